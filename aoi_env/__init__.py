@@ -1,0 +1,49 @@
+"""Age-of-Information control over several routes with preemption. Importing this registers the env ids."""
+
+import gymnasium
+
+from aoi_env.builtin import REFERENCE_RATES
+from aoi_env.dynamics import Event
+from aoi_env.env import AoIEnv
+from aoi_env.errors import InputError
+from aoi_env.loading import load_scenario
+from aoi_env.observations import States
+from aoi_env.policy import Decisions, Policy, Predictor, from_predict
+from aoi_env.scenario import Scenario
+from aoi_env.simulation import Performance, simulate
+from aoi_env.task import EPISODE_STEPS
+from aoi_env.vector import AoIVectorEnv
+
+__all__ = [
+    "SCENARIOS",
+    "AoIEnv",
+    "AoIVectorEnv",
+    "Decisions",
+    "Event",
+    "InputError",
+    "Performance",
+    "Policy",
+    "Predictor",
+    "Scenario",
+    "States",
+    "from_predict",
+    "load_scenario",
+    "simulate",
+]
+
+SCENARIOS = tuple(REFERENCE_RATES)
+
+
+def _register(env_id: str, **kwargs: object) -> None:
+    gymnasium.register(
+        env_id,
+        entry_point="aoi_env:AoIEnv",
+        vector_entry_point="aoi_env:AoIVectorEnv",
+        max_episode_steps=EPISODE_STEPS,
+        kwargs=kwargs,
+    )
+
+
+_register("AoI-v0")
+for _name, _rate in REFERENCE_RATES.items():
+    _register(f"AoI-{_name}-v0", scenario=_name, reference_rate=_rate)

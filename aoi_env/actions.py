@@ -1,0 +1,235 @@
+"""The four action modes: their spaces, and the way from an action to a wait and a route mask, and back."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from gymnasium.vector.utils import batch_space
+
+from aoi_env.arrays import Array, Bools, Floats, Ints, hot
+from aoi_env.errors import InputError, brief
+
+DEFAULT_BUCKETS = 32
+MAX_BUCKETS = 4096
+WaitBuckets = int | Sequence[float] | Floats | None
+
+
+def make_buckets(wait_buckets: WaitBuckets, scale: float) -> Floats:
+    """The waits an agent chooses from: a default grid, one with that many waits, or the waits themselves."""
+    if wait_buckets is None:
+        wait_buckets = DEFAULT_BUCKETS
+    if isinstance(wait_buckets, int | np.integer) and not isinstance(wait_buckets, bool):
+        if not 2 <= wait_buckets <= MAX_BUCKETS:
+            raise InputError(f"wait_buckets is {wait_buckets}; a count must be from 2 to {MAX_BUCKETS}.")
+        # Even steps near 0 that turn geometric. The last is above the period of any best blind sender.
+        return 0.15 * scale * np.expm1(np.linspace(0, math.log1p(2 / 0.15), wait_buckets))
+    try:
+        waits = np.array(wait_buckets, dtype=float)
+    except (TypeError, ValueError):
+        waits = np.empty(0)
+    if waits.ndim != 1 or not 1 <= len(waits) <= MAX_BUCKETS:
+        raise InputError(f"wait_buckets is {brief(wait_buckets)}; it must be a count, or 1 to {MAX_BUCKETS} waits.")
+    if not (np.isfinite(waits).all() and waits[0] >= 0 and waits[-1] > 0 and (np.diff(waits) > 0).all()):
+        raise InputError(f"wait_buckets is {brief(wait_buckets)}; the waits must be finite, from 0 up, and rising.")
+    return waits
+
+
+def to_masks(activation: Array) -> Ints:
+    """Activation vectors as bit masks; route 1 is the lowest bit."""
+    return activation.astype(np.int64) @ (1 << np.arange(activation.shape[-1]))
+
+
+def to_activation(masks: Array, routes: int) -> Bools:
+    return (masks[..., None] >> np.arange(routes) & 1).astype(bool)
+
+
+def _array(action: Any, shape: tuple[int, ...], field: str, whole: bool = False) -> Array:
+    """`action` as numbers of this shape. Stray axes of length 1 are forgiven: frameworks add them."""
+    try:
+        array = np.asarray(action)
+    except (TypeError, ValueError):
+        array = np.array(None)
+    if array.dtype.kind not in "iufb":
+        raise InputError(f"{field} is {brief(action)}; it must hold numbers, in shape {shape}.")
+    if array.shape != shape:
+        if array.squeeze().shape != tuple(size for size in shape if size != 1):
+            raise InputError(f"{field} has shape {array.shape}; it must have shape {shape}.")
+        array = array.reshape(shape)
+    if whole and array.dtype.kind == "f" and not ((np.abs(array) < 1e18) & (array == np.rint(array))).all():
+        raise InputError(f"{field} is {brief(action)}; it must hold whole numbers.")
+    return array.astype(np.int64 if whole else np.float64, order="C", copy=False)
+
+
+def check_decisions(wait: Any, activation: Any, lanes: int, routes: int, owner: str) -> tuple[Floats, Ints]:
+    """Validate a batch of real waits and activation vectors, and return the waits and the masks."""
+    waits = _array(wait, (lanes,), f"{owner} wait")
+    bits = _array(activation, (lanes, routes), f"{owner} activation", whole=True)
+    masks = np.empty(lanes, dtype=np.int64)
+    lane = _pack_bits(waits, bits, masks)
+    if lane >= 0 and not waits[lane] >= 0:
+        raise InputError(f"{owner} wait is {waits[lane]}; it must be 0 or more.")
+    if lane >= 0:
+        raise InputError(f"{owner} activation is {bits[lane].tolist()}; it must hold 0s and 1s, with at least one 1.")
+    return waits, masks
+
+
+@hot
+def _pack_bits(waits: Floats, bits: Ints, masks: Ints) -> int:
+    """Returns the first invalid lane, or -1."""
+    for lane in range(len(waits)):
+        mask = stray = 0
+        for route in range(bits.shape[1]):
+            mask |= bits[lane, route] << route
+            stray |= bits[lane, route] >> 1
+        if stray or not mask or not waits[lane] >= 0:
+            return lane
+        masks[lane] = mask
+    return -1
+
+
+@hot
+def _look_up(pairs: Ints, buckets: Floats, sets: int, waits: Floats, masks: Ints) -> int:
+    """Returns the first invalid lane, or -1."""
+    for lane in range(len(pairs)):
+        bucket, index = np.uint64(pairs[lane, 0]), np.uint64(pairs[lane, 1])
+        if bucket >= np.uint64(len(buckets)) or index >= np.uint64(sets):
+            return lane
+        waits[lane], masks[lane] = buckets[bucket], pairs[lane, 1] + 1
+    return -1
+
+
+class Actions:
+    """An action mode."""
+
+    space: spaces.Space[Any]
+
+    def __init__(self, buckets: Floats, routes: int) -> None:
+        self.buckets, self.routes, self.sets = buckets, routes, (1 << routes) - 1
+        self._waits: list[float] = buckets.tolist()
+        self.space = self._space()
+
+    def _space(self) -> spaces.Space[Any]:
+        raise NotImplementedError
+
+    def decode(self, actions: Any, lanes: int) -> tuple[Floats, Ints]:
+        """The waits and masks of a batch of actions."""
+        raise NotImplementedError
+
+    def encode(self, waits: Floats, masks: Ints) -> Any:
+        """The batch of actions that comes nearest to these waits and masks."""
+        raise NotImplementedError
+
+    def decode_one(self, action: Any) -> tuple[float, int]:
+        waits, masks = self.decode(action, 1)
+        return waits.item(), masks.item()
+
+    def _position(self, waits: Floats) -> Floats:
+        return np.interp(waits, self.buckets, np.arange(len(self.buckets)))
+
+
+class PairActions(Actions):
+    def _space(self) -> spaces.Space[Any]:
+        return spaces.MultiDiscrete([len(self.buckets), self.sets])
+
+    def decode(self, actions: Any, lanes: int) -> tuple[Floats, Ints]:
+        pairs = _array(actions, (lanes, 2), "action (wait bucket, activation index)", whole=True)
+        waits, masks = np.empty(lanes), np.empty(lanes, dtype=np.int64)
+        lane = _look_up(pairs, self.buckets, self.sets, waits, masks)
+        if lane < 0:
+            return waits, masks
+        bucket, index = pairs[lane]
+        if not 0 <= bucket < len(self.buckets):
+            raise InputError(f"action[0], the wait bucket, is {bucket}; it must be from 0 to {len(self.buckets) - 1}.")
+        raise InputError(f"action[1], the activation index, is {index}; it must be from 0 to {self.sets - 1}.")
+
+    def encode(self, waits: Floats, masks: Ints) -> Any:
+        return np.column_stack([np.rint(self._position(waits)).astype(np.int64), masks - 1])
+
+    def decode_one(self, action: Any) -> tuple[float, int]:
+        if type(action) is np.ndarray and action.shape == (2,):
+            bucket, index = action.tolist()
+            if type(bucket) is type(index) is int and 0 <= bucket < len(self._waits) and 0 <= index < self.sets:
+                return self._waits[bucket], index + 1
+        return super().decode_one(action)
+
+
+class FlatActions(Actions):
+    def _space(self) -> spaces.Space[Any]:
+        return spaces.Discrete(len(self.buckets) * self.sets)
+
+    def decode(self, actions: Any, lanes: int) -> tuple[Floats, Ints]:
+        flat, count = _array(actions, (lanes,), "action", whole=True), len(self.buckets) * self.sets
+        outside = (flat < 0) | (flat >= count)
+        if outside.any():
+            raise InputError(f"action is {flat[outside][0]}; it must be from 0 to {count - 1}.")
+        return self.buckets[flat // self.sets], flat % self.sets + 1
+
+    def encode(self, waits: Floats, masks: Ints) -> Any:
+        return np.rint(self._position(waits)).astype(np.int64) * self.sets + masks - 1
+
+    def decode_one(self, action: Any) -> tuple[float, int]:
+        if isinstance(action, int | np.integer) and 0 <= action < len(self._waits) * self.sets:
+            bucket, index = divmod(int(action), self.sets)
+            return self._waits[bucket], index + 1
+        return super().decode_one(action)
+
+
+class BoxActions(Actions):
+    def _space(self) -> spaces.Space[Any]:
+        return spaces.Box(-1.0, 1.0, (1 + self.routes,), np.float32)
+
+    def decode(self, actions: Any, lanes: int) -> tuple[Floats, Ints]:
+        points = _array(actions, (lanes, 1 + self.routes), "action")
+        inside = np.abs(points) <= 1 + 1e-6
+        if not inside.all():
+            lane, entry = np.argwhere(~inside)[0]
+            field = f"the activation of route {entry}" if entry else "the wait"
+            raise InputError(f"action[{entry}], {field}, is {points[lane, entry]:g}; it must be from -1 to 1.")
+        waits = np.interp((points[:, 0] + 1) / 2 * (len(self.buckets) - 1), np.arange(len(self.buckets)), self.buckets)
+        masks = to_masks(points[:, 1:] > 0)
+        return waits, np.where(masks > 0, masks, 1 << points[:, 1:].argmax(axis=1))
+
+    def encode(self, waits: Floats, masks: Ints) -> Any:
+        position = self._position(waits) / max(len(self.buckets) - 1, 1)
+        return (2 * np.column_stack([position, to_activation(masks, self.routes)]) - 1).astype(np.float32)
+
+
+class ActivationSpace(spaces.MultiBinary):
+    """Bit vectors with at least one bit set, so that every sample is a valid action."""
+
+    def sample(self, mask: Any = None, probability: Any = None) -> Array:
+        if mask is not None or probability is not None:
+            return super().sample(mask, probability)
+        masks = np.asarray(self.np_random.integers(1, 1 << self.shape[-1], size=self.shape[:-1]))
+        return to_activation(masks, self.shape[-1]).astype(np.int8)
+
+    def contains(self, x: Any) -> bool:
+        return super().contains(x) and bool(np.asarray(x).any(axis=-1).all())
+
+
+@batch_space.register(ActivationSpace)
+def _batch_activations(space: ActivationSpace, n: int = 1) -> ActivationSpace:
+    return ActivationSpace((n, *space.shape))
+
+
+class ExactActions(Actions):
+    def _space(self) -> spaces.Space[Any]:
+        return spaces.Tuple((spaces.Box(0.0, np.inf, (), np.float64), ActivationSpace(self.routes)))
+
+    def decode(self, actions: Any, lanes: int) -> tuple[Floats, Ints]:
+        if not isinstance(actions, tuple | list) or len(actions) != 2:
+            raise InputError(f"action is {brief(actions)}; it must be a pair: the wait and the activation vector.")
+        return check_decisions(actions[0], actions[1], lanes, self.routes, "action's")
+
+    def encode(self, waits: Floats, masks: Ints) -> Any:
+        return waits, to_activation(masks, self.routes).astype(np.int8)
+
+
+ACTION_MODES: dict[str, type[Actions]] = {
+    "pair": PairActions,
+    "flat": FlatActions,
+    "box": BoxActions,
+    "exact": ExactActions,
+}

@@ -1,0 +1,42 @@
+"""The nine built-in scenarios. S1 to S5 are those of Atasayar, Li and Uysal."""
+
+from math import sqrt
+from typing import Any
+
+
+def _gamma(mean: float, std: float, **rest: float) -> dict[str, Any]:
+    return {"law": "gamma", "mean": mean, "std": std, **rest}
+
+
+def _lognormal(mean: float, std: float, **rest: float) -> dict[str, Any]:
+    return {"law": "lognormal", "mean": mean, "std": std, **rest}
+
+
+def _scenario(sampling_cost: float, transmission_cost: float, *routes: dict[str, Any]) -> dict[str, Any]:
+    return {"sampling_cost": sampling_cost, "transmission_cost": transmission_cost, "routes": routes}
+
+
+_MATCHED = _gamma(2, sqrt(10)), _lognormal(2, sqrt(10))
+_FAST_OR_STALLED = [_lognormal(0.1, 0.05, shift=0.2, weight=0.25), _lognormal(4, 4, shift=2, weight=0.75)]
+
+BUILT_IN = {
+    "S1": _scenario(1, 1, _gamma(16, sqrt(4000)), _lognormal(4, sqrt(1000))),
+    "S2": _scenario(1, 0.1, *_MATCHED),
+    "S3": _scenario(0.1, 0.1, *_MATCHED),
+    "S4": _scenario(0.1, 1, *_MATCHED),
+    "S5": _scenario(5, 1, _gamma(2, 6), _lognormal(4, sqrt(10))),
+    "Twin": _scenario(0.02, 0.02, _gamma(0.2, 0.1, shift=1), _gamma(0.2, 0.1, shift=1)),
+    "Lossy": _scenario(0.05, 0.05, _gamma(0.1, 0.05, shift=1, loss=0.1), _lognormal(0.15, 0.1, shift=1.1, loss=0.05)),
+    "Satellite": _scenario(0.01, 0.01, {"law": "mixture", "parts": _FAST_OR_STALLED}, _gamma(0.1, 0.05, shift=1)),
+    "Triple": _scenario(
+        0.02,
+        0.02,
+        _lognormal(0.15, 0.1, shift=0.8, loss=0.1),
+        _gamma(0.15, 0.1, shift=1),
+        _gamma(0.1, 0.05, shift=1.2),
+    ),
+}
+
+# The default reference_rate of each built-in id: what `aoi solve` prints, and a test holds it to that.
+# Only the centered reward reads these figures.
+REFERENCE_RATES = dict.fromkeys(BUILT_IN, 1.0)

@@ -1,0 +1,84 @@
+"""The transition, written once. The single env, the vector env and the simulator all call `advance`.
+
+A lane is one copy of the system: a row of `state`, and an entry of `streams`. The row holds the columns below,
+then each route's service age, then each route's drawn delay, which is IDLE where there is no packet.
+"""
+
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from aoi_env.arrays import Array, Floats, hot
+from aoi_env.sampling import LONGEST_WAIT, Network, draw_delay, uniform
+
+AGE, CLOCK, RECENT_COST, RECENT_TIME, STEPS, SERVICE = range(6)
+IDLE = np.inf
+# Instants that differ by rounding alone are the same instant.
+_SAME = 1 - 1e-14
+
+
+class Event(IntEnum):
+    """What ended a step: the values of `info["event"]`."""
+
+    RESET = 0
+    SEND = 1
+    DELIVERY = 2
+
+
+def new_state(lanes: int, routes: int) -> Floats:
+    state = np.zeros((lanes, SERVICE + 2 * routes))
+    state[:, SERVICE + routes :] = IDLE
+    return state
+
+
+@hot
+def restart(network: Network, state: Floats, streams: Array, lane: Any) -> None:
+    """Age 0 and all routes idle. A replay starts at a random time of its longest trace."""
+    routes = len(network.periods)
+    longest = 0.0
+    for route in range(routes):
+        state[lane, SERVICE + route] = 0.0
+        state[lane, SERVICE + routes + route] = IDLE
+        longest = max(longest, network.periods[route])
+    state[lane, AGE] = state[lane, STEPS] = 0.0
+    state[lane, CLOCK] = longest * uniform(streams, lane) if longest > 0 else 0.0
+
+
+@hot
+def advance(
+    network: Network, state: Floats, streams: Array, lane: Any, wait: float, mask: int
+) -> tuple[float, float, float, bool]:
+    """One decision epoch. Returns its duration, its area under the age, its impulse cost, and whether it sent."""
+    routes = len(network.periods)
+    delays = SERVICE + routes
+    duration = min(wait, LONGEST_WAIT * network.scale)
+    for route in range(routes):
+        duration = min(duration, state[lane, delays + route] - state[lane, SERVICE + route])
+    duration = max(duration, 0.0)
+
+    area = (state[lane, AGE] + duration / 2) * duration
+    state[lane, CLOCK] += duration
+    freshest = np.inf
+    for route in range(routes):
+        delay = state[lane, delays + route]
+        service_age = state[lane, SERVICE + route] + duration
+        state[lane, SERVICE + route] = service_age if delay < IDLE else 0.0
+        freshest = min(freshest, service_age if service_age >= delay * _SAME else np.inf)
+    state[lane, AGE] = min(state[lane, AGE] + duration, freshest)
+
+    if freshest < np.inf:
+        for route in range(routes):
+            # This clears the delivered packets and, by Lemma 1 of the paper, those that are now stale.
+            stale = state[lane, SERVICE + route] >= state[lane, AGE]
+            state[lane, SERVICE + route] = 0.0 if stale else state[lane, SERVICE + route]
+            state[lane, delays + route] = IDLE if stale else state[lane, delays + route]
+        return duration, area, 0.0, False
+
+    impulse = network.sampling_cost
+    for route in range(routes):
+        if mask >> route & 1:
+            state[lane, SERVICE + route] = 0.0
+            state[lane, delays + route] = draw_delay(network, route, streams, lane, state[lane, CLOCK])
+            impulse += network.transmission_cost
+    return duration, area, impulse, True

@@ -1,0 +1,112 @@
+"""Reading users' files within limits, and writing ours atomically."""
+
+import codecs
+import json
+import math
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from aoi_env.errors import InputError, brief
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp850", "cp866", "cp932", "gbk", "cp949", "cp950"]
+_CONTROL_BYTES = bytes([*range(8), *range(14, 26), *range(28, 32)])
+SNIFF_BYTES = 1 << 16
+
+
+def check_file(path: Path, limit: int) -> None:
+    """Refuse, before reading it, a file that is missing, empty or above `limit` bytes."""
+    if not path.exists():
+        raise InputError(f"{path}: there is no such file; check the path.")
+    if not path.is_file():
+        raise InputError(f"{path}: this is not a regular file; give the path of one.")
+    if not os.access(path, os.R_OK):
+        raise InputError(f"{path}: the file is not readable; check its permissions.")
+    size = path.stat().st_size
+    if size == 0:
+        raise InputError(f"{path}: the file is empty; save it again with its content.")
+    if size > limit:
+        raise InputError(f"{path}: the file has {size >> 20} MiB; the limit is {limit >> 20} MiB. Use a part of it.")
+
+
+def detect_encoding(path: Path) -> str:
+    """The encoding of a text file, judged by its first 64 KiB."""
+    with path.open("rb") as file:
+        head = file.read(SNIFF_BYTES)
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    head = head.rstrip(b"\0") or head  # A crash can leave a log padded with zeros.
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 40:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    if len(head) - len(head.translate(None, _CONTROL_BYTES)) > len(head) / 100:
+        raise InputError(f"{path}: this is a binary file, not text; export it as text (UTF-8).")
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        return _code_page(head)
+    return "utf-8"
+
+
+def _code_page(head: bytes) -> str:
+    from charset_normalizer import from_bytes
+
+    # A few accents among ASCII letters are too little for detection, and Western is then the likeliest page.
+    if b"\x80\x80\x80" not in head.translate(bytes(range(128)) + b"\x80" * 128):
+        return "cp1252"
+    foreign = b"\n".join(line for line in head.splitlines() if not line.isascii())
+    best = from_bytes(foreign, cp_isolation=_CODE_PAGES).best()
+    return best.encoding if best else "cp1252"
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a scratch path that replaces `path` only once the block has written it whole."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    scratch = path.with_name(f".partial-{uuid.uuid4().hex[:12]}{path.suffix}")
+    try:
+        yield scratch
+        with scratch.open("rb+") as file:
+            os.fsync(file.fileno())
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic(path) as scratch:
+        scratch.write_text(text, encoding="utf-8", newline="")
+
+
+def strict_json(value: Any) -> str:
+    """JSON that any parser reads: a figure that is not finite becomes null."""
+
+    def clean(item: Any) -> Any:
+        if isinstance(item, dict):
+            return {key: clean(entry) for key, entry in item.items()}
+        if isinstance(item, list | tuple):
+            return [clean(entry) for entry in item]
+        return None if isinstance(item, float) and not math.isfinite(item) else item
+
+    return json.dumps(clean(value), indent=2, allow_nan=False)
+
+
+def check_version(version: object, newest: int, where: object) -> None:
+    """Refuse a file whose format this release does not know."""
+    if isinstance(version, bool) or not isinstance(version, int) or version < 1:
+        raise InputError(f"{where}: format_version is {brief(version)}; it must be a whole number from 1 to {newest}.")
+    if version > newest:
+        raise InputError(
+            f"{where}: format_version is {version}, newer than the {newest} that this release reads; upgrade aoi-env."
+        )

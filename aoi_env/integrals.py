@@ -1,0 +1,81 @@
+"""Partial moments of the time to the first delivery on a set of routes, by quadrature of survival functions."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from aoi_env.arrays import Floats
+from aoi_env.laws import Law
+
+_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(4)
+_POINTS, _WEIGHTS = (_POINTS + 1) / 2, _WEIGHTS / 2
+_JUST = 1e-13
+
+
+class Quadrature:
+    """Nodes that resolve every route's law, with each survival function tabulated on them."""
+
+    def __init__(self, routes: Sequence[Law], unit: float) -> None:
+        self.routes = routes
+        knots = np.concatenate([route.knots() for route in routes])
+        corners = np.concatenate([route.corners() for route in routes])
+        # The ladder reaches far enough out for a power-law tail to show its exponent.
+        ladder = unit * 2.0 ** np.concatenate([np.arange(-50, -8), np.arange(-8, 24, 1 / 8), np.arange(24, 130, 0.5)])
+        # A corner is placed just after itself, so that rounding cannot put an atom beyond its own node.
+        knots = np.concatenate([np.setdiff1d(knots, corners), corners * (1 + _JUST)])
+        self.nodes = np.unique(np.concatenate([[0.0], ladder, knots[(knots > ladder[0]) & (knots < ladder[-2])]]))
+        self.widths = np.diff(self.nodes)
+        self.inner = self.nodes[:-1, None] + self.widths[:, None] * _POINTS
+        self.at_nodes = [route.survival(self.nodes) for route in routes]
+        self.at_inner = [route.survival(self.inner) for route in routes]
+
+    def route_sets(self) -> Iterator["FirstDelivery"]:
+        """Every non-empty set of routes."""
+        return (FirstDelivery(self, mask) for mask in range(1, 1 << len(self.routes)))
+
+
+class FirstDelivery:
+    """The law of Y, the least delay among copies sent together on the routes of `mask`."""
+
+    def __init__(self, quadrature: Quadrature, mask: int) -> None:
+        chosen = [route for route in range(len(quadrature.routes)) if mask >> route & 1]
+        self.mask = mask
+        self._routes = [quadrature.routes[route] for route in chosen]
+        self.nodes = quadrature.nodes
+        self.survival_at_nodes: Floats = np.prod([quadrature.at_nodes[route] for route in chosen], axis=0)
+        inner = np.prod([quadrature.at_inner[route] for route in chosen], axis=0) * _WEIGHTS
+        # E[min(Y, t)] and E[min(Y, t)²] at the nodes.
+        self.first_at_nodes: Floats = np.cumsum(np.append(0.0, inner.sum(axis=1) * quadrature.widths))
+        self.second_at_nodes: Floats = np.cumsum(
+            np.append(0.0, 2 * (inner * quadrature.inner).sum(axis=1) * quadrature.widths)
+        )
+
+    def survival(self, time: Floats | float) -> Floats:
+        return np.prod([route.survival(time) for route in self._routes], axis=0)
+
+    def capped(self, time: float) -> tuple[float, float, float]:
+        """P(Y > t), E[min(Y, t)] and E[min(Y, t)²]. At t = ∞ the last two are the moments, and may be infinite."""
+        if time == math.inf:
+            return 0.0, self.first_at_nodes[-1] + self._tail(1), self.second_at_nodes[-1] + self._tail(2)
+        node = int(np.searchsorted(self.nodes, time, side="right")) - 1
+        width = time - self.nodes[node]
+        points = self.nodes[node] + width * _POINTS
+        survival = self.survival(np.append(points, time))
+        area = survival[:-1] * _WEIGHTS * width
+        return survival[-1], self.first_at_nodes[node] + area.sum(), self.second_at_nodes[node] + 2 * area @ points
+
+    def below(self, time: float) -> Floats:
+        """E[Y^k; Y ≤ t] for k = 0, 1, 2."""
+        survival, first, second = self.capped(time)
+        if survival == 0:
+            return np.array([1.0, first, second])
+        return np.array([1 - survival, first - time * survival, second - time**2 * survival])
+
+    def _tail(self, order: int) -> float:
+        """The part of E[Y^order] beyond the last node, where the tail is continued as a power law."""
+        before, last = self.survival_at_nodes[-2:]
+        if last < 1e-290:
+            return 0.0
+        exponent = math.log(before / last) / math.log(self.nodes[-1] / self.nodes[-2])
+        return order * last * self.nodes[-1] ** order / (exponent - order) if exponent > order + 1e-9 else math.inf

@@ -1,0 +1,312 @@
+"""Delay laws. A delay is `shift` plus a draw, or infinite with probability `loss`."""
+
+import math
+from typing import Annotated, Any, Literal, NamedTuple, Self
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_serializer, model_validator
+from scipy import special
+
+from aoi_env.arrays import Floats
+
+LONGEST_TIME = 1e15
+
+
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError(f"is {value}; it must be a number")
+    return value
+
+
+Number = Annotated[float, BeforeValidator(_not_boolean)]
+Positive = Annotated[Number, Field(gt=0, le=LONGEST_TIME)]
+NonNegative = Annotated[Number, Field(ge=0, le=LONGEST_TIME)]
+Probability = Annotated[Number, Field(ge=0, le=1)]
+
+# Tail probabilities at which a quantile function is tabulated: 64 to the octave in the tail, then steps of 1/2048.
+_TAIL_LEVELS = np.concatenate([2.0 ** (np.arange(-50 * 64, -5 * 64) / 64), np.arange(64, 1025) / 2048])
+_SMOOTH_STRIDE = 16
+
+
+class Pieces(NamedTuple):
+    """A law as a mixture of uniform pieces. An atom has low = high; loss is the mass that is missing."""
+
+    mass: Floats
+    low: Floats
+    high: Floats
+
+
+class Law(BaseModel):
+    """What all laws share. A subclass describes the draw."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    shift: NonNegative = 0.0
+    loss: Probability = 0.0
+    weight: Probability | None = None
+
+    def survival(self, time: Floats | float) -> Floats:
+        """P(delay > time), lost packets included."""
+        drawn = np.asarray(time, dtype=float) - self.shift
+        with np.errstate(all="ignore"):
+            tail = np.where(drawn < 0, 1.0, self._survival(np.maximum(drawn, 0.0)))
+        return self.loss + (1 - self.loss) * tail
+
+    def pieces(self) -> Pieces:
+        with np.errstate(all="ignore"):
+            mass, low, high = self._pieces()
+        return Pieces(mass * (1 - self.loss), low + self.shift, high + self.shift)
+
+    def knots(self) -> Floats:
+        """Times between which the survival function is smooth and changes little."""
+        with np.errstate(all="ignore"):
+            return np.unique(self._knots()) + self.shift
+
+    def corners(self) -> Floats:
+        """Times at which the survival function has a jump or a kink."""
+        return self._corners() + self.shift
+
+    def leaves(self) -> list["Law"]:
+        """The laws inside this one that are not mixtures."""
+        return [self]
+
+    def _survival(self, time: Floats) -> Floats:
+        raise NotImplementedError
+
+    def _pieces(self) -> Pieces:
+        raise NotImplementedError
+
+    def _knots(self) -> Floats:
+        return np.concatenate(self._pieces()[1:])
+
+    def _corners(self) -> Floats:
+        _, low, high = self._pieces()
+        return np.array([low.min(), high.max()])
+
+
+class _Smooth(Law):
+    """A law with a smooth density, given by its quantile function."""
+
+    def _lower(self, level: Floats) -> Floats:
+        """The time below which the draw falls with probability `level`."""
+        raise NotImplementedError
+
+    def _upper(self, level: Floats) -> Floats:
+        """The time above which the draw falls with probability `level`."""
+        raise NotImplementedError
+
+    def _quantiles(self, levels: Floats) -> Floats:
+        times = np.concatenate([self._lower(levels), self._upper(levels[-2::-1])])
+        return np.minimum(np.fmax.accumulate(np.fmax(times, 0.0)), 1e100)
+
+    def _pieces(self) -> Pieces:
+        times = self._quantiles(_TAIL_LEVELS)
+        half = np.diff(_TAIL_LEVELS)
+        half[0] += _TAIL_LEVELS[0]
+        return Pieces(np.concatenate([half, half[::-1]]), times[:-1], times[1:])
+
+    def _knots(self) -> Floats:
+        return np.concatenate([self._corners(), self._quantiles(_TAIL_LEVELS[::_SMOOTH_STRIDE])])
+
+    def _corners(self) -> Floats:
+        return np.zeros(1)
+
+
+class _ByMoments(_Smooth):
+    mean: Positive
+    std: Positive
+
+    @model_validator(mode="after")
+    def _spread_is_representable(self) -> Self:
+        if not 1e-7 <= self.std / self.mean <= 1e4:
+            raise ValueError(
+                f"has std {self.std:g} and mean {self.mean:g}; std must be from 1e-7 to 1e4 times the mean "
+                '(for a delay without spread, use law = "constant")'
+            )
+        return self
+
+
+class Gamma(_ByMoments):
+    law: Literal["gamma"] = "gamma"
+
+    @property
+    def _shape(self) -> float:
+        return (self.mean / self.std) ** 2
+
+    def _survival(self, time: Floats) -> Floats:
+        return special.gammaincc(self._shape, time / self.mean * self._shape)
+
+    def _lower(self, level: Floats) -> Floats:
+        return special.gammaincinv(self._shape, level) / self._shape * self.mean
+
+    def _upper(self, level: Floats) -> Floats:
+        return special.gammainccinv(self._shape, level) / self._shape * self.mean
+
+
+class LogNormal(_ByMoments):
+    law: Literal["lognormal"] = "lognormal"
+
+    @property
+    def _sigma(self) -> float:
+        return math.sqrt(math.log1p((self.std / self.mean) ** 2))
+
+    def _survival(self, time: Floats) -> Floats:
+        return special.ndtr(-np.log(time / self.mean) / self._sigma - self._sigma / 2)
+
+    def _lower(self, level: Floats) -> Floats:
+        return self.mean * np.exp(self._sigma * (special.ndtri(level) - self._sigma / 2))
+
+    def _upper(self, level: Floats) -> Floats:
+        return self.mean * np.exp(self._sigma * (-special.ndtri(level) - self._sigma / 2))
+
+
+class _ByHazard(_Smooth):
+    """A law given by the inverse of its cumulative hazard."""
+
+    def _time_at(self, hazard: Floats) -> Floats:
+        raise NotImplementedError
+
+    def _lower(self, level: Floats) -> Floats:
+        return self._time_at(-np.log1p(-level))
+
+    def _upper(self, level: Floats) -> Floats:
+        return self._time_at(-np.log(level))
+
+
+class Exponential(_ByHazard):
+    law: Literal["exponential"] = "exponential"
+    mean: Positive
+
+    def _survival(self, time: Floats) -> Floats:
+        return np.exp(-time / self.mean)
+
+    def _time_at(self, hazard: Floats) -> Floats:
+        return self.mean * hazard
+
+
+class Weibull(_ByHazard):
+    law: Literal["weibull"] = "weibull"
+    shape: Positive
+    scale: Positive
+
+    def _survival(self, time: Floats) -> Floats:
+        return np.exp(-((time / self.scale) ** self.shape))
+
+    def _time_at(self, hazard: Floats) -> Floats:
+        return self.scale * hazard ** (1 / self.shape)
+
+
+class Lomax(_ByHazard):
+    law: Literal["lomax"] = "lomax"
+    shape: Positive
+    scale: Positive
+
+    def _survival(self, time: Floats) -> Floats:
+        return np.exp(-self.shape * np.log1p(time / self.scale))
+
+    def _time_at(self, hazard: Floats) -> Floats:
+        return self.scale * np.expm1(hazard / self.shape)
+
+
+class Uniform(Law):
+    law: Literal["uniform"] = "uniform"
+    low: NonNegative
+    high: Positive
+
+    @model_validator(mode="after")
+    def _is_an_interval(self) -> Self:
+        if self.high <= self.low:
+            raise ValueError(f"has high = {self.high:g} and low = {self.low:g}; high must be above low")
+        return self
+
+    def _survival(self, time: Floats) -> Floats:
+        return np.clip((self.high - time) / (self.high - self.low), 0.0, 1.0)
+
+    def _pieces(self) -> Pieces:
+        return Pieces(np.ones(1), np.array([self.low]), np.array([self.high]))
+
+    def _knots(self) -> Floats:
+        return np.linspace(self.low, self.high, 129)
+
+
+class Constant(Law):
+    law: Literal["constant"] = "constant"
+    value: NonNegative
+
+    def _survival(self, time: Floats) -> Floats:
+        return (time < self.value).astype(float)
+
+    def _pieces(self) -> Pieces:
+        return Pieces(np.ones(1), np.array([self.value]), np.array([self.value]))
+
+
+class ScipyLaw(_Smooth):
+    """A continuous `scipy.stats` law: an object, or in a file its `name`, `args` and `kwargs`."""
+
+    law: Literal["scipy"] = "scipy"
+    distribution: Any
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_name(cls, data: Any) -> Any:
+        if not isinstance(data, dict) or "name" not in data:
+            return data
+        from scipy import stats
+
+        rest = dict(data)
+        name = str(rest.pop("name"))
+        family = getattr(stats, name, None)
+        if not isinstance(family, stats.rv_continuous):
+            raise ValueError(f"has name {name!r}; it must name a continuous scipy.stats law")
+        try:
+            args, kwargs = [float(x) for x in rest.pop("args", ())], dict(rest.pop("kwargs", {}))
+            return rest | {"distribution": family(*args, **{key: float(x) for key, x in kwargs.items()})}
+        except TypeError as error:
+            raise ValueError(f"has args or kwargs that scipy.stats.{name} does not take: {error}") from None
+
+    @model_validator(mode="after")
+    def _is_a_delay(self) -> Self:
+        from scipy import stats
+
+        law = self.distribution
+        if not is_scipy_law(law) or isinstance(getattr(law, "dist", law), stats.rv_discrete):
+            raise ValueError("has a distribution that is not a continuous scipy.stats law")
+        try:
+            lowest = law.support()[0]
+        except TypeError:
+            raise ValueError("has a distribution without its parameters; give them, as in gamma(2)") from None
+        if np.ndim(lowest) or not lowest >= 0:
+            raise ValueError(f"has a distribution that starts at {lowest}; use valid parameters and delays from 0 up")
+        return self
+
+    @model_serializer
+    def _by_name(self) -> dict[str, Any]:
+        from scipy import stats
+
+        law, family = self.distribution, getattr(self.distribution, "dist", None)
+        if family is None or type(getattr(stats, family.name, None)) is not type(family):
+            raise ValueError("only a scipy.stats law that has a name, such as gamma(2), can be saved in a file")
+        stored = {"args": [float(x) for x in law.args], "kwargs": {key: float(x) for key, x in law.kwds.items()}}
+        common = {"shift": self.shift, "loss": self.loss, "weight": self.weight}
+        return {"law": "scipy", "name": family.name} | stored | {k: v for k, v in common.items() if v is not None}
+
+    def _call(self, classic: str, modern: str, values: Floats) -> Floats:
+        law = self.distribution
+        return np.asarray(getattr(law, classic if hasattr(law, classic) else modern)(values), dtype=float)
+
+    def _survival(self, time: Floats) -> Floats:
+        return np.clip(np.nan_to_num(self._call("sf", "ccdf", time)), 0.0, 1.0)
+
+    def _lower(self, level: Floats) -> Floats:
+        return self._call("ppf", "icdf", level)
+
+    def _upper(self, level: Floats) -> Floats:
+        return self._call("isf", "iccdf", level)
+
+    def _corners(self) -> Floats:
+        ends = np.array(self.distribution.support(), dtype=float)
+        return ends[np.isfinite(ends)]
+
+
+def is_scipy_law(value: object) -> bool:
+    return hasattr(value, "support") and hasattr(value, "pdf") and (hasattr(value, "isf") or hasattr(value, "iccdf"))

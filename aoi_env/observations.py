@@ -1,0 +1,76 @@
+"""The state as a policy sees it, and the three observation modes."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from gymnasium import spaces
+
+from aoi_env.arrays import Array, Bools, Floats, hot
+from aoi_env.dynamics import AGE, IDLE, SERVICE
+from aoi_env.errors import InputError
+from aoi_env.stepping import LARGEST_RAW, LARGEST_SCALED, encode
+
+OBSERVATION_MODES = ("raw", "scaled", "dict")
+
+
+class States(NamedTuple):
+    """A batch of n states on N routes."""
+
+    age: Floats  # (n,)
+    busy: Bools  # (n, N)
+    service_age: Floats  # (n, N); 0 on an idle route
+
+
+def visible(state: Floats) -> States:
+    """A copy of what the sender knows. The drawn delays are left behind."""
+    routes = (state.shape[1] - SERVICE) // 2
+    return States(state[:, AGE].copy(), state[:, SERVICE + routes :] < IDLE, state[:, SERVICE:-routes].copy())
+
+
+@hot
+def _encode_times(table: Floats, scale: float, scaled: bool, out: Array) -> None:
+    routes = table.shape[1] // 2
+    for row in range(len(table)):
+        for column in range(table.shape[1]):
+            value = table[row, column]
+            out[row, column] = value if 1 <= column <= routes else encode(value, scale, scaled)
+
+
+class Observations:
+    """An observation mode."""
+
+    def __init__(self, mode: str, routes: int, scale: float) -> None:
+        self.mode, self.routes, self.scale = mode, routes, scale
+        self.width = 1 + 2 * routes
+        largest = LARGEST_SCALED if mode == "scaled" else LARGEST_RAW
+        high = np.array([largest] + [1] * routes + [largest] * routes, dtype=np.float32)
+        self.space: spaces.Space[Any] = spaces.Box(np.zeros_like(high), high)
+        if mode == "dict":
+            self.space = spaces.Dict(
+                age=spaces.Box(0, largest, (1,), np.float32),
+                busy=spaces.MultiBinary(routes),
+                service_age=spaces.Box(0, largest, (routes,), np.float32),
+            )
+
+    def present(self, rows: Array) -> Any:
+        """The kernel's rows, or one row, in the form of the space."""
+        if self.mode != "dict":
+            return rows
+        age, busy, service_age = np.split(rows, [1, 1 + self.routes], axis=-1)
+        return {"age": age.copy(), "busy": busy.astype(np.int8), "service_age": service_age.copy()}
+
+    def encode(self, states: States) -> Any:
+        rows = np.empty((len(states.age), self.width), dtype=np.float32)
+        _encode_times(np.column_stack(states).astype(float, copy=False), self.scale, self.mode == "scaled", rows)
+        return self.present(rows)
+
+    def decode(self, observation: Any) -> tuple[States, bool]:
+        """The states behind an observation or a batch of them, and whether it was a batch."""
+        if isinstance(observation, dict):
+            observation = np.concatenate([observation[key] for key in States._fields], axis=-1)
+        rows = np.array(observation, dtype=float, ndmin=2)
+        if rows.ndim != 2 or rows.shape[1] != self.width:
+            raise InputError(f"observation has shape {np.shape(observation)}; its last axis must have {self.width}.")
+        times = np.expm1(rows) * self.scale / 3 if self.mode == "scaled" else rows
+        states = States(times[:, 0], rows[:, 1 : 1 + self.routes] > 0.5, times[:, 1 + self.routes :])
+        return states, np.ndim(observation) == 2

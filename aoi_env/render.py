@@ -1,0 +1,116 @@
+"""The age curve with each route's packets under it, as a picture or as text."""
+
+from collections import deque
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from aoi_env.arrays import Floats
+from aoi_env.dynamics import Event
+from aoi_env.history import Moment, SamplePath, sample_path
+from aoi_env.task import RENDER_MODES, Task, choose
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FATES = {  # Colour, marker and letter.
+    "delivered": ("#009E73", "o", "o"),
+    "preempted": ("#D55E00", "x", "x"),
+    "discarded": ("#888888", "|", "/"),
+    "in flight": ("#0072B2", ">", ">"),
+}
+_SHOWN_STEPS = 40
+
+
+def draw_path(figure: "Figure", path: SamplePath, title: str) -> None:
+    from matplotlib.lines import Line2D
+
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=[3, 0.5 + 0.45 * path.routes])
+    top.plot(path.times, path.ages, color="black", linewidth=1.2)
+    top.fill_between(path.times, path.ages, color="black", alpha=0.07)
+    top.set(ylabel="age", ylim=(0, None))
+    top.set_title(title, parse_math=False)
+    for fate, (colour, marker, _) in _FATES.items():
+        chosen = [packet[:3] for packet in path.packets if packet.fate == fate]
+        routes, starts, ends = np.array(chosen).reshape(-1, 3).T
+        bottom.hlines(routes, starts, ends, color=colour, linewidth=3, alpha=0.55)
+        bottom.plot(ends, routes, marker, color=colour, markersize=6)
+    bottom.set_yticks(range(path.routes), [f"route {route + 1}" for route in range(path.routes)])
+    bottom.set(xlabel="time", ylim=(path.routes - 0.4, -0.6))
+    if path.times[-1] > path.times[0]:
+        bottom.set_xlim(path.times[0], path.times[-1] + 0.01 * np.ptp(path.times))
+    handles = [Line2D([], [], color=colour, marker=marker, label=fate) for fate, (colour, marker, _) in _FATES.items()]
+    figure.legend(handles=handles, loc="lower center", ncols=4, frameon=False)
+    figure.subplots_adjust(left=0.11, right=0.98, top=0.92, bottom=0.2, hspace=0.08)
+
+
+def write_path(path: SamplePath, width: int = 64, height: int = 6) -> str:
+    start, span = path.times[0], np.ptp(path.times) or 1.0
+    ages = np.interp(start + span * np.linspace(0, 1, width), path.times, path.ages)
+    eighths = np.rint(ages / (path.ages.max() or 1.0) * height * 8).astype(int)
+    lines = [f"time {path.times[-1]:.4g}, age {path.ages[-1]:.4g}"]
+    for row in reversed(range(height)):
+        label = f"{path.ages.max():.3g}" if row == height - 1 else "" if row else "age 0"
+        lines.append(f"{label:>8}|" + "".join(" ▁▂▃▄▅▆▇█"[level] for level in np.clip(eighths - 8 * row, 0, 8)))
+    tracks = np.full((path.routes, width), " ")
+    for packet in reversed(path.packets):  # Backwards, so that a packet's fate shows over the start of the next.
+        first, last = (int(np.clip((time - start) / span, 0, 1) * (width - 1)) for time in packet[1:3])
+        tracks[packet.route, first:last] = "-"
+        tracks[packet.route, last] = _FATES[packet.fate][2]
+    lines += [f" route {route + 1}|" + "".join(track) for route, track in enumerate(tracks)]
+    return "\n".join([*lines, " " * 9 + "  ".join(f"{letter} {fate}" for fate, (*_, letter) in _FATES.items())]) + "\n"
+
+
+class Viewer:
+    """Remembers an env's last steps, and shows them in one render mode."""
+
+    def __init__(self, task: Task, mode: str, fps: int) -> None:
+        self._mode, self._fps, self._title = choose("render_mode", mode, RENDER_MODES), fps, task.scenario.name
+        self._moments: deque[Moment] = deque(maxlen=_SHOWN_STEPS)
+        self._window: Any = None
+
+    def record(self, state: Floats, duration: float, event: int) -> None:
+        if event == Event.RESET:
+            self._moments.clear()
+        time = self._moments[-1].time + duration if self._moments else 0.0
+        self._moments.append(Moment(time, event, state[0].copy()))
+        if self._mode == "human":
+            self.render()
+
+    def render(self) -> Any:
+        if not self._moments:
+            return None
+        path = sample_path(list(self._moments))
+        if self._mode == "ansi":
+            return write_path(path)
+        if self._mode == "human":
+            return self._show(path)
+        from matplotlib.backends.backend_agg import FigureCanvasAgg
+        from matplotlib.figure import Figure
+
+        canvas = FigureCanvasAgg(Figure(figsize=(6.4, 4), dpi=100))
+        draw_path(canvas.figure, path, self._title)
+        canvas.draw()
+        return np.asarray(canvas.buffer_rgba())[..., :3].copy()
+
+    def _show(self, path: SamplePath) -> None:
+        from matplotlib import pyplot
+
+        if self._window is None:
+            self._window = pyplot.figure(figsize=(6.4, 4))
+        self._window.clear()
+        draw_path(self._window, path, self._title)
+        if self._window.canvas.required_interactive_framework:
+            pyplot.pause(1 / self._fps)
+        else:  # Without a screen, the terminal is the window.
+            print(write_path(path))
+
+    def close(self) -> None:
+        if self._window is not None:
+            from matplotlib import pyplot
+
+            pyplot.close(self._window)
+            self._window = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_window": None}

@@ -1,0 +1,106 @@
+"""One sampler for every law: a piecewise-linear quantile table, entered through a guide table.
+
+A draw takes one uniform number and one interpolation. In replay the clock takes the place of the uniform number.
+"""
+
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from gymnasium.utils import seeding
+
+from aoi_env.arrays import Array, Floats, hot
+from aoi_env.laws import Law
+from aoi_env.scenario import Scenario
+from aoi_env.timescale import time_scale
+from aoi_env.traces.law import Trace
+
+LONGEST_WAIT = 1e12  # In time scales. An infinite wait is cut here, so that every step ends.
+LOST = 1e300  # The delay of a lost packet: beyond any wait, and still safe in arithmetic.
+_END, _BASE, _SLOPE, _START = range(4)
+
+
+class Network(NamedTuple):
+    """A scenario as the kernels see it. A tuple's length is known at compile time, so loops over routes unroll."""
+
+    periods: tuple[float, ...]  # For each route, the length of its replayed trace; 0 for independent draws.
+    pieces: Floats  # Rows: the level at which a piece ends, its lowest delay, its slope, the level at which it starts.
+    guide: Array  # [route, cell]: the first piece that reaches into that cell of levels.
+    sampling_cost: float
+    transmission_cost: float
+    scale: float
+
+
+def _table(mass: Floats, low: Floats, high: Floats) -> Floats:
+    end = np.minimum(np.cumsum(mass), 1.0)
+    end[-1] = 1.0
+    start = np.append(0.0, end[:-1])
+    keep = end > start
+    table = np.column_stack([end, low, (high - low) / np.where(keep, end - start, 1.0), start])[keep]
+    table[-1, _END] = 2.0  # The search ends here whatever the rounding.
+    return table
+
+
+def _independent_table(route: Law) -> Floats:
+    mass, low, high = route.pieces()
+    lost = 1 - mass.sum()
+    if lost > 1e-12:
+        mass, low, high = np.append(mass, lost), np.append(low, LOST), np.append(high, LOST)
+    return _table(mass, low, high)
+
+
+@lru_cache(maxsize=32)
+def compile_network(scenario: Scenario) -> Network:
+    tables, periods = [], []
+    for route in scenario.routes:
+        if scenario.replay and isinstance(route, Trace):
+            holds, delays = route.timeline()
+            delays = np.minimum(delays, LOST)
+            tables.append(_table(holds / holds.sum(), delays, delays))
+            periods.append(float(holds.sum()))
+        else:
+            tables.append(_independent_table(route))
+            periods.append(0.0)
+    cells = 2048 if not any(periods) else max(2048, 1 << (max(map(len, tables)) // 4).bit_length())
+    offsets = np.cumsum([0, *map(len, tables)])
+    levels = np.arange(cells + 1) / cells
+    guide = [start + np.searchsorted(t[:, _END], levels, side="right") for start, t in zip(offsets, tables, strict=False)]
+    return Network(
+        tuple(periods),
+        np.concatenate(tables),
+        np.array(guide, dtype=np.uint32),
+        scenario.sampling_cost,
+        scenario.transmission_cost,
+        time_scale(scenario),
+    )
+
+
+def stream_key(generator: np.random.Generator) -> np.uint64:
+    """The start of one env's random stream."""
+    return generator.integers(2**64, dtype=np.uint64)
+
+
+def seeded_key(seed: int | None) -> np.uint64:
+    """The key that a single env takes after `reset(seed=seed)`."""
+    return stream_key(seeding.np_random(seed)[0])
+
+
+@hot
+def uniform(streams: Array, lane: Any) -> float:
+    """The next number in [0, 1) of a lane's stream, by SplitMix64 (Steele, Lea and Flood, 2014)."""
+    bits = streams[lane] + np.uint64(0x9E3779B97F4A7C15)
+    streams[lane] = bits
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return float(np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(11))) * 2.0**-53
+
+
+@hot
+def draw_delay(network: Network, route: int, streams: Array, lane: Any, clock: float) -> float:
+    period = network.periods[route]
+    level = clock / period % 1.0 if period > 0 else uniform(streams, lane)
+    # Unsigned indices spare the check for negative ones.
+    piece = np.uint64(network.guide[route, np.uint32(level * (network.guide.shape[1] - 1))])
+    while level >= network.pieces[piece, _END]:
+        piece += np.uint64(1)
+    return network.pieces[piece, _BASE] + network.pieces[piece, _SLOPE] * (level - network.pieces[piece, _START])

@@ -1,0 +1,144 @@
+"""A scenario: the routes' delay laws and the two costs."""
+
+import hashlib
+import math
+from functools import lru_cache
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from aoi_env import laws
+from aoi_env.arrays import Floats
+from aoi_env.laws import Law, Number, Pieces
+from aoi_env.traces.law import Trace
+
+MAX_ROUTES = 8
+MAX_PARTS = 64
+FORMAT_VERSION = 1
+
+Cost = Annotated[Number, Field(ge=0, le=laws.LONGEST_TIME**2)]
+
+
+def _wrap_scipy(route: Any) -> Any:
+    """Let a scipy.stats law stand for a route, or for a route's `law`."""
+    if laws.is_scipy_law(route):
+        return {"law": "scipy", "distribution": route}
+    if isinstance(route, dict) and laws.is_scipy_law(route.get("law")):
+        return route | {"law": "scipy", "distribution": route["law"]}
+    return route
+
+
+class Mixture(Law):
+    law: Literal["mixture"] = "mixture"
+    parts: tuple["Route", ...] = Field(min_length=1, max_length=MAX_PARTS)
+
+    @model_validator(mode="after")
+    def _weights_sum_to_one(self) -> Self:
+        for number, part in enumerate(self.parts, 1):
+            if part.weight is None:
+                raise ValueError(f"has no weight in parts[{number}]; give every part one")
+        total = math.fsum(part.weight or 0.0 for part in self.parts)
+        if abs(total - 1) > 1e-6:
+            raise ValueError(f"has parts whose weights sum to {total:.7g}; they must sum to 1")
+        if len(self.leaves()) > MAX_PARTS:
+            raise ValueError(f"has {len(self.leaves())} parts in all; the limit is {MAX_PARTS}")
+        return self
+
+    def _weighted(self) -> list[tuple[float, Law]]:
+        total = math.fsum(part.weight or 0.0 for part in self.parts)
+        return [(part.weight / total, part) for part in self.parts if part.weight]
+
+    def leaves(self) -> list[Law]:
+        return [leaf for part in self.parts for leaf in part.leaves()]
+
+    def _survival(self, time: Floats) -> Floats:
+        return np.sum([weight * part.survival(time) for weight, part in self._weighted()], axis=0)
+
+    def _pieces(self) -> Pieces:
+        parts = [(weight, part.pieces()) for weight, part in self._weighted()]
+        return Pieces(*np.concatenate([[weight * p.mass, p.low, p.high] for weight, p in parts], axis=1))
+
+    def _knots(self) -> Floats:
+        return np.concatenate([part.knots() for _, part in self._weighted()])
+
+    def _corners(self) -> Floats:
+        return np.concatenate([part.corners() for _, part in self._weighted()])
+
+
+AnyLaw = (
+    laws.Gamma
+    | laws.LogNormal
+    | laws.Exponential
+    | laws.Weibull
+    | laws.Lomax
+    | laws.Uniform
+    | laws.Constant
+    | laws.ScipyLaw
+    | Mixture
+    | Trace
+)
+Route = Annotated[AnyLaw, Field(discriminator="law"), BeforeValidator(_wrap_scipy)]
+Mixture.model_rebuild()
+
+
+class Scenario(BaseModel):
+    """The routes and the costs. Build one with `load_scenario`, from a name, a path or a dict."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
+
+    name: str = Field("scenario", min_length=1, max_length=200)
+    sampling_cost: Cost
+    transmission_cost: Cost
+    routes: tuple[Route, ...] = Field(min_length=1, max_length=MAX_ROUTES)
+    replay: bool = False
+
+    @model_validator(mode="after")
+    def _is_well_posed(self) -> Self:
+        if self.sampling_cost + self.transmission_cost < 1e-30:
+            raise ValueError("sampling_cost and transmission_cost are both 0; one must be above 0 (1e-30 at least)")
+        if all(route.survival(laws.LONGEST_TIME * 4) > 1 - 1e-9 for route in self.routes):
+            raise ValueError("routes: every route has total loss, so nothing arrives; lower one route's loss")
+        for number, route in enumerate(self.routes, 1):
+            if route.weight is not None:
+                raise ValueError(f"routes[{number}].weight belongs to the parts of a mixture only; remove it")
+        self._check_traces()
+        return self
+
+    def _check_traces(self) -> None:
+        traces = {number: route for number, route in enumerate(self.routes, 1) if isinstance(route, Trace)}
+        units = {trace.data.unit for trace in traces.values()} - {None}
+        if len(units) > 1 and all(trace.scale == 1 for trace in traces.values()):
+            raise ValueError(
+                f"routes: the traces are in different units ({' and '.join(sorted(map(str, units)))}); "
+                "choose one, and convert the others with scale"
+            )
+        if self.replay and not traces:
+            raise ValueError("replay needs a route whose law is trace; add one, or turn replay off")
+        for number, trace in traces.items():
+            if self.replay and not trace.has_times:
+                raise ValueError(
+                    f"routes[{number}].interval is missing: replay needs the time between probes, "
+                    "and the file does not tell it in the unit of the delays"
+                )
+
+    def impulse_cost(self, mask: int) -> float:
+        """The cost of sending on the routes of a bit mask."""
+        return self.sampling_cost + self.transmission_cost * mask.bit_count()
+
+    def independent(self) -> "Scenario":
+        """The same scenario with independent delays: the model that the optimum and the formulas assume."""
+        return self.model_copy(update={"replay": False}) if self.replay else self
+
+    def to_dict(self) -> dict[str, Any]:
+        """JSON-ready content that `load_scenario` reads back. It carries the samples of its traces."""
+        return {"format_version": FORMAT_VERSION} | self.model_dump(mode="json", exclude_none=True)
+
+
+@lru_cache(maxsize=64)
+def fingerprint(scenario: Scenario) -> str:
+    """A digest of the costs and the delay laws. Names and file paths do not enter it."""
+    digest = hashlib.sha256(repr((scenario.sampling_cost, scenario.transmission_cost)).encode())
+    for route in scenario.routes:
+        digest.update(hashlib.sha256(np.concatenate(route.pieces()).tobytes()).digest())
+    return digest.hexdigest()

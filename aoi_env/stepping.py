@@ -1,0 +1,98 @@
+"""The compiled step of the Gymnasium envs: decode the action, advance, reward, truncate, observe."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aoi_env.arrays import Array, Bools, Floats, Ints, hot
+from aoi_env.dynamics import AGE, IDLE, RECENT_COST, RECENT_TIME, SERVICE, STEPS, advance, restart
+from aoi_env.sampling import Network
+
+LARGEST_RAW = float(np.finfo(np.float32).max) / 4
+LARGEST_SCALED = 10.0
+_RETAINED = 1 - 1 / 500  # The running cost rate remembers about 500 steps.
+_PRIOR = 0.1  # In time scales. It keeps that rate finite while the clock stands still.
+REWARD, DURATION, COST, AGE_AREA, IMPULSE_COST = range(5)
+
+
+class Rules(NamedTuple):
+    centered: bool
+    reference_rate: float  # NaN for the running rate.
+    scaled: bool
+    step_limit: float
+    restart_next_step: bool
+
+
+@hot
+def encode(time: float, scale: float, scaled: bool) -> float:
+    """An age or a service age as an observation shows it."""
+    return min(np.log1p(3 * time / scale), LARGEST_SCALED) if scaled else min(time, LARGEST_RAW)
+
+
+@hot
+def _observe(network: Network, rules: Rules, state: Floats, lane: Any, observations: Array) -> None:
+    routes = len(network.periods)
+    observations[lane, 0] = encode(state[lane, AGE], network.scale, rules.scaled)
+    for route in range(routes):
+        observations[lane, 1 + route] = state[lane, SERVICE + routes + route] < IDLE
+        observations[lane, 1 + routes + route] = encode(state[lane, SERVICE + route], network.scale, rules.scaled)
+
+
+@hot
+def _reward(network: Network, rules: Rules, state: Floats, lane: Any, duration: float, cost: float) -> float:
+    if not rules.centered:
+        return -cost
+    rate, scale = rules.reference_rate, network.scale
+    if np.isnan(rate):
+        rate = (state[lane, RECENT_COST] + _PRIOR * scale * scale) / (state[lane, RECENT_TIME] + _PRIOR * scale)
+        state[lane, RECENT_COST] = state[lane, RECENT_COST] * _RETAINED + cost
+        state[lane, RECENT_TIME] = state[lane, RECENT_TIME] * _RETAINED + duration
+    return (rate * duration - cost) * (1 / (scale * scale))
+
+
+@hot
+def step_one(
+    model: Any, state: Floats, streams: Array, wait: float, mask: int, observation: Array
+) -> tuple[float, float, float, float, bool]:
+    """`model` holds the fields of Network and Rules as plain tuples, which cross into compiled code much faster."""
+    network, rules = Network(*model[0]), Rules(*model[1])
+    duration, area, impulse, sent = advance(network, state, streams, 0, wait, mask)
+    _observe(network, rules, state, 0, observation)
+    return _reward(network, rules, state, 0, duration, area + impulse), duration, area, impulse, sent
+
+
+@hot
+def step_all(
+    model: Any, state: Floats, streams: Array, waits: Floats, masks: Ints, out: tuple[Array, Floats, Ints, Bools]
+) -> int:
+    """Step every lane into `out`: observations, figures, events and truncations. Returns the count truncated."""
+    network, rules = Network(*model[0]), Rules(*model[1])
+    observations, figures, events, truncated = out
+    count = 0
+    for index in range(len(state)):
+        lane = np.uint64(index)
+        if rules.restart_next_step and state[lane, STEPS] >= rules.step_limit:
+            restart(network, state, streams, lane)
+            reward = duration = area = impulse = 0.0
+            events[lane] = 0
+        else:
+            duration, area, impulse, sent = advance(network, state, streams, lane, waits[lane], masks[lane])
+            reward = _reward(network, rules, state, lane, duration, area + impulse)
+            state[lane, STEPS] += 1
+            events[lane] = 1 if sent else 2
+        figures[REWARD, lane], figures[DURATION, lane], figures[COST, lane] = reward, duration, area + impulse
+        figures[AGE_AREA, lane], figures[IMPULSE_COST, lane] = area, impulse
+        truncated[lane] = state[lane, STEPS] >= rules.step_limit
+        count += truncated[lane]
+        _observe(network, rules, state, lane, observations)
+    return count
+
+
+@hot
+def reset_lanes(model: Any, state: Floats, streams: Array, chosen: Bools, observations: Array) -> None:
+    """Restart the chosen lanes, and observe all of them."""
+    network, rules = Network(*model[0]), Rules(*model[1])
+    for lane in range(len(state)):
+        if chosen[lane]:
+            restart(network, state, streams, lane)
+        _observe(network, rules, state, lane, observations)

@@ -1,0 +1,1 @@
+"""Measured delays: reading them from files, and the law that they define."""

@@ -1,0 +1,153 @@
+"""The native vector env: many copies of `AoIEnv`, stepped in one compiled call."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium.error import ResetNeeded
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from aoi_env.actions import WaitBuckets
+from aoi_env.arrays import Array, Bools, Floats, Ints
+from aoi_env.dynamics import RECENT_COST, RECENT_TIME, STEPS, new_state
+from aoi_env.errors import InputError, brief
+from aoi_env.loading import ScenarioLike
+from aoi_env.render import Viewer
+from aoi_env.sampling import seeded_key
+from aoi_env.stepping import AGE_AREA, COST, DURATION, IMPULSE_COST, REWARD, reset_lanes, step_all
+from aoi_env.task import EPISODE_STEPS, RENDER_MODES, Task
+
+
+class AoIVectorEnv(VectorEnv):  # type: ignore[type-arg, unused-ignore]
+    """`num_envs` copies of `AoIEnv`. With the same seeds it returns what a `SyncVectorEnv` of them returns.
+
+    It truncates by itself after `max_episode_steps` (None or -1: never), and supports the three autoreset modes.
+    """
+
+    metadata = {"render_modes": RENDER_MODES, "render_fps": 10, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        scenario: ScenarioLike | None = None,
+        *,
+        actions: str = "pair",
+        wait_buckets: WaitBuckets = None,
+        observation: str = "raw",
+        reward: str = "centered",
+        reference_rate: float | None = None,
+        render_mode: str | None = None,
+        max_episode_steps: int | None = EPISODE_STEPS,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+    ) -> None:
+        if not isinstance(num_envs, int | np.integer) or num_envs < 1:
+            raise InputError(f"num_envs is {brief(num_envs)}; it must be a whole number from 1 up.")
+        limit = math.inf if max_episode_steps is None or max_episode_steps == -1 else max_episode_steps
+        if not isinstance(limit, int | float | np.integer) or not limit >= 1:
+            raise InputError(f"max_episode_steps is {brief(max_episode_steps)}; it must be 1 or more, or None.")
+        try:
+            self.autoreset_mode = AutoresetMode(autoreset_mode)
+        except ValueError:
+            choices = ", ".join(mode.value for mode in AutoresetMode)
+            raise InputError(f"autoreset_mode is {brief(autoreset_mode)}; it must be one of {choices}.") from None
+        self._task = task = Task(scenario, actions, wait_buckets, observation, reward, reference_rate)
+        self.num_envs, self.render_mode = int(num_envs), render_mode
+        self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
+        self.scenario, self.time_scale = task.scenario, task.network.scale
+        self.wait_buckets = task.actions.buckets.copy()
+        self.single_action_space, self.single_observation_space = task.actions.space, task.observations.space
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self._step_limit = limit
+        self._model = task.model(limit, self.autoreset_mode is AutoresetMode.NEXT_STEP)
+        self._state = new_state(self.num_envs, task.routes)
+        self._streams = np.random.default_rng().integers(2**64, size=self.num_envs, dtype=np.uint64)
+        self._shape = (self.num_envs, task.observations.width)
+        self._everywhere = np.ones((5, self.num_envs), dtype=bool)
+        self._started = False
+        fps = self.metadata["render_fps"]
+        self._viewers = [] if render_mode is None else [Viewer(task, render_mode, fps) for _ in range(num_envs)]
+
+    def reset(
+        self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        chosen = np.asarray((options or {}).get("reset_mask", self._everywhere[0]))
+        if chosen.shape != (self.num_envs,) or chosen.dtype != bool:
+            raise InputError(f"options['reset_mask'] must be a bool array of shape ({self.num_envs},).")
+        seeds = self._seeds(seed)
+        keys = {lane: seeded_key(each) for lane, each in enumerate(seeds) if each is not None and chosen[lane]}
+        for lane, key in keys.items():
+            self._streams[lane] = key
+            self._state[lane, [RECENT_COST, RECENT_TIME]] = 0.0
+        self._started = True
+        rows = self._restart(chosen)
+        figures, events = np.zeros((5, self.num_envs)), np.zeros(self.num_envs, dtype=np.int64)
+        return self._task.observations.present(rows), _infos(figures, events, self._everywhere & chosen)
+
+    def _seeds(self, seed: int | Sequence[int | None] | None) -> Sequence[int | None]:
+        if seed is None:
+            return []
+        if isinstance(seed, int | np.integer):
+            super().reset(seed=int(seed))
+            return range(int(seed), int(seed) + self.num_envs)
+        if len(seed) != self.num_envs:
+            raise InputError(f"seed has {len(seed)} entries; it must have one for each of the {self.num_envs} envs.")
+        return [None if each is None else int(each) for each in seed]
+
+    def _restart(self, chosen: Bools) -> Array:
+        rows = np.empty(self._shape, dtype=np.float32)
+        reset_lanes(self._model, self._state, self._streams, chosen, rows)
+        for lane, viewer in enumerate(self._viewers):
+            if chosen[lane]:
+                viewer.record(self._state[lane : lane + 1], 0.0, 0)
+        return rows
+
+    def step(self, actions: Any) -> tuple[Any, Floats, Bools, Bools, dict[str, Any]]:
+        lanes = self.num_envs
+        if not self._started:
+            raise ResetNeeded("call reset before step")
+        if self.autoreset_mode is AutoresetMode.DISABLED and self._state[:, STEPS].max() >= self._step_limit:
+            raise ResetNeeded("autoreset is disabled and an env was truncated; reset it with options['reset_mask']")
+        waits, masks = self._task.actions.decode(actions, lanes)
+        rows, figures = np.empty(self._shape, np.float32), np.empty((5, lanes))
+        events, truncated = np.empty(lanes, np.int64), np.empty(lanes, bool)
+        ended = step_all(self._model, self._state, self._streams, waits, masks, (rows, figures, events, truncated))
+        for lane, viewer in enumerate(self._viewers):
+            viewer.record(self._state[lane : lane + 1], figures[DURATION, lane], events[lane])
+        infos = _infos(figures, events, self._everywhere.copy())
+        if ended and self.autoreset_mode is AutoresetMode.SAME_STEP:
+            final = np.full(lanes, None, dtype=object)
+            for lane in np.flatnonzero(truncated):
+                final[lane] = self._task.observations.present(rows[lane])
+            infos = _infos(figures * ~truncated, events * ~truncated, self._everywhere.copy()) | {
+                "final_obs": final,
+                "_final_obs": truncated.copy(),
+                "final_info": _infos(figures * truncated, events * truncated, self._everywhere & truncated),
+                "_final_info": truncated.copy(),
+            }
+            rows = self._restart(truncated)
+        return self._task.observations.present(rows), figures[REWARD], np.zeros(lanes, bool), truncated, infos
+
+    def render(self) -> Any:
+        return tuple(viewer.render() for viewer in self._viewers) if self._viewers else None
+
+    def close_extras(self, **kwargs: Any) -> None:
+        for viewer in getattr(self, "_viewers", []):  # Older Gymnasium also closes an env whose __init__ failed.
+            viewer.close()
+
+
+def _infos(figures: Floats, events: Ints, present: Bools) -> dict[str, Any]:
+    return {
+        "duration": figures[DURATION],
+        "_duration": present[0],
+        "cost": figures[COST],
+        "_cost": present[1],
+        "age_area": figures[AGE_AREA],
+        "_age_area": present[2],
+        "impulse_cost": figures[IMPULSE_COST],
+        "_impulse_cost": present[3],
+        "event": events,
+        "_event": present[4],
+    }
