@@ -31,3 +31,8 @@ def kernel(function: _Function) -> _Function:
 def hot(function: _Function) -> _Function:
     """Compile a kernel that allocates nothing. It is inlined, and spared the reference counts of its arrays."""
     return _compile(function, _nrt=False, forceinline=True)
+
+
+def routine(function: _Function) -> _Function:
+    """Like `hot`, for a kernel too large to inline."""
+    return _compile(function, _nrt=False)

@@ -1,0 +1,13 @@
+"""Policy iteration on the integral average-cost optimality equation (ACOE).
+
+With x = (age, busy, service ages), a wait τ and a set of routes a that costs K(a) to send on,
+
+    h(x) = min over τ, a of   (age − ρ)·A(τ) + J(τ) + C(τ) + S(τ)·[K(a) + h(x after τ and the send)]
+
+where S(t) is the probability that nothing arrives within t, A and J are the integrals of S(t) and t·S(t), and C is
+the expected h after a delivery before τ. ρ is the cost rate, and h the relative value.
+
+Decisions are only made just after an event, when some route is idle or has service age 0. Only those states are
+stored, which saves one dimension. A `layout` is one such pattern of service ages on the grid. Along the `line` that
+starts at a layout, S, A, J and C do not depend on the age, so one pass along it serves every age.
+"""

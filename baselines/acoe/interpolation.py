@@ -1,0 +1,90 @@
+"""h between the nodes: linear in the age, and linear on simplices in the service ages.
+
+Simplices keep the diagonal, where copies that were sent together lie and h has a kink, on the edges of the cells.
+All weights are positive, so the discrete problem is a true decision process, and policy iteration converges on it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_env.arrays import Floats, Ints, hot
+from baselines.acoe.model import NO_PACKET, GridModel
+
+
+class Stencil(NamedTuple):
+    """Scratch space: the cells of a pattern of service ages, and the layouts around it."""
+
+    cell: Ints  # -1 for an idle route.
+    fraction: Floats
+    pending: Floats
+    layout: Ints
+    weight: Floats
+
+
+def new_stencil(routes: int) -> Stencil:
+    cell, layout = np.zeros(routes, dtype=np.int64), np.zeros(routes + 1, dtype=np.int64)
+    return Stencil(cell, np.zeros(routes), np.zeros(routes), layout, np.zeros(routes + 1))
+
+
+@hot
+def locate(nodes: Floats, value: float) -> tuple[int, float]:
+    """The cell of `value` and the fraction of the way through it, clamped to the last node."""
+    low, size = 0, len(nodes) - 1
+    while size > 1:
+        half = size >> 1
+        low = low + half if nodes[low + half] <= value else low
+        size -= half
+    return low, min((value - nodes[low]) / (nodes[low + 1] - nodes[low]), 1.0)
+
+
+@hot
+def place(model: GridModel, service_age: Floats, elapsed: float, stale_from: float, stencil: Stencil) -> None:
+    """Find the cells of the packets after `elapsed`. Those that started at `stale_from` or older are gone."""
+    for route in range(len(service_age)):
+        if service_age[route] == NO_PACKET or service_age[route] >= stale_from:
+            stencil.cell[route], stencil.fraction[route] = -1, 0.0
+        else:
+            stencil.cell[route], stencil.fraction[route] = locate(model.axes.service_ages, service_age[route] + elapsed)
+
+
+@hot
+def surround(model: GridModel, mask: int, stencil: Stencil) -> int:
+    """Fill in the layouts and weights around the placed packets, with fresh ones on `mask`. Returns their count."""
+    routes, base = len(stencil.cell), len(model.axes.service_ages) + 1
+    code, stride = 0, 1
+    for route in range(routes):
+        fresh = mask >> route & 1
+        code += stride * (1 if fresh else stencil.cell[route] + 1)
+        stencil.pending[route] = 0.0 if fresh else stencil.fraction[route]
+        stride *= base
+    count, above = 0, 1.0
+    while True:
+        largest, chosen, step, stride = 0.0, 0, 0, 1
+        for route in range(routes):
+            if stencil.pending[route] > largest:
+                largest, chosen, step = stencil.pending[route], route, stride
+            stride *= base
+        if above > largest:
+            stencil.layout[count], stencil.weight[count] = model.layout_at[code], above - largest
+            count += 1
+        if largest == 0:
+            return count
+        stencil.pending[chosen], above, code = 0.0, largest, code + step
+
+
+@hot
+def beyond(model: GridModel, age: float) -> float:
+    """What h adds past the last age."""
+    return model.far_slope * max(age - model.axes.ages[-1], 0.0)
+
+
+@hot
+def value_at(model: GridModel, values: Floats, age: float, mask: int, stencil: Stencil) -> float:
+    """h at this age, for the placed packets and fresh ones on `mask`."""
+    cell, fraction = locate(model.axes.ages, age)
+    total = beyond(model, age)
+    for corner in range(surround(model, mask, stencil)):
+        layout = stencil.layout[corner]
+        total += stencil.weight[corner] * ((1 - fraction) * values[layout, cell] + fraction * values[layout, cell + 1])
+    return total

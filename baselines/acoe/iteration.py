@@ -1,0 +1,80 @@
+"""Policy iteration on one grid, and the step from one grid to a finer one."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_env.arrays import Floats, routine
+from baselines.acoe.evaluation import build_chain, evaluate
+from baselines.acoe.improvement import improve
+from baselines.acoe.interpolation import Stencil, new_stencil, place, value_at
+from baselines.acoe.model import GridModel, GridPolicy
+
+_GAIN = 1e-5  # A step's gain below this fraction of its usual cost is no improvement.
+
+
+class NotConverged(RuntimeError):
+    """The solver could not reach a result that it can stand behind."""
+
+
+class GridSolution(NamedTuple):
+    model: GridModel
+    cost_rate: float
+    values: Floats
+    policy: GridPolicy
+
+
+def policy_iteration(
+    model: GridModel, policy: GridPolicy, guess: tuple[float, Floats] | None, max_rounds: int = 80
+) -> GridSolution:
+    """Alternate evaluation and improvement until no state gains."""
+    for _ in range(max_rounds):
+        chain = build_chain(model, policy)
+        cost_rate, values, solved = evaluate(model, chain, chain.steps.cost, guess)
+        usual = model.impulse_costs[1] + model.scale * chain.steps.duration + 1e-3 * np.abs(values)
+        del chain
+        if not solved and guess is not None:
+            # The policy has nearly separate cycles. Damped value iteration moves past it, and cannot fail.
+            cost_rate, values = guess
+            for _ in range(10):
+                values = (values + improve(model, cost_rate, values)[1]) / 2
+        improved, best = improve(model, cost_rate, values)
+        if solved and (values - best <= _GAIN * usual + 1e-8 * model.scale**2).all():
+            return GridSolution(model, cost_rate, values, policy)
+        policy, guess = improved, (cost_rate, values)
+    raise NotConverged(f"the policy still changed after {max_rounds} rounds of policy iteration")
+
+
+def start_from_blind(model: GridModel, mask: int) -> GridSolution:
+    """Solve, starting with the policy that always waits for the blind sender's period."""
+    shape = len(model.layouts), len(model.axes.ages)
+    allowed = model.axes.waits[model.axes.may_send]
+    wait = allowed[min(int(np.searchsorted(allowed, model.period)), len(allowed) - 1)]
+    return policy_iteration(model, GridPolicy(np.full(shape, wait), np.full(shape, mask, dtype=np.uint8)), None)
+
+
+def start_from_coarse(model: GridModel, coarse: GridSolution) -> GridSolution:
+    """Solve, starting with the policy that is greedy for a coarser grid's h."""
+    values = np.empty((len(model.layouts), len(model.axes.ages)))
+    _interpolate(coarse.model, coarse.values, model, values, new_stencil(model.layouts.shape[1]))
+    return policy_iteration(model, improve(model, coarse.cost_rate, values)[0], (coarse.cost_rate, values))
+
+
+@routine
+def _interpolate(coarse: GridModel, known: Floats, fine: GridModel, values: Floats, stencil: Stencil) -> None:
+    for layout in range(len(fine.layouts)):
+        place(coarse, fine.layouts[layout], 0.0, np.inf, stencil)
+        for index in range(len(fine.axes.ages)):
+            values[layout, index] = value_at(coarse, known, fine.axes.ages[index], 0, stencil)
+
+
+def usage(solution: GridSolution) -> tuple[float, Floats]:
+    """Under the solution's policy: the impulse cost per unit time, and each route's transmissions per unit time."""
+    model, masks = solution.model, solution.policy.mask
+    chain = build_chain(model, solution.policy)
+
+    def rate(per_send: Floats) -> float:
+        return max(evaluate(model, chain, chain.steps.sends * per_send, tolerance=1e-8)[0], 0.0)
+
+    transmissions = [rate((masks >> route & 1).astype(float)) for route in range(model.layouts.shape[1])]
+    return rate(model.impulse_costs[masks]), np.array(transmissions)

@@ -1,0 +1,77 @@
+"""A scenario on a grid, as the kernels see it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_env.arrays import Array, Floats, Ints
+from aoi_env.scenario import Scenario
+from aoi_env.timescale import BlindSender
+from baselines.acoe.grid import Axes, Curve
+
+NO_PACKET = -1.0  # The service age of an idle route.
+
+
+class Laws(NamedTuple):
+    starts: Ints  # Where each route's knots start, and where the last route's end.
+    times: Floats
+    survival: Floats
+    area: Floats  # The integral of the survival function up to each knot.
+
+
+class GridModel(NamedTuple):
+    axes: Axes
+    laws: Laws
+    layouts: Floats  # [layout, route]: service ages.
+    layout_at: Array  # The layout with digit 0 for an idle route and k + 1 for node k, in base len(service_ages) + 1.
+    impulse_costs: Floats  # By route mask.
+    far_slope: float  # Of h beyond the last age: the mean time to a delivery when resending is allowed.
+    scale: float
+    period: float
+
+
+class GridPolicy(NamedTuple):
+    """[layout, age]: the decisions at the nodes."""
+
+    wait: Floats
+    mask: Array
+
+
+def count_layouts(nodes: int, routes: int) -> int:
+    return (nodes + 1) ** routes - (nodes - 1) ** routes
+
+
+def memory_needed(ages: int, service_ages: int, line_nodes: int, routes: int) -> float:
+    """Bytes at the peak: the linear system and the Krylov vectors for each state, the deliveries for each layout."""
+    return float(count_layouts(service_ages, routes)) * (ages * (200 + 24 * routes) + line_nodes * 6 * routes**2)
+
+
+def build_model(scenario: Scenario, curves: list[Curve], axes: Axes, blind: BlindSender) -> GridModel:
+    routes, base = len(curves), len(axes.service_ages) + 1
+    codes = np.arange(base, dtype=np.int16)
+    is_stored = np.zeros((base,) * routes, dtype=bool)
+    for axis in np.ix_(*[codes] * routes):
+        is_stored |= axis <= 1
+    digits = np.argwhere(is_stored)
+    # A send leads to more fresh packets or to older ones. Those layouts go first, which suits Gauss-Seidel.
+    digits = digits[np.lexsort((-digits.sum(axis=1), -(digits == 1).sum(axis=1)))]
+    layout_at = np.full(base**routes, -1, dtype=np.int32)
+    layout_at[digits @ base ** np.arange(routes)] = np.arange(len(digits))
+
+    areas = [np.cumsum(np.append(0.0, np.diff(c.times) * (c.survival[1:] + c.survival[:-1]) / 2)) for c in curves]
+    laws = Laws(
+        np.cumsum([0, *(len(curve.times) for curve in curves)]),
+        np.concatenate([curve.times for curve in curves]),
+        np.concatenate([curve.survival for curve in curves]),
+        np.concatenate(areas),
+    )
+    return GridModel(
+        axes,
+        laws,
+        np.ascontiguousarray(np.append(NO_PACKET, axes.service_ages)[digits]),
+        layout_at,
+        np.array([scenario.impulse_cost(mask) for mask in range(1 << routes)]),
+        max(blind.cost_rate - scenario.impulse_cost(blind.mask) / blind.period - blind.period / 2, 0.0),
+        blind.cost_rate,
+        blind.period,
+    )

@@ -1,0 +1,183 @@
+"""The optimum: solve on ever finer grids until the cost has settled."""
+
+import math
+import time
+from collections.abc import Iterator
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from aoi_env.actions import WaitBuckets, make_buckets
+from aoi_env.arrays import Floats
+from aoi_env.errors import InputError, brief
+from aoi_env.loading import ScenarioLike, load_scenario
+from aoi_env.scenario import Scenario
+from aoi_env.timescale import BlindSender, blind_sender, quadrature
+from baselines import cache as solution_cache
+from baselines.acoe.grid import Axes, Curve, Grid, fitted_axes, survival_curve, uniform_axes
+from baselines.acoe.iteration import GridSolution, NotConverged, start_from_blind, start_from_coarse, usage
+from baselines.acoe.model import build_model, count_layouts, memory_needed
+from baselines.rules import rule
+from baselines.solution import Solution
+
+MAX_ROUTES = 3
+MEMORY_LIMIT = 4e9
+_WORST_ERROR = 0.03
+# By route count: the first grid's density, and the default relative error to aim for.
+_FIRST_DENSITY = {1: 64, 2: 16, 3: 11}
+_TOLERANCE = {1: 2e-5, 2: 5e-4, 3: 5e-3}
+_DEFAULT_WORK = 4e9  # Candidate decisions in one sweep. Unless a tolerance is given, refinement stops short of this.
+
+
+class TooLarge(InputError):
+    """The scenario has more routes, or its grid needs more memory, than the solver takes on."""
+
+
+def solve(
+    scenario: ScenarioLike, *, tolerance: float | None = None, grid: Grid | None = None, cache: bool = True
+) -> Solution:
+    """The optimal policy and its cost, for one to three routes.
+
+    The grid is refined until the error estimate is below `tolerance` times the cost. With `grid`, the solver uses
+    that uniform grid instead.
+    """
+    if tolerance is not None and (grid is not None or not 0 < tolerance < 1):
+        raise InputError(f"tolerance is {brief(tolerance)}; it must be between 0 and 1, and cannot go with a grid.")
+    return _solve(load_scenario(scenario).independent(), None, tolerance, grid, cache)
+
+
+def bucket_optimum(scenario: ScenarioLike, wait_buckets: WaitBuckets = None, *, cache: bool = True) -> Solution:
+    """The best policy whose waits are all among the env's `wait_buckets`."""
+    loaded = load_scenario(scenario).independent()
+    _check_routes(loaded)
+    return _solve(loaded, make_buckets(wait_buckets, blind_sender(loaded).cost_rate), None, None, cache)
+
+
+def _check_routes(scenario: Scenario) -> None:
+    if len(scenario.routes) > MAX_ROUTES:
+        raise TooLarge(
+            f"{scenario.name} has {len(scenario.routes)} routes, and the optimum is computed for at most {MAX_ROUTES}: "
+            "each route adds a dimension to the grid. `aoi compare` and `aoi train` score against the best known policy."
+        )
+
+
+def _solve(
+    scenario: Scenario, buckets: Floats | None, tolerance: float | None, grid: Grid | None, cache: bool
+) -> Solution:
+    _check_routes(scenario)
+    if grid is not None:
+        _check_memory(scenario, memory_needed(grid.nodes, grid.nodes, grid.waits, len(scenario.routes)))
+    started = time.perf_counter()
+    blind = blind_sender(scenario) if buckets is None else _blind_on_buckets(scenario, buckets)
+    curves = [survival_curve(route, blind.cost_rate) for route in scenario.routes]
+    entry = solution_cache.entry_for(scenario, buckets, tolerance, grid) if cache else None
+    if entry and (found := solution_cache.load(entry, scenario, buckets, lambda a: build_model(scenario, curves, a, blind))):
+        return found
+
+    with threadpool_limits(1):  # The vectors are too short to gain from threads, and lose much on a busy machine.
+        if grid is None:
+            last, error = _refine(scenario, curves, blind, buckets, tolerance)
+        else:
+            last, error = _on_uniform_grid(scenario, curves, blind, grid)
+        impulse_rate, transmissions = usage(last)
+    cost = last.cost_rate
+    if grid is None and buckets is None:
+        # Where a simple rule is itself optimal, its exact cost is nearer the truth than the grid's.
+        simple = min(rule(scenario, name).performance.cost for name in ("timeout", "jsr-cost", "uowv-cost"))
+        if simple < cost:
+            cost, error = simple, max(error, cost - simple)
+    shares = transmissions / transmissions.sum()
+    shares = np.where(shares < 1e-6, 0.0, shares)
+    seconds = time.perf_counter() - started
+    solution = Solution(
+        scenario, cost, error, cost - impulse_rate, tuple((shares / shares.sum()).tolist()), seconds, buckets, last
+    )
+    if entry:
+        solution_cache.store(entry, solution)
+    return solution
+
+
+def _blind_on_buckets(scenario: Scenario, buckets: Floats) -> BlindSender:
+    """The best blind sender whose period is a bucket. Poor buckets mean large ages, and the grid must reach them."""
+    periods, candidates = buckets[buckets > 0], []
+    for delay in quadrature(scenario).route_sets():
+        waiting = np.interp(periods, delay.nodes, delay.first_at_nodes) / np.maximum(1 - delay.survival(periods), 1e-200)
+        costs = scenario.impulse_cost(delay.mask) / periods + periods / 2 + waiting
+        candidates.append(BlindSender(float(costs.min()), float(periods[costs.argmin()]), delay.mask))
+    if min(candidates).cost_rate > 1e6 * blind_sender(scenario).cost_rate:
+        raise InputError(f"wait_buckets end at {buckets[-1]:g}, too soon for any packet to arrive; add a longer wait.")
+    return min(candidates)
+
+
+def _check_memory(scenario: Scenario, needed: float) -> None:
+    if needed > MEMORY_LIMIT:
+        raise TooLarge(
+            f"{scenario.name}: the grid would need {needed / 1e9:.3g} GB, and the limit is {MEMORY_LIMIT / 1e9:g} GB. "
+            "Use a coarser grid, a looser tolerance, or laws with fewer parts."
+        )
+
+
+def _size(axes: Axes) -> tuple[float, float]:
+    """The bytes that these axes need, and the work of one sweep."""
+    routes, line_nodes = len(axes.marks), len(axes.waits) + axes.marks.size
+    states = count_layouts(len(axes.service_ages), routes) * len(axes.ages)
+    return memory_needed(len(axes.ages), len(axes.service_ages), line_nodes, routes), states * line_nodes * 2.0**routes
+
+
+def refinements(
+    scenario: Scenario, curves: list[Curve], blind: BlindSender, buckets: Floats | None, work_limit: float
+) -> Iterator[GridSolution]:
+    """Solutions on grids whose steps halve: three at least, and then as many as the limits allow."""
+    density: float = _FIRST_DENSITY[len(curves)]
+    while density > 6 and _size(fitted_axes(curves, blind, 4 * density, buckets))[1] > _DEFAULT_WORK:
+        density -= 1
+    _check_memory(scenario, _size(fitted_axes(curves, blind, 4 * density, buckets))[0])
+    last, level = None, 0
+    while True:
+        axes = fitted_axes(curves, blind, density * 2**level, buckets)
+        memory, work = _size(axes)
+        if level > 2 and (memory > MEMORY_LIMIT or work > work_limit):
+            return
+        model = build_model(scenario, curves, axes, blind)
+        last = start_from_blind(model, blind.mask) if last is None else start_from_coarse(model, last)
+        yield last
+        level += 1
+
+
+def estimate_error(costs: list[float]) -> float:
+    """The error of the last of three or more costs from grids whose steps halve.
+
+    The last change equals that error at first order, and is three times it at second order. The change before it
+    guards against two grids that agree by chance.
+    """
+    return max(1.25 * abs(costs[-1] - costs[-2]), abs(costs[-2] - costs[-3]) / 3, 1e-5 * costs[-1])
+
+
+def _refine(
+    scenario: Scenario, curves: list[Curve], blind: BlindSender, buckets: Floats | None, tolerance: float | None
+) -> tuple[GridSolution, float]:
+    costs: list[float] = []
+    aim = tolerance or _TOLERANCE[len(curves)]
+    for last in refinements(scenario, curves, blind, buckets, math.inf if tolerance else _DEFAULT_WORK):
+        costs.append(last.cost_rate)
+        if len(costs) >= 3 and estimate_error(costs) <= aim * costs[-1]:
+            break
+    error = estimate_error(costs)
+    if error > (tolerance or _WORST_ERROR) * costs[-1]:
+        raise NotConverged(
+            f"{scenario.name}: the finest grid within the limits gives {costs[-1]:.6g} ± {error:.2g}, "
+            f"short of the relative error {tolerance or _WORST_ERROR:g}."
+        )
+    return last, error
+
+
+def _on_uniform_grid(
+    scenario: Scenario, curves: list[Curve], blind: BlindSender, grid: Grid
+) -> tuple[GridSolution, float]:
+    """A user's grid may be wrong in its range as well as its step, so its error is its distance from the optimum."""
+    if grid.max_age < blind.cost_rate:
+        raise InputError(f"max_age is {grid.max_age:g}; it must be above the time scale, {blind.cost_rate:.3g}.")
+    model = build_model(scenario, curves, uniform_axes(len(curves), grid), blind)
+    optimum, error = _refine(scenario, curves, blind, None, None)
+    solution = start_from_coarse(model, optimum)
+    return solution, abs(solution.cost_rate - optimum.cost_rate) + error

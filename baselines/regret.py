@@ -1,0 +1,72 @@
+"""Where a policy loses: its regret, summed by the kind of state in which it decides."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aoi_env.actions import to_activation, to_masks
+from aoi_env.arrays import Floats, Ints
+from aoi_env.errors import InputError
+from aoi_env.observations import States
+from aoi_env.policy import Policy, decide
+from aoi_env.simulation import simulate
+from aoi_env.timescale import time_scale
+from baselines.solution import Solution
+
+_CELLS_PER_E_FOLD = 4
+
+
+@dataclass(frozen=True)
+class Loss:
+    """A group of nearby states, shown by its typical member."""
+
+    gap: float  # The group's part of the policy's gap.
+    visits: float  # Its fraction of the decisions.
+    age: float
+    service_ages: tuple[float | None, ...]  # None for an idle route.
+    wait: float
+    routes: tuple[int, ...]  # Numbered from 1.
+    best_wait: float
+    best_routes: tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class RegretMap:
+    """The decisions of one simulation, with the part of the gap that each one causes."""
+
+    states: States
+    gaps: Floats
+    losses: list[Loss]  # The largest first.
+
+
+def regret_map(optimum: Solution, policy: Policy, events: int = 200_000, seed: int = 0) -> RegretMap:
+    """Simulate `policy` on the optimum's scenario, and split its gap among the states that it visits."""
+    seen: list[tuple[States, Floats, Ints]] = []
+    found = simulate(optimum.scenario, policy, events, seed, observer=lambda *step: seen.append(step))
+    if found.diverged:
+        raise InputError(f"the policy has no finite gap to split, because {found.diverged}.")
+    states = States(*(np.concatenate(part) for part in zip(*(step[0] for step in seen), strict=True)))
+    waits, masks = (np.concatenate([step[index] for step in seen]) for index in (1, 2))  # type: ignore[misc, unused-ignore]
+    regrets, durations = optimum._regret_and_duration(states, waits, masks)
+    gaps = regrets / durations.sum() / optimum.cost
+
+    times = np.column_stack([states.age, states.service_age]) / time_scale(optimum.scenario)
+    cells = np.ceil(_CELLS_PER_E_FOLD * np.log1p(3 * times))
+    groups = np.unique(np.column_stack([cells, to_masks(states.busy)]), axis=0, return_inverse=True)[1].ravel()
+    totals = np.bincount(groups, gaps)
+
+    def numbered(mask: Ints) -> tuple[int, ...]:
+        return tuple((np.flatnonzero(to_activation(np.asarray(mask), states.busy.shape[1])) + 1).tolist())
+
+    losses = []
+    for group in np.argsort(-totals)[:50]:
+        members = np.flatnonzero(groups == group)
+        members = members[np.argsort(gaps[members])]
+        # The member at the middle of the loss, not of the visits: most visits to a group may lose nothing.
+        weights = np.cumsum(np.maximum(gaps[members], 0))
+        row = members[np.searchsorted(weights, weights[-1] / 2)]
+        best_wait, best_mask = decide(optimum, States(*(part[row : row + 1] for part in states)))
+        ages = tuple(float(age) if busy else None for age, busy in zip(states.service_age[row], states.busy[row], strict=True))
+        decisions = float(waits[row]), numbered(masks[row]), best_wait.item(), numbered(best_mask[0])
+        losses.append(Loss(float(totals[group]), len(members) / len(gaps), float(states.age[row]), ages, *decisions))
+    return RegretMap(states, gaps, losses)

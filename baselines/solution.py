@@ -1,0 +1,83 @@
+"""What the solver returns: the cost, the relative value, and a policy on every state."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from aoi_env.actions import check_decisions, to_activation
+from aoi_env.arrays import Floats, Ints
+from aoi_env.errors import InputError
+from aoi_env.observations import States
+from aoi_env.policy import Decisions, Predictor
+from aoi_env.scenario import Scenario
+from aoi_env.task import Task
+from baselines.acoe import lookahead
+from baselines.acoe.interpolation import Stencil, new_stencil
+from baselines.acoe.iteration import GridSolution
+from baselines.acoe.line import Line, new_line
+from baselines.acoe.model import NO_PACKET
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The optimum of a scenario. It is a policy too: call it with `States`."""
+
+    scenario: Scenario = field(repr=False)
+    cost: float  # ρ*
+    error: float  # An estimate of the most by which `cost` is off.
+    age: float
+    route_shares: tuple[float, ...]
+    seconds: float  # What the solve took when it ran.
+    wait_buckets: Floats | None = field(repr=False)  # Of a bucket optimum.
+    _grid: GridSolution = field(repr=False)
+
+    def __call__(self, states: States) -> Decisions:
+        batch = self._batch(states)
+        waits, masks = np.empty(len(batch[0])), np.empty(len(batch[0]), dtype=np.int64)
+        lookahead.decide(self._grid, batch, waits, masks, *self._scratch)
+        return Decisions(waits, to_activation(masks, len(self.scenario.routes)))
+
+    def relative_value(self, states: States) -> Floats:
+        """h, which is 0 at age 0 with all routes idle."""
+        batch = self._batch(states)
+        values = np.empty(len(batch[0]))
+        lookahead.relative_values(self._grid, batch, values, *self._scratch)
+        return values
+
+    def regret(self, states: States, wait: Any, activation: Any) -> Floats:
+        """Q*(x, action) − h(x): what each decision loses against the best one, up to the grid's error."""
+        decisions = check_decisions(wait, activation, len(states.age), len(self.scenario.routes), "the")
+        return self._regret_and_duration(states, *decisions)[0]
+
+    def predict(
+        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[Any, None]:
+        """Act in an env with the default modes. For other modes, use `aoi_env.Predictor(solution, env)`."""
+        return self._predictor.predict(observation)
+
+    def _regret_and_duration(self, states: States, waits: Floats, masks: Ints) -> Floats:
+        out = np.empty((2, len(waits)))
+        lookahead.action_values(self._grid, self._batch(states), waits, masks, out, *self._scratch)
+        out[0] -= self.relative_value(states)
+        return out
+
+    @cached_property
+    def _predictor(self) -> Predictor:
+        return Predictor(self, Task(self.scenario, wait_buckets=self.wait_buckets))
+
+    @cached_property
+    def _scratch(self) -> tuple[Line, Stencil]:
+        return new_line(self._grid.model), new_stencil(len(self.scenario.routes))
+
+    def _batch(self, states: States) -> lookahead.Batch:
+        # The kernels do not check their indices, so nothing malformed may reach them.
+        age, service_age = np.array(states.age, dtype=float), np.asarray(states.service_age, dtype=float)
+        shape = (age.size, len(self.scenario.routes))
+        if age.ndim != 1 or not service_age.shape == np.shape(states.busy) == shape:
+            raise InputError(f"states: age must have shape {shape[:1]}, and busy and service_age shape {shape}.")
+        if age.size and not (0 <= age.min() <= age.max() < np.inf and service_age.min() >= 0):
+            raise InputError("states: age and service_age must be finite, and 0 or more.")
+        useful = np.logical_and(states.busy, service_age <= age[:, None])
+        return age, np.ascontiguousarray(np.where(useful, service_age, NO_PACKET))
