@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from aoi_env.arrays import Array, Floats, Ints, hot
-from aoi_env.dynamics import AGE, advance, new_state, restart
+from aoi_env.dynamics import AGE, Event, advance, new_state, restart
 from aoi_env.errors import InputError, brief
 from aoi_env.loading import ScenarioLike, load_scenario
 from aoi_env.observations import States, visible
@@ -76,6 +76,11 @@ class Lanes:
                 observer(visible(self.state), waits, masks)
             _advance_all(self.network, self.state, self._streams, waits, masks, totals)
         return totals
+
+    def step_first(self) -> tuple[float, Event]:
+        """Take one step, and tell the first lane's duration and event."""
+        totals = self.run(1)[0]
+        return float(totals[_TIME]), Event.DELIVERY if totals[_DELIVERIES] else Event.SEND
 
     def divergence(self, window: Floats) -> str | None:
         """Why the cost is infinite, judging by the totals of a long run of steps."""

@@ -1,0 +1,24 @@
+"""The acting part of a stable-baselines3 model, as plain arrays."""
+
+from typing import Any
+
+import torch
+
+from agents.network import Header, NetworkPolicy
+from aoi_env import Scenario
+
+
+def export(model: Any, scenario: Scenario, header: Header) -> NetworkPolicy:
+    policy = model.policy
+    if header.algo == "ppo":
+        parts = [policy.mlp_extractor.policy_net, policy.action_net]
+    else:
+        parts = [policy.actor.latent_pi, policy.actor.mu] if header.algo == "sac" else [policy.q_net.q_net]
+    modules = [module for part in parts for module in part.modules()]
+    layers = [
+        (layer.weight.detach().cpu().numpy().T.copy(), layer.bias.detach().cpu().numpy().copy())
+        for layer in modules
+        if isinstance(layer, torch.nn.Linear)
+    ]
+    limit = next((module.max_val for module in modules if isinstance(module, torch.nn.Hardtanh)), None)
+    return NetworkPolicy(header.model_copy(update={"steps": model.num_timesteps, "output_limit": limit}), scenario, layers)

@@ -1,0 +1,97 @@
+"""A stable-baselines3 model from a run's settings."""
+
+import copy
+import inspect
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3 import DQN, PPO, SAC
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.buffers import ReplayBuffer
+from stable_baselines3.common.type_aliases import ReplayBufferSamples
+from stable_baselines3.common.utils import LinearSchedule
+
+from agents.network import ACTIVATIONS
+from agents.settings import DEFAULTS, Settings
+from agents.vec_env import SB3VecEnv
+from aoi_env import InputError, Scenario
+from aoi_env.arrays import Array
+from aoi_env.errors import suggest
+from aoi_env.task import choose
+
+ALGORITHMS: dict[str, Any] = {"ppo": PPO, "sac": SAC, "dqn": DQN}
+_OURS = {"self", "policy", "env", "seed", "tensorboard_log", "_init_setup_model"}
+_RECENT_STEPS = 20_000
+
+
+class CenteringBuffer(ReplayBuffer):
+    """Stores each step's cost and duration, and centers them when it samples, at the cost rate of the moment."""
+
+    def __init__(self, *args: Any, time_scale: float, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._scale = time_scale
+        self.costs, self.durations = np.zeros((2, self.buffer_size, self.n_envs), dtype=np.float32)
+        self.recent = np.ones(2)  # Cost and time, in time scales.
+
+    def add(self, obs: Array, next_obs: Array, action: Array, reward: Array, done: Array, infos: list[dict[str, Any]]) -> None:
+        self.costs[self.pos] = [info["cost"] / self._scale**2 for info in infos]
+        self.durations[self.pos] = [info["duration"] / self._scale for info in infos]
+        self.recent *= max(1 - self.n_envs / _RECENT_STEPS, 0.5)
+        self.recent += self.costs[self.pos].sum(), self.durations[self.pos].sum() + 1e-6
+        super().add(obs, next_obs, action, reward, done, infos)
+
+    def _get_samples(self, batch_inds: Array, env: Any = None) -> ReplayBufferSamples:
+        rows = batch_inds * self.n_envs + np.random.randint(self.n_envs, size=len(batch_inds))
+
+        def take(table: Array) -> Array:
+            return table.reshape(self.buffer_size * self.n_envs, -1).take(rows, axis=0)
+
+        rewards = np.float32(self.recent[0] / self.recent[1]) * take(self.durations) - take(self.costs)
+        # The task never terminates, so every step bootstraps.
+        parts = take(self.observations), take(self.actions), take(self.next_observations), np.zeros_like(rewards), rewards
+        observations, actions, following, dones, centered = map(self.to_torch, parts)
+        return ReplayBufferSamples(observations, actions, following, dones, centered)
+
+
+def make_model(scenario: Scenario, settings: Settings) -> tuple[BaseAlgorithm, SB3VecEnv]:
+    """An untrained model on its env. The env centers on its running cost rate: nothing of the optimum enters."""
+    algorithm, options = ALGORITHMS[settings.algo], copy.deepcopy(dict[str, Any](settings.options))
+    known = [name for name in inspect.signature(algorithm.__init__).parameters if name not in _OURS]
+    for key in options:
+        if key not in known:
+            others = [name for name in Settings.model_fields if name != "options"]
+            raise InputError(f"{key} is not a setting of {settings.algo}. {suggest(key, [*known, *others])}")
+    env = SB3VecEnv(
+        scenario,
+        settings.envs,
+        actions=DEFAULTS[settings.algo].actions,
+        wait_buckets=settings.wait_buckets,
+        observation="scaled",
+        reward=settings.reward,
+        max_episode_steps=None,
+    )
+    if settings.algo != "ppo" and settings.reward == "centered" and options.get("n_steps", 1) == 1:
+        if options.get("optimize_memory_usage"):
+            raise InputError("optimize_memory_usage does not work with the centering replay buffer; leave it off.")
+        options |= {"replay_buffer_class": CenteringBuffer, "replay_buffer_kwargs": {"time_scale": env.native.time_scale}}
+    try:
+        network = options["policy_kwargs"]
+        network["activation_fn"] = getattr(torch.nn, choose("activation_fn", network["activation_fn"], ACTIVATIONS))
+        if "optimizer_class" in network:
+            network["optimizer_class"] = getattr(torch.optim, network["optimizer_class"])
+        else:
+            network["optimizer_kwargs"] = {"fused": True, "eps": 1e-7} | network.get("optimizer_kwargs", {})
+        if isinstance(options.get("train_freq"), list):
+            options["train_freq"] = tuple(options["train_freq"])
+        if settings.decay:
+            options["learning_rate"] = LinearSchedule(float(options["learning_rate"]), 0.0, 1.0)
+        return algorithm("MlpPolicy", env, seed=settings.seed, **{"device": "cpu"} | options), env
+    except InputError:
+        raise
+    except (AssertionError, AttributeError, TypeError, ValueError, RuntimeError) as error:
+        raise rejected(settings, error) from error
+
+
+def rejected(settings: Settings, error: Exception) -> InputError:
+    return InputError(f"{settings.algo} does not accept the settings {settings.changes()}: {error}")

@@ -1,0 +1,32 @@
+"""A Ray instance on this machine that talks to nothing outside it."""
+
+import os
+import site
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+
+@contextmanager
+def local_ray(**options: Any) -> Iterator[str]:
+    """Start Ray on the loopback address, without dashboard or usage statistics, and yield its address.
+
+    Even with statistics off, Ray's head asks the cloud metadata addresses which provider it runs on, unless it finds
+    a cluster file in the home folder. So its processes get a scratch home that holds one. Ray reads the loopback
+    setting on import, so enter this before importing it.
+    """
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as home:
+        Path(home, "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
+        quiet = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+        with patch.dict(os.environ, quiet):
+            import ray
+
+            with patch.dict(os.environ, HOME=home, USERPROFILE=home, PYTHONUSERBASE=site.getuserbase()):
+                context = ray.init("local", include_dashboard=False, log_to_driver=False, logging_level="error", **options)
+            try:
+                yield context.address_info["address"]
+            finally:
+                ray.shutdown()

@@ -1,0 +1,126 @@
+"""Policies from wherever users keep them, and those that ship with the package."""
+
+import importlib
+import importlib.util
+import os
+import re
+import sys
+import zipfile
+from pathlib import Path
+from typing import Any
+
+from agents import runs
+from agents.network import NetworkPolicy
+from agents.requirements import require
+from aoi_env import SCENARIOS, InputError, Policy, Scenario, from_predict, load_scenario
+from aoi_env.loading import ScenarioLike
+from aoi_env.scenario import fingerprint
+
+__all__ = ["load_policy", "pretrained"]
+
+PRETRAINED_ALGOS = ("ppo", "sac")
+PRETRAINED_FOLDER = Path(__file__).parent / "pretrained_policies"
+
+
+def load_policy(source: str | os.PathLike[str], scenario: ScenarioLike | None = None) -> Policy:
+    """A policy from a policy file, a run's folder, a stable-baselines3 zip or "module:function".
+
+    With `scenario`, a policy that does not fit it is refused. A zip or a function runs code, so load only those
+    that you trust.
+    """
+    path, target = Path(source), None if scenario is None else load_scenario(scenario)
+    if not path.exists() and (named := re.fullmatch(r"(.+\.py|[\w.]+):(\w+)", str(source))):
+        return _from_code(named[1], named[2], target)
+    if path.is_dir():
+        if runs.load_run(path).result is None:
+            raise InputError(f"{path}: the run is unfinished; resume it, or give a file in {runs.CHECKPOINTS}/.")
+        path /= runs.POLICY
+    if path.suffix.lower() == ".zip" and _is_sb3(path):
+        return _from_sb3(path, target)
+    policy = NetworkPolicy.load(path)
+    if target is not None:
+        policy.check_fit(target, path)
+    return policy
+
+
+def pretrained(scenario: ScenarioLike, algo: str = "ppo") -> NetworkPolicy:
+    """The "ppo" or "sac" policy that ships for a built-in scenario."""
+    found = shipped(load_scenario(scenario))
+    if algo not in found:
+        raise InputError(f"no {algo} policy ships for this scenario; ppo and sac do, for {', '.join(SCENARIOS)}.")
+    return found[algo]
+
+
+def shipped(scenario: Scenario) -> dict[str, NetworkPolicy]:
+    """The pretrained policies that fit a scenario, by algorithm."""
+    names = [name for name in SCENARIOS if fingerprint(load_scenario(name)) == fingerprint(scenario)]
+    paths = {algo: PRETRAINED_FOLDER / f"{name}-{algo}.npz" for name in names for algo in PRETRAINED_ALGOS}
+    return {algo: NetworkPolicy.load(path) for algo, path in paths.items() if path.exists()}
+
+
+def _is_sb3(path: Path) -> bool:
+    if not zipfile.is_zipfile(path):
+        return False
+    with zipfile.ZipFile(path) as archive:
+        return "policy.pth" in archive.namelist()
+
+
+def _from_sb3(path: Path, scenario: Scenario | None) -> Policy:
+    require("train", "a stable-baselines3 zip")
+    from stable_baselines3.common.save_util import load_from_zip_file
+
+    if scenario is None:
+        raise InputError(f"{path}: a stable-baselines3 zip does not hold its scenario; give the scenario too.")
+    try:
+        # Every algorithm's zip rebuilds its network in this way, so the algorithm need not be known.
+        data: Any
+        weights: Any
+        data, weights, _ = load_from_zip_file(path, device="cpu")
+        keywords = {"use_sde": True} if data.get("use_sde") else {}
+        network = data["policy_class"](
+            data["observation_space"], data["action_space"], lambda _: 0.0, **keywords | data["policy_kwargs"]
+        )
+        network.load_state_dict(weights["policy"])
+    except Exception as error:  # Unpickling can raise anything.
+        raise InputError(f"{path}: stable-baselines3 cannot load it ({error}); save it again.") from None
+    buckets = None
+    if path.name == runs.MODEL and path.with_name(runs.POLICY).exists():  # A run of ours knows more than its zip.
+        sibling = NetworkPolicy.load(path.with_name(runs.POLICY))
+        sibling.check_fit(scenario, path)
+        buckets = sibling.header.wait_buckets
+    try:
+        return from_predict(network, scenario, wait_buckets=buckets)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _from_code(module: str, name: str, scenario: Scenario | None) -> Policy:
+    folder = str(Path(module).resolve().parent) if module.endswith(".py") else os.getcwd()
+    sys.path.insert(0, folder)
+    try:
+        if module.endswith(".py") and (spec := importlib.util.spec_from_file_location(Path(module).stem, module)):
+            loaded = importlib.util.module_from_spec(spec)
+            sys.modules.setdefault(spec.name, loaded)
+            spec.loader.exec_module(loaded)  # type: ignore[union-attr]
+        else:
+            loaded = importlib.import_module(module)
+        found = getattr(loaded, name)
+    except Exception as error:  # The user's code can raise anything.
+        raise InputError(f"{module}:{name} cannot be loaded: {type(error).__name__}: {error}.") from error
+    finally:
+        sys.path.remove(folder)
+    if not callable(found) or isinstance(found, type) or hasattr(found, "observation_space"):
+        if scenario is None or isinstance(found, type) or not hasattr(found, "predict"):
+            raise InputError(f"{module}:{name} must be a function of the states, or an object with predict.")
+        return from_predict(found, scenario)
+
+    def policy(states: Any) -> Any:
+        try:
+            return found(states)
+        except Exception as error:
+            raise InputError(
+                f"{module}:{name} raised {type(error).__name__}: {error}. "
+                "A policy takes a batch of States, and returns the waits and the activation vectors."
+            ) from error
+
+    return policy

@@ -1,0 +1,156 @@
+"""A run's folder: what it holds, and how it is read. Reading needs no torch."""
+
+import json
+import math
+import platform
+import shutil
+from contextlib import suppress
+from dataclasses import dataclass
+from importlib import metadata
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ValidationError
+
+from agents.settings import Settings
+from aoi_env import InputError, Scenario, load_scenario
+from aoi_env.files import check_file, check_version, strict_json, write_text
+from aoi_env.scenario import fingerprint
+from aoi_env.validation import explain
+
+__all__ = ["load_run"]
+
+FORMAT_VERSION = 1
+PLAN, SCENARIO, CURVE, RESULT = "run.json", "scenario.json", "curve.json", "result.json"
+POLICY, MODEL, CHECKPOINTS, TENSORBOARD, LOCK = "policy.npz", "model.zip", "checkpoints", "tensorboard", ".lock"
+_LIBRARIES = ("aoi-env", "gymnasium", "numba", "numpy", "scipy", "stable-baselines3", "torch")
+
+Figure = Annotated[float, BeforeValidator(lambda value: math.inf if value is None else value)]  # JSON has no infinity.
+
+
+class Plan(BaseModel):
+    settings: Settings
+    command: str
+    versions: dict[str, str]
+
+
+class Point(BaseModel):
+    """One checkpoint on the learning curve."""
+
+    steps: int
+    cost: Figure
+    ci95: Figure
+    gap: Figure
+
+
+class Curve(BaseModel):
+    points: list[Point]
+
+
+class Reference(BaseModel):
+    """What the gaps are measured from."""
+
+    kind: str
+    name: str
+    cost: float
+
+
+class Result(BaseModel):
+    """The best checkpoint, scored on seeds that played no part in training or in choosing it."""
+
+    cost: Figure
+    gap: Figure
+    ci95: Figure
+    age: Figure
+    route_shares: list[Figure]
+    diverged: str | None
+    steps: int
+    best_steps: int
+    seconds: float
+    reference: Reference
+
+
+@dataclass(frozen=True)
+class Run:
+    folder: Path
+    scenario: Scenario
+    settings: Settings
+    command: str
+    curve: list[Point]
+    result: Result | None  # None while the run is unfinished.
+
+
+_Record = TypeVar("_Record", bound=BaseModel)
+
+
+def write_record(path: Path, record: BaseModel) -> None:
+    write_text(path, strict_json({"format_version": FORMAT_VERSION} | record.model_dump()) + "\n")
+
+
+def _read_record(path: Path, model: type[_Record]) -> _Record:
+    check_file(path, 64 << 20)
+    try:
+        content: dict[str, Any] = dict(json.loads(path.read_bytes()))
+    except (ValueError, TypeError, RecursionError) as error:
+        raise InputError(f"{path}: the file is cut off or damaged ({error}); restore it, or train again.") from None
+    check_version(content.get("format_version"), FORMAT_VERSION, path)
+    try:
+        return model.model_validate(content)
+    except ValidationError as error:
+        raise explain(error, path, model) from None
+
+
+def load_run(folder: Path | str) -> Run:
+    """Read a run's folder, finished or not."""
+    folder = Path(folder)
+    if not (folder / PLAN).exists():
+        raise InputError(f"{folder}: there is no {PLAN}, so this is not a run; give a folder made by `aoi train`.")
+    plan = _read_record(folder / PLAN, Plan)
+    curve = _read_record(folder / CURVE, Curve).points if (folder / CURVE).exists() else []
+    result = _read_record(folder / RESULT, Result) if (folder / RESULT).exists() else None
+    return Run(folder, load_scenario(folder / SCENARIO), plan.settings, plan.command, curve, result)
+
+
+def find_runs(folders: list[Path]) -> list[Path]:
+    for folder in folders:
+        if not folder.is_dir():
+            raise InputError(f"{folder}: there is no such folder; give one made by `aoi train` or `aoi sweep`.")
+    return sorted({plan.parent.resolve() for folder in folders for plan in folder.rglob(PLAN)})
+
+
+def existing_run(folder: Path, scenario: Scenario, settings: Settings, overwrite: bool = False) -> Run | None:
+    """This very run, if the folder holds it; None if the folder is free to use. Anything else is refused."""
+    if not (folder / PLAN).exists():
+        # A kill during `start_run` can leave the scenario without the plan.
+        leftovers = {LOCK, SCENARIO} if (folder / LOCK).exists() else set()
+        if folder.exists() and not (
+            folder.is_dir() and all(f.name in leftovers or f.name.startswith(".partial-") for f in folder.iterdir())
+        ):
+            raise InputError(f"{folder}: it exists, and is not a run; choose a new or empty folder.")
+        return None
+    if overwrite:
+        return None
+    run = load_run(folder)
+    differences = [name for name in Settings.model_fields if getattr(run.settings, name) != getattr(settings, name)]
+    if fingerprint(run.scenario) != fingerprint(scenario) or run.scenario.replay != scenario.replay:
+        differences.append("scenario")
+    if differences:
+        raise InputError(
+            f"{folder}: it holds a run that differs in {', '.join(differences)}; "
+            "choose another folder, or replace it with `aoi train --overwrite`."
+        )
+    return run
+
+
+def start_run(folder: Path, scenario: Scenario, settings: Settings, command: str) -> None:
+    """Begin a run, in place of the one that the folder may hold. Files that are not ours stay."""
+    for name in (RESULT, CURVE, POLICY, MODEL):
+        (folder / name).unlink(missing_ok=True)
+    for name in (CHECKPOINTS, TENSORBOARD):
+        shutil.rmtree(folder / name, ignore_errors=True)
+    versions = {"python": platform.python_version()}
+    for library in _LIBRARIES:
+        with suppress(metadata.PackageNotFoundError):
+            versions[library] = metadata.version(library)
+    write_text(folder / SCENARIO, strict_json(scenario.to_dict()) + "\n")
+    write_record(folder / PLAN, Plan(settings=settings, command=command, versions=versions))

@@ -1,0 +1,79 @@
+"""The native vector env as a stable-baselines3 `VecEnv`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode
+from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices
+
+from aoi_env import AoIVectorEnv, InputError
+from aoi_env.arrays import Array
+from aoi_env.loading import ScenarioLike
+
+__all__ = ["SB3VecEnv"]
+
+_KEYS = ("duration", "cost", "age_area", "impulse_cost", "event")
+
+
+def _rows(infos: dict[str, Any]) -> list[dict[str, Any]]:
+    return [
+        {"duration": duration, "cost": cost, "age_area": area, "impulse_cost": impulse, "event": event,
+         "TimeLimit.truncated": False}
+        for duration, cost, area, impulse, event in zip(*(infos[key].tolist() for key in _KEYS), strict=True)
+    ]  # fmt: skip
+
+
+class SB3VecEnv(VecEnv):
+    """`num_envs` copies of a scenario. The keywords are those of `AoIVectorEnv`."""
+
+    def __init__(self, scenario: ScenarioLike, num_envs: int = 1, **keywords: Any) -> None:
+        self.native = AoIVectorEnv(num_envs, scenario, autoreset_mode=AutoresetMode.SAME_STEP, **keywords)
+        self._actions: Any = None
+        super().__init__(num_envs, self.native.single_observation_space, self.native.single_action_space)
+
+    def reset(self) -> Any:
+        observations, infos = self.native.reset(seed=self._seeds)
+        self.reset_infos = [{key: row[key] for key in _KEYS} for row in _rows(infos)]
+        self._reset_seeds()
+        self._reset_options()
+        return observations
+
+    def step_async(self, actions: Array) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> Any:
+        observations, rewards, _, truncated, infos = self.native.step(self._actions)
+        rows = _rows(infos)
+        if "final_info" in infos:
+            finals = _rows(infos["final_info"])
+            for lane in np.flatnonzero(truncated):
+                rows[lane] = finals[lane] | {"TimeLimit.truncated": True, "terminal_observation": infos["final_obs"][lane]}
+        return observations, rewards.astype(np.float32), truncated, rows
+
+    def close(self) -> None:
+        self.native.close()
+
+    def get_images(self) -> Sequence[Array | None]:
+        return self.native.render() or [None] * self.num_envs
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        single = {"action_space": "single_action_space", "observation_space": "single_observation_space"}
+        return [getattr(self.native, single.get(attr_name, attr_name)) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        self._require_all(indices)
+        setattr(self.native, attr_name, value)
+
+    def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
+        self._require_all(indices)
+        return [getattr(self.native, method_name)(*args, **kwargs)] * self.num_envs
+
+    def env_is_wrapped(self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]
+
+    def _require_all(self, indices: VecEnvIndices) -> None:
+        if len(set(self._get_indices(indices))) != self.num_envs:
+            raise InputError("indices must be None: the copies are one native vector env, and cannot be set apart.")

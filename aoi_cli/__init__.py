@@ -1,0 +1,1 @@
+"""The `aoi` command, its plots and its report."""

@@ -1,0 +1,58 @@
+"""From the words of a command line to scenarios, policies and output paths."""
+
+from pathlib import Path
+
+from agents.policies import load_policy, pretrained
+from aoi_cli.terminal import note
+from aoi_env import InputError, Policy, Scenario, load_scenario
+from aoi_env.loading import build_scenario
+from aoi_env.traces.law import Trace
+from aoi_env.traces.recording import Recording
+from baselines import RULES, bucket_optimum, rule, solve
+
+
+def open_scenario(source: str, replay: bool = False) -> Scenario:
+    """Load a scenario, and warn of what its traces hide."""
+    scenario = load_scenario(source)
+    if replay:
+        scenario = build_scenario(dict(scenario) | {"replay": True}, source)
+    for number, route in enumerate(scenario.routes, 1):
+        for leaf in route.leaves():
+            if isinstance(leaf, Trace):
+                warn_about(leaf.data, leaf.file or f"route {number}", replayed=scenario.replay and leaf is route)
+    return scenario
+
+
+def warn_about(recording: Recording, name: object, replayed: bool = False) -> None:
+    if recording.is_correlated and not replayed:
+        note(
+            f"warning: {name}: the delays are correlated ({recording.correlation:.2f} at lag 1), but the optimum "
+            "assumes independent delays. Compare and train with --replay to use the real sequence."
+        )
+    if unreadable := recording.skipped.get("not a number"):
+        note(f"warning: {name}: {unreadable} row(s) were left out because their delay is not a number.")
+
+
+def open_policy(name: str, scenario: Scenario) -> Policy:
+    if name in RULES:
+        return rule(scenario, name)
+    if name in ("optimum", "bucket-optimum"):
+        return solve(scenario) if name == "optimum" else bucket_optimum(scenario)
+    if name in ("pretrained-ppo", "pretrained-sac"):
+        return pretrained(scenario, name.removeprefix("pretrained-"))
+    return load_policy(name, scenario)
+
+
+def claim(path: Path, overwrite: bool) -> Path:
+    """`path`, unless writing there would replace something unasked."""
+    if path.is_dir():
+        raise InputError(f"{path}: this is a folder; give the name of a file.")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path}: it exists already; choose another name, or add --overwrite.")
+    return path
+
+
+def claim_picture(path: Path, overwrite: bool) -> Path:
+    if path.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise InputError(f"{path}: a picture's name must end in .png, .svg or .pdf.")
+    return claim(path, overwrite)

@@ -1,0 +1,56 @@
+"""`aoi plot` and `aoi regret`."""
+
+from dataclasses import asdict
+from pathlib import Path
+
+from aoi_cli import maps, plots
+from aoi_cli.comparing import announce_solve
+from aoi_cli.inputs import claim_picture, open_policy, open_scenario
+from aoi_cli.terminal import note, percent, print_json, print_table, say
+from aoi_env.task import choose
+from baselines import regret_map, solve
+
+
+def plot(source: str, kind: str, name: str, out: Path | None, seed: int, replay: bool, overwrite: bool) -> None:
+    choose("--kind", kind, ("map", "path"))
+    out = claim_picture(out or Path(f"{kind}.png"), overwrite)
+    scenario = open_scenario(source, replay)
+    policy = open_policy(name, scenario)
+    figure = maps.policy_figure(scenario, {name: policy}) if kind == "map" else plots.path_figure(scenario, policy, name, seed)
+    plots.save(figure, out)
+    say(f"Wrote {out}")
+
+
+def regret(source: str, name: str, picture: Path | None, events: int, seed: int, overwrite: bool, json: bool) -> None:
+    if picture:
+        claim_picture(picture, overwrite)
+    scenario = open_scenario(source).independent()
+    policy = open_policy(name, scenario)
+    announce_solve(scenario)
+    found = regret_map(solve(scenario), policy, events, seed)
+    gap, worst = float(found.gaps.sum()), found.losses[:10]
+    if picture:
+        plots.save(maps.regret_figure(scenario, found, name), picture)
+        note(f"Wrote {picture}")
+    if json:
+        return print_json({"scenario": scenario.name, "gap": gap, "losses": [asdict(loss) for loss in worst]})
+
+    def decision(wait: float, routes: tuple[int, ...]) -> str:
+        return f"{wait:.3g} then {'+'.join(map(str, routes))}"
+
+    say(f"{scenario.name}: the states in which {name} loses most of its gap of {percent(gap)}")
+    print_table(
+        ["loses", "visits", "age", "service ages", "its wait, routes", "best wait, routes"],
+        (
+            [
+                f"{loss.gap:.3%}",
+                f"{loss.visits:.1%}",
+                f"{loss.age:.3g}",
+                ", ".join("idle" if age is None else f"{age:.3g}" for age in loss.service_ages),
+                decision(loss.wait, loss.routes),
+                decision(loss.best_wait, loss.best_routes),
+            ]
+            for loss in worst
+        ),
+        left=(),
+    )

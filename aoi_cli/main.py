@@ -1,0 +1,221 @@
+"""The `aoi` command: its arguments and its exit codes. Each command imports its work late, so that help is quick."""
+
+import io
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from aoi_cli.terminal import note
+
+app = typer.Typer(
+    help="Age-of-Information control over several routes: solve it exactly, train agents, and see how far they are.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+_SCENARIO_HELP = "S1 to S5, Twin, Lossy, Satellite or Triple; or a TOML or JSON file."
+_POLICY_HELP = "A run, a policy file, a stable-baselines3 zip or module:function. Load only zips that you trust."
+Scenario = Annotated[str, Argument(metavar="SCENARIO", help=_SCENARIO_HELP)]
+Json = Annotated[bool, Option("--json", help="Print one JSON value.")]
+Seed = Annotated[int, Option(min=0, max=2**32 - 1, help="The random seed.")]
+Steps = Annotated[int | None, Option(min=1, help="Env steps to train for. By default, the algorithm's budget.")]
+Events = Annotated[int, Option(min=1, help="Decisions to simulate for each policy.")]
+Replay = Annotated[bool, Option("--replay", help="Replay the traces in their real order.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is there.")]
+Overrides = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Any setting, such as gamma=0.9.")]
+Column = Annotated[str | None, Option(help="The column of delays: its name, or its number from 1.")]
+Decimal = Annotated[str | None, Option(help="The decimal mark, . or , where the file leaves it open.")]
+AnyPolicy = Annotated[str, Option(help=f"optimum, bucket-optimum, a baseline, pretrained-ppo or -sac. Or: {_POLICY_HELP}")]
+
+
+@app.command()
+def demo(
+    scenario: Scenario = "S3",
+    steps: Steps = None,
+    seed: Seed = 0,
+    out: Annotated[Path | None, Option(help="Keep the run in this folder.")] = None,
+    json: Json = False,
+) -> None:
+    """Solve a scenario, train PPO on it from scratch, and compare."""
+    from aoi_cli.training import demo
+
+    demo(scenario, steps, seed, out, json)
+
+
+@app.command()
+def solve(
+    scenario: Scenario,
+    tolerance: Annotated[float | None, Option(help="Refine until the relative error is below this.")] = None,
+    step: Annotated[float | None, Option(help="Use a uniform grid with this step, as the paper does.")] = None,
+    max_age: Annotated[float | None, Option(help="The uniform grid's largest age.")] = None,
+    waits: Annotated[int, Option(help="The number of waits that the uniform grid tries.")] = 60,
+    cache: Annotated[bool, Option(help="Reuse a stored solution.")] = True,
+    json: Json = False,
+) -> None:
+    """Compute the optimum, for one to three routes."""
+    from aoi_cli.comparing import solve
+
+    solve(scenario, tolerance, step, max_age, waits, cache, json)
+
+
+@app.command()
+def compare(
+    scenario: Scenario,
+    policy: Annotated[list[str] | None, Option(metavar="PATH", help=_POLICY_HELP)] = None,
+    events: Events = 2_000_000,
+    seed: Seed = 0,
+    replay: Replay = False,
+    json: Json = False,
+) -> None:
+    """Show the optimum, the baselines, the pretrained agents and your policies side by side."""
+    from aoi_cli.comparing import compare
+
+    compare(scenario, policy or [], events, seed, replay, json)
+
+
+@app.command()
+def train(
+    scenario: Scenario,
+    algo: Annotated[str, Option(help="ppo, sac or dqn.")] = "ppo",
+    seed: Seed = 0,
+    out: Annotated[Path | None, Option(help="The run's folder. By default, one under runs/.")] = None,
+    steps: Steps = None,
+    overrides: Overrides = None,
+    replay: Replay = False,
+    overwrite: Overwrite = False,
+    json: Json = False,
+) -> None:
+    """Train an agent, save it and score it. The same command resumes a stopped run."""
+    from aoi_cli.training import train
+
+    train(scenario, algo, seed, out, steps, overrides or [], replay, overwrite, json)
+
+
+@app.command()
+def sweep(
+    scenarios: Annotated[list[str] | None, Argument(metavar="[SCENARIO]...", help="By default, all nine.")] = None,
+    algo: Annotated[list[str] | None, Option(help="ppo (the default), sac or dqn. Repeat it for several.")] = None,
+    seeds: Annotated[str, Option(help="A count, such as 5; or the seeds themselves, such as 0,3 or 10-14.")] = "3",
+    out: Annotated[Path, Option(help="The folder for the runs.")] = Path("runs"),
+    steps: Steps = None,
+    overrides: Overrides = None,
+    jobs: Annotated[int | None, Option(min=1, help="Local processes. By default, one for each core.")] = None,
+    ray: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Ray cluster; local starts one.")] = None,
+    replay: Replay = False,
+    json: Json = False,
+) -> None:
+    """Train scenarios x algorithms x seeds. Finished runs are skipped."""
+    from aoi_cli.training import sweep
+
+    if not sweep(scenarios or [], algo or ["ppo"], seeds, out, steps, overrides or [], jobs, ray, replay, json):
+        raise typer.Exit(1)
+
+
+@app.command()
+def report(
+    folders: Annotated[list[Path] | None, Argument(metavar="[FOLDER]...", help="Runs or sweeps. Default: runs.")] = None,
+    out: Annotated[Path, Option(help="The page; the CSV files go beside it.")] = Path("report.html"),
+    overwrite: Overwrite = False,
+    json: Json = False,
+) -> None:
+    """Write one HTML page, and CSV, about many runs."""
+    from aoi_cli.report import report
+
+    report(folders or [Path("runs")], out, overwrite, json)
+
+
+@app.command()
+def regret(
+    scenario: Scenario,
+    policy: AnyPolicy = "timeout",
+    plot: Annotated[Path | None, Option(help="Also draw the regret map into this picture.")] = None,
+    events: Events = 200_000,
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+    json: Json = False,
+) -> None:
+    """Show the states in which a policy loses most against the optimum."""
+    from aoi_cli.inspecting import regret
+
+    regret(scenario, policy, plot, events, seed, overwrite, json)
+
+
+@app.command()
+def plot(
+    scenario: Scenario,
+    kind: Annotated[str, Option(help="map: when and where it sends. path: the age and the packets over time.")] = "map",
+    policy: AnyPolicy = "optimum",
+    out: Annotated[Path | None, Option(help="A PNG, SVG or PDF file. By default, map.png or path.png.")] = None,
+    seed: Seed = 0,
+    replay: Replay = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Draw a policy's map, or a sample path under it."""
+    from aoi_cli.inspecting import plot
+
+    plot(scenario, kind, policy, out, seed, replay, overwrite)
+
+
+@app.command()
+def reproduce(
+    out: Annotated[Path, Option(help="The folder for the tables and figures.")] = Path("reproduction"),
+    events: Events = 10_000_000,
+    overwrite: Overwrite = False,
+    json: Json = False,
+) -> None:
+    """Recompute the paper's table and figures, beside the published values."""
+    from aoi_cli.reproduce import reproduce
+
+    reproduce(out, events, overwrite, json)
+
+
+@app.command()
+def trace(
+    file: Annotated[Path, Argument(metavar="FILE", help="Ping output, a text table or an xlsx workbook.")],
+    column: Column = None,
+    decimal: Decimal = None,
+    plot: Annotated[Path | None, Option(help="Draw the survival curve into this picture.")] = None,
+    overwrite: Overwrite = False,
+    json: Json = False,
+) -> None:
+    """Show what is read from a file of measured delays."""
+    from aoi_cli.traces import trace
+
+    trace(file, column, decimal, plot, overwrite, json)
+
+
+@app.command()
+def init(
+    files: Annotated[list[Path], Argument(metavar="FILE...", help="One file of measured delays for each route.")],
+    out: Annotated[Path, Option(help="The scenario file to write.")] = Path("scenario.toml"),
+    column: Annotated[list[str] | None, Option(help="The column of delays: once for all files, or once each.")] = None,
+    unit: Annotated[str | None, Option(help="s, ms, us or ns: the unit of the files that do not state one.")] = None,
+    decimal: Decimal = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a commented scenario file, with one route for each trace."""
+    from aoi_cli.traces import init
+
+    init(files, out, column or [], unit, decimal, overwrite)
+
+
+def main() -> None:
+    """Exits with 2 on bad input, with 1 if the work failed, and with 130 after Ctrl-C."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # A narrow code page must not turn a name into a crash.
+    try:
+        app()
+    except Exception as error:
+        from aoi_env import InputError
+        from baselines import NotConverged
+
+        if not isinstance(error, InputError | OSError | NotConverged):
+            raise
+        note(f"error: {error}")
+        sys.exit(1 if isinstance(error, NotConverged) else 2)

@@ -1,0 +1,75 @@
+"""Output for people and for programs. Users' text is never read as markup or as terminal codes."""
+
+import math
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn, TimeRemainingColumn
+from rich.table import Table
+from rich.text import Text
+
+
+def plain(text: object) -> str:
+    """The text, with its control characters spelt out."""
+    return "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in str(text))
+
+
+def _console(stderr: bool = False) -> Console:
+    console = Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+    if not console.is_terminal:  # A file or a pipe has no width to squeeze a table into.
+        console.width = 160
+    return console
+
+
+def say(text: str = "") -> None:
+    print(plain(text))
+
+
+def note(text: str) -> None:
+    """Progress and warnings go to standard error, so that standard output holds results only."""
+    print(plain(text), file=sys.stderr)
+
+
+def print_json(value: Any) -> None:
+    from aoi_env.files import strict_json
+
+    print(strict_json(value))
+
+
+def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]], left: Sequence[int] = (0,)) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for index, header in enumerate(headers):
+        table.add_column(Text(plain(header)), justify="left" if index in left else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(plain(cell)) for cell in row))
+    _console().print(table)
+
+
+def progress_bar() -> Progress:
+    return Progress(
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeElapsedColumn(),
+        TimeRemainingColumn(),
+        console=_console(stderr=True),
+        refresh_per_second=2,
+        redirect_stdout=False,
+    )
+
+
+def figure(value: float | None, digits: int = 5) -> str:
+    if value is None or math.isnan(value):
+        return "-"
+    return "infinite" if math.isinf(value) else f"{value:#.{digits}g}".rstrip(".")
+
+
+def percent(value: float | None) -> str:
+    return f"{value:+.2%}" if value is not None and math.isfinite(value) else "-"
+
+
+def shares(values: Sequence[float]) -> str:
+    return " ".join(f"{value:4.0%}" for value in values) if all(map(math.isfinite, values)) else "-"

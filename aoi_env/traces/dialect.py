@@ -1,0 +1,76 @@
+"""Split lines into cells.
+
+The `csv` module does the splitting. Its sniffer does not choose the delimiter: it takes a decimal comma for one, and
+a title above the header misleads it.
+"""
+
+import csv
+import re
+from collections.abc import Iterable, Iterator
+
+from aoi_env.errors import InputError
+from aoi_env.traces.cells import UNITS, split_number
+
+SPACES = " "
+_UNIT = "|".join(sorted(UNITS, key=len, reverse=True))
+# Between spaces, these are one cell: quoted text, a date with its time, a number or a name with its unit.
+_CELL = re.compile(
+    rf'"([^"]*)"|(\d\S*[-/.]\d+ \d\d?:\S+(?: [AP]M\b)?|\S*\d (?:{_UNIT})(?!\S)|[^\d\s]\S* [(\[]\w+[)\]]|[^ \t]+)'
+)
+_COMMA_NUMBER = re.compile(r"[-+]?\d+(?:\.\d{3})*,\d+(?:[eE][-+]?\d+)?[^\W\d]*")
+
+
+def split_rows(head: list[str], lines: Iterable[str], decimal: str | None) -> tuple[Iterator[list[str]], str]:
+    """One list of cells for each line, and the delimiter."""
+    sample = [line for line in head if re.search(r"\d", line) and not line.lstrip().startswith("#")]
+    sample = sample[len(sample) // 3 :]  # Titles and notes come first.
+    delimiter = _delimiter(head, sample, decimal)
+    if delimiter != SPACES:
+        return _delimited(lines, delimiter), delimiter
+    return _spaced(lines, len(head) * (not any(_cells(line) != line.split() for line in sample))), SPACES
+
+
+def _cells(line: str) -> list[str]:
+    return [quoted or plain for quoted, plain in _CELL.findall(line)]
+
+
+def _spaced(lines: Iterable[str], plain_from: int) -> Iterator[list[str]]:
+    """Where the first rows need no joining of cells, the rest take the fast way."""
+    for number, line in enumerate(lines):
+        yield line.split() if 0 < plain_from <= number else _cells(line)
+
+
+def _delimited(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
+    # A stray quote would swallow the lines after it, so a cell may not span lines.
+    closed = (line if '"' not in line or line.count('"') % 2 == 0 else line.replace('"', "") for line in lines)
+    reader = csv.reader(closed, delimiter=delimiter, skipinitialspace=True)
+    try:
+        yield from reader
+    except csv.Error as error:
+        raise InputError(f"line {reader.line_num}: {error}; mend the quotes on or before it.") from None
+
+
+def _delimiter(head: list[str], sample: list[str], decimal: str | None) -> str:
+    if head and (declared := re.fullmatch(r'"?sep=([,;|\t])"?[,;\s]*', head[0], re.IGNORECASE)):
+        return declared[1]
+    unquoted = [re.sub(r'"[^"]*"', "q", line) for line in sample]
+    for delimiter in ";|\t,":
+        if 2 * sum(delimiter in (line.strip() if delimiter == "\t" else line) for line in unquoted) > len(sample):
+            return SPACES if delimiter == "," and _commas_are_decimal(head, unquoted, decimal) else delimiter
+    return SPACES
+
+
+def _commas_are_decimal(head: list[str], sample: list[str], decimal: str | None) -> bool:
+    """Whether lines like `12,5` hold one number rather than two."""
+    tokens = [token for line in sample for token in line.split() if "," in token]
+    if decimal == "." or not all(_COMMA_NUMBER.fullmatch(token) for token in tokens):
+        return False
+    if decimal == ",":
+        return True
+    first = next(index for index, line in enumerate(head) if _COMMA_NUMBER.search(line))
+    above = [line.strip() for line in head[:first] if line.strip() and not split_number(line.split()[0])]
+    if above:
+        return re.fullmatch(r"[^,]*,[^,]+", above[-1]) is None or above[-1].partition(",")[2].strip() in UNITS
+    # Without a header, a first column that only counts upwards is a column of its own.
+    firsts = [float(token.partition(",")[0].replace(".", "")) for token in tokens]
+    return len(tokens) != len(sample) or len(firsts) < 3 or any(a >= b for a, b in zip(firsts, firsts[1:], strict=False))

@@ -1,0 +1,135 @@
+"""Read the delays of a table, row by row."""
+
+import math
+import re
+from array import array
+from collections import Counter
+from collections.abc import Callable, Iterator
+from itertools import chain, islice
+
+import numpy as np
+
+from aoi_env.errors import InputError, brief
+from aoi_env.traces.cells import decimal_mark, fill_times, is_no_reply, iso_seconds, split_number, to_float
+from aoi_env.traces.columns import Column, Layout, find_layout
+from aoi_env.traces.dialect import SPACES
+from aoi_env.traces.recording import MILLISECONDS_IN, Recording
+
+HEAD_ROWS = 1000
+_SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average|avg|median|min|max|std|count|summe|mittelwert)\b", re.I)
+_MAX_MARKERS = 20
+
+
+class _Delays:
+    """The careful way to read a row, for all that the fast way does not take."""
+
+    def __init__(self, layout: Layout, decimal: str | None, delimiter: str) -> None:
+        self.layout, self.delimiter, column = layout, delimiter, layout.delay
+        numbers = list(filter(None, map(split_number, column.cells)))
+        self.decimal = decimal or decimal_mark([digits for digits, _ in numbers], delimiter, f"column {column.label}")
+        self.unit = column.unit or next((unit for _, unit in numbers if unit), None)
+        self.markers: Counter[str] = Counter()
+        self.skipped: Counter[str] = Counter()
+        self.first_unreadable = ""
+
+    def read(self, row: list[str], line: int, is_last: bool) -> float | None:
+        """The delay, infinity for no reply, or None for a row to leave out."""
+        index, cells = self.layout.delay.index, [cell.strip() for cell in row]
+        first = next(filter(None, cells), "")
+        if not first:
+            return self._skip("empty row")
+        if (first.startswith("#") and not is_no_reply(first)) or _SUMMARY.match(first):
+            return self._skip("comment or summary")
+        if len(cells) <= index or (len(cells) < self.layout.width and self._is_broken(cells, is_last)):
+            return self._skip("row cut short")
+        cell = cells[index]
+        if not cell:
+            is_probe = first[0].isdigit() or sum(map(bool, cells)) > 1
+            return self._lost("empty cell") if is_probe else self._skip("comment or summary")
+        if is_no_reply(cell) or is_no_reply(" ".join(cells[index:])):
+            return self._lost(cell)
+        if number := split_number(cell):
+            digits, unit = number
+            if self.decimal is None and "," in digits:
+                self.decimal = decimal_mark([digits, "1", "1"], self.delimiter, f"line {line}")
+            try:
+                value = to_float(digits, self.decimal)
+            except ValueError:
+                pass
+            else:
+                if unit and self.unit and unit != self.unit:
+                    value *= MILLISECONDS_IN[unit] / MILLISECONDS_IN[self.unit]
+                return value if 0 <= value < math.inf else self._lost(f"{value:g}")
+        self.first_unreadable = self.first_unreadable or f"line {line} has {brief(cell)}"
+        return self._skip("not a number")
+
+    def _is_broken(self, cells: list[str], is_last: bool) -> bool:
+        """Whether a short row may have been cut within its delay, or has lost a timestamp before it."""
+        index = self.layout.delay.index
+        if is_last and len(cells) == index + 1 and any(column.index > index for column in self.layout.columns):
+            return True
+        earlier = [column for column in self.layout.columns if column.index < index and column.cells]
+        stamps = [column for column in earlier if len(column.cells[0]) >= 10]
+        return self.delimiter == SPACES and any(2 * len(cells[c.index]) < len(c.cells[0]) for c in stamps)
+
+    def _skip(self, reason: str) -> float | None:
+        self.skipped[reason] += 1
+        return None
+
+    def _lost(self, marker: str) -> float:
+        self.markers[marker if marker in self.markers or len(self.markers) < _MAX_MARKERS else "others"] += 1
+        return math.inf
+
+
+def _time_reader(column: Column | None) -> Callable[[str], float] | None:
+    if column is None:
+        return None
+    if column.holds_dates:
+        try:
+            iso_seconds(column.cells[len(column.cells) // 2])
+        except (ValueError, OverflowError):  # 09/10/2016 may be either of two days, so only ISO dates give times.
+            return None
+        return iso_seconds
+    if column.holds_epochs:
+        factor = 1000.0 ** -round(math.log10(min(float(np.median(column.values)), 1e30) / 1e9) / 3)
+    else:
+        factor = MILLISECONDS_IN[column.unit or "s"] / 1e3
+    return lambda cell: float(cell.replace(",", ".")) * factor
+
+
+def read_table(rows: Iterator[list[str]], column: str | int | None, decimal: str | None, delimiter: str) -> Recording:
+    head = list(islice(rows, HEAD_ROWS))
+    layout = find_layout(head, column)
+    careful, read_time = _Delays(layout, decimal, delimiter), _time_reader(layout.time)
+    index, width, time_index = layout.delay.index, layout.width, layout.time.index if layout.time else 0
+    delays, seconds, comma = array("d"), array("d"), careful.decimal == ","
+
+    numbered = enumerate(chain(head[layout.start :], rows), layout.start + 1)
+    upcoming = next(numbered, None)
+    while upcoming:
+        (line, row), upcoming = upcoming, next(numbered, None)
+        value: float | None
+        try:
+            cell = row[index]
+            value = -1.0 if comma and "." in cell else float(cell.replace(",", ".") if comma else cell)
+        except (IndexError, ValueError):
+            value = -1.0
+        if not (0 <= value < math.inf and len(row) >= width and row[0][:1].isdigit()):
+            value = careful.read(row, line, is_last=upcoming is None)
+            if value is None:
+                continue
+        delays.append(value)
+        if read_time:
+            try:
+                seconds.append(read_time(row[time_index]))
+            except (IndexError, ValueError, OverflowError):
+                seconds.append(math.nan)
+
+    if careful.skipped["not a number"] > len(delays):
+        raise InputError(f"most of column {layout.delay.label} is not numbers ({careful.first_unreadable}); choose another.")
+    values, times = np.frombuffer(delays), np.frombuffer(seconds)
+    if len(times) and np.isfinite(times).all():
+        order = np.argsort(times, kind="stable")
+        values, times = values[order], times[order]
+    notes = dict(careful.markers), dict(+careful.skipped)
+    return Recording(values, fill_times(times), careful.unit, None, layout.delay.label, *notes)
