@@ -21,4 +21,6 @@ def export(model: Any, scenario: Scenario, header: Header) -> NetworkPolicy:
         if isinstance(layer, torch.nn.Linear)
     ]
     limit = next((module.max_val for module in modules if isinstance(module, torch.nn.Hardtanh)), None)
-    return NetworkPolicy(header.model_copy(update={"steps": model.num_timesteps, "output_limit": limit}), scenario, layers)
+    return NetworkPolicy(
+        header.model_copy(update={"steps": model.num_timesteps, "output_limit": limit}), scenario, layers
+    )

@@ -13,7 +13,7 @@ from stable_baselines3.common.type_aliases import ReplayBufferSamples
 from stable_baselines3.common.utils import LinearSchedule
 
 from agents.network import ACTIVATIONS
-from agents.settings import DEFAULTS, Settings
+from agents.settings import Settings
 from agents.vec_env import SB3VecEnv
 from aoi_env import InputError, Scenario
 from aoi_env.arrays import Array
@@ -34,7 +34,9 @@ class CenteringBuffer(ReplayBuffer):
         self.costs, self.durations = np.zeros((2, self.buffer_size, self.n_envs), dtype=np.float32)
         self.recent = np.ones(2)  # Cost and time, in time scales.
 
-    def add(self, obs: Array, next_obs: Array, action: Array, reward: Array, done: Array, infos: list[dict[str, Any]]) -> None:
+    def add(
+        self, obs: Array, next_obs: Array, action: Array, reward: Array, done: Array, infos: list[dict[str, Any]]
+    ) -> None:
         self.costs[self.pos] = [info["cost"] / self._scale**2 for info in infos]
         self.durations[self.pos] = [info["duration"] / self._scale for info in infos]
         self.recent *= max(1 - self.n_envs / _RECENT_STEPS, 0.5)
@@ -49,7 +51,13 @@ class CenteringBuffer(ReplayBuffer):
 
         rewards = np.float32(self.recent[0] / self.recent[1]) * take(self.durations) - take(self.costs)
         # The task never terminates, so every step bootstraps.
-        parts = take(self.observations), take(self.actions), take(self.next_observations), np.zeros_like(rewards), rewards
+        parts = (
+            take(self.observations),
+            take(self.actions),
+            take(self.next_observations),
+            np.zeros_like(rewards),
+            rewards,
+        )
         observations, actions, following, dones, centered = map(self.to_torch, parts)
         return ReplayBufferSamples(observations, actions, following, dones, centered)
 
@@ -65,16 +73,19 @@ def make_model(scenario: Scenario, settings: Settings) -> tuple[BaseAlgorithm, S
     env = SB3VecEnv(
         scenario,
         settings.envs,
-        actions=DEFAULTS[settings.algo].actions,
+        actions=settings.actions,
         wait_buckets=settings.wait_buckets,
         observation="scaled",
         reward=settings.reward,
-        max_episode_steps=None,
+        max_episode_steps=settings.episode_steps,
     )
     if settings.algo != "ppo" and settings.reward == "centered" and options.get("n_steps", 1) == 1:
         if options.get("optimize_memory_usage"):
             raise InputError("optimize_memory_usage does not work with the centering replay buffer; leave it off.")
-        options |= {"replay_buffer_class": CenteringBuffer, "replay_buffer_kwargs": {"time_scale": env.native.time_scale}}
+        options |= {
+            "replay_buffer_class": CenteringBuffer,
+            "replay_buffer_kwargs": {"time_scale": env.native.time_scale},
+        }
     try:
         network = options["policy_kwargs"]
         network["activation_fn"] = getattr(torch.nn, choose("activation_fn", network["activation_fn"], ACTIVATIONS))
@@ -86,11 +97,53 @@ def make_model(scenario: Scenario, settings: Settings) -> tuple[BaseAlgorithm, S
             options["train_freq"] = tuple(options["train_freq"])
         if settings.decay:
             options["learning_rate"] = LinearSchedule(float(options["learning_rate"]), 0.0, 1.0)
-        return algorithm("MlpPolicy", env, seed=settings.seed, **{"device": "cpu"} | options), env
+        model = algorithm("MlpPolicy", env, seed=settings.seed, **{"device": "cpu"} | options)
     except InputError:
         raise
     except (AssertionError, AttributeError, TypeError, ValueError, RuntimeError) as error:
         raise rejected(settings, error) from error
+    if settings.input_gain:
+        _spread_first_layers(model.policy, len(scenario.routes), settings.input_gain)
+    return model, env
+
+
+@torch.no_grad()
+def _spread_first_layers(policy: Any, routes: int, gain: float) -> None:
+    """Start each first-layer unit as a steep ramp through a random, plausible observation.
+
+    Good policies switch sharply at thresholds of the ages. The usual start puts every ramp through the origin, at
+    the edge of the observations, from where training is slow to move them.
+    """
+    width, flags = 1 + 2 * routes, slice(1, 1 + routes)
+    for name, layer in policy.named_modules():
+        if not (
+            isinstance(layer, torch.nn.Linear)
+            and name.endswith(".0")
+            and layer.in_features in (width, width + 1 + routes)
+        ):
+            continue
+        weight = torch.randn(layer.out_features, width) * gain / (1 + routes) ** 0.5
+        weight[:, flags] *= 0.3
+        through = 1.3 * torch.rand_like(weight)  # One time scale is observed as 1.39.
+        through[:, 0], through[:, flags] = 0.3 + 1.2 * through[:, 0], 0.7
+        layer.weight[:, :width], layer.bias[:] = weight, -(weight * through).sum(dim=1)
+        if layer.in_features > width:  # A critic also takes the action, of which the wait comes first.
+            layer.weight[:, width:] = 0.5 * torch.randn(layer.out_features, 1 + routes)
+            layer.weight[:, width] *= gain
+    for name in ("critic", "q_net"):
+        if hasattr(policy, f"{name}_target"):
+            getattr(policy, f"{name}_target").load_state_dict(getattr(policy, name).state_dict())
+
+
+def anneal(model: Any, settings: Settings) -> None:
+    """Lower the weight of entropy to 0. A high start keeps rare actions in play until staggering is found."""
+    first, remaining = settings.options.get("ent_coef"), 1 - model.num_timesteps / settings.steps
+    if not settings.decay or not isinstance(first, int | float):
+        return
+    if settings.algo == "ppo":
+        model.ent_coef = first * remaining
+    else:
+        model.ent_coef_tensor = torch.tensor(first * remaining**2, device=model.device)
 
 
 def rejected(settings: Settings, error: Exception) -> InputError:

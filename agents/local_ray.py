@@ -25,7 +25,9 @@ def local_ray(**options: Any) -> Iterator[str]:
             import ray
 
             with patch.dict(os.environ, HOME=home, USERPROFILE=home, PYTHONUSERBASE=site.getuserbase()):
-                context = ray.init("local", include_dashboard=False, log_to_driver=False, logging_level="error", **options)
+                context = ray.init(
+                    "local", include_dashboard=False, log_to_driver=False, logging_level="error", **options
+                )
             try:
                 yield context.address_info["address"]
             finally:

@@ -128,11 +128,21 @@ class NetworkPolicy:
     def _check_layers(self) -> None:
         width, buckets, sets = self._task.observations.width, len(self.header.wait_buckets), self._task.actions.sets
         for weight, bias in self._layers:
-            if weight.dtype.kind != "f" or bias.dtype.kind != "f" or weight.shape != (width, *bias.shape) or bias.ndim != 1:
+            if (
+                weight.dtype.kind != "f"
+                or bias.dtype.kind != "f"
+                or weight.shape != (width, *bias.shape)
+                or bias.ndim != 1
+            ):
                 raise ValueError("its layers do not fit together")
             if not (np.isfinite(weight).all() and np.isfinite(bias).all()):
                 raise ValueError("a weight is not finite")
             width = len(bias)
         outputs = {"pair": buckets + sets, "flat": buckets * sets, "box": 1 + self._task.routes}[self.header.actions]
-        if not self._layers or width != outputs or self.header.activation not in ACTIVATIONS or self.header.time_scale <= 0:
+        if (
+            not self._layers
+            or width != outputs
+            or self.header.activation not in ACTIVATIONS
+            or self.header.time_scale <= 0
+        ):
             raise ValueError("its layers do not fit its header")

@@ -16,52 +16,41 @@ class Defaults(NamedTuple):
     options: dict[str, Any]  # Keywords of the stable-baselines3 class.
 
 
+_NETWORK = {"net_arch": [64, 64], "activation_fn": "ReLU"}
+_REPLAY = {"learning_rate": 3e-3, "buffer_size": 400_000, "learning_starts": 10_000, "batch_size": 256}
+
+# docs/training.md gives the reasons for these.
 DEFAULTS = {
     "ppo": Defaults(
-        "pair",
-        2_000_000,
+        "flat",
+        3_000_000,
         256,
         {
             "learning_rate": 3e-3,
-            "n_steps": 32,
+            "n_steps": 16,
             "batch_size": 1024,
-            "n_epochs": 4,
-            "gamma": 0.95,
-            "gae_lambda": 0.7,
-            "ent_coef": 0.01,
-            "policy_kwargs": {"net_arch": [64, 64], "activation_fn": "Tanh"},
+            "n_epochs": 2,
+            "gamma": 0.98,
+            "gae_lambda": 0.3,
+            "ent_coef": 0.3,
+            "policy_kwargs": _NETWORK,
         },
     ),
     "sac": Defaults(
-        "box",
-        1_000_000,
-        64,
-        {
-            "learning_rate": 3e-3,
-            "buffer_size": 400_000,
-            "learning_starts": 10_000,
-            "batch_size": 512,
-            "gamma": 0.95,
-            "tau": 0.02,
-            "ent_coef": "auto_0.05",
-            "policy_kwargs": {"net_arch": [64, 64], "activation_fn": "ReLU"},
-        },
+        "box", 1_200_000, 64, _REPLAY | {"gamma": 0.98, "tau": 0.02, "ent_coef": 0.015, "policy_kwargs": _NETWORK}
     ),
     "dqn": Defaults(
         "flat",
-        1_500_000,
+        2_000_000,
         64,
-        {
-            "learning_rate": 2e-3,
-            "buffer_size": 500_000,
-            "learning_starts": 10_000,
-            "batch_size": 512,
-            "gamma": 0.9,
+        _REPLAY
+        | {
+            "gamma": 0.95,
             "train_freq": 1,
             "target_update_interval": 10_000,
-            "exploration_fraction": 0.3,
+            "exploration_fraction": 0.5,
             "exploration_final_eps": 0.03,
-            "policy_kwargs": {"net_arch": [64, 64], "activation_fn": "ReLU"},
+            "policy_kwargs": _NETWORK,
         },
     ),
 }
@@ -78,10 +67,21 @@ class Settings(BaseModel):
     envs: int = Field(1, ge=1, le=65536)
     threads: int = Field(1, ge=1, le=1024)
     checkpoints: int = Field(16, ge=1, le=10_000)
+    # Short episodes keep the start state in the data. Untrained there, a policy may stop the clock at once.
+    episode_steps: int = Field(200, ge=1)
+    actions: Literal["pair", "flat", "box"] = "flat"
     reward: Literal["centered", "cost"] = "centered"
     wait_buckets: int | list[float] | None = None
-    decay: bool = True  # Whether the learning rate, and PPO's ent_coef, fall linearly to 0.
+    decay: bool = True  # Whether the learning rate and a numeric ent_coef fall to 0.
+    input_gain: float = Field(2.5, ge=0)  # How steep the first layer starts; 0 keeps the library's start.
     options: dict[str, JsonValue] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _actions_suit_the_algorithm(self) -> Self:
+        suitable = ("flat", "pair") if self.algo == "ppo" else (DEFAULTS[self.algo].actions,)
+        if self.actions not in suitable:
+            raise ValueError(f"actions is {self.actions}; {self.algo} takes {' or '.join(suitable)}")
+        return self
 
     @model_validator(mode="before")
     @classmethod
@@ -94,7 +94,11 @@ class Settings(BaseModel):
         if isinstance(options["policy_kwargs"], dict):
             options["policy_kwargs"] = defaults.options["policy_kwargs"] | options["policy_kwargs"]
         chosen = {key: value for key, value in given.items() if value is not None}
-        return {"steps": defaults.steps, "envs": defaults.envs} | chosen | {"algo": algo, "options": options}
+        return (
+            {"actions": defaults.actions, "steps": defaults.steps, "envs": defaults.envs}
+            | chosen
+            | {"algo": algo, "options": options}
+        )
 
     def changes(self) -> dict[str, Any]:
         """What differs from the algorithm's defaults, apart from the seed, in the form that `from_flat` takes."""

@@ -50,7 +50,10 @@ class SB3VecEnv(VecEnv):
         if "final_info" in infos:
             finals = _rows(infos["final_info"])
             for lane in np.flatnonzero(truncated):
-                rows[lane] = finals[lane] | {"TimeLimit.truncated": True, "terminal_observation": infos["final_obs"][lane]}
+                rows[lane] = finals[lane] | {
+                    "TimeLimit.truncated": True,
+                    "terminal_observation": infos["final_obs"][lane],
+                }
         return observations, rewards.astype(np.float32), truncated, rows
 
     def close(self) -> None:
@@ -71,7 +74,9 @@ class SB3VecEnv(VecEnv):
         self._require_all(indices)
         return [getattr(self.native, method_name)(*args, **kwargs)] * self.num_envs
 
-    def env_is_wrapped(self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None) -> list[bool]:
+    def env_is_wrapped(
+        self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None
+    ) -> list[bool]:
         return [False for _ in self._get_indices(indices)]
 
     def _require_all(self, indices: VecEnvIndices) -> None:

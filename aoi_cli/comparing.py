@@ -50,9 +50,7 @@ def compare(source: str, paths: list[str], events: int, seed: int, replay: bool,
     show_comparison(scenario, policies, events, seed, json)
 
 
-def show_comparison(
-    scenario: Scenario, policies: dict[str, Policy], events: int, seed: int, json: bool
-) -> None:
+def show_comparison(scenario: Scenario, policies: dict[str, Policy], events: int, seed: int, json: bool) -> None:
     against = yardstick(scenario)
     scores = score_baselines(scenario, against, events, seed)
     for name, policy in policies.items():

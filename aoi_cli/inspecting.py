@@ -16,7 +16,11 @@ def plot(source: str, kind: str, name: str, out: Path | None, seed: int, replay:
     out = claim_picture(out or Path(f"{kind}.png"), overwrite)
     scenario = open_scenario(source, replay)
     policy = open_policy(name, scenario)
-    figure = maps.policy_figure(scenario, {name: policy}) if kind == "map" else plots.path_figure(scenario, policy, name, seed)
+    figure = (
+        maps.policy_figure(scenario, {name: policy})
+        if kind == "map"
+        else plots.path_figure(scenario, policy, name, seed)
+    )
     plots.save(figure, out)
     say(f"Wrote {out}")
 

@@ -30,7 +30,9 @@ Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is there.")
 Overrides = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Any setting, such as gamma=0.9.")]
 Column = Annotated[str | None, Option(help="The column of delays: its name, or its number from 1.")]
 Decimal = Annotated[str | None, Option(help="The decimal mark, . or , where the file leaves it open.")]
-AnyPolicy = Annotated[str, Option(help=f"optimum, bucket-optimum, a baseline, pretrained-ppo or -sac. Or: {_POLICY_HELP}")]
+AnyPolicy = Annotated[
+    str, Option(help=f"optimum, bucket-optimum, a baseline, pretrained-ppo or -sac. Or: {_POLICY_HELP}")
+]
 
 
 @app.command()
@@ -118,7 +120,9 @@ def sweep(
 
 @app.command()
 def report(
-    folders: Annotated[list[Path] | None, Argument(metavar="[FOLDER]...", help="Runs or sweeps. Default: runs.")] = None,
+    folders: Annotated[
+        list[Path] | None, Argument(metavar="[FOLDER]...", help="Runs or sweeps. Default: runs.")
+    ] = None,
     out: Annotated[Path, Option(help="The page; the CSV files go beside it.")] = Path("report.html"),
     overwrite: Overwrite = False,
     json: Json = False,

@@ -33,7 +33,9 @@ class Panel(NamedTuple):
         if self.route is None:
             return "all idle"
         others = f"route {2 - self.route}" if routes == 2 else "others"
-        return f"route {self.route + 1} busy" + f",\n{others} {'just sent' if self.others_fresh else 'idle'}" * (routes > 1)
+        return f"route {self.route + 1} busy" + f",\n{others} {'just sent' if self.others_fresh else 'idle'}" * (
+            routes > 1
+        )
 
     def states(self, routes: int, age: Floats, service_age: Floats) -> States:
         busy, ages = np.full((len(age), routes), self.others_fresh), np.zeros((len(age), routes))
@@ -78,7 +80,12 @@ def policy_figure(scenario: Scenario, policies: dict[str, Policy]) -> Figure:
     figure = Figure(figsize=(2.1 * len(panels) + 1.6, 3.7 * len(policies) + 0.7), layout="constrained")
     figure.suptitle(label(scenario.name))
     rows = figure.subplots(2 * len(policies), len(panels), squeeze=False, sharex=True)
-    placed: dict[str, Any] = {"origin": "lower", "extent": (0, reach, 0, reach), "aspect": "auto", "interpolation": "nearest"}
+    placed: dict[str, Any] = {
+        "origin": "lower",
+        "extent": (0, reach, 0, reach),
+        "aspect": "auto",
+        "interpolation": "nearest",
+    }
     palette = np.array([to_rgb(COLOURS[(mask - 1) % len(COLOURS)]) for mask in range(1 << routes)])
     for index, (name, policy) in enumerate(policies.items()):
         top, bottom = rows[2 * index], rows[2 * index + 1]
@@ -98,7 +105,9 @@ def policy_figure(scenario: Scenario, policies: dict[str, Policy]) -> Figure:
         bottom[0].set_ylabel(f"{short}\nwhere")
         figure.colorbar(image, cax=top[-1].inset_axes((1.08, 0, 0.08, 1)), label="wait before sending", extend="max")
         handles = [Patch(color=palette[mask], label=_routes_name(mask, routes)) for mask in sorted(used)[:8]]
-        bottom[-1].legend(handles=handles, title="routes", loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize=8)
+        bottom[-1].legend(
+            handles=handles, title="routes", loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize=8
+        )
     for axes in rows[-1]:
         axes.set_xlabel("age", fontsize=8)
     return figure
@@ -115,10 +124,14 @@ def regret_figure(scenario: Scenario, found: RegretMap, name: str) -> Figure:
         ages = np.minimum([found.states.age[chosen], found.states.service_age[chosen].max(axis=1)], reach)
         bins = edges, edges[[0, -1]] if panel.route is None else edges
         visits = np.histogram2d(ages[0], ages[1], bins)[0]
-        tables.append(np.where(visits > 0, np.histogram2d(ages[0], ages[1], bins, weights=100 * found.gaps[chosen])[0], np.nan).T)
+        tables.append(
+            np.where(visits > 0, np.histogram2d(ages[0], ages[1], bins, weights=100 * found.gaps[chosen])[0], np.nan).T
+        )
     largest = max(max(np.nan_to_num(table).max() for table in tables), 1e-3)
     for axes, panel, table in zip(figure.subplots(1, len(panels)), panels, tables, strict=True):
-        image = axes.imshow(table, "YlOrRd", vmin=0, vmax=largest, origin="lower", extent=(0, reach, 0, reach), aspect="auto")
+        image = axes.imshow(
+            table, "YlOrRd", vmin=0, vmax=largest, origin="lower", extent=(0, reach, 0, reach), aspect="auto"
+        )
         title = panel.title(routes).replace("just sent", "busy") + f"\n{np.nansum(table):.2f}%"
         _frame(axes, panel, reach, title)
         axes.set_xlabel("age", fontsize=8)

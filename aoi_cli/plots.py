@@ -56,7 +56,9 @@ def survival_figure(recording: Recording, name: str) -> Figure:
         axes.axhline(survival[-1], color=COLOURS[5], linestyle="--", label=f"lost: {survival[-1]:.2%}")
         axes.legend(frameon=False)
     axes.set(title=label(name), xlabel=f"delay ({recording.unit})" if recording.unit else "delay", yscale="log")
-    axes.set(ylabel="fraction of probes not yet answered", ylim=(max(recording.lost, 1) / 2 / len(recording.delays), 1.2))
+    axes.set(
+        ylabel="fraction of probes not yet answered", ylim=(max(recording.lost, 1) / 2 / len(recording.delays), 1.2)
+    )
     if values[-1] > 30 * values[0] > 0:
         axes.set_xscale("log")
     axes.grid(alpha=0.25)

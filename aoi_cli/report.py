@@ -105,7 +105,12 @@ def report(folders: list[Path], out: Path, overwrite: bool, json: bool) -> None:
         for section in sections
         for method in section["methods"]
     ]
-    runs = [row for s, (_, methods) in zip(sections, groups, strict=True) for m in methods for row in _run_rows(s["name"], m)]
+    runs = [
+        row
+        for s, (_, methods) in zip(sections, groups, strict=True)
+        for m in methods
+        for row in _run_rows(s["name"], m)
+    ]
     pages = jinja2.Environment(loader=jinja2.PackageLoader("aoi_cli"), autoescape=True, finalize=plain)
     pages.filters |= {"percent": percent, "figure": figure}
     page = pages.get_template("report.html")
@@ -116,5 +121,7 @@ def report(folders: list[Path], out: Path, overwrite: bool, json: bool) -> None:
     if json:
         return print_json({"summary": summary, "runs": runs})
     gaps = ("median_gap", "worst_gap", "timeout_gap")
-    rows = ([row["scenario"], row["method"], str(row["seeds"]), *(percent(row[key]) for key in gaps)] for row in summary)
+    rows = (
+        [row["scenario"], row["method"], str(row["seeds"]), *(percent(row[key]) for key in gaps)] for row in summary
+    )
     print_table(["scenario", "method", "seeds", "median gap", "worst", "timeout rule"], rows, left=(0, 1))

@@ -104,7 +104,15 @@ def reproduce(out: Path, events: int, overwrite: bool, json: bool) -> None:
     print_table(
         ["scenario", "policy", "cost", "published", "difference", "age", "published"],
         (
-            [r["scenario"], r["policy"], figure(r["cost"]), f"{r['published_cost']:g}", percent(r["difference"]), figure(r["age"], 4), f"{r['published_age']:g}"]
+            [
+                r["scenario"],
+                r["policy"],
+                figure(r["cost"]),
+                f"{r['published_cost']:g}",
+                percent(r["difference"]),
+                figure(r["age"], 4),
+                f"{r['published_age']:g}",
+            ]
             for r in rows
         ),
         left=(0, 1),
@@ -114,7 +122,13 @@ def reproduce(out: Path, events: int, overwrite: bool, json: bool) -> None:
     print_table(
         ["scenario", "optimum", "on that grid", "simulated", "±95%", "step 0.05", "largest age 15"],
         (
-            [c["scenario"], *(figure(c[key]) for key in ("optimum", "paper_grid", "simulated")), figure(c["ci95"], 2), f"{c['half_step']:+.3%}", f"{c['longer_range']:+.4%}"]
+            [
+                c["scenario"],
+                *(figure(c[key]) for key in ("optimum", "paper_grid", "simulated")),
+                figure(c["ci95"], 2),
+                f"{c['half_step']:+.3%}",
+                f"{c['longer_range']:+.4%}",
+            ]
             for c in checks
         ),
     )

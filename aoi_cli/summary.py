@@ -75,9 +75,13 @@ def gather(folders: list[Path]) -> tuple[list[tuple[Scenario, list[Method]]], li
         if seeds.setdefault(run.settings.seed, run) is not run:  # Counting it twice would narrow the interval.
             left_out.append(f"{folder}: it repeats the settings and the seed of another run.")
     if not groups:
-        raise InputError(f"no finished run in {', '.join(map(str, folders))}; make some with `aoi sweep`. {' '.join(left_out[:3])}")
+        raise InputError(
+            f"no finished run in {', '.join(map(str, folders))}; make some with `aoi sweep`. {' '.join(left_out[:3])}"
+        )
     sections = []
-    for key in sorted(groups, key=lambda key: (SCENARIOS.index(key[0]) if key[0] in SCENARIOS else len(SCENARIOS), key)):
+    for key in sorted(
+        groups, key=lambda key: (SCENARIOS.index(key[0]) if key[0] in SCENARIOS else len(SCENARIOS), key)
+    ):
         methods = [Method(name, list(seeds.values())) for name, seeds in sorted(groups[key].items())]
         sections.append((methods[0].runs[0].scenario, methods))
     return sections, left_out

@@ -34,7 +34,9 @@ def trace(file: Path, column: str | None, decimal: str | None, plot: Path | None
         counts = {"samples": len(read.delivered), "lost": read.lost, "loss": loss}
         about = {"unit": read.unit, "column": read.column, "correlation": read.correlation}
         return print_json(counts | quantiles | about | {"no_reply": read.markers, "skipped": read.skipped})
-    say(f"{file}: {f'column {read.column}' if read.column else 'ping output'}, in {read.unit or 'a unit it does not state'}")
+    say(
+        f"{file}: {f'column {read.column}' if read.column else 'ping output'}, in {read.unit or 'a unit it does not state'}"
+    )
     rows = [("delivered", f"{len(read.delivered):,}"), ("lost", f"{read.lost:,} ({loss:.2%})")]
     rows += [(f"  marked {marker}", f"{count:,}") for marker, count in read.markers.items()]
     rows += [("skipped rows", f"{sum(read.skipped.values()):,}")]
@@ -63,7 +65,9 @@ def _scales(files: list[Path], recordings: list[Recording], unit: str | None) ->
     return common, [MILLISECONDS_IN[str(each)] / MILLISECONDS_IN[common] for each in units]
 
 
-def init(files: list[Path], out: Path, columns: list[str], unit: str | None, decimal: str | None, overwrite: bool) -> None:
+def init(
+    files: list[Path], out: Path, columns: list[str], unit: str | None, decimal: str | None, overwrite: bool
+) -> None:
     if len(files) > MAX_ROUTES:
         raise InputError(f"{len(files)} files make {len(files)} routes; the limit is {MAX_ROUTES}.")
     if len(columns) not in (0, 1, len(files)):

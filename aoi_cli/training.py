@@ -25,7 +25,9 @@ def _settings(algo: str, seed: int, steps: int | None, overrides: list[str]) -> 
     for override in overrides:
         key, equals, text = override.partition("=")
         if not equals or key in ("algo", "seed"):
-            raise InputError(f"--set {override}: write KEY=VALUE, such as gamma=0.9; algo and seed have their own flags.")
+            raise InputError(
+                f"--set {override}: write KEY=VALUE, such as gamma=0.9; algo and seed have their own flags."
+            )
         try:
             values[key.strip()] = json_text.loads({"True": "true", "False": "false", "None": "null"}.get(text, text))
         except ValueError:
@@ -149,6 +151,8 @@ def sweep(
     if json:
         print_json({"runs": rows})
     else:
-        cells = ([r["scenario"], r["algo"], str(r["seed"]), r["status"], figure(r["cost"]), percent(r["gap"])] for r in rows)
+        cells = (
+            [r["scenario"], r["algo"], str(r["seed"]), r["status"], figure(r["cost"]), percent(r["gap"])] for r in rows
+        )
         print_table(["scenario", "algo", "seed", "status", "cost", "gap"], cells, left=(0, 1, 3))
     return all(row["status"] != "failed" for row in rows)

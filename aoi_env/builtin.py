@@ -39,4 +39,14 @@ BUILT_IN = {
 
 # The default reference_rate of each built-in id: what `aoi solve` prints, and a test holds it to that.
 # Only the centered reward reads these figures.
-REFERENCE_RATES = dict.fromkeys(BUILT_IN, 1.0)
+REFERENCE_RATES = {
+    "S1": 2.45846,
+    "S2": 2.17768,
+    "S3": 1.26475,
+    "S4": 2.48140,
+    "S5": 4.11020,
+    "Twin": 1.58026,
+    "Lossy": 1.70840,
+    "Satellite": 1.21201,
+    "Triple": 1.43502,
+}

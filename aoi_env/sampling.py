@@ -64,7 +64,9 @@ def compile_network(scenario: Scenario) -> Network:
     cells = 2048 if not any(periods) else max(2048, 1 << (max(map(len, tables)) // 4).bit_length())
     offsets = np.cumsum([0, *map(len, tables)])
     levels = np.arange(cells + 1) / cells
-    guide = [start + np.searchsorted(t[:, _END], levels, side="right") for start, t in zip(offsets, tables, strict=False)]
+    guide = [
+        start + np.searchsorted(t[:, _END], levels, side="right") for start, t in zip(offsets, tables, strict=False)
+    ]
     return Network(
         tuple(periods),
         np.concatenate(tables),

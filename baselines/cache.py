@@ -33,7 +33,13 @@ def solver_version() -> str:
 
 def entry_for(scenario: Scenario, buckets: Floats | None, *settings: object) -> Path:
     folder = Path(os.environ.get("AOI_CACHE_DIR") or platformdirs.user_cache_dir("aoi-env"))
-    key = FORMAT_VERSION, solver_version(), fingerprint(scenario), None if buckets is None else buckets.tolist(), settings
+    key = (
+        FORMAT_VERSION,
+        solver_version(),
+        fingerprint(scenario),
+        None if buckets is None else buckets.tolist(),
+        settings,
+    )
     return folder / f"{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}.npz"
 
 

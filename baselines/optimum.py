@@ -57,7 +57,8 @@ def _check_routes(scenario: Scenario) -> None:
     if len(scenario.routes) > MAX_ROUTES:
         raise TooLarge(
             f"{scenario.name} has {len(scenario.routes)} routes, and the optimum is computed for at most {MAX_ROUTES}: "
-            "each route adds a dimension to the grid. `aoi compare` and `aoi train` score against the best known policy."
+            "each route adds a dimension to the grid. "
+            "`aoi compare` and `aoi train` still work, and score against the best known policy."
         )
 
 
@@ -68,15 +69,16 @@ def _solve(
     if grid is not None:
         _check_memory(scenario, memory_needed(grid.nodes, grid.nodes, grid.waits, len(scenario.routes)))
     started = time.perf_counter()
-    blind = blind_sender(scenario) if buckets is None else _blind_on_buckets(scenario, buckets)
-    curves = [survival_curve(route, blind.cost_rate) for route in scenario.routes]
+    blind, curves = _prepare(scenario, buckets)
     entry = solution_cache.entry_for(scenario, buckets, tolerance, grid) if cache else None
-    if entry and (found := solution_cache.load(entry, scenario, buckets, lambda a: build_model(scenario, curves, a, blind))):
+    if entry and (
+        found := solution_cache.load(entry, scenario, buckets, lambda a: build_model(scenario, curves, a, blind))
+    ):
         return found
 
     with threadpool_limits(1):  # The vectors are too short to gain from threads, and lose much on a busy machine.
         if grid is None:
-            last, error = _refine(scenario, curves, blind, buckets, tolerance)
+            last, error = _refine(scenario, buckets, tolerance)
         else:
             last, error = _on_uniform_grid(scenario, curves, blind, grid)
         impulse_rate, transmissions = usage(last)
@@ -97,11 +99,18 @@ def _solve(
     return solution
 
 
+def _prepare(scenario: Scenario, buckets: Floats | None) -> tuple[BlindSender, list[Curve]]:
+    blind = blind_sender(scenario) if buckets is None else _blind_on_buckets(scenario, buckets)
+    return blind, [survival_curve(route, blind.cost_rate) for route in scenario.routes]
+
+
 def _blind_on_buckets(scenario: Scenario, buckets: Floats) -> BlindSender:
     """The best blind sender whose period is a bucket. Poor buckets mean large ages, and the grid must reach them."""
     periods, candidates = buckets[buckets > 0], []
     for delay in quadrature(scenario).route_sets():
-        waiting = np.interp(periods, delay.nodes, delay.first_at_nodes) / np.maximum(1 - delay.survival(periods), 1e-200)
+        waiting = np.interp(periods, delay.nodes, delay.first_at_nodes) / np.maximum(
+            1 - delay.survival(periods), 1e-200
+        )
         costs = scenario.impulse_cost(delay.mask) / periods + periods / 2 + waiting
         candidates.append(BlindSender(float(costs.min()), float(periods[costs.argmin()]), delay.mask))
     if min(candidates).cost_rate > 1e6 * blind_sender(scenario).cost_rate:
@@ -125,9 +134,10 @@ def _size(axes: Axes) -> tuple[float, float]:
 
 
 def refinements(
-    scenario: Scenario, curves: list[Curve], blind: BlindSender, buckets: Floats | None, work_limit: float
+    scenario: Scenario, buckets: Floats | None = None, work_limit: float = math.inf
 ) -> Iterator[GridSolution]:
     """Solutions on grids whose steps halve: three at least, and then as many as the limits allow."""
+    blind, curves = _prepare(scenario, buckets)
     density: float = _FIRST_DENSITY[len(curves)]
     while density > 6 and _size(fitted_axes(curves, blind, 4 * density, buckets))[1] > _DEFAULT_WORK:
         density -= 1
@@ -153,12 +163,10 @@ def estimate_error(costs: list[float]) -> float:
     return max(1.25 * abs(costs[-1] - costs[-2]), abs(costs[-2] - costs[-3]) / 3, 1e-5 * costs[-1])
 
 
-def _refine(
-    scenario: Scenario, curves: list[Curve], blind: BlindSender, buckets: Floats | None, tolerance: float | None
-) -> tuple[GridSolution, float]:
+def _refine(scenario: Scenario, buckets: Floats | None, tolerance: float | None) -> tuple[GridSolution, float]:
     costs: list[float] = []
-    aim = tolerance or _TOLERANCE[len(curves)]
-    for last in refinements(scenario, curves, blind, buckets, math.inf if tolerance else _DEFAULT_WORK):
+    aim = tolerance or _TOLERANCE[len(scenario.routes)]
+    for last in refinements(scenario, buckets, math.inf if tolerance else _DEFAULT_WORK):
         costs.append(last.cost_rate)
         if len(costs) >= 3 and estimate_error(costs) <= aim * costs[-1]:
             break
@@ -178,6 +186,6 @@ def _on_uniform_grid(
     if grid.max_age < blind.cost_rate:
         raise InputError(f"max_age is {grid.max_age:g}; it must be above the time scale, {blind.cost_rate:.3g}.")
     model = build_model(scenario, curves, uniform_axes(len(curves), grid), blind)
-    optimum, error = _refine(scenario, curves, blind, None, None)
+    optimum, error = _refine(scenario, None, None)
     solution = start_from_coarse(model, optimum)
     return solution, abs(solution.cost_rate - optimum.cost_rate) + error

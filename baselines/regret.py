@@ -66,7 +66,9 @@ def regret_map(optimum: Solution, policy: Policy, events: int = 200_000, seed: i
         weights = np.cumsum(np.maximum(gaps[members], 0))
         row = members[np.searchsorted(weights, weights[-1] / 2)]
         best_wait, best_mask = decide(optimum, States(*(part[row : row + 1] for part in states)))
-        ages = tuple(float(age) if busy else None for age, busy in zip(states.service_age[row], states.busy[row], strict=True))
+        ages = tuple(
+            float(age) if busy else None for age, busy in zip(states.service_age[row], states.busy[row], strict=True)
+        )
         decisions = float(waits[row]), numbered(masks[row]), best_wait.item(), numbered(best_mask[0])
         losses.append(Loss(float(totals[group]), len(members) / len(gaps), float(states.age[row]), ages, *decisions))
     return RegretMap(states, gaps, losses)

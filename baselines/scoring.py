@@ -42,7 +42,9 @@ class Score:
     diverged: str | None = None
 
 
-def _scored(found: Performance, against: Yardstick, method: Literal["solver", "formula", "simulation", "regret"]) -> Score:
+def _scored(
+    found: Performance, against: Yardstick, method: Literal["solver", "formula", "simulation", "regret"]
+) -> Score:
     gap = (found.cost - against.cost) / against.cost
     return Score(found.cost, found.age, gap, found.ci95, found.route_shares, method, found.diverged)
 
@@ -62,7 +64,9 @@ class _OnPair:
         self.performance = Performance(found.cost, found.age, tuple(shares.tolist()), found.error)
 
     def __call__(self, states: States) -> Decisions:
-        wait, chosen = self._solution(States(states.age, states.busy[:, self._routes], states.service_age[:, self._routes]))
+        wait, chosen = self._solution(
+            States(states.age, states.busy[:, self._routes], states.service_age[:, self._routes])
+        )
         activation = np.zeros_like(states.busy)
         activation[:, self._routes] = chosen
         return Decisions(wait, activation)

@@ -10,7 +10,9 @@ import numpy as np
 from aoi_env.errors import InputError, brief, suggest
 from aoi_env.traces.cells import UNITS, is_date, is_no_reply, split_number, to_float
 
-_DELAY = re.compile(r"delay|rtt|laten|\bping|\bowd\b|round ?trip|\blag\b|verzog|laufzeit|retard|delai|gecikme|задерж|延迟")
+_DELAY = re.compile(
+    r"delay|rtt|laten|\bping|\bowd\b|round ?trip|\blag\b|verzog|laufzeit|retard|delai|gecikme|задерж|延迟"
+)
 _NOT_DELAY = re.compile(r"jitter|\b(id|no|nr|num|number|seq|sequence|index|count|loss|std|var|size|bytes|ttl|port)\b")
 _STAMP = re.compile(r"stamp|epoch|\bdate|\bts\b|\b(pub|sub|send|sent|recv|tx|rx|start|end|unix) (time|at)\b")
 
@@ -153,7 +155,9 @@ def _named(columns: list[Column], wanted: str | int) -> Column:
         or [column for column in columns if column.name and re.sub(r"[(\[].*", "", _fold(column.name)) == key]
     )
     if not found:
-        raise InputError(f"no column of numbers is called {brief(wanted)}. {suggest(str(wanted), [c.label for c in columns])}")
+        raise InputError(
+            f"no column of numbers is called {brief(wanted)}. {suggest(str(wanted), [c.label for c in columns])}"
+        )
     if len(found) > 1:
         numbers = " and ".join(str(column.index + 1) for column in found)
         raise InputError(f"columns {numbers} are all called {brief(wanted)}; choose one by its number.")

@@ -110,7 +110,9 @@ def rounding_steps(values: Floats) -> Floats:
         if scaled[-1] < 1e15 and np.allclose(scaled, np.rint(scaled), rtol=1e-12, atol=0):
             # A common divisor among a few values is chance, unless it is a change of unit.
             divisor = int(np.gcd.reduce(np.rint(scaled).astype(np.int64))) or 1
-            step = (divisor if len(values) >= 6 else 1000 if divisor % 1000 == 0 and len(values) > 2 else 1) / 10**decimals
+            step = (
+                divisor if len(values) >= 6 else 1000 if divisor % 1000 == 0 and len(values) > 2 else 1
+            ) / 10**decimals
             break
     # Linux ping prints three significant digits, so its step grows with the value, up to a whole millisecond.
     digit = np.minimum(10.0 ** (np.floor(np.log10(np.maximum(values, step))) - 2), 1.0)

@@ -126,7 +126,9 @@ def read_table(rows: Iterator[list[str]], column: str | int | None, decimal: str
                 seconds.append(math.nan)
 
     if careful.skipped["not a number"] > len(delays):
-        raise InputError(f"most of column {layout.delay.label} is not numbers ({careful.first_unreadable}); choose another.")
+        raise InputError(
+            f"most of column {layout.delay.label} is not numbers ({careful.first_unreadable}); choose another."
+        )
     values, times = np.frombuffer(delays), np.frombuffer(seconds)
     if len(times) and np.isfinite(times).all():
         order = np.argsort(times, kind="stable")

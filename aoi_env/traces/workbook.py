@@ -24,7 +24,9 @@ def read_workbook(path: Path, column: str | int | None, decimal: str | None) -> 
     try:
         with zipfile.ZipFile(path) as archive:
             parts = archive.infolist()
-        loaded = sum(part.file_size for part in parts if not ("worksheets/" in part.filename or "media/" in part.filename))
+        loaded = sum(
+            part.file_size for part in parts if not ("worksheets/" in part.filename or "media/" in part.filename)
+        )
         if sum(part.file_size for part in parts) > MAX_UNPACKED_BYTES or loaded > _MAX_LOADED_BYTES:
             raise InputError("the workbook unpacks past the limit (1 GiB, and 64 MiB of text); save the sheet as CSV.")
         with path.open("rb") as file, warnings.catch_warnings():

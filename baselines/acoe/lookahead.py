@@ -52,7 +52,10 @@ def decide(solution: GridSolution, batch: Batch, waits: Floats, masks: Ints, lin
             shortest, longest, mean, anywhere, everywhere = np.inf, 0.0, 0.0, 0, 255
             for corner in range(surround(model, 0, stencil)):
                 for side in range(2):
-                    wait, mask = policy.wait[stencil.layout[corner], cell + side], policy.mask[stencil.layout[corner], cell + side]
+                    wait, mask = (
+                        policy.wait[stencil.layout[corner], cell + side],
+                        policy.mask[stencil.layout[corner], cell + side],
+                    )
                     shortest, longest = min(shortest, wait), max(longest, wait)
                     anywhere, everywhere = anywhere | mask, everywhere & mask
                     mean += stencil.weight[corner] * abs(1 - side - fraction) * wait

@@ -1,0 +1,67 @@
+"""Time, memory and error of the solver: compiled, uncached, each case in a process of its own (Linux or macOS)."""
+
+import argparse
+import resource
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from itertools import islice
+from multiprocessing import get_context
+
+from aoi_env import SCENARIOS, load_scenario, simulate
+from baselines import bucket_optimum, rule, solve
+from baselines.optimum import refinements
+
+
+def compile_kernels() -> None:
+    solve({"sampling_cost": 1, "transmission_cost": 1, "routes": [{"law": "exponential", "mean": 1}]}, cache=False)
+
+
+def peak_megabytes() -> int:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> (20 if sys.platform == "darwin" else 10)
+
+
+def one_scenario(name: str) -> None:
+    compile_kernels()
+    best = solve(name, cache=False)
+    memory, buckets = peak_megabytes(), bucket_optimum(name).cost / best.cost - 1
+    print(
+        f"| {name} | {best.cost:.5f} | {best.error / best.cost:.3%} | {best.seconds:.1f} | {memory} | {buckets:.2%} |"
+    )
+
+
+def halving(name: str, levels: int) -> None:
+    compile_kernels()
+    started, previous = time.perf_counter(), float("nan")
+    for level, grid in enumerate(islice(refinements(load_scenario(name)), levels)):
+        seconds, change = time.perf_counter() - started, abs(grid.cost_rate / previous - 1)
+        print(
+            f"| {name} | 1/{2**level} | {grid.values.size:,} | {grid.cost_rate:.6f} | {change:.4%} | {seconds:.2f} | {peak_megabytes()} |"
+        )
+        started, previous = time.perf_counter(), grid.cost_rate
+
+
+def simulator() -> None:
+    policy = rule("S3", "timeout")
+    simulate("S3", policy, 1)
+    started = time.perf_counter()
+    simulate("S3", policy, 10**7)
+    print(f"\n10^7 simulated events of the timeout rule on S3: {time.perf_counter() - started:.1f} s")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("scenarios", nargs="*", default=SCENARIOS)
+    names = parser.parse_args().scenarios
+    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as fresh:
+        fresh.submit(compile_kernels).result()  # Compiling takes memory of its own.
+        print(
+            "| Scenario | Optimum | Error estimate | Seconds | Peak MB | Buckets cost |\n" + "|---" * 6 + "|",
+            flush=True,
+        )
+        for name in names:
+            fresh.submit(one_scenario, name).result()
+        print("\n| Scenario | Step | States | Cost | Change | Seconds | Peak MB |\n" + "|---" * 7 + "|", flush=True)
+        for name in ("S3", "Twin"):
+            fresh.submit(halving, name, 5).result()
+        fresh.submit(simulator).result()

@@ -1,0 +1,126 @@
+import shlex
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+import torch
+from stable_baselines3 import DQN, PPO, SAC
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from agents.policies import load_policy
+from agents.runs import load_run
+from agents.settings import Settings
+from agents.training import train
+from aoi_env import AoIEnv, InputError, States, from_predict, load_scenario
+from baselines.scoring import Yardstick
+
+SMALL = {
+    "ppo": {"steps": 4096, "envs": 16, "batch_size": 128},
+    "sac": {"steps": 1600, "envs": 16, "learning_starts": 200, "buffer_size": 800, "batch_size": 32},
+    "dqn": {"steps": 1600, "envs": 16, "learning_starts": 200, "buffer_size": 800, "target_update_interval": 150},
+}
+
+
+def small(algo, **changes):
+    return Settings.from_flat({"algo": algo, "checkpoints": 4, "episode_steps": 30} | SMALL[algo] | changes)
+
+
+def weights(path):
+    with np.load(path) as stored:
+        return {name: stored[name].tolist() for name in stored if name != "header"}
+
+
+def last_weights(run):
+    return weights(run.folder / "checkpoints" / f"step-{run.curve[-1].steps}.npz")
+
+
+@pytest.mark.parametrize(("algo", "steps"), [("ppo", 300_000), ("sac", 80_000), ("dqn", 120_000)])
+def test_a_short_run_learns(tmp_path, algo, steps):
+    run = train("S3", tmp_path, Settings(algo=algo, steps=steps, checkpoints=3))
+    assert 0 < run.result.gap < 0.1
+    assert run.result.best_steps == min(run.curve, key=lambda point: point.cost).steps
+    logged = EventAccumulator(str(tmp_path / "tensorboard")).Reload().Scalars("eval/gap")
+    assert logged[-1].value == pytest.approx(run.curve[-1].gap)
+
+
+@pytest.mark.parametrize(("algo", "changes"), [("ppo", {}), ("sac", {}), ("sac", {"ent_coef": "auto"}), ("dqn", {})])
+def test_a_resumed_run_equals_an_unbroken_one_with_the_same_seed(tmp_path, algo, changes):
+    def interrupt(steps, curve):
+        if len(curve) == 2 and steps > curve[-1].steps:
+            raise KeyboardInterrupt
+
+    settings = small(algo, **changes)
+    whole = train("S3", tmp_path / "whole", settings)
+    with pytest.raises(KeyboardInterrupt):
+        train("S3", tmp_path / "broken", settings, progress=interrupt)
+    seen = []
+    resumed = train("S3", tmp_path / "broken", settings, progress=lambda steps, _: seen.append(steps))
+    assert seen[0] == whole.curve[1].steps
+    assert (resumed.curve, last_weights(resumed)) == (whole.curve, last_weights(whole))
+    assert last_weights(train("S3", tmp_path / "other", small(algo, seed=1, **changes))) != last_weights(whole)
+
+
+def test_a_killed_command_resumes_and_its_recorded_command_repeats_it(tmp_path, aoi):
+    settings = small("ppo", steps=30_000, checkpoints=6)
+    whole = train("S3", tmp_path / "whole", settings)
+    words = [*shlex.split(whole.command)[1:], "--out", str(tmp_path / "killed")]
+    with subprocess.Popen([sys.executable, "-m", "aoi_cli", *words], stderr=subprocess.DEVNULL) as process:
+        while not (tmp_path / "killed" / "curve.json").exists() and process.poll() is None:
+            time.sleep(0.01)
+        process.send_signal(getattr(signal, "SIGKILL", signal.SIGTERM))
+    assert load_run(tmp_path / "killed").result is None
+    aoi(*words)
+    assert "Resuming" in aoi.errors and last_weights(load_run(tmp_path / "killed")) == last_weights(whole)
+
+
+@pytest.mark.parametrize(
+    ("algo", "library", "changes"),
+    [
+        ("ppo", PPO, {}),
+        ("ppo", PPO, {"actions": "pair", "wait_buckets": [0, 1, 2], "policy_kwargs.activation_fn": "Tanh"}),
+        ("sac", SAC, {"policy_kwargs.net_arch": [16], "policy_kwargs.activation_fn": "SiLU"}),
+        ("sac", SAC, {"use_sde": True}),
+        ("dqn", DQN, {"policy_kwargs.activation_fn": "ELU"}),
+    ],
+)
+def test_a_policy_file_and_the_zip_act_as_the_trained_model_did(tmp_path, algo, library, changes):
+    settings = small(algo, checkpoints=1, **changes)
+    train("S3", tmp_path, settings)
+    env = AoIEnv("S3", actions=settings.actions, observation="scaled", wait_buckets=settings.wait_buckets)
+    generator = np.random.default_rng(0)
+    age, busy = generator.exponential(1, 2000), generator.random((2000, 2)) < 0.5
+    states = States(age, busy, busy * age[:, None] * generator.random((2000, 2)))
+    wait, activation = from_predict(library.load(tmp_path / "model.zip"), env)(states)
+    for source in (tmp_path, tmp_path / "model.zip"):
+        ours = load_policy(source, "S3")(states)
+        assert ours[0] == pytest.approx(wait, abs=1e-5) and (ours[1] == activation).all()
+
+
+def test_training_does_not_depend_on_the_optimum(tmp_path, monkeypatch):
+    honest = train("S3", tmp_path / "a", small("ppo"))
+    monkeypatch.setattr("agents.training.yardstick", lambda _: Yardstick("best-known", "wrong", 99.0, 0.0, None))
+    misled = train("S3", tmp_path / "b", small("ppo"))
+    assert (last_weights(misled), misled.result.best_steps) == (last_weights(honest), honest.result.best_steps)
+
+
+def test_training_sets_its_thread_count_and_puts_it_back(tmp_path):
+    torch.set_num_threads(2)
+    during = set()
+    train("S3", tmp_path, small("ppo"), progress=lambda *_: during.add(torch.get_num_threads()))
+    assert (during, torch.get_num_threads()) == ({1}, 2)
+
+
+def test_a_run_is_never_overwritten_unasked(tmp_path):
+    first = train("S3", tmp_path / "run", small("ppo"))
+    assert train("S3", tmp_path / "run", small("ppo")) == first
+    with pytest.raises(InputError, match="differs in seed, scenario"):
+        train("S2", tmp_path / "run", small("ppo", seed=1))
+    with pytest.raises(InputError, match="not a run"):
+        train("S3", tmp_path, small("ppo"), overwrite=True)
+    with pytest.raises(InputError, match="Did you mean gamma"):
+        train("S3", tmp_path / "run", small("ppo", gama=0.9), overwrite=True)
+    assert load_run(tmp_path / "run") == first
+    assert train("S2", tmp_path / "run", small("ppo"), overwrite=True).scenario == load_scenario("S2")

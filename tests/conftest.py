@@ -1,0 +1,65 @@
+import json
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+# One cache for the whole test run, its workers and its subprocesses, apart from the user's own.
+if "AOI_TEST_CACHE" not in os.environ:
+    _cache = tempfile.TemporaryDirectory()
+    os.environ["AOI_TEST_CACHE"] = os.environ["AOI_CACHE_DIR"] = _cache.name
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=30, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def data():
+    return Path(__file__).parent / "data"
+
+
+@pytest.fixture
+def shared_traces():
+    folder = Path(__file__).parents[2] / "shared" / "traces"
+    if not folder.is_dir():
+        pytest.skip("the public traces are not beside this checkout")
+    return folder
+
+
+@pytest.fixture
+def scenario_of():
+    def build(*routes, cost=0.1, **rest):
+        from aoi_env import load_scenario
+
+        return load_scenario({"sampling_cost": cost, "transmission_cost": cost, "routes": list(routes)} | rest)
+
+    return build
+
+
+@pytest.fixture
+def aoi(monkeypatch, capsys, tmp_path):
+    """Run the command in this process, in a scratch folder. Returns its output, parsed if it is JSON."""
+    from aoi_cli.main import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def refuse(constant):
+        raise AssertionError(f"{constant} is not strict JSON")
+
+    def run(*words, code=0):
+        monkeypatch.setattr(sys, "argv", ["aoi", *map(str, words)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        out, run.errors = capsys.readouterr()
+        assert stop.value.code == code, run.errors
+        if code == 2:
+            return run.errors
+        return json.loads(out, parse_constant=refuse) if "--json" in words else out
+
+    return run
