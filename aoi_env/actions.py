@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
-from gymnasium.vector.utils import batch_space
+from gymnasium.vector.utils import batch_space, iterate
 
 from aoi_env.arrays import Array, Bools, Floats, Ints, hot
 from aoi_env.errors import InputError, brief
@@ -212,6 +212,10 @@ class ActivationSpace(spaces.MultiBinary):
 @batch_space.register(ActivationSpace)
 def _batch_activations(space: ActivationSpace, n: int = 1) -> ActivationSpace:
     return ActivationSpace((n, *space.shape))
+
+
+# Gymnasium splits a batched Tuple only if each of its spaces is registered under its very type.
+iterate.register(ActivationSpace, iterate.dispatch(spaces.MultiBinary))
 
 
 class ExactActions(Actions):
