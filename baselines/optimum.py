@@ -25,7 +25,7 @@ MEMORY_LIMIT = 4e9
 _WORST_ERROR = 0.03
 # By route count: the first grid's density, and the default relative error to aim for.
 _FIRST_DENSITY = {1: 64, 2: 16, 3: 11}
-_TOLERANCE = {1: 2e-5, 2: 5e-4, 3: 5e-3}
+_TOLERANCE = {1: 5e-5, 2: 5e-4, 3: 5e-3}
 _DEFAULT_WORK = 4e9  # Candidate decisions in one sweep. Unless a tolerance is given, refinement stops short of this.
 
 
@@ -157,10 +157,13 @@ def refinements(
 def estimate_error(costs: list[float]) -> float:
     """The error of the last of three or more costs from grids whose steps halve.
 
-    The last change equals that error at first order, and is three times it at second order. The change before it
-    guards against two grids that agree by chance.
+    The last change equals that error at first order, and is three times it at second order. Where the changes
+    shrink more slowly than that, their geometric tail is taken. The change before the last guards against two grids
+    that agree by chance.
     """
-    return max(1.25 * abs(costs[-1] - costs[-2]), abs(costs[-2] - costs[-3]) / 3, 1e-5 * costs[-1])
+    last, before = abs(costs[-1] - costs[-2]), abs(costs[-2] - costs[-3])
+    shrinking = min(last / max(before, 1e-300), 0.7)
+    return max(1.25 * last * max(1.0, shrinking / (1 - shrinking)), before / 3, 3e-5 * costs[-1])
 
 
 def _refine(scenario: Scenario, buckets: Floats | None, tolerance: float | None) -> tuple[GridSolution, float]:

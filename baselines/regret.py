@@ -46,7 +46,7 @@ def regret_map(optimum: Solution, policy: Policy, events: int = 200_000, seed: i
     if found.diverged:
         raise InputError(f"the policy has no finite gap to split, because {found.diverged}.")
     states = States(*(np.concatenate(part) for part in zip(*(step[0] for step in seen), strict=True)))
-    waits, masks = (np.concatenate([step[index] for step in seen]) for index in (1, 2))  # type: ignore[misc, unused-ignore]
+    waits, masks = np.concatenate([step[1] for step in seen]), np.concatenate([step[2] for step in seen])
     regrets, durations = optimum._regret_and_duration(states, waits, masks)
     gaps = regrets / durations.sum() / optimum.cost
 
@@ -65,7 +65,8 @@ def regret_map(optimum: Solution, policy: Policy, events: int = 200_000, seed: i
         # The member at the middle of the loss, not of the visits: most visits to a group may lose nothing.
         weights = np.cumsum(np.maximum(gaps[members], 0))
         row = members[np.searchsorted(weights, weights[-1] / 2)]
-        best_wait, best_mask = decide(optimum, States(*(part[row : row + 1] for part in states)))
+        typical = States(states.age[[row]], states.busy[[row]], states.service_age[[row]])
+        best_wait, best_mask = decide(optimum, typical)
         ages = tuple(
             float(age) if busy else None for age, busy in zip(states.service_age[row], states.busy[row], strict=True)
         )

@@ -1,7 +1,9 @@
 """Where the nodes go: densely where the delay laws change, and ever more thinly towards large ages."""
 
+import heapq
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -96,6 +98,31 @@ def _change(curve: Curve, period: float, end: float) -> tuple[Floats, Floats]:
     return times, np.cumsum(np.append(0.0, steps))
 
 
+def _bends(curve: Curve, nodes: Floats, count: int) -> Floats:
+    """`count` more nodes, each where a straight line between the others misses the survival function most.
+
+    These fence in a narrow peak of the law. A wide cell that reached into one would let a packet be interpolated
+    back to before the peak, and so give it a second chance to arrive.
+    """
+
+    def worst(left: float, right: float) -> tuple[float, float, float, float]:
+        inside = slice(np.searchsorted(curve.times, left, "right"), np.searchsorted(curve.times, right))
+        times, ends = curve.times[inside], np.interp([left, right], curve.times, curve.survival)
+        if not len(times) or right - left < 1e-7 * right or ends[0] < 1e-7:
+            return 0.0, left, left, right
+        misses = np.abs(curve.survival[inside] - np.interp(times, [left, right], ends))
+        return -misses.max() * math.sqrt((right - left) / ends[0]), times[misses.argmax()], left, right
+
+    cells = sorted(worst(*cell) for cell in pairwise(nodes))
+    added: list[float] = []
+    while len(added) < count and cells[0][0] < -1e-7 * math.sqrt(nodes[-1]):
+        _, time, left, right = heapq.heappop(cells)
+        added.append(time)
+        heapq.heappush(cells, worst(left, time))
+        heapq.heappush(cells, worst(time, right))
+    return np.array(added)
+
+
 def _merge(nodes: Floats, exact: Floats) -> Floats:
     """The sorted union, without the nodes that all but coincide with an `exact` one."""
     if len(exact):
@@ -123,17 +150,19 @@ def fitted_axes(curves: list[Curve], blind: BlindSender, density: float, buckets
     end = _OLDEST_PACKET * scale
     changes = [_change(curve, period, end) for curve in curves]
     corners = [curve.corners[curve.corners < _LONGEST_STOP * scale] for curve in curves]
-    marks = [
-        _merge(_spread(times, progress, math.ceil(0.5 * density * progress[-1]))[1:-1], exact)
-        for (times, progress), exact in zip(changes, corners, strict=True)
-    ]
-
     times, progress = _thinning(0.7 * period, scale, end)
     stretch = math.sqrt(progress[-1])  # A scenario with far-apart time scales gets more nodes.
     knots = np.unique(np.concatenate([times, *(change[0] for change in changes)]))
-    joint = np.interp(knots, times, progress) / stretch + 0.5 / len(curves) * sum(np.interp(knots, *c) for c in changes)
+    joint = np.interp(knots, times, progress) / stretch + 0.3 / len(curves) * sum(np.interp(knots, *c) for c in changes)
     exact = np.concatenate(corners)
     service_ages = _merge(_spread(knots, joint, math.ceil(density * joint[-1])), exact[exact > 1e-9 * scale])
+    bends = [_bends(curve, service_ages, math.ceil(density / 2 / max(len(curves), 2) ** 1.3)) for curve in curves]
+    service_ages = _merge(np.concatenate(bends), service_ages)
+
+    marks = []
+    for curve, change, own_corners in zip(curves, changes, corners, strict=True):
+        even = _merge(_spread(*change, math.ceil(0.3 * density * change[1][-1]))[1:-1], own_corners)
+        marks.append(_merge(_bends(curve, np.append(even[even < end], end), math.ceil(0.3 * density)), even))
 
     waits = _spread(*_thinning(0.7 * period, scale, _LONGEST_STOP * scale), math.ceil(1.5 * density * stretch))
     ages = _spread(*_thinning(1.5 * scale, 2 * scale, _OLDEST_AGE * scale), math.ceil(1.5 * density))
@@ -143,7 +172,7 @@ def fitted_axes(curves: list[Curve], blind: BlindSender, density: float, buckets
 
 def uniform_axes(routes: int, grid: Grid) -> Axes:
     """The paper's axes. Θ has steps of Δt for two thirds of its nodes, and is geometric from there to y_max."""
-    ages = np.arange(grid.nodes) * grid.step
+    ages = np.arange(grid.nodes, dtype=np.float64) * grid.step
     even = ages[: min(2 * grid.waits // 3, grid.nodes - 1)]
     waits = np.concatenate([even, np.geomspace(even[-1], ages[-1], grid.waits - len(even) + 1)[1:]])
     nodes, may_send = _with_far_nodes(waits, waits)

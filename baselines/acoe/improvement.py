@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aoi_env.arrays import Floats, routine
+from aoi_env.arrays import Array, Floats, routine
 from baselines.acoe.interpolation import Stencil, beyond, new_stencil, place, surround
 from baselines.acoe.line import Line, changes_nothing, delivery_value, new_line, trace_line
 from baselines.acoe.model import GridModel, GridPolicy
@@ -26,7 +26,7 @@ def _sweep(
     best: Floats,
     line: Line,
     stencil: Stencil,
-    scratch: tuple[Floats, Floats],
+    scratch: tuple[Floats, Array],
 ) -> None:
     ages, cells = model.axes.ages, scratch[1]
     fractions, running, blend, candidate = scratch[0][0], scratch[0][1], scratch[0][2], scratch[0][3]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_env.arrays import Floats, Ints, hot
-from baselines.acoe.model import NO_PACKET, GridModel
+from baselines.acoe.model import NO_PACKET, GridModel, Laws
 
 
 class Stencil(NamedTuple):
@@ -39,13 +39,40 @@ def locate(nodes: Floats, value: float) -> tuple[int, float]:
 
 
 @hot
+def look_up(laws: Laws, route: int, time: float) -> tuple[float, float]:
+    """A route's survival function, and its integral from 0."""
+    start = laws.starts[route]
+    cell, fraction = locate(laws.times[start : laws.starts[route + 1]], time)
+    knot = start + cell
+    survival = laws.survival[knot] + fraction * (laws.survival[knot + 1] - laws.survival[knot])
+    return survival, laws.area[knot] + (time - laws.times[knot]) * (survival + laws.survival[knot]) / 2
+
+
+@hot
+def _cell_of(model: GridModel, route: int, service_age: float) -> tuple[int, float]:
+    """A packet's cell, and the weight of its upper node.
+
+    Where the hazard falls steeply, weights that are linear in time would move a packet back to before the hazard
+    that it has just outlived, and the solver would aim for that second chance. Weights that are linear in
+    1 / survival keep its chance of arriving exact.
+    """
+    cell, fraction = locate(model.axes.service_ages, service_age)
+    lean = model.laws.lean[route, cell]
+    if lean > 0 and 0 < fraction < 1:
+        left, right = model.laws.at_nodes[route, cell], model.laws.at_nodes[route, cell + 1]
+        here = max(look_up(model.laws, route, service_age)[0], 1e-100)
+        fraction += lean * max(min(right / here * (left - here) / (left - right), 1.0) - fraction, 0.0)
+    return cell, fraction
+
+
+@hot
 def place(model: GridModel, service_age: Floats, elapsed: float, stale_from: float, stencil: Stencil) -> None:
     """Find the cells of the packets after `elapsed`. Those that started at `stale_from` or older are gone."""
     for route in range(len(service_age)):
         if service_age[route] == NO_PACKET or service_age[route] >= stale_from:
             stencil.cell[route], stencil.fraction[route] = -1, 0.0
         else:
-            stencil.cell[route], stencil.fraction[route] = locate(model.axes.service_ages, service_age[route] + elapsed)
+            stencil.cell[route], stencil.fraction[route] = _cell_of(model, route, service_age[route] + elapsed)
 
 
 @hot

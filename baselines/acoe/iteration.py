@@ -28,7 +28,7 @@ def policy_iteration(
     model: GridModel, policy: GridPolicy, guess: tuple[float, Floats] | None, max_rounds: int = 80
 ) -> GridSolution:
     """Alternate evaluation and improvement until no state gains."""
-    for _ in range(max_rounds):
+    for rounds in range(max_rounds):
         chain = build_chain(model, policy)
         cost_rate, values, solved = evaluate(model, chain, chain.steps.cost, guess)
         usual = model.impulse_costs[1] + model.scale * chain.steps.duration + 1e-3 * np.abs(values)
@@ -39,7 +39,10 @@ def policy_iteration(
             for _ in range(10):
                 values = (values + improve(model, cost_rate, values)[1]) / 2
         improved, best = improve(model, cost_rate, values)
-        if solved and (values - best <= _GAIN * usual + 1e-8 * model.scale**2).all():
+        # The linear solve's residual can look like a gain, and keep tied decisions changing for ever.
+        noise = (1e-8 if rounds < 20 else 1e-6) * model.scale**2
+        repeats = all(map(np.array_equal, improved, policy))
+        if solved and (repeats or (values - best <= _GAIN * usual + noise).all()):
             return GridSolution(model, cost_rate, values, policy)
         policy, guess = improved, (cost_rate, values)
     raise NotConverged(f"the policy still changed after {max_rounds} rounds of policy iteration")

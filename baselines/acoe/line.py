@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_env.arrays import Bools, Floats, Ints, hot, routine
-from baselines.acoe.interpolation import Stencil, locate, place, value_at
-from baselines.acoe.model import NO_PACKET, GridModel, Laws
+from baselines.acoe.interpolation import Stencil, look_up, place, value_at
+from baselines.acoe.model import NO_PACKET, GridModel
 
 _NEVER = 1e-12
 NEGLIGIBLE = 1e-14
@@ -38,16 +38,6 @@ def new_line(model: GridModel) -> Line:
 
 
 @hot
-def _look_up(laws: Laws, route: int, time: float) -> tuple[float, float]:
-    """A route's survival function, and its integral from 0."""
-    start = laws.starts[route]
-    cell, fraction = locate(laws.times[start : laws.starts[route + 1]], time)
-    knot = start + cell
-    survival = laws.survival[knot] + fraction * (laws.survival[knot + 1] - laws.survival[knot])
-    return survival, laws.area[knot] + (time - laws.times[knot]) * (survival + laws.survival[knot]) / 2
-
-
-@hot
 def _cross_cell(model: GridModel, service_age: Floats, line: Line, node: int) -> None:
     """Fill in `node` from the node before it."""
     routes, start, width = len(service_age), line.time[node - 1], line.time[node] - line.time[node - 1]
@@ -58,7 +48,7 @@ def _cross_cell(model: GridModel, service_age: Floats, line: Line, node: int) ->
         if service_age[route] == NO_PACKET:
             continue
         # Differences of the survival function, never the density, which may be unbounded.
-        after, area = _look_up(model.laws, route, service_age[route] + line.time[node])
+        after, area = look_up(model.laws, route, service_age[route] + line.time[node])
         drop = survival[route] - after
         if survival[route] < _NEVER:  # Past the end of its law, a packet is due at once.
             hazard[route] = 1.0
@@ -102,7 +92,7 @@ def trace_line(model: GridModel, service_age: Floats, until: float, exactly: boo
     for route in range(len(service_age)):
         line.next_mark[route] = 0
         if service_age[route] != NO_PACKET:
-            line.routes[0, route], line.routes[1, route] = _look_up(model.laws, route, service_age[route])
+            line.routes[0, route], line.routes[1, route] = look_up(model.laws, route, service_age[route])
     line.time[0], line.may_send[0], line.survival[0] = 0.0, axes.may_send[0], 1.0
     line.duration[0] = line.area[0] = 0.0
     line.arrival[0, :] = 0.0

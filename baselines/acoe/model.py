@@ -17,6 +17,8 @@ class Laws(NamedTuple):
     times: Floats
     survival: Floats
     area: Floats  # The integral of the survival function up to each knot.
+    at_nodes: Floats  # [route, node]: the survival function at the service ages.
+    lean: Floats  # [route, cell]: how far interpolation follows the survival function there, instead of time.
 
 
 class GridModel(NamedTuple):
@@ -46,6 +48,15 @@ def memory_needed(ages: int, service_ages: int, line_nodes: int, routes: int) ->
     return float(count_layouts(service_ages, routes)) * (ages * (200 + 24 * routes) + line_nodes * 6 * routes**2)
 
 
+def _lean(curve: Curve, nodes: Floats, scale: float) -> Floats:
+    """Near 1 in a cell whose hazard is high and falls steeply, as it does just after a singular onset; else 0."""
+    ends = np.maximum(np.interp(nodes, curve.times, curve.survival), 1e-100)
+    middles = np.maximum(np.interp((nodes[1:] + nodes[:-1]) / 2, curve.times, curve.survival), 1e-100)
+    hazard, early = 1 - ends[1:] / ends[:-1], ends[1:] / middles - ends[1:] / ends[:-1]
+    weight = hazard**2 / (hazard**2 + (4 * np.diff(nodes) / scale) ** 2)
+    return np.where((early > 0.52 * hazard) & (weight > 0.02), weight, 0.0)
+
+
 def build_model(scenario: Scenario, curves: list[Curve], axes: Axes, blind: BlindSender) -> GridModel:
     routes, base = len(curves), len(axes.service_ages) + 1
     codes = np.arange(base, dtype=np.int16)
@@ -64,6 +75,8 @@ def build_model(scenario: Scenario, curves: list[Curve], axes: Axes, blind: Blin
         np.concatenate([curve.times for curve in curves]),
         np.concatenate([curve.survival for curve in curves]),
         np.concatenate(areas),
+        np.array([np.interp(axes.service_ages, curve.times, curve.survival) for curve in curves]),
+        np.array([_lean(curve, axes.service_ages, blind.cost_rate) for curve in curves]),
     )
     return GridModel(
         axes,
