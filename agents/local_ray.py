@@ -1,5 +1,6 @@
 """A Ray instance on this machine that talks to nothing outside it."""
 
+import logging
 import os
 import site
 import tempfile
@@ -25,8 +26,8 @@ def local_ray(**options: Any) -> Iterator[str]:
             import ray
 
             with patch.dict(os.environ, HOME=home, USERPROFILE=home, PYTHONUSERBASE=site.getuserbase()):
-                context = ray.init(
-                    "local", include_dashboard=False, log_to_driver=False, logging_level="error", **options
+                context: Any = ray.init(
+                    "local", include_dashboard=False, log_to_driver=False, logging_level=logging.ERROR, **options
                 )
             try:
                 yield context.address_info["address"]

@@ -62,18 +62,18 @@ class Settings(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     algo: Literal["ppo", "sac", "dqn"] = "ppo"
-    seed: int = Field(0, ge=0, lt=2**32)
-    steps: int = Field(1, ge=1)
-    envs: int = Field(1, ge=1, le=65536)
-    threads: int = Field(1, ge=1, le=1024)
-    checkpoints: int = Field(16, ge=1, le=10_000)
+    seed: int = Field(default=0, ge=0, lt=2**32)
+    steps: int = Field(default=1, ge=1)
+    envs: int = Field(default=1, ge=1, le=65536)
+    threads: int = Field(default=1, ge=1, le=1024)
+    checkpoints: int = Field(default=16, ge=1, le=10_000)
     # Short episodes keep the start state in the data. Untrained there, a policy may stop the clock at once.
-    episode_steps: int = Field(200, ge=1)
+    episode_steps: int = Field(default=200, ge=1)
     actions: Literal["pair", "flat", "box"] = "flat"
     reward: Literal["centered", "cost"] = "centered"
     wait_buckets: int | list[float] | None = None
     decay: bool = True  # Whether the learning rate and a numeric ent_coef fall to 0.
-    input_gain: float = Field(2.5, ge=0)  # How steep the first layer starts; 0 keeps the library's start.
+    input_gain: float = Field(default=2.5, ge=0)  # How steep the first layer starts; 0 keeps the library's start.
     options: dict[str, JsonValue] = Field(default_factory=dict)
 
     @model_validator(mode="after")

@@ -1,5 +1,6 @@
 """Many runs: in local processes, or on a Ray cluster that shares no disk with this machine."""
 
+import logging
 import re
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -112,7 +113,7 @@ def _connected(address: str) -> Iterator[None]:
     import ray
 
     try:
-        ray.init(address, log_to_driver=False, logging_level="error")
+        ray.init(address, log_to_driver=False, logging_level=logging.ERROR)
     except (ConnectionError, RuntimeError, ValueError) as error:
         raise InputError(f"no Ray cluster answers at {address} ({error}); check the address.") from None
     try:

@@ -34,9 +34,8 @@ def trace(file: Path, column: str | None, decimal: str | None, plot: Path | None
         counts = {"samples": len(read.delivered), "lost": read.lost, "loss": loss}
         about = {"unit": read.unit, "column": read.column, "correlation": read.correlation}
         return print_json(counts | quantiles | about | {"no_reply": read.markers, "skipped": read.skipped})
-    say(
-        f"{file}: {f'column {read.column}' if read.column else 'ping output'}, in {read.unit or 'a unit it does not state'}"
-    )
+    what = f"column {read.column}" if read.column else "ping output"
+    say(f"{file}: {what}, in {read.unit or 'a unit that it does not state'}")
     rows = [("delivered", f"{len(read.delivered):,}"), ("lost", f"{read.lost:,} ({loss:.2%})")]
     rows += [(f"  marked {marker}", f"{count:,}") for marker, count in read.markers.items()]
     rows += [("skipped rows", f"{sum(read.skipped.values()):,}")]
@@ -75,18 +74,18 @@ def init(
     if out.suffix.lower() == ".json" or out.resolve() in [file.resolve() for file in files]:
         raise InputError(f"{out}: the scenario is a new TOML file; give it a name that ends in .toml.")
     claim(out, overwrite)
-    wanted = columns * len(files) if len(columns) == 1 else columns or [None] * len(files)
+    wanted = [columns[index % len(columns)] if columns else None for index in range(len(files))]
     recordings = [read_trace(file, column, decimal) for file, column in zip(files, wanted, strict=True)]
     common, scales = _scales(files, recordings, unit and choose("--unit", unit, MILLISECONDS_IN))
     typical = min(scale * float(np.median(each.delivered)) for scale, each in zip(scales, recordings, strict=True))
-    cost, word = float(f"{0.04 * typical**2:.1g}") or 1.0, common or "units"
+    cost, span, word = float(f"{0.04 * typical**2:.1g}") or 1.0, typical or 1.0, common or "units"
     lines = [
         f"format_version = {FORMAT_VERSION}",
         f"name = {_quoted(out.stem)}",
         "",
         f"# Times are in {common}." if common else "# The files state no unit. They must all be in the same one.",
         f"# The two costs are added to the area under the age, so their unit is time squared: {word}^2.",
-        f"# A cost of {cost:g} makes one send as bad as {cost / (typical or 1):.3g} {word} more age, held for {typical or 1:.3g} {word}.",
+        f"# A cost of {cost:g} makes one send as bad as {cost / span:.3g} {word} more age, held for {span:.3g} {word}.",
         "# These are only a start, taken from the fastest route's median delay. Raise them to send less often.",
         f"sampling_cost = {cost!r}      # for each fresh sample",
         f"transmission_cost = {cost!r}  # for each route that it is sent on",

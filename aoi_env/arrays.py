@@ -1,4 +1,4 @@
-"""Array types, and the decorator for compiled kernels."""
+"""Array types, and the decorators for compiled kernels. Kernels are serial, so they stay safe after fork."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -21,11 +21,6 @@ def _compile(function: _Function, **options: Any) -> _Function:
         return cast(_Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # No cache folder is writable, so each process compiles for itself.
         return cast(_Function, numba.njit(**options)(function))
-
-
-def kernel(function: _Function) -> _Function:
-    """Compile a serial kernel, which stays safe after fork."""
-    return _compile(function)
 
 
 def hot(function: _Function) -> _Function:

@@ -1,6 +1,7 @@
 """A sample path, rebuilt from what the sender saw after each step."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +36,7 @@ def sample_path(moments: Sequence[Moment]) -> SamplePath:
     first = moments[0]
     routes = (len(first.row) - SERVICE) // 2
     times, ages, packets = [first.time], [first.row[AGE]], []
-    for before, after in zip(moments, moments[1:], strict=False):
+    for before, after in pairwise(moments):
         duration = after.time - before.time
         times += [after.time, after.time]
         ages += [before.row[AGE] + duration, after.row[AGE]]

@@ -283,12 +283,13 @@ class ScipyLaw(_Smooth):
     def _by_name(self) -> dict[str, Any]:
         from scipy import stats
 
-        law, family = self.distribution, getattr(self.distribution, "dist", None)
+        law = self.distribution
+        family = getattr(law, "dist", None)
         if family is None or type(getattr(stats, family.name, None)) is not type(family):
             raise ValueError("only a scipy.stats law that has a name, such as gamma(2), can be saved in a file")
         stored = {"args": [float(x) for x in law.args], "kwargs": {key: float(x) for key, x in law.kwds.items()}}
         common = {"shift": self.shift, "loss": self.loss, "weight": self.weight}
-        return {"law": "scipy", "name": family.name} | stored | {k: v for k, v in common.items() if v is not None}
+        return {"law": "scipy", "name": law.dist.name} | stored | {k: v for k, v in common.items() if v is not None}
 
     def _call(self, classic: str, modern: str, values: Floats) -> Floats:
         law = self.distribution

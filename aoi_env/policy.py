@@ -31,7 +31,7 @@ def decide(policy: Policy, states: States) -> tuple[Floats, Ints]:
     answer = policy(states)
     if not isinstance(answer, tuple | list) or len(answer) != 2:
         raise InputError("a policy must return a pair: the waits and the activation vectors.")
-    return check_decisions(answer[0], answer[1], *states.busy.shape, "the policy's")  # type: ignore[call-arg, unused-ignore]
+    return check_decisions(answer[0], answer[1], len(states.age), states.busy.shape[1], "the policy's")
 
 
 def _task_of(env: Any) -> Task:

@@ -20,7 +20,7 @@ from aoi_env.stepping import AGE_AREA, COST, DURATION, IMPULSE_COST, REWARD, res
 from aoi_env.task import EPISODE_STEPS, RENDER_MODES, Task
 
 
-class AoIVectorEnv(VectorEnv):  # type: ignore[type-arg, unused-ignore]
+class AoIVectorEnv(VectorEnv):
     """`num_envs` copies of `AoIEnv`. With the same seeds it returns what a `SyncVectorEnv` of them returns.
 
     It truncates by itself after `max_episode_steps` (None or -1: never), and supports the three autoreset modes.
@@ -119,7 +119,7 @@ class AoIVectorEnv(VectorEnv):  # type: ignore[type-arg, unused-ignore]
         infos = _infos(figures, events, self._everywhere.copy())
         if ended and self.autoreset_mode is AutoresetMode.SAME_STEP:
             final = np.full(lanes, None, dtype=object)
-            for lane in np.flatnonzero(truncated):
+            for lane in np.flatnonzero(truncated).tolist():
                 final[lane] = self._task.observations.present(rows[lane])
             infos = _infos(figures * ~truncated, events * ~truncated, self._everywhere.copy()) | {
                 "final_obs": final,

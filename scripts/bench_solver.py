@@ -35,9 +35,8 @@ def halving(name: str, levels: int) -> None:
     started, previous = time.perf_counter(), float("nan")
     for level, grid in enumerate(islice(refinements(load_scenario(name)), levels)):
         seconds, change = time.perf_counter() - started, abs(grid.cost_rate / previous - 1)
-        print(
-            f"| {name} | 1/{2**level} | {grid.values.size:,} | {grid.cost_rate:.6f} | {change:.4%} | {seconds:.2f} | {peak_megabytes()} |"
-        )
+        print(f"| {name} | 1/{2**level} | {grid.values.size:,} | {grid.cost_rate:.6f} ", end="")
+        print(f"| {f'{change:.4%}' if level else ''} | {seconds:.2f} | {peak_megabytes()} |", flush=True)
         started, previous = time.perf_counter(), grid.cost_rate
 
 

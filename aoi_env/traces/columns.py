@@ -178,8 +178,9 @@ def _guess(columns: list[Column]) -> Column:
         return choices[0]
     if not possible:
         raise InputError(f"only timestamps in {', '.join(c.label for c in columns)}; add a column of delays.")
+    labels = ", ".join(column.label for column in choices or possible)
     raise InputError(
-        f"it is not clear which column holds the delays. The choices are {', '.join(c.label for c in choices or possible)}; "
+        f"it is not clear which column holds the delays. The choices are {labels}; "
         "name one with column (--column on the command line)."
     )
 

@@ -7,6 +7,7 @@ a title above the header misleads it.
 import csv
 import re
 from collections.abc import Iterable, Iterator
+from itertools import pairwise
 
 from aoi_env.errors import InputError
 from aoi_env.traces.cells import UNITS, split_number
@@ -73,6 +74,4 @@ def _commas_are_decimal(head: list[str], sample: list[str], decimal: str | None)
         return re.fullmatch(r"[^,]*,[^,]+", above[-1]) is None or above[-1].partition(",")[2].strip() in UNITS
     # Without a header, a first column that only counts upwards is a column of its own.
     firsts = [float(token.partition(",")[0].replace(".", "")) for token in tokens]
-    return (
-        len(tokens) != len(sample) or len(firsts) < 3 or any(a >= b for a, b in zip(firsts, firsts[1:], strict=False))
-    )
+    return len(tokens) != len(sample) or len(firsts) < 3 or any(a >= b for a, b in pairwise(firsts))

@@ -51,7 +51,7 @@ class Recording:
 
     @cached_property
     def _digest(self) -> bytes:
-        digest = hashlib.sha256(np.ascontiguousarray(self.delays))
+        digest = hashlib.sha256(np.ascontiguousarray(self.delays).data)
         digest.update(b"" if self.seconds is None else self.seconds.tobytes())
         digest.update(repr((self.unit, self.resolution)).encode())
         return digest.digest()

@@ -163,17 +163,30 @@ def test_ping_timestamps_give_sending_times_and_the_sequence_may_wrap(read):
 
 def test_macos_ping_counts_from_0_and_its_summary_tells_of_trailing_loss(read):
     once = "PING a (192.0.2.1): 56 data bytes\n" + reply(0, 8.123) + "Request timeout for icmp_seq 1\n" + reply(2, 9.5)
-    once += "\n--- a ping statistics ---\n4 packets transmitted, 2 packets received\nround-trip min/avg/max = 8.1/8.8/9.5 ms\n"
+    once += "\n--- a ping statistics ---\n4 packets transmitted, 2 packets received\n"
+    once += "round-trip min/avg/max = 8.1/8.8/9.5 ms\n"
     assert read(once * 2).delays.tolist() == [8.123, INF, 9.5, INF] * 2
 
 
 @pytest.mark.parametrize(
     ("encoding", "start", "answer", "timeout", "unreachable"),
     [
-        ("utf-16", "Pinging a with 32 bytes of data:", "Reply from 192.0.2.1: bytes=32 time{}ms TTL=57", "Request timed out.", "Reply from 192.0.2.9: Destination host unreachable."),
-        ("cp850", "Ping wird ausgeführt für a:", "Antwort von 192.0.2.1: Bytes=32 Zeit{}ms TTL=57", "Zeitüberschreitung der Anforderung.", "Antwort von 192.0.2.9: Zielhost nicht erreichbar."),
+        (
+            "utf-16",
+            "Pinging a with 32 bytes of data:",
+            "Reply from 192.0.2.1: bytes=32 time{}ms TTL=57",
+            "Request timed out.",
+            "Reply from 192.0.2.9: Destination host unreachable.",
+        ),
+        (
+            "cp850",
+            "Ping wird ausgeführt für a:",
+            "Antwort von 192.0.2.1: Bytes=32 Zeit{}ms TTL=57",
+            "Zeitüberschreitung der Anforderung.",
+            "Antwort von 192.0.2.9: Zielhost nicht erreichbar.",
+        ),
     ],
-)  # fmt: skip
+)
 def test_windows_ping_in_any_language(read, encoding, start, answer, timeout, unreachable):
     lines = [
         "",

@@ -1,0 +1,36 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: setup demo lint test test-frameworks test-installs
+
+setup: .venv/.ready
+
+demo: setup
+	$(BIN)/aoi demo
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+test: setup
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+
+# RLlib pins gymnasium 1.2.2, so it has an environment of its own, where the env's tests run again.
+test-frameworks: .venv-frameworks/.ready .venv-rllib/.ready
+	.venv-frameworks/bin/pytest tests/frameworks -m frameworks
+	.venv-rllib/bin/pytest tests/frameworks -m rllib
+	.venv-rllib/bin/pytest tests/aoi_env
+
+test-installs: setup
+	$(BIN)/pytest tests/test_installs.py -m installs
+
+.venv/.ready: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet -c constraints.txt -e ".[train,ray,dev]"
+	touch $@
+
+.venv-%/.ready: pyproject.toml scripts/requirements-%.txt
+	$(PYTHON) -m venv .venv-$*
+	.venv-$*/bin/pip install --quiet -r scripts/requirements-$*.txt -e .
+	touch $@
