@@ -29,6 +29,9 @@ def local_ray(**options: Any) -> Iterator[str]:
                 context: Any = ray.init(
                     "local", include_dashboard=False, log_to_driver=False, logging_level=logging.ERROR, **options
                 )
+            # Newer Ray guards the instance with a token in that home. Child processes need it to connect.
+            if (token := Path(home, ".ray", "auth_token")).exists():
+                os.environ.setdefault("RAY_AUTH_TOKEN_PATH", str(token))
             try:
                 yield context.address_info["address"]
             finally:

@@ -115,7 +115,7 @@ def _connected(address: str) -> Iterator[None]:
     try:
         ray.init(address, log_to_driver=False, logging_level=logging.ERROR)
     except (ConnectionError, RuntimeError, ValueError) as error:
-        raise InputError(f"no Ray cluster answers at {address} ({error}); check the address.") from None
+        raise InputError(f"cannot join the Ray cluster at {address} ({error}); check the address.") from None
     try:
         yield
     finally:

@@ -26,7 +26,8 @@ _WORST_ERROR = 0.03
 # By route count: the first grid's density, and the default relative error to aim for.
 _FIRST_DENSITY = {1: 64, 2: 16, 3: 11}
 _TOLERANCE = {1: 5e-5, 2: 5e-4, 3: 5e-3}
-_DEFAULT_WORK = 4e9  # Candidate decisions in one sweep. Unless a tolerance is given, refinement stops short of this.
+# Candidate decisions in one sweep. Unless a tolerance is given, refinement stops short of this.
+_DEFAULT_WORK = {1: 1e9, 2: 1.5e9, 3: 4e9}
 
 
 class TooLarge(InputError):
@@ -139,7 +140,7 @@ def refinements(
     """Solutions on grids whose steps halve: three at least, and then as many as the limits allow."""
     blind, curves = _prepare(scenario, buckets)
     density: float = _FIRST_DENSITY[len(curves)]
-    while density > 6 and _size(fitted_axes(curves, blind, 4 * density, buckets))[1] > _DEFAULT_WORK:
+    while density > 6 and _size(fitted_axes(curves, blind, 4 * density, buckets))[1] > _DEFAULT_WORK[len(curves)]:
         density -= 1
     _check_memory(scenario, _size(fitted_axes(curves, blind, 4 * density, buckets))[0])
     last, level = None, 0
@@ -169,7 +170,7 @@ def estimate_error(costs: list[float]) -> float:
 def _refine(scenario: Scenario, buckets: Floats | None, tolerance: float | None) -> tuple[GridSolution, float]:
     costs: list[float] = []
     aim = tolerance or _TOLERANCE[len(scenario.routes)]
-    for last in refinements(scenario, buckets, math.inf if tolerance else _DEFAULT_WORK):
+    for last in refinements(scenario, buckets, math.inf if tolerance else _DEFAULT_WORK[len(scenario.routes)]):
         costs.append(last.cost_rate)
         if len(costs) >= 3 and estimate_error(costs) <= aim * costs[-1]:
             break

@@ -52,10 +52,11 @@ def random_scenario(seed: int, routes: int) -> Scenario:
     )
 
 
-def check(scenario: Scenario, finer: bool = False, events: int = 500_000) -> list[str]:
-    """The properties that fail."""
+def check(seed: int, routes: int, finer: bool = False, events: int = 500_000) -> list[str]:
+    """The properties that fail on this seed's scenario."""
+    scenario = random_scenario(seed, routes)
     best = solve(scenario)
-    raw, simulated = best._grid.cost_rate, simulate(scenario, best, events)  # `raw` is not capped by the baselines.
+    raw, simulated = best._grid.cost_rate, simulate(scenario, best, events, seed)  # No baseline caps `raw`.
     holds = {
         "simulation": abs(simulated.cost - best.cost) <= best.error + 2 * simulated.ci95 < np.inf,
         "baselines": all(raw - best.error <= rule(scenario, name).performance.cost for name in RULES),
@@ -87,6 +88,6 @@ if __name__ == "__main__":
     parser.add_argument("--finer", action="store_true")
     given = parser.parse_args()
     seeds = range(given.first, given.first + given.count)
-    failed = [seed for seed in seeds if check(random_scenario(seed, given.routes), given.finer)]
+    failed = [seed for seed in seeds if check(seed, given.routes, given.finer)]
     print(f"{given.count - len(failed)} of {given.count} scenarios hold")
     raise SystemExit(bool(failed))

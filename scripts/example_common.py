@@ -1,0 +1,22 @@
+"""What the framework examples share: their arguments, and their last line."""
+
+import argparse
+
+from aoi_env import Policy
+from baselines import score
+
+
+def arguments(description: str | None, steps: int) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--scenario", default="S3", help="a built-in scenario")
+    parser.add_argument("--steps", type=int, default=steps)
+    parser.add_argument("--seed", type=int, default=0)
+    given = parser.parse_args()
+    given.env_id = f"aoi_env:AoI-{given.scenario}-v0"
+    return given
+
+
+def report(name: str, given: argparse.Namespace, policy: Policy) -> None:
+    found = score(given.scenario, policy, events=200_000)
+    cost = f"{found.cost:.4f} ± {found.ci95:.4f}"
+    print(f"{name} on {given.scenario}, {given.steps} steps: cost {cost}, gap {found.gap:.2%}")

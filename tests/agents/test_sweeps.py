@@ -1,0 +1,55 @@
+import json
+import subprocess
+import sys
+
+import pytest
+
+from agents.runs import load_run
+
+SMALL = ["--steps", "2048", "--set", "envs=16", "--set", "batch_size=128", "--set", "checkpoints=1", "--json"]
+
+# Ray reads its settings on import, so it gets a process of its own.
+ON_RAY = """
+import json, subprocess, sys
+import gymnasium as gym
+from agents.local_ray import local_ray
+
+def first_step():
+    env = gym.make("aoi_env:AoI-S3-v0")
+    env.reset(seed=1)
+    return env.step([31, 2])[4]
+
+here = first_step()
+with local_ray(num_cpus=2) as address:
+    import ray
+
+    there = ray.get(ray.remote(first_step).remote())
+    command = [sys.executable, "-m", "aoi_cli", "sweep", "--ray", address, *sys.argv[1:]]
+    done = subprocess.run(command, stdout=subprocess.PIPE)
+print(json.dumps({"here": here, "there": there, "code": done.returncode} | json.loads(done.stdout)))
+"""
+
+
+def statuses(found):
+    return {(run["algo"], run["seed"]): run["status"] for run in found["runs"]}
+
+
+def test_a_failed_run_does_not_stop_the_others_and_finished_runs_are_skipped(aoi):
+    words = ["sweep", "S3", "--algo", "dqn", "--algo", "ppo", "--seeds", "1", "--set", "clip_range=0.1", *SMALL]
+    first = aoi(*words, code=1)
+    assert statuses(first) == {("dqn", 0): "failed", ("ppo", 0): "done"}
+    assert "clip_range is not a setting of dqn" in first["runs"][0]["error"]
+    again = aoi("sweep", "S3", "--seeds", "0,", "--set", "clip_range=0.1", *SMALL)
+    assert again["runs"] == [first["runs"][1] | {"status": "skipped"}]
+
+
+def test_on_ray_ids_work_in_workers_and_a_sweep_brings_its_runs_back(aoi, tmp_path):
+    pytest.importorskip("ray")
+    words = ["S3", "--algo", "dqn,ppo", "--seeds", "1", "--set", "clip_range=0.1", *SMALL]
+    found = json.loads(subprocess.check_output([sys.executable, "-c", ON_RAY, *words], timeout=400))
+    assert found["here"] == found["there"] and found["here"]["duration"] > 0
+    assert (found["code"], statuses(found)) == (1, {("dqn", 0): "failed", ("ppo", 0): "done"})
+    local = aoi("train", "S3", "--out", "local", "--set", "clip_range=0.1", *SMALL)
+    remote = load_run(tmp_path / found["runs"][1]["out"])
+    assert (remote.result.cost, remote.curve) == (local["cost"], load_run("local").curve)
+    assert any((remote.folder / "tensorboard").iterdir())

@@ -1,0 +1,84 @@
+"""Installs as users make them: in clean environments, outside the checkout. They need pip's index, and git."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+
+pytestmark = pytest.mark.installs
+ROOT = Path(__file__).parents[1]
+
+
+def run(*words, code=0, **keywords):
+    done = subprocess.run(words, capture_output=True, text=True, check=False, **keywords)
+    assert done.returncode == code, done.stderr
+    return done
+
+
+@pytest.fixture(scope="module")
+def repository(tmp_path_factory):
+    """The files that git tracks, as they are now, in a repository of their own."""
+    copy = tmp_path_factory.mktemp("repository")
+    for name in run("git", "ls-files", cwd=ROOT).stdout.splitlines():
+        (copy / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(ROOT / name, copy / name)
+    for command in ("init", "add .", "-c user.name=test -c user.email=test@example.invalid commit -m copy"):
+        run("git", *command.split(), cwd=copy)
+    return copy
+
+
+@pytest.fixture(scope="module")
+def wheel(repository, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("wheel")
+    run(sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", folder, repository)
+    return next(folder.glob("*.whl"))
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_compare_works_without_torch_and_train_works_with_its_extra(source, repository, wheel, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("AOI_CACHE_DIR", "cache")
+    url = wheel.as_uri() if source == "wheel" else f"git+{repository.as_uri()}"
+    run(sys.executable, "-m", "venv", "env")
+    install = "env/bin/pip", "install", "--no-compile", "-c", ROOT / "constraints.txt"
+
+    run(*install, f"aoi-env @ {url}")
+    found = json.loads(run("env/bin/aoi", "compare", "S3", "--json").stdout)["policies"]
+    assert found["optimum"]["cost"] == pytest.approx(1.2648, rel=5e-4) and found["pretrained-ppo"]["gap"] < 0.01
+    assert "aoi-env[train]" in run("env/bin/aoi", "train", "S3", code=2).stderr
+
+    run(*install, f"aoi-env[train] @ {url}")
+    assert json.loads(run("env/bin/aoi", "train", "S3", "--steps", "150000", "--json").stdout)["gap"] < 0.4
+    run("env/bin/aoi", "report")
+    assert "<h2" in Path("report.html").read_text()
+    shutil.rmtree("env")
+
+
+# Root is dropped after the libraries are imported, since Python itself may lie where other users cannot read.
+AS_NOBODY = """
+import os, sys
+import gymnasium as gym, numba, pydantic, scipy.integrate, scipy.optimize, scipy.special
+numba.njit(lambda x: x + 1)(1)
+if os.geteuid() == 0:
+    os.setgroups([])
+    os.setgid(65534)
+    os.setuid(65534)
+env = gym.make("aoi_env:AoI-S3-v0")
+env.reset(seed=0)
+print(sys.modules["aoi_env"].__file__, env.step([31, 2])[4]["duration"] > 0)
+"""
+
+
+def test_import_and_step_work_for_a_user_who_can_write_neither_the_install_nor_a_home(wheel):
+    with tempfile.TemporaryDirectory() as folder:
+        run(sys.executable, "-m", "pip", "install", "--no-deps", "--no-compile", "--target", folder, wheel)
+        run("chmod", "-R", "a+rX,a-w", folder)
+        before = sorted(Path(folder).rglob("*"))
+        done = run(sys.executable, "-c", AS_NOBODY, cwd=folder, env={"HOME": folder, "PATH": os.defpath})
+        assert done.stdout.split() == [f"{folder}/aoi_env/__init__.py", "True"]
+        assert sorted(Path(folder).rglob("*")) == before
