@@ -21,6 +21,7 @@ _NO_REPLY = re.compile(
     re.IGNORECASE,
 )
 _NUMBER = re.compile(r"'?([-+−–]?(?:\d[\d.,]*|[.,]\d+)(?:[eE][-+]?\d+)?)\s*([^\W\d]*)")
+_FULL_WIDTH = {0xFF00 + code: 0x20 + code for code in range(1, 95)}
 _GROUP_SPACE = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'’](?=\d{3}(?!\d))")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+") for mark in ".,"}
 _CLOCK = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{2,4}(?:[ T]|$)|\d{1,2}:\d\d")
@@ -36,7 +37,7 @@ def is_date(cell: str) -> bool:
 
 def split_number(cell: str) -> tuple[str, str | None] | None:
     """The digits of a numeric cell and the unit after them, or None for any other cell."""
-    match = _NUMBER.fullmatch(_GROUP_SPACE.sub("", cell))
+    match = _NUMBER.fullmatch(_GROUP_SPACE.sub("", cell if cell.isascii() else cell.translate(_FULL_WIDTH)))
     if match is None or (match[2] and match[2].lower() not in UNITS):
         return None
     return match[1].replace("−", "-").replace("–", "-"), UNITS.get(match[2].lower())

@@ -119,6 +119,12 @@ def find_layout(head: list[list[str]], column: str | int | None) -> Layout:
     start = next((index for index, row in enumerate(rows) if is_data(row)), None)
     if start is None:
         raise InputError("no column holds numbers; give ping output, or a table of delays.")
+    # A first row of data with one spoilt cell is no header, if a real header stands above it.
+    first = start
+    while first and not "".join(rows[first - 1]).startswith("#") and _has_values(rows[first - 1], valued):
+        first -= 1
+    if first and len(rows[first - 1]) >= width > 1 and _header(rows[first - 1 : first], valued, width):
+        start = first
     names = _header(rows[:start], valued, width)
     if not names and start + 1 < len(rows) and not is_data(rows[start + 1]) and len(rows[start + 1]) == width > 1:
         names, start = rows[start + 1], start + 2  # The first row was a title that looks like data, such as a date.
@@ -131,6 +137,10 @@ def find_layout(head: list[list[str]], column: str | int | None) -> Layout:
     columns += [each for each in blank if each.says_delay and not any(other.says_delay for other in columns)]
     delay = _guess(columns) if column is None else _named(columns, column)
     return Layout(start, max(width, len(names)), columns, delay, _time_column(columns, delay))
+
+
+def _has_values(row: list[str], valued: list[int]) -> bool:
+    return 2 * sum(_is_value(row[index]) for index in valued if index < len(row)) >= len(valued)
 
 
 def _header(above: list[list[str]], valued: list[int], width: int) -> list[str]:

@@ -13,6 +13,7 @@ from aoi_env.errors import InputError
 from aoi_env.traces.cells import UNITS, split_number
 
 SPACES = " "
+_CELL_LINES = 20
 _UNIT = "|".join(sorted(UNITS, key=len, reverse=True))
 # Between spaces, these are one cell: quoted text, a date with its time, a number or a name with its unit.
 _CELL = re.compile(
@@ -22,7 +23,7 @@ _COMMA_NUMBER = re.compile(r"[-+]?\d+(?:\.\d{3})*,\d+(?:[eE][-+]?\d+)?[^\W\d]*")
 
 
 def split_rows(head: list[str], lines: Iterable[str], decimal: str | None) -> tuple[Iterator[list[str]], str]:
-    """One list of cells for each line, and the delimiter."""
+    """One list of cells for each row, and the delimiter."""
     sample = [line for line in head if re.search(r"\d", line) and not line.lstrip().startswith("#")]
     sample = sample[len(sample) // 3 :]  # Titles and notes come first.
     delimiter = _delimiter(head, sample, decimal)
@@ -41,10 +42,34 @@ def _spaced(lines: Iterable[str], plain_from: int) -> Iterator[list[str]]:
         yield line.split() if 0 < plain_from <= number else _cells(line)
 
 
+def _with_closed_quotes(lines: Iterable[str], delimiter: str) -> Iterator[str]:
+    """Join the lines of a quoted cell. A stray quote would swallow the lines after it, so it is dropped."""
+    mark = re.escape(delimiter)
+    opens, closes = re.compile(rf'(^|{mark}) *"([^"]|"")*$'), re.compile(rf'([^"]|"")*" *({mark}|$)')
+    held: list[str] = []
+    for line in lines:
+        is_odd = '"' in line and line.count('"') % 2 == 1
+        if not (is_odd or held):
+            yield line
+        elif held and is_odd and closes.match(line):
+            yield " ".join([*held, line])
+            held = []
+        elif not is_odd and len(held) < _CELL_LINES:
+            held.append(line)
+        else:
+            yield from _unquoted(held)
+            held = [line] if is_odd and opens.search(line) else []
+            if not held:
+                yield from _unquoted([line]) if is_odd else [line]
+    yield from _unquoted(held)
+
+
+def _unquoted(lines: list[str]) -> list[str]:
+    return [line.replace('"', "") for line in lines[:1]] + lines[1:]
+
+
 def _delimited(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
-    # A stray quote would swallow the lines after it, so a cell may not span lines.
-    closed = (line if '"' not in line or line.count('"') % 2 == 0 else line.replace('"', "") for line in lines)
-    reader = csv.reader(closed, delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(_with_closed_quotes(lines, delimiter), delimiter=delimiter, skipinitialspace=True)
     try:
         yield from reader
     except csv.Error as error:

@@ -1,5 +1,6 @@
 """One entry for every kind of trace file: ping output, a text table, or a workbook."""
 
+import re
 import zipfile
 from collections.abc import Iterator
 from itertools import chain, islice
@@ -16,6 +17,7 @@ from aoi_env.traces.workbook import read_workbook
 MAX_BYTES = 2 << 30
 MAX_LINE = 1 << 16
 _CHUNK = 1 << 20
+_COLOUR = re.compile(r"\x1b\[[0-9;]*[mK]")  # Left by a terminal that coloured the output.
 
 
 def read_trace(path: Path, column: str | int | None = None, decimal: str | None = None) -> Recording:
@@ -61,7 +63,9 @@ def _batches(path: Path, encoding: str) -> Iterator[list[str]]:
     rest, count = "", 0
     with path.open(encoding=encoding, errors="replace") as file:
         while chunk := file.read(_CHUNK):
-            lines = (rest + chunk).replace("\0", "").replace("\ufeff", "").replace("\x1a", "").split("\n")
+            text = rest + chunk
+            text = _COLOUR.sub("", text) if "\x1b" in text else text
+            lines = text.replace("\0", "").replace("\ufeff", "").replace("\x1a", "").split("\n")
             if max(map(len, lines)) > MAX_LINE:
                 number = count + 1 + next(index for index, line in enumerate(lines) if len(line) > MAX_LINE)
                 raise InputError(f"line {number} is longer than {MAX_LINE} characters; put one probe on each line.")

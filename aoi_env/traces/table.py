@@ -64,11 +64,14 @@ class _Delays:
         return self._skip("not a number")
 
     def _is_broken(self, cells: list[str], is_last: bool) -> bool:
-        """Whether a short row may have been cut within its delay, or has lost a timestamp before it."""
+        """Whether a short row may have been cut within its delay, or has lost a cell before it."""
         index = self.layout.delay.index
         if is_last and len(cells) == index + 1 and any(column.index > index for column in self.layout.columns):
             return True
         earlier = [column for column in self.layout.columns if column.index < index and column.cells]
+        texts = set(range(index)) - {column.index for column in earlier}
+        if any(split_number(cells[each]) and not cells[each].isdigit() for each in texts):
+            return True
         stamps = [column for column in earlier if len(column.cells[0]) >= 10]
         return self.delimiter == SPACES and any(2 * len(cells[c.index]) < len(c.cells[0]) for c in stamps)
 

@@ -48,6 +48,13 @@ TABLES = [
     table("when;rtt\n;ms\n", "03.05.2024 10:0{n};{v}", comma=True),
     table("seq;rtt\n", "{n};{v}", comma=True).replace("1204,5", "1.204,5"),
     table("seq,rtt\n", '{n},"{v}"').replace("1204.5", "1,204.5"),
+    table("note,rtt,ttl\n", '"two\n""quoted"", 7,\nlines",{v},57'),
+    table("seq,note,rtt\n", '{n},"unclosed,{v}'),
+    table("seq,rtt\n", "{n},{v}").replace("12.5", "１２．５"),
+    table("seq,note,rtt\n", '{n},5" dish,{v}'),
+    table("seq,rtt,ttl\n0,#DIV/0!,57\n", "{n},{v},57"),
+    table("seq,host,rtt,ttl\n", "{n},a,{v},57").replace("3,a", "2,99.5,57\n3,a"),
+    table("\x1b[1mrtt\x1b[0m\n", "\x1b[32m{v}\x1b[0m"),
 ]
 
 
