@@ -17,7 +17,7 @@ from agents.settings import Settings
 from agents.vec_env import SB3VecEnv
 from aoi_env import InputError, Scenario
 from aoi_env.arrays import Array
-from aoi_env.errors import suggest
+from aoi_env.errors import brief, suggest
 from aoi_env.task import choose
 
 ALGORITHMS: dict[str, Any] = {"ppo": PPO, "sac": SAC, "dqn": DQN}
@@ -62,14 +62,25 @@ class CenteringBuffer(ReplayBuffer):
         return ReplayBufferSamples(observations, actions, following, dones, centered)
 
 
-def make_model(scenario: Scenario, settings: Settings) -> tuple[BaseAlgorithm, SB3VecEnv]:
-    """An untrained model on its env. The env centers on its running cost rate: nothing of the optimum enters."""
-    algorithm, options = ALGORITHMS[settings.algo], copy.deepcopy(dict[str, Any](settings.options))
-    known = [name for name in inspect.signature(algorithm.__init__).parameters if name not in _OURS]
-    for key in options:
+def _check_options(settings: Settings) -> None:
+    """The library would only trip over most wrong values in its first update, after the run's folder is made."""
+    parameters = inspect.signature(ALGORITHMS[settings.algo].__init__).parameters
+    known = [name for name in parameters if name not in _OURS]
+    for key, value in settings.options.items():
         if key not in known:
             others = [name for name in Settings.model_fields if name != "options"]
             raise InputError(f"{key} is not a setting of {settings.algo}. {suggest(key, [*known, *others])}")
+        if parameters[key].annotation in (int, float, bool) and not isinstance(value, int | float):
+            kind = "true or false" if parameters[key].annotation is bool else "a number"
+            raise InputError(f"{key} is {brief(value)}; it must be {kind}.")
+        if key in ("gamma", "gae_lambda", "tau") and isinstance(value, int | float) and not 0 <= value <= 1:
+            raise InputError(f"{key} is {value}; it must be from 0 to 1.")
+
+
+def make_model(scenario: Scenario, settings: Settings) -> tuple[BaseAlgorithm, SB3VecEnv]:
+    """An untrained model on its env. The env centers on its running cost rate: nothing of the optimum enters."""
+    algorithm, options = ALGORITHMS[settings.algo], copy.deepcopy(dict[str, Any](settings.options))
+    _check_options(settings)
     env = SB3VecEnv(
         scenario,
         settings.envs,

@@ -134,6 +134,8 @@ def existing_run(folder: Path, scenario: Scenario, settings: Settings, overwrite
     differences = [name for name in Settings.model_fields if getattr(run.settings, name) != getattr(settings, name)]
     if fingerprint(run.scenario) != fingerprint(scenario) or run.scenario.replay != scenario.replay:
         differences.append("scenario")
+    if differences and not (run.curve or run.result):  # It failed before its first checkpoint, so nothing is lost.
+        return None
     if differences:
         raise InputError(
             f"{folder}: it holds a run that differs in {', '.join(differences)}; "

@@ -48,7 +48,7 @@ class Observations:
         if mode == "dict":
             self.space = spaces.Dict(
                 age=spaces.Box(0, largest, (1,), np.float32),
-                busy=spaces.MultiBinary(routes),
+                busy=spaces.Box(0, 1, (routes,), np.int8),
                 service_age=spaces.Box(0, largest, (routes,), np.float32),
             )
 

@@ -124,3 +124,9 @@ def test_a_run_is_never_overwritten_unasked(tmp_path):
         train("S3", tmp_path / "run", small("ppo", gama=0.9), overwrite=True)
     assert load_run(tmp_path / "run") == first
     assert train("S2", tmp_path / "run", small("ppo"), overwrite=True).scenario == load_scenario("S2")
+
+
+def test_a_setting_that_fails_in_the_first_update_does_not_block_the_folder(tmp_path):
+    with pytest.raises(InputError, match="target_kl"):
+        train("S3", tmp_path, small("ppo", target_kl="low"))
+    assert train("S3", tmp_path, small("ppo", target_kl=0.1)).result.steps == 4096

@@ -14,7 +14,7 @@ ROUTE = COSTS + 'law = "exponential"\nmean = 1\n'
     [
         (ROUTE + "los = 0.1", ["routes[1].los", "Did you mean loss"]),
         (ROUTE + "shift = nan", ["routes[1].shift", "finite"]),
-        (ROUTE + "shift = -1", ["routes[1].shift", "0 or more"]),
+        (ROUTE + "shift = -1", ["routes[1].shift", "at least 0"]),
         (ROUTE + "loss = 1", ["total loss", "lower"]),
         (COSTS + 'law = "mixture"\nparts = [{law = "constant", value = 1, weight = 0.5}]', ["routes[1]", "sum to 1"]),
         (COSTS + 'law = "trace"\nfile = "gone.csv"', ["routes[1]", "gone.csv", "check the path"]),
@@ -42,7 +42,8 @@ def test_a_bad_scenario_exits_with_2_and_names_the_file_the_place_and_the_cure(a
         ("compare S3 --replay", "replay needs a route"),
         ("train S3 --algo a2c", "algo"),
         ("train S3 --set gamma", "KEY=VALUE"),
-        ("train S3 --set gamma=high", "gamma"),
+        ("train S3 --set gamma=high", "gamma is 'high'; it must be a number"),
+        ("train S3 --set gamma=9.5", "from 0 to 1"),
         ("train S3 --out cut.npz", "not a run"),
         ("sweep S3 --seeds many", "--seeds"),
         ("report .", "no finished run"),

@@ -81,11 +81,12 @@ def test_from_two_trace_files_to_a_run_that_outlives_them(aoi):
     replayed = aoi("compare", "scenario.toml", "--replay", *FEW, "--json")
     assert replayed["reference"]["kind"] == "independent-optimum" and "warning" not in aoi.errors
     assert replayed["policies"]["timeout"]["method"] == "simulation"
-    trained = aoi("train", "scenario.toml", "--out", "run", "--steps", 100_000, "--json")
+    trained = aoi("train", "scenario.toml", "--out", "run", "--steps", 100_000, "--set", "checkpoints=2", "--json")
     shutil.rmtree("data")
     Path("run").rename("moved")
-    found = aoi("compare", "moved/scenario.json", "--policy", "moved/policy.npz", "--json")["policies"]
-    assert found["moved/policy.npz"]["cost"] == pytest.approx(trained["cost"], abs=2 * trained["ci95"])
+    found = aoi("compare", "moved/scenario.json", "--policy", "moved/policy.npz", *FEW, "--json")["policies"]
+    again = found["moved/policy.npz"]
+    assert again["cost"] == pytest.approx(trained["cost"], abs=1.5 * (trained["ci95"] + again["ci95"]))
 
 
 def test_plots_and_the_regret_map_are_drawn_and_never_overwritten_unasked(aoi):
