@@ -3,11 +3,13 @@
 import json
 import zipfile
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, ValidationError
+from threadpoolctl import ThreadpoolController
 
 from aoi_env import Decisions, InputError, Predictor, Scenario, States
 from aoi_env.actions import to_activation
@@ -29,6 +31,11 @@ ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "SiLU": lambda x: x * (1 + np.tanh(x / 2)) / 2,
     "Sigmoid": lambda x: (1 + np.tanh(x / 2)) / 2,
 }
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
 class Header(BaseModel):
@@ -71,7 +78,9 @@ class NetworkPolicy:
     def __call__(self, states: States) -> Decisions:
         if states.busy.shape[1] != self._task.routes:
             raise InputError(f"the policy was trained on {self._task.routes} route(s), not {states.busy.shape[1]}.")
-        waits, masks = self._task.actions.decode(self._act(self._task.observations.encode(states)), len(states.age))
+        with _blas().limit(limits=1):  # On a busy machine, threads make products this small ten times slower.
+            actions = self._act(self._task.observations.encode(states))
+        waits, masks = self._task.actions.decode(actions, len(states.age))
         return Decisions(waits, to_activation(masks, self._task.routes))
 
     def predict(

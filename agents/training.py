@@ -4,6 +4,7 @@ The optimum is only used to report gaps. The learner never sees it, and checkpoi
 """
 
 import json
+import math
 import shlex
 import time
 from collections.abc import Callable, Iterator
@@ -34,6 +35,7 @@ from baselines.scoring import EVENTS, Yardstick, score, yardstick
 __all__ = ["train"]
 
 _CHECK_EVENTS = 250_000
+_TRIAL_EVENTS = 8_000_000
 _RESUME = "resume.pt"
 
 Progress = Callable[[int, list[Point]], None]
@@ -141,9 +143,21 @@ class _Trainer(BaseCallback):
         save_checkpoint(self._checkpoints / _RESUME, self.model, self._env, saved)
         runs.write_record(self._folder / runs.CURVE, Curve(points=self._curve))
 
+    def _choose(self) -> tuple[Point, NetworkPolicy]:
+        """The cheapest checkpoint that also lasts through a long simulation.
+
+        A network can be good in all the usual states, and stop the clock in one that comes once in a million steps.
+        """
+        events, seed = min(_TRIAL_EVENTS, 8 * self._settings.steps), 2**34 + self._settings.seed
+        while True:
+            best = min(reversed(self._curve), key=lambda point: point.cost)
+            policy = NetworkPolicy.load(self._checkpoints / f"step-{best.steps}.npz")
+            if math.isinf(best.cost) or not simulate(self._scenario, policy, events, seed).diverged:
+                return best, policy
+            best.cost = best.ci95 = best.gap = math.inf
+
     def finish(self) -> None:
-        best = min(reversed(self._curve), key=lambda point: point.cost)
-        policy = NetworkPolicy.load(self._checkpoints / f"step-{best.steps}.npz")
+        best, policy = self._choose()
         policy.save(self._folder / runs.POLICY)
         with atomic(self._folder / runs.MODEL) as scratch:
             self.model.save(scratch)

@@ -34,7 +34,8 @@ advantage = GAE(gamma=0.95, lmbda=0.8, value_network=critic, average_gae=True)
 loss = ClipPPOLoss(actor, critic)
 optimizer = torch.optim.Adam(loss.parameters(), 1e-3)
 
-for batch in Collector(env, actor, frames_per_batch=4096, total_frames=max(given.steps // 4096, 1) * 4096):
+frames = max(given.steps // 4096, 1) * 4096
+for batch in Collector(env, actor, frames_per_batch=4096, total_frames=frames, auto_register_policy_transforms=False):
     with torch.no_grad():
         samples = advantage(batch).reshape(-1)
     for _ in range(5):

@@ -14,7 +14,7 @@ from agents.policies import load_policy
 from agents.runs import load_run
 from agents.settings import Settings
 from agents.training import train
-from aoi_env import AoIEnv, InputError, States, from_predict, load_scenario
+from aoi_env import AoIEnv, InputError, Performance, States, from_predict, load_scenario
 from baselines.scoring import Yardstick
 
 SMALL = {
@@ -130,3 +130,14 @@ def test_a_setting_that_fails_in_the_first_update_does_not_block_the_folder(tmp_
     with pytest.raises(InputError, match="target_kl"):
         train("S3", tmp_path, small("ppo", target_kl="low"))
     assert train("S3", tmp_path, small("ppo", target_kl=0.1)).result.steps == 4096
+
+
+def test_a_checkpoint_that_diverges_only_in_the_long_trial_is_passed_over(tmp_path, monkeypatch):
+    def with_a_rare_trap_at_the_end(scenario, policy, events, seed):
+        if events > 4096 and policy.header.steps == 4096:
+            return Performance.infinite(2, "it stops the clock")
+        return Performance(1e4 / policy.header.steps, 1.0, (0.5, 0.5))
+
+    monkeypatch.setattr("agents.training.simulate", with_a_rare_trap_at_the_end)
+    run = train("S3", tmp_path, small("ppo"))
+    assert (run.result.best_steps, run.curve[-1].cost) == (3072, np.inf)
