@@ -8,7 +8,7 @@ from typing import Any
 import jinja2
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import PercentFormatter, SymmetricalLogLocator
 
 from agents.policies import load_policy
 from aoi_cli.comparing import describe_reference
@@ -50,6 +50,8 @@ def curves_figure(methods: list[Method], against: Yardstick, timeout_gap: float)
     axes.set_yscale("symlog", linthresh=0.01, linscale=0.7)
     axes.set_ylim(min(-0.003, 1.2 * min(p.gap for m in methods for run in m.runs for p in run.curve)), None)
     axes.set(xlabel="million env steps", ylabel="gap", xlim=(0, None))
+    if axes.get_ylim()[1] < 1:
+        axes.yaxis.set_major_locator(SymmetricalLogLocator(base=10, linthresh=0.01, subs=(1, 2, 5)))
     axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     axes.grid(alpha=0.25)
     axes.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
