@@ -1,10 +1,13 @@
 """From the words of a command line to scenarios, policies and output paths."""
 
+import os
 from pathlib import Path
 
+from agents.network import NetworkPolicy
 from agents.policies import load_policy, pretrained
+from agents.runs import load_run
 from aoi_cli.terminal import note
-from aoi_env import InputError, Policy, Scenario, load_scenario
+from aoi_env import SCENARIOS, InputError, Policy, Scenario, load_scenario
 from aoi_env.loading import build_scenario
 from aoi_env.traces.law import Trace
 from aoi_env.traces.recording import Recording
@@ -12,8 +15,13 @@ from baselines import RULES, bucket_optimum, rule, solve
 
 
 def open_scenario(source: str, replay: bool = False) -> Scenario:
-    """Load a scenario, and warn of what its traces hide."""
-    scenario = load_scenario(source)
+    """Load a scenario, also from the run or the policy file that carries it, and warn of what its traces hide."""
+    if source.lower() not in map(str.lower, SCENARIOS) and os.path.isdir(source):
+        scenario = load_run(source).scenario
+    elif source.lower().endswith(".npz"):
+        scenario = NetworkPolicy.load(Path(source)).scenario
+    else:
+        scenario = load_scenario(source)
     if replay:
         scenario = build_scenario(dict(scenario) | {"replay": True}, source)
     for number, route in enumerate(scenario.routes, 1):

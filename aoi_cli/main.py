@@ -18,7 +18,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-_SCENARIO_HELP = "S1 to S5, Twin, Lossy, Satellite or Triple; or a TOML or JSON file."
+_SCENARIO_HELP = "S1 to S5, Twin, Lossy, Satellite or Triple; a TOML or JSON file; or a run or a policy file."
 _POLICY_HELP = "A run, a policy file, a stable-baselines3 zip or module:function. Load only zips that you trust."
 Scenario = Annotated[str, Argument(metavar="SCENARIO", help=_SCENARIO_HELP)]
 Json = Annotated[bool, Option("--json", help="Print one JSON value.")]

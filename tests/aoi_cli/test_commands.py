@@ -84,7 +84,8 @@ def test_from_two_trace_files_to_a_run_that_outlives_them(aoi):
     trained = aoi("train", "scenario.toml", "--out", "run", "--steps", 100_000, "--set", "checkpoints=2", "--json")
     shutil.rmtree("data")
     Path("run").rename("moved")
-    found = aoi("compare", "moved/scenario.json", "--policy", "moved/policy.npz", *FEW, "--json")["policies"]
+    found = aoi("compare", "moved/policy.npz", "--policy", "moved/policy.npz", *FEW, "--json")["policies"]
+    assert aoi("solve", "moved", "--json")["cost"] == found["optimum"]["cost"] == trained["reference"]["cost"]
     again = found["moved/policy.npz"]
     assert again["cost"] == pytest.approx(trained["cost"], abs=1.5 * (trained["ci95"] + again["ci95"]))
 
