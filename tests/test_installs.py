@@ -1,7 +1,6 @@
 """Installs as users make them: in clean environments, outside the checkout. They need pip's index, and git."""
 
 import json
-import os
 import shutil
 import subprocess
 import sys
@@ -43,7 +42,8 @@ def wheel(repository, tmp_path_factory):
 def test_compare_works_without_torch_and_train_works_with_its_extra(source, repository, wheel, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("AOI_CACHE_DIR", "cache")
-    url = wheel.as_uri() if source == "wheel" else f"git+{repository.as_uri()}"
+    # Older pip takes a git URL beside a name only if it has a host.
+    url = wheel.as_uri() if source == "wheel" else f"git+file://localhost{repository}"
     run(sys.executable, "-m", "venv", "env")
     install = "env/bin/pip", "install", "--no-compile", "-c", ROOT / "constraints.txt"
 
@@ -59,26 +59,32 @@ def test_compare_works_without_torch_and_train_works_with_its_extra(source, repo
     shutil.rmtree("env")
 
 
-# Root is dropped after the libraries are imported, since Python itself may lie where other users cannot read.
-AS_NOBODY = """
-import os, sys
-import gymnasium as gym, numba, pydantic, scipy.integrate, scipy.optimize, scipy.special
-numba.njit(lambda x: x + 1)(1)
-if os.geteuid() == 0:
-    os.setgroups([])
-    os.setgid(65534)
-    os.setuid(65534)
+STEP = """
+import sys, gymnasium as gym
 env = gym.make("aoi_env:AoI-S3-v0")
 env.reset(seed=0)
 print(sys.modules["aoi_env"].__file__, env.step([31, 2])[4]["duration"] > 0)
 """
+# Python itself may lie where only root can read, so the libraries are imported before root is given up.
+DROP_ROOT = """
+import contextlib, importlib, os, sys
+for name in sys.argv[1:]:
+    with contextlib.suppress(ImportError):
+        importlib.import_module(name)
+if os.geteuid() == 0:
+    os.setgroups([])
+    os.setgid(65534)
+    os.setuid(65534)
+"""
 
 
 def test_import_and_step_work_for_a_user_who_can_write_neither_the_install_nor_a_home(wheel):
+    imported = run(sys.executable, "-c", STEP + "print(*sys.modules)").stdout.splitlines()[1].split()
+    libraries = [name for name in imported if not name.startswith(("aoi_env", "_"))]
     with tempfile.TemporaryDirectory() as folder:
         run(sys.executable, "-m", "pip", "install", "--no-deps", "--no-compile", "--target", folder, wheel)
         run("chmod", "-R", "a+rX,a-w", folder)
         before = sorted(Path(folder).rglob("*"))
-        done = run(sys.executable, "-c", AS_NOBODY, cwd=folder, env={"HOME": folder, "PATH": os.defpath})
+        done = run(sys.executable, "-c", DROP_ROOT + STEP, *libraries, cwd=folder, env={"HOME": folder})
         assert done.stdout.split() == [f"{folder}/aoi_env/__init__.py", "True"]
         assert sorted(Path(folder).rglob("*")) == before
