@@ -1,4 +1,7 @@
-"""Time, memory and error of the solver: compiled, uncached, each case in a process of its own (Linux or macOS)."""
+"""Time, memory and error of the solver, and the intervals of scores (Linux or macOS).
+
+Each case is solved compiled and uncached, in a process of its own.
+"""
 
 import argparse
 import resource
@@ -8,9 +11,11 @@ from concurrent.futures import ProcessPoolExecutor
 from itertools import islice
 from multiprocessing import get_context
 
+from agents.policies import pretrained
 from aoi_env import SCENARIOS, load_scenario, simulate
-from baselines import bucket_optimum, rule, solve
+from baselines import bucket_optimum, rule, score, solve
 from baselines.optimum import refinements
+from baselines.scoring import EVENTS
 
 
 def compile_kernels() -> None:
@@ -40,6 +45,12 @@ def halving(name: str, levels: int) -> None:
         started, previous = time.perf_counter(), grid.cost_rate
 
 
+def intervals(name: str) -> None:
+    policy = pretrained(name)
+    plain, sharpened = simulate(name, policy, EVENTS), score(name, policy)
+    print(f"| {name} | {plain.ci95 / plain.cost:.3%} | {sharpened.ci95 / plain.cost:.3%} | {sharpened.method} |")
+
+
 def simulator() -> None:
     policy = rule("S3", "timeout")
     simulate("S3", policy, 1)
@@ -63,4 +74,7 @@ if __name__ == "__main__":
         print("\n| Scenario | Step | States | Cost | Change | Seconds | Peak MB |\n" + "|---" * 7 + "|", flush=True)
         for name in ("S3", "Twin"):
             fresh.submit(halving, name, 5).result()
+        print("\n| Pretrained PPO on | Plain interval | Reported | Method |\n" + "|---" * 4 + "|", flush=True)
+        for name in names:
+            fresh.submit(intervals, name).result()
         fresh.submit(simulator).result()
