@@ -11,6 +11,7 @@ from hypothesis import HealthCheck, settings
 if "AOI_TEST_CACHE" not in os.environ:
     _cache = tempfile.TemporaryDirectory()
     os.environ["AOI_TEST_CACHE"] = os.environ["AOI_CACHE_DIR"] = _cache.name
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # The tests already use every core.
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 settings.register_profile(
