@@ -1,6 +1,7 @@
 """`aoi demo`, `aoi train` and `aoi sweep`."""
 
 import json as json_text
+import math
 import re
 import tempfile
 from pathlib import Path
@@ -52,7 +53,9 @@ def _train_with_bar(scenario: Scenario, out: Path, settings: Settings, overwrite
     def update(steps: int, curve: list[Point]) -> None:
         nonlocal shown
         bar.start()
-        description = f"{settings.algo}, gap {percent(curve[-1].gap)}" if curve else settings.algo
+        description: str = settings.algo
+        if curve:
+            description += ", checkpoint diverges" if math.isinf(curve[-1].gap) else f", gap {percent(curve[-1].gap)}"
         bar.update(task, completed=steps, description=description)
         if len(curve) > shown and not bar.console.is_terminal:  # A log file shows no bar until the end.
             shown = len(curve)
