@@ -7,8 +7,8 @@ from agents.network import NetworkPolicy
 from agents.policies import load_policy, pretrained
 from agents.runs import load_run
 from aoi_cli.terminal import note
-from aoi_env import SCENARIOS, InputError, Policy, Scenario, load_scenario
-from aoi_env.loading import build_scenario
+from aoi_env import InputError, Policy, Scenario, load_scenario
+from aoi_env.loading import build_scenario, built_in_name
 from aoi_env.traces.law import Trace
 from aoi_env.traces.recording import Recording
 from baselines import RULES, bucket_optimum, rule, solve
@@ -16,7 +16,7 @@ from baselines import RULES, bucket_optimum, rule, solve
 
 def open_scenario(source: str, replay: bool = False) -> Scenario:
     """Load a scenario, also from the run or the policy file that carries it, and warn of what its traces hide."""
-    if source.lower() not in map(str.lower, SCENARIOS) and os.path.isdir(source):
+    if not built_in_name(source) and os.path.isdir(source):
         scenario = load_run(source).scenario
     elif source.lower().endswith(".npz"):
         scenario = NetworkPolicy.load(Path(source)).scenario

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import to_rgb
+from matplotlib.colors import Normalize, to_rgb
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
@@ -87,7 +87,7 @@ def policy_figure(scenario: Scenario, policies: dict[str, Policy]) -> Figure:
         "interpolation": "nearest",
     }
     palette = np.array([to_rgb(COLOURS[(mask - 1) % len(COLOURS)]) for mask in range(1 << routes)])
-    images, longest = [], 0.05 * scale
+    shades, longest = Normalize(0, scale), 0.05 * scale  # One range of colours for all, fitted to the first policy.
     for index, (name, policy) in enumerate(policies.items()):
         top, bottom = rows[2 * index], rows[2 * index + 1]
         used: set[int] = set()
@@ -97,18 +97,18 @@ def policy_figure(scenario: Scenario, policies: dict[str, Policy]) -> Figure:
             waits[possible], masks = decide(policy, panel.states(routes, age[possible], service_age[possible]))
             colours[possible] = palette[masks]
             used |= set(masks.tolist())
-            images.append(top[column].imshow(np.minimum(waits, reach).reshape(_CELLS, _CELLS), **placed))
-            longest = max(longest, min(np.nanmax(waits), scale)) if index == 0 else longest
+            image = top[column].imshow(np.minimum(waits, reach).reshape(_CELLS, _CELLS), norm=shades, **placed)
+            if index == 0:
+                longest = max(longest, min(np.nanmax(waits), scale))
+                shades.vmax = 1.1 * longest
             bottom[column].imshow(colours.reshape(_CELLS, _CELLS, 3), **placed)
             _frame(top[column], panel, reach, panel.title(routes) if index == 0 else None)
             _frame(bottom[column], panel, reach, None)
         short = label(name if len(name) < 22 else "..." + name[-19:])
         top[0].set_ylabel(f"{short}\nwhen")
         bottom[0].set_ylabel(f"{short}\nwhere")
-        for image in images:  # One range of colours for all, fitted to the first policy.
-            image.set_clim(0, 1.1 * longest)
         bar = top[-1].inset_axes((1.08, 0, 0.08, 1))
-        figure.colorbar(images[-1], cax=bar, label="wait before sending", extend="max")
+        figure.colorbar(image, cax=bar, label="wait before sending", extend="max")
         handles = [Patch(color=palette[mask], label=_routes_name(mask, routes)) for mask in sorted(used)[:8]]
         bottom[-1].legend(
             handles=handles, title="routes", loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize=8

@@ -33,13 +33,17 @@ def load_scenario(source: ScenarioLike) -> Scenario:
         return build_scenario(source, "scenario")
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"scenario is {brief(source)}; it must be a name, a path, a dict or a Scenario.")
-    names = {name.lower(): name for name in BUILT_IN}
-    if isinstance(source, str) and source.lower() in names:
-        return _built_in(names[source.lower()])
+    if isinstance(source, str) and (name := built_in_name(source)):
+        return _built_in(name)
     path = Path(source)
     if not os.path.exists(path):
         raise InputError(f"scenario {source} is neither a file nor built in. {suggest(str(source).title(), BUILT_IN)}")
     return build_scenario(_parse(path), path, folder=path.parent, name=path.stem)
+
+
+def built_in_name(text: str) -> str | None:
+    """The built-in scenario that `text` names, in any letter case. Such a name wins over a path."""
+    return next((name for name in BUILT_IN if name.lower() == text.lower()), None)
 
 
 @cache
