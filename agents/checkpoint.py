@@ -8,7 +8,7 @@ import torch
 
 from agents.vec_env import SB3VecEnv
 from aoi_env import InputError
-from aoi_env.files import atomic, check_version
+from aoi_env.base.files import atomic, check_version
 
 FORMAT_VERSION = 1
 _COUNTERS = ("num_timesteps", "_n_updates", "_current_progress_remaining", "_n_calls", "exploration_rate")

@@ -16,9 +16,9 @@ from agents.network import ACTIVATIONS
 from agents.settings import Settings
 from agents.vec_env import SB3VecEnv
 from aoi_env import InputError, Scenario
-from aoi_env.arrays import Array
-from aoi_env.errors import brief, suggest
-from aoi_env.task import choose
+from aoi_env.base.arrays import Array
+from aoi_env.base.errors import brief, suggest
+from aoi_env.spaces.task import choose
 
 ALGORITHMS: dict[str, Any] = {"ppo": PPO, "sac": SAC, "dqn": DQN}
 _OURS = {"self", "policy", "env", "seed", "tensorboard_log", "_init_setup_model"}

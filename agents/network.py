@@ -12,13 +12,13 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from threadpoolctl import ThreadpoolController
 
 from aoi_env import Decisions, InputError, Predictor, Scenario, States
-from aoi_env.actions import to_activation
-from aoi_env.arrays import Array
-from aoi_env.files import atomic, check_file, check_version
-from aoi_env.loading import build_scenario
-from aoi_env.scenario import fingerprint
-from aoi_env.task import Task
-from aoi_env.validation import explain
+from aoi_env.base.arrays import Array
+from aoi_env.base.files import atomic, check_file, check_version
+from aoi_env.base.validation import explain
+from aoi_env.scenarios.loading import build_scenario
+from aoi_env.scenarios.scenario import fingerprint
+from aoi_env.spaces.actions import to_activation
+from aoi_env.spaces.task import Task
 
 FORMAT_VERSION = 1
 MAX_BYTES = 512 << 20

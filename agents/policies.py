@@ -13,8 +13,8 @@ from agents import runs
 from agents.network import NetworkPolicy
 from agents.requirements import require
 from aoi_env import SCENARIOS, InputError, Policy, Scenario, from_predict, load_scenario
-from aoi_env.loading import ScenarioLike
-from aoi_env.scenario import fingerprint
+from aoi_env.scenarios.loading import ScenarioLike
+from aoi_env.scenarios.scenario import fingerprint
 
 __all__ = ["load_policy", "pretrained"]
 

@@ -14,9 +14,9 @@ from pydantic import BaseModel, BeforeValidator, ValidationError
 
 from agents.settings import Settings
 from aoi_env import InputError, Scenario, load_scenario
-from aoi_env.files import check_file, check_version, strict_json, write_text
-from aoi_env.scenario import fingerprint
-from aoi_env.validation import explain
+from aoi_env.base.files import check_file, check_version, strict_json, write_text
+from aoi_env.base.validation import explain
+from aoi_env.scenarios.scenario import fingerprint
 
 __all__ = ["load_run"]
 

@@ -4,7 +4,7 @@ from typing import Any, Literal, NamedTuple, Self
 
 from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError, model_validator
 
-from aoi_env.validation import explain
+from aoi_env.base.validation import explain
 
 __all__ = ["Settings"]
 

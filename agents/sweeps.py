@@ -16,8 +16,8 @@ from agents.local_ray import local_ray
 from agents.requirements import require
 from agents.settings import Settings
 from aoi_env import SCENARIOS, InputError, Scenario, load_scenario
-from aoi_env.files import atomic
-from aoi_env.scenario import fingerprint
+from aoi_env.base.files import atomic
+from aoi_env.scenarios.scenario import fingerprint
 
 Files = dict[str, bytes]
 

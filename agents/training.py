@@ -28,8 +28,8 @@ from agents.runs import Curve, Point, Reference, Result, Run
 from agents.settings import DEFAULTS, Settings
 from agents.vec_env import SB3VecEnv
 from aoi_env import SCENARIOS, InputError, Scenario, load_scenario, simulate
-from aoi_env.files import atomic
-from aoi_env.loading import ScenarioLike
+from aoi_env.base.files import atomic
+from aoi_env.scenarios.loading import ScenarioLike
 from baselines.scoring import EVENTS, Yardstick, score, yardstick
 
 __all__ = ["train"]

@@ -10,8 +10,8 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices
 
 from aoi_env import AoIVectorEnv, InputError
-from aoi_env.arrays import Array
-from aoi_env.loading import ScenarioLike
+from aoi_env.base.arrays import Array
+from aoi_env.scenarios.loading import ScenarioLike
 
 __all__ = ["SB3VecEnv"]
 

@@ -8,7 +8,7 @@ from agents.policies import load_policy, pretrained
 from agents.runs import load_run
 from aoi_cli.terminal import note
 from aoi_env import InputError, Policy, Scenario, load_scenario
-from aoi_env.loading import build_scenario, built_in_name
+from aoi_env.scenarios.loading import build_scenario, built_in_name
 from aoi_env.traces.law import Trace
 from aoi_env.traces.recording import Recording
 from baselines import RULES, bucket_optimum, rule, solve

@@ -14,10 +14,10 @@ from matplotlib.patches import Patch
 
 from aoi_cli.plots import COLOURS, label
 from aoi_env import Policy, Scenario, States
-from aoi_env.actions import to_activation
-from aoi_env.arrays import Bools, Floats
-from aoi_env.policy import decide
-from aoi_env.timescale import time_scale
+from aoi_env.base.arrays import Bools, Floats
+from aoi_env.policies.policy import decide
+from aoi_env.scenarios.timescale import time_scale
+from aoi_env.spaces.actions import to_activation
 from baselines.regret import RegretMap
 
 _REACH = 2.0  # In time scales.

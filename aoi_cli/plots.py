@@ -9,11 +9,11 @@ from matplotlib.figure import Figure
 
 from aoi_cli.terminal import plain
 from aoi_env import Policy, Scenario
-from aoi_env.files import atomic
-from aoi_env.history import Moment, sample_path
-from aoi_env.render import draw_path
-from aoi_env.simulation import Lanes
+from aoi_env.base.files import atomic
+from aoi_env.policies.simulation import Lanes
 from aoi_env.traces.recording import Recording
+from aoi_env.views.history import Moment, sample_path
+from aoi_env.views.render import draw_path
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000"]

@@ -19,7 +19,7 @@ from aoi_cli.sheets import FORMAT_VERSION, write_csv
 from aoi_cli.summary import Method, gather
 from aoi_cli.terminal import figure, note, percent, plain, print_json, print_table, progress_bar
 from aoi_env import InputError, Scenario
-from aoi_env.files import write_text
+from aoi_env.base.files import write_text
 from baselines import rule, score
 from baselines.scoring import Score, Yardstick, yardstick
 

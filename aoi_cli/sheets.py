@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from aoi_cli.terminal import plain
-from aoi_env.files import write_text
+from aoi_env.base.files import write_text
 
 FORMAT_VERSION = 1
 

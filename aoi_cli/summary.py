@@ -11,7 +11,7 @@ from scipy import special
 from agents.runs import Result, Run, find_runs, load_run
 from agents.settings import Settings
 from aoi_env import SCENARIOS, InputError, Scenario
-from aoi_env.scenario import fingerprint
+from aoi_env.scenarios.scenario import fingerprint
 
 
 @dataclass(frozen=True)

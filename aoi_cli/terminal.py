@@ -34,7 +34,7 @@ def note(text: str) -> None:
 
 
 def print_json(value: Any) -> None:
-    from aoi_env.files import strict_json
+    from aoi_env.base.files import strict_json
 
     print(strict_json(value))
 

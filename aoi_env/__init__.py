@@ -2,16 +2,17 @@
 
 import gymnasium
 
-from aoi_env.builtin import REFERENCE_RATES
-from aoi_env.dynamics import Event
+from aoi_env.base.errors import InputError
 from aoi_env.env import AoIEnv
-from aoi_env.errors import InputError
-from aoi_env.loading import load_scenario
-from aoi_env.observations import States
-from aoi_env.policy import Decisions, Policy, Predictor, from_predict
-from aoi_env.scenario import Scenario
-from aoi_env.simulation import Performance, simulate
-from aoi_env.task import EPISODE_STEPS
+from aoi_env.kernel.dynamics import Event
+from aoi_env.moved import keep_old_names
+from aoi_env.policies.policy import Decisions, Policy, Predictor, from_predict
+from aoi_env.policies.simulation import Performance, simulate
+from aoi_env.scenarios.builtin import REFERENCE_RATES
+from aoi_env.scenarios.loading import load_scenario
+from aoi_env.scenarios.scenario import Scenario
+from aoi_env.spaces.observations import States
+from aoi_env.spaces.task import EPISODE_STEPS
 from aoi_env.vector import AoIVectorEnv
 
 __all__ = [
@@ -44,6 +45,7 @@ def _register(env_id: str, **kwargs: object) -> None:
     )
 
 
+keep_old_names()
 _register("AoI-v0")
 for _name, _rate in REFERENCE_RATES.items():
     _register(f"AoI-{_name}-v0", scenario=_name, reference_rate=_rate)

@@ -6,13 +6,13 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.error import ResetNeeded
 
-from aoi_env.actions import WaitBuckets
-from aoi_env.dynamics import new_state
-from aoi_env.loading import ScenarioLike
-from aoi_env.render import Viewer
-from aoi_env.sampling import stream_key
-from aoi_env.stepping import reset_lanes, step_one
-from aoi_env.task import RENDER_MODES, Task
+from aoi_env.kernel.dynamics import new_state
+from aoi_env.kernel.sampling import stream_key
+from aoi_env.kernel.stepping import reset_lanes, step_one
+from aoi_env.scenarios.loading import ScenarioLike
+from aoi_env.spaces.actions import WaitBuckets
+from aoi_env.spaces.task import RENDER_MODES, Task
+from aoi_env.views.render import Viewer
 
 
 class AoIEnv(gym.Env[Any, Any]):

@@ -9,15 +9,15 @@ from gymnasium.error import ResetNeeded
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from aoi_env.actions import WaitBuckets
-from aoi_env.arrays import Array, Bools, Floats, Ints
-from aoi_env.dynamics import RECENT_COST, RECENT_TIME, STEPS, new_state
-from aoi_env.errors import InputError, brief
-from aoi_env.loading import ScenarioLike
-from aoi_env.render import Viewer
-from aoi_env.sampling import seeded_key
-from aoi_env.stepping import AGE_AREA, COST, DURATION, IMPULSE_COST, REWARD, reset_lanes, step_all
-from aoi_env.task import EPISODE_STEPS, RENDER_MODES, Task
+from aoi_env.base.arrays import Array, Bools, Floats, Ints
+from aoi_env.base.errors import InputError, brief
+from aoi_env.kernel.dynamics import RECENT_COST, RECENT_TIME, STEPS, new_state
+from aoi_env.kernel.sampling import seeded_key
+from aoi_env.kernel.stepping import AGE_AREA, COST, DURATION, IMPULSE_COST, REWARD, reset_lanes, step_all
+from aoi_env.scenarios.loading import ScenarioLike
+from aoi_env.spaces.actions import WaitBuckets
+from aoi_env.spaces.task import EPISODE_STEPS, RENDER_MODES, Task
+from aoi_env.views.render import Viewer
 
 
 class AoIVectorEnv(VectorEnv):

@@ -11,9 +11,9 @@ import numpy as np
 import platformdirs
 
 import aoi_env
-from aoi_env.arrays import Floats
-from aoi_env.files import atomic
-from aoi_env.scenario import Scenario, fingerprint
+from aoi_env.base.arrays import Floats
+from aoi_env.base.files import atomic
+from aoi_env.scenarios.scenario import Scenario, fingerprint
 from baselines.acoe.grid import Axes
 from baselines.acoe.iteration import GridSolution
 from baselines.acoe.model import GridModel, GridPolicy
@@ -27,7 +27,7 @@ def solver_version() -> str:
     """A digest of the code that a solution depends on, so that no change to it can leave a stale entry in use."""
     here, model = Path(__file__).parent, Path(aoi_env.__file__).parent
     files = [*sorted(here.glob("acoe/*.py")), *(here / f"{name}.py" for name in ("optimum", "timeout", "renewal"))]
-    files += [model / f"{name}.py" for name in ("laws", "integrals", "timescale")]
+    files += [model / f"{name}.py" for name in ("laws/parametric", "laws/integrals", "scenarios/timescale")]
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 

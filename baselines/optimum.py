@@ -7,12 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from aoi_env.actions import WaitBuckets, make_buckets
-from aoi_env.arrays import Floats
-from aoi_env.errors import InputError, brief
-from aoi_env.loading import ScenarioLike, load_scenario
-from aoi_env.scenario import Scenario
-from aoi_env.timescale import BlindSender, blind_sender, quadrature
+from aoi_env.base.arrays import Floats
+from aoi_env.base.errors import InputError, brief
+from aoi_env.scenarios.loading import ScenarioLike, load_scenario
+from aoi_env.scenarios.scenario import Scenario
+from aoi_env.scenarios.timescale import BlindSender, blind_sender, quadrature
+from aoi_env.spaces.actions import WaitBuckets, make_buckets
 from baselines import cache as solution_cache
 from baselines.acoe.grid import Axes, Curve, Grid, fitted_axes, survival_curve, uniform_axes
 from baselines.acoe.iteration import GridSolution, NotConverged, start_from_blind, start_from_coarse, usage

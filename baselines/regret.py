@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aoi_env.actions import to_activation, to_masks
-from aoi_env.arrays import Floats, Ints
-from aoi_env.errors import InputError
-from aoi_env.observations import States
-from aoi_env.policy import Policy, decide
-from aoi_env.simulation import simulate
-from aoi_env.timescale import time_scale
+from aoi_env.base.arrays import Floats, Ints
+from aoi_env.base.errors import InputError
+from aoi_env.policies.policy import Policy, decide
+from aoi_env.policies.simulation import simulate
+from aoi_env.scenarios.timescale import time_scale
+from aoi_env.spaces.actions import to_activation, to_masks
+from aoi_env.spaces.observations import States
 from baselines.solution import Solution
 
 _CELLS_PER_E_FOLD = 4

@@ -12,14 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env.actions import to_activation
-from aoi_env.arrays import Floats, Ints
-from aoi_env.integrals import FirstDelivery
-from aoi_env.observations import States
-from aoi_env.policy import Decisions
-from aoi_env.scenario import Scenario
-from aoi_env.simulation import Performance
-from aoi_env.timescale import quadrature, time_scale
+from aoi_env.base.arrays import Floats, Ints
+from aoi_env.laws.integrals import FirstDelivery
+from aoi_env.policies.policy import Decisions
+from aoi_env.policies.simulation import Performance
+from aoi_env.scenarios.scenario import Scenario
+from aoi_env.scenarios.timescale import quadrature, time_scale
+from aoi_env.spaces.actions import to_activation
+from aoi_env.spaces.observations import States
 from baselines.acoe.iteration import NotConverged
 
 

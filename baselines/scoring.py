@@ -6,12 +6,12 @@ from typing import Literal
 
 import numpy as np
 
-from aoi_env.arrays import Floats, Ints
-from aoi_env.loading import ScenarioLike, load_scenario
-from aoi_env.observations import States
-from aoi_env.policy import Decisions, Policy
-from aoi_env.scenario import Scenario
-from aoi_env.simulation import Performance, ratio_interval, simulate
+from aoi_env.base.arrays import Floats, Ints
+from aoi_env.policies.policy import Decisions, Policy
+from aoi_env.policies.simulation import Performance, ratio_interval, simulate
+from aoi_env.scenarios.loading import ScenarioLike, load_scenario
+from aoi_env.scenarios.scenario import Scenario
+from aoi_env.spaces.observations import States
 from baselines.optimum import TooLarge, bucket_optimum, solve
 from baselines.rules import RULES, rule
 from baselines.solution import Solution

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from aoi_env.actions import check_decisions, to_activation
-from aoi_env.arrays import Floats, Ints
-from aoi_env.errors import InputError
-from aoi_env.observations import States
-from aoi_env.policy import Decisions, Predictor
-from aoi_env.scenario import Scenario
-from aoi_env.task import Task
+from aoi_env.base.arrays import Floats, Ints
+from aoi_env.base.errors import InputError
+from aoi_env.policies.policy import Decisions, Predictor
+from aoi_env.scenarios.scenario import Scenario
+from aoi_env.spaces.actions import check_decisions, to_activation
+from aoi_env.spaces.observations import States
+from aoi_env.spaces.task import Task
 from baselines.acoe import lookahead
 from baselines.acoe.interpolation import Stencil, new_stencil
 from baselines.acoe.iteration import GridSolution

@@ -6,8 +6,8 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from aoi_env.arrays import Floats
-from aoi_env.errors import InputError
+from aoi_env.base.arrays import Floats
+from aoi_env.base.errors import InputError
 
 UNITS = {
     **dict.fromkeys(["s", "sec", "secs", "second", "seconds"], "s"),

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aoi_env.errors import InputError, brief, suggest
+from aoi_env.base.errors import InputError, brief, suggest
 from aoi_env.traces.cells import UNITS, is_date, is_no_reply, split_number, to_float
 
 _DELAY = re.compile(

@@ -9,7 +9,7 @@ import re
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
 
-from aoi_env.errors import InputError
+from aoi_env.base.errors import InputError
 from aoi_env.traces.cells import UNITS, split_number
 
 SPACES = " "

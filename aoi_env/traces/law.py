@@ -7,9 +7,9 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import InstanceOf, PlainSerializer, ValidationInfo, model_validator
 
-from aoi_env.arrays import Floats
-from aoi_env.errors import InputError
-from aoi_env.laws import LONGEST_TIME, Law, NonNegative, Pieces, Positive
+from aoi_env.base.arrays import Floats
+from aoi_env.base.errors import InputError
+from aoi_env.laws.parametric import LONGEST_TIME, Law, NonNegative, Pieces, Positive
 from aoi_env.traces.recording import MILLISECONDS_IN, Recording
 
 _MAX_EDGES = 4096

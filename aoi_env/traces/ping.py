@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from aoi_env.errors import InputError
+from aoi_env.base.errors import InputError
 from aoi_env.traces.cells import fill_times
 from aoi_env.traces.recording import MAX_SAMPLES, Recording
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from itertools import chain, islice
 from pathlib import Path
 
-from aoi_env.errors import InputError
-from aoi_env.files import check_file, detect_encoding
+from aoi_env.base.errors import InputError
+from aoi_env.base.files import check_file, detect_encoding
 from aoi_env.traces.dialect import split_rows
 from aoi_env.traces.ping import is_ping, read_ping
 from aoi_env.traces.recording import MAX_SAMPLES, Recording

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from aoi_env.arrays import Floats
+from aoi_env.base.arrays import Floats
 
 MAX_SAMPLES = 20_000_000
 CORRELATED = 0.3

@@ -9,7 +9,7 @@ from itertools import chain, islice
 
 import numpy as np
 
-from aoi_env.errors import InputError, brief
+from aoi_env.base.errors import InputError, brief
 from aoi_env.traces.cells import decimal_mark, fill_times, is_no_reply, iso_seconds, split_number, to_float
 from aoi_env.traces.columns import Column, Layout, find_layout
 from aoi_env.traces.dialect import SPACES

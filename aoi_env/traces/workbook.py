@@ -8,7 +8,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from aoi_env.errors import InputError
+from aoi_env.base.errors import InputError
 from aoi_env.traces.recording import Recording
 from aoi_env.traces.table import read_table
 

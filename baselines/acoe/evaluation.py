@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, bicgstab, lgmres
 
-from aoi_env.arrays import Array, Floats, Ints, routine
+from aoi_env.base.arrays import Array, Floats, Ints, routine
 from baselines.acoe.interpolation import Stencil, beyond, locate, new_stencil, place, surround
 from baselines.acoe.line import NEGLIGIBLE, Line, new_line, trace_line
 from baselines.acoe.model import GridModel, GridPolicy

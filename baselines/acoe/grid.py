@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env.arrays import Bools, Floats
-from aoi_env.errors import InputError, brief
-from aoi_env.laws import Law
-from aoi_env.sampling import LONGEST_WAIT
-from aoi_env.timescale import BlindSender
+from aoi_env.base.arrays import Bools, Floats
+from aoi_env.base.errors import InputError, brief
+from aoi_env.kernel.sampling import LONGEST_WAIT
+from aoi_env.laws.parametric import Law
+from aoi_env.scenarios.timescale import BlindSender
 
 # In time scales. Under a good policy the age has a geometric tail, with a mean below one time scale.
 _LONGEST_STOP, _OLDEST_PACKET, _OLDEST_AGE = 6.0, 12.0, 40.0

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env.arrays import Floats, Ints, hot
+from aoi_env.base.arrays import Floats, Ints, hot
 from baselines.acoe.model import NO_PACKET, GridModel, Laws
 
 

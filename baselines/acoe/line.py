@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env.arrays import Bools, Floats, Ints, hot, routine
+from aoi_env.base.arrays import Bools, Floats, Ints, hot, routine
 from baselines.acoe.interpolation import Stencil, look_up, place, value_at
 from baselines.acoe.model import NO_PACKET, GridModel
 

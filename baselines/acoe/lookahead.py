@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from aoi_env.arrays import Floats, Ints, hot, routine
-from aoi_env.sampling import LONGEST_WAIT
+from aoi_env.base.arrays import Floats, Ints, hot, routine
+from aoi_env.kernel.sampling import LONGEST_WAIT
 from baselines.acoe.interpolation import Stencil, locate, place, surround, value_at
 from baselines.acoe.iteration import GridSolution
 from baselines.acoe.line import Line, changes_nothing, delivery_value, trace_line

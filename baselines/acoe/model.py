@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env.arrays import Array, Floats, Ints
-from aoi_env.scenario import Scenario
-from aoi_env.timescale import BlindSender
+from aoi_env.base.arrays import Array, Floats, Ints
+from aoi_env.scenarios.scenario import Scenario
+from aoi_env.scenarios.timescale import BlindSender
 from baselines.acoe.grid import Axes, Curve
 
 NO_PACKET = -1.0  # The service age of an idle route.

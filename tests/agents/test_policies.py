@@ -9,7 +9,7 @@ import pytest
 from agents.network import NetworkPolicy
 from agents.policies import PRETRAINED_FOLDER, load_policy, pretrained
 from aoi_env import SCENARIOS, InputError, simulate
-from aoi_env.builtin import REFERENCE_RATES
+from aoi_env.scenarios.builtin import REFERENCE_RATES
 
 SHIPPED = PRETRAINED_FOLDER / "S3-ppo.npz"
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from aoi_env.errors import InputError, brief, suggest
+from aoi_env.base.errors import InputError, brief, suggest
 
 _RULES = {
     "greater_than": "above {gt:g}",

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from aoi_env.arrays import Array, Floats, Ints, hot
-from aoi_env.dynamics import AGE, Event, advance, new_state, restart
-from aoi_env.errors import InputError, brief
-from aoi_env.loading import ScenarioLike, load_scenario
-from aoi_env.observations import States, visible
-from aoi_env.policy import Policy, decide
-from aoi_env.sampling import LONGEST_WAIT, Network, compile_network
-from aoi_env.scenario import Scenario
+from aoi_env.base.arrays import Array, Floats, Ints, hot
+from aoi_env.base.errors import InputError, brief
+from aoi_env.kernel.dynamics import AGE, Event, advance, new_state, restart
+from aoi_env.kernel.sampling import LONGEST_WAIT, Network, compile_network
+from aoi_env.policies.policy import Policy, decide
+from aoi_env.scenarios.loading import ScenarioLike, load_scenario
+from aoi_env.scenarios.scenario import Scenario
+from aoi_env.spaces.observations import States, visible
 
 _TIME, _AREA, _IMPULSE, _DELIVERIES, _SENT = range(5)
 _WINDOW = 500  # Steps between checks for divergence.

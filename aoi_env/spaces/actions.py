@@ -8,8 +8,8 @@ import numpy as np
 from gymnasium import spaces
 from gymnasium.vector.utils import batch_space, iterate
 
-from aoi_env.arrays import Array, Bools, Floats, Ints, hot
-from aoi_env.errors import InputError, brief
+from aoi_env.base.arrays import Array, Bools, Floats, Ints, hot
+from aoi_env.base.errors import InputError, brief
 
 DEFAULT_BUCKETS = 32
 MAX_BUCKETS = 4096

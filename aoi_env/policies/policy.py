@@ -4,13 +4,13 @@ from typing import Any, NamedTuple, Protocol
 
 from gymnasium import spaces
 
-from aoi_env.actions import WaitBuckets, check_decisions, to_activation
-from aoi_env.arrays import Bools, Floats, Ints
-from aoi_env.errors import InputError
-from aoi_env.loading import ScenarioLike
-from aoi_env.observations import States
-from aoi_env.stepping import LARGEST_SCALED
-from aoi_env.task import Task
+from aoi_env.base.arrays import Bools, Floats, Ints
+from aoi_env.base.errors import InputError
+from aoi_env.kernel.stepping import LARGEST_SCALED
+from aoi_env.scenarios.loading import ScenarioLike
+from aoi_env.spaces.actions import WaitBuckets, check_decisions, to_activation
+from aoi_env.spaces.observations import States
+from aoi_env.spaces.task import Task
 
 
 class Decisions(NamedTuple):

@@ -8,9 +8,9 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from aoi_env import laws
-from aoi_env.arrays import Floats
-from aoi_env.laws import Law, Number, Pieces
+from aoi_env.base.arrays import Floats
+from aoi_env.laws import parametric as laws
+from aoi_env.laws.parametric import Law, Number, Pieces
 from aoi_env.traces.law import Trace
 
 MAX_ROUTES = 8

@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 from aoi_env import AoIVectorEnv, load_scenario
-from aoi_env.integrals import FirstDelivery
-from aoi_env.timescale import quadrature, time_scale
+from aoi_env.laws.integrals import FirstDelivery
+from aoi_env.scenarios.timescale import quadrature, time_scale
 
 LAWS = [
     ({"law": "gamma", "mean": 16, "std": math.sqrt(4000)}, stats.gamma(0.064, scale=250)),

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from aoi_env.arrays import Floats
-from aoi_env.dynamics import Event
-from aoi_env.history import Moment, SamplePath, sample_path
-from aoi_env.task import RENDER_MODES, Task, choose
+from aoi_env.base.arrays import Floats
+from aoi_env.kernel.dynamics import Event
+from aoi_env.spaces.task import RENDER_MODES, Task, choose
+from aoi_env.views.history import Moment, SamplePath, sample_path
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

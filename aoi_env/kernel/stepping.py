@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_env.arrays import Array, Bools, Floats, Ints, hot
-from aoi_env.dynamics import AGE, IDLE, RECENT_COST, RECENT_TIME, SERVICE, STEPS, advance, restart
-from aoi_env.sampling import Network
+from aoi_env.base.arrays import Array, Bools, Floats, Ints, hot
+from aoi_env.kernel.dynamics import AGE, IDLE, RECENT_COST, RECENT_TIME, SERVICE, STEPS, advance, restart
+from aoi_env.kernel.sampling import Network
 
 LARGEST_RAW = float(np.finfo(np.float32).max) / 4
 LARGEST_SCALED = 10.0

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from aoi_env.arrays import Array, Floats, hot
-from aoi_env.sampling import LONGEST_WAIT, Network, draw_delay, uniform
+from aoi_env.base.arrays import Array, Floats, hot
+from aoi_env.kernel.sampling import LONGEST_WAIT, Network, draw_delay, uniform
 
 AGE, CLOCK, RECENT_COST, RECENT_TIME, STEPS, SERVICE = range(6)
 IDLE = np.inf

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env.integrals import Quadrature
-from aoi_env.scenario import Scenario
+from aoi_env.laws.integrals import Quadrature
+from aoi_env.scenarios.scenario import Scenario
 
 
 class BlindSender(NamedTuple):

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env.arrays import Floats
-from aoi_env.dynamics import AGE, IDLE, SERVICE, Event
+from aoi_env.base.arrays import Floats
+from aoi_env.kernel.dynamics import AGE, IDLE, SERVICE, Event
 
 
 class Moment(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_serializer, model_validator
 from scipy import special
 
-from aoi_env.arrays import Floats
+from aoi_env.base.arrays import Floats
 
 LONGEST_TIME = 1e15
 

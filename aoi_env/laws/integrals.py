@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from aoi_env.arrays import Floats
-from aoi_env.laws import Law
+from aoi_env.base.arrays import Floats
+from aoi_env.laws.parametric import Law
 
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 _POINTS, _WEIGHTS = (_POINTS + 1) / 2, _WEIGHTS / 2

@@ -10,11 +10,11 @@ from typing import Any, get_args
 
 from pydantic import ValidationError
 
-from aoi_env.builtin import BUILT_IN
-from aoi_env.errors import InputError, brief, suggest
-from aoi_env.files import check_file, check_version, detect_encoding
-from aoi_env.scenario import FORMAT_VERSION, AnyLaw, Scenario
-from aoi_env.validation import explain
+from aoi_env.base.errors import InputError, brief, suggest
+from aoi_env.base.files import check_file, check_version, detect_encoding
+from aoi_env.base.validation import explain
+from aoi_env.scenarios.builtin import BUILT_IN
+from aoi_env.scenarios.scenario import FORMAT_VERSION, AnyLaw, Scenario
 
 ScenarioLike = Scenario | str | os.PathLike[str] | Mapping[str, Any]
 

@@ -4,12 +4,12 @@ import math
 from collections.abc import Collection
 from numbers import Real
 
-from aoi_env.actions import ACTION_MODES, WaitBuckets, make_buckets
-from aoi_env.errors import InputError, brief, suggest
-from aoi_env.loading import ScenarioLike, load_scenario
-from aoi_env.observations import OBSERVATION_MODES, Observations
-from aoi_env.sampling import compile_network
-from aoi_env.stepping import Rules
+from aoi_env.base.errors import InputError, brief, suggest
+from aoi_env.kernel.sampling import compile_network
+from aoi_env.kernel.stepping import Rules
+from aoi_env.scenarios.loading import ScenarioLike, load_scenario
+from aoi_env.spaces.actions import ACTION_MODES, WaitBuckets, make_buckets
+from aoi_env.spaces.observations import OBSERVATION_MODES, Observations
 
 EPISODE_STEPS = 1000
 RENDER_MODES = ["rgb_array", "human", "ansi"]

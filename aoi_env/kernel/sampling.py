@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium.utils import seeding
 
-from aoi_env.arrays import Array, Floats, hot
-from aoi_env.laws import Law
-from aoi_env.scenario import Scenario
-from aoi_env.timescale import time_scale
+from aoi_env.base.arrays import Array, Floats, hot
+from aoi_env.laws.parametric import Law
+from aoi_env.scenarios.scenario import Scenario
+from aoi_env.scenarios.timescale import time_scale
 from aoi_env.traces.law import Trace
 
 LONGEST_WAIT = 1e12  # In time scales. An infinite wait is cut here, so that every step ends.

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium import spaces
 
-from aoi_env.arrays import Array, Bools, Floats, hot
-from aoi_env.dynamics import AGE, IDLE, SERVICE
-from aoi_env.errors import InputError
-from aoi_env.stepping import LARGEST_RAW, LARGEST_SCALED, encode
+from aoi_env.base.arrays import Array, Bools, Floats, hot
+from aoi_env.base.errors import InputError
+from aoi_env.kernel.dynamics import AGE, IDLE, SERVICE
+from aoi_env.kernel.stepping import LARGEST_RAW, LARGEST_SCALED, encode
 
 OBSERVATION_MODES = ("raw", "scaled", "dict")
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from aoi_env import InputError, load_scenario
-from aoi_env.timescale import time_scale
+from aoi_env.scenarios.timescale import time_scale
 
 GAMMA = {"law": "gamma", "mean": 1, "std": 1}
 VALID = {"name": "Köln", "sampling_cost": 1, "transmission_cost": 0.5, "routes": [GAMMA]}

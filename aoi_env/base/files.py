@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from aoi_env.errors import InputError, brief
+from aoi_env.base.errors import InputError, brief
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -1,0 +1,1 @@
+"""What every part uses: errors, array types, safe files, caches and threads."""

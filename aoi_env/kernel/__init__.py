@@ -1,0 +1,1 @@
+"""All that is compiled: sampling, the transition and the step."""

@@ -1,0 +1,1 @@
+"""The policy interface, its adapters, and simulation."""

@@ -1,0 +1,1 @@
+"""Sample paths, as pictures and as text."""
