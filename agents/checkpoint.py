@@ -16,11 +16,7 @@ _COUNTERS = ("num_timesteps", "_n_updates", "_current_progress_remaining", "_n_c
 
 def _arrays(model: Any, env: SB3VecEnv) -> dict[str, Any]:
     """Views of the arrays that carry over from one step to the next."""
-    arrays = {
-        "env.state": env.native._state,
-        "env.streams": env.native._streams.view(np.int64),
-        "seen": model._last_obs,
-    }
+    arrays = {f"env.{name}": array for name, array in env.native.carried_arrays().items()} | {"seen": model._last_obs}
     stored = vars(model.replay_buffer) if hasattr(model, "replay_buffer") else {}
     return arrays | {f"buffer.{name}": value for name, value in stored.items() if isinstance(value, np.ndarray)}
 

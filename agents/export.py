@@ -4,11 +4,11 @@ from typing import Any
 
 import torch
 
-from agents.network import Header, NetworkPolicy
+from agents.perceptron import Header, PerceptronPolicy
 from aoi_env import Scenario
 
 
-def export(model: Any, scenario: Scenario, header: Header) -> NetworkPolicy:
+def export(model: Any, scenario: Scenario, header: Header) -> PerceptronPolicy:
     policy = model.policy
     if header.algo == "ppo":
         parts = [policy.mlp_extractor.policy_net, policy.action_net]
@@ -21,6 +21,6 @@ def export(model: Any, scenario: Scenario, header: Header) -> NetworkPolicy:
         if isinstance(layer, torch.nn.Linear)
     ]
     limit = next((module.max_val for module in modules if isinstance(module, torch.nn.Hardtanh)), None)
-    return NetworkPolicy(
+    return PerceptronPolicy(
         header.model_copy(update={"steps": model.num_timesteps, "output_limit": limit}), scenario, layers
     )

@@ -12,7 +12,7 @@ from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.type_aliases import ReplayBufferSamples
 from stable_baselines3.common.utils import LinearSchedule
 
-from agents.network import ACTIVATIONS
+from agents.perceptron import ACTIVATIONS
 from agents.settings import Settings
 from agents.vec_env import SB3VecEnv
 from aoi_env import InputError, Scenario
@@ -98,12 +98,12 @@ def make_model(scenario: Scenario, settings: Settings) -> tuple[BaseAlgorithm, S
             "replay_buffer_kwargs": {"time_scale": env.native.time_scale},
         }
     try:
-        network = options["policy_kwargs"]
-        network["activation_fn"] = getattr(torch.nn, choose("activation_fn", network["activation_fn"], ACTIVATIONS))
-        if "optimizer_class" in network:
-            network["optimizer_class"] = getattr(torch.optim, network["optimizer_class"])
+        shape = options["policy_kwargs"]
+        shape["activation_fn"] = getattr(torch.nn, choose("activation_fn", shape["activation_fn"], ACTIVATIONS))
+        if "optimizer_class" in shape:
+            shape["optimizer_class"] = getattr(torch.optim, shape["optimizer_class"])
         else:
-            network["optimizer_kwargs"] = {"fused": True, "eps": 1e-7} | network.get("optimizer_kwargs", {})
+            shape["optimizer_kwargs"] = {"fused": True, "eps": 1e-7} | shape.get("optimizer_kwargs", {})
         if isinstance(options.get("train_freq"), list):
             options["train_freq"] = tuple(options["train_freq"])
         if settings.decay:

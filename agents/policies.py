@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from agents import runs
-from agents.network import NetworkPolicy
+from agents.perceptron import PerceptronPolicy
 from agents.requirements import require
 from aoi_env import SCENARIOS, InputError, Policy, Scenario, from_predict, load_scenario
 from aoi_env.scenarios.loading import ScenarioLike
@@ -37,13 +37,13 @@ def load_policy(source: str | os.PathLike[str], scenario: ScenarioLike | None = 
         path /= runs.POLICY
     if path.suffix.lower() == ".zip" and _is_sb3(path):
         return _from_sb3(path, target)
-    policy = NetworkPolicy.load(path)
+    policy = PerceptronPolicy.load(path)
     if target is not None:
         policy.check_fit(target, path)
     return policy
 
 
-def pretrained(scenario: ScenarioLike, algo: str = "ppo") -> NetworkPolicy:
+def pretrained(scenario: ScenarioLike, algo: str = "ppo") -> PerceptronPolicy:
     """The "ppo" or "sac" policy that ships for a built-in scenario."""
     found = shipped(load_scenario(scenario))
     if algo not in found:
@@ -51,11 +51,11 @@ def pretrained(scenario: ScenarioLike, algo: str = "ppo") -> NetworkPolicy:
     return found[algo]
 
 
-def shipped(scenario: Scenario) -> dict[str, NetworkPolicy]:
+def shipped(scenario: Scenario) -> dict[str, PerceptronPolicy]:
     """The pretrained policies that fit a scenario, by algorithm."""
     names = [name for name in SCENARIOS if fingerprint(load_scenario(name)) == fingerprint(scenario)]
     paths = {algo: PRETRAINED_FOLDER / f"{name}-{algo}.npz" for name in names for algo in PRETRAINED_ALGOS}
-    return {algo: NetworkPolicy.load(path) for algo, path in paths.items() if path.exists()}
+    return {algo: PerceptronPolicy.load(path) for algo, path in paths.items() if path.exists()}
 
 
 def _is_sb3(path: Path) -> bool:
@@ -72,24 +72,24 @@ def _from_sb3(path: Path, scenario: Scenario | None) -> Policy:
     if scenario is None:
         raise InputError(f"{path}: a stable-baselines3 zip does not hold its scenario; give the scenario too.")
     try:
-        # Every algorithm's zip rebuilds its network in this way, so the algorithm need not be known.
+        # Every algorithm's zip rebuilds its actor in this way, so the algorithm need not be known.
         data: Any
         weights: Any
         data, weights, _ = load_from_zip_file(path, device="cpu")
         keywords = {"use_sde": True} if data.get("use_sde") else {}
-        network = data["policy_class"](
+        actor = data["policy_class"](
             data["observation_space"], data["action_space"], lambda _: 0.0, **keywords | data["policy_kwargs"]
         )
-        network.load_state_dict(weights["policy"])
+        actor.load_state_dict(weights["policy"])
     except Exception as error:  # Unpickling can raise anything.
         raise InputError(f"{path}: stable-baselines3 cannot load it ({error}); save it again.") from None
     buckets = None
     if path.name == runs.MODEL and path.with_name(runs.POLICY).exists():  # A run of ours knows more than its zip.
-        sibling = NetworkPolicy.load(path.with_name(runs.POLICY))
+        sibling = PerceptronPolicy.load(path.with_name(runs.POLICY))
         sibling.check_fit(scenario, path)
         buckets = sibling.header.wait_buckets
     try:
-        return from_predict(network, scenario, wait_buckets=buckets)
+        return from_predict(actor, scenario, wait_buckets=buckets)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

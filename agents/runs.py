@@ -87,7 +87,7 @@ def write_record(path: Path, record: BaseModel) -> None:
     write_text(path, strict_json({"format_version": FORMAT_VERSION} | record.model_dump()) + "\n")
 
 
-def _read_record(path: Path, model: type[_Record]) -> _Record:
+def _read_record(path: Path, schema: type[_Record]) -> _Record:
     check_file(path, 64 << 20)
     try:
         content: dict[str, Any] = dict(json.loads(path.read_bytes()))
@@ -95,9 +95,9 @@ def _read_record(path: Path, model: type[_Record]) -> _Record:
         raise InputError(f"{path}: the file is cut off or damaged ({error}); restore it, or train again.") from None
     check_version(content.get("format_version"), FORMAT_VERSION, path)
     try:
-        return model.model_validate(content)
+        return schema.model_validate(content)
     except ValidationError as error:
-        raise explain(error, path, model) from None
+        raise explain(error, path, schema) from None
 
 
 def load_run(folder: Path | str) -> Run:

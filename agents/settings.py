@@ -16,7 +16,7 @@ class Defaults(NamedTuple):
     options: dict[str, Any]  # Keywords of the stable-baselines3 class.
 
 
-_NETWORK = {"net_arch": [64, 64], "activation_fn": "ReLU"}
+_PERCEPTRON = {"net_arch": [64, 64], "activation_fn": "ReLU"}
 _REPLAY = {"learning_rate": 3e-3, "buffer_size": 400_000, "learning_starts": 10_000, "batch_size": 256}
 
 # docs/training.md gives the reasons for these.
@@ -33,11 +33,11 @@ DEFAULTS = {
             "gamma": 0.98,
             "gae_lambda": 0.3,
             "ent_coef": 0.3,
-            "policy_kwargs": _NETWORK,
+            "policy_kwargs": _PERCEPTRON,
         },
     ),
     "sac": Defaults(
-        "box", 1_200_000, 64, _REPLAY | {"gamma": 0.98, "tau": 0.02, "ent_coef": 0.015, "policy_kwargs": _NETWORK}
+        "box", 1_200_000, 64, _REPLAY | {"gamma": 0.98, "tau": 0.02, "ent_coef": 0.015, "policy_kwargs": _PERCEPTRON}
     ),
     "dqn": Defaults(
         "flat",
@@ -50,7 +50,7 @@ DEFAULTS = {
             "target_update_interval": 10_000,
             "exploration_fraction": 0.5,
             "exploration_final_eps": 0.03,
-            "policy_kwargs": _NETWORK,
+            "policy_kwargs": _PERCEPTRON,
         },
     ),
 }

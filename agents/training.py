@@ -23,7 +23,7 @@ from agents import runs
 from agents.checkpoint import restore_checkpoint, save_checkpoint
 from agents.export import export
 from agents.learner import anneal, make_model, rejected
-from agents.network import Header, NetworkPolicy
+from agents.perceptron import Header, PerceptronPolicy
 from agents.runs import Curve, Point, Reference, Result, Run
 from agents.settings import DEFAULTS, Settings
 from agents.vec_env import SB3VecEnv
@@ -143,15 +143,15 @@ class _Trainer(BaseCallback):
         save_checkpoint(self._checkpoints / _RESUME, self.model, self._env, saved)
         runs.write_record(self._folder / runs.CURVE, Curve(points=self._curve))
 
-    def _choose(self) -> tuple[Point, NetworkPolicy]:
+    def _choose(self) -> tuple[Point, PerceptronPolicy]:
         """The cheapest checkpoint that also lasts through a long simulation.
 
-        A network can be good in all the usual states, and stop the clock in one that comes once in a million steps.
+        A perceptron can be good in all the usual states, and stop the clock in one that comes once in a million steps.
         """
         events, seed = min(_TRIAL_EVENTS, 8 * self._settings.steps), 2**34 + self._settings.seed
         while True:
             best = min(reversed(self._curve), key=lambda point: point.cost)
-            policy = NetworkPolicy.load(self._checkpoints / f"step-{best.steps}.npz")
+            policy = PerceptronPolicy.load(self._checkpoints / f"step-{best.steps}.npz")
             if math.isinf(best.cost) or not simulate(self._scenario, policy, events, seed).diverged:
                 return best, policy
             best.cost = best.ci95 = best.gap = math.inf
@@ -178,7 +178,7 @@ class _Trainer(BaseCallback):
 
 
 def _header(scenario: Scenario, settings: Settings, env: SB3VecEnv, command: str) -> Header:
-    network: Any = settings.options["policy_kwargs"]
+    shape: Any = settings.options["policy_kwargs"]
     try:
         content = scenario.to_dict()
     except ValueError as error:
@@ -189,7 +189,7 @@ def _header(scenario: Scenario, settings: Settings, env: SB3VecEnv, command: str
             "actions": settings.actions,
             "wait_buckets": env.native.wait_buckets.tolist(),
             "time_scale": env.native.time_scale,
-            "activation": network["activation_fn"],
+            "activation": shape["activation_fn"],
             "algo": settings.algo,
             "steps": 0,
             "command": command,
@@ -210,7 +210,7 @@ def _command(scenario: Scenario, settings: Settings) -> str:
 
 @contextmanager
 def _threads(count: int) -> Iterator[None]:
-    """Small networks run fastest on one thread, and the thread count changes the rounding. Both are put back."""
+    """Small perceptrons run fastest on one thread, and the thread count changes the rounding. Both are put back."""
     before, validates = torch.get_num_threads(), torch.distributions.Distribution._validate_args
     torch.set_num_threads(count)
     torch.distributions.Distribution.set_default_validate_args(False)

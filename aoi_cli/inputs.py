@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from agents.network import NetworkPolicy
+from agents.perceptron import PerceptronPolicy
 from agents.policies import load_policy, pretrained
 from agents.runs import load_run
 from aoi_cli.terminal import note
@@ -19,7 +19,7 @@ def open_scenario(source: str, replay: bool = False) -> Scenario:
     if not built_in_name(source) and os.path.isdir(source):
         scenario = load_run(source).scenario
     elif source.lower().endswith(".npz"):
-        scenario = NetworkPolicy.load(Path(source)).scenario
+        scenario = PerceptronPolicy.load(Path(source)).scenario
     else:
         scenario = load_scenario(source)
     if replay:

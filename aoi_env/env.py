@@ -55,13 +55,13 @@ class AoIEnv(gym.Env[Any, Any]):
         reference_rate: float | None = None,
         render_mode: str | None = None,
     ) -> None:
-        self._task = task = Task(scenario, actions, wait_buckets, observation, reward, reference_rate)
-        self.scenario, self.time_scale = task.scenario, task.network.scale
+        self.task = task = Task(scenario, actions, wait_buckets, observation, reward, reference_rate)
+        self.scenario, self.time_scale = task.scenario, task.tables.scale
         self.wait_buckets = task.actions.buckets.copy()
         self.action_space, self.observation_space = task.actions.space, task.observations.space
         self.render_mode = render_mode
         self._viewer = None if render_mode is None else Viewer(task, render_mode, self.metadata["render_fps"])
-        self._model = task.model()
+        self._setup = task.setup()
         self._state = new_state(1, task.routes)
         self._streams = np.zeros(1, dtype=np.uint64)
         self._shape = (1, task.observations.width)
@@ -72,25 +72,25 @@ class AoIEnv(gym.Env[Any, Any]):
         if self._keyed_from is not self.np_random:  # A seed, or a generator that the user has set, starts afresh.
             self._keyed_from = self.np_random
             self._streams[0] = stream_key(self.np_random)
-            self._state = new_state(1, self._task.routes)
+            self._state = new_state(1, self.task.routes)
         rows = np.empty(self._shape, dtype=np.float32)
-        reset_lanes(self._model, self._state, self._streams, np.ones(1, dtype=bool), rows)
+        reset_lanes(self._setup, self._state, self._streams, np.ones(1, dtype=bool), rows)
         if self._viewer:
             self._viewer.record(self._state, 0.0, 0)
         info = {"duration": 0.0, "cost": 0.0, "age_area": 0.0, "impulse_cost": 0.0, "event": 0}
-        return self._task.observations.present(rows[0]), info
+        return self.task.observations.present(rows[0]), info
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         if self._keyed_from is None:
             raise ResetNeeded("call reset before step")
-        wait, mask = self._task.actions.decode_one(action)
+        wait, mask = self.task.actions.decode_one(action)
         rows = np.empty(self._shape, np.float32)
-        reward, duration, area, impulse, sent = step_one(self._model, self._state, self._streams, wait, mask, rows)
+        reward, duration, area, impulse, sent = step_one(self._setup, self._state, self._streams, wait, mask, rows)
         event = 1 if sent else 2
         if self._viewer:
             self._viewer.record(self._state, duration, event)
         info = {"duration": duration, "cost": area + impulse, "age_area": area, "impulse_cost": impulse, "event": event}
-        return self._task.observations.present(rows[0]), reward, False, False, info
+        return self.task.observations.present(rows[0]), reward, False, False, info
 
     def render(self) -> Any:
         return self._viewer.render() if self._viewer else None

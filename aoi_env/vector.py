@@ -52,16 +52,16 @@ class AoIVectorEnv(VectorEnv):
         except ValueError:
             choices = ", ".join(mode.value for mode in AutoresetMode)
             raise InputError(f"autoreset_mode is {brief(autoreset_mode)}; it must be one of {choices}.") from None
-        self._task = task = Task(scenario, actions, wait_buckets, observation, reward, reference_rate)
+        self.task = task = Task(scenario, actions, wait_buckets, observation, reward, reference_rate)
         self.num_envs, self.render_mode = int(num_envs), render_mode
         self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
-        self.scenario, self.time_scale = task.scenario, task.network.scale
+        self.scenario, self.time_scale = task.scenario, task.tables.scale
         self.wait_buckets = task.actions.buckets.copy()
         self.single_action_space, self.single_observation_space = task.actions.space, task.observations.space
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self._step_limit = limit
-        self._model = task.model(limit, self.autoreset_mode is AutoresetMode.NEXT_STEP)
+        self._setup = task.setup(limit, self.autoreset_mode is AutoresetMode.NEXT_STEP)
         self._state = new_state(self.num_envs, task.routes)
         self._streams = np.random.default_rng().integers(2**64, size=self.num_envs, dtype=np.uint64)
         self._shape = (self.num_envs, task.observations.width)
@@ -84,7 +84,7 @@ class AoIVectorEnv(VectorEnv):
         self._started = True
         rows = self._restart(chosen)
         figures, events = np.zeros((5, self.num_envs)), np.zeros(self.num_envs, dtype=np.int64)
-        return self._task.observations.present(rows), _infos(figures, events, self._everywhere & chosen)
+        return self.task.observations.present(rows), _infos(figures, events, self._everywhere & chosen)
 
     def _seeds(self, seed: int | Sequence[int | None] | None) -> Sequence[int | None]:
         if seed is None:
@@ -98,7 +98,7 @@ class AoIVectorEnv(VectorEnv):
 
     def _restart(self, chosen: Bools) -> Array:
         rows = np.empty(self._shape, dtype=np.float32)
-        reset_lanes(self._model, self._state, self._streams, chosen, rows)
+        reset_lanes(self._setup, self._state, self._streams, chosen, rows)
         for lane, viewer in enumerate(self._viewers):
             if chosen[lane]:
                 viewer.record(self._state[lane : lane + 1], 0.0, 0)
@@ -110,17 +110,17 @@ class AoIVectorEnv(VectorEnv):
             raise ResetNeeded("call reset before step")
         if self.autoreset_mode is AutoresetMode.DISABLED and self._state[:, STEPS].max() >= self._step_limit:
             raise ResetNeeded("autoreset is disabled and an env was truncated; reset it with options['reset_mask']")
-        waits, masks = self._task.actions.decode(actions, lanes)
+        waits, masks = self.task.actions.decode(actions, lanes)
         rows, figures = np.empty(self._shape, np.float32), np.empty((5, lanes))
         events, truncated = np.empty(lanes, np.int64), np.empty(lanes, bool)
-        ended = step_all(self._model, self._state, self._streams, waits, masks, (rows, figures, events, truncated))
+        ended = step_all(self._setup, self._state, self._streams, waits, masks, (rows, figures, events, truncated))
         for lane, viewer in enumerate(self._viewers):
             viewer.record(self._state[lane : lane + 1], figures[DURATION, lane], events[lane])
         infos = _infos(figures, events, self._everywhere.copy())
         if ended and self.autoreset_mode is AutoresetMode.SAME_STEP:
             final = np.full(lanes, None, dtype=object)
             for lane in np.flatnonzero(truncated).tolist():
-                final[lane] = self._task.observations.present(rows[lane])
+                final[lane] = self.task.observations.present(rows[lane])
             infos = _infos(figures * ~truncated, events * ~truncated, self._everywhere.copy()) | {
                 "final_obs": final,
                 "_final_obs": truncated.copy(),
@@ -128,7 +128,11 @@ class AoIVectorEnv(VectorEnv):
                 "_final_info": truncated.copy(),
             }
             rows = self._restart(truncated)
-        return self._task.observations.present(rows), figures[REWARD], np.zeros(lanes, bool), truncated, infos
+        return self.task.observations.present(rows), figures[REWARD], np.zeros(lanes, bool), truncated, infos
+
+    def carried_arrays(self) -> dict[str, Array]:
+        """For checkpoints: views of all that carries over from one step to the next, the drawn delays included."""
+        return {"state": self._state, "streams": self._streams.view(np.int64)}
 
     def render(self) -> Any:
         return tuple(viewer.render() for viewer in self._viewers) if self._viewers else None

@@ -16,7 +16,7 @@ from aoi_env.base.files import atomic
 from aoi_env.scenarios.scenario import Scenario, fingerprint
 from baselines.acoe.grid import Axes
 from baselines.acoe.iteration import GridSolution
-from baselines.acoe.model import GridModel, GridPolicy
+from baselines.acoe.problem import GridPolicy, GridProblem
 from baselines.solution import Solution
 
 FORMAT_VERSION = 1
@@ -25,9 +25,9 @@ FORMAT_VERSION = 1
 @cache
 def solver_version() -> str:
     """A digest of the code that a solution depends on, so that no change to it can leave a stale entry in use."""
-    here, model = Path(__file__).parent, Path(aoi_env.__file__).parent
+    here, package = Path(__file__).parent, Path(aoi_env.__file__).parent
     files = [*sorted(here.glob("acoe/*.py")), *(here / f"{name}.py" for name in ("optimum", "timeout", "renewal"))]
-    files += [model / f"{name}.py" for name in ("laws/parametric", "laws/integrals", "scenarios/timescale")]
+    files += [package / f"{name}.py" for name in ("laws/parametric", "laws/integrals", "scenarios/timescale")]
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
@@ -44,7 +44,7 @@ def entry_for(scenario: Scenario, buckets: Floats | None, *settings: object) -> 
 
 
 def store(entry: Path, solution: Solution) -> None:
-    grid = solution._grid
+    grid = solution.on_grid
     figures = [grid.cost_rate, solution.cost, solution.error, solution.age, solution.seconds, *solution.route_shares]
     with contextlib.suppress(OSError), atomic(entry) as scratch:  # A read-only home only costs time.
         np.savez(
@@ -54,24 +54,24 @@ def store(entry: Path, solution: Solution) -> None:
             figures=figures,
             values=grid.values,
             **grid.policy._asdict(),
-            **grid.model.axes._asdict(),
+            **grid.problem.axes._asdict(),
         )
 
 
 def load(
-    entry: Path, scenario: Scenario, buckets: Floats | None, build: Callable[[Axes], GridModel]
+    entry: Path, scenario: Scenario, buckets: Floats | None, build: Callable[[Axes], GridProblem]
 ) -> Solution | None:
     """The stored solution, or None if it is absent or damaged. The archive's checksums cover every array."""
     try:
         with entry.open("rb") as file, np.load(file) as stored:
             if stored["format_version"] != FORMAT_VERSION or stored["key"] != entry.stem:
                 return None
-            model = build(Axes._make([*(stored[name] for name in Axes._fields[:-1]), float(stored["send_at_marks"])]))
+            problem = build(Axes._make([*(stored[name] for name in Axes._fields[:-1]), float(stored["send_at_marks"])]))
             values, policy = stored["values"], GridPolicy(stored["wait"], stored["mask"])
             cost_rate, cost, error, age, seconds, *shares = stored["figures"].tolist()
     except Exception:  # Damage shows as any of a dozen errors, from zipfile, zlib, tokenize and numpy.
         return None
-    if not values.shape == policy.wait.shape == policy.mask.shape == (len(model.layouts), len(model.axes.ages)):
+    if not values.shape == policy.wait.shape == policy.mask.shape == (len(problem.layouts), len(problem.axes.ages)):
         return None
-    grid = GridSolution(model, cost_rate, values, policy)
+    grid = GridSolution(problem, cost_rate, values, policy)
     return Solution(scenario, cost, error, age, tuple(shares), seconds, buckets, grid)

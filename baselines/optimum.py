@@ -16,7 +16,7 @@ from aoi_env.spaces.actions import WaitBuckets, make_buckets
 from baselines import cache as solution_cache
 from baselines.acoe.grid import Axes, Curve, Grid, fitted_axes, survival_curve, uniform_axes
 from baselines.acoe.iteration import GridSolution, NotConverged, start_from_blind, start_from_coarse, usage
-from baselines.acoe.model import build_model, count_layouts, memory_needed
+from baselines.acoe.problem import build_problem, count_layouts, memory_needed
 from baselines.rules import rule
 from baselines.solution import Solution
 
@@ -73,7 +73,7 @@ def _solve(
     blind, curves = _prepare(scenario, buckets)
     entry = solution_cache.entry_for(scenario, buckets, tolerance, grid) if cache else None
     if entry and (
-        found := solution_cache.load(entry, scenario, buckets, lambda a: build_model(scenario, curves, a, blind))
+        found := solution_cache.load(entry, scenario, buckets, lambda a: build_problem(scenario, curves, a, blind))
     ):
         return found
 
@@ -149,8 +149,8 @@ def refinements(
         memory, work = _size(axes)
         if level > 2 and (memory > MEMORY_LIMIT or work > work_limit):
             return
-        model = build_model(scenario, curves, axes, blind)
-        last = start_from_blind(model, blind.mask) if last is None else start_from_coarse(model, last)
+        problem = build_problem(scenario, curves, axes, blind)
+        last = start_from_blind(problem, blind.mask) if last is None else start_from_coarse(problem, last)
         yield last
         level += 1
 
@@ -189,7 +189,7 @@ def _on_uniform_grid(
     """A user's grid may be wrong in its range as well as its step, so its error is its distance from the optimum."""
     if grid.max_age < blind.cost_rate:
         raise InputError(f"max_age is {grid.max_age:g}; it must be above the time scale, {blind.cost_rate:.3g}.")
-    model = build_model(scenario, curves, uniform_axes(len(curves), grid), blind)
+    problem = build_problem(scenario, curves, uniform_axes(len(curves), grid), blind)
     optimum, error = _refine(scenario, None, None)
-    solution = start_from_coarse(model, optimum)
+    solution = start_from_coarse(problem, optimum)
     return solution, abs(solution.cost_rate - optimum.cost_rate) + error

@@ -47,7 +47,7 @@ def regret_map(optimum: Solution, policy: Policy, events: int = 200_000, seed: i
         raise InputError(f"the policy has no finite gap to split, because {found.diverged}.")
     states = States(*(np.concatenate(part) for part in zip(*(step[0] for step in seen), strict=True)))
     waits, masks = np.concatenate([step[1] for step in seen]), np.concatenate([step[2] for step in seen])
-    regrets, durations = optimum._regret_and_duration(states, waits, masks)
+    regrets, durations = optimum.regret_and_duration(states, waits, masks)
     gaps = regrets / durations.sum() / optimum.cost
 
     times = np.column_stack([states.age, states.service_age]) / time_scale(optimum.scenario)

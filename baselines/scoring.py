@@ -94,7 +94,7 @@ class _RegretSums:
 
     def __call__(self, states: States, waits: Floats, masks: Ints) -> None:
         if self._generator.random() < self._chance:
-            self.sums = self.sums + self._solution._regret_and_duration(states, waits, masks)
+            self.sums = self.sums + self._solution.regret_and_duration(states, waits, masks)
 
 
 def score(
@@ -114,7 +114,7 @@ def score(
     plain = simulate(scenario, policy, events, seed, observer=regrets)
     if not plain.diverged:
         excess, spread = ratio_interval(*regrets.sums)
-        cost, ci95 = against.policy._grid.cost_rate + excess, spread + against.error
+        cost, ci95 = against.policy.on_grid.cost_rate + excess, spread + against.error
         if ci95 < plain.ci95 and abs(cost - plain.cost) <= 2 * math.hypot(plain.ci95, ci95):
             return _scored(replace(plain, cost=cost, ci95=ci95), against, "regret")
     return _scored(plain, against, "simulation")

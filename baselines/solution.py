@@ -17,7 +17,7 @@ from baselines.acoe import lookahead
 from baselines.acoe.interpolation import Stencil, new_stencil
 from baselines.acoe.iteration import GridSolution
 from baselines.acoe.line import Line, new_line
-from baselines.acoe.model import NO_PACKET
+from baselines.acoe.problem import NO_PACKET
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,25 +31,25 @@ class Solution:
     route_shares: tuple[float, ...]
     seconds: float  # What the solve took when it ran.
     wait_buckets: Floats | None = field(repr=False)  # Of a bucket optimum.
-    _grid: GridSolution = field(repr=False)
+    on_grid: GridSolution = field(repr=False)
 
     def __call__(self, states: States) -> Decisions:
         batch = self._batch(states)
         waits, masks = np.empty(len(batch[0])), np.empty(len(batch[0]), dtype=np.int64)
-        lookahead.decide(self._grid, batch, waits, masks, *self._scratch)
+        lookahead.decide(self.on_grid, batch, waits, masks, *self._scratch)
         return Decisions(waits, to_activation(masks, len(self.scenario.routes)))
 
     def relative_value(self, states: States) -> Floats:
         """h, which is 0 at age 0 with all routes idle."""
         batch = self._batch(states)
         values = np.empty(len(batch[0]))
-        lookahead.relative_values(self._grid, batch, values, *self._scratch)
+        lookahead.relative_values(self.on_grid, batch, values, *self._scratch)
         return values
 
     def regret(self, states: States, wait: Any, activation: Any) -> Floats:
         """Q*(x, action) − h(x): what each decision loses against the best one, up to the grid's error."""
         decisions = check_decisions(wait, activation, len(states.age), len(self.scenario.routes), "the")
-        return self._regret_and_duration(states, *decisions)[0]
+        return self.regret_and_duration(states, *decisions)[0]
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
@@ -57,9 +57,9 @@ class Solution:
         """Act in an env with the default modes. For other modes, use `aoi_env.Predictor(solution, env)`."""
         return self._predictor.predict(observation)
 
-    def _regret_and_duration(self, states: States, waits: Floats, masks: Ints) -> Floats:
+    def regret_and_duration(self, states: States, waits: Floats, masks: Ints) -> Floats:
         out = np.empty((2, len(waits)))
-        lookahead.action_values(self._grid, self._batch(states), waits, masks, out, *self._scratch)
+        lookahead.action_values(self.on_grid, self._batch(states), waits, masks, out, *self._scratch)
         out[0] -= self.relative_value(states)
         return out
 
@@ -69,7 +69,7 @@ class Solution:
 
     @cached_property
     def _scratch(self) -> tuple[Line, Stencil]:
-        return new_line(self._grid.model), new_stencil(len(self.scenario.routes))
+        return new_line(self.on_grid.problem), new_stencil(len(self.scenario.routes))
 
     def _batch(self, states: States) -> lookahead.Batch:
         # The kernels do not check their indices, so nothing malformed may reach them.

@@ -56,7 +56,7 @@ def check(seed: int, routes: int, finer: bool = False, events: int = 500_000) ->
     """The properties that fail on this seed's scenario."""
     scenario = random_scenario(seed, routes)
     best = solve(scenario)
-    raw, simulated = best._grid.cost_rate, simulate(scenario, best, events, seed)  # No baseline caps `raw`.
+    raw, simulated = best.on_grid.cost_rate, simulate(scenario, best, events, seed)  # No baseline caps `raw`.
     holds = {
         "simulation": abs(simulated.cost - best.cost) <= best.error + 2 * simulated.ci95 < np.inf,
         "baselines": all(raw - best.error <= rule(scenario, name).performance.cost for name in RULES),
@@ -68,7 +68,7 @@ def check(seed: int, routes: int, finer: bool = False, events: int = 500_000) ->
         holds["adding a route"] = best.cost - best.error <= fewer.cost + fewer.error
     moved = ""
     if finer:
-        further = (grid.cost_rate for grid in refinements(scenario) if grid.values.size > best._grid.values.size)
+        further = (grid.cost_rate for grid in refinements(scenario) if grid.values.size > best.on_grid.values.size)
         distance = abs(next(further) - best.cost)
         holds["error estimate"], moved = distance <= best.error, f", finer {distance / best.cost:.4%}"
     print(

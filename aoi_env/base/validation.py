@@ -22,26 +22,26 @@ _RULES = {
 
 
 def explain(
-    error: ValidationError, where: object, model: type[BaseModel], tagged: Mapping[str, type[BaseModel]] | None = None
+    error: ValidationError, where: object, schema: type[BaseModel], tagged: Mapping[str, type[BaseModel]] | None = None
 ) -> InputError:
-    """The first problems of `error`. `tagged` maps the tags of a union to their models. Lists count from 1."""
+    """The first problems of `error`. `tagged` maps the tags of a union to their schemas. Lists count from 1."""
     problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
     # A list whose only entry is invalid is also reported as too short, which would mislead.
     problems = [p for p in problems if p["type"] != "too_short" or not p["input"]] or problems
-    return InputError(f"{where}: " + " ".join(_sentence(p, model, tagged or {}) for p in problems[:3]))
+    return InputError(f"{where}: " + " ".join(_sentence(p, schema, tagged or {}) for p in problems[:3]))
 
 
-def _sentence(problem: Any, model: type[BaseModel], tagged: Mapping[str, type[BaseModel]]) -> str:
+def _sentence(problem: Any, schema: type[BaseModel], tagged: Mapping[str, type[BaseModel]]) -> str:
     place, after_index = "", False
     for step in problem["loc"]:
         if after_index and step in tagged:
-            model = tagged[step]
+            schema = tagged[step]
         else:
             place += f"[{step + 1}]" if isinstance(step, int) else f".{step}"
         after_index = isinstance(step, int)
     place, kind, context = place.lstrip("."), problem["type"], problem.get("ctx", {})
     if kind == "extra_forbidden":
-        return f"{place} is not a known key. {suggest(str(problem['loc'][-1]), model.model_fields)}"
+        return f"{place} is not a known key. {suggest(str(problem['loc'][-1]), schema.model_fields)}"
     if kind == "missing":
         return f"{place} is missing; add it."
     if kind == "union_tag_not_found":

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from aoi_env.base.arrays import Array, Floats, hot
-from aoi_env.kernel.sampling import LONGEST_WAIT, Network, draw_delay, uniform
+from aoi_env.kernel.sampling import LONGEST_WAIT, Tables, draw_delay, uniform
 
 AGE, CLOCK, RECENT_COST, RECENT_TIME, STEPS, SERVICE = range(6)
 IDLE = np.inf
@@ -33,26 +33,26 @@ def new_state(lanes: int, routes: int) -> Floats:
 
 
 @hot
-def restart(network: Network, state: Floats, streams: Array, lane: Any) -> None:
+def restart(tables: Tables, state: Floats, streams: Array, lane: Any) -> None:
     """Age 0 and all routes idle. A replay starts at a random time of its longest trace."""
-    routes = len(network.periods)
+    routes = len(tables.periods)
     longest = 0.0
     for route in range(routes):
         state[lane, SERVICE + route] = 0.0
         state[lane, SERVICE + routes + route] = IDLE
-        longest = max(longest, network.periods[route])
+        longest = max(longest, tables.periods[route])
     state[lane, AGE] = state[lane, STEPS] = 0.0
     state[lane, CLOCK] = longest * uniform(streams, lane) if longest > 0 else 0.0
 
 
 @hot
 def advance(
-    network: Network, state: Floats, streams: Array, lane: Any, wait: float, mask: int
+    tables: Tables, state: Floats, streams: Array, lane: Any, wait: float, mask: int
 ) -> tuple[float, float, float, bool]:
     """One decision epoch. Returns its duration, its area under the age, its impulse cost, and whether it sent."""
-    routes = len(network.periods)
+    routes = len(tables.periods)
     delays = SERVICE + routes
-    duration = min(wait, LONGEST_WAIT * network.scale)
+    duration = min(wait, LONGEST_WAIT * tables.scale)
     for route in range(routes):
         duration = min(duration, state[lane, delays + route] - state[lane, SERVICE + route])
     duration = max(duration, 0.0)
@@ -75,10 +75,10 @@ def advance(
             state[lane, delays + route] = IDLE if stale else state[lane, delays + route]
         return duration, area, 0.0, False
 
-    impulse = network.sampling_cost
+    impulse = tables.sampling_cost
     for route in range(routes):
         if mask >> route & 1:
             state[lane, SERVICE + route] = 0.0
-            state[lane, delays + route] = draw_delay(network, route, streams, lane, state[lane, CLOCK])
-            impulse += network.transmission_cost
+            state[lane, delays + route] = draw_delay(tables, route, streams, lane, state[lane, CLOCK])
+            impulse += tables.transmission_cost
     return duration, area, impulse, True

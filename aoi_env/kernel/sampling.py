@@ -20,7 +20,7 @@ LOST = 1e300  # The delay of a lost packet: beyond any wait, and still safe in a
 _END, _BASE, _SLOPE, _START = range(4)
 
 
-class Network(NamedTuple):
+class Tables(NamedTuple):
     """A scenario as the kernels see it. A tuple's length is known at compile time, so loops over routes unroll."""
 
     periods: tuple[float, ...]  # For each route, the length of its replayed trace; 0 for independent draws.
@@ -50,26 +50,26 @@ def _independent_table(route: Law) -> Floats:
 
 
 @lru_cache(maxsize=32)
-def compile_network(scenario: Scenario) -> Network:
-    tables, periods = [], []
+def tabulate(scenario: Scenario) -> Tables:
+    quantiles, periods = [], []
     for route in scenario.routes:
         if scenario.replay and isinstance(route, Trace):
             holds, delays = route.timeline()
             delays = np.minimum(delays, LOST)
-            tables.append(_table(holds / holds.sum(), delays, delays))
+            quantiles.append(_table(holds / holds.sum(), delays, delays))
             periods.append(float(holds.sum()))
         else:
-            tables.append(_independent_table(route))
+            quantiles.append(_independent_table(route))
             periods.append(0.0)
-    cells = 2048 if not any(periods) else max(2048, 1 << (max(map(len, tables)) // 4).bit_length())
-    offsets = np.cumsum([0, *map(len, tables)])
+    cells = 2048 if not any(periods) else max(2048, 1 << (max(map(len, quantiles)) // 4).bit_length())
+    offsets = np.cumsum([0, *map(len, quantiles)])
     levels = np.arange(cells + 1) / cells
     guide = [
-        start + np.searchsorted(t[:, _END], levels, side="right") for start, t in zip(offsets, tables, strict=False)
+        start + np.searchsorted(t[:, _END], levels, side="right") for start, t in zip(offsets, quantiles, strict=False)
     ]
-    return Network(
+    return Tables(
         tuple(periods),
-        np.concatenate(tables),
+        np.concatenate(quantiles),
         np.array(guide, dtype=np.uint32),
         scenario.sampling_cost,
         scenario.transmission_cost,
@@ -98,11 +98,11 @@ def uniform(streams: Array, lane: Any) -> float:
 
 
 @hot
-def draw_delay(network: Network, route: int, streams: Array, lane: Any, clock: float) -> float:
-    period = network.periods[route]
+def draw_delay(tables: Tables, route: int, streams: Array, lane: Any, clock: float) -> float:
+    period = tables.periods[route]
     level = clock / period % 1.0 if period > 0 else uniform(streams, lane)
     # Unsigned indices spare the check for negative ones.
-    piece = np.uint64(network.guide[route, np.uint32(level * (network.guide.shape[1] - 1))])
-    while level >= network.pieces[piece, _END]:
+    piece = np.uint64(tables.guide[route, np.uint32(level * (tables.guide.shape[1] - 1))])
+    while level >= tables.pieces[piece, _END]:
         piece += np.uint64(1)
-    return network.pieces[piece, _BASE] + network.pieces[piece, _SLOPE] * (level - network.pieces[piece, _START])
+    return tables.pieces[piece, _BASE] + tables.pieces[piece, _SLOPE] * (level - tables.pieces[piece, _START])

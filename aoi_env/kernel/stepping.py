@@ -6,7 +6,7 @@ import numpy as np
 
 from aoi_env.base.arrays import Array, Bools, Floats, Ints, hot
 from aoi_env.kernel.dynamics import AGE, IDLE, RECENT_COST, RECENT_TIME, SERVICE, STEPS, advance, restart
-from aoi_env.kernel.sampling import Network
+from aoi_env.kernel.sampling import Tables
 
 LARGEST_RAW = float(np.finfo(np.float32).max) / 4
 LARGEST_SCALED = 10.0
@@ -15,7 +15,7 @@ _PRIOR = 0.1  # In time scales. It keeps that rate finite while the clock stands
 REWARD, DURATION, COST, AGE_AREA, IMPULSE_COST = range(5)
 
 
-class Rules(NamedTuple):
+class StepOptions(NamedTuple):
     centered: bool
     reference_rate: float  # NaN for the running rate.
     scaled: bool
@@ -30,19 +30,19 @@ def encode(time: float, scale: float, scaled: bool) -> float:
 
 
 @hot
-def _observe(network: Network, rules: Rules, state: Floats, lane: Any, observations: Array) -> None:
-    routes = len(network.periods)
-    observations[lane, 0] = encode(state[lane, AGE], network.scale, rules.scaled)
+def _observe(tables: Tables, options: StepOptions, state: Floats, lane: Any, observations: Array) -> None:
+    routes = len(tables.periods)
+    observations[lane, 0] = encode(state[lane, AGE], tables.scale, options.scaled)
     for route in range(routes):
         observations[lane, 1 + route] = state[lane, SERVICE + routes + route] < IDLE
-        observations[lane, 1 + routes + route] = encode(state[lane, SERVICE + route], network.scale, rules.scaled)
+        observations[lane, 1 + routes + route] = encode(state[lane, SERVICE + route], tables.scale, options.scaled)
 
 
 @hot
-def _reward(network: Network, rules: Rules, state: Floats, lane: Any, duration: float, cost: float) -> float:
-    if not rules.centered:
+def _reward(tables: Tables, options: StepOptions, state: Floats, lane: Any, duration: float, cost: float) -> float:
+    if not options.centered:
         return -cost
-    rate, scale = rules.reference_rate, network.scale
+    rate, scale = options.reference_rate, tables.scale
     if np.isnan(rate):
         rate = (state[lane, RECENT_COST] + _PRIOR * scale * scale) / (state[lane, RECENT_TIME] + _PRIOR * scale)
         state[lane, RECENT_COST] = state[lane, RECENT_COST] * _RETAINED + cost
@@ -52,47 +52,47 @@ def _reward(network: Network, rules: Rules, state: Floats, lane: Any, duration: 
 
 @hot
 def step_one(
-    model: Any, state: Floats, streams: Array, wait: float, mask: int, observation: Array
+    setup: Any, state: Floats, streams: Array, wait: float, mask: int, observation: Array
 ) -> tuple[float, float, float, float, bool]:
-    """`model` holds the fields of Network and Rules as plain tuples, which cross into compiled code much faster."""
-    network, rules = Network(*model[0]), Rules(*model[1])
-    duration, area, impulse, sent = advance(network, state, streams, 0, wait, mask)
-    _observe(network, rules, state, 0, observation)
-    return _reward(network, rules, state, 0, duration, area + impulse), duration, area, impulse, sent
+    """`setup` holds the fields of Tables and StepOptions as plain tuples, which cross into compiled code much faster."""
+    tables, options = Tables(*setup[0]), StepOptions(*setup[1])
+    duration, area, impulse, sent = advance(tables, state, streams, 0, wait, mask)
+    _observe(tables, options, state, 0, observation)
+    return _reward(tables, options, state, 0, duration, area + impulse), duration, area, impulse, sent
 
 
 @hot
 def step_all(
-    model: Any, state: Floats, streams: Array, waits: Floats, masks: Ints, out: tuple[Array, Floats, Ints, Bools]
+    setup: Any, state: Floats, streams: Array, waits: Floats, masks: Ints, out: tuple[Array, Floats, Ints, Bools]
 ) -> int:
     """Step every lane into `out`: observations, figures, events and truncations. Returns the count truncated."""
-    network, rules = Network(*model[0]), Rules(*model[1])
+    tables, options = Tables(*setup[0]), StepOptions(*setup[1])
     observations, figures, events, truncated = out
     count = 0
     for index in range(len(state)):
         lane = np.uint64(index)
-        if rules.restart_next_step and state[lane, STEPS] >= rules.step_limit:
-            restart(network, state, streams, lane)
+        if options.restart_next_step and state[lane, STEPS] >= options.step_limit:
+            restart(tables, state, streams, lane)
             reward = duration = area = impulse = 0.0
             events[lane] = 0
         else:
-            duration, area, impulse, sent = advance(network, state, streams, lane, waits[lane], masks[lane])
-            reward = _reward(network, rules, state, lane, duration, area + impulse)
+            duration, area, impulse, sent = advance(tables, state, streams, lane, waits[lane], masks[lane])
+            reward = _reward(tables, options, state, lane, duration, area + impulse)
             state[lane, STEPS] += 1
             events[lane] = 1 if sent else 2
         figures[REWARD, lane], figures[DURATION, lane], figures[COST, lane] = reward, duration, area + impulse
         figures[AGE_AREA, lane], figures[IMPULSE_COST, lane] = area, impulse
-        truncated[lane] = state[lane, STEPS] >= rules.step_limit
+        truncated[lane] = state[lane, STEPS] >= options.step_limit
         count += truncated[lane]
-        _observe(network, rules, state, lane, observations)
+        _observe(tables, options, state, lane, observations)
     return count
 
 
 @hot
-def reset_lanes(model: Any, state: Floats, streams: Array, chosen: Bools, observations: Array) -> None:
+def reset_lanes(setup: Any, state: Floats, streams: Array, chosen: Bools, observations: Array) -> None:
     """Restart the chosen lanes, and observe all of them."""
-    network, rules = Network(*model[0]), Rules(*model[1])
+    tables, options = Tables(*setup[0]), StepOptions(*setup[1])
     for lane in range(len(state)):
         if chosen[lane]:
-            restart(network, state, streams, lane)
-        _observe(network, rules, state, lane, observations)
+            restart(tables, state, streams, lane)
+        _observe(tables, options, state, lane, observations)

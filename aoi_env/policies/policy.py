@@ -35,7 +35,7 @@ def decide(policy: Policy, states: States) -> tuple[Floats, Ints]:
 
 
 def _task_of(env: Any) -> Task:
-    task = getattr(getattr(env, "unwrapped", None), "_task", None)
+    task = getattr(getattr(env, "unwrapped", None), "task", None)
     if not isinstance(task, Task):
         raise InputError(f"env is a {type(env).__name__}; it must be an AoI env from gym.make or gym.make_vec.")
     return task

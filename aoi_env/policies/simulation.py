@@ -10,7 +10,7 @@ from scipy import special
 from aoi_env.base.arrays import Array, Floats, Ints, hot
 from aoi_env.base.errors import InputError, brief
 from aoi_env.kernel.dynamics import AGE, Event, advance, new_state, restart
-from aoi_env.kernel.sampling import LONGEST_WAIT, Network, compile_network
+from aoi_env.kernel.sampling import LONGEST_WAIT, Tables, tabulate
 from aoi_env.policies.policy import Policy, decide
 from aoi_env.scenarios.loading import ScenarioLike, load_scenario
 from aoi_env.scenarios.scenario import Scenario
@@ -39,33 +39,33 @@ class Performance:
 
 
 @hot
-def _advance_all(network: Network, state: Floats, streams: Array, waits: Floats, masks: Ints, totals: Floats) -> None:
+def _advance_all(tables: Tables, state: Floats, streams: Array, waits: Floats, masks: Ints, totals: Floats) -> None:
     for lane in range(len(state)):
-        duration, area, impulse, sent = advance(network, state, streams, lane, waits[lane], masks[lane])
+        duration, area, impulse, sent = advance(tables, state, streams, lane, waits[lane], masks[lane])
         totals[lane, _TIME] += duration
         totals[lane, _AREA] += area
         totals[lane, _IMPULSE] += impulse
         totals[lane, _DELIVERIES] += not sent
-        for route in range(len(network.periods)):
+        for route in range(len(tables.periods)):
             totals[lane, _SENT + route] += sent & (masks[lane] >> route)
 
 
 @hot
-def _restart_all(network: Network, state: Floats, streams: Array) -> None:
+def _restart_all(tables: Tables, state: Floats, streams: Array) -> None:
     for lane in range(len(state)):
-        restart(network, state, streams, lane)
+        restart(tables, state, streams, lane)
 
 
 class Lanes:
     """Independent copies of a scenario, driven by one policy."""
 
     def __init__(self, scenario: Scenario, policy: Policy, lanes: int, seed: int) -> None:
-        self.network, self._policy, self._routes = compile_network(scenario), policy, len(scenario.routes)
+        self.tables, self._policy, self._routes = tabulate(scenario), policy, len(scenario.routes)
         self.state = new_state(lanes, self._routes)
         # The spawn key keeps these streams apart from those of an env with the same seed.
         generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(1,)))
         self._streams = generator.integers(2**64, size=lanes, dtype=np.uint64)
-        _restart_all(self.network, self.state, self._streams)
+        _restart_all(self.tables, self.state, self._streams)
 
     def run(self, steps: int, observer: Observer | None = None) -> Floats:
         """Each lane's totals over these steps: time, area, impulse cost, deliveries, and sends on each route."""
@@ -74,7 +74,7 @@ class Lanes:
             waits, masks = decide(self._policy, visible(self.state))
             if observer:
                 observer(visible(self.state), waits, masks)
-            _advance_all(self.network, self.state, self._streams, waits, masks, totals)
+            _advance_all(self.tables, self.state, self._streams, waits, masks, totals)
         return totals
 
     def step_first(self) -> tuple[float, Event]:
@@ -84,14 +84,14 @@ class Lanes:
 
     def divergence(self, window: Floats) -> str | None:
         """Why the cost is infinite, judging by the totals of a long run of steps."""
-        time, deliveries, scale = window[:, _TIME], window[:, _DELIVERIES], self.network.scale
+        time, deliveries, scale = window[:, _TIME], window[:, _DELIVERIES], self.tables.scale
         if (time <= 1e-12 * scale).any():
             return "it stops the clock: it keeps choosing a wait of 0"
         if (time >= LONGEST_WAIT * scale).any():
             return "it waits for ever, for a packet that is lost or was never sent"
         # A replayed outage can be long, but not longer than its trace.
-        too_old = self.state[:, AGE] > 100 * scale + 2 * max(self.network.periods)
-        left_behind = deliveries.mean() > 50 and not any(self.network.periods)
+        too_old = self.state[:, AGE] > 100 * scale + 2 * max(self.tables.periods)
+        left_behind = deliveries.mean() > 50 and not any(self.tables.periods)
         if not deliveries.any() or ((deliveries == 0) & (too_old | left_behind)).any():
             return "it starves the receiver: its packets are preempted or lost before they arrive"
         return None

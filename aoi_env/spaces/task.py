@@ -5,8 +5,8 @@ from collections.abc import Collection
 from numbers import Real
 
 from aoi_env.base.errors import InputError, brief, suggest
-from aoi_env.kernel.sampling import compile_network
-from aoi_env.kernel.stepping import Rules
+from aoi_env.kernel.sampling import tabulate
+from aoi_env.kernel.stepping import StepOptions
 from aoi_env.scenarios.loading import ScenarioLike, load_scenario
 from aoi_env.spaces.actions import ACTION_MODES, WaitBuckets, make_buckets
 from aoi_env.spaces.observations import OBSERVATION_MODES, Observations
@@ -38,16 +38,16 @@ class Task:
         if reference_rate is not None and not (isinstance(reference_rate, Real) and math.isfinite(reference_rate)):
             raise InputError(f"reference_rate is {brief(reference_rate)}; it must be a finite number or None.")
         self.scenario = load_scenario(scenario)
-        self.network = compile_network(self.scenario)
-        self.routes, scale = len(self.scenario.routes), self.network.scale
+        self.tables = tabulate(self.scenario)
+        self.routes, scale = len(self.scenario.routes), self.tables.scale
         self.action_mode = choose("actions", actions, ACTION_MODES)
         self.actions = ACTION_MODES[actions](make_buckets(wait_buckets, scale), self.routes)
         self.observations = Observations(choose("observation", observation, OBSERVATION_MODES), self.routes, scale)
         self._centered = choose("reward", reward, ("centered", "cost")) == "centered"
         self._reference_rate = math.nan if reference_rate is None else float(reference_rate)
 
-    def model(self, step_limit: float = math.inf, restart_next_step: bool = False) -> tuple[tuple[object, ...], ...]:
+    def setup(self, step_limit: float = math.inf, restart_next_step: bool = False) -> tuple[tuple[object, ...], ...]:
         """The first argument of the kernels in `stepping`."""
         scaled = self.observations.mode == "scaled"
-        rules = Rules(self._centered, self._reference_rate, scaled, float(step_limit), restart_next_step)
-        return tuple(self.network), tuple(rules)
+        options = StepOptions(self._centered, self._reference_rate, scaled, float(step_limit), restart_next_step)
+        return tuple(self.tables), tuple(options)

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator, bicgstab, lgmres
 from aoi_env.base.arrays import Array, Floats, Ints, routine
 from baselines.acoe.interpolation import Stencil, beyond, locate, new_stencil, place, surround
 from baselines.acoe.line import NEGLIGIBLE, Line, new_line, trace_line
-from baselines.acoe.model import GridModel, GridPolicy
+from baselines.acoe.problem import GridPolicy, GridProblem
 
 
 class Steps(NamedTuple):
@@ -46,8 +46,8 @@ class Chain(NamedTuple):
     deliveries: Deliveries
 
 
-def build_chain(model: GridModel, policy: GridPolicy) -> Chain:
-    (layouts, ages), routes, line = policy.wait.shape, model.layouts.shape[1], new_line(model)
+def build_chain(problem: GridProblem, policy: GridPolicy) -> Chain:
+    (layouts, ages), routes, line = policy.wait.shape, problem.layouts.shape[1], new_line(problem)
     shape = (ages, layouts, 2 * routes)
     room = layouts * len(line.time) * 2 * routes**2  # An upper bound; the pages that stay unwritten cost nothing.
     chain = Chain(
@@ -60,29 +60,29 @@ def build_chain(model: GridModel, policy: GridPolicy) -> Chain:
             np.empty((layouts, ages), dtype=np.uint32),
         ),
     )
-    _fill(model, policy, chain, line, new_stencil(routes), np.empty((2, len(line.time))))
+    _fill(problem, policy, chain, line, new_stencil(routes), np.empty((2, len(line.time))))
     return chain
 
 
 @routine
-def _fill(model: GridModel, policy: GridPolicy, chain: Chain, line: Line, stencil: Stencil, so_far: Floats) -> None:
-    ages, (steps, sends, deliveries) = model.axes.ages, chain
+def _fill(problem: GridProblem, policy: GridPolicy, chain: Chain, line: Line, stencil: Stencil, so_far: Floats) -> None:
+    ages, (steps, sends, deliveries) = problem.axes.ages, chain
     entry = 0
-    for layout in range(len(model.layouts)):
-        service_age, longest = model.layouts[layout], 0.0
+    for layout in range(len(problem.layouts)):
+        service_age, longest = problem.layouts[layout], 0.0
         for index in range(len(ages)):
             longest = max(longest, policy.wait[layout, index])
-        nodes = trace_line(model, service_age, longest, False, line)
+        nodes = trace_line(problem, service_age, longest, False, line)
         far_cost = 0.0
         for node in range(nodes):
             for route in range(len(service_age)):
                 arrival, elapsed = line.arrival[node, route], line.arrival_time[node, route]
                 if arrival <= NEGLIGIBLE:
                     continue
-                place(model, service_age, elapsed, service_age[route], stencil)
+                place(problem, service_age, elapsed, service_age[route], stencil)
                 cell, fraction = locate(ages, service_age[route] + elapsed)
-                far_cost += arrival * beyond(model, service_age[route] + elapsed)
-                for corner in range(surround(model, 0, stencil)):
+                far_cost += arrival * beyond(problem, service_age[route] + elapsed)
+                for corner in range(surround(problem, 0, stencil)):
                     for side in range(2):
                         deliveries.state[entry] = stencil.layout[corner] * len(ages) + cell + side
                         deliveries.weight[entry] = arrival * stencil.weight[corner] * abs(1 - side - fraction)
@@ -97,13 +97,13 @@ def _fill(model: GridModel, policy: GridPolicy, chain: Chain, line: Line, stenci
                 node += fraction > 0
             mask, survival, age = policy.mask[layout, index], line.survival[node], ages[index] + line.time[node]
             running = ages[index] * line.duration[node] + line.area[node] + so_far[1, node]
-            steps.cost[layout, index] = running + survival * (model.impulse_costs[mask] + beyond(model, age))
+            steps.cost[layout, index] = running + survival * (problem.impulse_costs[mask] + beyond(problem, age))
             steps.duration[layout, index], steps.sends[layout, index] = line.duration[node], survival
             deliveries.used[layout, index] = so_far[0, node]
-            place(model, service_age, line.time[node], np.inf, stencil)
+            place(problem, service_age, line.time[node], np.inf, stencil)
             cell, fraction = locate(ages, age)
             leaves = 1.0
-            for corner in range(surround(model, mask, stencil)):
+            for corner in range(surround(problem, mask, stencil)):
                 for side in range(2):
                     weight = survival * stencil.weight[corner] * abs(1 - side - fraction)
                     if stencil.layout[corner] == layout and cell + side == index:
@@ -138,12 +138,16 @@ def _gauss_seidel(sends: Sends, known: Floats, values: Floats) -> None:
 
 
 def evaluate(
-    model: GridModel, chain: Chain, costs: Floats, guess: tuple[float, Floats] | None = None, tolerance: float = 1e-9
+    problem: GridProblem,
+    chain: Chain,
+    costs: Floats,
+    guess: tuple[float, Floats] | None = None,
+    tolerance: float = 1e-9,
 ) -> tuple[float, Floats, bool]:
     """The long-run rate of `costs`, their relative values, and whether the solve reached its tolerance."""
-    size, origin = costs.size, int(model.layout_at[0]) * costs.shape[1]
+    size, origin = costs.size, int(problem.layout_at[0]) * costs.shape[1]
     partial = np.empty(np.diff(chain.deliveries.starts).max() + 1)
-    duration = chain.steps.duration / model.scale  # So the unknown rate has the same unit as the values.
+    duration = chain.steps.duration / problem.scale  # So the unknown rate has the same unit as the values.
 
     # h is 0 at the origin, so that entry of the vector of unknowns holds the rate.
     def product(unknowns: Floats) -> Floats:
@@ -164,7 +168,7 @@ def evaluate(
     start = np.zeros(size)
     if guess is not None:
         start = (guess[1].ravel() - guess[1].flat[origin]) / unit
-        start[origin] = guess[0] * model.scale / unit
+        start[origin] = guess[0] * problem.scale / unit
     system = LinearOperator((size, size), matvec=product, dtype=float)
 
     def residual(unknowns: Floats) -> float:
@@ -179,5 +183,5 @@ def evaluate(
             found, _ = lgmres(system, target, start, rtol=tolerance, inner_m=inner, maxiter=1200 // inner)
     solved = residual(found) <= 100 * allowed
     found *= unit
-    rate, found[origin] = found[origin] / model.scale, 0.0
+    rate, found[origin] = found[origin] / problem.scale, 0.0
     return float(rate), found.reshape(costs.shape), bool(solved)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_env.base.arrays import Floats, Ints, hot
-from baselines.acoe.model import NO_PACKET, GridModel, Laws
+from baselines.acoe.problem import NO_PACKET, GridProblem, Laws
 
 
 class Stencil(NamedTuple):
@@ -49,36 +49,36 @@ def look_up(laws: Laws, route: int, time: float) -> tuple[float, float]:
 
 
 @hot
-def _cell_of(model: GridModel, route: int, service_age: float) -> tuple[int, float]:
+def _cell_of(problem: GridProblem, route: int, service_age: float) -> tuple[int, float]:
     """A packet's cell, and the weight of its upper node.
 
     Where the hazard falls steeply, weights that are linear in time would move a packet back to before the hazard
     that it has just outlived, and the solver would aim for that second chance. Weights that are linear in
     1 / survival keep its chance of arriving exact.
     """
-    cell, fraction = locate(model.axes.service_ages, service_age)
-    lean = model.laws.lean[route, cell]
+    cell, fraction = locate(problem.axes.service_ages, service_age)
+    lean = problem.laws.lean[route, cell]
     if lean > 0 and 0 < fraction < 1:
-        left, right = model.laws.at_nodes[route, cell], model.laws.at_nodes[route, cell + 1]
-        here = max(look_up(model.laws, route, service_age)[0], 1e-100)
+        left, right = problem.laws.at_nodes[route, cell], problem.laws.at_nodes[route, cell + 1]
+        here = max(look_up(problem.laws, route, service_age)[0], 1e-100)
         fraction += lean * max(min(right / here * (left - here) / (left - right), 1.0) - fraction, 0.0)
     return cell, fraction
 
 
 @hot
-def place(model: GridModel, service_age: Floats, elapsed: float, stale_from: float, stencil: Stencil) -> None:
+def place(problem: GridProblem, service_age: Floats, elapsed: float, stale_from: float, stencil: Stencil) -> None:
     """Find the cells of the packets after `elapsed`. Those that started at `stale_from` or older are gone."""
     for route in range(len(service_age)):
         if service_age[route] == NO_PACKET or service_age[route] >= stale_from:
             stencil.cell[route], stencil.fraction[route] = -1, 0.0
         else:
-            stencil.cell[route], stencil.fraction[route] = _cell_of(model, route, service_age[route] + elapsed)
+            stencil.cell[route], stencil.fraction[route] = _cell_of(problem, route, service_age[route] + elapsed)
 
 
 @hot
-def surround(model: GridModel, mask: int, stencil: Stencil) -> int:
+def surround(problem: GridProblem, mask: int, stencil: Stencil) -> int:
     """Fill in the layouts and weights around the placed packets, with fresh ones on `mask`. Returns their count."""
-    routes, base = len(stencil.cell), len(model.axes.service_ages) + 1
+    routes, base = len(stencil.cell), len(problem.axes.service_ages) + 1
     code, stride = 0, 1
     for route in range(routes):
         fresh = mask >> route & 1
@@ -93,7 +93,7 @@ def surround(model: GridModel, mask: int, stencil: Stencil) -> int:
                 largest, chosen, step = stencil.pending[route], route, stride
             stride *= base
         if above > largest:
-            stencil.layout[count], stencil.weight[count] = model.layout_at[code], above - largest
+            stencil.layout[count], stencil.weight[count] = problem.layout_at[code], above - largest
             count += 1
         if largest == 0:
             return count
@@ -101,17 +101,17 @@ def surround(model: GridModel, mask: int, stencil: Stencil) -> int:
 
 
 @hot
-def beyond(model: GridModel, age: float) -> float:
+def beyond(problem: GridProblem, age: float) -> float:
     """What h adds past the last age."""
-    return model.far_slope * max(age - model.axes.ages[-1], 0.0)
+    return problem.far_slope * max(age - problem.axes.ages[-1], 0.0)
 
 
 @hot
-def value_at(model: GridModel, values: Floats, age: float, mask: int, stencil: Stencil) -> float:
+def value_at(problem: GridProblem, values: Floats, age: float, mask: int, stencil: Stencil) -> float:
     """h at this age, for the placed packets and fresh ones on `mask`."""
-    cell, fraction = locate(model.axes.ages, age)
-    total = beyond(model, age)
-    for corner in range(surround(model, mask, stencil)):
+    cell, fraction = locate(problem.axes.ages, age)
+    total = beyond(problem, age)
+    for corner in range(surround(problem, mask, stencil)):
         layout = stencil.layout[corner]
         total += stencil.weight[corner] * ((1 - fraction) * values[layout, cell] + fraction * values[layout, cell + 1])
     return total

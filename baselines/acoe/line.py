@@ -6,7 +6,7 @@ import numpy as np
 
 from aoi_env.base.arrays import Bools, Floats, Ints, hot, routine
 from baselines.acoe.interpolation import Stencil, look_up, place, value_at
-from baselines.acoe.model import NO_PACKET, GridModel
+from baselines.acoe.problem import NO_PACKET, GridProblem
 
 _NEVER = 1e-12
 NEGLIGIBLE = 1e-14
@@ -29,8 +29,8 @@ class Line(NamedTuple):
     routes: Floats  # [quantity, route]: see `_cross_cell`.
 
 
-def new_line(model: GridModel) -> Line:
-    size, routes = len(model.axes.waits) + model.axes.marks.size + 2, len(model.axes.marks)
+def new_line(problem: GridProblem) -> Line:
+    size, routes = len(problem.axes.waits) + problem.axes.marks.size + 2, len(problem.axes.marks)
     time, survival, duration, area = np.zeros((4, size))
     arrival, arrival_time = np.zeros((2, size, routes))
     flags, cursors = np.zeros(size, dtype=bool), np.zeros(routes, dtype=np.int64)
@@ -38,7 +38,7 @@ def new_line(model: GridModel) -> Line:
 
 
 @hot
-def _cross_cell(model: GridModel, service_age: Floats, line: Line, node: int) -> None:
+def _cross_cell(problem: GridProblem, service_age: Floats, line: Line, node: int) -> None:
     """Fill in `node` from the node before it."""
     routes, start, width = len(service_age), line.time[node - 1], line.time[node] - line.time[node - 1]
     survival, integral, hazard, position = line.routes[0], line.routes[1], line.routes[2], line.routes[3]
@@ -48,7 +48,7 @@ def _cross_cell(model: GridModel, service_age: Floats, line: Line, node: int) ->
         if service_age[route] == NO_PACKET:
             continue
         # Differences of the survival function, never the density, which may be unbounded.
-        after, area = look_up(model.laws, route, service_age[route] + line.time[node])
+        after, area = look_up(problem.laws, route, service_age[route] + line.time[node])
         drop = survival[route] - after
         if survival[route] < _NEVER:  # Past the end of its law, a packet is due at once.
             hazard[route] = 1.0
@@ -73,17 +73,17 @@ def _cross_cell(model: GridModel, service_age: Floats, line: Line, node: int) ->
         arrival = line.arrival[node, route] * alive * (1 - passes) / total if total > 0 else 0.0
         into = position[route] * width
         line.arrival_time[node, route] = start + into
-        line.arrival[node, route] = arrival / (1 + LEAK * into / model.scale)
+        line.arrival[node, route] = arrival / (1 + LEAK * into / problem.scale)
         duration += arrival * into
         area += arrival * into * (start + into / 2)
-    line.survival[node] = alive * passes / (1 + LEAK * width / model.scale)
+    line.survival[node] = alive * passes / (1 + LEAK * width / problem.scale)
     line.duration[node], line.area[node] = line.duration[node - 1] + duration, line.area[node - 1] + area
 
 
 @routine
-def trace_line(model: GridModel, service_age: Floats, until: float, exactly: bool, line: Line) -> int:
+def trace_line(problem: GridProblem, service_age: Floats, until: float, exactly: bool, line: Line) -> int:
     """Follow the line to the first allowed wait from `until` on, or `exactly` to `until`. Returns its node count."""
-    axes = model.axes
+    axes = problem.axes
     last = len(axes.waits) - 1
     while not axes.may_send[last]:
         last -= 1
@@ -92,7 +92,7 @@ def trace_line(model: GridModel, service_age: Floats, until: float, exactly: boo
     for route in range(len(service_age)):
         line.next_mark[route] = 0
         if service_age[route] != NO_PACKET:
-            line.routes[0, route], line.routes[1, route] = look_up(model.laws, route, service_age[route])
+            line.routes[0, route], line.routes[1, route] = look_up(problem.laws, route, service_age[route])
     line.time[0], line.may_send[0], line.survival[0] = 0.0, axes.may_send[0], 1.0
     line.duration[0] = line.area[0] = 0.0
     line.arrival[0, :] = 0.0
@@ -113,21 +113,21 @@ def trace_line(model: GridModel, service_age: Floats, until: float, exactly: boo
         if time == regular:
             line.may_send[node] = axes.may_send[upcoming]
             upcoming += 1
-        _cross_cell(model, service_age, line, node)
+        _cross_cell(problem, service_age, line, node)
     return node + 1
 
 
 @routine
 def delivery_value(
-    model: GridModel, values: Floats, service_age: Floats, line: Line, node: int, stencil: Stencil
+    problem: GridProblem, values: Floats, service_age: Floats, line: Line, node: int, stencil: Stencil
 ) -> float:
     """What the cell that ends at `node` adds to C. A delivery resets the age, so the old age does not enter."""
     total = 0.0
     for route in range(len(service_age)):
         if line.arrival[node, route] > NEGLIGIBLE:
             elapsed = line.arrival_time[node, route]
-            place(model, service_age, elapsed, service_age[route], stencil)
-            total += line.arrival[node, route] * value_at(model, values, service_age[route] + elapsed, 0, stencil)
+            place(problem, service_age, elapsed, service_age[route], stencil)
+            total += line.arrival[node, route] * value_at(problem, values, service_age[route] + elapsed, 0, stencil)
     return total
 
 

@@ -24,18 +24,18 @@ def _search(
     solution: GridSolution, age: float, service_age: Floats, horizon: float, line: Line, stencil: Stencil
 ) -> tuple[float, float, int]:
     """The least right-hand side of the ACOE among the waits up to `horizon`, with its wait and mask."""
-    model, values = solution.model, solution.values
+    problem, values = solution.problem, solution.values
     best, best_wait, best_mask, deliveries = np.inf, 0.0, 1, 0.0
-    for node in range(trace_line(model, service_age, horizon, False, line)):
-        deliveries += delivery_value(model, values, service_age, line, node, stencil)
+    for node in range(trace_line(problem, service_age, horizon, False, line)):
+        deliveries += delivery_value(problem, values, service_age, line, node, stencil)
         if not line.may_send[node]:
             continue
         running = (age - solution.cost_rate) * line.duration[node] + line.area[node] + deliveries
-        place(model, service_age, line.time[node], np.inf, stencil)
-        for mask in range(1, len(model.impulse_costs)):
+        place(problem, service_age, line.time[node], np.inf, stencil)
+        for mask in range(1, len(problem.impulse_costs)):
             if node > 0 or not changes_nothing(service_age, mask):
-                after = model.impulse_costs[mask] + value_at(model, values, age + line.time[node], mask, stencil)
-                if running + line.survival[node] * after < best - 1e-11 * model.scale**2:
+                after = problem.impulse_costs[mask] + value_at(problem, values, age + line.time[node], mask, stencil)
+                if running + line.survival[node] * after < best - 1e-11 * problem.scale**2:
                     best, best_wait, best_mask = running + line.survival[node] * after, line.time[node], mask
     return best, best_wait, best_mask
 
@@ -43,14 +43,14 @@ def _search(
 @routine
 def decide(solution: GridSolution, batch: Batch, waits: Floats, masks: Ints, line: Line, stencil: Stencil) -> None:
     """Where the surrounding nodes agree, interpolate their decision. Elsewhere solve the ACOE for this very state."""
-    model, policy = solution.model, solution.policy
+    problem, policy = solution.problem, solution.policy
     for row in range(len(waits)):
         age, service_age, horizon = batch[0][row], batch[1][row], np.inf
         if _is_stored(service_age):
-            place(model, service_age, 0.0, np.inf, stencil)
-            cell, fraction = locate(model.axes.ages, age)
+            place(problem, service_age, 0.0, np.inf, stencil)
+            cell, fraction = locate(problem.axes.ages, age)
             shortest, longest, mean, anywhere, everywhere = np.inf, 0.0, 0.0, 0, 255
-            for corner in range(surround(model, 0, stencil)):
+            for corner in range(surround(problem, 0, stencil)):
                 for side in range(2):
                     wait, mask = (
                         policy.wait[stencil.layout[corner], cell + side],
@@ -59,11 +59,11 @@ def decide(solution: GridSolution, batch: Batch, waits: Floats, masks: Ints, lin
                     shortest, longest = min(shortest, wait), max(longest, wait)
                     anywhere, everywhere = anywhere | mask, everywhere & mask
                     mean += stencil.weight[corner] * abs(1 - side - fraction) * wait
-            slack = 0.1 * longest + 0.03 * model.period if model.axes.send_at_marks > 0 else 0.0
+            slack = 0.1 * longest + 0.03 * problem.period if problem.axes.send_at_marks > 0 else 0.0
             if anywhere == everywhere and longest - shortest <= slack:
                 waits[row], masks[row] = min(max(mean, shortest), longest), anywhere
                 continue
-            horizon = 1.15 * longest + 0.02 * model.period
+            horizon = 1.15 * longest + 0.02 * problem.period
         _, waits[row], masks[row] = _search(solution, age, service_age, horizon, line, stencil)
 
 
@@ -72,8 +72,8 @@ def relative_values(solution: GridSolution, batch: Batch, out: Floats, line: Lin
     for row in range(len(out)):
         age, service_age = batch[0][row], batch[1][row]
         if _is_stored(service_age):
-            place(solution.model, service_age, 0.0, np.inf, stencil)
-            out[row] = value_at(solution.model, solution.values, age, 0, stencil)
+            place(solution.problem, service_age, 0.0, np.inf, stencil)
+            out[row] = value_at(solution.problem, solution.values, age, 0, stencil)
         else:
             out[row] = _search(solution, age, service_age, np.inf, line, stencil)[0]
 
@@ -83,13 +83,15 @@ def action_values(
     solution: GridSolution, batch: Batch, waits: Floats, masks: Ints, out: Floats, line: Line, stencil: Stencil
 ) -> None:
     """Q* in `out[0]`, and the step's expected duration in `out[1]`."""
-    model, values = solution.model, solution.values
+    problem, values = solution.problem, solution.values
     for row in range(len(waits)):
         age, service_age = batch[0][row], batch[1][row]
-        last = trace_line(model, service_age, min(waits[row], LONGEST_WAIT * model.scale), True, line) - 1
+        last = trace_line(problem, service_age, min(waits[row], LONGEST_WAIT * problem.scale), True, line) - 1
         total = (age - solution.cost_rate) * line.duration[last] + line.area[last]
         for node in range(last + 1):
-            total += delivery_value(model, values, service_age, line, node, stencil)
-        place(model, service_age, line.time[last], np.inf, stencil)
-        after = model.impulse_costs[masks[row]] + value_at(model, values, age + line.time[last], masks[row], stencil)
+            total += delivery_value(problem, values, service_age, line, node, stencil)
+        place(problem, service_age, line.time[last], np.inf, stencil)
+        after = problem.impulse_costs[masks[row]] + value_at(
+            problem, values, age + line.time[last], masks[row], stencil
+        )
         out[0, row], out[1, row] = total + line.survival[last] * after, line.duration[last]

@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 
-from agents.network import NetworkPolicy
+from agents.perceptron import PerceptronPolicy
 from agents.policies import PRETRAINED_FOLDER, load_policy, pretrained
 from aoi_env import SCENARIOS, InputError, simulate
 from aoi_env.scenarios.builtin import REFERENCE_RATES
@@ -63,4 +63,4 @@ def test_a_policy_file_with_wrong_content_is_refused(tmp_path, header, arrays, m
         text = json.dumps(json.loads(stored["header"].tobytes()) | header)
         np.savez(tmp_path / "p.npz", **dict(stored) | arrays | {"header": np.frombuffer(text.encode(), np.uint8)})
     with pytest.raises(InputError, match=message):
-        NetworkPolicy.load(tmp_path / "p.npz")
+        PerceptronPolicy.load(tmp_path / "p.npz")

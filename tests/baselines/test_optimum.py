@@ -45,7 +45,7 @@ def test_in_s1_the_optimum_uses_only_route_1_and_jsr_only_route_2():
 @pytest.mark.parametrize("cost", [1e-8, 1e-3, 0.5, 1e3, 1e8])
 def test_one_exponential_route_has_a_closed_form(scenario_of, cost):
     best, exact = solve(scenario_of(EXPONENTIAL, cost=cost)), 1 + 2 * math.sqrt(cost)  # 1 + √2 at 0.5.
-    assert abs(best._grid.cost_rate - exact) <= best.error < 1e-4 * exact
+    assert abs(best.on_grid.cost_rate - exact) <= best.error < 1e-4 * exact
 
 
 @pytest.mark.parametrize(
@@ -61,7 +61,7 @@ def test_one_exponential_route_has_a_closed_form(scenario_of, cost):
 def test_constant_delays_have_closed_forms(scenario_of, routes, cost, exact):
     scenario = scenario_of(*({"law": "constant"} | route for route in routes), cost=cost)
     best = solve(scenario)
-    assert abs(best._grid.cost_rate - exact) <= best.error < 2e-3 * exact
+    assert abs(best.on_grid.cost_rate - exact) <= best.error < 2e-3 * exact
     assert simulate(scenario, best, 200_000).cost == pytest.approx(exact, rel=0.01)
 
 
@@ -86,10 +86,10 @@ def test_too_many_routes_or_too_much_memory_is_refused(scenario_of):
 
 
 def test_the_solver_raises_when_it_has_not_converged():
-    grid = solve("S3")._grid
+    grid = solve("S3").on_grid
     poor = grid.policy._replace(mask=np.full_like(grid.policy.mask, 2), wait=np.ones_like(grid.policy.wait))
     with pytest.raises(NotConverged):
-        iteration.policy_iteration(grid.model, poor, None, max_rounds=1)
+        iteration.policy_iteration(grid.problem, poor, None, max_rounds=1)
 
 
 def test_the_policy_is_defined_on_every_state_and_has_no_regret():

@@ -1,4 +1,4 @@
-"""A trained network as a policy, and its file: arrays and JSON, with no pickle and no torch."""
+"""A trained perceptron as a policy, and its file: arrays and JSON, with no pickle and no torch."""
 
 import json
 import zipfile
@@ -55,7 +55,7 @@ class Header(BaseModel):
     command: str  # The one that made it.
 
 
-class NetworkPolicy:
+class PerceptronPolicy:
     """A multilayer perceptron on scaled observations. It takes the most likely action."""
 
     def __init__(self, header: Header, scenario: Scenario, layers: list[tuple[Array, Array]]) -> None:
@@ -108,7 +108,7 @@ class NetworkPolicy:
             np.savez_compressed(file, **arrays)
 
     @classmethod
-    def load(cls, path: Path) -> "NetworkPolicy":
+    def load(cls, path: Path) -> "PerceptronPolicy":
         check_file(path, MAX_BYTES)
         damaged = f"{path}: this is not a whole policy file ({{}}); copy it again, or train it again."
         try:

@@ -21,7 +21,7 @@ class Laws(NamedTuple):
     lean: Floats  # [route, cell]: how far interpolation follows the survival function there, instead of time.
 
 
-class GridModel(NamedTuple):
+class GridProblem(NamedTuple):
     axes: Axes
     laws: Laws
     layouts: Floats  # [layout, route]: service ages.
@@ -57,7 +57,7 @@ def _lean(curve: Curve, nodes: Floats, scale: float) -> Floats:
     return np.where((early > 0.52 * hazard) & (weight > 0.02), weight, 0.0)
 
 
-def build_model(scenario: Scenario, curves: list[Curve], axes: Axes, blind: BlindSender) -> GridModel:
+def build_problem(scenario: Scenario, curves: list[Curve], axes: Axes, blind: BlindSender) -> GridProblem:
     routes, base = len(curves), len(axes.service_ages) + 1
     codes = np.arange(base, dtype=np.int16)
     is_stored = np.zeros((base,) * routes, dtype=bool)
@@ -78,7 +78,7 @@ def build_model(scenario: Scenario, curves: list[Curve], axes: Axes, blind: Blin
         np.array([np.interp(axes.service_ages, curve.times, curve.survival) for curve in curves]),
         np.array([_lean(curve, axes.service_ages, blind.cost_rate) for curve in curves]),
     )
-    return GridModel(
+    return GridProblem(
         axes,
         laws,
         np.ascontiguousarray(np.append(NO_PACKET, axes.service_ages)[digits]),
