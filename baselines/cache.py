@@ -2,15 +2,14 @@
 
 import contextlib
 import hashlib
-import os
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 
 import numpy as np
-import platformdirs
 
 import aoi_env
+from aoi_env.base import caches
 from aoi_env.base.arrays import Floats
 from aoi_env.base.files import atomic
 from aoi_env.scenarios.scenario import Scenario, fingerprint
@@ -32,7 +31,6 @@ def solver_version() -> str:
 
 
 def entry_for(scenario: Scenario, buckets: Floats | None, *settings: object) -> Path:
-    folder = Path(os.environ.get("AOI_CACHE_DIR") or platformdirs.user_cache_dir("aoi-env"))
     key = (
         FORMAT_VERSION,
         solver_version(),
@@ -40,7 +38,7 @@ def entry_for(scenario: Scenario, buckets: Floats | None, *settings: object) -> 
         None if buckets is None else buckets.tolist(),
         settings,
     )
-    return folder / f"{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}.npz"
+    return caches.results_folder() / f"{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}.npz"
 
 
 def store(entry: Path, solution: Solution) -> None:
@@ -56,6 +54,7 @@ def store(entry: Path, solution: Solution) -> None:
             **grid.policy._asdict(),
             **grid.problem.axes._asdict(),
         )
+    caches.prune(entry.parent, caches.RESULTS_LIMIT)
 
 
 def load(
@@ -73,5 +72,6 @@ def load(
         return None
     if not values.shape == policy.wait.shape == policy.mask.shape == (len(problem.layouts), len(problem.axes.ages)):
         return None
+    caches.mark_used(entry)
     grid = GridSolution(problem, cost_rate, values, policy)
     return Solution(scenario, cost, error, age, tuple(shares), seconds, buckets, grid)

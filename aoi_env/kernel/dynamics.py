@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from aoi_env.base.arrays import Array, Floats, hot
+from aoi_env.base.arrays import Array, Floats
+from aoi_env.kernel.compiling import hot
 from aoi_env.kernel.sampling import LONGEST_WAIT, Tables, draw_delay, uniform
 
 AGE, CLOCK, RECENT_COST, RECENT_TIME, STEPS, SERVICE = range(6)

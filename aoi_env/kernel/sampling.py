@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium.utils import seeding
 
-from aoi_env.base.arrays import Array, Floats, hot
+from aoi_env.base.arrays import Array, Floats
+from aoi_env.kernel.compiling import hot
 from aoi_env.laws.parametric import Law
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import time_scale

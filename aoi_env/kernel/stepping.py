@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_env.base.arrays import Array, Bools, Floats, Ints, hot
+from aoi_env.base.arrays import Array, Bools, Floats, Ints
+from aoi_env.kernel.compiling import hot
 from aoi_env.kernel.dynamics import AGE, IDLE, RECENT_COST, RECENT_TIME, SERVICE, STEPS, advance, restart
 from aoi_env.kernel.sampling import Tables
 

@@ -7,16 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from aoi_env.base.arrays import Array, Floats, Ints, hot
+from aoi_env.base.arrays import Floats, Ints
 from aoi_env.base.errors import InputError, brief
-from aoi_env.kernel.dynamics import AGE, Event, advance, new_state, restart
-from aoi_env.kernel.sampling import LONGEST_WAIT, Tables, tabulate
+from aoi_env.kernel.dynamics import AGE, Event, new_state
+from aoi_env.kernel.sampling import LONGEST_WAIT, tabulate
+from aoi_env.kernel.totals import AREA, DELIVERIES, IMPULSE, SENT, TIME, advance_all, restart_all
 from aoi_env.policies.policy import Policy, decide
 from aoi_env.scenarios.loading import ScenarioLike, load_scenario
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.spaces.observations import States, visible
 
-_TIME, _AREA, _IMPULSE, _DELIVERIES, _SENT = range(5)
 _WINDOW = 500  # Steps between checks for divergence.
 _WARM_UP = 100
 
@@ -38,24 +38,6 @@ class Performance:
         return cls(math.inf, math.inf, (math.nan,) * routes, math.nan, reason)
 
 
-@hot
-def _advance_all(tables: Tables, state: Floats, streams: Array, waits: Floats, masks: Ints, totals: Floats) -> None:
-    for lane in range(len(state)):
-        duration, area, impulse, sent = advance(tables, state, streams, lane, waits[lane], masks[lane])
-        totals[lane, _TIME] += duration
-        totals[lane, _AREA] += area
-        totals[lane, _IMPULSE] += impulse
-        totals[lane, _DELIVERIES] += not sent
-        for route in range(len(tables.periods)):
-            totals[lane, _SENT + route] += sent & (masks[lane] >> route)
-
-
-@hot
-def _restart_all(tables: Tables, state: Floats, streams: Array) -> None:
-    for lane in range(len(state)):
-        restart(tables, state, streams, lane)
-
-
 class Lanes:
     """Independent copies of a scenario, driven by one policy."""
 
@@ -65,26 +47,26 @@ class Lanes:
         # The spawn key keeps these streams apart from those of an env with the same seed.
         generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(1,)))
         self._streams = generator.integers(2**64, size=lanes, dtype=np.uint64)
-        _restart_all(self.tables, self.state, self._streams)
+        restart_all(self.tables, self.state, self._streams)
 
     def run(self, steps: int, observer: Observer | None = None) -> Floats:
         """Each lane's totals over these steps: time, area, impulse cost, deliveries, and sends on each route."""
-        totals = np.zeros((len(self.state), _SENT + self._routes))
+        totals = np.zeros((len(self.state), SENT + self._routes))
         for _ in range(steps):
             waits, masks = decide(self._policy, visible(self.state))
             if observer:
                 observer(visible(self.state), waits, masks)
-            _advance_all(self.tables, self.state, self._streams, waits, masks, totals)
+            advance_all(self.tables, self.state, self._streams, waits, masks, totals)
         return totals
 
     def step_first(self) -> tuple[float, Event]:
         """Take one step, and tell the first lane's duration and event."""
         totals = self.run(1)[0]
-        return float(totals[_TIME]), Event.DELIVERY if totals[_DELIVERIES] else Event.SEND
+        return float(totals[TIME]), Event.DELIVERY if totals[DELIVERIES] else Event.SEND
 
     def divergence(self, window: Floats) -> str | None:
         """Why the cost is infinite, judging by the totals of a long run of steps."""
-        time, deliveries, scale = window[:, _TIME], window[:, _DELIVERIES], self.tables.scale
+        time, deliveries, scale = window[:, TIME], window[:, DELIVERIES], self.tables.scale
         if (time <= 1e-12 * scale).any():
             return "it stops the clock: it keeps choosing a wait of 0"
         if (time >= LONGEST_WAIT * scale).any():
@@ -128,7 +110,7 @@ def simulate(
     # The start, at age 0, is cheaper than the long run. It is left out until a typical lane has forgotten it.
     warm_up = lanes.run(_WARM_UP)
     for _ in range(windows * steps // _WARM_UP):
-        if np.median(warm_up[:, _DELIVERIES]) >= 8 or not warm_up[:, _DELIVERIES].any():
+        if np.median(warm_up[:, DELIVERIES]) >= 8 or not warm_up[:, DELIVERIES].any():
             break
         warm_up += lanes.run(_WARM_UP)
 
@@ -138,7 +120,7 @@ def simulate(
         if reason := lanes.divergence(window):
             return Performance.infinite(len(scenario.routes), reason)
         totals += window
-    cost, ci95 = ratio_interval(totals[:, _AREA] + totals[:, _IMPULSE], totals[:, _TIME])
-    sent = totals[:, _SENT:].sum(axis=0)
-    age = float(totals[:, _AREA].sum() / totals[:, _TIME].sum())
+    cost, ci95 = ratio_interval(totals[:, AREA] + totals[:, IMPULSE], totals[:, TIME])
+    sent = totals[:, SENT:].sum(axis=0)
+    age = float(totals[:, AREA].sum() / totals[:, TIME].sum())
     return Performance(cost, age, tuple((sent / sent.sum()).tolist()), ci95)

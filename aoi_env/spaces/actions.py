@@ -8,8 +8,9 @@ import numpy as np
 from gymnasium import spaces
 from gymnasium.vector.utils import batch_space, iterate
 
-from aoi_env.base.arrays import Array, Bools, Floats, Ints, hot
+from aoi_env.base.arrays import Array, Bools, Floats, Ints
 from aoi_env.base.errors import InputError, brief
+from aoi_env.kernel.coding import look_up, pack_bits
 
 DEFAULT_BUCKETS = 32
 MAX_BUCKETS = 4096
@@ -67,37 +68,12 @@ def check_decisions(wait: Any, activation: Any, lanes: int, routes: int, owner: 
     waits = _array(wait, (lanes,), f"{owner} wait")
     bits = _array(activation, (lanes, routes), f"{owner} activation", whole=True)
     masks = np.empty(lanes, dtype=np.int64)
-    lane = _pack_bits(waits, bits, masks)
+    lane = pack_bits(waits, bits, masks)
     if lane >= 0 and not waits[lane] >= 0:
         raise InputError(f"{owner} wait is {waits[lane]}; it must be 0 or more.")
     if lane >= 0:
         raise InputError(f"{owner} activation is {bits[lane].tolist()}; it must hold 0s and 1s, with at least one 1.")
     return waits, masks
-
-
-@hot
-def _pack_bits(waits: Floats, bits: Ints, masks: Ints) -> int:
-    """Returns the first invalid lane, or -1."""
-    for lane in range(len(waits)):
-        mask = stray = 0
-        for route in range(bits.shape[1]):
-            mask |= bits[lane, route] << route
-            stray |= bits[lane, route] >> 1
-        if stray or not mask or not waits[lane] >= 0:
-            return lane
-        masks[lane] = mask
-    return -1
-
-
-@hot
-def _look_up(pairs: Ints, buckets: Floats, sets: int, waits: Floats, masks: Ints) -> int:
-    """Returns the first invalid lane, or -1."""
-    for lane in range(len(pairs)):
-        bucket, index = np.uint64(pairs[lane, 0]), np.uint64(pairs[lane, 1])
-        if bucket >= np.uint64(len(buckets)) or index >= np.uint64(sets):
-            return lane
-        waits[lane], masks[lane] = buckets[bucket], pairs[lane, 1] + 1
-    return -1
 
 
 class Actions:
@@ -136,7 +112,7 @@ class PairActions(Actions):
     def decode(self, actions: Any, lanes: int) -> tuple[Floats, Ints]:
         pairs = _array(actions, (lanes, 2), "action (wait bucket, activation index)", whole=True)
         waits, masks = np.empty(lanes), np.empty(lanes, dtype=np.int64)
-        lane = _look_up(pairs, self.buckets, self.sets, waits, masks)
+        lane = look_up(pairs, self.buckets, self.sets, waits, masks)
         if lane < 0:
             return waits, masks
         bucket, index = pairs[lane]

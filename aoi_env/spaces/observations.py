@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium import spaces
 
-from aoi_env.base.arrays import Array, Bools, Floats, hot
+from aoi_env.base.arrays import Array, Bools, Floats
 from aoi_env.base.errors import InputError
+from aoi_env.kernel.coding import encode_times
 from aoi_env.kernel.dynamics import AGE, IDLE, SERVICE
-from aoi_env.kernel.stepping import LARGEST_RAW, LARGEST_SCALED, encode
+from aoi_env.kernel.stepping import LARGEST_RAW, LARGEST_SCALED
 
 OBSERVATION_MODES = ("raw", "scaled", "dict")
 
@@ -25,15 +26,6 @@ def visible(state: Floats) -> States:
     """A copy of what the sender knows. The drawn delays are left behind."""
     routes = (state.shape[1] - SERVICE) // 2
     return States(state[:, AGE].copy(), state[:, SERVICE + routes :] < IDLE, state[:, SERVICE:-routes].copy())
-
-
-@hot
-def _encode_times(table: Floats, scale: float, scaled: bool, out: Array) -> None:
-    routes = table.shape[1] // 2
-    for row in range(len(table)):
-        for column in range(table.shape[1]):
-            value = table[row, column]
-            out[row, column] = value if 1 <= column <= routes else encode(value, scale, scaled)
 
 
 class Observations:
@@ -61,7 +53,7 @@ class Observations:
 
     def encode(self, states: States) -> Any:
         rows = np.empty((len(states.age), self.width), dtype=np.float32)
-        _encode_times(np.column_stack(states).astype(float, copy=False), self.scale, self.mode == "scaled", rows)
+        encode_times(np.column_stack(states).astype(float, copy=False), self.scale, self.mode == "scaled", rows)
         return self.present(rows)
 
     def decode(self, observation: Any) -> tuple[States, bool]:

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, bicgstab, lgmres
 
-from aoi_env.base.arrays import Array, Floats, Ints, routine
+from aoi_env.base.arrays import Array, Floats, Ints
+from aoi_env.kernel.compiling import routine
 from baselines.acoe.interpolation import Stencil, beyond, locate, new_stencil, place, surround
 from baselines.acoe.line import NEGLIGIBLE, Line, new_line, trace_line
 from baselines.acoe.problem import GridPolicy, GridProblem

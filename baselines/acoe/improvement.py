@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from aoi_env.base.arrays import Array, Floats, routine
+from aoi_env.base.arrays import Array, Floats
+from aoi_env.kernel.compiling import routine
 from baselines.acoe.interpolation import Stencil, beyond, new_stencil, place, surround
 from baselines.acoe.line import Line, changes_nothing, delivery_value, new_line, trace_line
 from baselines.acoe.problem import GridPolicy, GridProblem

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env.base.arrays import Floats, Ints, hot
+from aoi_env.base.arrays import Floats, Ints
+from aoi_env.kernel.compiling import hot
 from baselines.acoe.problem import NO_PACKET, GridProblem, Laws
 
 

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env.base.arrays import Floats, routine
+from aoi_env.base.arrays import Floats
+from aoi_env.kernel.compiling import routine
 from baselines.acoe.evaluation import build_chain, evaluate
 from baselines.acoe.improvement import improve
 from baselines.acoe.interpolation import Stencil, new_stencil, place, value_at

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env.base.arrays import Bools, Floats, Ints, hot, routine
+from aoi_env.base.arrays import Bools, Floats, Ints
+from aoi_env.kernel.compiling import hot, routine
 from baselines.acoe.interpolation import Stencil, look_up, place, value_at
 from baselines.acoe.problem import NO_PACKET, GridProblem
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from aoi_env.base.arrays import Floats, Ints, hot, routine
+from aoi_env.base.arrays import Floats, Ints
+from aoi_env.kernel.compiling import hot, routine
 from aoi_env.kernel.sampling import LONGEST_WAIT
 from baselines.acoe.interpolation import Stencil, locate, place, surround, value_at
 from baselines.acoe.iteration import GridSolution
