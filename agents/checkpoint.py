@@ -1,5 +1,6 @@
 """All that a run needs to go on exactly as if it had not stopped. The file holds tensors and plain values only."""
 
+import io
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ import torch
 
 from agents.vec_env import SB3VecEnv
 from aoi_env import InputError
-from aoi_env.base.files import atomic, check_version
+from aoi_env.base.files import check_version, write_bytes
 
 FORMAT_VERSION = 1
 _COUNTERS = ("num_timesteps", "_n_updates", "_current_progress_remaining", "_n_calls", "exploration_rate")
@@ -36,8 +37,9 @@ def save_checkpoint(path: Path, model: Any, env: SB3VecEnv, progress: dict[str, 
         "numpy_random": (numpy_state[0], numpy_state[1].tolist(), *numpy_state[2:]),
         "action_random": model.action_space.np_random.bit_generator.state,
     }
-    with atomic(path) as scratch:
-        torch.save(content, scratch)
+    packed = io.BytesIO()  # Writing to a file, torch would hide a full disk behind an error of its own.
+    torch.save(content, packed)
+    write_bytes(path, packed.getbuffer())
 
 
 def restore_checkpoint(path: Path, model: Any, env: SB3VecEnv) -> dict[str, Any]:

@@ -4,7 +4,7 @@ from importlib.util import find_spec
 
 from aoi_env import InputError
 
-_MODULES = {"train": ("torch", "stable_baselines3", "tensorboard", "filelock"), "ray": ("ray",)}
+_MODULES = {"train": ("torch", "stable_baselines3", "tensorboard", "yaml"), "ray": ("ray",)}
 
 
 def require(extra: str, purpose: str) -> None:

@@ -4,20 +4,21 @@ import logging
 import re
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import joblib
-from joblib.externals.loky import ProcessPoolExecutor
 
 from agents import runs
 from agents.local_ray import local_ray
+from agents.locks import exclusive
 from agents.requirements import require
 from agents.settings import Settings
+from agents.workers import describe, in_processes
 from aoi_env import SCENARIOS, InputError, Scenario, load_scenario
-from aoi_env.base.files import atomic
-from aoi_env.scenarios.scenario import fingerprint
+from aoi_env.base.files import write_bytes
+from aoi_env.scenarios.identity import fingerprint, same_dynamics
 
 Files = dict[str, bytes]
 
@@ -34,15 +35,28 @@ class Outcome(NamedTuple):
     error: str | None = None
 
 
+def _home(scenario: Scenario, out: Path) -> Path:
+    """The folder for a scenario's runs. One that holds some already is known by its content, whatever its digest."""
+    # A user's name is never a path, and two scenarios may share one.
+    name = re.sub(r"[^A-Za-z0-9]+", "-", scenario.name).strip("-")[:40] or "scenario"
+    if scenario.name in SCENARIOS and load_scenario(scenario.name) == scenario:
+        return out / name
+    ending = "-replay" * scenario.replay
+    usual = out / f"{name}-{fingerprint(scenario)[:8]}{ending}"
+    for folder in [] if usual.exists() else sorted(out.glob(f"{name}-{'[0-9a-f]' * 8}{ending}")):
+        for stored in sorted(folder.glob(f"*/{runs.SCENARIO}")):
+            with suppress(InputError):
+                if same_dynamics(load_scenario(stored), scenario):
+                    return folder
+    return usual
+
+
 def plan_jobs(scenarios: Sequence[Scenario], settings: Sequence[Settings], out: Path) -> list[Job]:
     jobs = {}
     for scenario in scenarios:
-        # A user's name is never a path, and two scenarios may share one.
-        name = re.sub(r"[^A-Za-z0-9]+", "-", scenario.name).strip("-")[:40] or "scenario"
-        if scenario.name not in SCENARIOS or load_scenario(scenario.name) != scenario:
-            name += f"-{fingerprint(scenario)[:8]}" + "-replay" * scenario.replay
+        home = _home(scenario, out)
         for each in settings:
-            folder = out / name / f"{each.algo}-seed{each.seed}"
+            folder = home / f"{each.algo}-seed{each.seed}"
             jobs[folder] = Job(scenario, each, folder)
     return list(jobs.values())
 
@@ -64,12 +78,9 @@ def sweep(jobs: Sequence[Job], workers: int | None = None, ray_address: str | No
         yield from _on_ray(pending, ray_address)
     elif pending:
         require("train", "training")
-        parallel = joblib.Parallel(workers or joblib.cpu_count(), "threading", return_as="generator_unordered")
-        yield from parallel(joblib.delayed(_in_own_process)(job) for job in pending)
-
-
-def _failure(job: Job, error: BaseException) -> Outcome:
-    return Outcome(job, "failed", str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}")
+        cores = max(joblib.cpu_count() // max(job.settings.threads for job in pending), 1)
+        for job, failure in in_processes(_train, pending, workers or cores):
+            yield Outcome(job, "failed" if failure else "done", failure)
 
 
 def _train(job: Job) -> None:
@@ -79,16 +90,6 @@ def _train(job: Job) -> None:
     train(job.scenario, job.folder, job.settings)
 
 
-def _in_own_process(job: Job) -> Outcome:
-    """In a shared pool, one killed worker would fail every run that is still waiting."""
-    try:
-        with ProcessPoolExecutor(1) as process:
-            process.submit(_train, job).result()
-    except Exception as error:
-        return _failure(job, error)
-    return Outcome(job, "done")
-
-
 def _collect(folder: Path) -> Files:
     paths = [path for path in folder.rglob("*") if path.is_file() and not path.name.startswith(".")]
     return {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths}
@@ -96,15 +97,15 @@ def _collect(folder: Path) -> Files:
 
 def _deposit(folder: Path, files: Files) -> None:
     # The result goes last, since it marks the run as finished.
-    for name in sorted(files, key=lambda name: (name == runs.RESULT, name != runs.SCENARIO, name != runs.PLAN)):
-        with atomic(folder / name) as scratch:
-            scratch.write_bytes(files[name])
+    with exclusive(folder):
+        for name in sorted(files, key=lambda name: (name == runs.RESULT, name != runs.SCENARIO, name != runs.PLAN)):
+            write_bytes(folder / name, files[name])
 
 
-def _train_remotely(scenario: dict[str, Any], settings: dict[str, Any], begun: Files) -> Files:
+def _train_remotely(scenario: dict[str, Any], settings: Settings, begun: Files) -> Files:
     with tempfile.TemporaryDirectory() as scratch:
         _deposit(Path(scratch), begun)
-        _train(Job(load_scenario(scenario), Settings(**settings), Path(scratch)))
+        _train(Job(load_scenario(scenario), settings, Path(scratch)))
         return _collect(Path(scratch))
 
 
@@ -130,7 +131,7 @@ def _on_ray(jobs: list[Job], address: str) -> Iterator[Outcome]:
         task = ray.remote(_train_remotely)
         running = {
             task.options(num_cpus=job.settings.threads).remote(
-                job.scenario.to_dict(), job.settings.model_dump(), _collect(job.folder)
+                job.scenario.to_dict(), job.settings, _collect(job.folder)
             ): job
             for job in jobs
         }
@@ -139,7 +140,7 @@ def _on_ray(jobs: list[Job], address: str) -> Iterator[Outcome]:
             job = running.pop(ready)
             try:
                 _deposit(job.folder, ray.get(ready))
-            except (ray.exceptions.RayError, OSError) as error:
-                yield _failure(job, getattr(error, "cause", error))
+            except (ray.exceptions.RayError, OSError, InputError) as error:
+                yield Outcome(job, "failed", describe(getattr(error, "cause", error)))
             else:
                 yield Outcome(job, "done")

@@ -1,14 +1,19 @@
 """The `aoi` command: its arguments and its exit codes. Each command imports its work late, so that help is quick."""
 
+import atexit
+import functools
+import gc
 import io
 import sys
+import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
 import typer
 from typer import Argument, Option
 
-from aoi_cli.terminal import note
+from aoi_cli.terminal import note, say, show_progress
 
 app = typer.Typer(
     help="Age-of-Information control over several routes: solve it exactly, train agents, and see how far they are.",
@@ -24,7 +29,7 @@ Scenario = Annotated[str, Argument(metavar="SCENARIO", help=_SCENARIO_HELP)]
 Json = Annotated[bool, Option("--json", help="Print one JSON value.")]
 Seed = Annotated[int, Option(min=0, max=2**32 - 1, help="The random seed.")]
 Steps = Annotated[int | None, Option(min=1, help="Env steps to train for. By default, the algorithm's budget.")]
-Events = Annotated[int, Option(min=1, help="Decisions to simulate for each policy.")]
+Events = Annotated[int, Option(min=1, max=10**10, help="Decisions to simulate for each policy.")]
 Replay = Annotated[bool, Option("--replay", help="Replay the traces in their real order.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is there.")]
 Overrides = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Any setting, such as gamma=0.9.")]
@@ -35,7 +40,38 @@ AnyPolicy = Annotated[
 ]
 
 
-@app.command()
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        say(f"aoi-env {version('aoi-env')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """The options that go before a command."""
+
+
+def command(function: Callable[..., None]) -> Callable[..., None]:
+    """Register a command. Without a short help of its own, its description would be cut to fit one line."""
+
+    @functools.wraps(function)
+    def with_progress(**arguments: object) -> None:
+        from aoi_env.base.progress import listening
+
+        with listening(show_progress), warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
+            function(**arguments)
+
+    return app.command(short_help=function.__doc__)(with_progress)
+
+
+@command
 def demo(
     scenario: Scenario = "S3",
     steps: Steps = None,
@@ -49,7 +85,7 @@ def demo(
     demo(scenario, steps, seed, out, json)
 
 
-@app.command()
+@command
 def solve(
     scenario: Scenario,
     tolerance: Annotated[float | None, Option(help="Refine until the relative error is below this.")] = None,
@@ -65,7 +101,7 @@ def solve(
     solve(scenario, tolerance, step, max_age, waits, cache, json)
 
 
-@app.command()
+@command
 def compare(
     scenario: Scenario,
     policy: Annotated[list[str] | None, Option(metavar="PATH", help=_POLICY_HELP)] = None,
@@ -80,7 +116,7 @@ def compare(
     compare(scenario, policy or [], events, seed, replay, json)
 
 
-@app.command()
+@command
 def train(
     scenario: Scenario,
     algo: Annotated[str, Option(help="ppo, sac or dqn.")] = "ppo",
@@ -98,7 +134,7 @@ def train(
     train(scenario, algo, seed, out, steps, overrides or [], replay, overwrite, json)
 
 
-@app.command()
+@command
 def sweep(
     scenarios: Annotated[list[str] | None, Argument(metavar="[SCENARIO]...", help="By default, all nine.")] = None,
     algo: Annotated[list[str] | None, Option(help="ppo (the default), sac or dqn. Repeat it for several.")] = None,
@@ -118,7 +154,7 @@ def sweep(
         raise typer.Exit(1)
 
 
-@app.command()
+@command
 def report(
     folders: Annotated[
         list[Path] | None, Argument(metavar="[FOLDER]...", help="Runs or sweeps. Default: runs.")
@@ -133,7 +169,7 @@ def report(
     report(folders or [Path("runs")], out, overwrite, json)
 
 
-@app.command()
+@command
 def regret(
     scenario: Scenario,
     policy: AnyPolicy = "timeout",
@@ -149,7 +185,7 @@ def regret(
     regret(scenario, policy, plot, events, seed, overwrite, json)
 
 
-@app.command()
+@command
 def plot(
     scenario: Scenario,
     kind: Annotated[str, Option(help="map: when and where it sends. path: the age and the packets over time.")] = "map",
@@ -165,7 +201,7 @@ def plot(
     plot(scenario, kind, policy, out, seed, replay, overwrite)
 
 
-@app.command()
+@command
 def reproduce(
     out: Annotated[Path, Option(help="The folder for the tables and figures.")] = Path("reproduction"),
     events: Events = 10_000_000,
@@ -178,7 +214,7 @@ def reproduce(
     reproduce(out, events, overwrite, json)
 
 
-@app.command()
+@command
 def trace(
     file: Annotated[Path, Argument(metavar="FILE", help="Ping output, a text table or an xlsx workbook.")],
     column: Column = None,
@@ -193,7 +229,7 @@ def trace(
     trace(file, column, decimal, plot, overwrite, json)
 
 
-@app.command()
+@command
 def init(
     files: Annotated[list[Path], Argument(metavar="FILE...", help="One file of measured delays for each route.")],
     out: Annotated[Path, Option(help="The scenario file to write.")] = Path("scenario.toml"),
@@ -213,13 +249,21 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # A narrow code page must not turn a name into a crash.
+    # The libraries make a million lasting objects. Searching them for garbage would add a fifth to short commands.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     try:
         app()
     except Exception as error:
         from aoi_env import InputError
+        from aoi_env.base.files import NO_ROOM
         from baselines import NotConverged
 
-        if not isinstance(error, InputError | OSError | NotConverged):
+        if not isinstance(error, InputError | OSError | NotConverged | MemoryError):
             raise
-        note(f"error: {error}")
-        sys.exit(1 if isinstance(error, NotConverged) else 2)
+        if isinstance(error, OSError) and error.strerror:
+            note(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error.strerror}")
+        else:
+            note(f"error: {'out of memory. ' * isinstance(error, MemoryError)}{error}")
+        failed = isinstance(error, NotConverged | MemoryError) or getattr(error, "errno", None) in NO_ROOM
+        sys.exit(1 if failed else 2)

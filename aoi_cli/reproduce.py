@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from aoi_cli.inputs import claim
 from aoi_cli.plots import COLOURS, save
 from aoi_cli.sheets import write_csv
-from aoi_cli.terminal import figure, note, percent, print_json, print_table, progress_bar, say
+from aoi_cli.terminal import figure, note, percent, print_json, print_table, say, track
 from aoi_env import simulate
 from baselines import Grid, rule, solve
 
@@ -90,10 +90,9 @@ def reproduce(out: Path, events: int, overwrite: bool, json: bool) -> None:
     paths = [claim(out / name, overwrite) for name in _FILES]
     rows: Rows = []
     checks: Rows = []
-    with progress_bar() as bar:
-        for name in bar.track(SCENARIOS, description="Solving and simulating"):
-            rows += _comparison(name)
-            checks.append(_grid_check(name, events))
+    for name in track(SCENARIOS, "Solving and simulating"):
+        rows += _comparison(name)
+        checks.append(_grid_check(name, events))
     write_csv(paths[0], rows)
     write_csv(paths[1], checks)
     save(_cost_and_age(rows), paths[2])

@@ -2,14 +2,19 @@
 
 import math
 import sys
-from collections.abc import Iterable, Sequence
-from typing import Any
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
 
 from rich import box
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn, TimeRemainingColumn
 from rich.table import Table
 from rich.text import Text
+
+_Item = TypeVar("_Item")
+_PATIENCE = 3.0  # In seconds.
 
 
 def plain(text: object) -> str:
@@ -48,7 +53,7 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]], left: Seq
     _console().print(table)
 
 
-def progress_bar() -> Progress:
+def progress_bar(transient: bool = False) -> Progress:
     return Progress(
         TextColumn("{task.description}", markup=False),
         BarColumn(),
@@ -58,7 +63,38 @@ def progress_bar() -> Progress:
         console=_console(stderr=True),
         refresh_per_second=2,
         redirect_stdout=False,
+        transient=transient,
     )
+
+
+@contextmanager
+def show_progress(description: str) -> Iterator[Callable[[float], None]]:
+    """A bar for work that turns out to take a while. A log file gets a line now and then."""
+    bar, due = progress_bar(transient=True), time.monotonic() + _PATIENCE
+    task = bar.add_task(plain(description), total=1)
+
+    def tell(done: float) -> None:
+        nonlocal due
+        bar.update(task, completed=done)
+        if time.monotonic() >= due and bar.console.is_terminal:
+            bar.start()
+        elif time.monotonic() >= due:
+            note(f"{description}: {done:.1%}")
+            due = time.monotonic() + 5 * _PATIENCE
+
+    try:
+        yield tell
+    finally:
+        if bar.live.is_started:
+            bar.stop()
+
+
+def track(items: Sequence[_Item], description: str) -> Iterator[_Item]:
+    """Yield the items under a bar, which takes the place of any that their work would show."""
+    from aoi_env.base.progress import listening
+
+    with progress_bar() as bar, listening(None):
+        yield from bar.track(items, description=description)
 
 
 def figure(value: float | None, digits: int = 5) -> str:

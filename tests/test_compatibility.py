@@ -4,12 +4,16 @@ import csv
 import importlib
 import inspect
 import json
+import pickle
 import shutil
+from functools import partial
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 import pytest
 import typer
+from stable_baselines3 import SAC
 
 from agents.policies import load_policy
 from agents.runs import load_run
@@ -69,3 +73,37 @@ def test_a_run_from_a_newer_release_is_refused(tmp_path, name):
     path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 99}))
     with pytest.raises(InputError, match=f"{name}.*upgrade aoi-env"):
         load_run(path.parent)
+
+
+@pytest.mark.parametrize(("case", "expected"), json.loads((STORED / "trajectories.json").read_text()).items())
+def test_a_released_id_gives_the_trajectory_that_it_gave(case, expected):
+    name, actions, copies = case.split()
+    make = gym.make if copies == "single" else partial(gym.make_vec, num_envs=int(copies))
+    env = make(f"aoi_env:AoI-{name}-v0", actions=actions, max_episode_steps=40)
+    env.reset(seed=7)
+    totals = np.zeros(3)
+    for step in range(100):
+        space = env.action_space
+        numbers = (step * 37 + 11 * np.arange(np.prod(space.shape, dtype=int))).reshape(space.shape)
+        action = np.sin(numbers) if actions == "box" else numbers % (space.nvec if space.shape else space.n)
+        seen, reward, _, truncated, info = env.step(action)
+        totals += (step + 1) * np.array([seen.sum(dtype=float), np.sum(reward), np.sum(info["cost"])])
+        if copies == "single" and truncated:
+            env.reset()
+    assert totals == pytest.approx(expected, rel=1e-7)
+
+
+def test_stored_pickles_still_load():
+    model = SAC.load(STORED / "with-model" / "model.zip", device="cpu")
+    assert model.replay_buffer_class.__name__ == "CenteringBuffer"
+    states = States(np.array([0.5, 2.0]), np.array([[0, 0], [1, 0]]), np.array([[0, 0], [1.0, 0]]))
+    ours, theirs = (load_policy(STORED / "with-model" / name, "S3")(states) for name in ("policy.npz", "model.zip"))
+    assert ours.wait == pytest.approx(theirs.wait, abs=1e-5) and (ours.activation == theirs.activation).all()
+    scenario, space = pickle.loads((STORED / "objects.pickle").read_bytes())
+    assert scenario.to_dict() == load_scenario("Satellite").to_dict() and space.sample() in space
+
+
+def test_a_sweep_finds_the_runs_of_an_earlier_release_and_of_its_defaults(aoi):
+    shutil.copytree(STORED / "sweep", "runs")
+    found = aoi("sweep", STORED / "scenario.toml", "--seeds", 1, "--steps", 8192, "--set", "checkpoints=1", "--json")
+    assert [run["status"] for run in found["runs"]] == ["skipped"] and len(list(Path("runs").iterdir())) == 1

@@ -1,10 +1,13 @@
 """Installs as users make them: in clean environments, outside the checkout. They need pip's index, and git."""
 
 import json
+import os
+import re
 import shutil
 import subprocess
 import sys
 import tempfile
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -15,7 +18,7 @@ ROOT = Path(__file__).parents[1]
 
 def run(*words, code=0, **keywords):
     done = subprocess.run(words, capture_output=True, text=True, check=False, **keywords)
-    assert done.returncode == code, done.stderr
+    assert done.returncode == code, done.stdout[-5000:] + done.stderr
     return done
 
 
@@ -88,3 +91,41 @@ def test_import_and_step_work_for_a_user_who_can_write_neither_the_install_nor_a
         done = run(sys.executable, "-c", DROP_ROOT + STEP, *libraries, cwd=folder, env={"HOME": folder})
         assert done.stdout.split() == [f"{folder}/aoi_env/__init__.py", "True"]
         assert sorted(Path(folder).rglob("*")) == before
+
+
+def test_the_oldest_versions_that_are_allowed_work(repository, wheel, tmp_path):
+    """Old builds of torch bring gigabytes of CUDA, so that bound is tested only if AOI_OLDEST_TORCH is set."""
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    needs = (
+        project["dependencies"] + project["optional-dependencies"]["train"] + project["optional-dependencies"]["ray"]
+    )
+    oldest = [need.partition(",")[0].replace(">=", "==") for need in needs]
+    if not os.environ.get("AOI_OLDEST_TORCH"):
+        pinned = re.search(r"^torch==.*", (ROOT / "constraints.txt").read_text(), re.MULTILINE)[0]
+        oldest = [pinned if each.startswith("torch") else each for each in oldest]
+    programs = tmp_path / "env" / "bin"
+    run(sys.executable, "-m", "venv", programs.parent)
+    run(programs / "pip", "install", "--no-compile", wheel, *oldest, "pytest", "pytest-xdist", "hypothesis")
+    assert "Missing argument" in run(programs / "aoi", "solve", code=2).stderr
+    tests = "aoi_env", "aoi_cli", "agents", "test_compatibility.py"
+    run(
+        programs / "pytest",
+        "-n",
+        "2",
+        "--dist",
+        "loadfile",
+        *(repository / "tests" / each for each in tests),
+        cwd=tmp_path,
+    )
+    shutil.rmtree(programs.parent)
+
+
+def test_an_editable_install_wins_over_a_folder_that_an_earlier_install_left(repository, tmp_path):
+    run(sys.executable, "-m", "venv", tmp_path / "env")
+    (next(tmp_path.glob("env/lib/*/site-packages")) / "aoi_env" / "__pycache__").mkdir(parents=True)
+    run(tmp_path / "env/bin/pip", "install", "--no-deps", "-e", repository)
+    program = "import importlib.util; print(importlib.util.find_spec('aoi_env').origin)"
+    assert (
+        run(tmp_path / "env/bin/python", "-c", program, cwd=tmp_path).stdout.strip()
+        == f"{repository}/aoi_env/__init__.py"
+    )

@@ -1,7 +1,11 @@
-"""The error that every kind of bad input raises."""
+"""The error that every kind of bad input raises, and the checks that many arguments share."""
 
 import difflib
-from collections.abc import Iterable
+import math
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import numpy as np
 
 
 class InputError(ValueError):
@@ -19,3 +23,17 @@ def brief(value: object, limit: int = 60) -> str:
     """A user's value, short enough for a message."""
     text = repr(value)
     return text if len(text) <= limit else text[: limit - 3] + "..."
+
+
+def whole_number(field: str, value: Any, least: int, most: float = math.inf) -> int:
+    """`value` as an int. A float such as 1e6 will do."""
+    if not isinstance(value, int | float | np.integer) or not least <= value <= most or value == math.inf or value % 1:
+        limit = "up" if most == math.inf else f"to {most:,}"
+        raise InputError(f"{field} is {brief(value)}; it must be a whole number from {least} {limit}.")
+    return int(value)
+
+
+def choose(field: str, value: object, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{field} is {brief(value)}. {suggest(str(value), choices)}")
+    return value

@@ -1,12 +1,15 @@
 """Reading users' files within limits, and writing ours atomically."""
 
 import codecs
+import errno
 import json
 import math
 import os
+import tempfile
+import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +25,8 @@ _MARKS = (
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp850", "cp866", "cp932", "gbk", "cp949", "cp950"]
 _CONTROL_BYTES = bytes([*range(8), *range(14, 26), *range(28, 32)])
 SNIFF_BYTES = 1 << 16
+NO_ROOM = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
+_PAUSES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 1, 2, 2, 3)  # In seconds.
 
 
 def check_file(path: Path, limit: int) -> None:
@@ -71,22 +76,54 @@ def _code_page(head: bytes) -> str:
 
 
 @contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Report a failure to write under the name that the user knows."""
+    try:
+        yield
+    except OSError as error:
+        cure = "make room" if error.errno in NO_ROOM else "check the folder and its permissions"
+        raise OSError(error.errno, f"{path}: it cannot be written ({error.strerror or error}); {cure}.") from error
+
+
+def check_writable(path: Path) -> None:
+    """Refuse, before any work is done, a file that could not be made."""
+    folder = next(each for each in path.absolute().parents if os.path.lexists(each))
+    with writing(path):
+        tempfile.TemporaryFile(dir=folder).close()
+
+
+def _replace(scratch: Path, path: Path) -> None:
+    """Windows refuses while a reader, such as a virus scanner, has either file open. That soon passes."""
+    for pause in _PAUSES:
+        with suppress(PermissionError):
+            return os.replace(scratch, path)
+        time.sleep(pause)
+    os.replace(scratch, path)
+
+
+@contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """Yield a scratch path that replaces `path` only once the block has written it whole."""
-    path.parent.mkdir(parents=True, exist_ok=True)
     scratch = path.with_name(f".partial-{uuid.uuid4().hex[:12]}{path.suffix}")
     try:
-        yield scratch
-        with scratch.open("rb+") as file:
-            os.fsync(file.fileno())
-        scratch.replace(path)
+        with writing(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            yield scratch
+            with scratch.open("rb+") as file:
+                os.fsync(file.fileno())
+            _replace(scratch, path)
     finally:
-        scratch.unlink(missing_ok=True)
+        with suppress(OSError):
+            scratch.unlink()
+
+
+def write_bytes(path: Path, content: bytes | memoryview) -> None:
+    with atomic(path) as scratch:
+        scratch.write_bytes(content)
 
 
 def write_text(path: Path, text: str) -> None:
-    with atomic(path) as scratch:
-        scratch.write_text(text, encoding="utf-8", newline="")
+    write_bytes(path, text.encode())
 
 
 def strict_json(value: Any) -> str:

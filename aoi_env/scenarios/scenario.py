@@ -1,8 +1,6 @@
 """A scenario: the routes' delay laws and the two costs."""
 
-import hashlib
 import math
-from functools import lru_cache
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -133,12 +131,3 @@ class Scenario(BaseModel):
     def to_dict(self) -> dict[str, Any]:
         """JSON-ready content that `load_scenario` reads back. It carries the samples of its traces."""
         return {"format_version": FORMAT_VERSION} | self.model_dump(mode="json", exclude_none=True)
-
-
-@lru_cache(maxsize=64)
-def fingerprint(scenario: Scenario) -> str:
-    """A digest of the costs and the delay laws. Names and file paths do not enter it."""
-    digest = hashlib.sha256(repr((scenario.sampling_cost, scenario.transmission_cost)).encode())
-    for route in scenario.routes:
-        digest.update(hashlib.sha256(np.concatenate(route.pieces()).tobytes()).digest())
-    return digest.hexdigest()

@@ -50,17 +50,17 @@ class Recording:
         return abs(self.correlation) > max(CORRELATED, 2.5 / np.sqrt(max(len(self.delivered), 1)))
 
     @cached_property
-    def _digest(self) -> bytes:
+    def digest(self) -> bytes:
         digest = hashlib.sha256(np.ascontiguousarray(self.delays).data)
         digest.update(b"" if self.seconds is None else self.seconds.tobytes())
         digest.update(repr((self.unit, self.resolution)).encode())
         return digest.digest()
 
     def __hash__(self) -> int:
-        return hash(self._digest)
+        return hash(self.digest)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Recording) and self._digest == other._digest
+        return isinstance(other, Recording) and self.digest == other.digest
 
     def pack(self) -> dict[str, Any]:
         """The samples as JSON: little-endian float64, deflated, in base64."""

@@ -1,0 +1,61 @@
+"""When two scenarios are the same. Names and file paths never matter."""
+
+import hashlib
+import json
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel
+
+from aoi_env.laws.parametric import ScipyLaw
+from aoi_env.scenarios.scenario import Scenario
+from aoi_env.traces.law import Trace
+from aoi_env.traces.recording import Recording
+
+_LABELS = {"name", "replay", "file", "column", "decimal"}
+
+
+def _stated(value: Any) -> Any:
+    """The numbers that the user stated. Defaults are left out, so that a new key leaves old digests as they are."""
+    if isinstance(value, ScipyLaw):
+        try:
+            return value.model_dump()
+        except ValueError:  # A law without a name cannot be stored either, so its digest need not last.
+            return hashlib.sha256(np.concatenate(value.pieces()).tobytes()).hexdigest()
+    if isinstance(value, BaseModel):
+        fields = type(value).model_fields
+        kept = [key for key in fields if key == "law" or getattr(value, key) != fields[key].default]
+        return {key: _stated(getattr(value, key)) for key in kept if key not in _LABELS}
+    if isinstance(value, Recording):
+        return value.digest.hex()
+    return [_stated(each) for each in value] if isinstance(value, tuple) else value
+
+
+@lru_cache(maxsize=64)
+def fingerprint(scenario: Scenario) -> str:
+    """A digest of the costs and the laws as stated. Nothing computed enters it, so every library version agrees."""
+    return hashlib.sha256(json.dumps(_stated(scenario), sort_keys=True).encode()).hexdigest()
+
+
+def same_problem(one: Scenario, other: Scenario) -> bool:
+    """Whether the costs and the delay laws agree, however they were written. Replay may differ."""
+
+    def terms(scenario: Scenario) -> list[Any]:
+        return [scenario.sampling_cost, scenario.transmission_cost, len(scenario.routes)]
+
+    return terms(one) == terms(other) and all(
+        ours == theirs or all(map(np.array_equal, ours.pieces(), theirs.pieces()))
+        for ours, theirs in zip(one.routes, other.routes, strict=True)
+    )
+
+
+def same_dynamics(one: Scenario, other: Scenario) -> bool:
+    """Like `same_problem`, and both replay the same sequences, or neither replays."""
+    if one.replay != other.replay or not same_problem(one, other):
+        return False
+    return not one.replay or all(
+        all(map(np.array_equal, ours.timeline(), theirs.timeline()))
+        for ours, theirs in zip(one.routes, other.routes, strict=True)
+        if isinstance(ours, Trace) and isinstance(theirs, Trace)
+    )
