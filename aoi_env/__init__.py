@@ -6,8 +6,10 @@ from aoi_env.base.errors import InputError
 from aoi_env.env import AoIEnv
 from aoi_env.kernel.dynamics import Event
 from aoi_env.moved import keep_old_names
-from aoi_env.policies.policy import Decisions, Policy, Predictor, from_predict
-from aoi_env.policies.simulation import Performance, simulate
+from aoi_env.policies.adapters import Predictor, from_predict
+from aoi_env.policies.measuring import Performance
+from aoi_env.policies.policy import Decisions, Policy
+from aoi_env.policies.simulation import simulate
 from aoi_env.scenarios.builtin import REFERENCE_RATES
 from aoi_env.scenarios.loading import load_scenario
 from aoi_env.scenarios.scenario import Scenario
@@ -48,4 +50,4 @@ def _register(env_id: str, **kwargs: object) -> None:
 keep_old_names()
 _register("AoI-v0")
 for _name, _rate in REFERENCE_RATES.items():
-    _register(f"AoI-{_name}-v0", scenario=_name, reference_rate=_rate)
+    _register(f"AoI-{_name}-v0", scenario=_name, reference_rate=_rate, registered_as=_name)

@@ -4,18 +4,19 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.error import ResetNeeded
 
+from aoi_env.base.arrays import Bools
+from aoi_env.core import Core
 from aoi_env.kernel.dynamics import new_state
 from aoi_env.kernel.sampling import stream_key
-from aoi_env.kernel.stepping import reset_lanes, step_one
+from aoi_env.kernel.stepping import step_one
 from aoi_env.scenarios.loading import ScenarioLike
 from aoi_env.spaces.actions import WaitBuckets
+from aoi_env.spaces.observations import States
 from aoi_env.spaces.task import RENDER_MODES, Task
-from aoi_env.views.render import Viewer
 
 
-class AoIEnv(gym.Env[Any, Any]):
+class AoIEnv(Core, gym.Env[Any, Any]):
     """Keep a receiver's information fresh over N routes, at a cost for each sample and each transmission.
 
     A step is one decision epoch. The agent chooses a wait and a set of routes. If a packet arrives first, or just as
@@ -54,47 +55,79 @@ class AoIEnv(gym.Env[Any, Any]):
         reward: str = "centered",
         reference_rate: float | None = None,
         render_mode: str | None = None,
+        registered_as: str | None = None,
     ) -> None:
-        self.task = task = Task(scenario, actions, wait_buckets, observation, reward, reference_rate)
-        self.scenario, self.time_scale = task.scenario, task.tables.scale
-        self.wait_buckets = task.actions.buckets.copy()
+        task = Task(scenario, actions, wait_buckets, observation, reward, reference_rate, registered_as)
+        self._begin(task, 1, render_mode, self.metadata["render_fps"])
         self.action_space, self.observation_space = task.actions.space, task.observations.space
         self.render_mode = render_mode
-        self._viewer = None if render_mode is None else Viewer(task, render_mode, self.metadata["render_fps"])
-        self._setup = task.setup()
-        self._state = new_state(1, task.routes)
-        self._streams = np.zeros(1, dtype=np.uint64)
-        self._shape = (1, task.observations.width)
         self._keyed_from: np.random.Generator | None = None
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        """Begin an episode at age 0, or at `options["state"]` as `set_state` takes it. A `seed` fixes all draws.
+
+        Returns the observation and an `info` of zeros. Any other option draws a warning.
+        """
+        start = self._checked_options(options, ("state",)).get("state")
+        self._check_labels()
         super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
         if self._keyed_from is not self.np_random:  # A seed, or a generator that the user has set, starts afresh.
-            self._keyed_from = self.np_random
+            self._keyed_from, self._is_copy = self.np_random, False
             self._streams[0] = stream_key(self.np_random)
             self._state = new_state(1, self.task.routes)
-        rows = np.empty(self._shape, dtype=np.float32)
-        reset_lanes(self._setup, self._state, self._streams, np.ones(1, dtype=bool), rows)
-        if self._viewer:
-            self._viewer.record(self._state, 0.0, 0)
+        rows = self._restart(np.ones(1, dtype=bool), start)
         info = {"duration": 0.0, "cost": 0.0, "age_area": 0.0, "impulse_cost": 0.0, "event": 0}
         return self.task.observations.present(rows[0]), info
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        if self._keyed_from is None:
-            raise ResetNeeded("call reset before step")
+        """Take one decision. An invalid `action` raises `InputError`, and leaves the state as it was."""
         wait, mask = self.task.actions.decode_one(action)
+        if self._keyed_from is not self._np_random or not self._started:
+            self._redraw(self._visible(), self.np_random)
+            self._keyed_from, self._is_copy = self.np_random, False
+        before = None if self._log is None else self._state.copy()
         rows = np.empty(self._shape, np.float32)
         reward, duration, area, impulse, sent = step_one(self._setup, self._state, self._streams, wait, mask, rows)
         event = 1 if sent else 2
-        if self._viewer:
-            self._viewer.record(self._state, duration, event)
+        if self._log is not None:
+            self._log.append((before, wait, mask, duration, area, impulse, event))
+        if self._viewers:
+            self._viewers[0].record(self._state, duration, event)
         info = {"duration": duration, "cost": area + impulse, "age_area": area, "impulse_cost": impulse, "event": event}
         return self.task.observations.present(rows[0]), reward, False, False, info
 
+    def get_state(self) -> States:
+        """What the sender can see, as `States` without the batch axis: a float, N flags and N service ages."""
+        age, busy, service_age = self._visible()
+        return States(age[0], busy[0], service_age[0])
+
+    def set_state(self, state: Any, seed: int | None = None) -> Any:
+        """Go to a state, and draw each packet's delay afresh, given that it has not arrived yet. It may be lost.
+
+        Args:
+            state: What `get_state` returned, or a dict with `age`, `busy` and `service_age`.
+            seed: Fixes these draws and all later ones. Without it, the env's generator goes on; a copy takes a new one.
+
+        Returns:
+            The observation of that state.
+
+        Raises:
+            InputError: If the state is malformed, or cannot occur.
+        """
+        return self.task.observations.present(self._set_state(state, seed)[0])
+
+    def action_masks(self) -> Bools:
+        """Flags as MaskablePPO takes them. They rule out resending at once on a route that has just been sent on.
+
+        Raises `InputError` unless the actions are discrete.
+        """
+        return self._allowed()[0]
+
     def render(self) -> Any:
-        return self._viewer.render() if self._viewer else None
+        """The last 40 steps, in the form of `render_mode`."""
+        return self._viewers[0].render() if self._viewers else None
 
     def close(self) -> None:
-        if self._viewer:
-            self._viewer.close()
+        """Close the window, if there is one."""
+        for viewer in self._viewers:
+            viewer.close()

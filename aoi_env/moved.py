@@ -10,7 +10,7 @@ _MOVED = {
     "observations": "spaces.observations",
     "policy": "policies.policy",
     "scenario": "scenarios.scenario",
-    "simulation": "policies.simulation",
+    "simulation": "policies.measuring",
 }
 
 

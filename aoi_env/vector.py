@@ -11,16 +11,17 @@ from gymnasium.vector.utils import batch_space
 
 from aoi_env.base.arrays import Array, Bools, Floats, Ints
 from aoi_env.base.errors import InputError, brief
-from aoi_env.kernel.dynamics import RECENT_COST, RECENT_TIME, STEPS, new_state
+from aoi_env.core import Core
+from aoi_env.kernel.dynamics import RECENT_COST, RECENT_TIME, STEPS
 from aoi_env.kernel.sampling import seeded_key
-from aoi_env.kernel.stepping import AGE_AREA, COST, DURATION, IMPULSE_COST, REWARD, reset_lanes, step_all
+from aoi_env.kernel.stepping import AGE_AREA, COST, DURATION, IMPULSE_COST, REWARD, step_all
 from aoi_env.scenarios.loading import ScenarioLike
 from aoi_env.spaces.actions import WaitBuckets
+from aoi_env.spaces.observations import States, visible
 from aoi_env.spaces.task import EPISODE_STEPS, RENDER_MODES, Task
-from aoi_env.views.render import Viewer
 
 
-class AoIVectorEnv(VectorEnv):
+class AoIVectorEnv(Core, VectorEnv):
     """`num_envs` copies of `AoIEnv`. With the same seeds it returns what a `SyncVectorEnv` of them returns.
 
     It truncates by itself after `max_episode_steps` (None or -1: never), and supports the three autoreset modes.
@@ -41,6 +42,7 @@ class AoIVectorEnv(VectorEnv):
         render_mode: str | None = None,
         max_episode_steps: int | None = EPISODE_STEPS,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        registered_as: str | None = None,
     ) -> None:
         if not isinstance(num_envs, int | np.integer) or num_envs < 1:
             raise InputError(f"num_envs is {brief(num_envs)}; it must be a whole number from 1 up.")
@@ -52,37 +54,39 @@ class AoIVectorEnv(VectorEnv):
         except ValueError:
             choices = ", ".join(mode.value for mode in AutoresetMode)
             raise InputError(f"autoreset_mode is {brief(autoreset_mode)}; it must be one of {choices}.") from None
-        self.task = task = Task(scenario, actions, wait_buckets, observation, reward, reference_rate)
+        task = Task(scenario, actions, wait_buckets, observation, reward, reference_rate, registered_as)
         self.num_envs, self.render_mode = int(num_envs), render_mode
         self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
-        self.scenario, self.time_scale = task.scenario, task.tables.scale
-        self.wait_buckets = task.actions.buckets.copy()
         self.single_action_space, self.single_observation_space = task.actions.space, task.observations.space
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self._step_limit = limit
-        self._setup = task.setup(limit, self.autoreset_mode is AutoresetMode.NEXT_STEP)
-        self._state = new_state(self.num_envs, task.routes)
-        self._streams = np.random.default_rng().integers(2**64, size=self.num_envs, dtype=np.uint64)
-        self._shape = (self.num_envs, task.observations.width)
+        next_step = self.autoreset_mode is AutoresetMode.NEXT_STEP
+        self._begin(
+            task, self.num_envs, render_mode, self.metadata["render_fps"], step_limit=limit, restart_next_step=next_step
+        )
+        self._streams[:] = self.np_random.integers(2**64, size=self.num_envs, dtype=np.uint64)
+        self._keyed_from = self.np_random
         self._everywhere = np.ones((5, self.num_envs), dtype=bool)
-        self._started = False
-        fps = self.metadata["render_fps"]
-        self._viewers = [] if render_mode is None else [Viewer(task, render_mode, fps) for _ in range(num_envs)]
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        chosen = np.asarray((options or {}).get("reset_mask", self._everywhere[0]))
+        """Begin an episode in every copy, or in those of `options["reset_mask"]`; at `options["state"]`, if given.
+
+        Copy k takes `seed` + k, or entry k of a list. Returns the observations and the infos.
+        """
+        given = self._checked_options(options, ("reset_mask", "state"))
+        chosen = np.asarray(given.get("reset_mask", self._everywhere[0]))
         if chosen.shape != (self.num_envs,) or chosen.dtype != bool:
             raise InputError(f"options['reset_mask'] must be a bool array of shape ({self.num_envs},).")
+        self._follow_generator()
         seeds = self._seeds(seed)
         keys = {lane: seeded_key(each) for lane, each in enumerate(seeds) if each is not None and chosen[lane]}
         for lane, key in keys.items():
             self._streams[lane] = key
             self._state[lane, [RECENT_COST, RECENT_TIME]] = 0.0
-        self._started = True
-        rows = self._restart(chosen)
+        rows = self._restart(chosen, given.get("state"))
         figures, events = np.zeros((5, self.num_envs)), np.zeros(self.num_envs, dtype=np.int64)
         return self.task.observations.present(rows), _infos(figures, events, self._everywhere & chosen)
 
@@ -91,29 +95,33 @@ class AoIVectorEnv(VectorEnv):
             return []
         if isinstance(seed, int | np.integer):
             super().reset(seed=int(seed))
+            self._keyed_from, self._is_copy = self.np_random, False
             return range(int(seed), int(seed) + self.num_envs)
         if len(seed) != self.num_envs:
             raise InputError(f"seed has {len(seed)} entries; it must have one for each of the {self.num_envs} envs.")
         return [None if each is None else int(each) for each in seed]
 
-    def _restart(self, chosen: Bools) -> Array:
-        rows = np.empty(self._shape, dtype=np.float32)
-        reset_lanes(self._setup, self._state, self._streams, chosen, rows)
-        for lane, viewer in enumerate(self._viewers):
-            if chosen[lane]:
-                viewer.record(self._state[lane : lane + 1], 0.0, 0)
-        return rows
+    def _follow_generator(self) -> None:
+        """A generator that the user has set takes over all draws, those of the packets under way too."""
+        if self._keyed_from is not self._np_random:
+            self._redraw(visible(self._state), self.np_random)
+            self._keyed_from, self._is_copy = self.np_random, False
 
     def step(self, actions: Any) -> tuple[Any, Floats, Bools, Bools, dict[str, Any]]:
+        """Take one decision in every copy. Invalid `actions` raise `InputError`, and leave the state as it was."""
         lanes = self.num_envs
         if not self._started:
             raise ResetNeeded("call reset before step")
         if self.autoreset_mode is AutoresetMode.DISABLED and self._state[:, STEPS].max() >= self._step_limit:
             raise ResetNeeded("autoreset is disabled and an env was truncated; reset it with options['reset_mask']")
         waits, masks = self.task.actions.decode(actions, lanes)
+        self._follow_generator()
+        before = None if self._log is None else self._state.copy()
         rows, figures = np.empty(self._shape, np.float32), np.empty((5, lanes))
         events, truncated = np.empty(lanes, np.int64), np.empty(lanes, bool)
         ended = step_all(self._setup, self._state, self._streams, waits, masks, (rows, figures, events, truncated))
+        if self._log is not None:  # Copies, since wrappers may change what they are given.
+            self._log.append((before, waits.copy(), masks, *figures[[DURATION, AGE_AREA, IMPULSE_COST]], events.copy()))
         for lane, viewer in enumerate(self._viewers):
             viewer.record(self._state[lane : lane + 1], figures[DURATION, lane], events[lane])
         infos = _infos(figures, events, self._everywhere.copy())
@@ -130,14 +138,28 @@ class AoIVectorEnv(VectorEnv):
             rows = self._restart(truncated)
         return self.task.observations.present(rows), figures[REWARD], np.zeros(lanes, bool), truncated, infos
 
+    def get_state(self) -> States:
+        """What the sender can see in each copy, as a batch of `States`."""
+        return self._visible()
+
+    def set_state(self, state: Any, seed: int | None = None) -> Any:
+        """`AoIEnv.set_state` for a batch; one `state` serves all copies, each with draws of its own from `seed`."""
+        return self.task.observations.present(self._set_state(state, seed))
+
+    def action_masks(self) -> Bools:
+        """`AoIEnv.action_masks`, with a row for each copy."""
+        return self._allowed()
+
     def carried_arrays(self) -> dict[str, Array]:
-        """For checkpoints: views of all that carries over from one step to the next, the drawn delays included."""
+        """Internal: views of all that carries over from one step to the next, the drawn delays included."""
         return {"state": self._state, "streams": self._streams.view(np.int64)}
 
     def render(self) -> Any:
+        """Each copy's last 40 steps, in the form of `render_mode`."""
         return tuple(viewer.render() for viewer in self._viewers) if self._viewers else None
 
     def close_extras(self, **kwargs: Any) -> None:
+        """Close the windows, if there are any."""
         for viewer in getattr(self, "_viewers", []):  # Older Gymnasium also closes an env whose __init__ failed.
             viewer.close()
 

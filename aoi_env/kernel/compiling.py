@@ -22,6 +22,7 @@ from numba.core import caching
 
 from aoi_env.base import caches
 
+_NEWEST_TESTED = (0, 68)
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
@@ -80,7 +81,10 @@ class _Cache(caching.FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
-            return super().load_overload(sig, target_context)
+            if numba.version_info.short > _NEWEST_TESTED:
+                return super().load_overload(sig, target_context)
+            # numba would first import all that compiling needs, which takes a third of a second.
+            return self._load_overload(sig, target_context)
         except Exception:  # Unpickling a damaged file can raise anything.
             with contextlib.suppress(OSError):
                 self.flush()

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from aoi_env.base.arrays import Array, Floats
-from aoi_env.kernel.compiling import hot
-from aoi_env.kernel.sampling import LONGEST_WAIT, Tables, draw_delay, uniform
+from aoi_env.kernel.compiling import hot, routine
+from aoi_env.kernel.sampling import LONGEST_WAIT, Tables, draw_delay, draw_delay_beyond, uniform
 
 AGE, CLOCK, RECENT_COST, RECENT_TIME, STEPS, SERVICE = range(6)
 IDLE = np.inf
@@ -83,3 +83,33 @@ def advance(
             state[lane, delays + route] = draw_delay(tables, route, streams, lane, state[lane, CLOCK])
             impulse += tables.transmission_cost
     return duration, area, impulse, True
+
+
+@routine
+def _redraw_lane(tables: Tables, state: Floats, streams: Array, lane: int) -> bool:
+    routes, longest = len(tables.periods), max(tables.periods)
+    for _ in range(1_000_000 if longest > 0 else 1):  # In a replay, try times of the trace until one fits.
+        fits = True
+        state[lane, CLOCK] = longest * uniform(streams, lane) if longest > 0 else 0.0
+        for route in range(routes):
+            service_age, period = state[lane, SERVICE + route], tables.periods[route]
+            if state[lane, SERVICE + routes + route] == IDLE:
+                continue
+            if period > 0:
+                delay = draw_delay(tables, route, streams, lane, (state[lane, CLOCK] - service_age) % period)
+            else:
+                delay = draw_delay_beyond(tables, route, streams, lane, service_age)
+            state[lane, SERVICE + routes + route] = delay
+            fits &= delay >= service_age if period == 0 else delay > service_age or service_age == 0
+        if fits:
+            return True
+    return False
+
+
+@routine
+def redraw(tables: Tables, state: Floats, streams: Array) -> int:
+    """Draw afresh all that the sender cannot see. Returns the first lane whose packets cannot be so old, or -1."""
+    for lane in range(len(state)):
+        if not _redraw_lane(tables, state, streams, lane):
+            return lane
+    return -1

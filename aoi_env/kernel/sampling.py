@@ -10,7 +10,7 @@ import numpy as np
 from gymnasium.utils import seeding
 
 from aoi_env.base.arrays import Array, Floats
-from aoi_env.kernel.compiling import hot
+from aoi_env.kernel.compiling import hot, routine
 from aoi_env.laws.parametric import Law
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import time_scale
@@ -107,3 +107,32 @@ def draw_delay(tables: Tables, route: int, streams: Array, lane: Any, clock: flo
     while level >= tables.pieces[piece, _END]:
         piece += np.uint64(1)
     return tables.pieces[piece, _BASE] + tables.pieces[piece, _SLOPE] * (level - tables.pieces[piece, _START])
+
+
+@hot
+def _mass_beyond(tables: Tables, piece: Any, time: float) -> float:
+    """The probability of those delays in a piece that are above `time`."""
+    mass = min(tables.pieces[piece, _END], 1.0) - tables.pieces[piece, _START]
+    low, slope = tables.pieces[piece, _BASE], tables.pieces[piece, _SLOPE]
+    return mass if low > time else max(mass - (time - low) / slope, 0.0) if slope > 0 else 0.0
+
+
+@routine
+def draw_delay_beyond(tables: Tables, route: int, streams: Array, lane: Any, service_age: float) -> float:
+    """An independent delay, given that the packet is still under way. NaN if it cannot be."""
+    for _ in range(32):
+        delay = draw_delay(tables, route, streams, lane, 0.0)
+        if delay > service_age or service_age == 0:
+            return delay
+    # Far out in the tail, go through the pieces. Those of a mixture are not in order.
+    first, end = np.int64(tables.guide[route, 0]), np.int64(tables.guide[route, -1]) + 1
+    remaining = 0.0
+    for piece in range(first, end):
+        remaining += _mass_beyond(tables, piece, service_age)
+    remaining *= uniform(streams, lane)
+    for piece in range(first, end):
+        mass = _mass_beyond(tables, piece, service_age)
+        if remaining < mass:
+            return max(tables.pieces[piece, _BASE], service_age) + tables.pieces[piece, _SLOPE] * remaining
+        remaining -= mass
+    return np.nan

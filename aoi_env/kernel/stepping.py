@@ -20,8 +20,10 @@ class StepOptions(NamedTuple):
     centered: bool
     reference_rate: float  # NaN for the running rate.
     scaled: bool
+    spaced: bool  # Whether an action holds a spacing in place of a wait.
     step_limit: float
     restart_next_step: bool
+    continuing: bool  # Whether an episode starts where the last one ended, and not at age 0.
 
 
 @hot
@@ -52,11 +54,30 @@ def _reward(tables: Tables, options: StepOptions, state: Floats, lane: Any, dura
 
 
 @hot
+def _wait(tables: Tables, options: StepOptions, state: Floats, lane: Any, chosen: float) -> float:
+    """A spacing is the age of the newest sample, delivered or under way, at which to send."""
+    if not options.spaced:
+        return chosen
+    routes, newest = len(tables.periods), state[lane, AGE]
+    for route in range(routes):
+        newest = min(newest, state[lane, SERVICE + route] if state[lane, SERVICE + routes + route] < IDLE else np.inf)
+    return max(chosen - newest, 0.0)
+
+
+@hot
+def _next_episode(tables: Tables, options: StepOptions, state: Floats, streams: Array, lane: Any) -> None:
+    state[lane, STEPS] = 0.0
+    if not options.continuing:
+        restart(tables, state, streams, lane)
+
+
+@hot
 def step_one(
     setup: Any, state: Floats, streams: Array, wait: float, mask: int, observation: Array
 ) -> tuple[float, float, float, float, bool]:
-    """`setup` holds the fields of Tables and StepOptions as plain tuples, which cross into compiled code much faster."""
+    """`setup` holds Tables and StepOptions as plain tuples, which cross into compiled code much faster."""
     tables, options = Tables(*setup[0]), StepOptions(*setup[1])
+    wait = _wait(tables, options, state, 0, wait)
     duration, area, impulse, sent = advance(tables, state, streams, 0, wait, mask)
     _observe(tables, options, state, 0, observation)
     return _reward(tables, options, state, 0, duration, area + impulse), duration, area, impulse, sent
@@ -73,11 +94,12 @@ def step_all(
     for index in range(len(state)):
         lane = np.uint64(index)
         if options.restart_next_step and state[lane, STEPS] >= options.step_limit:
-            restart(tables, state, streams, lane)
+            _next_episode(tables, options, state, streams, lane)
             reward = duration = area = impulse = 0.0
             events[lane] = 0
         else:
-            duration, area, impulse, sent = advance(tables, state, streams, lane, waits[lane], masks[lane])
+            wait = _wait(tables, options, state, lane, waits[lane])
+            duration, area, impulse, sent = advance(tables, state, streams, lane, wait, masks[lane])
             reward = _reward(tables, options, state, lane, duration, area + impulse)
             state[lane, STEPS] += 1
             events[lane] = 1 if sent else 2
@@ -95,5 +117,5 @@ def reset_lanes(setup: Any, state: Floats, streams: Array, chosen: Bools, observ
     tables, options = Tables(*setup[0]), StepOptions(*setup[1])
     for lane in range(len(state)):
         if chosen[lane]:
-            restart(tables, state, streams, lane)
+            _next_episode(tables, options, state, streams, lane)
         _observe(tables, options, state, lane, observations)

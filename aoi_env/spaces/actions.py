@@ -1,4 +1,4 @@
-"""The four action modes: their spaces, and the way from an action to a wait and a route mask, and back."""
+"""The action modes: their spaces, and the way from an action to a wait and a route mask, and back."""
 
 import math
 from collections.abc import Sequence
@@ -10,14 +10,15 @@ from gymnasium.vector.utils import batch_space, iterate
 
 from aoi_env.base.arrays import Array, Bools, Floats, Ints
 from aoi_env.base.errors import InputError, brief
-from aoi_env.kernel.coding import look_up, pack_bits
+from aoi_env.kernel.coding import look_up, look_up_leads, pack_bits
+from aoi_env.spaces.observations import States
 
 DEFAULT_BUCKETS = 32
 MAX_BUCKETS = 4096
 WaitBuckets = int | Sequence[float] | Floats | None
 
 
-def make_buckets(wait_buckets: WaitBuckets, scale: float) -> Floats:
+def make_buckets(wait_buckets: WaitBuckets, scale: float, spaced: bool = False) -> Floats:
     """The waits an agent chooses from: a default grid, one with that many waits, or the waits themselves."""
     if wait_buckets is None:
         wait_buckets = DEFAULT_BUCKETS
@@ -25,6 +26,8 @@ def make_buckets(wait_buckets: WaitBuckets, scale: float) -> Floats:
         if not 2 <= wait_buckets <= MAX_BUCKETS:
             raise InputError(f"wait_buckets is {wait_buckets}; a count must be from 2 to {MAX_BUCKETS}.")
         # Even steps near 0 that turn geometric. The last is above the period of any best blind sender.
+        if spaced:
+            return 0.1 * scale * np.expm1(np.linspace(0, math.log1p(2 / 0.1), wait_buckets + 1)[1:])
         return 0.15 * scale * np.expm1(np.linspace(0, math.log1p(2 / 0.15), wait_buckets))
     try:
         waits = np.array(wait_buckets, dtype=float)
@@ -34,6 +37,8 @@ def make_buckets(wait_buckets: WaitBuckets, scale: float) -> Floats:
         raise InputError(f"wait_buckets is {brief(wait_buckets)}; it must be a count, or 1 to {MAX_BUCKETS} waits.")
     if not (np.isfinite(waits).all() and waits[0] >= 0 and waits[-1] > 0 and (np.diff(waits) > 0).all()):
         raise InputError(f"wait_buckets is {brief(wait_buckets)}; the waits must be finite, from 0 up, and rising.")
+    if spaced and waits[0] == 0:
+        raise InputError(f"wait_buckets is {brief(wait_buckets)}; spacings must be above 0, or the clock could stop.")
     return waits
 
 
@@ -80,6 +85,7 @@ class Actions:
     """An action mode."""
 
     space: spaces.Space[Any]
+    spaced = False  # Whether what `decode` and `encode` call a wait is a spacing.
 
     def __init__(self, buckets: Floats, routes: int) -> None:
         self.buckets, self.routes, self.sets = buckets, routes, (1 << routes) - 1
@@ -100,6 +106,24 @@ class Actions:
     def decode_one(self, action: Any) -> tuple[float, int]:
         waits, masks = self.decode(action, 1)
         return waits.item(), masks.item()
+
+    def to_decisions(self, actions: Any, states: States) -> tuple[Floats, Ints]:
+        """The waits and masks that a batch of actions stands for in these states."""
+        waits, masks = self.decode(actions, len(states.age))
+        return self.to_waits(waits, states), masks
+
+    def to_waits(self, decoded: Floats, states: States) -> Floats:
+        return np.maximum(decoded - states.newest, 0.0) if self.spaced else decoded
+
+    def from_decisions(self, waits: Floats, masks: Ints, states: States) -> Any:
+        """The batch of actions that comes nearest to these decisions in these states."""
+        if self.spaced:  # The shortest spacing has passed already wherever any has.
+            waits = np.where(waits > 0, waits + states.newest, 0.0)
+        return self.encode(waits, masks)
+
+    def allowed(self, fresh: Ints) -> Bools:
+        """For each mask of routes that have just been sent on: which choices keep the clock going."""
+        raise InputError('action_masks needs discrete actions: "pair", "flat" or "spacing".')
 
     def _position(self, waits: Floats) -> Floats:
         return np.interp(waits, self.buckets, np.arange(len(self.buckets)))
@@ -123,6 +147,10 @@ class PairActions(Actions):
     def encode(self, waits: Floats, masks: Ints) -> Any:
         return np.column_stack([np.rint(self._position(waits)).astype(np.int64), masks - 1])
 
+    def allowed(self, fresh: Ints) -> Bools:
+        # The two parts are masked apart, so the wait of 0 goes for all routes. Those could have joined the last send.
+        return np.hstack([(self.buckets > 0) | (fresh[:, None] == 0), np.ones((len(fresh), self.sets), dtype=bool)])
+
     def decode_one(self, action: Any) -> tuple[float, int]:
         if type(action) is np.ndarray and action.shape == (2,):
             bucket, index = action.tolist()
@@ -145,6 +173,10 @@ class FlatActions(Actions):
     def encode(self, waits: Floats, masks: Ints) -> Any:
         return np.rint(self._position(waits)).astype(np.int64) * self.sets + masks - 1
 
+    def allowed(self, fresh: Ints) -> Bools:
+        spares = fresh[:, None, None] & np.arange(1, self.sets + 1) == 0
+        return ((self.buckets > 0)[:, None] | spares).reshape(len(fresh), -1)
+
     def decode_one(self, action: Any) -> tuple[float, int]:
         if isinstance(action, int | np.integer) and 0 <= action < len(self._waits) * self.sets:
             bucket, index = divmod(int(action), self.sets)
@@ -156,20 +188,81 @@ class BoxActions(Actions):
     def _space(self) -> spaces.Space[Any]:
         return spaces.Box(-1.0, 1.0, (1 + self.routes,), np.float32)
 
+    def _field(self, entry: int) -> str:
+        return f"the activation of route {entry}" if entry else "the wait"
+
+    def _split(self, points: Floats) -> tuple[Floats, Ints]:
+        """The positions along the buckets, from -1 to 1, and the masks."""
+        masks = to_masks(points[:, 1:] > 0)
+        return points[:, 0], np.where(masks > 0, masks, 1 << points[:, 1:].argmax(axis=1))
+
+    def _join(self, positions: Floats, masks: Ints) -> list[Array]:
+        return [positions, to_activation(masks, self.routes)]
+
     def decode(self, actions: Any, lanes: int) -> tuple[Floats, Ints]:
-        points = _array(actions, (lanes, 1 + self.routes), "action")
+        points = _array(actions, (lanes, *(self.space.shape or ())), "action")
         inside = np.abs(points) <= 1 + 1e-6
         if not inside.all():
             lane, entry = np.argwhere(~inside)[0]
-            field = f"the activation of route {entry}" if entry else "the wait"
+            field = self._field(entry)
             raise InputError(f"action[{entry}], {field}, is {points[lane, entry]:g}; it must be from -1 to 1.")
-        waits = np.interp((points[:, 0] + 1) / 2 * (len(self.buckets) - 1), np.arange(len(self.buckets)), self.buckets)
-        masks = to_masks(points[:, 1:] > 0)
-        return waits, np.where(masks > 0, masks, 1 << points[:, 1:].argmax(axis=1))
+        positions, masks = self._split(points)
+        return np.interp(
+            (positions + 1) / 2 * (len(self.buckets) - 1), np.arange(len(self.buckets)), self.buckets
+        ), masks
 
     def encode(self, waits: Floats, masks: Ints) -> Any:
         position = self._position(waits) / max(len(self.buckets) - 1, 1)
-        return (2 * np.column_stack([position, to_activation(masks, self.routes)]) - 1).astype(np.float32)
+        return (2 * np.column_stack(self._join(position, masks)) - 1).astype(np.float32)
+
+
+def _lead_and_others(masks: Ints, routes: int) -> tuple[Bools, Bools]:
+    lowest = masks & -masks
+    return to_activation(lowest, routes), to_activation(masks - lowest, routes)
+
+
+class SpacingActions(Actions):
+    spaced = True
+
+    def _space(self) -> spaces.Space[Any]:
+        return spaces.MultiDiscrete([len(self.buckets), self.routes, *[2] * self.routes])
+
+    def decode(self, actions: Any, lanes: int) -> tuple[Floats, Ints]:
+        rows = _array(actions, (lanes, 2 + self.routes), "action (spacing bucket, lead route, a bit each)", whole=True)
+        waits, masks = np.empty(lanes), np.empty(lanes, dtype=np.int64)
+        lane = look_up_leads(rows, self.buckets, waits, masks)
+        if lane < 0:
+            return waits, masks
+        counts = np.array([len(self.buckets), self.routes, *[2] * self.routes])
+        entry = int(np.argmax((rows[lane] < 0) | (rows[lane] >= counts)))
+        field = ("the spacing bucket", "the lead route", f"the bit of route {entry - 1}")[min(entry, 2)]
+        raise InputError(f"action[{entry}], {field}, is {rows[lane, entry]}; it must be from 0 to {counts[entry] - 1}.")
+
+    def encode(self, waits: Floats, masks: Ints) -> Any:
+        lead, others = _lead_and_others(masks, self.routes)
+        return np.column_stack([np.rint(self._position(waits)).astype(np.int64), lead.argmax(axis=1), others])
+
+    def allowed(self, fresh: Ints) -> Bools:
+        return np.ones((len(fresh), len(self.buckets) + 3 * self.routes), dtype=bool)
+
+
+class SpacingBoxActions(BoxActions):
+    spaced = True
+    JOINS_ABOVE = 0.5  # So that a random action uses few routes.
+
+    def _space(self) -> spaces.Space[Any]:
+        return spaces.Box(-1.0, 1.0, (3 * self.routes,), np.float32)
+
+    def _field(self, entry: int) -> str:
+        kind, route = divmod(entry, self.routes)
+        return f"the {('spacing', 'bid', 'joining number')[kind]} of route {route + 1}"
+
+    def _split(self, points: Floats) -> tuple[Floats, Ints]:
+        lead = points[:, self.routes : -self.routes].argmax(axis=1)
+        return points[np.arange(len(lead)), lead], 1 << lead | to_masks(points[:, -self.routes :] > self.JOINS_ABOVE)
+
+    def _join(self, positions: Floats, masks: Ints) -> list[Array]:
+        return [*[positions] * self.routes, *_lead_and_others(masks, self.routes)]
 
 
 class ActivationSpace(spaces.MultiBinary):
@@ -212,4 +305,6 @@ ACTION_MODES: dict[str, type[Actions]] = {
     "flat": FlatActions,
     "box": BoxActions,
     "exact": ExactActions,
+    "spacing": SpacingActions,
+    "spacing-box": SpacingBoxActions,
 }

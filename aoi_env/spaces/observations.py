@@ -1,12 +1,13 @@
 """The state as a policy sees it, and the three observation modes."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
 
 from aoi_env.base.arrays import Array, Bools, Floats
-from aoi_env.base.errors import InputError
+from aoi_env.base.errors import InputError, brief
 from aoi_env.kernel.coding import encode_times
 from aoi_env.kernel.dynamics import AGE, IDLE, SERVICE
 from aoi_env.kernel.stepping import LARGEST_RAW, LARGEST_SCALED
@@ -20,6 +21,14 @@ class States(NamedTuple):
     age: Floats  # (n,)
     busy: Bools  # (n, N)
     service_age: Floats  # (n, N); 0 on an idle route
+
+    @property
+    def newest(self) -> Floats:
+        """(n,): the age of the newest sample, delivered or under way."""
+        newest = np.asarray(self.age, dtype=float)
+        for busy, service_age in zip(np.transpose(self.busy), np.transpose(self.service_age), strict=True):
+            newest = np.where(busy, np.minimum(newest, service_age), newest)
+        return newest
 
 
 def visible(state: Floats) -> States:
@@ -66,3 +75,34 @@ class Observations:
         times = np.expm1(rows) * self.scale / 3 if self.mode == "scaled" else rows
         states = States(times[:, 0], rows[:, 1 : 1 + self.routes] > 0.5, times[:, 1 + self.routes :])
         return states, np.ndim(observation) == 2
+
+
+def check_states(given: Any, lanes: int, routes: int) -> States:
+    """A user's state as a batch of `lanes`: `States`, a dict with its fields, or its three values. One serves all."""
+    try:
+        parts = [given[field] for field in States._fields] if isinstance(given, Mapping) else given
+        age, busy, service_age = (np.asarray(part, dtype=float) for part in parts)
+        age = np.broadcast_to(age.ravel(), lanes)
+        busy, service_age = (
+            np.broadcast_to(part.reshape(-1, part.shape[-1]), (lanes, routes)) for part in (busy, service_age)
+        )
+        fits = all(np.shape(part)[-1] == routes for part in list(parts)[1:])
+    except (KeyError, TypeError, ValueError, IndexError):
+        fits = False
+    if not fits:
+        raise InputError(
+            f"state is {brief(given)}; it must hold an age, {routes} busy flag(s) and {routes} service age(s), "
+            "as get_state returns them."
+        )
+    if not (
+        np.isfinite(age).all()
+        and np.isin(busy, (0, 1)).all()
+        and (service_age >= 0).all()
+        and (service_age <= age[:, None] * busy).all()
+        and (age >= 0).all()
+    ):
+        raise InputError(
+            f"state is {brief(given)}; the age must be finite, and each service age from 0 to the age, "
+            "and 0 on an idle route."
+        )
+    return States(age, busy > 0, service_age)

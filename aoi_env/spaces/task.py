@@ -1,24 +1,19 @@
 """The keywords that the single env and the vector env share, validated once."""
 
 import math
-from collections.abc import Collection
 from numbers import Real
 
-from aoi_env.base.errors import InputError, brief, suggest
+from aoi_env.base.errors import InputError, brief, choose
 from aoi_env.kernel.sampling import tabulate
 from aoi_env.kernel.stepping import StepOptions
+from aoi_env.scenarios.builtin import REFERENCE_RATES
+from aoi_env.scenarios.identity import same_dynamics
 from aoi_env.scenarios.loading import ScenarioLike, load_scenario
 from aoi_env.spaces.actions import ACTION_MODES, WaitBuckets, make_buckets
 from aoi_env.spaces.observations import OBSERVATION_MODES, Observations
 
 EPISODE_STEPS = 1000
 RENDER_MODES = ["rgb_array", "human", "ansi"]
-
-
-def choose(field: str, value: object, choices: Collection[str]) -> str:
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{field} is {brief(value)}. {suggest(str(value), choices)}")
-    return value
 
 
 class Task:
@@ -32,6 +27,7 @@ class Task:
         observation: str = "raw",
         reward: str = "centered",
         reference_rate: float | None = None,
+        registered_as: str | None = None,
     ) -> None:
         if scenario is None:
             raise InputError('scenario is missing; give a name such as "S3", a path, a dict or a Scenario.')
@@ -41,13 +37,30 @@ class Task:
         self.tables = tabulate(self.scenario)
         self.routes, scale = len(self.scenario.routes), self.tables.scale
         self.action_mode = choose("actions", actions, ACTION_MODES)
-        self.actions = ACTION_MODES[actions](make_buckets(wait_buckets, scale), self.routes)
+        mode = ACTION_MODES[actions]
+        self.actions = mode(make_buckets(wait_buckets, scale, mode.spaced), self.routes)
         self.observations = Observations(choose("observation", observation, OBSERVATION_MODES), self.routes, scale)
         self._centered = choose("reward", reward, ("centered", "cost")) == "centered"
+        if registered_as in REFERENCE_RATES and reference_rate == REFERENCE_RATES[registered_as]:
+            # That rate came with the env's id, and the user may have put another scenario in the place of the id's.
+            rates = (
+                rate for name, rate in REFERENCE_RATES.items() if same_dynamics(load_scenario(name), self.scenario)
+            )
+            reference_rate = reference_rate if scenario == registered_as else next(rates, None)
         self._reference_rate = math.nan if reference_rate is None else float(reference_rate)
 
-    def setup(self, step_limit: float = math.inf, restart_next_step: bool = False) -> tuple[tuple[object, ...], ...]:
+    def setup(
+        self, step_limit: float = math.inf, restart_next_step: bool = False, continuing: bool = False
+    ) -> tuple[tuple[object, ...], ...]:
         """The first argument of the kernels in `stepping`."""
         scaled = self.observations.mode == "scaled"
-        options = StepOptions(self._centered, self._reference_rate, scaled, float(step_limit), restart_next_step)
+        options = StepOptions(
+            self._centered,
+            self._reference_rate,
+            scaled,
+            self.actions.spaced,
+            float(step_limit),
+            restart_next_step,
+            continuing,
+        )
         return tuple(self.tables), tuple(options)

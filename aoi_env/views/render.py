@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from aoi_env.base.arrays import Floats
+from aoi_env.base.errors import choose
 from aoi_env.kernel.dynamics import Event
-from aoi_env.spaces.task import RENDER_MODES, Task, choose
+from aoi_env.spaces.task import RENDER_MODES, Task
 from aoi_env.views.history import Moment, SamplePath, sample_path
 
 if TYPE_CHECKING:

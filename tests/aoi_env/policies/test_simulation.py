@@ -4,7 +4,9 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from aoi_env import InputError, Predictor, from_predict, simulate
+from aoi_env import InputError, Predictor, from_predict, load_scenario, simulate
+from aoi_env.policies.simulation import run_policy
+from baselines import rule
 
 
 def every(period):
@@ -53,3 +55,53 @@ def test_predict_adapts_both_ways(actions, observation):
     model = Predictor(policy, env)
     assert model.predict(env.reset(seed=0)[0])[0] in env.action_space
     assert simulate("S3", from_predict(model, env), 16_000) == simulate("S3", policy, 16_000)
+
+
+@pytest.mark.parametrize(
+    ("route", "cost"),
+    [({"mean": 3600}, 0.5), ({"mean": 1, "loss": 0.999}, 500), ({"mean": 1}, 1e-7)],
+)
+def test_rare_deliveries_make_the_run_longer_and_not_the_figure_wrong(scenario_of, route, cost):
+    scenario = scenario_of({"law": "exponential"} | route, cost=cost)
+    timeout = rule(scenario, "timeout")
+    found = simulate(scenario, timeout, 100_000)
+    assert found.cost == pytest.approx(timeout.performance.cost, abs=1.3 * found.ci95) and found.ci95 < 0.1 * found.cost
+
+
+def test_a_run_that_is_too_short_says_so_and_how_many_events_would_do(scenario_of):
+    scenario = scenario_of({"law": "exponential", "mean": 1e5}, cost=0.5)
+    with pytest.warns(UserWarning, match=r"too short.*about 70,7\d\d steps.*about \d{3},000,000 events would do"):
+        found = simulate(scenario, every(math.sqrt(2)), 100_000)
+    assert math.isnan(found.cost) and found.diverged is None
+
+
+def test_a_policy_that_drifts_gets_no_narrow_interval():
+    calls = []
+    found = run_policy(
+        load_scenario("S3"), lambda s: calls.append(1) or every(len(calls) / 200)(s), 50_000, 0, patient=False
+    )
+    assert "still drifts" in found.performance.warning and math.isnan(found.performance.cost)
+
+
+def test_the_interval_allows_for_a_tail_that_the_run_never_meets(scenario_of):
+    zero_wait = rule("S1", "zw")
+    runs = [simulate("S1", zero_wait, 30_000, seed) for seed in range(20)]
+    assert sum(abs(run.cost - zero_wait.performance.cost) <= run.ci95 for run in runs) >= 18
+    for route, reason in (
+        ({"law": "lomax", "shape": 1.9, "scale": 1}, "variance"),
+        ({"law": "constant", "value": 1, "loss": 1e-9}, "for ever"),
+    ):
+        assert reason in simulate(scenario_of(route), rule(scenario_of(route), "zw"), 16_000).diverged
+
+
+def test_copies_of_a_periodic_policy_are_not_all_cut_at_the_same_point(scenario_of):
+    scenario = scenario_of({"law": "constant", "value": 1}, cost=5)
+    found, exact = simulate(scenario, rule(scenario, "timeout"), 16_050), rule(scenario, "timeout").performance.cost
+    assert abs(found.cost - exact) <= found.ci95 < 1e-3
+
+
+def test_events_have_a_limit():
+    with pytest.raises(
+        InputError, match="events is 1000000000000000; it must be a whole number from 1 to 10,000,000,000"
+    ):
+        simulate("S3", every(1), 10**15)

@@ -1,0 +1,64 @@
+"""What a measurement gets from the copies that it runs, whether they are simulated or a user's own envs."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from aoi_env.base.arrays import Array, Floats, Ints
+from aoi_env.scenarios.scenario import Scenario
+from aoi_env.spaces.observations import States
+
+# Copies of a periodic policy would all be cut at the same point of its cycle. So they lag by up to this many steps.
+MAX_LAG = 60
+
+
+class Sample(NamedTuple):
+    """Decisions, each with the state in which it was made."""
+
+    lane: Ints
+    age: Floats
+    busy: Array
+    service_age: Floats
+    wait: Floats
+    mask: Ints
+
+    @property
+    def states(self) -> States:
+        return States(self.age, self.busy, self.service_age)
+
+    def rows(self, chosen: Array | slice) -> "Sample":
+        return Sample(*(part[chosen] for part in self))
+
+    @classmethod
+    def join(cls, samples: Sequence["Sample"], routes: int) -> "Sample":
+        whole, wide = np.empty(0, dtype=np.int64), np.empty((0, routes))
+        nothing = cls(whole, np.empty(0), wide > 0, wide, np.empty(0), whole)
+        return cls(*map(np.concatenate, zip(nothing, *samples, strict=True)))
+
+    def survival(self, scenario: Scenario, times: Floats) -> Floats:
+        """[decision, k]: the probability that nothing arrives within `times[decision, k]`, whatever the wait."""
+        survival = np.ones(times.shape)
+        for law, busy, service_age in zip(scenario.routes, self.busy.T, self.service_age.T, strict=True):
+            so_far = service_age[busy, None]
+            lasted = np.where(so_far > 0, np.maximum(law.survival(so_far), 1e-300), 1.0)
+            survival[busy] *= np.minimum(law.survival(so_far + times[busy]) / lasted, 1.0)
+        return survival
+
+
+class Window(NamedTuple):
+    totals: Floats  # [lane, column of `kernel.totals`]
+    sample: Sample
+
+
+class Source(Protocol):
+    """Copies of a scenario, each in one unbroken run under some agent."""
+
+    scenario: Scenario
+    count: int
+
+    def run(self, steps: int, chance: float) -> Window:
+        """Take these steps in every copy, and keep each decision with this probability."""
+
+    def narrow(self, count: int) -> None:
+        """Go on with no more than this many copies, if that is possible."""
