@@ -2,6 +2,7 @@
 
 from baselines.acoe.grid import Grid
 from baselines.acoe.iteration import NotConverged
+from baselines.evaluation import evaluate
 from baselines.optimum import TooLarge, bucket_optimum, solve
 from baselines.regret import regret_map
 from baselines.rules import RULES, rule
@@ -16,6 +17,7 @@ __all__ = [
     "Solution",
     "TooLarge",
     "bucket_optimum",
+    "evaluate",
     "regret_map",
     "rule",
     "score",

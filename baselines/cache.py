@@ -12,7 +12,8 @@ import aoi_env
 from aoi_env.base import caches
 from aoi_env.base.arrays import Floats
 from aoi_env.base.files import atomic
-from aoi_env.scenarios.scenario import Scenario, fingerprint
+from aoi_env.scenarios.identity import fingerprint
+from aoi_env.scenarios.scenario import Scenario
 from baselines.acoe.grid import Axes
 from baselines.acoe.iteration import GridSolution
 from baselines.acoe.problem import GridPolicy, GridProblem
@@ -26,7 +27,7 @@ def solver_version() -> str:
     """A digest of the code that a solution depends on, so that no change to it can leave a stale entry in use."""
     here, package = Path(__file__).parent, Path(aoi_env.__file__).parent
     files = [*sorted(here.glob("acoe/*.py")), *(here / f"{name}.py" for name in ("optimum", "timeout", "renewal"))]
-    files += [package / f"{name}.py" for name in ("laws/parametric", "laws/integrals", "scenarios/timescale")]
+    files += [*sorted(package.glob("laws/*.py")), *sorted(package.glob("scenarios/*.py")), package / "traces/law.py"]
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 

@@ -5,10 +5,11 @@ import time
 from collections.abc import Iterator
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from aoi_env.base.arrays import Floats
 from aoi_env.base.errors import InputError, brief
+from aoi_env.base.progress import working_on
+from aoi_env.base.threads import one_blas_thread
 from aoi_env.scenarios.loading import ScenarioLike, load_scenario
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import BlindSender, blind_sender, quadrature
@@ -22,6 +23,7 @@ from baselines.solution import Solution
 
 MAX_ROUTES = 3
 MEMORY_LIMIT = 4e9
+LEAST_ERROR = 3e-5
 _WORST_ERROR = 0.03
 # By route count: the first grid's density, and the default relative error to aim for.
 _FIRST_DENSITY = {1: 64, 2: 16, 3: 11}
@@ -44,6 +46,10 @@ def solve(
     """
     if tolerance is not None and (grid is not None or not 0 < tolerance < 1):
         raise InputError(f"tolerance is {brief(tolerance)}; it must be between 0 and 1, and cannot go with a grid.")
+    if tolerance is not None and tolerance < LEAST_ERROR:
+        raise InputError(
+            f"tolerance is {tolerance:g}; it must be {LEAST_ERROR:g} or more, the least error that the solver claims."
+        )
     return _solve(load_scenario(scenario).independent(), None, tolerance, grid, cache)
 
 
@@ -77,7 +83,7 @@ def _solve(
     ):
         return found
 
-    with threadpool_limits(1):  # The vectors are too short to gain from threads, and lose much on a busy machine.
+    with one_blas_thread():
         if grid is None:
             last, error = _refine(scenario, buckets, tolerance)
         else:
@@ -164,16 +170,22 @@ def estimate_error(costs: list[float]) -> float:
     """
     last, before = abs(costs[-1] - costs[-2]), abs(costs[-2] - costs[-3])
     shrinking = min(last / max(before, 1e-300), 0.7)
-    return max(1.25 * last * max(1.0, shrinking / (1 - shrinking)), before / 3, 3e-5 * costs[-1])
+    return max(1.25 * last * max(1.0, shrinking / (1 - shrinking)), before / 3, LEAST_ERROR * costs[-1])
 
 
 def _refine(scenario: Scenario, buckets: Floats | None, tolerance: float | None) -> tuple[GridSolution, float]:
     costs: list[float] = []
     aim = tolerance or _TOLERANCE[len(scenario.routes)]
-    for last in refinements(scenario, buckets, math.inf if tolerance else _DEFAULT_WORK[len(scenario.routes)]):
-        costs.append(last.cost_rate)
-        if len(costs) >= 3 and estimate_error(costs) <= aim * costs[-1]:
-            break
+    with working_on(f"Solving {scenario.name}") as tell:
+        for last in refinements(scenario, buckets, math.inf if tolerance else _DEFAULT_WORK[len(scenario.routes)]):
+            costs.append(last.cost_rate)
+            if len(costs) >= 3 and estimate_error(costs) <= aim * costs[-1]:
+                break
+            # Each grid takes about eight times as long as the last, and has a third of its error.
+            to_go = (
+                3 - len(costs) if len(costs) < 3 else math.ceil(math.log(estimate_error(costs) / aim / costs[-1], 3))
+            )
+            tell(8.0**-to_go)
     error = estimate_error(costs)
     if error > (tolerance or _WORST_ERROR) * costs[-1]:
         raise NotConverged(

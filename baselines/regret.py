@@ -5,14 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from aoi_env.base.arrays import Floats, Ints
-from aoi_env.base.errors import InputError
+from aoi_env.base.errors import InputError, whole_number
+from aoi_env.policies.measuring import LEAST_EVENTS
 from aoi_env.policies.policy import Policy, decide
-from aoi_env.policies.simulation import simulate
+from aoi_env.policies.simulation import run_policy
 from aoi_env.scenarios.timescale import time_scale
 from aoi_env.spaces.actions import to_activation, to_masks
 from aoi_env.spaces.observations import States
 from baselines.solution import Solution
 
+MAX_EVENTS = 20_000_000  # Every decision is kept, in about 300 bytes.
 _CELLS_PER_E_FOLD = 4
 
 
@@ -41,12 +43,12 @@ class RegretMap:
 
 def regret_map(optimum: Solution, policy: Policy, events: int = 200_000, seed: int = 0) -> RegretMap:
     """Simulate `policy` on the optimum's scenario, and split its gap among the states that it visits."""
-    seen: list[tuple[States, Floats, Ints]] = []
-    found = simulate(optimum.scenario, policy, events, seed, observer=lambda *step: seen.append(step))
-    if found.diverged:
-        raise InputError(f"the policy has no finite gap to split, because {found.diverged}.")
-    states = States(*(np.concatenate(part) for part in zip(*(step[0] for step in seen), strict=True)))
-    waits, masks = np.concatenate([step[1] for step in seen]), np.concatenate([step[2] for step in seen])
+    whole_number("events", events, 1, MAX_EVENTS)
+    found, sample, _ = run_policy(optimum.scenario, policy, events, seed, kept=max(int(events), LEAST_EVENTS))
+    if found.diverged or found.warning:
+        raise InputError(f"the policy has no finite gap to split, because {found.diverged or found.warning}.")
+    assert sample is not None
+    states, waits, masks = sample.states, sample.wait, sample.mask
     regrets, durations = optimum.regret_and_duration(states, waits, masks)
     gaps = regrets / durations.sum() / optimum.cost
 

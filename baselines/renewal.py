@@ -14,8 +14,8 @@ import numpy as np
 
 from aoi_env.base.arrays import Floats, Ints
 from aoi_env.laws.integrals import FirstDelivery
+from aoi_env.policies.measuring import Performance
 from aoi_env.policies.policy import Decisions
-from aoi_env.policies.simulation import Performance
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import quadrature, time_scale
 from aoi_env.spaces.actions import to_activation
@@ -36,6 +36,7 @@ class WaitingRule:
     masks: Ints
     plan: Plan
     performance: Performance
+    takes_states = True
 
     def __call__(self, states: States) -> Decisions:
         option = self.plan.options[np.searchsorted(self.plan.ends, states.age)]

@@ -3,12 +3,12 @@
 from functools import lru_cache
 from typing import Protocol
 
+from aoi_env.base.errors import choose
+from aoi_env.policies.measuring import Performance
 from aoi_env.policies.policy import Decisions
-from aoi_env.policies.simulation import Performance
 from aoi_env.scenarios.loading import ScenarioLike, load_scenario
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.spaces.observations import States
-from aoi_env.spaces.task import choose
 from baselines.renewal import waiting_rule
 from baselines.timeout import best_timeout_rule
 

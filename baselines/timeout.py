@@ -9,12 +9,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from aoi_env.base.arrays import Floats
 from aoi_env.laws.integrals import FirstDelivery
+from aoi_env.policies.measuring import Performance
 from aoi_env.policies.policy import Decisions
-from aoi_env.policies.simulation import Performance
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import quadrature, time_scale
 from aoi_env.spaces.actions import to_activation
@@ -29,6 +28,7 @@ class TimeoutRule:
     timeout: float
     threshold: float
     performance: Performance
+    takes_states = True
 
     def __call__(self, states: States) -> Decisions:
         oldest = states.service_age.max(axis=1)
@@ -76,6 +76,8 @@ def _scan(scenario: Scenario, delay: FirstDelivery) -> tuple[float, Floats]:
 
 
 def _polish(scenario: Scenario, delay: FirstDelivery, rate: float, bracket: Floats) -> TimeoutRule:
+    from scipy.optimize import minimize_scalar  # It is slow to import, and training does not need it.
+
     def capped(times: Floats) -> Capped:
         survival, first, second = np.array([delay.capped(time) for time in times]).T
         return survival, first, second

@@ -1,9 +1,9 @@
 """What the framework examples share: their arguments, and their last line."""
 
 import argparse
+from typing import Any
 
-from aoi_env import Policy
-from baselines import score
+from baselines import evaluate
 
 
 def arguments(description: str | None, steps: int) -> argparse.Namespace:
@@ -16,7 +16,7 @@ def arguments(description: str | None, steps: int) -> argparse.Namespace:
     return given
 
 
-def report(name: str, given: argparse.Namespace, policy: Policy) -> None:
-    found = score(given.scenario, policy, events=200_000)
+def report(name: str, given: argparse.Namespace, agent: Any, env: Any) -> None:
+    found = evaluate(agent, env, events=200_000)
     cost = f"{found.cost:.4f} ± {found.ci95:.4f}"
     print(f"{name} on {given.scenario}, {given.steps} steps: cost {cost}, gap {found.gap:.2%}")

@@ -8,20 +8,15 @@ import torch
 from example_common import arguments, report
 
 from agents.local_ray import local_ray
-from aoi_env import from_predict
 
 given = arguments(__doc__, steps=200_000)
 torch.set_num_threads(1)
 
 
-class Greedy:
-    def __init__(self, module: Any) -> None:
-        self.module = module
-
-    def predict(self, observation: Any, deterministic: bool = True) -> tuple[Any, None]:
-        logits = self.module.forward_inference({"obs": torch.as_tensor(observation)})["action_dist_inputs"]
-        parts = logits.split(self.module.action_space.nvec.tolist(), dim=1)
-        return np.column_stack([part.argmax(dim=1) for part in parts]), None
+def greedy(observations: Any) -> Any:
+    module: Any = algorithm.get_module()
+    logits = module.forward_inference({"obs": torch.as_tensor(observations)})["action_dist_inputs"]
+    return np.column_stack([part.argmax(dim=1) for part in logits.split(module.action_space.nvec.tolist(), dim=1)])
 
 
 with local_ray(num_cpus=2):  # On a cluster of your own, use ray.init.
@@ -38,5 +33,5 @@ with local_ray(num_cpus=2):  # On a cluster of your own, use ray.init.
     )
     for _ in range(max(given.steps // 4000, 1)):
         algorithm.train()
-    report("RLlib", given, from_predict(Greedy(algorithm.get_module()), gym.make(given.env_id)))
+    report("RLlib", given, greedy, gym.make_vec(given.env_id, 64))
     algorithm.stop()

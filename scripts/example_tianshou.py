@@ -15,8 +15,6 @@ from tianshou.trainer import OnPolicyTrainerParams
 from tianshou.utils.net.common import Net
 from tianshou.utils.net.discrete import DiscreteActor, DiscreteCritic
 
-from aoi_env import from_predict
-
 
 def make() -> Any:
     return gym.make(given.env_id, actions="flat")
@@ -54,10 +52,4 @@ algorithm.run_training(
     )
 )
 
-
-class Greedy:
-    def predict(self, observation: Any, deterministic: bool = True) -> tuple[Any, None]:
-        return actor(observation)[0].argmax(dim=1).numpy(), None
-
-
-report("Tianshou", given, from_predict(Greedy(), env))
+report("Tianshou", given, lambda seen: actor(seen)[0].argmax(dim=1).numpy(), gym.vector.SyncVectorEnv([make] * 32))

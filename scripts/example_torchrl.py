@@ -1,7 +1,5 @@
 """Stock TorchRL PPO, on the native vector env."""
 
-from typing import Any
-
 import gymnasium as gym
 import torch
 from example_common import arguments, report
@@ -11,8 +9,6 @@ from torchrl.envs import GymWrapper
 from torchrl.modules import MLP, ProbabilisticActor, ValueOperator
 from torchrl.objectives import ClipPPOLoss
 from torchrl.objectives.value import GAE
-
-from aoi_env import from_predict
 
 given = arguments(__doc__, steps=400_000)
 torch.set_num_threads(1)
@@ -45,10 +41,4 @@ for batch in Collector(env, actor, frames_per_batch=4096, total_frames=frames, a
             (losses["loss_objective"] + losses["loss_critic"] + losses["loss_entropy"]).backward()
             optimizer.step()
 
-
-class Greedy:
-    def predict(self, observation: Any, deterministic: bool = True) -> tuple[Any, None]:
-        return network(torch.as_tensor(observation)).argmax(dim=1).numpy(), None
-
-
-report("TorchRL", given, from_predict(Greedy(), native))
+report("TorchRL", given, lambda seen: network(torch.as_tensor(seen)).argmax(dim=1).numpy(), native)

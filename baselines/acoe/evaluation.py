@@ -1,188 +1,171 @@
 """Policy evaluation: solve h = cost − ρ·duration + (sends + deliveries)·h, with h = 0 at the start state.
 
 Sends only raise the age, so one Gauss-Seidel pass from the highest age down carries h from one delivery to the next.
-A Krylov method on top of that pass needs a few dozen products, and no matrix is ever factorised.
+A Krylov method on top of that pass needs a few dozen products, and no matrix is ever factorised. The same system,
+transposed, gives how often each state is visited.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, bicgstab, lgmres
 
-from aoi_env.base.arrays import Array, Floats, Ints
-from aoi_env.kernel.compiling import routine
-from baselines.acoe.interpolation import Stencil, beyond, locate, new_stencil, place, surround
-from baselines.acoe.line import NEGLIGIBLE, Line, new_line, trace_line
-from baselines.acoe.problem import GridPolicy, GridProblem
-
-
-class Steps(NamedTuple):
-    """[layout, age]: the expectations of one step."""
-
-    cost: Floats
-    duration: Floats
-    sends: Floats  # The probability that it ends in a send.
-
-
-class Sends(NamedTuple):
-    """[age, layout, k]: the states that a send leads to, with their probabilities."""
-
-    state: Array
-    weight: Floats
-    gain: Floats  # [age, layout]: 1 / (1 − the probability of coming straight back).
-
-
-class Deliveries(NamedTuple):
-    """A layout's deliveries in order of time. All ages share the list; each uses as much as its wait covers."""
-
-    starts: Ints
-    state: Array
-    weight: Floats
-    used: Array  # [layout, age]
-
-
-class Chain(NamedTuple):
-    steps: Steps
-    sends: Sends
-    deliveries: Deliveries
-
-
-def build_chain(problem: GridProblem, policy: GridPolicy) -> Chain:
-    (layouts, ages), routes, line = policy.wait.shape, problem.layouts.shape[1], new_line(problem)
-    shape = (ages, layouts, 2 * routes)
-    room = layouts * len(line.time) * 2 * routes**2  # An upper bound; the pages that stay unwritten cost nothing.
-    chain = Chain(
-        Steps(*np.empty((3, layouts, ages))),
-        Sends(np.zeros(shape, dtype=np.uint32), np.zeros(shape), np.empty(shape[:2])),
-        Deliveries(
-            np.zeros(layouts + 1, dtype=np.int64),
-            np.empty(room, dtype=np.uint32),
-            np.empty(room),
-            np.empty((layouts, ages), dtype=np.uint32),
-        ),
-    )
-    _fill(problem, policy, chain, line, new_stencil(routes), np.empty((2, len(line.time))))
-    return chain
+from aoi_env.base.arrays import Floats
+from aoi_env.base.threads import in_parts
+from aoi_env.kernel.compiling import hot, routine
+from baselines.acoe.chain import Chain, Deliveries, Sends
+from baselines.acoe.problem import GridProblem
 
 
 @routine
-def _fill(problem: GridProblem, policy: GridPolicy, chain: Chain, line: Line, stencil: Stencil, so_far: Floats) -> None:
-    ages, (steps, sends, deliveries) = problem.axes.ages, chain
-    entry = 0
-    for layout in range(len(problem.layouts)):
-        service_age, longest = problem.layouts[layout], 0.0
-        for index in range(len(ages)):
-            longest = max(longest, policy.wait[layout, index])
-        nodes = trace_line(problem, service_age, longest, False, line)
-        far_cost = 0.0
-        for node in range(nodes):
-            for route in range(len(service_age)):
-                arrival, elapsed = line.arrival[node, route], line.arrival_time[node, route]
-                if arrival <= NEGLIGIBLE:
-                    continue
-                place(problem, service_age, elapsed, service_age[route], stencil)
-                cell, fraction = locate(ages, service_age[route] + elapsed)
-                far_cost += arrival * beyond(problem, service_age[route] + elapsed)
-                for corner in range(surround(problem, 0, stencil)):
-                    for side in range(2):
-                        deliveries.state[entry] = stencil.layout[corner] * len(ages) + cell + side
-                        deliveries.weight[entry] = arrival * stencil.weight[corner] * abs(1 - side - fraction)
-                        entry += 1
-            so_far[0, node], so_far[1, node] = entry - deliveries.starts[layout], far_cost
-        deliveries.starts[layout + 1] = entry
-
-        for index in range(len(ages)):
-            node = 0
-            if nodes > 1:
-                node, fraction = locate(line.time[:nodes], policy.wait[layout, index])
-                node += fraction > 0
-            mask, survival, age = policy.mask[layout, index], line.survival[node], ages[index] + line.time[node]
-            running = ages[index] * line.duration[node] + line.area[node] + so_far[1, node]
-            steps.cost[layout, index] = running + survival * (problem.impulse_costs[mask] + beyond(problem, age))
-            steps.duration[layout, index], steps.sends[layout, index] = line.duration[node], survival
-            deliveries.used[layout, index] = so_far[0, node]
-            place(problem, service_age, line.time[node], np.inf, stencil)
-            cell, fraction = locate(ages, age)
-            leaves = 1.0
-            for corner in range(surround(problem, mask, stencil)):
-                for side in range(2):
-                    weight = survival * stencil.weight[corner] * abs(1 - side - fraction)
-                    if stencil.layout[corner] == layout and cell + side == index:
-                        leaves -= weight
-                    else:
-                        sends.state[index, layout, 2 * corner + side] = stencil.layout[corner] * len(ages) + cell + side
-                        sends.weight[index, layout, 2 * corner + side] = weight
-            sends.gain[index, layout] = 1 / max(leaves, 1e-15)
-
-
-@routine
-def _add_deliveries(deliveries: Deliveries, values: Floats, out: Floats, partial: Floats) -> None:
-    for layout in range(len(out)):
-        start, total = deliveries.starts[layout], 0.0
+def _deliver(deliveries: Deliveries, values: Floats, out: Floats, start: int, stop: int, partial: Floats) -> None:
+    for layout in range(start, stop):
+        first, total = np.uint64(deliveries.starts[layout]), 0.0
         partial[0] = 0.0
-        for entry in range(deliveries.starts[layout + 1] - start):
-            total += deliveries.weight[start + entry] * values[deliveries.state[start + entry]]
-            partial[entry + 1] = total
-        for index in range(out.shape[1]):
-            out[layout, index] += partial[deliveries.used[layout, index]]
+        for entry in range(first, np.uint64(deliveries.ends[layout])):
+            total += deliveries.weight[entry] * values[deliveries.state[entry]]
+            partial[np.uint64(entry - first + 1)] = total
+        for index in range(len(out)):
+            out[index, layout] += partial[deliveries.used[layout, index]]
+
+
+@routine
+def _deliver_transposed(deliveries: Deliveries, visits: Floats, out: Floats, partial: Floats) -> None:
+    for layout in range(visits.shape[1]):
+        first, count, total = deliveries.starts[layout], deliveries.ends[layout] - deliveries.starts[layout], 0.0
+        partial[: count + 1] = 0.0
+        for index in range(len(visits)):
+            partial[deliveries.used[layout, index]] += visits[index, layout]
+        for entry in range(count - 1, -1, -1):
+            total += partial[entry + 1]
+            out[deliveries.state[first + entry]] += deliveries.weight[first + entry] * total
+
+
+@hot
+def _staying(sends: Sends, index: int, layout: int, state: Any, layouts: Any) -> float:
+    """The probability that a send comes straight back to its state."""
+    total, fraction = 0.0, sends.fraction[index, layout]
+    for corner in range(sends.state.shape[2]):
+        target = np.uint64(sends.state[index, layout, corner])
+        share = 1 - fraction if target == state else fraction if target + layouts == state else 0.0
+        total += sends.weight[index, layout, corner] * share
+    return min(total, 1 - 1e-15)
 
 
 @routine
 def _gauss_seidel(sends: Sends, known: Floats, values: Floats) -> None:
-    ages, layouts, targets = sends.state.shape
+    ages, layouts, corners = sends.state.shape
+    older = np.uint64(layouts)
     for index in range(ages - 1, -1, -1):
         for layout in range(layouts):
-            total = known[layout, index]
-            for target in range(targets):
-                total += sends.weight[index, layout, target] * values[sends.state[index, layout, target]]
-            values[layout * ages + index] = total * sends.gain[index, layout]
+            state, total, fraction = (
+                np.uint64(index * layouts + layout),
+                known[index, layout],
+                sends.fraction[index, layout],
+            )
+            values[state] = 0.0
+            for corner in range(corners):
+                target = np.uint64(sends.state[index, layout, corner])
+                after = values[target] * (1 - fraction) + values[target + older] * fraction
+                total += sends.weight[index, layout, corner] * after
+            staying = _staying(sends, index, layout, state, older)
+            values[state] = total / (1 - staying) if staying > 0 else total
 
 
-def evaluate(
-    problem: GridProblem,
-    chain: Chain,
-    costs: Floats,
-    guess: tuple[float, Floats] | None = None,
-    tolerance: float = 1e-9,
-) -> tuple[float, Floats, bool]:
-    """The long-run rate of `costs`, their relative values, and whether the solve reached its tolerance."""
-    size, origin = costs.size, int(problem.layout_at[0]) * costs.shape[1]
-    partial = np.empty(np.diff(chain.deliveries.starts).max() + 1)
-    duration = chain.steps.duration / problem.scale  # So the unknown rate has the same unit as the values.
+@routine
+def _gauss_seidel_transposed(sends: Sends, flows: Floats, visits: Floats) -> None:
+    """Pass on what flows into each state. `flows` is left with what reached a state after its turn."""
+    ages, layouts, corners = sends.state.shape
+    older = np.uint64(layouts)
+    for index in range(ages):
+        for layout in range(layouts - 1, -1, -1):
+            state, fraction = np.uint64(index * layouts + layout), sends.fraction[index, layout]
+            visits[index, layout] = flow = flows[state] and flows[state] / (
+                1 - _staying(sends, index, layout, state, older)
+            )
+            for corner in range(corners if flow else 0):  # Most states are never visited.
+                target = np.uint64(sends.state[index, layout, corner])
+                flows[target] += flow * sends.weight[index, layout, corner] * (1 - fraction)
+                flows[target + older] += flow * sends.weight[index, layout, corner] * fraction
+            flows[state] = 0.0
 
-    # h is 0 at the origin, so that entry of the vector of unknowns holds the rate.
-    def product(unknowns: Floats) -> Floats:
-        values = unknowns.ravel().copy()
-        known = duration * -values[origin]
-        values[origin] = 0.0
-        _add_deliveries(chain.deliveries, values, known, partial)
-        swept = values.copy()
-        _gauss_seidel(chain.sends, known, swept)
-        values -= swept
-        return values
 
-    # The solvers' tests for breakdown are absolute, so the system is brought to unit size.
-    target = np.zeros(size)
-    _gauss_seidel(chain.sends, costs, target)
-    unit = float(np.abs(target).mean()) or 1.0
-    target /= unit
-    start = np.zeros(size)
-    if guess is not None:
-        start = (guess[1].ravel() - guess[1].flat[origin]) / unit
-        start[origin] = guess[0] * problem.scale / unit
-    system = LinearOperator((size, size), matvec=product, dtype=float)
+def _solve(product: Callable[[Floats], Floats], target: Floats, start: Floats, tolerance: float) -> tuple[Floats, bool]:
+    from scipy.sparse.linalg import LinearOperator, bicgstab, lgmres  # A cached solution spares this import.
 
     def residual(unknowns: Floats) -> float:
         return float(np.nan_to_num(np.linalg.norm(product(unknowns) - target), nan=np.inf))
 
+    system = LinearOperator((len(target),) * 2, matvec=product, dtype=float)
     allowed = 10 * tolerance * np.linalg.norm(target)
     with np.errstate(all="ignore"):
         found, _ = bicgstab(system, target, start, rtol=tolerance, maxiter=150)
-        if residual(found) > allowed:  # BiCGSTAB is light on memory, but can break down on near-periodic chains.
-            start = min(found, start, key=residual)
-            inner = int(np.clip(6e7 // size, 10, 80))
+        left = residual(found)
+        if left > allowed:  # BiCGSTAB is light on memory, but can break down on near-periodic chains.
+            inner = int(np.clip(6e7 // len(target), 10, 80))
+            start = found if left < residual(start) else start
             found, _ = lgmres(system, target, start, rtol=tolerance, inner_m=inner, maxiter=1200 // inner)
-    solved = residual(found) <= 100 * allowed
+            left = residual(found)
+    return found, bool(left <= 100 * allowed)
+
+
+def _scratch(chain: Chain) -> Floats:
+    return np.empty((chain.deliveries.ends - chain.deliveries.starts).max() + 1)
+
+
+def evaluate(
+    problem: GridProblem, chain: Chain, guess: tuple[float, Floats] | None, tolerance: float
+) -> tuple[float, Floats, bool]:
+    """The cost rate, the relative values, and whether the solve reached its tolerance."""
+    (layouts, ages), origin = chain.steps.cost.shape, int(problem.layout_at[0])
+    duration = np.ascontiguousarray(chain.steps.duration.T) / problem.scale  # So the rate has the unit of the values.
+    known, partial = np.empty_like(duration), _scratch(chain)
+
+    # h is 0 at the origin, so that entry of the vector of unknowns holds the rate.
+    def product(unknowns: Floats) -> Floats:
+        values = unknowns.ravel().copy()
+        rate, values[origin] = values[origin], 0.0
+        np.multiply(duration, -rate, out=known)
+        in_parts(lambda *span: _deliver(chain.deliveries, values, known, *span, partial.copy()), layouts, 4000)
+        _gauss_seidel(chain.sends, known, values)
+        np.subtract(unknowns.ravel(), values, out=values)
+        values[origin] -= rate
+        return values
+
+    # The solvers' tests for breakdown are absolute, so the system is brought to unit size.
+    target, start = np.zeros(known.size), np.zeros(known.size)
+    known[:] = chain.steps.cost.T
+    _gauss_seidel(chain.sends, known, target)
+    unit = float(np.abs(target).mean()) or 1.0
+    target /= unit
+    if guess is not None:
+        start = (guess[1].T.ravel() - guess[1][origin, 0]) / unit
+        start[origin] = guess[0] * problem.scale / unit
+    found, solved = _solve(product, target, start, tolerance)
     found *= unit
     rate, found[origin] = found[origin] / problem.scale, 0.0
-    return float(rate), found.reshape(costs.shape), bool(solved)
+    return float(rate), np.ascontiguousarray(found.reshape(ages, layouts).T), solved
+
+
+def visit_rates(problem: GridProblem, chain: Chain) -> tuple[Floats, bool]:
+    """[layout, age]: the decisions per unit time in each state; and whether the solve reached its tolerance."""
+    origin, partial = int(problem.layout_at[0]), _scratch(chain)
+    duration = chain.steps.duration.T.ravel() / problem.scale
+    visits = np.empty(chain.steps.cost.T.shape)
+
+    def product(unknowns: Floats) -> Floats:
+        flows = unknowns.ravel().copy()
+        _gauss_seidel_transposed(chain.sends, flows, visits)
+        _deliver_transposed(chain.deliveries, visits, flows, partial)
+        np.subtract(unknowns.ravel(), flows, out=flows)
+        flows[origin] = duration @ visits.ravel()
+        return flows
+
+    target = np.zeros(visits.size)
+    target[origin] = 1.0
+    # From a single state, BiCGSTAB's first residuals would be orthogonal. One step from everywhere has none of that.
+    start = np.full(visits.size, 1e-3 / visits.size)
+    start -= product(start)
+    found, solved = _solve(product, target, np.abs(start) / np.abs(start).sum(), 1e-6)
+    product(found)
+    return visits.T / problem.scale, solved

@@ -10,7 +10,7 @@ import numpy as np
 
 from aoi_env.base.arrays import Floats, Ints
 from aoi_env.kernel.compiling import hot
-from baselines.acoe.problem import NO_PACKET, GridProblem, Laws
+from baselines.acoe.problem import GUIDE_SHIFT, NO_PACKET, GridProblem, Laws
 
 
 class Stencil(NamedTuple):
@@ -19,13 +19,14 @@ class Stencil(NamedTuple):
     cell: Ints  # -1 for an idle route.
     fraction: Floats
     pending: Floats
+    last: Ints  # The cells that were found last: one for each route, then that of the age.
     layout: Ints
     weight: Floats
 
 
 def new_stencil(routes: int) -> Stencil:
     cell, layout = np.zeros(routes, dtype=np.int64), np.zeros(routes + 1, dtype=np.int64)
-    return Stencil(cell, np.zeros(routes), np.zeros(routes), layout, np.zeros(routes + 1))
+    return Stencil(cell, np.zeros(routes), np.zeros(routes), layout.copy(), layout, np.zeros(routes + 1))
 
 
 @hot
@@ -40,24 +41,37 @@ def locate(nodes: Floats, value: float) -> tuple[int, float]:
 
 
 @hot
+def _locate_near(nodes: Floats, value: float, last: Ints, which: int) -> tuple[int, float]:
+    """`locate`, by a walk from the cell in `last[which]`. Along a line that is the same cell, or the next."""
+    cell, one = np.uint64(last[which]), np.uint64(1)
+    while cell > 0 and nodes[cell] > value:
+        cell -= one
+    while cell < np.uint64(len(nodes) - 2) and nodes[cell + one] <= value:
+        cell += one
+    last[which] = cell
+    return np.int64(cell), min((value - nodes[cell]) / (nodes[cell + one] - nodes[cell]), 1.0)  # type: ignore[return-value]
+
+
+@hot
 def look_up(laws: Laws, route: int, time: float) -> tuple[float, float]:
     """A route's survival function, and its integral from 0."""
-    start = laws.starts[route]
-    cell, fraction = locate(laws.times[start : laws.starts[route + 1]], time)
+    place = min(max((np.float64(time).view(np.int64) >> GUIDE_SHIFT) - laws.guide_start, 0), laws.guide.shape[1] - 2)
+    start = laws.guide[route, place]
+    cell, fraction = locate(laws.times[start : laws.guide[route, place + 1] + 2], time)
     knot = start + cell
     survival = laws.survival[knot] + fraction * (laws.survival[knot + 1] - laws.survival[knot])
     return survival, laws.area[knot] + (time - laws.times[knot]) * (survival + laws.survival[knot]) / 2
 
 
 @hot
-def _cell_of(problem: GridProblem, route: int, service_age: float) -> tuple[int, float]:
+def _cell_of(problem: GridProblem, route: int, service_age: float, last: Ints) -> tuple[int, float]:
     """A packet's cell, and the weight of its upper node.
 
     Where the hazard falls steeply, weights that are linear in time would move a packet back to before the hazard
     that it has just outlived, and the solver would aim for that second chance. Weights that are linear in
     1 / survival keep its chance of arriving exact.
     """
-    cell, fraction = locate(problem.axes.service_ages, service_age)
+    cell, fraction = _locate_near(problem.axes.service_ages, service_age, last, route)
     lean = problem.laws.lean[route, cell]
     if lean > 0 and 0 < fraction < 1:
         left, right = problem.laws.at_nodes[route, cell], problem.laws.at_nodes[route, cell + 1]
@@ -73,7 +87,9 @@ def place(problem: GridProblem, service_age: Floats, elapsed: float, stale_from:
         if service_age[route] == NO_PACKET or service_age[route] >= stale_from:
             stencil.cell[route], stencil.fraction[route] = -1, 0.0
         else:
-            stencil.cell[route], stencil.fraction[route] = _cell_of(problem, route, service_age[route] + elapsed)
+            stencil.cell[route], stencil.fraction[route] = _cell_of(
+                problem, route, service_age[route] + elapsed, stencil.last
+            )
 
 
 @hot
@@ -108,11 +124,17 @@ def beyond(problem: GridProblem, age: float) -> float:
 
 
 @hot
-def value_at(problem: GridProblem, values: Floats, age: float, mask: int, stencil: Stencil) -> float:
-    """h at this age, for the placed packets and fresh ones on `mask`."""
-    cell, fraction = locate(problem.axes.ages, age)
+def blend(problem: GridProblem, values: Floats, age: float, corners: int, stencil: Stencil) -> float:
+    """h at this age, among the layouts that `surround` has filled in."""
+    cell, fraction = _locate_near(problem.axes.ages, age, stencil.last, len(stencil.cell))
     total = beyond(problem, age)
-    for corner in range(surround(problem, mask, stencil)):
+    for corner in range(corners):
         layout = stencil.layout[corner]
         total += stencil.weight[corner] * ((1 - fraction) * values[layout, cell] + fraction * values[layout, cell + 1])
     return total
+
+
+@hot
+def value_at(problem: GridProblem, values: Floats, age: float, mask: int, stencil: Stencil) -> float:
+    """h at this age, for the placed packets and fresh ones on `mask`."""
+    return blend(problem, values, age, surround(problem, mask, stencil), stencil)

@@ -118,7 +118,7 @@ def trace_line(problem: GridProblem, service_age: Floats, until: float, exactly:
     return node + 1
 
 
-@routine
+@hot
 def delivery_value(
     problem: GridProblem, values: Floats, service_age: Floats, line: Line, node: int, stencil: Stencil
 ) -> float:

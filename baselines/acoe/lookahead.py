@@ -81,9 +81,16 @@ def relative_values(solution: GridSolution, batch: Batch, out: Floats, line: Lin
 
 @routine
 def action_values(
-    solution: GridSolution, batch: Batch, waits: Floats, masks: Ints, out: Floats, line: Line, stencil: Stencil
+    solution: GridSolution,
+    batch: Batch,
+    waits: Floats,
+    masks: Ints,
+    out: Floats,
+    durations: Floats,
+    line: Line,
+    stencil: Stencil,
 ) -> None:
-    """Q* in `out[0]`, and the step's expected duration in `out[1]`."""
+    """Q* in `out`, and the steps' expected durations."""
     problem, values = solution.problem, solution.values
     for row in range(len(waits)):
         age, service_age = batch[0][row], batch[1][row]
@@ -95,4 +102,4 @@ def action_values(
         after = problem.impulse_costs[masks[row]] + value_at(
             problem, values, age + line.time[last], masks[row], stencil
         )
-        out[0, row], out[1, row] = total + line.survival[last] * after, line.duration[last]
+        out[row], durations[row] = total + line.survival[last] * after, line.duration[last]

@@ -4,16 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env.base.arrays import Array, Floats, Ints
+from aoi_env.base.arrays import Array, Floats
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import BlindSender
 from baselines.acoe.grid import Axes, Curve
 
 NO_PACKET = -1.0  # The service age of an idle route.
+GUIDE_SHIFT = 42  # It leaves a float's exponent and ten more bits.
+LAYOUTS_PER_THREAD = 40  # Fewer are not worth handing over.
 
 
 class Laws(NamedTuple):
-    starts: Ints  # Where each route's knots start, and where the last route's end.
+    guide: Array  # [route, k]: the knot before the k-th of a ladder of times, which a time's leading bits count.
+    guide_start: int  # Those bits of the first.
     times: Floats
     survival: Floats
     area: Floats  # The integral of the survival function up to each knot.
@@ -57,6 +60,14 @@ def _lean(curve: Curve, nodes: Floats, scale: float) -> Floats:
     return np.where((early > 0.52 * hazard) & (weight > 0.02), weight, 0.0)
 
 
+def _guide(curves: list[Curve], scale: float) -> tuple[Array, int]:
+    first, last = (np.array([1e-6, 1e3]) * scale).view(np.int64) >> GUIDE_SHIFT
+    ladder = np.concatenate([[0.0], (np.arange(first + 1, last) << GUIDE_SHIFT).view(np.float64), [np.inf]])
+    starts = np.cumsum([0, *(len(curve.times) for curve in curves)])
+    rows = [start + np.searchsorted(c.times[1:-1], ladder, "right") for start, c in zip(starts, curves, strict=False)]
+    return np.array(rows, dtype=np.int32), int(first)
+
+
 def build_problem(scenario: Scenario, curves: list[Curve], axes: Axes, blind: BlindSender) -> GridProblem:
     routes, base = len(curves), len(axes.service_ages) + 1
     codes = np.arange(base, dtype=np.int16)
@@ -71,7 +82,7 @@ def build_problem(scenario: Scenario, curves: list[Curve], axes: Axes, blind: Bl
 
     areas = [np.cumsum(np.append(0.0, np.diff(c.times) * (c.survival[1:] + c.survival[:-1]) / 2)) for c in curves]
     laws = Laws(
-        np.cumsum([0, *(len(curve.times) for curve in curves)]),
+        *_guide(curves, blind.cost_rate),
         np.concatenate([curve.times for curve in curves]),
         np.concatenate([curve.survival for curve in curves]),
         np.concatenate(areas),

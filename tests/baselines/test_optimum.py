@@ -149,3 +149,12 @@ def test_the_cache_is_keyed_by_content_and_a_damaged_entry_is_recomputed(tmp_pat
     assert solve(scenario_of(EXPONENTIAL, cost=0.2)).cost > first.cost
     monkeypatch.setattr("baselines.cache.solver_version", lambda: "next")
     assert solve(load_scenario(first.scenario)).seconds != again.seconds
+
+
+def test_a_tolerance_is_met_and_without_the_cache_nothing_is_read_or_written(tmp_path, monkeypatch):
+    usual = solve("S3")
+    monkeypatch.setenv("AOI_CACHE_DIR", str(tmp_path))
+    fine = solve("S3", tolerance=1e-4, cache=False)
+    assert fine.error <= 1e-4 * fine.cost < usual.error and abs(fine.cost - usual.cost) < usual.error
+    assert not list(tmp_path.iterdir())
+    assert solve("S3").seconds != solve("S3", cache=False).seconds

@@ -1,0 +1,27 @@
+"""sb3-contrib's RecurrentPPO under VecNormalize. `evaluate` carries its state, and freezes the normaliser."""
+
+import torch
+from example_common import arguments, report
+from sb3_contrib import RecurrentPPO
+from stable_baselines3.common.vec_env import VecNormalize
+
+from agents.vec_env import SB3VecEnv
+
+given = arguments(__doc__, steps=300_000)
+torch.set_num_threads(1)
+env = VecNormalize(SB3VecEnv(given.scenario, 64, observation="scaled", max_episode_steps=256), norm_reward=False)
+model = RecurrentPPO(
+    "MlpLstmPolicy",
+    env,
+    learning_rate=lambda remaining: 3e-3 * remaining,
+    n_steps=32,
+    batch_size=512,
+    n_epochs=4,
+    gamma=0.95,
+    gae_lambda=0.5,
+    policy_kwargs={"lstm_hidden_size": 32, "net_arch": [64]},
+    seed=given.seed,
+    device="cpu",
+)
+model.learn(given.steps)
+report("RecurrentPPO", given, model, env)
