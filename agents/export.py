@@ -15,11 +15,11 @@ def export(model: Any, scenario: Scenario, header: Header) -> PerceptronPolicy:
     else:
         parts = [policy.actor.latent_pi, policy.actor.mu] if header.algo == "sac" else [policy.q_net.q_net]
     modules = [module for part in parts for module in part.modules()]
-    layers = [
-        (layer.weight.detach().cpu().numpy().T.copy(), layer.bias.detach().cpu().numpy().copy())
-        for layer in modules
-        if isinstance(layer, torch.nn.Linear)
-    ]
+    tensors = [(layer.weight, layer.bias) for layer in modules if isinstance(layer, torch.nn.Linear)]
+    if hasattr(actor := getattr(policy, "actor", policy), "last_layer"):
+        merged = actor.last_layer()
+        tensors[-1] = merged[:, :-1], merged[:, -1]
+    layers = [(weight.detach().cpu().numpy().T.copy(), bias.detach().cpu().numpy().copy()) for weight, bias in tensors]
     limit = next((module.max_val for module in modules if isinstance(module, torch.nn.Hardtanh)), None)
     return PerceptronPolicy(
         header.model_copy(update={"steps": model.num_timesteps, "output_limit": limit}), scenario, layers

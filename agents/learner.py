@@ -2,64 +2,30 @@
 
 import copy
 import inspect
+import math
+import os
 from typing import Any
 
-import numpy as np
 import torch
 from stable_baselines3 import DQN, PPO, SAC
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.buffers import ReplayBuffer
-from stable_baselines3.common.type_aliases import ReplayBufferSamples
 from stable_baselines3.common.utils import LinearSchedule
 
+from agents.buffers import CenteringBuffer  # Stored zips look for it in this module.
+from agents.heads import WithNewest
+from agents.heads_ppo import SpacingPolicy
+from agents.heads_sac import SpacingSACPolicy
 from agents.perceptron import ACTIVATIONS
 from agents.settings import Settings
+from agents.training_env import TrainingEnv
 from agents.vec_env import SB3VecEnv
 from aoi_env import InputError, Scenario
-from aoi_env.base.arrays import Array
-from aoi_env.base.errors import brief, suggest
-from aoi_env.spaces.task import choose
+from aoi_env.base.errors import brief, choose, suggest
 
 ALGORITHMS: dict[str, Any] = {"ppo": PPO, "sac": SAC, "dqn": DQN}
+_POLICIES = {"spacing": SpacingPolicy, "spacing-box": SpacingSACPolicy}
 _OURS = {"self", "policy", "env", "seed", "tensorboard_log", "_init_setup_model"}
-_RECENT_STEPS = 20_000
-
-
-class CenteringBuffer(ReplayBuffer):
-    """Stores each step's cost and duration, and centers them when it samples, at the cost rate of the moment."""
-
-    def __init__(self, *args: Any, time_scale: float, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        self._scale = time_scale
-        self.costs, self.durations = np.zeros((2, self.buffer_size, self.n_envs), dtype=np.float32)
-        self.recent = np.ones(2)  # Cost and time, in time scales.
-
-    def add(
-        self, obs: Array, next_obs: Array, action: Array, reward: Array, done: Array, infos: list[dict[str, Any]]
-    ) -> None:
-        self.costs[self.pos] = [info["cost"] / self._scale**2 for info in infos]
-        self.durations[self.pos] = [info["duration"] / self._scale for info in infos]
-        self.recent *= max(1 - self.n_envs / _RECENT_STEPS, 0.5)
-        self.recent += self.costs[self.pos].sum(), self.durations[self.pos].sum() + 1e-6
-        super().add(obs, next_obs, action, reward, done, infos)
-
-    def _get_samples(self, batch_inds: Array, env: Any = None) -> ReplayBufferSamples:
-        rows = batch_inds * self.n_envs + np.random.randint(self.n_envs, size=len(batch_inds))
-
-        def take(table: Array) -> Array:
-            return table.reshape(self.buffer_size * self.n_envs, -1).take(rows, axis=0)
-
-        rewards = np.float32(self.recent[0] / self.recent[1]) * take(self.durations) - take(self.costs)
-        # The task never terminates, so every step bootstraps.
-        parts = (
-            take(self.observations),
-            take(self.actions),
-            take(self.next_observations),
-            np.zeros_like(rewards),
-            rewards,
-        )
-        observations, actions, following, dones, centered = map(self.to_torch, parts)
-        return ReplayBufferSamples(observations, actions, following, dones, centered)
+_LARGEST_WEIGHT = 1e9
 
 
 def _check_options(settings: Settings) -> None:
@@ -77,11 +43,38 @@ def _check_options(settings: Settings) -> None:
             raise InputError(f"{key} is {value}; it must be from 0 to 1.")
 
 
+def _check_memory(settings: Settings, env: SB3VecEnv) -> None:
+    """The system grants large arrays before it has them, and kills the process once they fill."""
+    try:
+        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError):  # Windows refuses the allocation itself.
+        return
+    row = 4 * (2 * env.native.task.observations.width + math.prod(env.action_space.shape or ()) + 6)
+    sizes = {"buffer_size": 2 * row}  # A checkpoint holds a second copy.
+    sizes |= {"n_steps": row * settings.envs} if settings.algo == "ppo" else {"batch_size": 4096}
+    for key, size in sizes.items():
+        count = settings.options.get(key, 0)
+        if isinstance(count, int | float) and count * size > memory:
+            raise InputError(
+                f"{key} is {count:,}, which needs {count * size / 1e9:,.0f} GB, "
+                f"and this machine has {memory / 1e9:.0f} GB; lower it."
+            )
+
+
+def check_weights(model: Any, settings: Settings) -> None:
+    if not all(weights.abs().max() < _LARGEST_WEIGHT for weights in model.policy.parameters()):
+        raise InputError(
+            f"training blew up by step {model.num_timesteps:,}: the weights overflow, or are not numbers. "
+            f"Lower learning_rate, which is {settings.options['learning_rate']}, "
+            f"or undo another of these changes: {settings.changes()}."
+        )
+
+
 def make_model(scenario: Scenario, settings: Settings) -> tuple[BaseAlgorithm, SB3VecEnv]:
     """An untrained model on its env. The env centers on its running cost rate: nothing of the optimum enters."""
     algorithm, options = ALGORITHMS[settings.algo], copy.deepcopy(dict[str, Any](settings.options))
     _check_options(settings)
-    env = SB3VecEnv(
+    env = TrainingEnv(
         scenario,
         settings.envs,
         actions=settings.actions,
@@ -90,12 +83,17 @@ def make_model(scenario: Scenario, settings: Settings) -> tuple[BaseAlgorithm, S
         reward=settings.reward,
         max_episode_steps=settings.episode_steps,
     )
-    if settings.algo != "ppo" and settings.reward == "centered" and options.get("n_steps", 1) == 1:
+    _check_memory(settings, env)
+    if settings.algo != "ppo" and settings.reward == "centered":
         if options.get("optimize_memory_usage"):
             raise InputError("optimize_memory_usage does not work with the centering replay buffer; leave it off.")
         options |= {
             "replay_buffer_class": CenteringBuffer,
-            "replay_buffer_kwargs": {"time_scale": env.native.time_scale},
+            "replay_buffer_kwargs": {
+                "time_scale": env.native.time_scale,
+                "horizon": int(options.pop("n_steps", 1)),
+                "gamma": options["gamma"],
+            },
         }
     try:
         shape = options["policy_kwargs"]
@@ -108,38 +106,46 @@ def make_model(scenario: Scenario, settings: Settings) -> tuple[BaseAlgorithm, S
             options["train_freq"] = tuple(options["train_freq"])
         if settings.decay:
             options["learning_rate"] = LinearSchedule(float(options["learning_rate"]), 0.0, 1.0)
-        model = algorithm("MlpPolicy", env, seed=settings.seed, **{"device": "cpu"} | options)
+        if settings.actions in _POLICIES:
+            shape |= {
+                "features_extractor_class": WithNewest,
+                "features_extractor_kwargs": {"routes": len(scenario.routes)},
+            }
+        model = algorithm(
+            _POLICIES.get(settings.actions, "MlpPolicy"), env, seed=settings.seed, **{"device": "cpu"} | options
+        )
     except InputError:
         raise
-    except (AssertionError, AttributeError, TypeError, ValueError, RuntimeError) as error:
+    except (AssertionError, AttributeError, TypeError, ValueError, RuntimeError, ArithmeticError, MemoryError) as error:
         raise rejected(settings, error) from error
     if settings.input_gain:
-        _spread_first_layers(model.policy, len(scenario.routes), settings.input_gain)
+        _spread_first_layers(model.policy, len(scenario.routes), settings.input_gain, settings.actions in _POLICIES)
     return model, env
 
 
 @torch.no_grad()
-def _spread_first_layers(policy: Any, routes: int, gain: float) -> None:
+def _spread_first_layers(policy: Any, routes: int, gain: float, with_newest: bool) -> None:
     """Start each first-layer unit as a steep ramp through a random, plausible observation.
 
     Good policies switch sharply at thresholds of the ages. The usual start puts every ramp through the origin, at
     the edge of the observations, from where training is slow to move them.
     """
-    width, flags = 1 + 2 * routes, slice(1, 1 + routes)
+    width, flags = policy.observation_space.shape[0] + with_newest, slice(1, 1 + routes)
     for name, layer in policy.named_modules():
-        if not (
-            isinstance(layer, torch.nn.Linear)
-            and name.endswith(".0")
-            and layer.in_features in (width, width + 1 + routes)
-        ):
+        is_first = name.endswith(".0") and not name.endswith("mu.0")
+        if not (isinstance(layer, torch.nn.Linear) and is_first and layer.in_features >= width):
             continue
         weight = torch.randn(layer.out_features, width) * gain / (1 + routes) ** 0.5
+        if with_newest and routes > 2:  # Each unit starts out looking at about two routes.
+            looks = torch.arange(layer.out_features)[:, None] % routes == torch.arange(routes)
+            weight[:, 1 : 1 + 2 * routes] *= (looks | (torch.rand(looks.shape) < 1 / routes)).repeat(1, 2)
+            weight *= ((1 + routes) / 3) ** 0.5
         weight[:, flags] *= 0.3
         through = 1.3 * torch.rand_like(weight)  # One time scale is observed as 1.39.
         through[:, 0], through[:, flags] = 0.3 + 1.2 * through[:, 0], 0.7
         layer.weight[:, :width], layer.bias[:] = weight, -(weight * through).sum(dim=1)
         if layer.in_features > width:  # A critic also takes the action, of which the wait comes first.
-            layer.weight[:, width:] = 0.5 * torch.randn(layer.out_features, 1 + routes)
+            layer.weight[:, width:] = 0.5 * torch.randn(layer.out_features, layer.in_features - width)
             layer.weight[:, width] *= gain
     for name in ("critic", "q_net"):
         if hasattr(policy, f"{name}_target"):
@@ -147,8 +153,9 @@ def _spread_first_layers(policy: Any, routes: int, gain: float) -> None:
 
 
 def anneal(model: Any, settings: Settings) -> None:
-    """Lower the weight of entropy to 0. A high start keeps rare actions in play until staggering is found."""
+    """Let routes join the lead once staggering is found, and lower the weight of entropy to 0."""
     first, remaining = settings.options.get("ent_coef"), 1 - model.num_timesteps / settings.steps
+    getattr(model.policy, "actor", model.policy).lead_only = 1 - remaining < settings.lead_only
     if not settings.decay or not isinstance(first, int | float):
         return
     if settings.algo == "ppo":

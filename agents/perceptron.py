@@ -3,24 +3,24 @@
 import json
 import zipfile
 from collections.abc import Callable
-from functools import cache
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, ValidationError
-from threadpoolctl import ThreadpoolController
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from agents.layers import add_bias, choose_spacings, lay_out
 from aoi_env import Decisions, InputError, Predictor, Scenario, States
 from aoi_env.base.arrays import Array
 from aoi_env.base.files import atomic, check_file, check_version
 from aoi_env.base.validation import explain
+from aoi_env.scenarios.identity import same_problem
 from aoi_env.scenarios.loading import build_scenario
-from aoi_env.scenarios.scenario import fingerprint
 from aoi_env.spaces.actions import to_activation
 from aoi_env.spaces.task import Task
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_BYTES = 512 << 20
 
 ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
@@ -33,11 +33,6 @@ ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
 }
 
 
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
-
-
 class Header(BaseModel):
     """The JSON part of a policy file."""
 
@@ -45,11 +40,12 @@ class Header(BaseModel):
 
     format_version: int = FORMAT_VERSION
     scenario: dict[str, Any]
-    actions: Literal["pair", "flat", "box"]
+    actions: Literal["pair", "flat", "box", "spacing", "spacing-box"]
     wait_buckets: list[float]
     time_scale: float
     activation: str
     output_limit: float | None = None  # A box action is clipped to this before tanh.
+    least_wait: float = Field(0.0, ge=0)  # Before a route that has just been sent on is sent on again.
     algo: str
     steps: int
     command: str  # The one that made it.
@@ -58,43 +54,77 @@ class Header(BaseModel):
 class PerceptronPolicy:
     """A multilayer perceptron on scaled observations. It takes the most likely action."""
 
+    takes_states = thread_safe = True
+
     def __init__(self, header: Header, scenario: Scenario, layers: list[tuple[Array, Array]]) -> None:
         self.header, self.scenario, self._layers = header, scenario, layers
         self._task = Task(scenario, header.actions, header.wait_buckets, "scaled")
         self._task.observations.scale = header.time_scale  # As in training, whatever a later release computes.
 
+    def _outputs(self, observations: Array) -> Array:
+        """With the batch as the last axis every step runs over long rows. A row of ones carries the last bias."""
+        spaced, hidden = self._task.actions.spaced, self._layers[:-1]
+        inputs = observations.shape[1] + spaced
+        width = len(hidden[-1][1]) if hidden else inputs
+        last = np.empty((width + inputs + 1, len(observations)), dtype=np.float32)
+        signal = last[width:-1]
+        lay_out(observations, self._task.routes, signal)
+        for count, (weight, bias) in enumerate(hidden, 1):
+            signal = np.matmul(weight.T, signal, out=last[:width] if count == len(hidden) else None)
+            add_bias(signal, bias, 0.0 if self.header.activation == "ReLU" else -np.inf)
+            if self.header.activation != "ReLU":
+                signal[:] = ACTIVATIONS[self.header.activation](signal)
+        if not hidden:
+            last[:width] = signal
+        last[len(self._last_layer) - 1] = 1.0
+        return last[: len(self._last_layer)].T @ self._last_layer
+
+    @cached_property
+    def _last_layer(self) -> Array:
+        return np.vstack(self._layers[-1])
+
     def _act(self, observations: Array) -> Array:
-        signal = observations
-        for weight, bias in self._layers[:-1]:
-            signal = ACTIVATIONS[self.header.activation](signal @ weight + bias)
-        signal = signal @ self._layers[-1][0] + self._layers[-1][1]
-        if self.header.actions == "box":
+        routes, buckets, mode = self._task.routes, len(self.header.wait_buckets), self.header.actions
+        outputs = self._outputs(observations)
+        if mode.endswith("box"):
             limit = self.header.output_limit
-            return np.tanh(signal if limit is None else signal.clip(-limit, limit))
-        if self.header.actions == "flat":
-            return signal.argmax(axis=1)
-        return np.column_stack([part.argmax(axis=1) for part in np.hsplit(signal, [len(self.header.wait_buckets)])])
+            return np.tanh(outputs if limit is None else outputs.clip(-limit, limit))
+        if mode == "flat":
+            return outputs.argmax(axis=1)
+        if mode == "pair":
+            return np.column_stack([outputs[:, :buckets].argmax(axis=1), outputs[:, buckets:].argmax(axis=1)])
+        actions = np.empty((len(outputs), 2 + routes), dtype=np.int64)
+        choose_spacings(outputs, actions)
+        return actions
 
     def __call__(self, states: States) -> Decisions:
         if states.busy.shape[1] != self._task.routes:
             raise InputError(f"the policy was trained on {self._task.routes} route(s), not {states.busy.shape[1]}.")
-        with _blas().limit(limits=1):  # On a busy machine, threads make products this small ten times slower.
-            actions = self._act(self._task.observations.encode(states))
-        waits, masks = self._task.actions.decode(actions, len(states.age))
-        return Decisions(waits, to_activation(masks, self._task.routes))
+        actions = self._act(self._task.observations.encode(states))
+        waits, masks = self._task.actions.to_decisions(actions, states)
+        activation = to_activation(masks, self._task.routes)
+        if self.header.least_wait and not self._task.actions.spaced:  # A spacing is never 0.
+            resends = np.logical_and(activation & (states.service_age == 0), states.busy).any(axis=1)
+            waits = np.where(resends, np.maximum(waits, self.header.least_wait), waits)
+        return Decisions(waits, activation)
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Any, None]:
         """Act in an env with the default modes. For other modes, use `aoi_env.Predictor(policy, env)`."""
-        return Predictor(self, Task(self.scenario, wait_buckets=self.header.wait_buckets)).predict(observation)
+        return self._predictor.predict(observation)
+
+    @cached_property
+    def _predictor(self) -> Predictor:
+        buckets = None if self._task.actions.spaced else self.header.wait_buckets
+        return Predictor(self, Task(self.scenario, wait_buckets=buckets))
 
     def check_fit(self, scenario: Scenario, where: object) -> None:
         """Refuse a scenario whose costs or delay laws are not those of training. Replay may differ."""
         trained = f"{where}: the policy was trained on {self.scenario.name}"
         if len(scenario.routes) != self._task.routes:
             problem = f"{trained}, with {self._task.routes} route(s), but {scenario.name} has {len(scenario.routes)}"
-        elif fingerprint(scenario) != fingerprint(self.scenario):
+        elif not same_problem(scenario, self.scenario):
             problem = f"{trained}, whose costs or delay laws are not those of this {scenario.name}"
         else:
             return
@@ -135,23 +165,18 @@ class PerceptronPolicy:
         return policy
 
     def _check_layers(self) -> None:
-        width, buckets, sets = self._task.observations.width, len(self.header.wait_buckets), self._task.actions.sets
-        for weight, bias in self._layers:
-            if (
-                weight.dtype.kind != "f"
-                or bias.dtype.kind != "f"
-                or weight.shape != (width, *bias.shape)
-                or bias.ndim != 1
-            ):
+        routes, buckets, sets = self._task.routes, len(self.header.wait_buckets), self._task.actions.sets
+        spaced = self._task.actions.spaced
+        inputs = width = self._task.observations.width + spaced
+        for count, (weight, bias) in enumerate(self._layers, 1):
+            width += inputs * (spaced and count == len(self._layers))
+            if {weight.dtype.kind, bias.dtype.kind} != {"f"} or weight.shape != (width, *bias.shape) or bias.ndim != 1:
                 raise ValueError("its layers do not fit together")
             if not (np.isfinite(weight).all() and np.isfinite(bias).all()):
                 raise ValueError("a weight is not finite")
             width = len(bias)
-        outputs = {"pair": buckets + sets, "flat": buckets * sets, "box": 1 + self._task.routes}[self.header.actions]
-        if (
-            not self._layers
-            or width != outputs
-            or self.header.activation not in ACTIVATIONS
-            or self.header.time_scale <= 0
-        ):
+        outputs = {"pair": buckets + sets, "flat": buckets * sets, "box": 1 + routes}
+        outputs |= {"spacing": (buckets + 2) * routes, "spacing-box": 3 * routes}
+        is_known = self.header.activation in ACTIVATIONS and self.header.time_scale > 0
+        if not (self._layers and is_known and width == outputs[self.header.actions]):
             raise ValueError("its layers do not fit its header")

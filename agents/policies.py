@@ -5,16 +5,15 @@ import importlib.util
 import os
 import re
 import sys
-import zipfile
 from pathlib import Path
 from typing import Any
 
 from agents import runs
 from agents.perceptron import PerceptronPolicy
-from agents.requirements import require
+from agents.zips import is_model, load_model
 from aoi_env import SCENARIOS, InputError, Policy, Scenario, from_predict, load_scenario
+from aoi_env.scenarios.identity import same_problem
 from aoi_env.scenarios.loading import ScenarioLike
-from aoi_env.scenarios.scenario import fingerprint
 
 __all__ = ["load_policy", "pretrained"]
 
@@ -35,8 +34,8 @@ def load_policy(source: str | os.PathLike[str], scenario: ScenarioLike | None = 
         if runs.load_run(path).result is None:
             raise InputError(f"{path}: the run is unfinished; resume it, or give a file in {runs.CHECKPOINTS}/.")
         path /= runs.POLICY
-    if path.suffix.lower() == ".zip" and _is_sb3(path):
-        return _from_sb3(path, target)
+    if path.suffix.lower() == ".zip" and is_model(path):
+        return load_model(path, target)
     policy = PerceptronPolicy.load(path)
     if target is not None:
         policy.check_fit(target, path)
@@ -53,45 +52,9 @@ def pretrained(scenario: ScenarioLike, algo: str = "ppo") -> PerceptronPolicy:
 
 def shipped(scenario: Scenario) -> dict[str, PerceptronPolicy]:
     """The pretrained policies that fit a scenario, by algorithm."""
-    names = [name for name in SCENARIOS if fingerprint(load_scenario(name)) == fingerprint(scenario)]
+    names = [name for name in SCENARIOS if same_problem(load_scenario(name), scenario)]
     paths = {algo: PRETRAINED_FOLDER / f"{name}-{algo}.npz" for name in names for algo in PRETRAINED_ALGOS}
     return {algo: PerceptronPolicy.load(path) for algo, path in paths.items() if path.exists()}
-
-
-def _is_sb3(path: Path) -> bool:
-    if not zipfile.is_zipfile(path):
-        return False
-    with zipfile.ZipFile(path) as archive:
-        return "policy.pth" in archive.namelist()
-
-
-def _from_sb3(path: Path, scenario: Scenario | None) -> Policy:
-    require("train", "a stable-baselines3 zip")
-    from stable_baselines3.common.save_util import load_from_zip_file
-
-    if scenario is None:
-        raise InputError(f"{path}: a stable-baselines3 zip does not hold its scenario; give the scenario too.")
-    try:
-        # Every algorithm's zip rebuilds its actor in this way, so the algorithm need not be known.
-        data: Any
-        weights: Any
-        data, weights, _ = load_from_zip_file(path, device="cpu")
-        keywords = {"use_sde": True} if data.get("use_sde") else {}
-        actor = data["policy_class"](
-            data["observation_space"], data["action_space"], lambda _: 0.0, **keywords | data["policy_kwargs"]
-        )
-        actor.load_state_dict(weights["policy"])
-    except Exception as error:  # Unpickling can raise anything.
-        raise InputError(f"{path}: stable-baselines3 cannot load it ({error}); save it again.") from None
-    buckets = None
-    if path.name == runs.MODEL and path.with_name(runs.POLICY).exists():  # A run of ours knows more than its zip.
-        sibling = PerceptronPolicy.load(path.with_name(runs.POLICY))
-        sibling.check_fit(scenario, path)
-        buckets = sibling.header.wait_buckets
-    try:
-        return from_predict(actor, scenario, wait_buckets=buckets)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def _from_code(module: str, name: str, scenario: Scenario | None) -> Policy:

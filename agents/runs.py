@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import platform
 import shutil
 from contextlib import suppress
@@ -10,19 +11,22 @@ from importlib import metadata
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ValidationError
+from pydantic import BaseModel, BeforeValidator, ValidationError, field_validator
 
+from agents.locks import HOLDER, LOCK
 from agents.settings import Settings
 from aoi_env import InputError, Scenario, load_scenario
 from aoi_env.base.files import check_file, check_version, strict_json, write_text
 from aoi_env.base.validation import explain
-from aoi_env.scenarios.scenario import fingerprint
+from aoi_env.scenarios.identity import same_dynamics
+from baselines.scoring import Yardstick
 
 __all__ = ["load_run"]
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PLAN, SCENARIO, CURVE, RESULT = "run.json", "scenario.json", "curve.json", "result.json"
-POLICY, MODEL, CHECKPOINTS, TENSORBOARD, LOCK = "policy.npz", "model.zip", "checkpoints", "tensorboard", ".lock"
+POLICY, MODEL, CHECKPOINTS, TENSORBOARD = "policy.npz", "model.zip", "checkpoints", "tensorboard"
+SCORE = "score.json"  # In place of all but the scenario, for a result from another framework.
 _LIBRARIES = ("aoi-env", "gymnasium", "numba", "numpy", "scipy", "stable-baselines3", "torch")
 
 Figure = Annotated[float, BeforeValidator(lambda value: math.inf if value is None else value)]  # JSON has no infinity.
@@ -32,6 +36,11 @@ class Plan(BaseModel):
     settings: Settings
     command: str
     versions: dict[str, str]
+
+    @field_validator("settings", mode="before")
+    @classmethod
+    def _from_version_1(cls, stored: Any) -> Any:
+        return {"preset": "waits"} | stored if isinstance(stored, dict) else stored
 
 
 class Point(BaseModel):
@@ -54,9 +63,13 @@ class Reference(BaseModel):
     name: str
     cost: float
 
+    @classmethod
+    def of(cls, against: Yardstick) -> "Reference":
+        return cls(kind=against.kind, name=against.name, cost=against.cost)
 
-class Result(BaseModel):
-    """The best checkpoint, scored on seeds that played no part in training or in choosing it."""
+
+class Figures(BaseModel):
+    """A stored score."""
 
     cost: Figure
     gap: Figure
@@ -64,10 +77,16 @@ class Result(BaseModel):
     age: Figure
     route_shares: list[Figure]
     diverged: str | None
+    warning: str | None = None
+    reference: Reference
+
+
+class Result(Figures):
+    """The best checkpoint, scored on seeds that played no part in training or in ranking the checkpoints."""
+
     steps: int
     best_steps: int
     seconds: float
-    reference: Reference
 
 
 @dataclass(frozen=True)
@@ -83,11 +102,18 @@ class Run:
 _Record = TypeVar("_Record", bound=BaseModel)
 
 
+def storable(scenario: Scenario) -> dict[str, Any]:
+    try:
+        return scenario.to_dict()
+    except ValueError as error:
+        raise InputError(f"{scenario.name}: a run stores its scenario, and this one cannot be: {error}") from None
+
+
 def write_record(path: Path, record: BaseModel) -> None:
     write_text(path, strict_json({"format_version": FORMAT_VERSION} | record.model_dump()) + "\n")
 
 
-def _read_record(path: Path, schema: type[_Record]) -> _Record:
+def read_record(path: Path, schema: type[_Record]) -> _Record:
     check_file(path, 64 << 20)
     try:
         content: dict[str, Any] = dict(json.loads(path.read_bytes()))
@@ -105,24 +131,43 @@ def load_run(folder: Path | str) -> Run:
     folder = Path(folder)
     if not (folder / PLAN).exists():
         raise InputError(f"{folder}: there is no {PLAN}, so this is not a run; give a folder made by `aoi train`.")
-    plan = _read_record(folder / PLAN, Plan)
-    curve = _read_record(folder / CURVE, Curve).points if (folder / CURVE).exists() else []
-    result = _read_record(folder / RESULT, Result) if (folder / RESULT).exists() else None
+    plan = read_record(folder / PLAN, Plan)
+    curve = read_record(folder / CURVE, Curve).points if (folder / CURVE).exists() else []
+    result = read_record(folder / RESULT, Result) if (folder / RESULT).exists() else None
     return Run(folder, load_scenario(folder / SCENARIO), plan.settings, plan.command, curve, result)
 
 
-def find_runs(folders: list[Path]) -> list[Path]:
+def find_runs(folders: list[Path]) -> tuple[list[Path], list[str]]:
+    """The runs under these folders, symbolic links followed; and what could not be searched."""
+    found: set[Path] = set()
+    seen: set[Path] = set()
+    missed: list[str] = []
+
+    def miss(error: OSError) -> None:
+        missed.append(f"{error.filename}: {error.strerror}.")
+
     for folder in folders:
         if not folder.is_dir():
             raise InputError(f"{folder}: there is no such folder; give one made by `aoi train` or `aoi sweep`.")
-    return sorted({plan.parent.resolve() for folder in folders for plan in folder.rglob(PLAN)})
+        for name, inner, files in os.walk(folder, onerror=miss, followlinks=True):
+            here = Path(name).resolve()
+            if here in seen:  # Links can form a loop.
+                inner.clear()
+                continue
+            seen.add(here)
+            missed += [
+                f"{Path(name, file)}: the link leads nowhere." for file in files if not os.path.exists(here / file)
+            ]
+            if PLAN in files or SCORE in files or {RESULT, SCENARIO} <= set(files):
+                found.add(here)
+    return sorted(found), missed
 
 
 def existing_run(folder: Path, scenario: Scenario, settings: Settings, overwrite: bool = False) -> Run | None:
     """This very run, if the folder holds it; None if the folder is free to use. Anything else is refused."""
     if not (folder / PLAN).exists():
         # A kill during `start_run` can leave the scenario without the plan.
-        leftovers = {LOCK, SCENARIO} if (folder / LOCK).exists() else set()
+        leftovers = {LOCK, HOLDER, SCENARIO} if (folder / LOCK).exists() or (folder / HOLDER).exists() else set()
         if folder.exists() and not (
             folder.is_dir() and all(f.name in leftovers or f.name.startswith(".partial-") for f in folder.iterdir())
         ):
@@ -131,8 +176,10 @@ def existing_run(folder: Path, scenario: Scenario, settings: Settings, overwrite
     if overwrite:
         return None
     run = load_run(folder)
+    # A run that was begun with earlier defaults is still the same run, unless the user asks for something else.
+    settings = settings if settings.preset else settings.with_preset(run.settings.preset or "waits")
     differences = [name for name in Settings.model_fields if getattr(run.settings, name) != getattr(settings, name)]
-    if fingerprint(run.scenario) != fingerprint(scenario) or run.scenario.replay != scenario.replay:
+    if not same_dynamics(run.scenario, scenario):
         differences.append("scenario")
     if differences and not (run.curve or run.result):  # It failed before its first checkpoint, so nothing is lost.
         return None

@@ -1,63 +1,53 @@
-"""The settings of a run, and each algorithm's defaults. They hold no units, and serve every scenario."""
+"""The settings of a run."""
 
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Field, JsonValue, PrivateAttr, ValidationError, model_validator
 
+from agents.presets import PRESETS, Preset
+from aoi_env import Scenario
 from aoi_env.base.validation import explain
 
 __all__ = ["Settings"]
 
-
-class Defaults(NamedTuple):
-    actions: str
-    steps: int
-    envs: int
-    options: dict[str, Any]  # Keywords of the stable-baselines3 class.
+_ACTIONS = {"ppo": ("spacing", "flat", "pair"), "sac": ("spacing-box", "box"), "dqn": ("flat",)}
 
 
-_PERCEPTRON = {"net_arch": [64, 64], "activation_fn": "ReLU"}
-_REPLAY = {"learning_rate": 3e-3, "buffer_size": 400_000, "learning_starts": 10_000, "batch_size": 256}
+def _usual_preset(given: dict[str, Any], routes: int = 1) -> Preset:
+    """Whoever names the waits, or a mode or an option that goes with waits, gets the defaults made for them."""
+    chooses_waits = given.get("actions") in ("flat", "pair", "box") or given.get("options", {}).get("use_sde")
+    if chooses_waits or (given.get("actions") is None and not isinstance(given.get("wait_buckets"), int | None)):
+        return "waits"
+    return "few-routes" if routes <= 3 else "many-routes"
 
-# docs/training.md gives the reasons for these.
-DEFAULTS = {
-    "ppo": Defaults(
-        "flat",
-        3_000_000,
-        256,
-        {
-            "learning_rate": 3e-3,
-            "n_steps": 16,
-            "batch_size": 1024,
-            "n_epochs": 2,
-            "gamma": 0.98,
-            "gae_lambda": 0.3,
-            "ent_coef": 0.3,
-            "policy_kwargs": _PERCEPTRON,
-        },
-    ),
-    "sac": Defaults(
-        "box", 1_200_000, 64, _REPLAY | {"gamma": 0.98, "tau": 0.02, "ent_coef": 0.015, "policy_kwargs": _PERCEPTRON}
-    ),
-    "dqn": Defaults(
-        "flat",
-        2_000_000,
-        64,
-        _REPLAY
-        | {
-            "gamma": 0.95,
-            "train_freq": 1,
-            "target_update_interval": 10_000,
-            "exploration_fraction": 0.5,
-            "exploration_final_eps": 0.03,
-            "policy_kwargs": _PERCEPTRON,
-        },
-    ),
-}
+
+def _flat(settings: "Settings") -> dict[str, Any]:
+    return settings.model_dump(exclude={"options", "preset"}) | settings.options
 
 
 class Settings(BaseModel):
-    """Everything that decides a run, apart from the scenario. `steps`, `envs` and `options` default by algorithm."""
+    """Everything that decides a run, apart from the scenario. What is left out defaults by algorithm and preset.
+
+    Args:
+        algo: "ppo", "sac" or "dqn".
+        seed: The same seed gives the same run on the same machine and versions.
+        steps: The env steps to train for.
+        envs: The copies of the env.
+        threads: How many the run may use.
+        checkpoints: How many are taken.
+        episode_steps: The steps before truncation.
+        actions: The env's action mode. PPO takes "spacing", "flat" or "pair"; SAC "spacing-box" or "box"; DQN "flat".
+        reward: "centered" or "cost", as in the env.
+        wait_buckets: A count, or the buckets in the scenario's unit, as in the env.
+        decay: Whether the learning rate and a numeric `ent_coef` fall to 0.
+        input_gain: How steep the first layer starts; 0 keeps the library's start.
+        options: Keywords of the stable-baselines3 class.
+        lead_only: With spacing actions, the first fraction of the steps in which a send uses one route only.
+        preset: The set of defaults. If it is None, `train` chooses it for the scenario; the run's settings show which.
+
+    Raises:
+        pydantic.ValidationError: If a value is invalid. It is a ValueError.
+    """
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
@@ -69,47 +59,69 @@ class Settings(BaseModel):
     checkpoints: int = Field(default=16, ge=1, le=10_000)
     # Short episodes keep the start state in the data. Untrained there, a policy may stop the clock at once.
     episode_steps: int = Field(default=200, ge=1)
-    actions: Literal["pair", "flat", "box"] = "flat"
+    actions: Literal["pair", "flat", "box", "spacing", "spacing-box"] = "flat"
     reward: Literal["centered", "cost"] = "centered"
     wait_buckets: int | list[float] | None = None
-    decay: bool = True  # Whether the learning rate and a numeric ent_coef fall to 0.
-    input_gain: float = Field(default=2.5, ge=0)  # How steep the first layer starts; 0 keeps the library's start.
+    decay: bool = True
+    input_gain: float = Field(default=2.5, ge=0)
     options: dict[str, JsonValue] = Field(default_factory=dict)
+    lead_only: float = Field(default=0.0, ge=0, lt=1)
+    preset: Preset | None = None
+    _named: frozenset[str] = PrivateAttr(frozenset())  # The keys that the user gave, even at their default values.
 
     @model_validator(mode="after")
     def _actions_suit_the_algorithm(self) -> Self:
-        suitable = ("flat", "pair") if self.algo == "ppo" else (DEFAULTS[self.algo].actions,)
-        if self.actions not in suitable:
-            raise ValueError(f"actions is {self.actions}; {self.algo} takes {' or '.join(suitable)}")
+        if self.actions not in _ACTIONS[self.algo]:
+            raise ValueError(f"actions is {self.actions}; {self.algo} takes {' or '.join(_ACTIONS[self.algo])}")
         return self
 
-    @model_validator(mode="before")
+    @model_validator(mode="wrap")
     @classmethod
-    def _fill_in(cls, given: Any) -> Any:
+    def _fill_in(cls, given: Any, validate: Any) -> Any:
         if not isinstance(given, dict) or not isinstance(given.get("options", {}), dict):
-            return given
-        algo = str(given.get("algo", "ppo")).lower()
-        defaults = DEFAULTS.get(algo, DEFAULTS["ppo"])
-        options = defaults.options | given.get("options", {})
+            return validate(given)
+        given = {key: value for key, value in given.items() if value is not None}
+        algo, named = str(given.get("algo", "ppo")).lower(), given.get("options", {})
+        preset = PRESETS.get(str(given.get("preset")), PRESETS[_usual_preset(given)])
+        defaults = preset.get(algo, preset["ppo"])
+        options = {key: value for key, value in defaults.items() if key not in cls.model_fields} | named
         if isinstance(options["policy_kwargs"], dict):
-            options["policy_kwargs"] = defaults.options["policy_kwargs"] | options["policy_kwargs"]
-        chosen = {key: value for key, value in given.items() if value is not None}
-        return (
-            {"actions": defaults.actions, "steps": defaults.steps, "envs": defaults.envs}
-            | chosen
-            | {"algo": algo, "options": options}
-        )
+            options["policy_kwargs"] = defaults["policy_kwargs"] | options["policy_kwargs"]
+        fields = {key: value for key, value in defaults.items() if key in cls.model_fields}
+        settings = validate(fields | given | {"algo": algo, "options": options})
+        inner = named.get("policy_kwargs") if isinstance(named.get("policy_kwargs"), dict) else ()
+        settings._named = frozenset([*given, *named, *(f"policy_kwargs.{key}" for key in inner)])  # noqa: SLF001
+        return settings
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Settings) and self.model_dump() == other.model_dump()
 
     def changes(self) -> dict[str, Any]:
-        """What differs from the algorithm's defaults, apart from the seed, in the form that `from_flat` takes."""
-        ours, usual = (
-            each.model_dump(exclude={"seed", "options"}) | each.options for each in (self, Settings(algo=self.algo))
-        )
-        return {key: value for key, value in ours.items() if key not in usual or value != usual[key]}
+        """What differs from the defaults, apart from the seed and the preset, in the form that `from_flat` takes."""
+        preset = self.preset or ("few-routes" if self.actions.startswith("spacing") else "waits")
+        usual = _flat(Settings(algo=self.algo, seed=self.seed, preset=preset))
+        return {key: value for key, value in _flat(self).items() if key not in usual or value != usual[key]}
+
+    def with_preset(self, preset: Preset) -> "Settings":
+        """What was given, over the defaults of this `preset`."""
+        kept = {*self.changes(), *self._named, "algo", "seed"}
+        values = {key: value for key, value in _flat(self).items() if key in kept}
+        if isinstance(shape := values.get("policy_kwargs"), dict):
+            usual = PRESETS["few-routes"][self.algo]["policy_kwargs"]
+            values["policy_kwargs"] = {
+                k: v for k, v in shape.items() if f"policy_kwargs.{k}" in kept or usual.get(k) != v
+            }
+        return Settings.from_flat(values | {"preset": preset})
+
+    def resolved(self, scenario: Scenario) -> "Settings":
+        """These settings as a run on this `scenario` has them: with a preset."""
+        if self.preset:
+            return self
+        return self.with_preset(_usual_preset({"actions": self.actions}, len(scenario.routes)))
 
     @classmethod
     def from_flat(cls, values: dict[str, Any]) -> Self:
-        """Settings from one table. A key that is no field goes to the algorithm, and `a.b` sets b inside a."""
+        """Settings from one table of `values`. A key that is no field is an option, and `a.b` sets b inside a."""
         options: dict[str, Any] = {}
         for key, value in values.items():
             outer, dot, inner = key.partition(".")

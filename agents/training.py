@@ -3,39 +3,44 @@
 The optimum is only used to report gaps. The learner never sees it, and checkpoints are ranked by cost alone.
 """
 
+import io
 import json
 import math
 import shlex
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import filelock
 import numpy as np
 import torch
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
+from stable_baselines3.common.logger import Logger
 from threadpoolctl import threadpool_limits
 
 from agents import runs
+from agents.board import Board
 from agents.checkpoint import restore_checkpoint, save_checkpoint
 from agents.export import export
-from agents.learner import anneal, make_model, rejected
+from agents.learner import anneal, check_weights, make_model, rejected
+from agents.locks import check_free, exclusive
 from agents.perceptron import Header, PerceptronPolicy
 from agents.runs import Curve, Point, Reference, Result, Run
-from agents.settings import DEFAULTS, Settings
+from agents.settings import Settings
 from agents.vec_env import SB3VecEnv
-from aoi_env import SCENARIOS, InputError, Scenario, load_scenario, simulate
-from aoi_env.base.files import atomic
+from aoi_env import SCENARIOS, Performance, Scenario, load_scenario
+from aoi_env.base.files import check_writable, write_bytes
+from aoi_env.base.progress import listening
+from aoi_env.base.threads import thread_limit
+from aoi_env.policies.simulation import run_policy
 from aoi_env.scenarios.loading import ScenarioLike
-from baselines.scoring import EVENTS, Yardstick, score, yardstick
+from baselines.scoring import EVENTS, Score, Yardstick, score_quietly, yardstick
 
 __all__ = ["train"]
 
-_CHECK_EVENTS = 250_000
-_TRIAL_EVENTS = 8_000_000
+_CHECK_EVENTS = 128_000
+_STEPS_BETWEEN_CHECKS = 10_000
 _RESUME = "resume.pt"
 
 Progress = Callable[[int, list[Point]], None]
@@ -57,18 +62,22 @@ def train(
     run = runs.existing_run(folder, scenario, settings, overwrite)
     if run and run.result:
         return run
+    settings = run.settings if run else settings.resolved(scenario)
+    check_writable(folder / runs.PLAN)
+    check_free(folder)
     command = _command(scenario, settings)
     with _threads(settings.threads):
         # All that can be refused comes before the folder is touched.
         model, env = make_model(scenario, settings)
         header = _header(scenario, settings, env, command)
         against = yardstick(scenario)
-        with _exclusive(folder):
+        with exclusive(folder):
             if runs.existing_run(folder, scenario, settings, overwrite) is None:
                 runs.start_run(folder, scenario, settings, command)
             trainer = _Trainer(folder, scenario, settings, header, against, progress)
-            trainer.learn(model, env)
-            trainer.finish()
+            with listening(None):  # `progress` tells of the whole.
+                trainer.learn(model, env)
+                trainer.finish()
     return runs.load_run(folder)
 
 
@@ -89,7 +98,7 @@ class _Trainer(BaseCallback):
         self._against, self._progress = against, progress
         self._checkpoints = folder / runs.CHECKPOINTS
         self._curve: list[Point] = []
-        self._started = time.perf_counter()
+        self._started, self._next_check = time.perf_counter(), 0
 
     def learn(self, model: Any, env: SB3VecEnv) -> None:
         self.model, self._env = model, env
@@ -99,19 +108,17 @@ class _Trainer(BaseCallback):
             self._started -= saved["seconds"]
         # Freeing one large block makes glibc keep smaller ones for reuse, which speeds up training by about a fifth.
         np.empty(30 << 20, dtype=np.uint8)
-        board = TensorBoardOutputFormat(str(self._folder / runs.TENSORBOARD))
-        model.set_logger(Logger(None, [board]))
+        model.set_logger(Logger(None, [Board(self._folder / runs.TENSORBOARD)]))
         try:
             if model.num_timesteps < self._settings.steps:
                 remaining = self._settings.steps - model.num_timesteps
                 model.learn(remaining, self, log_interval=None, reset_num_timesteps=False)
                 self._checkpoint()
-        except (TypeError, ValueError, AssertionError, ZeroDivisionError) as error:
-            if self._settings.options == DEFAULTS[self._settings.algo].options:
+        except (TypeError, ValueError, AssertionError, ArithmeticError, RuntimeError, MemoryError) as error:
+            check_weights(model, self._settings)
+            if self._settings.changes().keys() <= {"steps"}:
                 raise
             raise rejected(self._settings, error) from error
-        finally:
-            board.close()
 
     def _on_step(self) -> bool:
         return True
@@ -121,20 +128,28 @@ class _Trainer(BaseCallback):
         last = self._curve[-1].steps if self._curve else 0
         if done * settings.checkpoints // settings.steps > last * settings.checkpoints // settings.steps:
             self._checkpoint()
+        if done >= self._next_check:
+            check_weights(self.model, settings)
+            self._next_check = done + _STEPS_BETWEEN_CHECKS
         anneal(self.model, settings)
         if self._progress:
             self._progress(done, self._curve)
 
     def _checkpoint(self) -> None:
+        check_weights(self.model, self._settings)
         steps = self.model.num_timesteps
         policy = export(self.model, self._scenario, self._header)
         # One seed for all of a run's checkpoints, so that they meet much the same luck.
         events = min(_CHECK_EVENTS, self._settings.steps)
-        found = simulate(self._scenario, policy, events, seed=2**32 + 2 * self._settings.seed)
+        found = run_policy(self._scenario, policy, events, 2**32 + 2 * self._settings.seed, patient=False).performance
+        if not math.isfinite(
+            found.cost
+        ):  # On the curve, a policy that hardly ever delivers counts as one that never does.
+            found = Performance.infinite(len(found.route_shares), found.diverged or "")
         self._curve.append(
             Point(steps=steps, cost=found.cost, ci95=found.ci95, gap=found.cost / self._against.cost - 1)
         )
-        if not found.diverged:
+        if math.isfinite(found.cost):
             self.logger.record("eval/cost", found.cost)
             self.logger.record("eval/gap", self._curve[-1].gap)
         self.logger.dump(steps)
@@ -143,53 +158,54 @@ class _Trainer(BaseCallback):
         save_checkpoint(self._checkpoints / _RESUME, self.model, self._env, saved)
         runs.write_record(self._folder / runs.CURVE, Curve(points=self._curve))
 
-    def _choose(self) -> tuple[Point, PerceptronPolicy]:
-        """The cheapest checkpoint that also lasts through a long simulation.
-
-        A perceptron can be good in all the usual states, and stop the clock in one that comes once in a million steps.
-        """
-        events, seed = min(_TRIAL_EVENTS, 8 * self._settings.steps), 2**34 + self._settings.seed
+    def _choose(self) -> tuple[Point, PerceptronPolicy, Score]:
+        """The latest checkpoint that is the cheapest within the noise. If it diverges when scored, the next."""
+        events, seed = min(EVENTS, 10 * self._settings.steps), 2**32 + 2 * self._settings.seed + 1
         while True:
             best = min(reversed(self._curve), key=lambda point: point.cost)
+            if math.isfinite(best.cost):
+                near = (each for each in reversed(self._curve) if each.cost < math.inf)
+                best = next(each for each in near if each.cost - best.cost <= 2 * best.ci95)
             policy = PerceptronPolicy.load(self._checkpoints / f"step-{best.steps}.npz")
-            if math.isinf(best.cost) or not simulate(self._scenario, policy, events, seed).diverged:
-                return best, policy
+            final = score_quietly(self._scenario, policy, events, seed, self._against)
+            if math.isinf(best.cost) or math.isfinite(final.cost):
+                return best, policy, final
             best.cost = best.ci95 = best.gap = math.inf
 
     def finish(self) -> None:
-        best, policy = self._choose()
+        best, policy, final = self._choose()
         policy.save(self._folder / runs.POLICY)
-        with atomic(self._folder / runs.MODEL) as scratch:
-            self.model.save(scratch)
-        events = min(EVENTS, 10 * self._settings.steps)
-        final = score(self._scenario, policy, events, seed=2**32 + 2 * self._settings.seed + 1, against=self._against)
+        packed = io.BytesIO()
+        self.model.save(packed)
+        write_bytes(self._folder / runs.MODEL, packed.getbuffer())
         result = Result(
-            **{name: getattr(final, name) for name in ("cost", "gap", "ci95", "age", "route_shares", "diverged")},
+            **{
+                name: getattr(final, name)
+                for name in ("cost", "gap", "ci95", "age", "route_shares", "diverged", "warning")
+            },
             steps=self.model.num_timesteps,
             best_steps=best.steps,
             seconds=time.perf_counter() - self._started,
-            reference=Reference(kind=self._against.kind, name=self._against.name, cost=self._against.cost),
+            reference=Reference.of(self._against),
         )
         runs.write_record(self._folder / runs.CURVE, Curve(points=self._curve))
         runs.write_record(self._folder / runs.RESULT, result)
-        (self._checkpoints / _RESUME).unlink()  # It holds the replay buffer, and is of no more use.
+        with suppress(OSError):
+            (self._checkpoints / _RESUME).unlink()  # It holds the replay buffer, and is of no more use.
         if self._progress:
             self._progress(self._settings.steps, self._curve)
 
 
 def _header(scenario: Scenario, settings: Settings, env: SB3VecEnv, command: str) -> Header:
     shape: Any = settings.options["policy_kwargs"]
-    try:
-        content = scenario.to_dict()
-    except ValueError as error:
-        raise InputError(f"{scenario.name}: a run stores its scenario, and this one cannot be: {error}") from None
     return Header.model_validate(
         {
-            "scenario": content,
+            "scenario": runs.storable(scenario),
             "actions": settings.actions,
             "wait_buckets": env.native.wait_buckets.tolist(),
             "time_scale": env.native.time_scale,
             "activation": shape["activation_fn"],
+            "least_wait": next(wait for wait in env.native.wait_buckets.tolist() if wait > 0),
             "algo": settings.algo,
             "steps": 0,
             "command": command,
@@ -202,7 +218,10 @@ def _command(scenario: Scenario, settings: Settings) -> str:
     built_in = scenario.name in SCENARIOS and load_scenario(scenario.name) == scenario
     words = ["aoi", "train", scenario.name if built_in else runs.SCENARIO, "--algo", settings.algo]
     words += ["--seed", str(settings.seed), "--steps", str(settings.steps)]
-    for key, value in settings.changes().items():
+    changes = settings.changes()
+    if Settings.from_flat(changes | {"algo": settings.algo}).resolved(scenario).preset != settings.preset:
+        changes["preset"] = settings.preset
+    for key, value in changes.items():
         if key != "steps":
             words += ["--set", f"{key}={value if isinstance(value, str) else json.dumps(value)}"]
     return shlex.join(words)
@@ -211,28 +230,12 @@ def _command(scenario: Scenario, settings: Settings) -> str:
 @contextmanager
 def _threads(count: int) -> Iterator[None]:
     """Small perceptrons run fastest on one thread, and the thread count changes the rounding. Both are put back."""
-    before, validates = torch.get_num_threads(), torch.distributions.Distribution._validate_args
+    before, validates = torch.get_num_threads(), torch.distributions.Distribution._validate_args  # noqa: SLF001 (it has no getter)
     torch.set_num_threads(count)
     torch.distributions.Distribution.set_default_validate_args(False)
     try:
-        with threadpool_limits(count, user_api="blas"):
+        with threadpool_limits(count, user_api="blas"), thread_limit(count):
             yield
     finally:
         torch.set_num_threads(before)
         torch.distributions.Distribution.set_default_validate_args(validates)
-
-
-@contextmanager
-def _exclusive(folder: Path) -> Iterator[None]:
-    folder.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(folder / runs.LOCK, timeout=0)
-    try:
-        lock.acquire()
-    except filelock.Timeout:
-        raise InputError(
-            f"{folder}: another process is training there; wait for it, or choose another folder."
-        ) from None
-    try:
-        yield
-    finally:
-        lock.release()

@@ -5,11 +5,12 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.utils.env_checker import data_equivalence
 from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices
 
-from aoi_env import AoIVectorEnv, InputError
+from aoi_env import AoIVectorEnv, InputError, States
 from aoi_env.base.arrays import Array
 from aoi_env.scenarios.loading import ScenarioLike
 
@@ -35,7 +36,9 @@ class SB3VecEnv(VecEnv):
         super().__init__(num_envs, self.native.single_observation_space, self.native.single_action_space)
 
     def reset(self) -> Any:
-        observations, infos = self.native.reset(seed=self._seeds)
+        if not all(data_equivalence(options, self._options[0]) for options in self._options):
+            raise InputError("the reset options must be the same for all copies, which are one native vector env.")
+        observations, infos = self.native.reset(seed=self._seeds, options=self._options[0])
         self.reset_infos = [{key: row[key] for key in _KEYS} for row in _rows(infos)]
         self._reset_seeds()
         self._reset_options()
@@ -71,6 +74,10 @@ class SB3VecEnv(VecEnv):
         setattr(self.native, attr_name, value)
 
     def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
+        if method_name == "action_masks":
+            return list(self.native.action_masks()[list(self._get_indices(indices))])
+        if method_name == "get_state":
+            return [States(*(part[lane] for part in self.native.get_state())) for lane in self._get_indices(indices)]
         self._require_all(indices)
         return [getattr(self.native, method_name)(*args, **kwargs)] * self.num_envs
 

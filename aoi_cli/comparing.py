@@ -1,13 +1,14 @@
 """`aoi solve` and `aoi compare`."""
 
+import math
 from dataclasses import asdict
 
 import baselines
-from agents.policies import load_policy, shipped
-from aoi_cli.inputs import open_scenario
+from agents.policies import shipped
+from aoi_cli.inputs import open_scenario, open_users_policy
 from aoi_cli.terminal import figure, note, percent, print_json, print_table, say, shares
 from aoi_env import InputError, Policy, Scenario
-from baselines.scoring import score, score_baselines, yardstick
+from baselines.scoring import score_baselines, score_quietly, yardstick
 
 
 def solve(
@@ -45,7 +46,7 @@ def compare(source: str, paths: list[str], events: int, seed: int, replay: bool,
     scenario = open_scenario(source, replay)
     policies: dict[str, Policy] = {f"pretrained-{algo}": found for algo, found in shipped(scenario).items()}
     taken = {"optimum", "bucket-optimum", "best-pair", *baselines.RULES, *policies}
-    policies |= {f"./{path}" if path in taken else path: load_policy(path, scenario) for path in paths}
+    policies |= {f"./{path}" if path in taken else path: open_users_policy(path, scenario) for path in paths}
     announce_solve(scenario)
     show_comparison(scenario, policies, events, seed, json)
 
@@ -55,9 +56,12 @@ def show_comparison(scenario: Scenario, policies: dict[str, Policy], events: int
     scores = score_baselines(scenario, against, events, seed)
     for name, policy in policies.items():
         try:
-            scores[name] = score(scenario, policy, events, seed, against=against)
+            scores[name] = score_quietly(scenario, policy, events, seed, against)
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
+    for name, each in scores.items():
+        if each.warning:
+            note(f"warning: {name}: {each.warning}.")
     if json:
         reference = {"kind": against.kind, "name": against.name, "cost": against.cost}
         found = {name: asdict(each) for name, each in scores.items()}
@@ -75,7 +79,7 @@ def show_comparison(scenario: Scenario, policies: dict[str, Policy], events: int
                 shares(each.route_shares),
                 each.method,
             ]
-            for name, each in sorted(scores.items(), key=lambda item: item[1].cost)
+            for name, each in sorted(scores.items(), key=lambda item: (math.isnan(item[1].cost), item[1].cost))
         ),
         left=(0, 6),
     )

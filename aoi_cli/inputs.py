@@ -8,6 +8,7 @@ from agents.policies import load_policy, pretrained
 from agents.runs import load_run
 from aoi_cli.terminal import note
 from aoi_env import InputError, Policy, Scenario, load_scenario
+from aoi_env.base.files import check_writable
 from aoi_env.scenarios.loading import build_scenario, built_in_name
 from aoi_env.traces.law import Trace
 from aoi_env.traces.recording import Recording
@@ -48,7 +49,15 @@ def open_policy(name: str, scenario: Scenario) -> Policy:
         return solve(scenario) if name == "optimum" else bucket_optimum(scenario)
     if name in ("pretrained-ppo", "pretrained-sac"):
         return pretrained(scenario, name.removeprefix("pretrained-"))
-    return load_policy(name, scenario)
+    return open_users_policy(name, scenario)
+
+
+def open_users_policy(source: str, scenario: Scenario) -> Policy:
+    """Load a policy, and say what had to be assumed about it."""
+    policy = load_policy(source, scenario)
+    for assumption in getattr(policy, "assumptions", ()):
+        note(f"{source}: {assumption}.")
+    return policy
 
 
 def claim(path: Path, overwrite: bool) -> Path:
@@ -57,6 +66,7 @@ def claim(path: Path, overwrite: bool) -> Path:
         raise InputError(f"{path}: this is a folder; give the name of a file.")
     if path.exists() and not overwrite:
         raise InputError(f"{path}: it exists already; choose another name, or add --overwrite.")
+    check_writable(path)
     return path
 
 

@@ -7,7 +7,7 @@ from aoi_cli import maps, plots
 from aoi_cli.comparing import announce_solve
 from aoi_cli.inputs import claim_picture, open_policy, open_scenario
 from aoi_cli.terminal import note, percent, print_json, print_table, say
-from aoi_env.spaces.task import choose
+from aoi_env.base.errors import choose
 from baselines import regret_map, solve
 
 

@@ -14,11 +14,12 @@ from agents.policies import load_policy
 from aoi_cli.comparing import describe_reference
 from aoi_cli.inputs import claim
 from aoi_cli.maps import policy_figure
+from aoi_cli.overview import Gaps, overview, profile_figure
 from aoi_cli.plots import COLOURS, label, render
 from aoi_cli.sheets import FORMAT_VERSION, write_csv
 from aoi_cli.summary import Method, gather
-from aoi_cli.terminal import figure, note, percent, plain, print_json, print_table, progress_bar
-from aoi_env import InputError, Scenario
+from aoi_cli.terminal import figure, note, percent, plain, print_json, print_table, say, track
+from aoi_env import InputError, Policy, Scenario
 from aoi_env.base.files import write_text
 from baselines import rule, score
 from baselines.scoring import Score, Yardstick, yardstick
@@ -34,8 +35,8 @@ def curves_figure(methods: list[Method], against: Yardstick, timeout_gap: float)
     picture = Figure(figsize=(8, 3.6), layout="constrained")
     axes = picture.subplots()
     for index, method in enumerate(methods):
-        for run in method.runs:
-            typical = run is method.typical
+        for rank, run in enumerate(method.runs):
+            typical = rank == 0
             axes.plot(
                 [point.steps / 1e6 for point in run.curve],
                 [point.gap for point in run.curve],
@@ -48,7 +49,7 @@ def curves_figure(methods: list[Method], against: Yardstick, timeout_gap: float)
     axes.axhline(0, color="black", linewidth=1, label=names[against.kind])
     axes.axhline(timeout_gap, color="black", linewidth=1, linestyle="--", label="timeout rule")
     axes.set_yscale("symlog", linthresh=0.01, linscale=0.7)
-    axes.set_ylim(min(-0.003, 1.2 * min(p.gap for m in methods for run in m.runs for p in run.curve)), None)
+    axes.set_ylim(min([-0.003, *(1.2 * p.gap for m in methods for run in m.runs for p in run.curve)]), None)
     axes.set(xlabel="million env steps", ylabel="gap", xlim=(0, None))
     if axes.get_ylim()[1] < 1:
         axes.yaxis.set_major_locator(SymmetricalLogLocator(base=10, linthresh=0.01, subs=(1, 2, 5)))
@@ -58,15 +59,27 @@ def curves_figure(methods: list[Method], against: Yardstick, timeout_gap: float)
     return picture
 
 
+def _mapped(scenario: Scenario, methods: list[Method]) -> dict[str, Policy]:
+    """Each method's median policy. If its file is damaged, its score still counts, and the next one is drawn."""
+    policies: dict[str, Policy] = {}
+    for method in methods:
+        for run in method.runs:
+            try:
+                policies.setdefault(method.name, load_policy(run.folder, scenario))
+            except InputError as error:
+                note(f"warning: not drawn: {error}")
+    return policies
+
+
 def _section(scenario: Scenario, methods: list[Method]) -> dict[str, Any]:
     against, timeout = yardstick(scenario), rule(scenario, "timeout")
     # No formula holds in replay, so there the rule is simulated.
     simple: Score | Any = score(scenario, timeout, against=against) if scenario.replay else timeout.performance
     timeout_gap = simple.cost / against.cost - 1
-    policies = {against.name: against.policy} | {m.name: load_policy(m.typical.folder, scenario) for m in methods}
+    policies = {against.name: against.policy} | _mapped(scenario, methods)
     shares = {against.name: getattr(against.policy, "performance", against.policy).route_shares}  # type: ignore[union-attr]
     shares["timeout"] = simple.route_shares
-    shares |= {method.name: np.mean([each.route_shares for each in method.results], axis=0) for method in methods}
+    shares |= {m.name: np.mean([entry.result.route_shares for entry in m.entries], axis=0) for m in methods}
     return {
         "name": scenario.name + " (replay)" * scenario.replay,
         "reference": describe_reference(against.kind, against.name),
@@ -74,18 +87,18 @@ def _section(scenario: Scenario, methods: list[Method]) -> dict[str, Any]:
         "timeout_gap": timeout_gap,
         "methods": [{"name": method.name} | method.statistics() for method in methods],
         "shares": {name: [float(share) for share in each if np.isfinite(share)] for name, each in shares.items()},
-        "curves": _embedded(curves_figure(methods, against, timeout_gap)),
+        "curves": _embedded(curves_figure(methods, against, timeout_gap)) if any(m.runs for m in methods) else "",
         "maps": _embedded(policy_figure(scenario, policies)),
-        "commands": [method.typical.command for method in methods],
+        "commands": [method.runs[0].command for method in methods if method.runs],
     }
 
 
 def _run_rows(name: str, method: Method) -> list[dict[str, Any]]:
     return [
-        {"scenario": name, "method": method.name, "seed": run.settings.seed}
-        | result.model_dump(include={"cost", "gap", "ci95", "age", "diverged", "steps", "seconds"})
-        | {"reference": result.reference.kind, "reference_cost": result.reference.cost}
-        for run, result in zip(method.runs, method.results, strict=True)
+        {"scenario": name, "method": method.name, "seed": entry.seed}
+        | entry.result.model_dump(include={"cost", "gap", "ci95", "age", "diverged", "steps", "seconds"})
+        | {"reference": entry.result.reference.kind, "reference_cost": entry.result.reference.cost}
+        for entry in method.entries
     ]
 
 
@@ -98,8 +111,7 @@ def report(folders: list[Path], out: Path, overwrite: bool, json: bool) -> None:
     groups, left_out = gather(folders)
     for reason in left_out:
         note(f"warning: left out: {reason}")
-    with progress_bar() as bar:
-        sections = [_section(*group) for group in bar.track(groups, description="Solving and drawing")]
+    sections = [_section(*group) for group in track(groups, "Solving and drawing")]
     summary = [
         {"scenario": section["name"], "method": method["name"]}
         | {key: value for key, value in method.items() if key != "name"}
@@ -113,17 +125,28 @@ def report(folders: list[Path], out: Path, overwrite: bool, json: bool) -> None:
         for m in methods
         for row in _run_rows(s["name"], m)
     ]
+    gaps: Gaps = {}
+    for method in (method for _, methods in groups for method in methods):
+        gaps.setdefault(method.name, []).append(method.gaps)
+    overall = overview(gaps)
     pages = jinja2.Environment(loader=jinja2.PackageLoader("aoi_cli"), autoescape=True, finalize=plain)
     pages.filters |= {"percent": percent, "figure": figure}
     page = pages.get_template("report.html")
-    write_text(out, page.render(sections=sections, left_out=len(left_out), colours=COLOURS, version=FORMAT_VERSION))
+    content = {"overview": overall, "profile": _embedded(profile_figure(gaps)), "sections": sections}
+    write_text(out, page.render(content | {"left_out": len(left_out), "colours": COLOURS, "version": FORMAT_VERSION}))
     write_csv(paths[1], summary)
     write_csv(paths[2], runs)
     note(f"Wrote {', '.join(map(str, paths))}")
     if json:
-        return print_json({"summary": summary, "runs": runs})
-    gaps = ("median_gap", "worst_gap", "timeout_gap")
+        return print_json({"summary": summary, "runs": runs, "overview": overall})
+    columns = ("median_gap", "worst_gap", "timeout_gap")
     rows = (
-        [row["scenario"], row["method"], str(row["seeds"]), *(percent(row[key]) for key in gaps)] for row in summary
+        [row["scenario"], row["method"], str(row["seeds"]), *(percent(row[key]) for key in columns)] for row in summary
     )
     print_table(["scenario", "method", "seeds", "median gap", "worst", "timeout rule"], rows, left=(0, 1))
+    say()
+    rows = (
+        [row["method"], str(row["scenarios"]), *(percent(row[key]) for key in ("iqm_gap", "iqm_low", "iqm_high"))]
+        for row in overall
+    )
+    print_table(["method", "scenarios", "interquartile mean gap", "95% from", "to"], rows)

@@ -1,87 +1,124 @@
-"""Runs, grouped by scenario and method, with their gaps across seeds."""
+"""Runs and saved scores, grouped by scenario and method, with their gaps across seeds."""
 
 import json
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy import special
 
-from agents.runs import Result, Run, find_runs, load_run
+from agents import runs
+from agents.results import Outside, load_result
 from agents.settings import Settings
 from aoi_env import SCENARIOS, InputError, Scenario
-from aoi_env.scenarios.scenario import fingerprint
+from aoi_env.scenarios.identity import same_dynamics
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One training run's score. `run` is None for one from another framework."""
+
+    scenario: Scenario
+    method: str
+    seed: int
+    result: runs.Result | Outside
+    run: runs.Run | None = None
 
 
 @dataclass(frozen=True)
 class Method:
-    """The finished runs of one scenario whose settings differ in the seed alone."""
+    """The entries of one scenario that differ in the seed alone."""
 
     name: str
-    runs: list[Run]
-
-    @property
-    def results(self) -> list[Result]:
-        return [run.result for run in self.runs if run.result]
+    entries: list[Entry]
 
     @property
     def gaps(self) -> list[float]:
-        return [result.gap for result in self.results]
+        return [entry.result.gap for entry in self.entries]
 
     @property
-    def typical(self) -> Run:
-        """The run with the median gap."""
-        return self.runs[int(np.argsort(self.gaps)[(len(self.runs) - 1) // 2])]
+    def runs(self) -> list[runs.Run]:
+        """Those that are ours: the one with the median gap first, and then the nearest to it."""
+        ranked = sorted(self.entries, key=lambda entry: entry.result.gap)
+        order = sorted(range(len(ranked)), key=lambda rank: abs(rank - (len(ranked) - 1) // 2))
+        return [run for rank in order if (run := ranked[rank].run)]
 
-    def statistics(self) -> dict[str, float]:
+    def statistics(self) -> dict[str, Any]:
         """`ci95_gap` is the half-width of Student's interval on the mean gap."""
-        gaps, count = self.gaps, len(self.runs)
-        known = count > 1 and all(map(math.isfinite, gaps))
-        spread = special.stdtrit(count - 1, 0.975) * np.std(gaps, ddof=1) / math.sqrt(count) if known else math.nan
+        gaps, results = self.gaps, [entry.result for entry in self.entries]
+        known = len(gaps) > 1 and all(map(math.isfinite, gaps))
+        spread = special.stdtrit(len(gaps) - 1, 0.975) * np.std(gaps, ddof=1) / len(gaps) ** 0.5 if known else math.nan
+        seconds = [result.seconds for result in results if result.seconds is not None]
         return {
-            "seeds": count,
+            "seeds": len(gaps),
             "median_gap": float(np.median(gaps)),
             "mean_gap": float(np.mean(gaps)),
             "ci95_gap": float(spread),
             "best_gap": min(gaps),
             "worst_gap": max(gaps),
-            "diverged": sum(result.diverged is not None for result in self.results),
-            "steps": self.results[0].steps,
-            "seconds": float(np.median([result.seconds for result in self.results])),
+            "diverged": sum(result.diverged is not None for result in results),
+            "steps": results[0].steps,
+            "seconds": float(np.median(seconds)) if seconds else None,
         }
 
 
-def _method_name(settings: Settings) -> str:
-    changed = ", ".join(f"{key}={json.dumps(value)}" for key, value in settings.changes().items()).replace('"', "")
-    return f"{settings.algo} ({changed})" if changed else settings.algo
+def _open(folder: Path) -> Entry:
+    if (folder / runs.SCORE).exists():
+        scenario, result = load_result(folder)
+        return Entry(scenario, result.method, result.seed, result)
+    run = runs.load_run(folder)
+    if run.result is None:
+        raise InputError(f"{folder}: the run is unfinished.")
+    if run.result.warning and not math.isfinite(run.result.cost):
+        raise InputError(f"{folder}: {run.result.warning}.")
+    changed = ", ".join(f"{key}={json.dumps(value)}" for key, value in run.settings.changes().items()).replace('"', "")
+    return Entry(run.scenario, run.settings.algo + f" ({changed})" * bool(changed), run.settings.seed, run.result, run)
+
+
+def _told_apart(entries: dict[Path, Entry]) -> dict[Path, Entry]:
+    """Runs of one name are two methods if some have their scenario's usual preset and others do not."""
+
+    def unusual_preset(entry: Entry) -> str | None:
+        settings = entry.run and entry.run.settings
+        return settings.preset if settings and settings.preset != Settings().resolved(entry.scenario).preset else None
+
+    kinds: dict[str, set[str | None]] = {}
+    for entry in entries.values():
+        kinds.setdefault(entry.method, set()).add(unusual_preset(entry))
+    return {
+        folder: replace(entry, method=f"{entry.method} [{preset}]")
+        if len(kinds[entry.method]) > 1 and (preset := unusual_preset(entry))
+        else entry
+        for folder, entry in entries.items()
+    }
 
 
 def gather(folders: list[Path]) -> tuple[list[tuple[Scenario, list[Method]]], list[str]]:
     """The methods of each scenario, and why any run was left out."""
-    groups: dict[tuple[str, str, bool], dict[str, dict[int, Run]]] = {}
-    left_out = []
-    for folder in find_runs(folders):
+    groups: dict[Scenario, dict[str, dict[int, Entry]]] = {}
+    found, left_out = runs.find_runs(folders)
+    entries = {}
+    for folder in found:
         try:
-            run = load_run(folder)
+            entries[folder] = _open(folder)
         except InputError as error:
             left_out.append(str(error))
-            continue
-        if run.result is None:
-            left_out.append(f"{folder}: the run is unfinished.")
-            continue
-        key = run.scenario.name, fingerprint(run.scenario), run.scenario.replay
-        seeds = groups.setdefault(key, {}).setdefault(_method_name(run.settings), {})
-        if seeds.setdefault(run.settings.seed, run) is not run:  # Counting it twice would narrow the interval.
-            left_out.append(f"{folder}: it repeats the settings and the seed of another run.")
+    for folder, entry in _told_apart(entries).items():
+        alike = (each for each in groups if each.name == entry.scenario.name and same_dynamics(each, entry.scenario))
+        seeds = groups.setdefault(next(alike, entry.scenario), {}).setdefault(entry.method, {})
+        if seeds.setdefault(entry.seed, entry) is not entry:  # Counting it twice would narrow the interval.
+            left_out.append(f"{folder}: it repeats the method and the seed of another run.")
     if not groups:
         raise InputError(
             f"no finished run in {', '.join(map(str, folders))}; make some with `aoi sweep`. {' '.join(left_out[:3])}"
         )
-    sections = []
-    for key in sorted(
-        groups, key=lambda key: (SCENARIOS.index(key[0]) if key[0] in SCENARIOS else len(SCENARIOS), key)
-    ):
-        methods = [Method(name, list(seeds.values())) for name, seeds in sorted(groups[key].items())]
-        sections.append((methods[0].runs[0].scenario, methods))
-    return sections, left_out
+
+    def place(scenario: Scenario) -> tuple[int, str, bool]:
+        return (*SCENARIOS, scenario.name).index(scenario.name), scenario.name, scenario.replay
+
+    return [
+        (scenario, [Method(name, list(seeds.values())) for name, seeds in sorted(groups[scenario].items())])
+        for scenario in sorted(groups, key=place)
+    ], left_out

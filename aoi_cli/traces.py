@@ -9,9 +9,9 @@ import numpy as np
 from aoi_cli.inputs import claim, claim_picture, warn_about
 from aoi_cli.terminal import note, plain, print_json, print_table, say
 from aoi_env import InputError
+from aoi_env.base.errors import choose
 from aoi_env.base.files import write_text
 from aoi_env.scenarios.scenario import FORMAT_VERSION, MAX_ROUTES
-from aoi_env.spaces.task import choose
 from aoi_env.traces.reader import read_trace
 from aoi_env.traces.recording import MILLISECONDS_IN, Recording
 

@@ -16,6 +16,7 @@ from aoi_cli.comparing import announce_solve, describe_reference, show_compariso
 from aoi_cli.inputs import open_scenario
 from aoi_cli.terminal import figure, note, percent, print_json, print_table, progress_bar, say, shares
 from aoi_env import SCENARIOS, InputError, Scenario
+from aoi_env.base.files import check_writable
 from baselines.scoring import EVENTS, yardstick
 
 _MAX_SEEDS = 10_000
@@ -44,6 +45,7 @@ def _train_with_bar(scenario: Scenario, out: Path, settings: Settings, overwrite
     require("train", "training")
     from agents.training import train
 
+    settings = run.settings if run else settings.resolved(scenario)
     if run and run.curve:
         note(f"Resuming {out} from step {run.curve[-1].steps:,}.")
     announce_solve(scenario)
@@ -71,10 +73,11 @@ def _train_with_bar(scenario: Scenario, out: Path, settings: Settings, overwrite
 def demo(source: str, steps: int | None, seed: int, out: Path | None, json: bool) -> None:
     require("train", "the demo")
     scenario, settings = open_scenario(source), _settings("ppo", seed, steps, [])
+    budget = settings.resolved(scenario).steps
     note(f"1/3 Solving {scenario.name}. A first run also compiles the kernels.")
     against = yardstick(scenario)
     note(f"    {figure(against.cost)} is the cost of {describe_reference(against.kind, against.name)}.")
-    note(f"2/3 Training PPO from scratch for {settings.steps:,} steps.")
+    note(f"2/3 Training PPO from scratch for {budget:,} steps.")
     with tempfile.TemporaryDirectory() as scratch:
         policy = load_policy(_train_with_bar(scenario, out or Path(scratch), settings).folder, scenario)
     note("3/3 Scoring.")
@@ -109,6 +112,8 @@ def train(
     say()
     reference = result.reference
     say(f"The gap is from {figure(reference.cost)}: {describe_reference(reference.kind, reference.name)}.")
+    if result.warning:
+        say(f"Warning: {result.warning}.")
     if result.diverged:
         say(f"The policy diverges: {result.diverged}. Train for more steps.")
 
@@ -142,6 +147,7 @@ def sweep(
     names = [name for algo in algos for name in algo.split(",")]
     settings = [_settings(algo, seed, steps, overrides) for algo in names for seed in _seeds(seeds)]
     jobs = sweeps.plan_jobs([open_scenario(source, replay) for source in sources or SCENARIOS], settings, out)
+    check_writable(out / "run")
     note(f"{len(jobs)} run(s) in {out}")
     rows: list[dict[str, Any]] = []
     for job, status, error in sweeps.sweep(jobs, workers, ray):

@@ -9,7 +9,7 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, VecMonitor, VecNormalize
 
 from agents.vec_env import SB3VecEnv
-from aoi_env import SCENARIOS, Predictor
+from aoi_env import SCENARIOS, InputError, Predictor
 
 S3 = "aoi_env:AoI-S3-v0"
 
@@ -57,3 +57,19 @@ def test_the_adapter_trains_under_vec_monitor_and_vec_normalize(observation, net
     env = VecNormalize(VecMonitor(SB3VecEnv("S3", 4, max_episode_steps=10, observation=observation)))
     model = PPO(network, env, n_steps=32, device="cpu").learn(128)
     assert [episode["l"] for episode in model.ep_info_buffer] == [10] * 12
+
+
+def test_the_adapter_reaches_the_native_env_and_refuses_to_set_copies_apart():
+    env = SB3VecEnv("S3", 3, actions="flat", render_mode="rgb_array")
+    env.set_options({"state": (2, [1, 0], [0, 0])})
+    assert env.reset()[:, 0].tolist() == [2, 2, 2]
+    assert [image.shape for image in env.get_images()] == [(400, 640, 3)] * 3
+    assert [state.age for state in env.env_method("get_state", indices=[0, 2])] == [2, 2]
+    assert (~np.stack(env.env_method("action_masks"))).sum(axis=1).tolist() == [2, 2, 2]
+    env.set_attr("label", 7)
+    assert env.get_attr("label") == [7, 7, 7] and env.env_method("close") == [None] * 3
+    for attempt in (lambda: env.set_attr("label", 8, [1]), lambda: env.env_method("close", indices=0)):
+        with pytest.raises(InputError, match="indices"):
+            attempt()
+    with pytest.raises(InputError, match="cannot be assigned"):
+        env.set_attr("scenario", "S1")

@@ -1,0 +1,47 @@
+"""The compiled steps of a perceptron's forward pass, around its matrix products."""
+
+import numpy as np
+
+from aoi_env.base.arrays import Array
+from aoi_env.kernel.compiling import hot, routine
+
+
+@routine
+def lay_out(observations: Array, routes: int, inputs: Array) -> None:
+    """Transpose the observations. If there is a further row, it gets the age of the newest sample."""
+    for row in range(len(observations)):
+        newest = observations[row, 0]
+        for route in range(routes):
+            newest = min(newest, observations[row, 1 + routes + route]) if observations[row, 1 + route] else newest
+        inputs[-1, row] = newest
+        for column in range(observations.shape[1]):
+            inputs[column, row] = observations[row, column]
+
+
+@routine
+def add_bias(signal: Array, bias: Array, floor: float) -> None:
+    for unit in range(len(signal)):
+        row, shift, least = signal[unit], np.float32(bias[unit]), np.float32(floor)
+        for column in range(len(row)):
+            value = row[column] + shift
+            row[column] = value if value > least else least
+
+
+@routine
+def choose_spacings(outputs: Array, actions: Array) -> None:
+    """Each row of `outputs` holds each lead's spacing logits, the leads' logits, and the log-odds of joining."""
+    routes = actions.shape[1] - 2
+    buckets = outputs.shape[1] // routes - 2
+    for row in range(len(outputs)):
+        actions[row, 1] = lead = _largest(outputs[row, buckets * routes : -routes])
+        actions[row, 0] = _largest(outputs[row, lead * buckets : (lead + 1) * buckets])
+        for route in range(routes):
+            actions[row, 2 + route] = outputs[row, route - routes] > 0
+
+
+@hot
+def _largest(values: Array) -> int:
+    best, largest = 0, values[0]
+    for index in range(1, len(values)):
+        best, largest = index if values[index] > largest else best, max(values[index], largest)
+    return best

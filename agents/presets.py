@@ -1,0 +1,40 @@
+"""The default settings, for each kind of scenario and each algorithm. They hold no units.
+
+docs/training.md gives the reasons for them. "waits" must stay as it is: stored runs without a preset have it.
+"""
+
+from typing import Any, Literal
+
+Preset = Literal["few-routes", "many-routes", "waits"]
+
+_PERCEPTRON = {"net_arch": [64, 64], "activation_fn": "ReLU"}
+_REPLAY = {"learning_rate": 3e-3, "buffer_size": 400_000, "learning_starts": 10_000, "batch_size": 256}
+
+_WAITS: dict[str, dict[str, Any]] = {
+    "ppo": {"actions": "flat", "steps": 3_000_000, "envs": 256, "learning_rate": 3e-3, "n_steps": 16}
+    | {"batch_size": 1024, "n_epochs": 2, "gamma": 0.98, "gae_lambda": 0.3, "ent_coef": 0.3},
+    "sac": {"actions": "box", "steps": 1_200_000, "envs": 64, **_REPLAY, "gamma": 0.98, "tau": 0.02, "ent_coef": 0.015},
+    "dqn": {"actions": "flat", "steps": 2_000_000, "envs": 64, **_REPLAY, "gamma": 0.95, "train_freq": 1}
+    | {"target_update_interval": 10_000, "exploration_fraction": 0.5, "exploration_final_eps": 0.03},
+}
+_WAITS = {algo: values | {"policy_kwargs": _PERCEPTRON} for algo, values in _WAITS.items()}
+
+_FEW = _WAITS | {
+    "ppo": _WAITS["ppo"]
+    | {"actions": "spacing", "lead_only": 0.3, "steps": 1_200_000, "envs": 512, "n_steps": 8}
+    | {"learning_rate": 2e-3, "gamma": 0.99, "ent_coef": 0.15},
+    "sac": _WAITS["sac"]
+    | {"actions": "spacing-box", "lead_only": 0.3, "steps": 512_000, "ent_coef": 0.004}
+    | {"policy_kwargs": _PERCEPTRON | {"n_critics": 1}},
+}
+
+_MANY = _FEW | {
+    "ppo": _FEW["ppo"]
+    | {"lead_only": 0.2, "steps": 12_000_000, "envs": 256, "n_steps": 32, "batch_size": 2048}
+    | {"gae_lambda": 0.9, "ent_coef": 0.04},
+    "sac": _FEW["sac"]
+    | {"steps": 2_000_000, "envs": 128, "batch_size": 512, "n_steps": 6, "gamma": 0.99, "ent_coef": 0.002},
+}
+
+# Each table has the fields of `Settings`, and keywords of the stable-baselines3 class.
+PRESETS: dict[str, dict[str, dict[str, Any]]] = {"few-routes": _FEW, "many-routes": _MANY, "waits": _WAITS}

@@ -1,0 +1,94 @@
+"""Scores from any framework, saved so that they stand in `aoi report` beside our runs."""
+
+import math
+import os
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from pydantic import Field, ValidationError
+
+from agents import runs
+from aoi_env import InputError, Scenario, load_scenario
+from aoi_env.base.files import strict_json, write_text
+from aoi_env.base.validation import explain
+from aoi_env.policies.wrapped import task_of
+from baselines.scoring import Score, yardstick
+
+__all__ = ["save_result"]
+
+
+class Outside(runs.Figures):
+    """The content of a saved score."""
+
+    method: str = Field(min_length=1, max_length=200)
+    seed: int = Field(ge=0)
+    steps: int | None = Field(ge=0)
+    seconds: float | None = Field(ge=0)
+
+
+class Saved(NamedTuple):
+    scenario: Scenario
+    result: Outside
+
+
+def save_result(
+    folder: str | os.PathLike[str],
+    score: Score,
+    env: Any,
+    *,
+    method: str,
+    seed: int = 0,
+    steps: int | None = None,
+    seconds: float | None = None,
+    overwrite: bool = False,
+) -> Path:
+    """Save one training run's score, for `aoi report`.
+
+    Args:
+        folder: A new or empty folder, one for each run.
+        score: From `baselines.evaluate` or `baselines.score`.
+        env: The env that was scored, or its scenario.
+        method: The name under which the report groups runs.
+        seed: The training seed. Runs of one method on one scenario must differ in it.
+        steps: The env steps of training, if you want them shown.
+        seconds: The time of training, if you want it shown.
+        overwrite: Whether to replace a score that the folder holds.
+
+    Returns:
+        The folder.
+
+    Raises:
+        InputError: If the folder is taken, or the score has no cost, or is of another scenario.
+    """
+    path, scenario = Path(folder), task_of(env).scenario if hasattr(env, "unwrapped") else load_scenario(env)
+    if not isinstance(score, Score):
+        raise InputError(f"score is a {type(score).__name__}; it must be a Score, from baselines.evaluate.")
+    if score.warning:
+        raise InputError(f"the score cannot be saved, because {score.warning}.")
+    against = yardstick(scenario)
+    if not (score.diverged or math.isclose(score.cost, against.cost * (1 + score.gap), rel_tol=1e-9)):
+        raise InputError(f"the score was not measured on {scenario.name}; give the env that it came from.")
+    if (path / runs.SCORE).exists() and not overwrite:
+        raise InputError(f"{path}: it holds a score already; choose another folder, or pass overwrite=True.")
+    if not (path / runs.SCORE).exists() and (path.is_file() or (path / runs.SCENARIO).exists()):
+        raise InputError(f"{path}: it holds something else; choose a new or empty folder.")
+    about = {
+        "method": method,
+        "seed": seed,
+        "steps": steps,
+        "seconds": seconds,
+        "reference": runs.Reference.of(against),
+    }
+    try:
+        record = Outside.model_validate(asdict(score) | about)
+    except ValidationError as error:
+        raise explain(error, "save_result", Outside) from None
+    content = strict_json(runs.storable(scenario)) + "\n"
+    write_text(path / runs.SCENARIO, content)
+    runs.write_record(path / runs.SCORE, record)
+    return path
+
+
+def load_result(folder: Path) -> Saved:
+    return Saved(load_scenario(folder / runs.SCENARIO), runs.read_record(folder / runs.SCORE, Outside))

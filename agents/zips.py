@@ -1,0 +1,130 @@
+"""stable-baselines3 zips as policies, with what our runs and those of rl-zoo3 keep beside them."""
+
+import pickle
+import re
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from agents import runs
+from agents.perceptron import PerceptronPolicy
+from agents.requirements import require
+from aoi_env import InputError, Scenario
+from aoi_env.policies.adapters import USE_EVALUATE, ModelPolicy, doubt_about, task_for
+
+_STATISTICS = "vecnormalize.pkl"
+_WRAPPING = ("env_wrapper", "vec_env_wrapper", "frame_stack")
+
+
+@dataclass(eq=False)
+class _Normalised:
+    actor: Any
+    normaliser: Any
+
+    def predict(self, observation: Any, deterministic: bool = True) -> Any:
+        return self.actor.predict(self.normaliser.normalize_obs(observation), deterministic=deterministic)
+
+
+def is_model(path: Path) -> bool:
+    if not zipfile.is_zipfile(path):
+        return False
+    with zipfile.ZipFile(path) as archive:
+        return "policy.pth" in archive.namelist()
+
+
+def _actor(path: Path) -> tuple[Any, bool]:
+    """The acting part of the model, and whether it saw normalised observations."""
+    from stable_baselines3.common.save_util import load_from_zip_file
+
+    try:
+        # Every algorithm's zip rebuilds its actor in this way, so the algorithm need not be known.
+        data: Any
+        weights: Any
+        data, weights, _ = load_from_zip_file(path, device="cpu")
+        keywords = {"use_sde": True} if data.get("use_sde") else {}
+        actor = data["policy_class"](
+            data["observation_space"], data["action_space"], lambda _: 0.0, **keywords | data["policy_kwargs"]
+        )
+        actor.load_state_dict(weights["policy"])
+    except Exception as error:  # Unpickling can raise anything.
+        raise InputError(f"stable-baselines3 cannot load it ({error}); save it again.") from None
+    # Under VecNormalize the library keeps its last observation twice: as the env gave it, and as the model saw it.
+    original = data.get("_last_original_obs")
+    return actor, original is not None and str(original) != str(data.get("_last_obs"))
+
+
+def _zoo_folder(path: Path) -> Path | None:
+    """rl-zoo3 keeps a run's settings in a folder that is named for the env, beside its zips."""
+    found = [each.parent for each in path.parent.glob("*/args.yml") if each.with_name("config.yml").exists()]
+    return found[0] if len(found) == 1 else next((each for each in found if each.name == path.stem), None)
+
+
+def _zoo_settings(folder: Path) -> dict[str, Any]:
+    """They are ordered dicts under Python tags. The base loader runs none of those, and leaves every value as text."""
+    import yaml
+
+    settings: dict[str, Any] = {}
+    for name in ("config.yml", "args.yml"):
+        try:
+            content = yaml.load((folder / name).read_bytes(), yaml.BaseLoader)
+            pairs = dict(content if isinstance(content, dict) else content[0])
+        except (yaml.YAMLError, TypeError, ValueError, IndexError) as error:
+            raise InputError(f"{folder / name} is damaged ({error}); restore it.") from None
+        settings |= {key: value for key, value in pairs.items() if value not in ("null", "false", "False", "", [], {})}
+    return settings
+
+
+def _normaliser(path: Path, zoo: Path | None) -> tuple[Path, Any] | None:
+    checkpoint = re.sub(r"(_\d+_steps)$", r"_vecnormalize\1", path.stem) + ".pkl"
+    places = [path.with_name(checkpoint)] * ("_vecnormalize_" in checkpoint)
+    places += [zoo / _STATISTICS] if zoo else [path.with_suffix("") / _STATISTICS, path.with_name(_STATISTICS)]
+    for place in filter(Path.exists, places):
+        try:
+            normaliser = pickle.loads(place.read_bytes())
+            normaliser.normalize_obs(normaliser.observation_space.sample())
+        except Exception as error:  # Unpickling can raise anything.
+            raise InputError(f"{place} cannot be loaded ({error}); restore it.") from None
+        return place, normaliser
+    return None
+
+
+def _load(path: Path, scenario: Scenario) -> ModelPolicy:
+    (actor, saw_normalised), zoo, buckets = _actor(path), _zoo_folder(path), None
+    settings = _zoo_settings(zoo) if zoo else {}
+    if wrapping := [key for key in _WRAPPING if key in settings]:
+        raise InputError(f"its run has {' and '.join(wrapping)}, which a policy cannot apply. {USE_EVALUATE}")
+    if path.name == runs.MODEL and path.with_name(runs.POLICY).exists():  # A run of ours knows more than its zip.
+        sibling = PerceptronPolicy.load(path.with_name(runs.POLICY))
+        sibling.check_fit(scenario, runs.POLICY)
+        buckets = sibling.header.wait_buckets
+    elif isinstance(keywords := settings.get("env_kwargs"), dict) and keywords.get("wait_buckets", "null") != "null":
+        buckets = keywords["wait_buckets"]
+        buckets = int(buckets) if isinstance(buckets, str) and buckets.isdecimal() else buckets
+    task = task_for(actor, scenario, {"wait_buckets": buckets})
+    if doubt := doubt_about(actor, task):
+        raise InputError(f"{doubt}. {USE_EVALUATE}")
+
+    waits = task.actions.buckets
+    origin = "the default ones, as a zip does not hold its own" if buckets is None else "those of its run"
+    assumptions = [f"the buckets are taken to be {origin}: {len(waits)}, from {waits[0]:.4g} to {waits[-1]:.4g}"]
+    if found := _normaliser(path, zoo):
+        if found[1].observation_space != actor.observation_space:
+            raise InputError(f"{found[0]} is for other observations than the model's; move it away.")
+        actor = _Normalised(actor, found[1])
+        assumptions += [f"observations are normalised by {found[0]}"] * bool(found[1].norm_obs)
+    elif saw_normalised:
+        raise InputError(
+            f"it was trained under VecNormalize; save that beside it, as {_STATISTICS}. Or: {USE_EVALUATE}"
+        )
+    return ModelPolicy(actor, task, assumptions=tuple(assumptions))
+
+
+def load_model(path: Path, scenario: Scenario | None) -> ModelPolicy:
+    require("train", "a stable-baselines3 zip")
+    if scenario is None:
+        raise InputError(f"{path}: a stable-baselines3 zip does not hold its scenario; give the scenario too.")
+    try:
+        return _load(path, scenario)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
