@@ -17,11 +17,22 @@ class CenteringBuffer(ReplayBuffer):
     A sample spans `horizon` steps, or fewer at the end of an episode or of the stored steps.
     """
 
-    def __init__(self, *args: Any, time_scale: float, horizon: int = 1, gamma: float = 1.0, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        *args: Any,
+        time_scale: float,
+        horizon: int = 1,
+        gamma: float = 1.0,
+        has_budget: bool = False,
+        **kwargs: Any,
+    ) -> None:
         super().__init__(*args, **kwargs)
         self._scale, self._horizon, self._gamma = time_scale, horizon, gamma
         self.costs, self.durations = np.zeros((2, self.buffer_size, self.n_envs), dtype=np.float32)
         self.recent = np.ones(2)  # Cost and time, in time scales.
+        # Under a budget: whether each step sent, and the price and the sampling rate of the moment.
+        self.sent: Any = np.zeros_like(self.costs) if has_budget else None
+        self.terms: Any = np.zeros(2) if has_budget else None
 
     def add(
         self, obs: Array, next_obs: Array, action: Array, reward: Array, done: Array, infos: list[dict[str, Any]]
@@ -29,6 +40,11 @@ class CenteringBuffer(ReplayBuffer):
         # A stored model may go on learning in an ordinary env.
         batch = infos[0].get("batch") or {key: np.array([info[key] for info in infos]) for key in ("cost", "duration")}
         self.costs[self.pos], self.durations[self.pos] = batch["cost"] / self._scale**2, batch["duration"] / self._scale
+        if self.sent is not None and "price" in batch:
+            self.sent[self.pos], self.terms[:] = (
+                batch["sent"],
+                (batch["price"] / self._scale**2, batch["rate"] * self._scale),
+            )
         self.recent *= max(1 - self.n_envs / _RECENT_STEPS, 0.5)
         self.recent += self.costs[self.pos].sum(), self.durations[self.pos].sum() + 1e-6
         super().add(obs, next_obs, action, reward, done, infos)
@@ -41,6 +57,8 @@ class CenteringBuffer(ReplayBuffer):
         is_last[-1] = True
         last = is_last.argmax(axis=0)
         centered = np.float32(self.recent[0] / self.recent[1]) * self.durations.take(rows) - self.costs.take(rows)
+        if self.sent is not None:
+            centered -= self.terms[0] * (self.sent.take(rows) - self.terms[1] * self.durations.take(rows))
         rewards = (centered * (ahead <= last) * self._gamma**ahead).sum(axis=0, dtype=np.float32)[:, None]
 
         def take(table: Array, chosen: Array) -> Array:
@@ -56,4 +74,4 @@ class CenteringBuffer(ReplayBuffer):
             rewards,
         ]
         parts += [(self._gamma ** (last[:, None] + 1)).astype(np.float32)] * (self._horizon > 1)
-        return ReplayBufferSamples(*map(self.to_torch, parts))  # type: ignore[arg-type]
+        return ReplayBufferSamples(*map(self.to_torch, parts))

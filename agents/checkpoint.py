@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from agents.vec_env import SB3VecEnv
+from agents.training_env import TrainingEnv
 from aoi_env import InputError
 from aoi_env.base.files import check_version, write_bytes
 
@@ -15,14 +15,14 @@ FORMAT_VERSION = 1
 _COUNTERS = ("num_timesteps", "_n_updates", "_current_progress_remaining", "_n_calls", "exploration_rate")
 
 
-def _arrays(model: Any, env: SB3VecEnv) -> dict[str, Any]:
+def _arrays(model: Any, env: TrainingEnv) -> dict[str, Any]:
     """Views of the arrays that carry over from one step to the next."""
-    arrays = {f"env.{name}": array for name, array in env.native.carried_arrays().items()} | {"seen": model._last_obs}
+    arrays = {f"env.{name}": array for name, array in env.carried_arrays().items()} | {"seen": model._last_obs}
     stored = vars(model.replay_buffer) if hasattr(model, "replay_buffer") else {}
     return arrays | {f"buffer.{name}": value for name, value in stored.items() if isinstance(value, np.ndarray)}
 
 
-def save_checkpoint(path: Path, model: Any, env: SB3VecEnv, progress: dict[str, Any]) -> None:
+def save_checkpoint(path: Path, model: Any, env: TrainingEnv, progress: dict[str, Any]) -> None:
     numpy_state: Any = np.random.get_state()
     buffer = getattr(model, "replay_buffer", None)
     content = {
@@ -42,7 +42,7 @@ def save_checkpoint(path: Path, model: Any, env: SB3VecEnv, progress: dict[str, 
     write_bytes(path, packed.getbuffer())
 
 
-def restore_checkpoint(path: Path, model: Any, env: SB3VecEnv) -> dict[str, Any]:
+def restore_checkpoint(path: Path, model: Any, env: TrainingEnv) -> dict[str, Any]:
     """Put a fresh model and its env into the saved state, and return the saved `progress`."""
     try:
         content = dict(torch.load(path, weights_only=True))

@@ -4,8 +4,8 @@ from typing import Any
 
 import torch
 
-from agents.perceptron import Header, PerceptronPolicy
 from aoi_env import Scenario
+from baselines.trained.perceptron import Header, PerceptronPolicy
 
 
 def export(model: Any, scenario: Scenario, header: Header) -> PerceptronPolicy:

@@ -25,7 +25,7 @@ class SpacingActor(Actor):
         super().__init__(*args, **kwargs)
         if self.use_sde:
             raise ValueError('use_sde needs actions="box"')
-        self._routes = self.action_space.shape[0] // 3  # type: ignore[index]
+        self._routes = self.action_space.shape[0] // 3
         self.own = OwnState(self._routes, 3, reluctance=(2.0, 2.0))
 
     def _allowed(self, actions: Tensor) -> Tensor:

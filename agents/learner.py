@@ -15,12 +15,11 @@ from agents.buffers import CenteringBuffer  # Stored zips look for it in this mo
 from agents.heads import WithNewest
 from agents.heads_ppo import SpacingPolicy
 from agents.heads_sac import SpacingSACPolicy
-from agents.perceptron import ACTIVATIONS
 from agents.settings import Settings
 from agents.training_env import TrainingEnv
-from agents.vec_env import SB3VecEnv
 from aoi_env import InputError, Scenario
 from aoi_env.base.errors import brief, choose, suggest
+from baselines.trained.perceptron import ACTIVATIONS
 
 ALGORITHMS: dict[str, Any] = {"ppo": PPO, "sac": SAC, "dqn": DQN}
 _POLICIES = {"spacing": SpacingPolicy, "spacing-box": SpacingSACPolicy}
@@ -43,7 +42,7 @@ def _check_options(settings: Settings) -> None:
             raise InputError(f"{key} is {value}; it must be from 0 to 1.")
 
 
-def _check_memory(settings: Settings, env: SB3VecEnv) -> None:
+def _check_memory(settings: Settings, env: TrainingEnv) -> None:
     """The system grants large arrays before it has them, and kills the process once they fill."""
     try:
         memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
@@ -70,13 +69,14 @@ def check_weights(model: Any, settings: Settings) -> None:
         )
 
 
-def make_model(scenario: Scenario, settings: Settings) -> tuple[BaseAlgorithm, SB3VecEnv]:
+def make_model(scenario: Scenario, settings: Settings) -> tuple[BaseAlgorithm, TrainingEnv]:
     """An untrained model on its env. The env centers on its running cost rate: nothing of the optimum enters."""
     algorithm, options = ALGORITHMS[settings.algo], copy.deepcopy(dict[str, Any](settings.options))
     _check_options(settings)
     env = TrainingEnv(
         scenario,
         settings.envs,
+        settings.steps,
         actions=settings.actions,
         wait_buckets=settings.wait_buckets,
         observation="scaled",
@@ -93,6 +93,7 @@ def make_model(scenario: Scenario, settings: Settings) -> tuple[BaseAlgorithm, S
                 "time_scale": env.native.time_scale,
                 "horizon": int(options.pop("n_steps", 1)),
                 "gamma": options["gamma"],
+                "has_budget": scenario.max_sampling_rate is not None,
             },
         }
     try:

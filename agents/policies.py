@@ -9,16 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from agents import runs
-from agents.perceptron import PerceptronPolicy
 from agents.zips import is_model, load_model
 from aoi_env import SCENARIOS, InputError, Policy, Scenario, from_predict, load_scenario
-from aoi_env.scenarios.identity import same_problem
 from aoi_env.scenarios.loading import ScenarioLike
+from baselines.trained.perceptron import PerceptronPolicy
+from baselines.trained.shipped import shipped
 
 __all__ = ["load_policy", "pretrained"]
-
-PRETRAINED_ALGOS = ("ppo", "sac")
-PRETRAINED_FOLDER = Path(__file__).parent / "pretrained_policies"
 
 
 def load_policy(source: str | os.PathLike[str], scenario: ScenarioLike | None = None) -> Policy:
@@ -48,13 +45,6 @@ def pretrained(scenario: ScenarioLike, algo: str = "ppo") -> PerceptronPolicy:
     if algo not in found:
         raise InputError(f"no {algo} policy ships for this scenario; ppo and sac do, for {', '.join(SCENARIOS)}.")
     return found[algo]
-
-
-def shipped(scenario: Scenario) -> dict[str, PerceptronPolicy]:
-    """The pretrained policies that fit a scenario, by algorithm."""
-    names = [name for name in SCENARIOS if same_problem(load_scenario(name), scenario)]
-    paths = {algo: PRETRAINED_FOLDER / f"{name}-{algo}.npz" for name in names for algo in PRETRAINED_ALGOS}
-    return {algo: PerceptronPolicy.load(path) for algo, path in paths.items() if path.exists()}
 
 
 def _from_code(module: str, name: str, scenario: Scenario | None) -> Policy:

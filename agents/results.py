@@ -13,7 +13,8 @@ from aoi_env import InputError, Scenario, load_scenario
 from aoi_env.base.files import strict_json, write_text
 from aoi_env.base.validation import explain
 from aoi_env.policies.wrapped import task_of
-from baselines.scoring import Score, yardstick
+from baselines.scoring import Score
+from baselines.yardsticks import yardstick
 
 __all__ = ["save_result"]
 
@@ -67,7 +68,10 @@ def save_result(
     if score.warning:
         raise InputError(f"the score cannot be saved, because {score.warning}.")
     against = yardstick(scenario)
-    if not (score.diverged or math.isclose(score.cost, against.cost * (1 + score.gap), rel_tol=1e-9)):
+    if not (
+        score.diverged
+        or math.isclose(against.charged(score.cost, score.sampling_rate), against.cost * (1 + score.gap), rel_tol=1e-9)
+    ):
         raise InputError(f"the score was not measured on {scenario.name}; give the env that it came from.")
     if (path / runs.SCORE).exists() and not overwrite:
         raise InputError(f"{path}: it holds a score already; choose another folder, or pass overwrite=True.")

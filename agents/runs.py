@@ -19,7 +19,7 @@ from aoi_env import InputError, Scenario, load_scenario
 from aoi_env.base.files import check_file, check_version, strict_json, write_text
 from aoi_env.base.validation import explain
 from aoi_env.scenarios.identity import same_dynamics
-from baselines.scoring import Yardstick
+from baselines.yardsticks import Yardstick
 
 __all__ = ["load_run"]
 
@@ -30,6 +30,7 @@ SCORE = "score.json"  # In place of all but the scenario, for a result from anot
 _LIBRARIES = ("aoi-env", "gymnasium", "numba", "numpy", "scipy", "stable-baselines3", "torch")
 
 Figure = Annotated[float, BeforeValidator(lambda value: math.inf if value is None else value)]  # JSON has no infinity.
+Known = Annotated[float | None, BeforeValidator(lambda value: value if value == value else None)]  # NaN becomes None.
 
 
 class Plan(BaseModel):
@@ -50,6 +51,7 @@ class Point(BaseModel):
     cost: Figure
     ci95: Figure
     gap: Figure
+    sampling_rate: Known = None
 
 
 class Curve(BaseModel):
@@ -62,10 +64,11 @@ class Reference(BaseModel):
     kind: str
     name: str
     cost: float
+    lower_bound: float | None = None
 
     @classmethod
     def of(cls, against: Yardstick) -> "Reference":
-        return cls(kind=against.kind, name=against.name, cost=against.cost)
+        return cls(kind=against.kind, name=against.name, cost=against.cost, lower_bound=against.lower_bound)
 
 
 class Figures(BaseModel):
@@ -78,6 +81,10 @@ class Figures(BaseModel):
     route_shares: list[Figure]
     diverged: str | None
     warning: str | None = None
+    gap_at_most: Known = None
+    sampling_rate: Known = None
+    over_budget: bool = False
+    peak_age: Known = None
     reference: Reference
 
 
@@ -86,6 +93,7 @@ class Result(Figures):
 
     steps: int
     best_steps: int
+    price: float = 0.0  # What the learner had come to charge for a sample, under a budget.
     seconds: float
 
 

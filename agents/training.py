@@ -10,6 +10,7 @@ import shlex
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -21,21 +22,24 @@ from threadpoolctl import threadpool_limits
 
 from agents import runs
 from agents.board import Board
+from agents.calibration import fit_to_budget
 from agents.checkpoint import restore_checkpoint, save_checkpoint
 from agents.export import export
 from agents.learner import anneal, check_weights, make_model, rejected
 from agents.locks import check_free, exclusive
-from agents.perceptron import Header, PerceptronPolicy
 from agents.runs import Curve, Point, Reference, Result, Run
 from agents.settings import Settings
-from agents.vec_env import SB3VecEnv
-from aoi_env import SCENARIOS, Performance, Scenario, load_scenario
+from agents.training_env import TrainingEnv
+from aoi_env import SCENARIOS, Scenario, load_scenario
 from aoi_env.base.files import check_writable, write_bytes
 from aoi_env.base.progress import listening
 from aoi_env.base.threads import thread_limit
 from aoi_env.policies.simulation import run_policy
 from aoi_env.scenarios.loading import ScenarioLike
-from baselines.scoring import EVENTS, Score, Yardstick, score_quietly, yardstick
+from baselines.scoring import Score, score_quietly
+from baselines.simulated import EVENTS
+from baselines.trained.perceptron import Header, PerceptronPolicy
+from baselines.yardsticks import Yardstick, yardstick
 
 __all__ = ["train"]
 
@@ -100,7 +104,7 @@ class _Trainer(BaseCallback):
         self._curve: list[Point] = []
         self._started, self._next_check = time.perf_counter(), 0
 
-    def learn(self, model: Any, env: SB3VecEnv) -> None:
+    def learn(self, model: Any, env: TrainingEnv) -> None:
         self.model, self._env = model, env
         if (self._checkpoints / _RESUME).exists():
             saved = restore_checkpoint(self._checkpoints / _RESUME, model, env)
@@ -142,16 +146,13 @@ class _Trainer(BaseCallback):
         # One seed for all of a run's checkpoints, so that they meet much the same luck.
         events = min(_CHECK_EVENTS, self._settings.steps)
         found = run_policy(self._scenario, policy, events, 2**32 + 2 * self._settings.seed, patient=False).performance
-        if not math.isfinite(
-            found.cost
-        ):  # On the curve, a policy that hardly ever delivers counts as one that never does.
-            found = Performance.infinite(len(found.route_shares), found.diverged or "")
-        self._curve.append(
-            Point(steps=steps, cost=found.cost, ci95=found.ci95, gap=found.cost / self._against.cost - 1)
-        )
+        point = Point(steps=steps, cost=math.inf, ci95=math.inf, gap=math.inf)  # Also if it hardly ever delivers.
         if math.isfinite(found.cost):
-            self.logger.record("eval/cost", found.cost)
-            self.logger.record("eval/gap", self._curve[-1].gap)
+            gap = self._against.charged(found.cost, found.sampling_rate) / self._against.cost - 1
+            point = Point(steps=steps, cost=found.cost, ci95=found.ci95, gap=gap, sampling_rate=found.sampling_rate)
+            self.logger.record("eval/cost", point.cost)
+            self.logger.record("eval/gap", point.gap)
+        self._curve.append(point)
         self.logger.dump(steps)
         policy.save(self._checkpoints / f"step-{steps}.npz")
         saved = {"curve": [point.model_dump() for point in self._curve], "seconds": time.perf_counter() - self._started}
@@ -161,12 +162,18 @@ class _Trainer(BaseCallback):
     def _choose(self) -> tuple[Point, PerceptronPolicy, Score]:
         """The latest checkpoint that is the cheapest within the noise. If it diverges when scored, the next."""
         events, seed = min(EVENTS, 10 * self._settings.steps), 2**32 + 2 * self._settings.seed + 1
+        price = self._env.price
+
+        def charged(point: Point) -> float:
+            return point.cost + price * (point.sampling_rate or 0.0)
+
         while True:
-            best = min(reversed(self._curve), key=lambda point: point.cost)
+            best = min(reversed(self._curve), key=charged)
             if math.isfinite(best.cost):
-                near = (each for each in reversed(self._curve) if each.cost < math.inf)
-                best = next(each for each in near if each.cost - best.cost <= 2 * best.ci95)
+                best = next(each for each in reversed(self._curve) if charged(each) <= charged(best) + 2 * best.ci95)
             policy = PerceptronPolicy.load(self._checkpoints / f"step-{best.steps}.npz")
+            if self._scenario.max_sampling_rate:
+                policy = fit_to_budget(self._scenario, policy, price, events // 4 + 1, seed - 1)
             final = score_quietly(self._scenario, policy, events, seed, self._against)
             if math.isinf(best.cost) or math.isfinite(final.cost):
                 return best, policy, final
@@ -179,10 +186,8 @@ class _Trainer(BaseCallback):
         self.model.save(packed)
         write_bytes(self._folder / runs.MODEL, packed.getbuffer())
         result = Result(
-            **{
-                name: getattr(final, name)
-                for name in ("cost", "gap", "ci95", "age", "route_shares", "diverged", "warning")
-            },
+            **{name: value for name, value in asdict(final).items() if name in Result.model_fields},
+            price=self._env.price,
             steps=self.model.num_timesteps,
             best_steps=best.steps,
             seconds=time.perf_counter() - self._started,
@@ -196,7 +201,7 @@ class _Trainer(BaseCallback):
             self._progress(self._settings.steps, self._curve)
 
 
-def _header(scenario: Scenario, settings: Settings, env: SB3VecEnv, command: str) -> Header:
+def _header(scenario: Scenario, settings: Settings, env: TrainingEnv, command: str) -> Header:
     shape: Any = settings.options["policy_kwargs"]
     return Header.model_validate(
         {

@@ -20,11 +20,14 @@ _KEYS = ("duration", "cost", "age_area", "impulse_cost", "event")
 
 
 def _rows(infos: dict[str, Any]) -> list[dict[str, Any]]:
-    return [
+    rows = [
         {"duration": duration, "cost": cost, "age_area": area, "impulse_cost": impulse, "event": event,
          "TimeLimit.truncated": False}
         for duration, cost, area, impulse, event in zip(*(infos[key].tolist() for key in _KEYS), strict=True)
     ]  # fmt: skip
+    for row, excess in zip(rows, infos.get("excess_samples", ()), strict=False):
+        row["excess_samples"] = float(excess)
+    return rows
 
 
 class SB3VecEnv(VecEnv):
@@ -39,7 +42,7 @@ class SB3VecEnv(VecEnv):
         if not all(data_equivalence(options, self._options[0]) for options in self._options):
             raise InputError("the reset options must be the same for all copies, which are one native vector env.")
         observations, infos = self.native.reset(seed=self._seeds, options=self._options[0])
-        self.reset_infos = [{key: row[key] for key in _KEYS} for row in _rows(infos)]
+        self.reset_infos = [{key: row[key] for key in row if key in infos} for row in _rows(infos)]
         self._reset_seeds()
         self._reset_options()
         return observations

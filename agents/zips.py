@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from agents import runs
-from agents.perceptron import PerceptronPolicy
 from agents.requirements import require
 from aoi_env import InputError, Scenario
 from aoi_env.policies.adapters import USE_EVALUATE, ModelPolicy, doubt_about, task_for
+from baselines.trained.perceptron import PerceptronPolicy
 
 _STATISTICS = "vecnormalize.pkl"
 _WRAPPING = ("env_wrapper", "vec_env_wrapper", "frame_stack")
@@ -90,7 +90,8 @@ def _normaliser(path: Path, zoo: Path | None) -> tuple[Path, Any] | None:
 
 
 def _load(path: Path, scenario: Scenario) -> ModelPolicy:
-    (actor, saw_normalised), zoo, buckets = _actor(path), _zoo_folder(path), None
+    (actor, saw_normalised), zoo = _actor(path), _zoo_folder(path)
+    buckets: Any = None
     settings = _zoo_settings(zoo) if zoo else {}
     if wrapping := [key for key in _WRAPPING if key in settings]:
         raise InputError(f"its run has {' and '.join(wrapping)}, which a policy cannot apply. {USE_EVALUATE}")

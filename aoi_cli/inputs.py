@@ -3,7 +3,6 @@
 import os
 from pathlib import Path
 
-from agents.perceptron import PerceptronPolicy
 from agents.policies import load_policy, pretrained
 from agents.runs import load_run
 from aoi_cli.terminal import note
@@ -13,6 +12,8 @@ from aoi_env.scenarios.loading import build_scenario, built_in_name
 from aoi_env.traces.law import Trace
 from aoi_env.traces.recording import Recording
 from baselines import RULES, bucket_optimum, rule, solve
+from baselines.trained.perceptron import PerceptronPolicy
+from baselines.yardsticks import BestPair
 
 
 def open_scenario(source: str, replay: bool = False) -> Scenario:
@@ -47,6 +48,8 @@ def open_policy(name: str, scenario: Scenario) -> Policy:
         return rule(scenario, name)
     if name in ("optimum", "bucket-optimum"):
         return solve(scenario) if name == "optimum" else bucket_optimum(scenario)
+    if name == "best-pair":
+        return BestPair(scenario.independent())
     if name in ("pretrained-ppo", "pretrained-sac"):
         return pretrained(scenario, name.removeprefix("pretrained-"))
     return open_users_policy(name, scenario)

@@ -4,23 +4,32 @@ from dataclasses import asdict
 from pathlib import Path
 
 from aoi_cli import maps, plots
-from aoi_cli.comparing import announce_solve
 from aoi_cli.inputs import claim_picture, open_policy, open_scenario
+from aoi_cli.scores import row_name
 from aoi_cli.terminal import note, percent, print_json, print_table, say
 from aoi_env.base.errors import choose
-from baselines import regret_map, solve
+from baselines import regret_map, rule, solve
+from baselines.yardsticks import yardstick
 
 
-def plot(source: str, kind: str, name: str, out: Path | None, seed: int, replay: bool, overwrite: bool) -> None:
-    choose("--kind", kind, ("map", "path"))
+def plot(source: str, kind: str, names: list[str], out: Path | None, seed: int, replay: bool, overwrite: bool) -> None:
+    choose("--kind", kind, ("map", "path", "ages"))
     out = claim_picture(out or Path(f"{kind}.png"), overwrite)
     scenario = open_scenario(source, replay)
-    policy = open_policy(name, scenario)
-    figure = (
-        maps.policy_figure(scenario, {name: policy})
-        if kind == "map"
-        else plots.path_figure(scenario, policy, name, seed)
-    )
+    if kind == "path" and names[1:]:
+        note(f"warning: a path shows one policy, so only {names[-1]} is drawn.")
+    policies = {row_name(name, scenario): open_policy(name, scenario) for name in names}
+    if not names:
+        best = yardstick(scenario)
+        rules = ("timeout", "spacing") if kind == "ages" else ()
+        policies = {row_name(best.name, scenario): best.policy} | {name: rule(scenario, name) for name in rules}
+    if kind == "map":
+        figure = maps.policy_figure(scenario, policies)
+    elif kind == "ages":
+        figure = plots.ages_figure(scenario, policies, seed)
+    else:
+        name, policy = policies.popitem()
+        figure = plots.path_figure(scenario, policy, name, seed)
     plots.save(figure, out)
     say(f"Wrote {out}")
 
@@ -30,9 +39,10 @@ def regret(source: str, name: str, picture: Path | None, events: int, seed: int,
         claim_picture(picture, overwrite)
     scenario = open_scenario(source).independent()
     policy = open_policy(name, scenario)
-    announce_solve(scenario)
     found = regret_map(solve(scenario), policy, events, seed)
     gap, worst = float(found.gaps.sum()), found.losses[:10]
+    if scenario.max_sampling_rate:
+        note("Under a budget, regrets charge every sample at the optimum's price. Budget left unused adds to the gap.")
     if picture:
         plots.save(maps.regret_figure(scenario, found, name), picture)
         note(f"Wrote {picture}")

@@ -23,7 +23,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-_SCENARIO_HELP = "S1 to S5, Twin, Lossy, Satellite or Triple; a TOML or JSON file; or a run or a policy file."
+_SCENARIO_HELP = "S1 to S5, Twin, Lossy, Satellite, Triple, Quad, Constellation; a TOML or JSON file; a run or policy."
 _POLICY_HELP = "A run, a policy file, a stable-baselines3 zip or module:function. Load only zips that you trust."
 Scenario = Annotated[str, Argument(metavar="SCENARIO", help=_SCENARIO_HELP)]
 Json = Annotated[bool, Option("--json", help="Print one JSON value.")]
@@ -35,9 +35,9 @@ Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is there.")
 Overrides = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Any setting, such as gamma=0.9.")]
 Column = Annotated[str | None, Option(help="The column of delays: its name, or its number from 1.")]
 Decimal = Annotated[str | None, Option(help="The decimal mark, . or , where the file leaves it open.")]
-AnyPolicy = Annotated[
-    str, Option(help=f"optimum, bucket-optimum, a baseline, pretrained-ppo or -sac. Or: {_POLICY_HELP}")
-]
+_ANY_POLICY_HELP = f"optimum, bucket-optimum, a baseline, pretrained-ppo or -sac. Or: {_POLICY_HELP}"
+_KIND_HELP = "map: when and where it sends. path: the age and the packets over time. ages: the time above each age."
+AnyPolicy = Annotated[str, Option(help=_ANY_POLICY_HELP)]
 
 
 def _print_version(asked: bool) -> None:
@@ -108,12 +108,13 @@ def compare(
     events: Events = 2_000_000,
     seed: Seed = 0,
     replay: Replay = False,
+    age_limit: Annotated[float | None, Option(help="Also measure the share of time with the age above this.")] = None,
     json: Json = False,
 ) -> None:
     """Show the optimum, the baselines, the pretrained agents and your policies side by side."""
     from aoi_cli.comparing import compare
 
-    compare(scenario, policy or [], events, seed, replay, json)
+    compare(scenario, policy or [], events, seed, replay, age_limit, json)
 
 
 @command
@@ -136,7 +137,7 @@ def train(
 
 @command
 def sweep(
-    scenarios: Annotated[list[str] | None, Argument(metavar="[SCENARIO]...", help="By default, all nine.")] = None,
+    scenarios: Annotated[list[str] | None, Argument(metavar="[SCENARIO]...", help="By default, all built-ins.")] = None,
     algo: Annotated[list[str] | None, Option(help="ppo (the default), sac or dqn. Repeat it for several.")] = None,
     seeds: Annotated[str, Option(help="A count, such as 5; or the seeds themselves, such as 0,3 or 10-14.")] = "3",
     out: Annotated[Path, Option(help="The folder for the runs.")] = Path("runs"),
@@ -188,17 +189,36 @@ def regret(
 @command
 def plot(
     scenario: Scenario,
-    kind: Annotated[str, Option(help="map: when and where it sends. path: the age and the packets over time.")] = "map",
-    policy: AnyPolicy = "optimum",
-    out: Annotated[Path | None, Option(help="A PNG, SVG or PDF file. By default, map.png or path.png.")] = None,
+    kind: Annotated[str, Option(help=_KIND_HELP)] = "map",
+    policy: Annotated[
+        list[str] | None, Option(help=f"{_ANY_POLICY_HELP} Repeat it for several maps or curves.")
+    ] = None,
+    out: Annotated[Path | None, Option(help="A PNG, SVG or PDF file. By default, KIND.png.")] = None,
     seed: Seed = 0,
     replay: Replay = False,
     overwrite: Overwrite = False,
 ) -> None:
-    """Draw a policy's map, or a sample path under it."""
+    """Draw a policy's map, a sample path under it, or how often the age is high."""
     from aoi_cli.inspecting import plot
 
-    plot(scenario, kind, policy, out, seed, replay, overwrite)
+    plot(scenario, kind, policy or [], out, seed, replay, overwrite)
+
+
+@command
+def frontier(
+    scenario: Scenario,
+    policy: Annotated[list[str] | None, Option(help=f"{_ANY_POLICY_HELP} Each is drawn as a point.")] = None,
+    out: Annotated[Path, Option(help="The picture; the CSV and JSON files go beside it.")] = Path("frontier.png"),
+    points: Annotated[int, Option(min=2, max=100, help="The points on each curve.")] = 10,
+    events: Events = 1_000_000,
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+    json: Json = False,
+) -> None:
+    """Draw the least age against the sampling rate, for the optimum and the rules."""
+    from aoi_cli.frontier import frontier
+
+    frontier(scenario, policy or [], out, points, events, seed, overwrite, json)
 
 
 @command

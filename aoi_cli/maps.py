@@ -4,6 +4,7 @@ There is a panel for the idle system, and two for each route: its packet is the 
 gone out on all the other routes. With one or two routes, those are all the decision states.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from aoi_env.base.arrays import Bools, Floats
 from aoi_env.policies.policy import decide
 from aoi_env.scenarios.timescale import time_scale
 from aoi_env.spaces.actions import to_activation
+from baselines import Solution
 from baselines.regret import RegretMap
 
 _REACH = 2.0  # In time scales.
@@ -88,7 +90,8 @@ def policy_figure(scenario: Scenario, policies: dict[str, Policy]) -> Figure:
     }
     palette = np.array([to_rgb(COLOURS[(mask - 1) % len(COLOURS)]) for mask in range(1 << routes)])
     shades, longest = Normalize(0, scale), 0.05 * scale  # One range of colours for all, fitted to the first policy.
-    for index, (name, policy) in enumerate(policies.items()):
+    for index, (name, given) in enumerate(policies.items()):
+        policy = replace(given, other=None) if isinstance(given, Solution) else given  # Of two, the more used.
         top, bottom = rows[2 * index], rows[2 * index + 1]
         used: set[int] = set()
         for column, panel in enumerate(panels):

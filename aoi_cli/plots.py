@@ -8,9 +8,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from aoi_cli.terminal import plain
-from aoi_env import Policy, Scenario
+from aoi_env import InputError, Policy, Scenario
 from aoi_env.base.files import atomic
-from aoi_env.policies.simulation import Lanes
+from aoi_env.policies.simulation import Lanes, run_policy
+from aoi_env.scenarios.timescale import time_scale
 from aoi_env.traces.recording import Recording
 from aoi_env.views.history import Moment, sample_path
 from aoi_env.views.render import draw_path
@@ -35,14 +36,34 @@ def save(figure: Figure, path: Path) -> None:
         render(figure, scratch)
 
 
-def path_figure(scenario: Scenario, policy: Policy, name: str, seed: int, steps: int = 45) -> Figure:
-    lanes = Lanes(scenario, policy, 1, seed)
+def path_figure(scenario: Scenario, policy: Policy, name: str, seed: int) -> Figure:
+    lanes, steps = Lanes(scenario, policy, 1, seed), max(45, 11 * len(scenario.routes))
     moments = [Moment(0.0, 0, lanes.state[0].copy())]
     for _ in range(steps):
         duration, event = lanes.step_first()
         moments.append(Moment(moments[-1].time + duration, event, lanes.state[0].copy()))
     figure = Figure(figsize=(9, 3.6 + 0.3 * len(scenario.routes)))
     draw_path(figure, sample_path(moments), plain(f"{scenario.name}: {name}"))
+    return figure
+
+
+def ages_figure(scenario: Scenario, policies: dict[str, Policy], seed: int) -> Figure:
+    limits = time_scale(scenario) * np.linspace(0, 5, 200)
+    figure = Figure(figsize=(7.4, 4.2), layout="constrained")
+    axes, reach = figure.subplots(), limits[20]
+    for index, (name, policy) in enumerate(policies.items()):
+        found = run_policy(scenario, policy, 1_000_000, seed, age_limit=limits).performance
+        if found.violation is None:
+            raise InputError(f"{name} has no shares to draw, because {found.diverged or found.warning}.")
+        curve = np.array([limits, found.violation, found.violation_ci95])
+        (ages, share, spread), colour = curve[:, curve[1] > 2 * curve[2]], COLOURS[index % len(COLOURS)]
+        axes.plot(ages, share, color=colour, label=label(name[-40:]))
+        axes.fill_between(ages, share - spread, share + spread, color=colour, alpha=0.2, linewidth=0)
+        reach = max(reach, ages.max(initial=0.0))
+    axes.set(yscale="log", xlim=(0, 1.03 * reach), xlabel="age limit", ylabel="share of time with the age above it")
+    axes.set_title(label(f"{scenario.name}: measured, not optimised"))
+    axes.grid(alpha=0.25)
+    axes.legend(frameon=False)
     return figure
 
 

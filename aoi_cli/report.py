@@ -11,18 +11,20 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter, SymmetricalLogLocator
 
 from agents.policies import load_policy
-from aoi_cli.comparing import describe_reference
+from agents.runs import Reference
 from aoi_cli.inputs import claim
 from aoi_cli.maps import policy_figure
 from aoi_cli.overview import Gaps, overview, profile_figure
-from aoi_cli.plots import COLOURS, label, render
+from aoi_cli.plots import COLOURS, label, path_figure, render
+from aoi_cli.scores import describe_reference, row_name
 from aoi_cli.sheets import FORMAT_VERSION, write_csv
 from aoi_cli.summary import Method, gather
 from aoi_cli.terminal import figure, note, percent, plain, print_json, print_table, say, track
 from aoi_env import InputError, Policy, Scenario
 from aoi_env.base.files import write_text
 from baselines import rule, score
-from baselines.scoring import Score, Yardstick, yardstick
+from baselines.scoring import Score
+from baselines.yardsticks import Yardstick, yardstick
 
 
 def _embedded(picture: Figure) -> str:
@@ -47,9 +49,14 @@ def curves_figure(methods: list[Method], against: Yardstick, timeout_gap: float)
             )
     names = {"optimum": "optimum", "independent-optimum": "independent optimum", "best-known": "best known"}
     axes.axhline(0, color="black", linewidth=1, label=names[against.kind])
+    floor = against.lower_bound / against.cost - 1 if against.lower_bound else 0.0
+    if floor:
+        axes.axhline(floor, color="black", linewidth=1, linestyle=":", label="lower bound")
     axes.axhline(timeout_gap, color="black", linewidth=1, linestyle="--", label="timeout rule")
     axes.set_yscale("symlog", linthresh=0.01, linscale=0.7)
-    axes.set_ylim(min([-0.003, *(1.2 * p.gap for m in methods for run in m.runs for p in run.curve)]), None)
+    axes.set_ylim(
+        min([-0.003, 1.3 * floor, *(1.2 * p.gap for m in methods for run in m.runs for p in run.curve)]), None
+    )
     axes.set(xlabel="million env steps", ylabel="gap", xlim=(0, None))
     if axes.get_ylim()[1] < 1:
         axes.yaxis.set_major_locator(SymmetricalLogLocator(base=10, linthresh=0.01, subs=(1, 2, 5)))
@@ -71,24 +78,30 @@ def _mapped(scenario: Scenario, methods: list[Method]) -> dict[str, Policy]:
     return policies
 
 
-def _section(scenario: Scenario, methods: list[Method]) -> dict[str, Any]:
-    against, timeout = yardstick(scenario), rule(scenario, "timeout")
+def _pictures(scenario: Scenario, policies: dict[str, Policy]) -> dict[str, Any]:
+    """Maps show all the decision states of few routes. With many they would show states that never occur."""
+    if len(scenario.routes) <= 3:
+        return {"maps": _embedded(policy_figure(scenario, policies))}
+    return {"paths": [_embedded(path_figure(scenario, policy, name, 0)) for name, policy in policies.items()]}
+
+
+def _section(scenario: Scenario, methods: list[Method], against: Yardstick) -> dict[str, Any]:
+    timeout = rule(scenario, "timeout")
     # No formula holds in replay, so there the rule is simulated.
     simple: Score | Any = score(scenario, timeout, against=against) if scenario.replay else timeout.performance
-    timeout_gap = simple.cost / against.cost - 1
-    policies = {against.name: against.policy} | _mapped(scenario, methods)
-    shares = {against.name: getattr(against.policy, "performance", against.policy).route_shares}  # type: ignore[union-attr]
-    shares["timeout"] = simple.route_shares
+    timeout_gap = against.charged(simple.cost, simple.sampling_rate) / against.cost - 1
+    best = row_name(against.name, scenario)
+    shares: dict[str, Any] = {best: against.route_shares, "timeout": simple.route_shares}
     shares |= {m.name: np.mean([entry.result.route_shares for entry in m.entries], axis=0) for m in methods}
-    return {
+    return _pictures(scenario, {best: against.policy} | _mapped(scenario, methods)) | {
         "name": scenario.name + " (replay)" * scenario.replay,
-        "reference": describe_reference(against.kind, against.name),
+        "reference": describe_reference(Reference.of(against)),
         "cost": against.cost,
+        "budget": against.budget,
         "timeout_gap": timeout_gap,
         "methods": [{"name": method.name} | method.statistics() for method in methods],
         "shares": {name: [float(share) for share in each if np.isfinite(share)] for name, each in shares.items()},
         "curves": _embedded(curves_figure(methods, against, timeout_gap)) if any(m.runs for m in methods) else "",
-        "maps": _embedded(policy_figure(scenario, policies)),
         "commands": [method.runs[0].command for method in methods if method.runs],
     }
 
@@ -98,6 +111,7 @@ def _run_rows(name: str, method: Method) -> list[dict[str, Any]]:
         {"scenario": name, "method": method.name, "seed": entry.seed}
         | entry.result.model_dump(include={"cost", "gap", "ci95", "age", "diverged", "steps", "seconds"})
         | {"reference": entry.result.reference.kind, "reference_cost": entry.result.reference.cost}
+        | entry.result.model_dump(include={"gap_at_most", "sampling_rate", "over_budget", "peak_age"})
         for entry in method.entries
     ]
 
@@ -111,7 +125,12 @@ def report(folders: list[Path], out: Path, overwrite: bool, json: bool) -> None:
     groups, left_out = gather(folders)
     for reason in left_out:
         note(f"warning: left out: {reason}")
-    sections = [_section(*group) for group in track(groups, "Solving and drawing")]
+    sections = []
+    for scenario, methods in track(groups, "Solving and drawing"):
+        against = yardstick(scenario)
+        if against.kind == "best-known":
+            methods[:] = [method.measured_from(against) for method in methods]
+        sections.append(_section(scenario, methods, against))
     summary = [
         {"scenario": section["name"], "method": method["name"]}
         | {key: value for key, value in method.items() if key != "name"}
@@ -132,18 +151,23 @@ def report(folders: list[Path], out: Path, overwrite: bool, json: bool) -> None:
     pages = jinja2.Environment(loader=jinja2.PackageLoader("aoi_cli"), autoescape=True, finalize=plain)
     pages.filters |= {"percent": percent, "figure": figure}
     page = pages.get_template("report.html")
-    content = {"overview": overall, "profile": _embedded(profile_figure(gaps)), "sections": sections}
+    content: dict[str, Any] = {"overview": overall, "profile": _embedded(profile_figure(gaps)), "sections": sections}
+    content["bracketed"] = any(row["gap_at_most"] is not None for row in summary)
     write_text(out, page.render(content | {"left_out": len(left_out), "colours": COLOURS, "version": FORMAT_VERSION}))
     write_csv(paths[1], summary)
     write_csv(paths[2], runs)
     note(f"Wrote {', '.join(map(str, paths))}")
     if json:
         return print_json({"summary": summary, "runs": runs, "overview": overall})
-    columns = ("median_gap", "worst_gap", "timeout_gap")
+    columns = ("median_gap", *["gap_at_most"] * content["bracketed"], "worst_gap", "timeout_gap")
     rows = (
         [row["scenario"], row["method"], str(row["seeds"]), *(percent(row[key]) for key in columns)] for row in summary
     )
-    print_table(["scenario", "method", "seeds", "median gap", "worst", "timeout rule"], rows, left=(0, 1))
+    print_table(
+        ["scenario", "method", "seeds", "median gap", *["at most"] * content["bracketed"], "worst", "timeout rule"],
+        rows,
+        left=(0, 1),
+    )
     say()
     rows = (
         [row["method"], str(row["scenarios"]), *(percent(row[key]) for key in ("iqm_gap", "iqm_low", "iqm_high"))]

@@ -14,6 +14,7 @@ from agents.results import Outside, load_result
 from agents.settings import Settings
 from aoi_env import SCENARIOS, InputError, Scenario
 from aoi_env.scenarios.identity import same_dynamics
+from baselines.yardsticks import Yardstick
 
 
 @dataclass(frozen=True)
@@ -45,12 +46,35 @@ class Method:
         order = sorted(range(len(ranked)), key=lambda rank: abs(rank - (len(ranked) - 1) // 2))
         return [run for rank in order if (run := ranked[rank].run)]
 
+    def measured_from(self, against: Yardstick) -> "Method":
+        """The best known policy may have improved since these runs, so their gaps are taken anew."""
+
+        def anew(record: Any) -> Any:
+            cost = against.charged(record.cost, record.sampling_rate or 0.0)
+            gaps = {
+                "gap": cost / against.cost - 1,
+                "gap_at_most": against.lower_bound and cost / against.lower_bound - 1,
+            }
+            values = gaps | {"reference": runs.Reference.of(against)}
+            return record.model_copy(update={key: values[key] for key in values.keys() & type(record).model_fields})
+
+        entries = [
+            replace(
+                entry,
+                result=anew(entry.result),
+                run=entry.run and replace(entry.run, curve=[*map(anew, entry.run.curve)]),
+            )
+            for entry in self.entries
+        ]
+        return Method(self.name, entries)
+
     def statistics(self) -> dict[str, Any]:
-        """`ci95_gap` is the half-width of Student's interval on the mean gap."""
+        """`ci95_gap` is the half-width of Student's interval on the mean gap; `gap_at_most` is a median."""
         gaps, results = self.gaps, [entry.result for entry in self.entries]
         known = len(gaps) > 1 and all(map(math.isfinite, gaps))
         spread = special.stdtrit(len(gaps) - 1, 0.975) * np.std(gaps, ddof=1) / len(gaps) ** 0.5 if known else math.nan
         seconds = [result.seconds for result in results if result.seconds is not None]
+        bounded = [each.gap_at_most for each in results if each.reference.lower_bound and each.gap_at_most is not None]
         return {
             "seeds": len(gaps),
             "median_gap": float(np.median(gaps)),
@@ -61,6 +85,8 @@ class Method:
             "diverged": sum(result.diverged is not None for result in results),
             "steps": results[0].steps,
             "seconds": float(np.median(seconds)) if seconds else None,
+            "gap_at_most": float(np.median(bounded)) if bounded else None,
+            "over_budget": sum(result.over_budget for result in results),
         }
 
 

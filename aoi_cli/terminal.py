@@ -45,12 +45,15 @@ def print_json(value: Any) -> None:
 
 
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]], left: Sequence[int] = (0,)) -> None:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, show_edge=False)
     for index, header in enumerate(headers):
         table.add_column(Text(plain(header)), justify="left" if index in left else "right", overflow="fold")
     for row in rows:
         table.add_row(*(Text(plain(cell)) for cell in row))
-    _console().print(table)
+    console = _console()
+    # A figure that is folded over two lines can be misread, so a narrow terminal wraps whole rows instead.
+    console.width = max(console.width, console.measure(table, options=console.options.update_width(400)).maximum)
+    console.print(table)
 
 
 def progress_bar(transient: bool = False) -> Progress:
@@ -108,4 +111,6 @@ def percent(value: float | None) -> str:
 
 
 def shares(values: Sequence[float]) -> str:
-    return " ".join(f"{value:4.0%}" for value in values) if all(map(math.isfinite, values)) else "-"
+    """Beyond three routes the signs are left to the heading."""
+    cells = (f"{value:4.0%}" if len(values) <= 3 else f"{100 * value:3.0f}" for value in values)
+    return " ".join(cells) if all(map(math.isfinite, values)) else "-"

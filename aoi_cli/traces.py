@@ -11,7 +11,7 @@ from aoi_cli.terminal import note, plain, print_json, print_table, say
 from aoi_env import InputError
 from aoi_env.base.errors import choose
 from aoi_env.base.files import write_text
-from aoi_env.scenarios.scenario import FORMAT_VERSION, MAX_ROUTES
+from aoi_env.scenarios.scenario import MAX_ROUTES
 from aoi_env.traces.reader import read_trace
 from aoi_env.traces.recording import MILLISECONDS_IN, Recording
 
@@ -80,7 +80,7 @@ def init(
     typical = min(scale * float(np.median(each.delivered)) for scale, each in zip(scales, recordings, strict=True))
     cost, span, word = float(f"{0.04 * typical**2:.1g}") or 1.0, typical or 1.0, common or "units"
     lines = [
-        f"format_version = {FORMAT_VERSION}",
+        "format_version = 1",
         f"name = {_quoted(out.stem)}",
         "",
         f"# Times are in {common}." if common else "# The files state no unit. They must all be in the same one.",

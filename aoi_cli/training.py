@@ -10,14 +10,16 @@ from typing import Any
 from agents import sweeps
 from agents.policies import load_policy
 from agents.requirements import require
-from agents.runs import Point, Run, existing_run, load_run
+from agents.runs import Point, Reference, Run, existing_run, load_run
 from agents.settings import Settings
-from aoi_cli.comparing import announce_solve, describe_reference, show_comparison
+from aoi_cli.comparing import show_comparison
 from aoi_cli.inputs import open_scenario
-from aoi_cli.terminal import figure, note, percent, print_json, print_table, progress_bar, say, shares
+from aoi_cli.scores import describe_reference, score_columns
+from aoi_cli.terminal import figure, note, percent, print_json, print_table, progress_bar, say
 from aoi_env import SCENARIOS, InputError, Scenario
 from aoi_env.base.files import check_writable
-from baselines.scoring import EVENTS, yardstick
+from baselines.simulated import EVENTS
+from baselines.yardsticks import yardstick
 
 _MAX_SEEDS = 10_000
 
@@ -48,7 +50,6 @@ def _train_with_bar(scenario: Scenario, out: Path, settings: Settings, overwrite
     settings = run.settings if run else settings.resolved(scenario)
     if run and run.curve:
         note(f"Resuming {out} from step {run.curve[-1].steps:,}.")
-    announce_solve(scenario)
     bar = progress_bar()
     task, shown = bar.add_task(settings.algo, total=settings.steps), 0
 
@@ -76,7 +77,7 @@ def demo(source: str, steps: int | None, seed: int, out: Path | None, json: bool
     budget = settings.resolved(scenario).steps
     note(f"1/3 Solving {scenario.name}. A first run also compiles the kernels.")
     against = yardstick(scenario)
-    note(f"    {figure(against.cost)} is the cost of {describe_reference(against.kind, against.name)}.")
+    note(f"    {figure(against.cost)} is the cost of {describe_reference(Reference.of(against))}.")
     note(f"2/3 Training PPO from scratch for {budget:,} steps.")
     with tempfile.TemporaryDirectory() as scratch:
         policy = load_policy(_train_with_bar(scenario, out or Path(scratch), settings).folder, scenario)
@@ -106,12 +107,12 @@ def train(
     if json:
         return print_json({"scenario": scenario.name, "algo": settings.algo, "out": str(out)} | result.model_dump())
     say(f"{scenario.name}: {settings.algo}, seed {seed}, saved in {out}")
-    row = [figure(result.cost), figure(result.ci95, 2), percent(result.gap), figure(result.age, 4)]
-    row += [shares(result.route_shares), f"{result.steps:,}", f"{result.seconds:.0f}"]
-    print_table(["cost", "±95%", "gap", "age", "route shares", "steps", "seconds"], [row], left=())
+    columns = score_columns(scenario, result.reference)
+    row = [*(show(result) for show in columns.values()), f"{result.steps:,}", f"{result.seconds:.0f}"]
+    print_table([*columns, "steps", "seconds"], [row], left=())
     say()
     reference = result.reference
-    say(f"The gap is from {figure(reference.cost)}: {describe_reference(reference.kind, reference.name)}.")
+    say(f"The gap is from {figure(reference.cost)}: {describe_reference(reference)}.")
     if result.warning:
         say(f"Warning: {result.warning}.")
     if result.diverged:
@@ -153,7 +154,7 @@ def sweep(
     for job, status, error in sweeps.sweep(jobs, workers, ray):
         result = None if error else load_run(job.folder).result
         row = {"scenario": job.scenario.name, "algo": job.settings.algo, "seed": job.settings.seed}
-        figures = {key: getattr(result, key, None) for key in ("cost", "gap", "ci95")}
+        figures = {key: getattr(result, key, None) for key in ("cost", "gap", "ci95", "gap_at_most")}
         rows.append(row | {"out": str(job.folder), "status": status, "error": error} | figures)
         note(f"[{len(rows)}/{len(jobs)}] {job.folder}: {status}, {f'gap {percent(result.gap)}' if result else error}")
     rows.sort(key=lambda row: (row["scenario"], row["algo"], row["seed"]))

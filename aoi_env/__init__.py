@@ -10,7 +10,7 @@ from aoi_env.policies.adapters import Predictor, from_predict
 from aoi_env.policies.measuring import Performance
 from aoi_env.policies.policy import Decisions, Policy
 from aoi_env.policies.simulation import simulate
-from aoi_env.scenarios.builtin import REFERENCE_RATES
+from aoi_env.scenarios.builtin import BUILT_IN, REFERENCE_RATES
 from aoi_env.scenarios.loading import load_scenario
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.spaces.observations import States
@@ -34,7 +34,7 @@ __all__ = [
     "simulate",
 ]
 
-SCENARIOS = tuple(REFERENCE_RATES)
+SCENARIOS = tuple(BUILT_IN)
 
 
 def _register(env_id: str, **kwargs: object) -> None:
@@ -49,5 +49,5 @@ def _register(env_id: str, **kwargs: object) -> None:
 
 keep_old_names()
 _register("AoI-v0")
-for _name, _rate in REFERENCE_RATES.items():
-    _register(f"AoI-{_name}-v0", scenario=_name, reference_rate=_rate, registered_as=_name)
+for _name in SCENARIOS:
+    _register(f"AoI-{_name}-v0", scenario=_name, reference_rate=REFERENCE_RATES.get(_name), registered_as=_name)

@@ -37,6 +37,7 @@ class Core:
     """Each copy is a lane of the kernels. The methods that are not in the manual serve `baselines.evaluate`."""
 
     np_random: np.random.Generator
+    _keyed_from: np.random.Generator | None  # The generator from which the streams come.
 
     def _begin(self, task: Task, lanes: int, render_mode: str | None, fps: int, **options: Any) -> None:
         self.task, self._options, self._setup = task, options, task.setup(**options)
@@ -45,6 +46,7 @@ class Core:
         self._shape = (lanes, task.observations.width)
         self._viewers = [] if render_mode is None else [Viewer(task, render_mode, fps) for _ in range(lanes)]
         self._started = self._is_copy = False
+        self._budget = task.scenario.max_sampling_rate
         self._log: list[tuple[Any, ...]] | None = None
         self._frozen = Frozen([])
 

@@ -61,7 +61,7 @@ class AoIEnv(Core, gym.Env[Any, Any]):
         self._begin(task, 1, render_mode, self.metadata["render_fps"])
         self.action_space, self.observation_space = task.actions.space, task.observations.space
         self.render_mode = render_mode
-        self._keyed_from: np.random.Generator | None = None
+        self._keyed_from = None
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         """Begin an episode at age 0, or at `options["state"]` as `set_state` takes it. A `seed` fixes all draws.
@@ -77,6 +77,8 @@ class AoIEnv(Core, gym.Env[Any, Any]):
             self._state = new_state(1, self.task.routes)
         rows = self._restart(np.ones(1, dtype=bool), start)
         info = {"duration": 0.0, "cost": 0.0, "age_area": 0.0, "impulse_cost": 0.0, "event": 0}
+        if self._budget:
+            info["excess_samples"] = 0.0
         return self.task.observations.present(rows[0]), info
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
@@ -94,6 +96,8 @@ class AoIEnv(Core, gym.Env[Any, Any]):
         if self._viewers:
             self._viewers[0].record(self._state, duration, event)
         info = {"duration": duration, "cost": area + impulse, "age_area": area, "impulse_cost": impulse, "event": event}
+        if self._budget:
+            info["excess_samples"] = sent - self._budget * duration
         return self.task.observations.present(rows[0]), reward, False, False, info
 
     def get_state(self) -> States:

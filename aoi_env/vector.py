@@ -12,7 +12,7 @@ from gymnasium.vector.utils import batch_space
 from aoi_env.base.arrays import Array, Bools, Floats, Ints
 from aoi_env.base.errors import InputError, brief
 from aoi_env.core import Core
-from aoi_env.kernel.dynamics import RECENT_COST, RECENT_TIME, STEPS
+from aoi_env.kernel.dynamics import RECENT_COST, RECENT_TIME, STEPS, Event
 from aoi_env.kernel.sampling import seeded_key
 from aoi_env.kernel.stepping import AGE_AREA, COST, DURATION, IMPULSE_COST, REWARD, step_all
 from aoi_env.scenarios.loading import ScenarioLike
@@ -88,7 +88,7 @@ class AoIVectorEnv(Core, VectorEnv):
             self._state[lane, [RECENT_COST, RECENT_TIME]] = 0.0
         rows = self._restart(chosen, given.get("state"))
         figures, events = np.zeros((5, self.num_envs)), np.zeros(self.num_envs, dtype=np.int64)
-        return self.task.observations.present(rows), _infos(figures, events, self._everywhere & chosen)
+        return self.task.observations.present(rows), self._infos(figures, events, self._everywhere & chosen)
 
     def _seeds(self, seed: int | Sequence[int | None] | None) -> Sequence[int | None]:
         if seed is None:
@@ -124,15 +124,15 @@ class AoIVectorEnv(Core, VectorEnv):
             self._log.append((before, waits.copy(), masks, *figures[[DURATION, AGE_AREA, IMPULSE_COST]], events.copy()))
         for lane, viewer in enumerate(self._viewers):
             viewer.record(self._state[lane : lane + 1], figures[DURATION, lane], events[lane])
-        infos = _infos(figures, events, self._everywhere.copy())
+        infos = self._infos(figures, events, self._everywhere.copy())
         if ended and self.autoreset_mode is AutoresetMode.SAME_STEP:
             final = np.full(lanes, None, dtype=object)
             for lane in np.flatnonzero(truncated).tolist():
                 final[lane] = self.task.observations.present(rows[lane])
-            infos = _infos(figures * ~truncated, events * ~truncated, self._everywhere.copy()) | {
+            infos = self._infos(figures * ~truncated, events * ~truncated, self._everywhere.copy()) | {
                 "final_obs": final,
                 "_final_obs": truncated.copy(),
-                "final_info": _infos(figures * truncated, events * truncated, self._everywhere & truncated),
+                "final_info": self._infos(figures * truncated, events * truncated, self._everywhere & truncated),
                 "_final_info": truncated.copy(),
             }
             rows = self._restart(truncated)
@@ -163,17 +163,20 @@ class AoIVectorEnv(Core, VectorEnv):
         for viewer in getattr(self, "_viewers", []):  # Older Gymnasium also closes an env whose __init__ failed.
             viewer.close()
 
-
-def _infos(figures: Floats, events: Ints, present: Bools) -> dict[str, Any]:
-    return {
-        "duration": figures[DURATION],
-        "_duration": present[0],
-        "cost": figures[COST],
-        "_cost": present[1],
-        "age_area": figures[AGE_AREA],
-        "_age_area": present[2],
-        "impulse_cost": figures[IMPULSE_COST],
-        "_impulse_cost": present[3],
-        "event": events,
-        "_event": present[4],
-    }
+    def _infos(self, figures: Floats, events: Ints, present: Bools) -> dict[str, Any]:
+        infos: dict[str, Any] = {
+            "duration": figures[DURATION],
+            "_duration": present[0],
+            "cost": figures[COST],
+            "_cost": present[1],
+            "age_area": figures[AGE_AREA],
+            "_age_area": present[2],
+            "impulse_cost": figures[IMPULSE_COST],
+            "_impulse_cost": present[3],
+            "event": events,
+            "_event": present[4],
+        }
+        if self._budget:
+            infos["excess_samples"] = (events == Event.SEND) - self._budget * figures[DURATION]
+            infos["_excess_samples"] = present[0].copy()
+        return infos

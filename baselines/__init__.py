@@ -1,9 +1,11 @@
-"""The optimum, the paper's baselines, the timeout rule, and scores against them."""
+"""The optimum, a lower bound, the simple rules, and scores against them."""
 
 from baselines.acoe.grid import Grid
 from baselines.acoe.iteration import NotConverged
+from baselines.bound.search import lower_bound
 from baselines.evaluation import evaluate
-from baselines.optimum import TooLarge, bucket_optimum, solve
+from baselines.optimum import bucket_optimum, solve
+from baselines.refinement import TooLarge
 from baselines.regret import regret_map
 from baselines.rules import RULES, rule
 from baselines.scoring import Score, score
@@ -18,6 +20,7 @@ __all__ = [
     "TooLarge",
     "bucket_optimum",
     "evaluate",
+    "lower_bound",
     "regret_map",
     "rule",
     "score",

@@ -11,8 +11,10 @@ from aoi_env.base.threads import one_blas_thread
 from aoi_env.policies.adapters import same_bounds, trained_normalised
 from aoi_env.policies.driving import Driver
 from aoi_env.policies.measuring import MAX_EVENTS, measure
+from aoi_env.policies.windows import AgeLimit, age_limits
 from aoi_env.policies.wrapped import altering_wrappers, layers, logging_steps, task_of
-from baselines.scoring import Score, announce, judge, sample_size, yardstick
+from baselines.scoring import Score, announce, judge, sample_size
+from baselines.yardsticks import yardstick
 
 
 def _check_spaces(agent: Any, env: Any) -> None:
@@ -44,7 +46,15 @@ def _fitted(agent: Any, env: Any) -> Any:
     return Predictor(agent, env)
 
 
-def evaluate(agent: Any, env: Any, events: int = 200_000, seed: int = 0, *, deterministic: bool = True) -> Score:
+def evaluate(
+    agent: Any,
+    env: Any,
+    events: int = 200_000,
+    seed: int = 0,
+    *,
+    deterministic: bool = True,
+    age_limit: AgeLimit = None,
+) -> Score:
     """Let an agent act in its own env, under all its wrappers, and measure its gap from the optimum.
 
     While it runs, normalisers are frozen, and each episode starts in the state where the last one ended, so that
@@ -58,6 +68,7 @@ def evaluate(agent: Any, env: Any, events: int = 200_000, seed: int = 0, *, dete
             deliveries are rare, the run grows to as much as 10 times this.
         seed: Seeds the env. The same seed gives the same result if the agent is deterministic.
         deterministic: Passed on to `predict`.
+        age_limit: An age, or a list of them, for the score's `violation`.
 
     Returns:
         A `Score`. Its `warning`, if it has one, is also issued as a Python warning.
@@ -68,7 +79,7 @@ def evaluate(agent: Any, env: Any, events: int = 200_000, seed: int = 0, *, dete
     """
     events, seed = whole_number("events", events, 1, MAX_EVENTS), whole_number("seed", seed, 0)
     scenario, agent = task_of(env).scenario, _fitted(agent, env)
-    against = yardstick(scenario)
+    limits, against = age_limits(age_limit), yardstick(scenario)
     with logging_steps(env), one_blas_thread():
-        measured = measure(Driver(agent, env, seed, deterministic), events, 10 * events, sample_size(against))
+        measured = measure(Driver(agent, env, seed, deterministic, limits), events, 10 * events, sample_size(against))
     return announce(judge(measured, against))

@@ -1,48 +1,49 @@
-"""The optimum: solve on ever finer grids until the cost has settled."""
+"""The optimum: from a scenario to a cached solution."""
 
-import math
 import time
-from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from aoi_env.base.arrays import Floats
 from aoi_env.base.errors import InputError, brief
-from aoi_env.base.progress import working_on
 from aoi_env.base.threads import one_blas_thread
 from aoi_env.scenarios.loading import ScenarioLike, load_scenario
 from aoi_env.scenarios.scenario import Scenario
-from aoi_env.scenarios.timescale import BlindSender, blind_sender, quadrature
+from aoi_env.scenarios.timescale import time_scale
 from aoi_env.spaces.actions import WaitBuckets, make_buckets
-from baselines import cache as solution_cache
-from baselines.acoe.grid import Axes, Curve, Grid, fitted_axes, survival_curve, uniform_axes
-from baselines.acoe.iteration import GridSolution, NotConverged, start_from_blind, start_from_coarse, usage
-from baselines.acoe.problem import build_problem, count_layouts, memory_needed
+from baselines import cache as results
+from baselines.acoe.grid import Axes, Grid
+from baselines.acoe.iteration import GridSolution, usage
+from baselines.acoe.problem import GridPolicy, build_problem, memory_needed
+from baselines.budget import Part, within_budget
+from baselines.refinement import LEAST_ERROR, TooLarge, check_memory, on_uniform_grid, prepare, refine
 from baselines.rules import rule
 from baselines.solution import Solution
 
 MAX_ROUTES = 3
-MEMORY_LIMIT = 4e9
-LEAST_ERROR = 3e-5
-_WORST_ERROR = 0.03
-# By route count: the first grid's density, and the default relative error to aim for.
-_FIRST_DENSITY = {1: 64, 2: 16, 3: 11}
-_TOLERANCE = {1: 5e-5, 2: 5e-4, 3: 5e-3}
-# Candidate decisions in one sweep. Unless a tolerance is given, refinement stops short of this.
-_DEFAULT_WORK = {1: 1e9, 2: 1.5e9, 3: 4e9}
-
-
-class TooLarge(InputError):
-    """The scenario has more routes, or its grid needs more memory, than the solver takes on."""
 
 
 def solve(
     scenario: ScenarioLike, *, tolerance: float | None = None, grid: Grid | None = None, cache: bool = True
 ) -> Solution:
-    """The optimal policy and its cost, for one to three routes.
+    """The optimal policy and its cost, for one to three routes with independent delays; within the budget, if any.
 
-    The grid is refined until the error estimate is below `tolerance` times the cost. With `grid`, the solver uses
-    that uniform grid instead.
+    Args:
+        scenario: A built-in name, a path, a dict or a `Scenario`.
+        tolerance: Refine the grid until the error estimate is below this fraction of the cost; from 3e-5 up.
+        grid: Use this uniform grid instead.
+        cache: Whether to reuse and store the solution on disk.
+
+    Returns:
+        A `Solution`.
+
+    Raises:
+        TooLarge: With four or more routes, or a grid that needs more than 4 GB. `lower_bound` still works then.
+        NotConverged: If the finest grid within the limits falls short of the tolerance.
+        InputError: If an argument is invalid.
     """
     if tolerance is not None and (grid is not None or not 0 < tolerance < 1):
         raise InputError(f"tolerance is {brief(tolerance)}; it must be between 0 and 1, and cannot go with a grid.")
@@ -50,158 +51,137 @@ def solve(
         raise InputError(
             f"tolerance is {tolerance:g}; it must be {LEAST_ERROR:g} or more, the least error that the solver claims."
         )
-    return _solve(load_scenario(scenario).independent(), None, tolerance, grid, cache)
+    return _solve(_solvable(scenario), None, tolerance, grid, cache)
 
 
 def bucket_optimum(scenario: ScenarioLike, wait_buckets: WaitBuckets = None, *, cache: bool = True) -> Solution:
-    """The best policy whose waits are all among the env's `wait_buckets`."""
-    loaded = load_scenario(scenario).independent()
-    _check_routes(loaded)
-    return _solve(loaded, make_buckets(wait_buckets, blind_sender(loaded).cost_rate), None, None, cache)
+    """The best policy whose waits are all among the env's buckets.
+
+    Args:
+        scenario: A built-in name, a path, a dict or a `Scenario`.
+        wait_buckets: A count, or the waits in the scenario's unit, as in the env.
+        cache: Whether to reuse and store the solution on disk.
+
+    Returns:
+        A `Solution`, whose `predict` acts in an env with these buckets.
+
+    Raises:
+        InputError: If the buckets are invalid, or too short for a packet or for the budget; and as `solve` does.
+    """
+    loaded = _solvable(scenario)
+    return _solve(loaded, make_buckets(wait_buckets, time_scale(loaded)), None, None, cache)
 
 
-def _check_routes(scenario: Scenario) -> None:
+def _solvable(source: ScenarioLike) -> Scenario:
+    scenario = load_scenario(source).independent()
     if len(scenario.routes) > MAX_ROUTES:
         raise TooLarge(
             f"{scenario.name} has {len(scenario.routes)} routes, and the optimum is computed for at most {MAX_ROUTES}: "
             "each route adds a dimension to the grid. "
-            "`aoi compare` and `aoi train` still work, and score against the best known policy."
+            "`aoi compare` brackets it between a proved lower bound and the best known policy."
         )
+    return scenario
 
 
 def _solve(
     scenario: Scenario, buckets: Floats | None, tolerance: float | None, grid: Grid | None, cache: bool
 ) -> Solution:
-    _check_routes(scenario)
     if grid is not None:
-        _check_memory(scenario, memory_needed(grid.nodes, grid.nodes, grid.waits, len(scenario.routes)))
+        check_memory(scenario, memory_needed(grid.nodes, grid.nodes, grid.waits, len(scenario.routes)))
     started = time.perf_counter()
-    blind, curves = _prepare(scenario, buckets)
-    entry = solution_cache.entry_for(scenario, buckets, tolerance, grid) if cache else None
-    if entry and (
-        found := solution_cache.load(entry, scenario, buckets, lambda a: build_problem(scenario, curves, a, blind))
-    ):
+    entry = results.entry_for(scenario, None if buckets is None else buckets.tolist(), tolerance, grid)
+    if cache and (found := _load(entry, scenario, buckets)):
         return found
 
+    def at_price(price: float) -> tuple[GridSolution, float]:
+        priced = scenario.priced(price)
+        return refine(priced, buckets, tolerance) if grid is None else on_uniform_grid(priced, grid)
+
     with one_blas_thread():
-        if grid is None:
-            last, error = _refine(scenario, buckets, tolerance)
+        if scenario.max_sampling_rate:
+            parts, error, price = within_budget(scenario, buckets, at_price)
         else:
-            last, error = _on_uniform_grid(scenario, curves, blind, grid)
-        impulse_rate, transmissions = usage(last)
-    cost = last.cost_rate
-    if grid is None and buckets is None:
+            (last, error), price = at_price(0.0), 0.0
+            parts = [Part(last, usage(last), 0.0)]
+    solution = _assemble(scenario, parts, error, price, buckets)
+    if grid is None and buckets is None and not price:
         # Where a simple rule is itself optimal, its exact cost is nearer the truth than the grid's.
-        simple = min(rule(scenario, name).performance.cost for name in ("timeout", "jsr-cost", "uowv-cost"))
-        if simple < cost:
-            cost, error = simple, max(error, cost - simple)
-    shares = transmissions / transmissions.sum()
-    shares = np.where(shares < 1e-6, 0.0, shares)
-    seconds = time.perf_counter() - started
-    solution = Solution(
-        scenario, cost, error, cost - impulse_rate, tuple((shares / shares.sum()).tolist()), seconds, buckets, last
-    )
-    if entry:
-        solution_cache.store(entry, solution)
+        rules = (rule(scenario, name).performance for name in ("timeout", "jsr-cost", "uowv-cost"))
+        simple = min(each.cost for each in rules)
+        if simple < solution.cost:
+            saved = solution.cost - simple
+            solution = replace(solution, cost=simple, age=solution.age - saved, error=max(error, saved))
+    solution = replace(solution, seconds=time.perf_counter() - started)
+    if cache:
+        _store(entry, solution, [part.price for part in parts])
     return solution
 
 
-def _prepare(scenario: Scenario, buckets: Floats | None) -> tuple[BlindSender, list[Curve]]:
-    blind = blind_sender(scenario) if buckets is None else _blind_on_buckets(scenario, buckets)
-    return blind, [survival_curve(route, blind.cost_rate) for route in scenario.routes]
+def _assemble(scenario: Scenario, parts: list[Part], error: float, price: float, buckets: Floats | None) -> Solution:
+    def mean(values: list[Any]) -> Any:
+        return sum(part.share * value for part, value in zip(parts, values, strict=True))
+
+    rate = mean([part.usage.samples for part in parts])
+    slack = rate - scenario.max_sampling_rate if price and scenario.max_sampling_rate else 0.0
+    cost = mean([part.cost for part in parts]) + price * slack  # What is left of a mismatch counts at the price.
+    impulse_rate = mean([part.usage.impulse_cost - part.price * part.usage.samples for part in parts])
+    shares = mean([part.usage.transmissions for part in parts])
+    shares = np.where(shares < 1e-6 * shares.sum(), 0.0, shares)
+    deliveries = [part.usage.decisions - part.usage.samples for part in parts]
+    return Solution(
+        scenario,
+        cost,
+        error,
+        cost - impulse_rate * (1 - slack / rate),
+        tuple((shares / shares.sum()).tolist()),
+        0.0,
+        buckets,
+        parts[0].solution,
+        sampling_rate=rate - slack,
+        peak_age=mean([p.usage.peak_age * count for p, count in zip(parts, deliveries, strict=True)])
+        / mean(deliveries),
+        price=price,
+        grid_price=parts[0].price,
+        other=parts[1].solution if parts[1:] else None,
+        turn=parts[0].share * parts[0].usage.decisions / mean([part.usage.decisions for part in parts]),
+    )
 
 
-def _blind_on_buckets(scenario: Scenario, buckets: Floats) -> BlindSender:
-    """The best blind sender whose period is a bucket. Poor buckets mean large ages, and the grid must reach them."""
-    periods, candidates = buckets[buckets > 0], []
-    for delay in quadrature(scenario).route_sets():
-        waiting = np.interp(periods, delay.nodes, delay.first_at_nodes) / np.maximum(
-            1 - delay.survival(periods), 1e-200
+_FIGURES = (
+    "cost",
+    "error",
+    "age",
+    "route_shares",
+    "seconds",
+    "sampling_rate",
+    "peak_age",
+    "price",
+    "grid_price",
+    "turn",
+)
+
+
+def _store(entry: Path, solution: Solution, prices: list[float]) -> None:
+    arrays: dict[str, Any] = {}
+    for index, grid in enumerate(filter(None, [solution.on_grid, solution.other])):
+        held = (
+            {"cost_rate": grid.cost_rate, "values": grid.values} | grid.policy._asdict() | grid.problem.axes._asdict()
         )
-        costs = scenario.impulse_cost(delay.mask) / periods + periods / 2 + waiting
-        candidates.append(BlindSender(float(costs.min()), float(periods[costs.argmin()]), delay.mask))
-    if min(candidates).cost_rate > 1e6 * blind_sender(scenario).cost_rate:
-        raise InputError(f"wait_buckets end at {buckets[-1]:g}, too soon for any packet to arrive; add a longer wait.")
-    return min(candidates)
+        arrays |= {f"{index}.{name}": value for name, value in held.items()}
+    results.store(entry, [prices, {name: getattr(solution, name) for name in _FIGURES}], arrays)
 
 
-def _check_memory(scenario: Scenario, needed: float) -> None:
-    if needed > MEMORY_LIMIT:
-        raise TooLarge(
-            f"{scenario.name}: the grid would need {needed / 1e9:.3g} GB, and the limit is {MEMORY_LIMIT / 1e9:g} GB. "
-            "Use a coarser grid, a looser tolerance, or laws with fewer parts."
+def _load(entry: Path, scenario: Scenario, buckets: Floats | None) -> Solution | None:
+    if not (found := results.load(entry)):
+        return None
+    ((prices, figures), arrays), grids = found, []
+    for index, price in enumerate(prices):
+        held = {name.partition(".")[2]: value for name, value in arrays.items() if name.startswith(f"{index}.")}
+        axes = Axes._make([*(held[name] for name in Axes._fields[:-1]), float(held["send_at_marks"])])
+        blind, curves = prepare(scenario.priced(price), buckets)
+        problem = build_problem(scenario.priced(price), curves, axes, blind)
+        grids.append(
+            GridSolution(problem, float(held["cost_rate"]), held["values"], GridPolicy(held["wait"], held["mask"]))
         )
-
-
-def _size(axes: Axes) -> tuple[float, float]:
-    """The bytes that these axes need, and the work of one sweep."""
-    routes, line_nodes = len(axes.marks), len(axes.waits) + axes.marks.size
-    states = count_layouts(len(axes.service_ages), routes) * len(axes.ages)
-    return memory_needed(len(axes.ages), len(axes.service_ages), line_nodes, routes), states * line_nodes * 2.0**routes
-
-
-def refinements(
-    scenario: Scenario, buckets: Floats | None = None, work_limit: float = math.inf
-) -> Iterator[GridSolution]:
-    """Solutions on grids whose steps halve: three at least, and then as many as the limits allow."""
-    blind, curves = _prepare(scenario, buckets)
-    density: float = _FIRST_DENSITY[len(curves)]
-    while density > 6 and _size(fitted_axes(curves, blind, 4 * density, buckets))[1] > _DEFAULT_WORK[len(curves)]:
-        density -= 1
-    _check_memory(scenario, _size(fitted_axes(curves, blind, 4 * density, buckets))[0])
-    last, level = None, 0
-    while True:
-        axes = fitted_axes(curves, blind, density * 2**level, buckets)
-        memory, work = _size(axes)
-        if level > 2 and (memory > MEMORY_LIMIT or work > work_limit):
-            return
-        problem = build_problem(scenario, curves, axes, blind)
-        last = start_from_blind(problem, blind.mask) if last is None else start_from_coarse(problem, last)
-        yield last
-        level += 1
-
-
-def estimate_error(costs: list[float]) -> float:
-    """The error of the last of three or more costs from grids whose steps halve.
-
-    The last change equals that error at first order, and is three times it at second order. Where the changes
-    shrink more slowly than that, their geometric tail is taken. The change before the last guards against two grids
-    that agree by chance.
-    """
-    last, before = abs(costs[-1] - costs[-2]), abs(costs[-2] - costs[-3])
-    shrinking = min(last / max(before, 1e-300), 0.7)
-    return max(1.25 * last * max(1.0, shrinking / (1 - shrinking)), before / 3, LEAST_ERROR * costs[-1])
-
-
-def _refine(scenario: Scenario, buckets: Floats | None, tolerance: float | None) -> tuple[GridSolution, float]:
-    costs: list[float] = []
-    aim = tolerance or _TOLERANCE[len(scenario.routes)]
-    with working_on(f"Solving {scenario.name}") as tell:
-        for last in refinements(scenario, buckets, math.inf if tolerance else _DEFAULT_WORK[len(scenario.routes)]):
-            costs.append(last.cost_rate)
-            if len(costs) >= 3 and estimate_error(costs) <= aim * costs[-1]:
-                break
-            # Each grid takes about eight times as long as the last, and has a third of its error.
-            to_go = (
-                3 - len(costs) if len(costs) < 3 else math.ceil(math.log(estimate_error(costs) / aim / costs[-1], 3))
-            )
-            tell(8.0**-to_go)
-    error = estimate_error(costs)
-    if error > (tolerance or _WORST_ERROR) * costs[-1]:
-        raise NotConverged(
-            f"{scenario.name}: the finest grid within the limits gives {costs[-1]:.6g} ± {error:.2g}, "
-            f"short of the relative error {tolerance or _WORST_ERROR:g}."
-        )
-    return last, error
-
-
-def _on_uniform_grid(
-    scenario: Scenario, curves: list[Curve], blind: BlindSender, grid: Grid
-) -> tuple[GridSolution, float]:
-    """A user's grid may be wrong in its range as well as its step, so its error is its distance from the optimum."""
-    if grid.max_age < blind.cost_rate:
-        raise InputError(f"max_age is {grid.max_age:g}; it must be above the time scale, {blind.cost_rate:.3g}.")
-    problem = build_problem(scenario, curves, uniform_axes(len(curves), grid), blind)
-    optimum, error = _refine(scenario, None, None)
-    solution = start_from_coarse(problem, optimum)
-    return solution, abs(solution.cost_rate - optimum.cost_rate) + error
+    figures |= {"route_shares": tuple(figures["route_shares"]), "other": grids[1] if grids[1:] else None}
+    return Solution(scenario, wait_buckets=buckets, on_grid=grids[0], **figures)

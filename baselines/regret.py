@@ -44,7 +44,7 @@ class RegretMap:
 def regret_map(optimum: Solution, policy: Policy, events: int = 200_000, seed: int = 0) -> RegretMap:
     """Simulate `policy` on the optimum's scenario, and split its gap among the states that it visits."""
     whole_number("events", events, 1, MAX_EVENTS)
-    found, sample, _ = run_policy(optimum.scenario, policy, events, seed, kept=max(int(events), LEAST_EVENTS))
+    found, sample, *_ = run_policy(optimum.scenario, policy, events, seed, kept=max(int(events), LEAST_EVENTS))
     if found.diverged or found.warning:
         raise InputError(f"the policy has no finite gap to split, because {found.diverged or found.warning}.")
     assert sample is not None

@@ -88,9 +88,9 @@ class _Options:
             low, high = np.where(same, middle, low), np.where(same, high, middle)
         return Plan(np.append(low, np.inf), np.append(choices[switches], choices[-1]), np.maximum(thresholds, 0.0))
 
-    def optimise(self, count_costs: bool) -> Plan:
+    def optimise(self, count_costs: bool, price: float) -> Plan:
         """Policy iteration. It starts from a threshold above 0, so that even a delay of 0 gives a finite rate."""
-        impulses, count = self.impulses * count_costs, len(self.delays)
+        impulses, count = self.impulses * count_costs + price, len(self.delays)
         plan = Plan(np.array([np.inf]), np.array([np.argmin(self.means)]), np.full(count, self.scale))
         previous = math.inf, np.zeros(count)
         for _ in range(200):
@@ -119,15 +119,18 @@ class _Options:
             return WaitingRule(self.masks, plan, Performance.infinite(routes, "it stops the clock: the delay is 0"))
         sent, age = share @ to_activation(self.masks, routes), float(share @ areas / length)
         cost = age + float(share @ self.impulses / length)
-        return WaitingRule(self.masks, plan, Performance(cost, age, tuple((sent / sent.sum()).tolist())))
+        shares, peak = tuple((sent / sent.sum()).tolist()), float(length + share @ self.means)
+        return WaitingRule(
+            self.masks, plan, Performance(cost, age, shares, sampling_rate=1 / float(length), peak_age=peak)
+        )
 
 
 def _at_once(option: int, count: int) -> Plan:
     return Plan(np.array([np.inf]), np.array([option]), np.zeros(count))
 
 
-def waiting_rule(scenario: Scenario, replicate: bool, waits: bool, count_costs: bool) -> WaitingRule:
-    """The best rule on single routes, or on all routes at once, with or without waits."""
+def waiting_rule(scenario: Scenario, replicate: bool, waits: bool, count_costs: bool, price: float) -> WaitingRule:
+    """The best rule on single routes, or on all at once, with or without waits, at a further `price` on samples."""
     routes = len(scenario.routes)
     masks = [(1 << routes) - 1] if replicate else [1 << route for route in range(routes)]
     delays = [FirstDelivery(quadrature(scenario), mask) for mask in masks]
@@ -139,6 +142,6 @@ def waiting_rule(scenario: Scenario, replicate: bool, waits: bool, count_costs: 
         return WaitingRule(np.array(masks), _at_once(0, len(masks)), performance)
     options = _Options(scenario, usable)
     if waits:
-        return options.rule(options.optimise(count_costs))
+        return options.rule(options.optimise(count_costs, price))
     fixed = [options.rule(_at_once(option, len(usable))) for option in range(len(usable))]
     return min(fixed, key=lambda found: found.performance.cost)

@@ -2,37 +2,25 @@
 
 import math
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Literal
 
 import numpy as np
 
 from aoi_env.base.errors import whole_number
 from aoi_env.policies.measuring import MAX_EVENTS, Measurement, Performance, ratio_interval
-from aoi_env.policies.policy import Decisions, Policy, check_policy
+from aoi_env.policies.policy import Policy, check_policy
 from aoi_env.policies.simulation import run_policy
+from aoi_env.policies.windows import AgeLimit
 from aoi_env.scenarios.loading import ScenarioLike, load_scenario
 from aoi_env.scenarios.scenario import Scenario
-from aoi_env.spaces.observations import States
-from baselines.optimum import TooLarge, bucket_optimum, solve
-from baselines.rules import RULES, rule
+from baselines.simulated import EVENTS
 from baselines.solution import Solution
+from baselines.yardsticks import Yardstick, yardstick
 
-EVENTS = 2_000_000
 _REGRET_EVENTS = 200_000  # A regret costs about as much as ten simulated events.
 
 Method = Literal["solver", "formula", "simulation", "regret"]
-
-
-@dataclass(frozen=True)
-class Yardstick:
-    """What gaps are measured from."""
-
-    kind: Literal["optimum", "independent-optimum", "best-known"]
-    name: str  # Of the policy that attains `cost`.
-    cost: float
-    error: float
-    policy: Policy
 
 
 @dataclass(frozen=True)
@@ -42,12 +30,20 @@ class Score:
     Attributes:
         cost: The cost per unit time. Infinite if the policy diverges; NaN if the run was too short to tell.
         age: The average age.
-        gap: `cost` over the reference's cost, minus 1. It is never clipped.
+        gap: `cost` over the reference's cost, minus 1. It is never clipped. The reference is the optimum, or with four
+            or more routes the best known policy. Samples over a budget count at its price.
         ci95: The half-width of the 95% interval on `cost`; for the solver's results, their error estimate.
         route_shares: Each route's fraction of the transmissions.
         method: Where `cost` comes from: "solver", "formula", "simulation" or "regret".
         diverged: Why the cost is infinite, or None.
         warning: Why the figures are missing or not to be trusted, or None.
+        gap_at_most: The gap from the least that the optimum can be: the lower bound, or the solver's cost less its
+            error. None in replay.
+        sampling_rate: The samples per unit time.
+        over_budget: Whether that rate is above the scenario's `max_sampling_rate`, beyond noise.
+        peak_age: The mean age just before a delivery lowers it.
+        violation: The share of time with the age above `age_limit`, if one was given; a tuple for several.
+        violation_ci95: The half-width of the 95% interval on that share, in the same form.
     """
 
     cost: float
@@ -58,51 +54,30 @@ class Score:
     method: Method
     diverged: str | None = None
     warning: str | None = None
+    gap_at_most: float | None = None
+    sampling_rate: float = math.nan
+    over_budget: bool = False
+    peak_age: float = math.nan
+    violation: float | tuple[float, ...] | None = None
+    violation_ci95: float | tuple[float, ...] | None = None
 
 
-def _scored(found: Performance, against: Yardstick, method: Method) -> Score:
-    gap, warning = (found.cost - against.cost) / against.cost, found.warning
-    if against.kind == "optimum" and found.cost + found.ci95 < against.cost - against.error:
+def scored(found: Performance, against: Yardstick, method: Method, rate_ci95: float = 0.0) -> Score:
+    cost, warning = against.charged(found.cost, found.sampling_rate), found.warning
+    least = against.cost - against.error if against.kind == "optimum" else against.lower_bound or -math.inf
+    if cost + found.ci95 + against.price * rate_ci95 < least:
+        floor = "lower bound" if against.lower_bound else "optimum"
         warning = (
-            f"fault: the cost is {-gap:.2%} below the optimum, which is beyond its interval, and no policy can be. "
-            "If other seeds agree, the agent sees what a sender cannot, or aoi-env is wrong"
+            f"fault: the cost is {1 - cost / least:.2%} below the {floor}, which is beyond its interval, and no policy "
+            "can be. If other seeds agree, the agent sees what a sender cannot, or aoi-env is wrong"
         )
-    return Score(found.cost, found.age, gap, found.ci95, found.route_shares, method, found.diverged, warning)
-
-
-class _OnPair:
-    """The optimum of the two routes that are best on their own. The others stay unused."""
-
-    def __init__(self, scenario: Scenario) -> None:
-        def only(routes: list[int]) -> Scenario:
-            return scenario.model_copy(update={"routes": tuple(scenario.routes[route] for route in routes)})
-
-        usable = [index for index, route in enumerate(scenario.routes) if route.survival(1e16) < 1 - 1e-9]
-        self._routes = sorted(sorted(usable, key=lambda route: rule(only([route]), "timeout").performance.cost)[:2])
-        self._solution = found = solve(only(self._routes))
-        shares = np.zeros(len(scenario.routes))
-        shares[self._routes] = found.route_shares
-        self.performance = Performance(found.cost, found.age, tuple(shares.tolist()), found.error)
-
-    def __call__(self, states: States) -> Decisions:
-        wait, chosen = self._solution(
-            States(states.age, states.busy[:, self._routes], states.service_age[:, self._routes])
-        )
-        activation = np.zeros_like(states.busy)
-        activation[:, self._routes] = chosen
-        return Decisions(wait, activation)
-
-
-def yardstick(scenario: ScenarioLike) -> Yardstick:
-    """The optimum; or, where the solver refuses, the best of the baselines and the optimum on two routes."""
-    scenario = load_scenario(scenario)
-    try:
-        best = solve(scenario)
-    except TooLarge:
-        known = {name: rule(scenario, name) for name in RULES} | {"best-pair": _OnPair(scenario.independent())}
-        name = min(known, key=lambda each: known[each].performance.cost)
-        return Yardstick("best-known", name, known[name].performance.cost, known[name].performance.ci95, known[name])
-    return Yardstick("independent-optimum" if scenario.replay else "optimum", "optimum", best.cost, best.error, best)
+    return Score(
+        **asdict(replace(found, warning=warning)),
+        gap=(cost - against.cost) / against.cost,
+        method=method,
+        gap_at_most=cost / least - 1 if least > 0 else None,
+        over_budget=against.is_over(found.sampling_rate, rate_ci95),
+    )
 
 
 def sample_size(against: Yardstick) -> int:
@@ -117,15 +92,9 @@ def judge(measured: Measurement, against: Yardstick) -> Score:
     delays' luck, which makes that estimate far sharper. It is used when its interval, with the solver's error added,
     is the narrower one, and when it agrees with the plain total cost over total time.
     """
-    (plain, sample, is_heavy), best = measured, against.policy
-    if (
-        sample is None
-        or is_heavy
-        or against.kind != "optimum"
-        or not isinstance(best, Solution)
-        or against.error >= plain.ci95
-    ):
-        return _scored(plain, against, "simulation")
+    (plain, sample, is_heavy, rate_ci95), best = measured, against.policy
+    if sample is None or is_heavy or not sample_size(against) or against.error >= plain.ci95:
+        return scored(plain, against, "simulation", rate_ci95)
     sums, parts = np.zeros((2, sample.lane.max() + 1)), np.random.default_rng(0).integers(4, size=len(sample.lane))
     for part in (sample.rows(parts == index) for index in range(4)):
         found = best.regret_and_duration(part.states, part.wait, part.mask)
@@ -133,15 +102,18 @@ def judge(measured: Measurement, against: Yardstick) -> Score:
         excess, spread = ratio_interval(*sums)
         if spread < against.error / 3:  # More regrets would narrow the interval but little.
             break
-    cost, ci95 = best.on_grid.cost_rate + excess, spread + against.error
+    cost = best.on_grid.cost_rate + excess - best.grid_price * plain.sampling_rate  # Regrets include a budget's price.
+    ci95 = spread + against.error + best.grid_price * rate_ci95
     if ci95 < plain.ci95 and abs(cost - plain.cost) <= 2 * math.hypot(plain.ci95, ci95):
-        return _scored(replace(plain, cost=cost, ci95=ci95), against, "regret")
-    return _scored(plain, against, "simulation")
+        return scored(replace(plain, cost=cost, ci95=ci95), against, "regret", rate_ci95)
+    return scored(plain, against, "simulation", rate_ci95)
 
 
-def score_quietly(scenario: Scenario, policy: Policy, events: int, seed: int, against: Yardstick) -> Score:
+def score_quietly(
+    scenario: Scenario, policy: Policy, events: int, seed: int, against: Yardstick, age_limit: AgeLimit = None
+) -> Score:
     """For callers that show a score's `warning` themselves."""
-    return judge(run_policy(scenario, policy, events, seed, kept=sample_size(against)), against)
+    return judge(run_policy(scenario, policy, events, seed, kept=sample_size(against), age_limit=age_limit), against)
 
 
 def announce(found: Score) -> Score:
@@ -151,7 +123,13 @@ def announce(found: Score) -> Score:
 
 
 def score(
-    scenario: ScenarioLike, policy: Policy, events: int = EVENTS, seed: int = 0, *, against: Yardstick | None = None
+    scenario: ScenarioLike,
+    policy: Policy,
+    events: int = EVENTS,
+    seed: int = 0,
+    *,
+    against: Yardstick | None = None,
+    age_limit: AgeLimit = None,
 ) -> Score:
     """Simulate a policy on states, and measure its gap. For an agent that acts on observations, use `evaluate`.
 
@@ -161,6 +139,7 @@ def score(
         events: About how many decisions to count, as in `aoi_env.simulate`.
         seed: The same seed gives the same result.
         against: Internal: what the gap is measured from.
+        age_limit: An age, or a list of them, for the score's `violation`.
 
     Returns:
         A `Score`. Its `warning`, if it has one, is also issued as a Python warning.
@@ -171,19 +150,4 @@ def score(
     """
     scenario, policy = load_scenario(scenario), check_policy(policy)
     whole_number("events", events, 1, MAX_EVENTS)
-    return announce(score_quietly(scenario, policy, events, seed, against or yardstick(scenario)))
-
-
-def score_baselines(scenario: Scenario, against: Yardstick, events: int = EVENTS, seed: int = 0) -> dict[str, Score]:
-    """The optimum, the bucket optimum and the six rules. In replay they are simulated: no formula holds there."""
-    known: dict[str, tuple[Policy, Performance, Method]] = {}
-    if isinstance(against.policy, Solution):
-        for name, found in (("optimum", against.policy), ("bucket-optimum", bucket_optimum(scenario))):
-            known[name] = found, Performance(found.cost, found.age, found.route_shares, found.error), "solver"
-    elif isinstance(against.policy, _OnPair):
-        known[against.name] = against.policy, against.policy.performance, "solver"
-    for name in RULES:
-        known[name] = rule(scenario, name), rule(scenario, name).performance, "formula"
-    if scenario.replay:
-        return {name: score_quietly(scenario, entry[0], events, seed, against) for name, entry in known.items()}
-    return {name: _scored(performance, against, method) for name, (_, performance, method) in known.items()}
+    return announce(score_quietly(scenario, policy, events, seed, against or yardstick(scenario), age_limit))

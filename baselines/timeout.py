@@ -2,7 +2,7 @@
 
 Deliveries renew the process. With Y the least delay on the set, p = P(Y ≤ θ) and D distributed as Y given Y ≤ θ, a
 cycle starts at age D, sends first at age A = max(D, β), and delivers X = θ·(failures) + D' later. It lasts
-E[A + X − D] and costs E[(A + X)² − D²]/2 + K/p. For a given θ, the best β is ρ − E[X].
+E[A + X − D] and costs E[(A + X)² − D²]/2 + K/p, plus its preemptions. For a given θ, the best β is ρ − E[X].
 """
 
 from collections.abc import Callable
@@ -37,9 +37,12 @@ class TimeoutRule:
 
 
 def _renewal(
-    timeout: Floats, capped: Callable[[Floats], Capped], impulse: float, rate: float, rounds: int
-) -> tuple[Floats, Floats, Floats]:
-    """For each timeout: the cost rate, the average age and the best threshold, by Dinkelbach's iteration."""
+    timeout: Floats, capped: Callable[[Floats], Capped], costs: tuple[float, float], rate: float, rounds: int
+) -> tuple[Floats, ...]:
+    """For each timeout, by Dinkelbach's iteration: the cost rate, age, best threshold, sampling rate and peak age.
+
+    `costs` are those of a send, and what a resend adds.
+    """
     fails, first, second = capped(timeout)
     succeeds = np.maximum(1 - fails, 1e-100)
     mean, square = (first - timeout * fails) / succeeds, (second - timeout**2 * fails) / succeeds
@@ -55,14 +58,20 @@ def _renewal(
         start_square = threshold**2 + (second - second_inside - (timeout**2 - inside**2) * fails) / succeeds
         length = np.maximum(start + transit - mean, 1e-100)
         age = (start_square + 2 * start * transit + transit_square - square) / 2 / length
-        cost = age + impulse / succeeds / length
-    return np.where(succeeds > 1e-9, cost, np.inf), age, threshold
+        cost = age + (costs[0] / succeeds + costs[1] * retries) / length
+    return np.where(succeeds > 1e-9, cost, np.inf), age, threshold, 1 / succeeds / length, start + transit
 
 
-def _scan(scenario: Scenario, delay: FirstDelivery) -> tuple[float, Floats]:
+def _costs(scenario: Scenario, mask: int, price: float) -> tuple[float, float]:
+    return scenario.impulse_cost(mask) + price, scenario.preemption_cost * mask.bit_count()
+
+
+def _scan(scenario: Scenario, delay: FirstDelivery, price: float) -> tuple[float, Floats]:
     """The least cost over the quadrature's nodes, and that node between its neighbours."""
     scale = time_scale(scenario)
-    timeouts = delay.nodes[(delay.nodes > 1e-12 * scale) & (delay.nodes < 100 * scale)]
+    timeouts = delay.nodes[
+        (delay.nodes > 1e-12 * scale) & (delay.nodes < (1e4 if scenario.preemption_cost else 100) * scale)
+    ]
     tables = delay.survival_at_nodes, delay.first_at_nodes, delay.second_at_nodes
 
     def capped(times: Floats) -> Capped:
@@ -70,12 +79,12 @@ def _scan(scenario: Scenario, delay: FirstDelivery) -> tuple[float, Floats]:
         return survival, first, second
 
     with np.errstate(all="ignore"):
-        costs = np.nan_to_num(_renewal(timeouts, capped, scenario.impulse_cost(delay.mask), scale, 5)[0], nan=np.inf)
+        costs = np.nan_to_num(_renewal(timeouts, capped, _costs(scenario, delay.mask, price), scale, 5)[0], nan=np.inf)
     best = int(np.argmin(costs))
     return costs[best], timeouts[np.clip([best - 1, best, best + 1], 0, len(timeouts) - 1)]
 
 
-def _polish(scenario: Scenario, delay: FirstDelivery, rate: float, bracket: Floats) -> TimeoutRule:
+def _polish(scenario: Scenario, delay: FirstDelivery, price: float, rate: float, bracket: Floats) -> TimeoutRule:
     from scipy.optimize import minimize_scalar  # It is slow to import, and training does not need it.
 
     def capped(times: Floats) -> Capped:
@@ -83,7 +92,7 @@ def _polish(scenario: Scenario, delay: FirstDelivery, rate: float, bracket: Floa
         return survival, first, second
 
     def figures(timeout: float) -> list[float]:
-        found = _renewal(np.array([timeout]), capped, scenario.impulse_cost(delay.mask), rate, 3)
+        found = _renewal(np.array([timeout]), capped, _costs(scenario, delay.mask, price), rate, 3)
         return [figure.item() for figure in found]
 
     with np.errstate(all="ignore"):
@@ -93,14 +102,16 @@ def _polish(scenario: Scenario, delay: FirstDelivery, rate: float, bracket: Floa
             options={"xatol": 1e-5 * bracket[1]},
         ).x
     timeout = float(min(bracket[1], inner, key=figures))  # At an atom or a kink, the node itself is best.
-    cost, age, threshold = figures(timeout)
+    cost, age, threshold, samples, peak = figures(timeout)
     shares = to_activation(np.array(delay.mask), len(scenario.routes)) / delay.mask.bit_count()
-    return TimeoutRule(delay.mask, timeout, threshold, Performance(cost, age, tuple(shares.tolist())))
+    found = Performance(cost - price * samples, age, tuple(shares.tolist()), sampling_rate=samples, peak_age=peak)
+    return TimeoutRule(delay.mask, timeout, threshold, found)
 
 
-def best_timeout_rule(scenario: Scenario) -> TimeoutRule:
-    scans = {delay.mask: _scan(scenario, delay) for delay in quadrature(scenario).route_sets()}
+def best_timeout_rule(scenario: Scenario, price: float = 0.0) -> TimeoutRule:
+    """The best one at a further `price` on samples. Its performance does not include that price."""
+    scans = {delay.mask: _scan(scenario, delay, price) for delay in quadrature(scenario).route_sets()}
     leaders = sorted(scans, key=lambda mask: scans[mask][0])[:4]
     close = [mask for mask in leaders if scans[mask][0] <= 1.01 * scans[leaders[0]][0]]
-    rules = [_polish(scenario, FirstDelivery(quadrature(scenario), mask), *scans[mask]) for mask in close]
-    return min(rules, key=lambda found: found.performance.cost)
+    rules = [_polish(scenario, FirstDelivery(quadrature(scenario), mask), price, *scans[mask]) for mask in close]
+    return min(rules, key=lambda found: found.performance.cost + price * found.performance.sampling_rate)

@@ -52,7 +52,8 @@ def main() -> None:
     print("| `aoi` | Then, s | Now, s | Ratio | Ratio without start-up | Then, MB | Now, MB |\n" + "|---" * 7 + "|")
     with tempfile.TemporaryDirectory() as scratch:
         archive = subprocess.check_output(["git", "archive", given.commit], cwd=ROOT)
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(Path(scratch, "then"), filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(Path(scratch, "then"), filter="data")
         both = (Path(scratch, "then"), Path(scratch, "old")), (ROOT, Path(scratch, "new"))
         for side in both:  # Compile, and cache the optimum.
             run(*side, "compare S3 --events 16000")

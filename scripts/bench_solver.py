@@ -14,8 +14,8 @@ from multiprocessing import get_context
 from agents.policies import pretrained
 from aoi_env import SCENARIOS, load_scenario, simulate
 from baselines import bucket_optimum, rule, score, solve
-from baselines.optimum import refinements
-from baselines.scoring import EVENTS
+from baselines.refinement import refinements
+from baselines.simulated import EVENTS
 
 
 def compile_kernels() -> None:

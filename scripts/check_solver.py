@@ -1,8 +1,8 @@
 """Check the solver on seeded random scenarios.
 
-For each: the returned policy's simulated cost agrees with ρ*, no baseline beats it, reordering the routes changes
-nothing, and dropping a route never lowers it. With --finer, the error estimate must also cover the distance to the
-cost on a grid with half the step.
+For each: the returned policy's simulated cost agrees with ρ*, no baseline beats it, the lower bound is below it,
+reordering the routes changes nothing, and dropping a route never lowers it. With --finer, the error estimate must
+also cover the distance to the cost on a grid with half the step.
 """
 
 import argparse
@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from aoi_env import Scenario, load_scenario, simulate
-from baselines import RULES, rule, solve
-from baselines.optimum import refinements
+from baselines import RULES, lower_bound, rule, solve
+from baselines.refinement import refinements
 
 
 def random_law(generator: np.random.Generator, unit: float, may_mix: bool = True) -> dict[str, Any]:
@@ -57,9 +57,11 @@ def check(seed: int, routes: int, finer: bool = False, events: int = 500_000) ->
     scenario = random_scenario(seed, routes)
     best = solve(scenario)
     raw, simulated = best.on_grid.cost_rate, simulate(scenario, best, events, seed)  # No baseline caps `raw`.
+    rules = [rule(scenario, name).performance for name in RULES]
     holds = {
         "simulation": abs(simulated.cost - best.cost) <= best.error + 2 * simulated.ci95 < np.inf,
-        "baselines": all(raw - best.error <= rule(scenario, name).performance.cost for name in RULES),
+        "baselines": not any(raw - best.error > each.cost + 2 * each.ci95 for each in rules),
+        "lower bound": lower_bound(scenario) <= best.cost + best.error,
     }
     if len(scenario.routes) > 1:
         reordered = solve(scenario.model_copy(update={"routes": scenario.routes[::-1]}))

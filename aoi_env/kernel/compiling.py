@@ -71,7 +71,7 @@ class _Locator:
 
 
 class _Storage(caching.CompileResultCacheImpl):
-    _locator_classes = (_Locator,)
+    _locator_classes = [_Locator]  # noqa: RUF012
 
 
 class _Cache(caching.FunctionCache):
@@ -96,8 +96,9 @@ class _Cache(caching.FunctionCache):
 
 
 def _compile(function: _Function, **options: Any) -> _Function:
-    kernel: Any = numba.njit(error_model="numpy", _nrt=False, **options)(function)
-    if not numba.config.DISABLE_JIT and _folder_for(Path(inspect.getfile(function)).parent):
+    options |= {"error_model": "numpy", "_nrt": False}
+    kernel: Any = numba.njit(**options)(function)
+    if _folder_for(Path(inspect.getfile(function)).parent):
         kernel._cache = _Cache(function)  # noqa: SLF001 (what numba's own enable_caching does)
     return cast(_Function, kernel)
 

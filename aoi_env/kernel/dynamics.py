@@ -79,9 +79,9 @@ def advance(
     impulse = tables.sampling_cost
     for route in range(routes):
         if mask >> route & 1:
+            impulse += tables.route_costs[route] + tables.preemption_cost * (state[lane, delays + route] < IDLE)
             state[lane, SERVICE + route] = 0.0
             state[lane, delays + route] = draw_delay(tables, route, streams, lane, state[lane, CLOCK])
-            impulse += tables.transmission_cost
     return duration, area, impulse, True
 
 

@@ -28,7 +28,8 @@ class Tables(NamedTuple):
     pieces: Floats  # Rows: the level at which a piece ends, its lowest delay, its slope, the level at which it starts.
     guide: Array  # [route, cell]: the first piece that reaches into that cell of levels.
     sampling_cost: float
-    transmission_cost: float
+    route_costs: tuple[float, ...]
+    preemption_cost: float
     scale: float
 
 
@@ -73,7 +74,8 @@ def tabulate(scenario: Scenario) -> Tables:
         np.concatenate(quantiles),
         np.array(guide, dtype=np.uint32),
         scenario.sampling_cost,
-        scenario.transmission_cost,
+        scenario.route_costs,
+        scenario.preemption_cost,
         time_scale(scenario),
     )
 

@@ -21,6 +21,7 @@ def _not_boolean(value: Any) -> Any:
 Number = Annotated[float, BeforeValidator(_not_boolean)]
 Positive = Annotated[Number, Field(gt=0, le=LONGEST_TIME)]
 NonNegative = Annotated[Number, Field(ge=0, le=LONGEST_TIME)]
+Cost = Annotated[Number, Field(ge=0, le=LONGEST_TIME**2)]
 Probability = Annotated[Number, Field(ge=0, le=1)]
 
 # Tail probabilities at which a quantile function is tabulated: 64 to the octave in the tail, then steps of 1/2048.
@@ -36,14 +37,25 @@ class Pieces(NamedTuple):
     high: Floats
 
 
-class Law(BaseModel):
-    """What all laws share. A subclass describes the draw."""
+class Table(BaseModel):
+    """A table of a scenario file."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """A pickle from an earlier release lacks the keys that came later."""
+        stored = state["__dict__"]
+        complete = {key: stored.get(key, field.default) for key, field in type(self).model_fields.items()}
+        super().__setstate__(state | {"__dict__": complete})
+
+
+class Law(Table):
+    """What all laws share. A subclass describes the draw."""
 
     shift: NonNegative = 0.0
     loss: Probability = 0.0
     weight: Probability | None = None
+    transmission_cost: Cost | None = None
 
     def survival(self, time: Floats | float) -> Floats:
         """P(delay > time), lost packets included."""
@@ -288,7 +300,12 @@ class ScipyLaw(_Smooth):
         if family is None or type(getattr(stats, family.name, None)) is not type(family):
             raise ValueError("only a scipy.stats law that has a name, such as gamma(2), can be saved in a file")
         stored = {"args": [float(x) for x in law.args], "kwargs": {key: float(x) for key, x in law.kwds.items()}}
-        common = {"shift": self.shift, "loss": self.loss, "weight": self.weight}
+        common = {
+            "shift": self.shift,
+            "loss": self.loss,
+            "weight": self.weight,
+            "transmission_cost": self.transmission_cost,
+        }
         return {"law": "scipy", "name": law.dist.name} | stored | {k: v for k, v in common.items() if v is not None}
 
     def _call(self, classic: str, modern: str, values: Floats) -> Floats:

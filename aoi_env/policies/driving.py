@@ -62,7 +62,8 @@ def _masks_of(env: Any) -> Any:
 class Driver:
     """Steps an env of any kind with an agent, through the ends of episodes. The env must be logging its steps."""
 
-    def __init__(self, agent: Any, env: Any, seed: int, deterministic: bool) -> None:
+    def __init__(self, agent: Any, env: Any, seed: int, deterministic: bool, limits: Floats) -> None:
+        self.limits = limits
         self.scenario, self._env, self._act = task_of(env).scenario, env, _as_function(agent, env, deterministic)
         self.count = 1 if isinstance(env, gym.Env) else int(env.num_envs)
         self._generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2,)))
@@ -111,6 +112,6 @@ class Driver:
         is_late = ends[lanes] - np.arange(len(order)) <= lanes % MAX_LAG
         late, due = order[is_late], order[~is_late]
         self._held_back, counted = Log(decisions.rows(late), outcomes[late]), decisions.rows(due)
-        totals = np.zeros((self.count, SENT + routes))
-        add_logged(counted.lane, counted.mask, outcomes[due], totals)
+        totals = np.zeros((self.count, SENT + routes + len(self.limits)))
+        add_logged(counted.lane, counted.age, counted.mask, outcomes[due], totals, self.limits)
         return Window(totals, counted.rows(self._generator.random(len(due)) < chance))

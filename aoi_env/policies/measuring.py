@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -10,7 +10,7 @@ from scipy import special
 from aoi_env.base.arrays import Floats
 from aoi_env.base.progress import Tell, working_on
 from aoi_env.kernel.sampling import tabulate
-from aoi_env.kernel.totals import AREA, DELIVERIES, IMPULSE, SENT, TIME
+from aoi_env.kernel.totals import AREA, DELIVERIES, IMPULSE, PEAKS, SAMPLES, SENT, TIME
 from aoi_env.policies.divergence import Diverges, Watch, rare_area
 from aoi_env.policies.windows import MAX_LAG, Sample, Source
 
@@ -33,6 +33,10 @@ class Performance:
         ci95: The half-width of the 95% interval on `cost`; 0 for a formula.
         diverged: Why the cost is infinite, or None.
         warning: Why the figures are missing or not to be trusted, or None.
+        sampling_rate: The samples per unit time.
+        peak_age: The mean age just before a delivery lowers it.
+        violation: The share of time with the age above `age_limit`, if one was given; a tuple for several.
+        violation_ci95: The half-width of the 95% interval on that share, in the same form.
     """
 
     cost: float
@@ -41,6 +45,10 @@ class Performance:
     ci95: float = 0.0
     diverged: str | None = None
     warning: str | None = None
+    sampling_rate: float = math.nan
+    peak_age: float = math.nan
+    violation: float | tuple[float, ...] | None = None
+    violation_ci95: float | tuple[float, ...] | None = None
 
     @classmethod
     def infinite(cls, routes: int, reason: str) -> "Performance":
@@ -52,6 +60,7 @@ class Measurement(NamedTuple):
     performance: Performance
     sample: Sample | None = None  # Counted decisions, if there is a cost. `lane` holds their batch.
     is_heavy: bool = False  # Whether steps too rare for the run to meet matter to the cost.
+    rate_ci95: float = 0.0  # The half-width on the sampling rate.
 
 
 class _TooShort(Exception):
@@ -98,7 +107,7 @@ def _count(watch: Watch, events: float, kept: int, tell: Tell) -> tuple[Floats, 
     windows = max(int(events / lanes / periods / _WINDOW), 1)
     steps = max(math.ceil(events / lanes / periods / windows), _WINDOW)
     chance = kept / (steps * windows * periods * lanes)
-    totals, samples = np.zeros((periods, lanes, SENT + routes)), []
+    totals, samples = np.zeros((periods, lanes, SENT + routes + len(watch.source.limits))), []
     for index in range(periods * windows):
         window, period = watch.run(steps, chance), index // windows
         totals[period] += window.totals
@@ -134,11 +143,31 @@ def _measure(watch: Watch, events: int, limit: float, kept: int, tell: Tell) -> 
         counted *= 2
         if watch.events + counted > limit:
             raise _TooShort(flaw, watch.events + counted)
-    cost, spread = _cost(totals.sum(axis=0) if source.count >= BATCHES else totals)
-    total = totals.sum(axis=(0, 1))
-    shares = tuple((total[SENT:] / total[SENT:].sum()).tolist())
-    found = Performance(cost, float(total[AREA] / total[TIME]), shares, float(spread + rare + 1e-9 * cost))
-    return Measurement(found, sample, rare > spread / 2)
+    batches = totals.sum(axis=0) if source.count >= BATCHES else totals.reshape(-1, totals.shape[-1])
+    return _figures(source, batches, sample, rare)
+
+
+def _figures(source: Source, batches: Floats, sample: Sample, rare: float) -> Measurement:
+    (cost, spread), total, above = _cost(batches), batches.sum(axis=0), SENT + len(source.scenario.routes)
+    rate, rate_ci95 = ratio_interval(batches[:, SAMPLES], batches[:, TIME])
+    shares, intervals = np.reshape([ratio_interval(each, batches[:, TIME]) for each in batches.T[above:]], (-1, 2)).T
+    # Where no excursion was seen, the spread is 0, but up to three might have been expected.
+    intervals = np.maximum(intervals, 3 / total[DELIVERIES])
+
+    def as_asked(values: Floats) -> Any:
+        return None if not len(values) else values.item() if len(values) == 1 else tuple(values.tolist())
+
+    found = Performance(
+        cost,
+        float(total[AREA] / total[TIME]),
+        tuple((total[SENT:above] / total[SENT:above].sum()).tolist()),
+        float(spread + rare + 1e-9 * cost),
+        sampling_rate=rate,
+        peak_age=float(total[PEAKS] / total[DELIVERIES]),
+        violation=as_asked(shares),
+        violation_ci95=as_asked(intervals),
+    )
+    return Measurement(found, sample, rare > spread / 2, rate_ci95)
 
 
 def measure(source: Source, events: int, limit: float, kept: int = 0) -> Measurement:

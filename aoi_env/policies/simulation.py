@@ -13,7 +13,7 @@ from aoi_env.kernel.sampling import tabulate
 from aoi_env.kernel.totals import DELIVERIES, SENT, TIME, advance_all, restart_chosen
 from aoi_env.policies.measuring import BATCHES, MAX_EVENTS, Measurement, Performance, measure
 from aoi_env.policies.policy import Policy, check_policy, decide
-from aoi_env.policies.windows import MAX_LAG, Sample, Window
+from aoi_env.policies.windows import MAX_LAG, AgeLimit, Sample, Window, age_limits
 from aoi_env.scenarios.loading import ScenarioLike, load_scenario
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.spaces.observations import States, visible
@@ -26,7 +26,13 @@ class Lanes:
     """Independent copies of a scenario, driven by one policy."""
 
     def __init__(
-        self, scenario: Scenario, policy: Policy, count: int, seed: int, observer: Observer | None = None
+        self,
+        scenario: Scenario,
+        policy: Policy,
+        count: int,
+        seed: int,
+        observer: Observer | None = None,
+        age_limit: AgeLimit = None,
     ) -> None:
         self.scenario, self.count, self._policy, self._observer = scenario, count, policy, observer
         self._tables, self._routes = tabulate(scenario), len(scenario.routes)
@@ -34,7 +40,8 @@ class Lanes:
         # The spawn key keeps these streams apart from those of an env with the same seed.
         self._generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(1,)))
         self._streams = self._generator.integers(2**64, size=count, dtype=np.uint64)
-        self._steps = 0
+        self._steps, self.limits = 0, age_limits(age_limit)
+        getattr(policy, "rewind", lambda: None)()  # One that takes turns between two policies starts afresh.
         restart_chosen(self._tables, self.state, self._streams, np.ones(count, dtype=bool))
 
     def narrow(self, count: int) -> None:
@@ -43,7 +50,10 @@ class Lanes:
 
     def run(self, steps: int, chance: float = 0.0) -> Window:
         # Whole steps are kept at random: a fixed stride could fall in step with a periodic policy.
-        kept, totals = self._generator.random(steps) < chance, np.zeros((self.count, SENT + self._routes))
+        kept, totals = (
+            self._generator.random(steps) < chance,
+            np.zeros((self.count, SENT + self._routes + len(self.limits))),
+        )
         # The blocks do not depend on the threads, since the rounding of a matrix product may depend on its size.
         count = self.count // _BLOCK if getattr(self._policy, "thread_safe", False) and not self._observer else 1
         blocks = np.array_split(np.arange(self.count), max(count, 1))
@@ -58,7 +68,8 @@ class Lanes:
         return Window(totals, Sample.join([each for block in samples for each in block], self._routes))
 
     def _run_block(self, lanes: Ints, kept: Bools, totals: Floats, observer: Observer | None) -> list[Sample]:
-        state, streams, totals = (each[lanes[0] : lanes[-1] + 1] for each in (self.state, self._streams, totals))
+        span = slice(lanes[0], lanes[-1] + 1)
+        state, streams, totals = self.state[span], self._streams[span], totals[span]
         fields, samples = tuple(self._tables), []
         for step, is_kept in enumerate(kept, self._steps):
             if 0 < step < MAX_LAG:
@@ -68,7 +79,7 @@ class Lanes:
                 samples.append(Sample(lanes, *visible(state), waits.copy(), masks))
             if observer:
                 observer(visible(state), waits, masks)
-            advance_all(fields, state, streams, waits, masks, totals)
+            advance_all(fields, state, streams, waits, masks, totals, self.limits)
         return samples
 
     def step_first(self) -> tuple[float, Event]:
@@ -86,11 +97,12 @@ def run_policy(
     kept: int = 0,
     patient: bool = True,
     observer: Observer | None = None,
+    age_limit: AgeLimit = None,
 ) -> Measurement:
     """`simulate`, with a sample of about `kept` decisions. Unless `patient`, it does not run much past `events`."""
     events, seed = whole_number("events", events, 1, MAX_EVENTS), whole_number("seed", seed, 0)
     count = int(np.clip(events // (2000 if patient else 500), BATCHES, 1024))
-    lanes = Lanes(scenario, check_policy(policy), count, seed, observer)
+    lanes = Lanes(scenario, check_policy(policy), count, seed, observer, age_limit)
     with one_blas_thread():
         return measure(lanes, events, max(20 * events, 16_000_000) if patient else 4 * events, kept)
 
@@ -102,6 +114,7 @@ def simulate(
     seed: int = 0,
     *,
     observer: Observer | None = None,
+    age_limit: AgeLimit = None,
 ) -> Performance:
     """Measure a policy's long-run cost in independent copies of a scenario, after a warm-up. It needs no optimum.
 
@@ -112,6 +125,7 @@ def simulate(
             the run grows to as much as 20 times this, or 16 million.
         seed: The same seed gives the same result.
         observer: If given, it is called with the states, waits and route masks of every step after the warm-up.
+        age_limit: An age, or a list of them, for the result's `violation`.
 
     Returns:
         A `Performance`. If the run was too short, its cost is NaN, and a warning tells how many events would do.
@@ -119,7 +133,9 @@ def simulate(
     Raises:
         InputError: If an argument, or an answer of the policy, is invalid.
     """
-    found = run_policy(load_scenario(scenario), policy, events, seed, observer=observer).performance
+    found = run_policy(
+        load_scenario(scenario), policy, events, seed, observer=observer, age_limit=age_limit
+    ).performance
     if found.warning:
         warnings.warn(found.warning, stacklevel=2)
     return found

@@ -1,16 +1,19 @@
 """What a measurement gets from the copies that it runs, whether they are simulated or a user's own envs."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from aoi_env.base.arrays import Array, Floats, Ints
+from aoi_env.base.errors import InputError, brief
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.spaces.observations import States
 
 # Copies of a periodic policy would all be cut at the same point of its cycle. So they lag by up to this many steps.
 MAX_LAG = 60
+
+AgeLimit = float | Sequence[float] | Floats | None
 
 
 class Sample(NamedTuple):
@@ -28,7 +31,7 @@ class Sample(NamedTuple):
         return States(self.age, self.busy, self.service_age)
 
     def rows(self, chosen: Array | slice) -> "Sample":
-        return Sample(*(part[chosen] for part in self))
+        return Sample._make(part[chosen] for part in self)
 
     @classmethod
     def join(cls, samples: Sequence["Sample"], routes: int) -> "Sample":
@@ -46,6 +49,16 @@ class Sample(NamedTuple):
         return survival
 
 
+def age_limits(given: Any) -> Floats:
+    try:
+        limits = np.array([] if given is None else given, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        limits = np.array([np.nan])
+    if limits.ndim != 1 or len(limits) > 1000 or not (np.isfinite(limits) & (limits >= 0)).all():
+        raise InputError(f"age_limit is {brief(given)}; it must be a finite age from 0 up, or up to 1000 of them.")
+    return limits
+
+
 class Window(NamedTuple):
     totals: Floats  # [lane, column of `kernel.totals`]
     sample: Sample
@@ -56,6 +69,7 @@ class Source(Protocol):
 
     scenario: Scenario
     count: int
+    limits: Floats  # The ages above which the time is counted.
 
     def run(self, steps: int, chance: float) -> Window:
         """Take these steps in every copy, and keep each decision with this probability."""

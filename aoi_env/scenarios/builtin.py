@@ -1,4 +1,4 @@
-"""The nine built-in scenarios. S1 to S5 are those of Atasayar, Li and Uysal."""
+"""The built-in scenarios. S1 to S5 are those of Atasayar, Li and Uysal."""
 
 from math import sqrt
 from typing import Any
@@ -35,10 +35,30 @@ BUILT_IN = {
         _gamma(0.15, 0.1, shift=1),
         _gamma(0.1, 0.05, shift=1.2),
     ),
+    "Quad": _scenario(
+        0.005,
+        0.005,
+        _lognormal(0.1, 0.05, shift=0.8, loss=0.05),
+        _gamma(0.1, 0.05, shift=0.9),
+        _gamma(0.08, 0.04, shift=1, loss=0.02),
+        _gamma(0.05, 0.03, shift=1.1),
+    ),
+    "Constellation": _scenario(
+        0.002,
+        0.001,
+        _lognormal(0.06, 0.04, shift=0.8, loss=0.1),
+        _gamma(0.05, 0.03, shift=0.85, loss=0.05),
+        _gamma(0.05, 0.03, shift=0.9, loss=0.02),
+        _lognormal(0.08, 0.06, shift=0.9),
+        _gamma(0.04, 0.02, shift=0.95),
+        _gamma(0.04, 0.02, shift=1, loss=0.02),
+        _gamma(0.03, 0.02, shift=1.05),
+        _gamma(0.03, 0.02, shift=1.3),
+    ),
 }
 
 # The default reference_rate of each built-in id: what `aoi solve` prints, and a test holds it to that.
-# Only the centered reward reads these figures.
+# Only the centered reward reads these figures. An id without an optimum centers on its running rate.
 REFERENCE_RATES = {
     "S1": 2.45846,
     "S2": 2.17768,

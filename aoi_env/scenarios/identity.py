@@ -42,7 +42,7 @@ def same_problem(one: Scenario, other: Scenario) -> bool:
     """Whether the costs and the delay laws agree, however they were written. Replay may differ."""
 
     def terms(scenario: Scenario) -> list[Any]:
-        return [scenario.sampling_cost, scenario.transmission_cost, len(scenario.routes)]
+        return [scenario.sampling_cost, scenario.route_costs, scenario.preemption_cost, scenario.max_sampling_rate]
 
     return terms(one) == terms(other) and all(
         ours == theirs or all(map(np.array_equal, ours.pieces(), theirs.pieces()))

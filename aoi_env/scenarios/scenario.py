@@ -4,18 +4,17 @@ import math
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
 from aoi_env.base.arrays import Floats
 from aoi_env.laws import parametric as laws
-from aoi_env.laws.parametric import Law, Number, Pieces
+from aoi_env.laws.parametric import Cost, Law, Number, Pieces, Table
 from aoi_env.traces.law import Trace
 
 MAX_ROUTES = 8
 MAX_PARTS = 64
-FORMAT_VERSION = 1
-
-Cost = Annotated[Number, Field(ge=0, le=laws.LONGEST_TIME**2)]
+LEAST_COST = 1e-30
+FORMAT_VERSION = 2  # A scenario without route prices, preemption cost or budget is still written as version 1.
 
 
 def _wrap_scipy(route: Any) -> Any:
@@ -36,6 +35,8 @@ class Mixture(Law):
         for number, part in enumerate(self.parts, 1):
             if part.weight is None:
                 raise ValueError(f"has no weight in parts[{number}]; give every part one")
+            if part.transmission_cost is not None:
+                raise ValueError(f"has a transmission_cost in parts[{number}]; move it to the route itself")
         total = math.fsum(part.weight or 0.0 for part in self.parts)
         if abs(total - 1) > 1e-6:
             raise ValueError(f"has parts whose weights sum to {total:.7g}; they must sum to 1")
@@ -80,21 +81,39 @@ Route = Annotated[AnyLaw, Field(discriminator="law"), BeforeValidator(_wrap_scip
 Mixture.model_rebuild()
 
 
-class Scenario(BaseModel):
-    """The routes and the costs. Build one with `load_scenario`, from a name, a path or a dict."""
+class Scenario(Table):
+    """The routes and the costs. Build one with `load_scenario`, from a name, a path or a dict.
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
+    Times may be in any one unit. Costs are in that unit squared, like the area under the age.
+
+    Attributes:
+        name: What tables and folders call it.
+        sampling_cost: The price of each fresh sample.
+        transmission_cost: The price of each copy that is sent, on the routes that have none of their own.
+        routes: The delay laws of 1 to 8 routes.
+        replay: Whether traces are used in their real order, and not as independent draws.
+        preemption_cost: The price of each packet that a send replaces.
+        max_sampling_rate: The most samples per unit time in the long run, or None.
+    """
+
+    model_config = ConfigDict(coerce_numbers_to_str=True)
 
     name: str = Field("scenario", min_length=1, max_length=200)
     sampling_cost: Cost
     transmission_cost: Cost
     routes: tuple[Route, ...] = Field(min_length=1, max_length=MAX_ROUTES)
     replay: bool = False
+    preemption_cost: Cost = 0.0
+    max_sampling_rate: Annotated[Number, Field(ge=1 / laws.LONGEST_TIME, le=laws.LONGEST_TIME)] | None = None
 
     @model_validator(mode="after")
     def _is_well_posed(self) -> Self:
-        if self.sampling_cost + self.transmission_cost < 1e-30:
-            raise ValueError("sampling_cost and transmission_cost are both 0; one must be above 0 (1e-30 at least)")
+        if self.least_impulse < LEAST_COST and self.max_sampling_rate is None:
+            free = int(np.argmin(self.route_costs))
+            key = f"routes[{free + 1}]." * (self.routes[free].transmission_cost is not None) + "transmission_cost"
+            raise ValueError(
+                f"sampling_cost and {key} are both 0; one must be above 0 (1e-30 at least), or set max_sampling_rate"
+            )
         if all(route.survival(laws.LONGEST_TIME * 4) > 1 - 1e-9 for route in self.routes):
             raise ValueError("routes: every route has total loss, so nothing arrives; lower one route's loss")
         for number, route in enumerate(self.routes, 1):
@@ -120,9 +139,24 @@ class Scenario(BaseModel):
                     "and the file does not tell it in the unit of the delays"
                 )
 
+    @property
+    def route_costs(self) -> tuple[float, ...]:
+        """Each route's transmission cost."""
+        own = (route.transmission_cost for route in self.routes)
+        return tuple(self.transmission_cost if cost is None else cost for cost in own)
+
+    @property
+    def least_impulse(self) -> float:
+        """The cost of the cheapest send."""
+        return self.sampling_cost + min(self.route_costs)
+
     def impulse_cost(self, mask: int) -> float:
-        """The cost of sending on the routes of a bit mask."""
-        return self.sampling_cost + self.transmission_cost * mask.bit_count()
+        """The cost of sending on the routes of a bit `mask`, if they are idle."""
+        return self.sampling_cost + math.fsum(cost for route, cost in enumerate(self.route_costs) if mask >> route & 1)
+
+    def priced(self, price: float) -> "Scenario":
+        """The same scenario with a further `price` on each sample, in the place of its budget."""
+        return self.model_copy(update={"sampling_cost": self.sampling_cost + price, "max_sampling_rate": None})
 
     def independent(self) -> "Scenario":
         """The same scenario with independent delays: the model that the optimum and the formulas assume."""
@@ -130,4 +164,10 @@ class Scenario(BaseModel):
 
     def to_dict(self) -> dict[str, Any]:
         """JSON-ready content that `load_scenario` reads back. It carries the samples of its traces."""
-        return {"format_version": FORMAT_VERSION} | self.model_dump(mode="json", exclude_none=True)
+        content = self.model_dump(
+            mode="json", exclude_none=True, exclude=None if self.preemption_cost else {"preemption_cost"}
+        )
+        is_new = (
+            self.preemption_cost or self.max_sampling_rate or any("transmission_cost" in r for r in content["routes"])
+        )
+        return {"format_version": 2 if is_new else 1} | content

@@ -2,6 +2,7 @@
 
 That sender uses a fixed set of routes every T, whatever has arrived. With Y the least delay on the set and K the
 cost of a send, it pays K/T + T/2 + E[min(Y, T)] / P(Y ≤ T) per unit time, which is finite under loss and heavy tails.
+K includes the expected cost of preemption, and T keeps to the budget.
 """
 
 import math
@@ -10,29 +11,42 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aoi_env.base.arrays import Floats
 from aoi_env.laws.integrals import Quadrature
-from aoi_env.scenarios.scenario import Scenario
+from aoi_env.scenarios.scenario import LEAST_COST, Scenario
 
 
 class BlindSender(NamedTuple):
     cost_rate: float
     period: float
     mask: int
+    transit: float  # The mean time from a send to the next delivery.
 
 
 @lru_cache(maxsize=16)
 def quadrature(scenario: Scenario) -> Quadrature:
-    return Quadrature(scenario.routes, unit=math.sqrt(scenario.impulse_cost(1)))
+    cost, budget = scenario.impulse_cost(1), scenario.max_sampling_rate
+    return Quadrature(scenario.routes, unit=1 / budget if budget and cost < LEAST_COST else math.sqrt(cost))
+
+
+def best_period(scenario: Scenario, mask: int, periods: Floats, survival: Floats, capped: Floats) -> BlindSender:
+    """The best of these periods, given P(Y > T) and E[min(Y, T)] for each."""
+    impulse = scenario.impulse_cost(mask) + scenario.preemption_cost * mask.bit_count() * survival
+    transit = capped / np.maximum(1 - survival, 1e-200)
+    costs = impulse / periods + periods / 2 + transit
+    best = int(np.argmin(costs))
+    return BlindSender(float(costs[best]), float(periods[best]), mask, float(transit[best]))
 
 
 @lru_cache(maxsize=64)
 def blind_sender(scenario: Scenario) -> BlindSender:
-    candidates = []
+    candidates, shortest = [], 1 / (scenario.max_sampling_rate or math.inf)
     for delay in quadrature(scenario).route_sets():
-        period, delivered = delay.nodes[1:], np.maximum(1 - delay.survival_at_nodes[1:], 1e-200)
-        cost = scenario.impulse_cost(delay.mask) / period + period / 2 + delay.first_at_nodes[1:] / delivered
-        best = int(np.argmin(cost))
-        candidates.append(BlindSender(float(cost[best]), float(period[best]), delay.mask))
+        allowed = delay.nodes > shortest
+        tables = np.array([delay.nodes, delay.survival_at_nodes, delay.first_at_nodes])[:, allowed]
+        if shortest:
+            tables = np.column_stack([tables, [shortest, *delay.capped(shortest)[:2]]])
+        candidates.append(best_period(scenario, delay.mask, *tables))
     return min(candidates)
 
 

@@ -8,7 +8,7 @@ from aoi_env.base.arrays import Array, Floats, Ints
 from aoi_env.base.threads import in_parts
 from aoi_env.kernel.compiling import hot, routine
 from baselines.acoe.interpolation import Stencil, beyond, locate, new_stencil, place, surround
-from baselines.acoe.line import NEGLIGIBLE, Line, new_line, trace_line
+from baselines.acoe.line import NEGLIGIBLE, Line, new_line, send_cost, trace_line
 from baselines.acoe.problem import LAYOUTS_PER_THREAD, GridPolicy, GridProblem
 
 
@@ -123,7 +123,9 @@ def _fill(
                 corners = surround(problem, mask, stencil)
             survival, age = line.survival[node], ages[index] + line.time[node]
             running = ages[index] * line.duration[node] + line.area[node] + so_far[1, node]
-            steps.cost[layout, index] = running + survival * (problem.impulse_costs[mask] + beyond(problem, age))
+            steps.cost[layout, index] = running + survival * (
+                send_cost(problem, service_age, mask) + beyond(problem, age)
+            )
             steps.duration[layout, index], steps.sends[layout, index] = line.duration[node], survival
             deliveries.used[layout, index] = so_far[0, node]
             cell, sends.fraction[index, layout] = locate(ages, age)

@@ -126,7 +126,9 @@ def evaluate(
         values = unknowns.ravel().copy()
         rate, values[origin] = values[origin], 0.0
         np.multiply(duration, -rate, out=known)
-        in_parts(lambda *span: _deliver(chain.deliveries, values, known, *span, partial.copy()), layouts, 4000)
+        in_parts(
+            lambda start, stop: _deliver(chain.deliveries, values, known, start, stop, partial.copy()), layouts, 4000
+        )
         _gauss_seidel(chain.sends, known, values)
         np.subtract(unknowns.ravel(), values, out=values)
         values[origin] -= rate
@@ -169,3 +171,10 @@ def visit_rates(problem: GridProblem, chain: Chain) -> tuple[Floats, bool]:
     found, solved = _solve(product, target, np.abs(start) / np.abs(start).sum(), 1e-6)
     product(found)
     return visits.T / problem.scale, solved
+
+
+def after_deliveries(chain: Chain, by_age: Floats) -> Floats:
+    """[layout, age]: the expectation of a function of the new age, over the step's deliveries."""
+    out = np.zeros(chain.steps.cost.T.shape)
+    _deliver(chain.deliveries, np.repeat(by_age, len(out.T)), out, 0, len(out.T), _scratch(chain))
+    return out.T

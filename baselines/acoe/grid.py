@@ -143,13 +143,13 @@ def _padded(marks: list[Floats]) -> Floats:
     return table
 
 
-def fitted_axes(curves: list[Curve], blind: BlindSender, density: float, buckets: Floats | None) -> Axes:
-    """Axes fitted to the scenario. Doubling `density` halves every step."""
+def fitted_axes(curves: list[Curve], blind: BlindSender, density: float, buckets: Floats | None, reach: float) -> Axes:
+    """Axes fitted to the scenario. Doubling `density` halves every step, and `reach` stretches their ends."""
     scale = blind.cost_rate
     period = float(np.clip(blind.period, 2e-3 * scale, scale))
-    end = _OLDEST_PACKET * scale
+    end = _OLDEST_PACKET * reach * scale
     changes = [_change(curve, period, end) for curve in curves]
-    corners = [curve.corners[curve.corners < _LONGEST_STOP * scale] for curve in curves]
+    corners = [curve.corners[curve.corners < _LONGEST_STOP * reach * scale] for curve in curves]
     times, progress = _thinning(0.7 * period, scale, end)
     stretch = math.sqrt(progress[-1])  # A scenario with far-apart time scales gets more nodes.
     knots = np.unique(np.concatenate([times, *(change[0] for change in changes)]))
@@ -164,8 +164,8 @@ def fitted_axes(curves: list[Curve], blind: BlindSender, density: float, buckets
         even = _merge(_spread(*change, math.ceil(0.3 * density * change[1][-1]))[1:-1], own_corners)
         marks.append(_merge(_bends(curve, np.append(even[even < end], end), math.ceil(0.3 * density)), even))
 
-    waits = _spread(*_thinning(0.7 * period, scale, _LONGEST_STOP * scale), math.ceil(1.5 * density * stretch))
-    ages = _spread(*_thinning(1.5 * scale, 2 * scale, _OLDEST_AGE * scale), math.ceil(1.5 * density))
+    waits = _spread(*_thinning(0.7 * period, scale, _LONGEST_STOP * reach * scale), math.ceil(1.5 * density * stretch))
+    ages = _spread(*_thinning(1.5 * scale, 2 * scale, _OLDEST_AGE * reach * scale), math.ceil(1.5 * density))
     nodes, may_send = _with_far_nodes(waits, waits if buckets is None else buckets)
     return Axes(ages, service_ages, nodes, may_send, _padded(marks), waits[-1] if buckets is None else -1.0)
 

@@ -8,7 +8,7 @@ from aoi_env.base.arrays import Array, Floats
 from aoi_env.base.threads import in_parts
 from aoi_env.kernel.compiling import hot, routine
 from baselines.acoe.interpolation import Stencil, beyond, new_stencil, place, surround
-from baselines.acoe.line import Line, changes_nothing, delivery_value, new_line, trace_line
+from baselines.acoe.line import Line, changes_nothing, delivery_value, new_line, send_cost, trace_line
 from baselines.acoe.problem import LAYOUTS_PER_THREAD, GridPolicy, GridProblem
 
 
@@ -52,7 +52,7 @@ def _weigh_sends(problem: GridProblem, values: Floats, service_age: Floats, node
         if node == 0 and changes_nothing(service_age, mask):
             after[:] = np.inf
             continue
-        corners, impulse = surround(problem, mask, stencil), problem.impulse_costs[mask]
+        corners, impulse = surround(problem, mask, stencil), send_cost(problem, service_age, mask)
         # A fresh packet lies on a node, so three routes have three corners at most.
         second, third = min(1, corners - 1), min(2, corners - 1)
         a, b, c = values[stencil.layout[0]], values[stencil.layout[second]], values[stencil.layout[third]]

@@ -55,9 +55,9 @@ def _locate_near(nodes: Floats, value: float, last: Ints, which: int) -> tuple[i
 @hot
 def look_up(laws: Laws, route: int, time: float) -> tuple[float, float]:
     """A route's survival function, and its integral from 0."""
-    place = min(max((np.float64(time).view(np.int64) >> GUIDE_SHIFT) - laws.guide_start, 0), laws.guide.shape[1] - 2)
-    start = laws.guide[route, place]
-    cell, fraction = locate(laws.times[start : laws.guide[route, place + 1] + 2], time)
+    rung = min(max(int(np.float64(time).view(np.int64) >> GUIDE_SHIFT) - laws.guide_start, 0), laws.guide.shape[1] - 2)
+    start = laws.guide[route, rung]
+    cell, fraction = locate(laws.times[start : laws.guide[route, rung + 1] + 2], time)
     knot = start + cell
     survival = laws.survival[knot] + fraction * (laws.survival[knot + 1] - laws.survival[knot])
     return survival, laws.area[knot] + (time - laws.times[knot]) * (survival + laws.survival[knot]) / 2

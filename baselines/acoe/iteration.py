@@ -8,10 +8,10 @@ from aoi_env.base.arrays import Floats
 from aoi_env.base.threads import in_parts
 from aoi_env.kernel.compiling import routine
 from baselines.acoe.chain import build_chain
-from baselines.acoe.evaluation import evaluate, visit_rates
+from baselines.acoe.evaluation import after_deliveries, evaluate, visit_rates
 from baselines.acoe.improvement import improve
 from baselines.acoe.interpolation import Stencil, blend, new_stencil, place, surround
-from baselines.acoe.problem import GridPolicy, GridProblem
+from baselines.acoe.problem import NO_PACKET, GridPolicy, GridProblem
 
 _GAIN = 1e-5  # A step's gain below this fraction of its usual cost is no improvement.
 _SETTLED = 1e-5  # A relative change of the cost that is well below the least error that the solver claims.
@@ -97,13 +97,30 @@ def _interpolate(
             values[layout, index] = blend(coarse, known[0], ages[index], corners, stencil)
 
 
-def usage(solution: GridSolution) -> tuple[float, Floats]:
-    """Under the solution's policy: the impulse cost per unit time, and each route's transmissions per unit time."""
+class Usage(NamedTuple):
+    """What a solution's policy does in the long run. All but the last are per unit time."""
+
+    impulse_cost: float
+    transmissions: Floats  # By route.
+    samples: float
+    decisions: float
+    peak_age: float
+
+
+def usage(solution: GridSolution) -> Usage:
     problem, masks = solution.problem, solution.policy.mask
     chain = build_chain(problem, solution.policy)
     visits, solved = visit_rates(problem, chain)
     if not solved:
         raise NotConverged("the long-run use of the routes could not be computed")
-    sends = np.bincount(masks.ravel(), (visits * chain.steps.sends).ravel(), len(problem.impulse_costs)).clip(0)
-    routes = np.arange(problem.layouts.shape[1])
-    return float(sends @ problem.impulse_costs), sends @ (np.arange(len(sends))[:, None] >> routes & 1)
+    sends, cost, transmissions = visits * chain.steps.sends, 0.0, []
+    for route, service_ages in enumerate(problem.layouts.T):
+        by_layout = (sends * (masks >> route & 1)).sum(axis=1)
+        transmissions.append(max(by_layout.sum(), 0.0))
+        cost += problem.preemption_cost * by_layout[service_ages != NO_PACKET].sum()
+    cost += float(np.bincount(masks.ravel(), sends.ravel(), len(problem.impulse_costs)) @ problem.impulse_costs)
+    # The drops of the age add up to all of the time. A peak is a drop, plus the age that the delivery leaves.
+    deliveries, left = (
+        float((visits * after_deliveries(chain, each)).sum()) for each in (problem.axes.ages * 0 + 1, problem.axes.ages)
+    )
+    return Usage(float(cost), np.array(transmissions), float(sends.sum()), float(visits.sum()), (1 + left) / deliveries)

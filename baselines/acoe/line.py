@@ -139,3 +139,11 @@ def changes_nothing(service_age: Floats, mask: int) -> bool:
         if mask >> route & 1 and service_age[route] != 0:
             return False
     return True
+
+
+@hot
+def send_cost(problem: GridProblem, service_age: Floats, mask: int) -> float:
+    cost = problem.impulse_costs[mask]
+    for route in range(len(service_age)):
+        cost += problem.preemption_cost * (mask >> route & 1 and service_age[route] != NO_PACKET)
+    return cost

@@ -7,7 +7,7 @@ from aoi_env.kernel.compiling import hot, routine
 from aoi_env.kernel.sampling import LONGEST_WAIT
 from baselines.acoe.interpolation import Stencil, locate, place, surround, value_at
 from baselines.acoe.iteration import GridSolution
-from baselines.acoe.line import Line, changes_nothing, delivery_value, trace_line
+from baselines.acoe.line import Line, changes_nothing, delivery_value, send_cost, trace_line
 
 Batch = tuple[Floats, Floats]  # Ages, and service ages with NO_PACKET on idle routes.
 
@@ -35,7 +35,9 @@ def _search(
         place(problem, service_age, line.time[node], np.inf, stencil)
         for mask in range(1, len(problem.impulse_costs)):
             if node > 0 or not changes_nothing(service_age, mask):
-                after = problem.impulse_costs[mask] + value_at(problem, values, age + line.time[node], mask, stencil)
+                after = send_cost(problem, service_age, mask) + value_at(
+                    problem, values, age + line.time[node], mask, stencil
+                )
                 if running + line.survival[node] * after < best - 1e-11 * problem.scale**2:
                     best, best_wait, best_mask = running + line.survival[node] * after, line.time[node], mask
     return best, best_wait, best_mask
@@ -99,7 +101,7 @@ def action_values(
         for node in range(last + 1):
             total += delivery_value(problem, values, service_age, line, node, stencil)
         place(problem, service_age, line.time[last], np.inf, stencil)
-        after = problem.impulse_costs[masks[row]] + value_at(
+        after = send_cost(problem, service_age, masks[row]) + value_at(
             problem, values, age + line.time[last], masks[row], stencil
         )
         out[row], durations[row] = total + line.survival[last] * after, line.duration[last]

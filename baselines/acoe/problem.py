@@ -30,6 +30,7 @@ class GridProblem(NamedTuple):
     layouts: Floats  # [layout, route]: service ages.
     layout_at: Array  # The layout with digit 0 for an idle route and k + 1 for node k, in base len(service_ages) + 1.
     impulse_costs: Floats  # By route mask.
+    preemption_cost: float
     far_slope: float  # Of h beyond the last age: the mean time to a delivery when resending is allowed.
     scale: float
     period: float
@@ -95,7 +96,8 @@ def build_problem(scenario: Scenario, curves: list[Curve], axes: Axes, blind: Bl
         np.ascontiguousarray(np.append(NO_PACKET, axes.service_ages)[digits]),
         layout_at,
         np.array([scenario.impulse_cost(mask) for mask in range(1 << routes)]),
-        max(blind.cost_rate - scenario.impulse_cost(blind.mask) / blind.period - blind.period / 2, 0.0),
+        scenario.preemption_cost,
+        blind.transit,
         blind.cost_rate,
         blind.period,
     )

@@ -6,10 +6,11 @@ import sys
 import numpy as np
 import pytest
 
-from agents.perceptron import PerceptronPolicy
-from agents.policies import PRETRAINED_FOLDER, load_policy, pretrained
+from agents.policies import load_policy, pretrained
 from aoi_env import SCENARIOS, InputError, simulate
 from aoi_env.scenarios.builtin import REFERENCE_RATES
+from baselines.trained.perceptron import PerceptronPolicy
+from baselines.trained.shipped import PRETRAINED_FOLDER
 
 SHIPPED = PRETRAINED_FOLDER / "S3-ppo.npz"
 

@@ -15,7 +15,7 @@ from agents.runs import load_run
 from agents.settings import Settings
 from agents.training import train
 from aoi_env import AoIEnv, InputError, Performance, States, from_predict, load_scenario
-from baselines.scoring import Yardstick
+from baselines.yardsticks import Yardstick
 
 SMALL = {
     "ppo": {"steps": 4096, "envs": 16, "batch_size": 128},

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from agents.policies import PRETRAINED_FOLDER
+from baselines.trained.shipped import PRETRAINED_FOLDER
 
 COSTS = "sampling_cost = 1\ntransmission_cost = 1\n[[routes]]\n"
 ROUTE = COSTS + 'law = "exponential"\nmean = 1\n'
@@ -18,7 +18,7 @@ ROUTE = COSTS + 'law = "exponential"\nmean = 1\n'
         (ROUTE + "loss = 1", ["total loss", "lower"]),
         (COSTS + 'law = "mixture"\nparts = [{law = "constant", value = 1, weight = 0.5}]', ["routes[1]", "sum to 1"]),
         (COSTS + 'law = "trace"\nfile = "gone.csv"', ["routes[1]", "gone.csv", "check the path"]),
-        ("format_version = 2\n" + ROUTE, ["format_version", "upgrade"]),
+        ("format_version = 99\n" + ROUTE, ["format_version", "upgrade"]),
         ("", ["empty"]),
         ("\0\1\2\3\4" * 100, ["binary"]),
     ],
@@ -46,6 +46,7 @@ def test_a_bad_scenario_exits_with_2_and_names_the_file_the_place_and_the_cure(a
         ("compare S3 --policy cut.npz", "cut.npz: this is not a whole policy file"),
         ("compare S3 --policy nowhere:policy", "cannot be loaded"),
         ("compare S3 --policy math:sqrt", "A policy takes a batch"),
+        ("compare S3 --age-limit -1", "age_limit is -1"),
         ("compare S3 --replay", "replay needs a route"),
         ("train S3 --algo a2c", "algo"),
         ("train S3 --set gamma", "KEY=VALUE"),

@@ -57,12 +57,19 @@ def test_an_infinite_cost_is_null_in_json_and_explained_in_the_table(aoi):
 
 def test_with_four_routes_solve_refuses_and_the_rest_score_against_the_best_known_policy(aoi):
     scenario = write_scenario(*({"law": "exponential", "mean": mean} for mean in (1, 2, 3, 4)))
-    assert "at most 3" in aoi("solve", scenario, code=2)
+    assert "lower bound" in aoi("solve", scenario, code=2)
     found = aoi("compare", scenario, "--json")
     assert found["reference"]["kind"] == "best-known" and not any("optimum" in name for name in found["policies"])
     assert min(each["gap"] for each in found["policies"].values()) == 0
+    bound, timeout = found["reference"]["lower_bound"], found["policies"]["timeout"]
+    assert 0 < bound < found["reference"]["cost"] and timeout["gap_at_most"] == pytest.approx(
+        timeout["cost"] / bound - 1
+    )
     trained = aoi("train", scenario, *SHORT)
-    assert "best known" in trained and "optimum" not in trained
+    assert all(words in trained for words in ("best known", "at most", "a proved lower bound"))
+    assert (
+        aoi("report", "--json")["summary"][0]["gap_at_most"] > 0 and "Sample paths" in Path("report.html").read_text()
+    )
 
 
 def test_the_demo_trains_and_compares(aoi):
@@ -80,6 +87,8 @@ def test_from_two_trace_files_to_a_run_that_outlives_them(aoi):
 
     replayed = aoi("compare", "scenario.toml", "--replay", *FEW, "--json")
     assert replayed["reference"]["kind"] == "independent-optimum" and "warning" not in aoi.errors
+    table = aoi("compare", "scenario.toml", "--replay", *FEW)
+    assert "\nsolved as independent" in table and "\noptimum" not in table
     assert replayed["policies"]["timeout"]["method"] == "simulation"
     trained = aoi("train", "scenario.toml", "--out", "run", "--steps", 100_000, "--set", "checkpoints=2", "--json")
     shutil.rmtree("data")
@@ -113,3 +122,27 @@ def test_a_name_is_neither_markup_nor_a_terminal_code(aoi):
     assert aoi("solve", scenario).startswith("[bold]$\\x$\\x1b[2J: the optimum")
     aoi("plot", scenario)
     assert is_drawn("map.png")
+
+
+def test_a_budget_goes_through_solve_compare_train_and_the_plots(aoi):
+    scenario = write_scenario(
+        {"law": "exponential", "mean": 1}, sampling_cost=0, transmission_cost=0, max_sampling_rate=0.5
+    )
+    solved = aoi("solve", scenario, "--json")
+    assert [solved[key] for key in ("cost", "sampling_rate", "price")] == pytest.approx([2, 0.5, 2], rel=0.01)
+    found = aoi("compare", scenario, "--age-limit", 3, *FEW, "--json")["policies"]
+    assert found["zw"]["over_budget"] and found["zw"]["violation"] == pytest.approx(4 * math.exp(-3), abs=0.015)
+    assert all(each["violation"] > 0 and each["peak_age"] > 1 for each in found.values())
+    trained = aoi("train", scenario, "--steps", 300_000, "--set", "checkpoints=2", "--out", "run", "--json")
+    assert trained["gap"] < 0.03 and trained["sampling_rate"] < 0.51 and 1 < trained["price"] < 4
+
+    *curves, point = aoi("frontier", scenario, "--policy", "run", "--points", 3, *FEW, "--json")["points"]
+    best = [each for each in curves if each["policy"] == "optimum"]
+    assert [each["age"] for each in best] == pytest.approx([1 + 0.5 / each["sampling_rate"] for each in best], rel=1e-3)
+    assert (len(best), point["policy"]) == (3, "run") and point["age"] == pytest.approx(2, rel=0.05)
+    assert (
+        len(Path("frontier.csv").read_text().splitlines())
+        == len(json.loads(Path("frontier.json").read_text())["points"]) + 1
+    )
+    aoi("plot", scenario, "--kind", "ages", "--policy", "zw", "--policy", "optimum")
+    assert is_drawn("frontier.png") and is_drawn("ages.png")

@@ -16,7 +16,8 @@ from agents.vec_env import SB3VecEnv
 from aoi_env import InputError, Performance, from_predict
 from aoi_env.policies.measuring import Measurement
 from baselines import evaluate, rule, score
-from baselines.scoring import judge, yardstick
+from baselines.scoring import judge
+from baselines.yardsticks import yardstick
 
 S3 = "aoi_env:AoI-S3-v0"
 EVENTS = 30_000

@@ -6,8 +6,10 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
+from agents.policies import pretrained
 from aoi_env import InputError, States, load_scenario, simulate
-from baselines import RULES, Grid, NotConverged, TooLarge, bucket_optimum, regret_map, rule, score, solve
+from aoi_env.base.threads import thread_limit
+from baselines import RULES, Grid, NotConverged, TooLarge, bucket_optimum, lower_bound, regret_map, rule, score, solve
 from baselines.acoe import iteration
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "data" / "reference.json").read_text())["cases"]
@@ -23,7 +25,10 @@ def test_built_in_scenarios_match_the_independent_reference(name):
         assert rule(name, baseline).performance.cost == pytest.approx(expected[baseline], rel=1e-4)
     assert gym.spec(f"AoI-{name}-v0").kwargs["reference_rate"] == pytest.approx(best.cost, abs=1e-4)
 
+    assert 0.8 * best.cost < lower_bound(name) < best.cost
+
     simulated = simulate(name, best, 1_000_000)
+    assert (simulated.sampling_rate, simulated.peak_age) == pytest.approx((best.sampling_rate, best.peak_age), rel=0.01)
     assert simulated.cost == pytest.approx(best.cost, abs=1.7 * simulated.ci95 + best.error)
     assert (simulated.age, *simulated.route_shares) == pytest.approx((best.age, *best.route_shares), abs=0.015)
     if name != "Triple":  # Its figure is in scripts/bench_solver.py, to keep the tests short.
@@ -158,3 +163,12 @@ def test_a_tolerance_is_met_and_without_the_cache_nothing_is_read_or_written(tmp
     assert fine.error <= 1e-4 * fine.cost < usual.error and abs(fine.cost - usual.cost) < usual.error
     assert not list(tmp_path.iterdir())
     assert solve("S3").seconds != solve("S3", cache=False).seconds
+
+
+def test_results_do_not_depend_on_the_number_of_threads():
+    def results(threads):
+        with thread_limit(threads):
+            best = solve("S3", cache=False)
+            return best.cost, best.on_grid.values.tobytes(), score("S3", pretrained("S3"))
+
+    assert results(1) == results(3)

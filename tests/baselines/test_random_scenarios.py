@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from baselines.optimum import refinements
+from baselines.refinement import refinements
 
 SCRIPT = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "check_solver.py"))
 

@@ -10,7 +10,6 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from agents.layers import add_bias, choose_spacings, lay_out
 from aoi_env import Decisions, InputError, Predictor, Scenario, States
 from aoi_env.base.arrays import Array
 from aoi_env.base.files import atomic, check_file, check_version
@@ -19,6 +18,7 @@ from aoi_env.scenarios.identity import same_problem
 from aoi_env.scenarios.loading import build_scenario
 from aoi_env.spaces.actions import to_activation
 from aoi_env.spaces.task import Task
+from baselines.trained.layers import add_bias, choose_spacings, lay_out
 
 FORMAT_VERSION = 2
 MAX_BYTES = 512 << 20
@@ -118,6 +118,11 @@ class PerceptronPolicy:
     def _predictor(self) -> Predictor:
         buckets = None if self._task.actions.spaced else self.header.wait_buckets
         return Predictor(self, Task(self.scenario, wait_buckets=buckets))
+
+    def stretched(self, factor: float) -> "PerceptronPolicy":
+        """The same policy with every wait or spacing longer by this factor."""
+        buckets = [factor * each for each in self.header.wait_buckets]
+        return PerceptronPolicy(self.header.model_copy(update={"wait_buckets": buckets}), self.scenario, self._layers)
 
     def check_fit(self, scenario: Scenario, where: object) -> None:
         """Refuse a scenario whose costs or delay laws are not those of training. Replay may differ."""

@@ -1,0 +1,96 @@
+"""What gaps are measured from: the optimum, or the best known policy with a lower bound."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from aoi_env.policies.measuring import Performance
+from aoi_env.policies.policy import Decisions
+from aoi_env.scenarios.loading import ScenarioLike, load_scenario
+from aoi_env.scenarios.scenario import Scenario
+from aoi_env.scenarios.timescale import time_scale
+from aoi_env.spaces.observations import States
+from baselines.bound.search import bound
+from baselines.optimum import solve
+from baselines.refinement import TooLarge
+from baselines.rules import RULES, rule
+from baselines.simulated import simulated_performance
+from baselines.trained.shipped import shipped
+
+
+@dataclass(frozen=True)
+class Yardstick:
+    kind: Literal["optimum", "independent-optimum", "best-known"]
+    name: str  # Of the policy that attains `cost`.
+    cost: float
+    error: float
+    policy: Any
+    route_shares: tuple[float, ...] = ()
+    lower_bound: float | None = None  # Only without an optimum, and never in replay.
+    budget: float | None = None
+    price: float = 0.0  # Of each sample over the budget.
+
+    def charged(self, cost: float, sampling_rate: float) -> float:
+        """The cost on which gaps are measured, so that breaking the budget earns nothing."""
+        return cost + self.price * max(sampling_rate - self.budget, 0.0) if self.budget and cost < math.inf else cost
+
+    def is_over(self, sampling_rate: float, noise: float = 0.0) -> bool:
+        return bool(self.budget and sampling_rate - noise > 1.001 * self.budget)
+
+
+class BestPair:
+    """The optimum of the two routes that are best on their own. The others stay unused."""
+
+    takes_states = True
+
+    def __init__(self, scenario: Scenario) -> None:
+        def only(routes: list[int]) -> Scenario:
+            return scenario.model_copy(update={"routes": tuple(scenario.routes[route] for route in routes)})
+
+        usable = [i for i, route in enumerate(scenario.routes) if route.survival(1e4 * time_scale(scenario)) < 1 - 1e-9]
+        self._routes = sorted(sorted(usable, key=lambda route: rule(only([route]), "timeout").performance.cost)[:2])
+        self._solution = solve(only(self._routes))
+        shares = np.zeros(len(scenario.routes))
+        shares[self._routes] = self._solution.route_shares
+        self.performance = replace(self._solution.performance, route_shares=tuple(shares.tolist()))
+
+    def __call__(self, states: States) -> Decisions:
+        wait, chosen = self._solution(
+            States(states.age, states.busy[:, self._routes], states.service_age[:, self._routes])
+        )
+        activation = np.zeros_like(states.busy)
+        activation[:, self._routes] = chosen
+        return Decisions(wait, activation)
+
+
+def _best_known(scenario: Scenario) -> Yardstick:
+    independent = scenario.independent()
+    policies: dict[str, Any] = {name: rule(scenario, name) for name in RULES} | {"best-pair": BestPair(independent)}
+    found: dict[str, Performance] = {name: policy.performance for name, policy in policies.items()}
+    for algo, policy in shipped(scenario).items():
+        name = f"pretrained-{algo}"
+        policies[name], found[name] = policy, simulated_performance(independent, policy, name)
+    least = bound(independent)
+    terms = Yardstick("best-known", "", math.inf, 0.0, None, (), None, scenario.max_sampling_rate, least.price)
+    costs = {
+        name: terms.charged(each.cost, each.sampling_rate)
+        for name, each in found.items()
+        if math.isfinite(each.cost) and not terms.is_over(each.sampling_rate)
+    }
+    name = min(costs, key=costs.__getitem__)
+    best = {"cost": costs[name], "error": found[name].ci95, "route_shares": found[name].route_shares}
+    return replace(terms, name=name, policy=policies[name], lower_bound=None if scenario.replay else least.cost, **best)  # type: ignore[arg-type]
+
+
+def yardstick(scenario: ScenarioLike) -> Yardstick:
+    """The optimum; or, where the solver refuses, the best of the rules, the best pair and the pretrained agents."""
+    scenario = load_scenario(scenario)
+    try:
+        best = solve(scenario)
+    except TooLarge:
+        return _best_known(scenario)
+    kind: Any = "independent-optimum" if scenario.replay else "optimum"
+    terms = best.route_shares, None, scenario.max_sampling_rate, best.price
+    return Yardstick(kind, "optimum", best.cost, best.error, best, *terms)
