@@ -5,7 +5,7 @@ docs/training.md gives the reasons for them. "waits" must stay as it is: stored 
 
 from typing import Any, Literal
 
-Preset = Literal["few-routes", "many-routes", "waits"]
+Preset = Literal["few-routes", "three-routes", "many-routes", "waits"]
 
 _PERCEPTRON = {"net_arch": [64, 64], "activation_fn": "ReLU"}
 _REPLAY = {"learning_rate": 3e-3, "buffer_size": 400_000, "learning_starts": 10_000, "batch_size": 256}
@@ -28,13 +28,23 @@ _FEW = _WAITS | {
     | {"policy_kwargs": _PERCEPTRON | {"n_critics": 1}},
 }
 
+_THREE = _FEW | {
+    "sac": _FEW["sac"]
+    | {"steps": 1_500_000, "envs": 256, "batch_size": 1024, "buffer_size": 300_000, "n_steps": 4}
+    | {"learning_rate": 2e-3, "gamma": 0.99, "tau": 0.05},
+}
+
 _MANY = _FEW | {
     "ppo": _FEW["ppo"]
-    | {"lead_only": 0.2, "steps": 12_000_000, "envs": 256, "n_steps": 32, "batch_size": 2048}
-    | {"gae_lambda": 0.9, "ent_coef": 0.04},
-    "sac": _FEW["sac"]
-    | {"steps": 2_000_000, "envs": 128, "batch_size": 512, "n_steps": 6, "gamma": 0.99, "ent_coef": 0.002},
+    | {"lead_only": 0.2, "steps": 14_000_000, "envs": 256, "n_steps": 32, "batch_size": 2048}
+    | {"learning_rate": 2e-3, "gamma": 0.99, "gae_lambda": 0.92, "ent_coef": 0.03},
+    "sac": _THREE["sac"] | {"steps": 3_000_000, "n_steps": 8},
 }
 
 # Each table has the fields of `Settings`, and keywords of the stable-baselines3 class.
-PRESETS: dict[str, dict[str, dict[str, Any]]] = {"few-routes": _FEW, "many-routes": _MANY, "waits": _WAITS}
+PRESETS: dict[str, dict[str, dict[str, Any]]] = {
+    "few-routes": _FEW,
+    "three-routes": _THREE,
+    "many-routes": _MANY,
+    "waits": _WAITS,
+}

@@ -18,7 +18,7 @@ def _usual_preset(given: dict[str, Any], routes: int = 1) -> Preset:
     chooses_waits = given.get("actions") in ("flat", "pair", "box") or given.get("options", {}).get("use_sde")
     if chooses_waits or (given.get("actions") is None and not isinstance(given.get("wait_buckets"), int | None)):
         return "waits"
-    return "few-routes" if routes <= 3 else "many-routes"
+    return "few-routes" if routes < 3 else "three-routes" if routes == 3 else "many-routes"
 
 
 def _flat(settings: "Settings") -> dict[str, Any]:

@@ -29,15 +29,17 @@ def open_scenario(source: str, replay: bool = False) -> Scenario:
     for number, route in enumerate(scenario.routes, 1):
         for leaf in route.leaves():
             if isinstance(leaf, Trace):
-                warn_about(leaf.data, leaf.file or f"route {number}", replayed=scenario.replay and leaf is route)
+                warn_about(leaf.data, leaf.file or f"route {number}", scenario.replay and leaf is route, leaf.has_times)
     return scenario
 
 
-def warn_about(recording: Recording, name: object, replayed: bool = False) -> None:
+def warn_about(recording: Recording, name: object, replayed: bool = False, has_interval: bool = False) -> None:
     if recording.is_correlated and not replayed:
         note(
             f"warning: {name}: the delays are correlated ({recording.correlation:.2f} at lag 1), but the optimum "
             "assumes independent delays. Compare and train with --replay to use the real sequence."
+            + " For that, first give the route its interval, the time between probes."
+            * (not (has_interval or recording.has_times))
         )
     if unreadable := recording.skipped.get("not a number"):
         note(f"warning: {name}: {unreadable} row(s) were left out because their delay is not a number.")

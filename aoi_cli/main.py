@@ -35,6 +35,8 @@ Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is there.")
 Overrides = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Any setting, such as gamma=0.9.")]
 Column = Annotated[str | None, Option(help="The column of delays: its name, or its number from 1.")]
 Decimal = Annotated[str | None, Option(help="The decimal mark, . or , where the file leaves it open.")]
+Kind = Annotated[str | None, Option(help="samples, histogram or cdf, where the file leaves it open.")]
+Lost = Annotated[float | None, Option(help="The number that stands for no reply, such as 0 or 9999.")]
 _ANY_POLICY_HELP = f"optimum, bucket-optimum, a baseline, pretrained-ppo or -sac. Or: {_POLICY_HELP}"
 _KIND_HELP = "map: when and where it sends. path: the age and the packets over time. ages: the time above each age."
 AnyPolicy = Annotated[str, Option(help=_ANY_POLICY_HELP)]
@@ -236,17 +238,23 @@ def reproduce(
 
 @command
 def trace(
-    file: Annotated[Path, Argument(metavar="FILE", help="Ping output, a text table or an xlsx workbook.")],
+    file: Annotated[
+        Path, Argument(metavar="FILE", help="Ping, fping, irtt or RIPE Atlas output, a table or an array.")
+    ],
     column: Column = None,
     decimal: Decimal = None,
+    kind: Kind = None,
+    lost: Lost = None,
+    link: Annotated[str | None, Option(help="Show this one of the file's links.")] = None,
     plot: Annotated[Path | None, Option(help="Draw the survival curve into this picture.")] = None,
     overwrite: Overwrite = False,
     json: Json = False,
 ) -> None:
     """Show what is read from a file of measured delays."""
     from aoi_cli.traces import trace
+    from aoi_env.traces.recording import Options
 
-    trace(file, column, decimal, plot, overwrite, json)
+    trace(file, Options(column, decimal, kind, lost), link, plot, overwrite, json)
 
 
 @command
@@ -256,12 +264,17 @@ def init(
     column: Annotated[list[str] | None, Option(help="The column of delays: once for all files, or once each.")] = None,
     unit: Annotated[str | None, Option(help="s, ms, us or ns: the unit of the files that do not state one.")] = None,
     decimal: Decimal = None,
+    kind: Kind = None,
+    lost: Lost = None,
+    link: Annotated[list[str] | None, Option(help="Of a file with several links, use this one. Repeat it.")] = None,
+    interval: Annotated[float | None, Option(help="The time between probes, in the scenario's unit.")] = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Write a commented scenario file, with one route for each trace."""
+    """Write a commented scenario file, with one route for each trace, or for each of its links."""
     from aoi_cli.traces import init
+    from aoi_env.traces.recording import Options
 
-    init(files, out, column or [], unit, decimal, overwrite)
+    init(files, out, column or [], link or [], Options(None, decimal, kind, lost), unit, interval, overwrite)
 
 
 def main() -> None:

@@ -67,20 +67,29 @@ def ages_figure(scenario: Scenario, policies: dict[str, Policy], seed: int) -> F
     return figure
 
 
-def survival_figure(recording: Recording, name: str) -> Figure:
-    values, counts = np.unique(recording.delivered, return_counts=True)
-    survival = 1 - np.cumsum(counts) / len(recording.delays)
+def survival_figure(links: dict[str, Recording], name: str) -> Figure:
+    """A curve for each of the first links that have replies. A file of one link has it under the name ""."""
     figure = Figure(figsize=(6.4, 4), layout="constrained")
     axes = figure.subplots()
-    axes.step(np.append(values[0], values), np.append(1.0, survival), where="post", color=COLOURS[0])
-    if recording.lost:
-        axes.axhline(survival[-1], color=COLOURS[5], linestyle="--", label=f"lost: {survival[-1]:.2%}")
+    axes.set_yscale("log")
+    shown = [(link, each) for link, each in links.items() if len(each.delivered)][: len(COLOURS)]
+    for (link, recording), colour in zip(shown, COLOURS, strict=False):
+        text = ", ".join(
+            filter(None, [label(link), f"lost: {recording.lost / len(recording.delays):.2%}" * bool(recording.lost)])
+        )
+        if recording.survival is not None:
+            axes.plot(recording.delays[:-1], recording.survival[:-1], color=colour)
+            continue
+        values, counts = np.unique(recording.delivered, return_counts=True)
+        survival = np.append(1.0, 1 - np.cumsum(counts) / len(recording.delays))
+        axes.step(np.append(values[0], values), survival, where="post", color=colour, label=text or None)
+        axes.set_ylim(min(0.5 * max(each.lost, 1) / len(each.delays) for _, each in shown), 1.2)
+    if axes.get_legend_handles_labels()[0]:
         axes.legend(frameon=False)
-    axes.set(title=label(name), xlabel=f"delay ({recording.unit})" if recording.unit else "delay", yscale="log")
+    unit, every = shown[0][1].unit, np.concatenate([each.delivered for _, each in shown])
     axes.set(
-        ylabel="fraction of probes not yet answered", ylim=(max(recording.lost, 1) / 2 / len(recording.delays), 1.2)
+        title=label(name), xlabel=f"delay ({unit})" if unit else "delay", ylabel="fraction of probes not yet answered"
     )
-    if values[-1] > 30 * values[0] > 0:
-        axes.set_xscale("log")
+    axes.set(xscale="log" if every.max() > 30 * every.min() > 0 else "linear")
     axes.grid(alpha=0.25)
     return figure

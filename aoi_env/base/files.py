@@ -5,6 +5,7 @@ import errno
 import json
 import math
 import os
+import re
 import tempfile
 import time
 import uuid
@@ -44,8 +45,8 @@ def check_file(path: Path, limit: int) -> None:
         raise InputError(f"{path}: the file has {size >> 20} MiB; the limit is {limit >> 20} MiB. Use a part of it.")
 
 
-def detect_encoding(path: Path) -> str:
-    """The encoding of a text file, judged by its first 64 KiB."""
+def detect_encoding(path: Path, telling: re.Pattern[str] | None = None) -> str:
+    """The encoding of a text file, by its first 64 KiB. A code page in which `telling` words appear is the one."""
     with path.open("rb") as file:
         head = file.read(SNIFF_BYTES)
     for mark, encoding in _MARKS:
@@ -60,19 +61,31 @@ def detect_encoding(path: Path) -> str:
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)
     except UnicodeDecodeError:
-        return _code_page(head)
+        return _code_page(head, telling)
     return "utf-8"
 
 
-def _code_page(head: bytes) -> str:
+def _code_page(head: bytes, telling: re.Pattern[str] | None) -> str:
     from charset_normalizer import from_bytes
 
+    foreign = b"\n".join(line for line in head.splitlines() if not line.isascii())
+    for page in _CODE_PAGES if telling else ():
+        if telling and telling.search(foreign.decode(page, "replace")):
+            return page
     # A few accents among ASCII letters are too little for detection, and Western is then the likeliest page.
     if b"\x80\x80\x80" not in head.translate(bytes(range(128)) + b"\x80" * 128):
         return "cp1252"
-    foreign = b"\n".join(line for line in head.splitlines() if not line.isascii())
     best = from_bytes(foreign, cp_isolation=_CODE_PAGES).best()
-    return best.encoding if best else "cp1252"
+    page = best.encoding if best else "cp1252"
+    with suppress(UnicodeDecodeError):
+        # Most Chinese is also valid Korean, but then with Hanja among the syllables, which real Korean hardly has.
+        if (
+            page == "cp949"
+            and re.search("[\u4e00-\ufaff](?<![\uac00-\ud7a3])", foreign.decode(page))
+            and foreign.decode("gbk")
+        ):
+            return "gbk"
+    return page
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from aoi_env.scenarios.scenario import Scenario
 from aoi_env.traces.law import Trace
 from aoi_env.traces.recording import Recording
 
-_LABELS = {"name", "replay", "file", "column", "decimal"}
+_LABELS = {"name", "replay", "file", "column", "decimal", "link", "kind", "lost"}
 
 
 def _stated(value: Any) -> Any:

@@ -14,7 +14,7 @@ from aoi_env.traces.law import Trace
 MAX_ROUTES = 8
 MAX_PARTS = 64
 LEAST_COST = 1e-30
-FORMAT_VERSION = 2  # A scenario without route prices, preemption cost or budget is still written as version 1.
+FORMAT_VERSION = 2  # A scenario that uses nothing of version 2 is still written as version 1.
 
 
 def _wrap_scipy(route: Any) -> Any:
@@ -133,6 +133,10 @@ class Scenario(Table):
         if self.replay and not traces:
             raise ValueError("replay needs a route whose law is trace; add one, or turn replay off")
         for number, trace in traces.items():
+            if self.replay and trace.data.survival is not None:
+                raise ValueError(
+                    f"routes[{number}] is a {trace.data.kind}, which has no order to replay; turn replay off"
+                )
             if self.replay and not trace.has_times:
                 raise ValueError(
                     f"routes[{number}].interval is missing: replay needs the time between probes, "
@@ -167,7 +171,10 @@ class Scenario(Table):
         content = self.model_dump(
             mode="json", exclude_none=True, exclude=None if self.preemption_cost else {"preemption_cost"}
         )
-        is_new = (
-            self.preemption_cost or self.max_sampling_rate or any("transmission_cost" in r for r in content["routes"])
+        leaves = [leaf for route in self.routes for leaf in route.leaves() if isinstance(leaf, Trace)]
+        is_new = any(
+            (leaf.link, leaf.kind, leaf.lost, leaf.data.kind) != (None, None, None, "samples") for leaf in leaves
         )
+        is_new |= bool(self.preemption_cost or self.max_sampling_rate)
+        is_new |= any(route.transmission_cost is not None for route in self.routes)
         return {"format_version": 2 if is_new else 1} | content

@@ -1,16 +1,17 @@
 """The `trace` law: the histogram of measured delays, with each rounded value spread over its rounding step."""
 
+import warnings
 from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import InstanceOf, PlainSerializer, ValidationInfo, model_validator
+from pydantic import BeforeValidator, InstanceOf, PlainSerializer, ValidationInfo, model_validator
 
 from aoi_env.base.arrays import Floats
 from aoi_env.base.errors import InputError
-from aoi_env.laws.parametric import LONGEST_TIME, Law, NonNegative, Pieces, Positive
-from aoi_env.traces.recording import MILLISECONDS_IN, Recording
+from aoi_env.laws.parametric import LONGEST_TIME, Law, NonNegative, Number, Pieces, Positive
+from aoi_env.traces.recording import MILLISECONDS_IN, Options, Recording
 
 _MAX_EDGES = 4096
 
@@ -25,6 +26,9 @@ class Trace(Law):
     scale: Positive = 1.0
     resolution: NonNegative | None = None
     interval: Positive | None = None
+    link: Annotated[str, BeforeValidator(str)] | None = None
+    kind: Literal["samples", "histogram", "cdf"] | None = None
+    lost: Number | None = None
     data: Annotated[InstanceOf[Recording], PlainSerializer(Recording.pack)]
 
     @model_validator(mode="before")
@@ -33,6 +37,8 @@ class Trace(Law):
         if not isinstance(content, dict) or isinstance(content.get("data"), Recording):
             return content
         content = dict(content)
+        if "file" not in content and (stray := {"link", "kind", "lost"} & content.keys()):
+            raise ValueError(f"has {' and '.join(sorted(stray))}, which only goes with file; remove it")
         if "data" in content:
             return content | {"data": Recording.unpack(content["data"])}
         if "samples" in content:
@@ -46,9 +52,11 @@ class Trace(Law):
         if not path.exists():  # A scenario written on Windows has backslashes.
             path = Path(str(path).replace("\\", "/"))
         try:
-            recording = read_trace(path, content.get("column"), content.get("decimal"))
+            recording = read_trace(path, **{key: content.get(key) for key in ("link", *Options._fields)})
         except InputError as error:
             raise ValueError(f"cannot be read from its file: {error}") from None
+        for text in recording.notes:
+            warnings.warn(f"{path.name}: {text}.", stacklevel=2)
         return content | {"file": Path(content["file"]).name, "data": recording}
 
     @model_validator(mode="after")
@@ -61,8 +69,7 @@ class Trace(Law):
 
     @property
     def has_times(self) -> bool:
-        seconds = self.data.seconds
-        return self.interval is not None or (seconds is not None and seconds[-1] > 0 and self.data.unit is not None)
+        return self.interval is not None or self.data.has_times
 
     def timeline(self) -> tuple[Floats, Floats]:
         """For replay: how long each probe's value holds, and that value, in the scenario's unit."""
@@ -124,6 +131,8 @@ def rounding_steps(values: Floats) -> Floats:
 @lru_cache(maxsize=32)
 def _survival_curve(recording: Recording, resolution: float | None) -> tuple[Floats, Floats]:
     """The corners of the piecewise-linear survival function, in the file's unit."""
+    if recording.survival is not None:
+        return _thinned(recording.delays, recording.survival)
     values, counts = np.unique(recording.delivered, return_counts=True)
     resolution = recording.resolution if resolution is None else resolution
     steps = rounding_steps(values) if resolution is None else np.full(len(values), resolution)
@@ -134,6 +143,10 @@ def _survival_curve(recording: Recording, resolution: float | None) -> tuple[Flo
     remaining = len(recording.delays) - np.append(0, np.cumsum(counts))
     edges = np.column_stack([low, high]).ravel()
     survival = np.column_stack([remaining[:-1], remaining[1:]]).ravel() / len(recording.delays)
+    return _thinned(edges, survival)
+
+
+def _thinned(edges: Floats, survival: Floats) -> tuple[Floats, Floats]:
     if len(edges) > _MAX_EDGES:
         # Thin the curve at even steps of probability, and at geometric steps in the tail, which rules the moments.
         even = np.searchsorted(-survival, -np.linspace(1, survival[-1], _MAX_EDGES // 4)).clip(1, len(edges) - 1)

@@ -2,23 +2,50 @@
 
 import base64
 import hashlib
+import math
 import zlib
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_env.base.arrays import Floats
+from aoi_env.base.arrays import Floats, Ints
+from aoi_env.base.errors import InputError, brief, suggest
 
 MAX_SAMPLES = 20_000_000
 CORRELATED = 0.3
 MILLISECONDS_IN = {"s": 1e3, "ms": 1.0, "us": 1e-3, "ns": 1e-6}
 
 
+class Options(NamedTuple):
+    """What a user may say about a file. docs/traces.md explains each."""
+
+    column: str | int | None = None
+    decimal: str | None = None
+    kind: str | None = None
+    lost: float | None = None
+
+
+class Links(NamedTuple):
+    """Which link each probe was on."""
+
+    told_by: str
+    names: list[str]
+    of_probe: Ints
+
+    @classmethod
+    def among(cls, told_by: str, labels: Iterable[str]) -> "Links | None":
+        """None unless there are several."""
+        numbers: dict[str, int] = {}
+        of_probe = np.array([numbers.setdefault(label, len(numbers)) for label in labels], dtype=np.int64)
+        return cls(told_by, list(numbers), of_probe) if len(numbers) > 1 else None
+
+
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """A sequence of probes, in the order in which they were sent."""
+    """A sequence of probes, in the order in which they were sent; or, with `survival`, a law without any order."""
 
     delays: Floats = field(repr=False)  # Infinite for a probe without a reply.
     seconds: Floats | None = field(default=None, repr=False)  # Sending times from the first, if the file has them.
@@ -27,10 +54,39 @@ class Recording:
     column: str | None = None
     markers: dict[str, int] = field(default_factory=dict)  # Values that stood for "no reply", with their counts.
     skipped: dict[str, int] = field(default_factory=dict)  # Why rows were left out, with their counts.
+    notes: tuple[str, ...] = ()  # What the user should check.
+    links: Links | None = field(default=None, repr=False)
+    kind: str = "samples"  # Or "histogram" or "cdf". Then `delays` rise, and the law is linear between them.
+    survival: Floats | None = field(default=None, repr=False)
+
+    def only(self, link: str) -> "Recording":
+        """The probes of one link."""
+        if self.links is None:
+            raise InputError(f"link is {brief(link)}, but the file holds one link only; remove that key.")
+        names = self.links.names
+        found = [name for name in names if name == link] or [
+            name for name in names if name.casefold() == link.casefold()
+        ]
+        if not found:
+            raise InputError(f"{self.links.told_by} has no link {brief(link)}. {suggest(link, names[:50])}")
+        chosen = self.links.of_probe == names.index(found[0])
+        seconds = None if self.seconds is None else fill_times(self.seconds[chosen])
+        return replace(self, delays=self.delays[chosen], seconds=seconds, links=None, markers={})
+
+    def quantiles(self, levels: list[float]) -> list[float]:
+        """Of the delivered delays."""
+        if self.survival is None:
+            return np.quantile(self.delivered, levels).tolist() if len(self.delivered) else [math.nan] * len(levels)
+        return np.interp(levels, 1 - self.survival, self.delays).tolist()
 
     @cached_property
     def delivered(self) -> Floats:
         return self.delays[np.isfinite(self.delays)]
+
+    @property
+    def has_times(self) -> bool:
+        """Whether it tells the time between its probes in the unit of its delays, as replay needs."""
+        return self.seconds is not None and self.seconds[-1] > 0 and self.unit is not None
 
     @property
     def lost(self) -> int:
@@ -40,7 +96,7 @@ class Recording:
     def correlation(self) -> float:
         """The lag-1 correlation of the delivered delays; 0 where it is undefined."""
         earlier, later = self.delivered[:-1], self.delivered[1:]
-        if len(earlier) < 3 or np.ptp(earlier) == 0 or np.ptp(later) == 0:
+        if self.survival is not None or len(earlier) < 3 or np.ptp(earlier) == 0 or np.ptp(later) == 0:
             return 0.0
         return float(np.corrcoef(earlier, later)[0, 1])
 
@@ -53,6 +109,7 @@ class Recording:
     def digest(self) -> bytes:
         digest = hashlib.sha256(np.ascontiguousarray(self.delays).data)
         digest.update(b"" if self.seconds is None else self.seconds.tobytes())
+        digest.update(b"" if self.survival is None else self.survival.tobytes())
         digest.update(repr((self.unit, self.resolution)).encode())
         return digest.digest()
 
@@ -65,7 +122,8 @@ class Recording:
     def pack(self) -> dict[str, Any]:
         """The samples as JSON: little-endian float64, deflated, in base64."""
         seconds = None if self.seconds is None else _pack(self.seconds)
-        return {"delays": _pack(self.delays), "seconds": seconds, "unit": self.unit, "resolution": self.resolution}
+        packed = {"delays": _pack(self.delays), "seconds": seconds, "unit": self.unit, "resolution": self.resolution}
+        return packed if self.survival is None else packed | {"kind": self.kind, "survival": _pack(self.survival)}
 
     @classmethod
     def unpack(cls, packed: Any) -> "Recording":
@@ -74,11 +132,31 @@ class Recording:
             seconds = None if packed.get("seconds") is None else _unpack(packed["seconds"])
             unit, resolution = packed.get("unit"), packed.get("resolution")
             sound = (delays >= 0).all() and unit in (None, *MILLISECONDS_IN) and 0 < (resolution or 1) < np.inf
-            if sound and (seconds is None or (len(seconds) == len(delays) and (np.diff(seconds) >= 0).all())):
+            if "survival" in packed:
+                survival = _unpack(packed["survival"])
+                sound = sound and survival.shape == delays.shape and (survival[0], survival[-1]) == (1, 0)
+                if sound and (np.diff(survival) <= 0).all() and (np.diff(delays) > 0).all() and delays[-1] < np.inf:
+                    return cls(delays, None, unit, kind=str(packed["kind"]), survival=survival)
+            elif sound and (seconds is None or (len(seconds) == len(delays) and (np.diff(seconds) >= 0).all())):
                 return cls(delays, seconds, unit, resolution)
-        except (KeyError, TypeError, ValueError, zlib.error):
+        except (IndexError, KeyError, TypeError, ValueError, zlib.error):
             pass
         raise ValueError("has damaged data; restore the file, or name the trace with file")
+
+
+def fill_times(seconds: Floats) -> Floats | None:
+    """Rising times from 0, with the unknown ones filled in; None if too few are known."""
+    if len(seconds) > 1 and seconds[0] < seconds[-1] < 1e18 and seconds[0] > -1e18 and (np.diff(seconds) >= 0).all():
+        return seconds - seconds[0]
+    known = np.flatnonzero(np.isfinite(seconds) & (np.abs(seconds) < 1e18))
+    if len(known) < 2:
+        return None
+    times = np.maximum.accumulate(seconds[known] - seconds[known[0]])
+    if not 0 < times[-1] < math.inf:
+        return None
+    step, index = times[-1] / (known[-1] - known[0]), np.arange(len(seconds))
+    filled = np.interp(index, known, times) + step * (index - index.clip(known[0], known[-1]))
+    return filled - filled[0]
 
 
 def _pack(values: Floats) -> str:

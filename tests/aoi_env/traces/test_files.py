@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from aoi_env import InputError
-from aoi_env.traces import reader
 from aoi_env.traces.reader import read_trace
+from aoi_env.traces.text import MAX_LINE
 
 INF = float("inf")
 DELAYS = [12.5, 30.25, 11.0, 1204.5, 18.75, 14.5]
@@ -133,7 +133,7 @@ def test_an_ambiguous_or_bad_file_is_refused_with_the_cure(read, text, keywords,
 
 def test_files_past_the_limits_are_refused(read):
     with pytest.raises(InputError, match="line 2 is longer"):
-        read("1\n" + "1," * reader.MAX_LINE)
+        read("1\n" + "1," * MAX_LINE)
     with pytest.raises(InputError, match="more than 20,000,000 lines"):
         read(b"1\n" * 20_000_001)
     with pytest.raises(InputError, match="more than 20,000,000 probes"):

@@ -5,41 +5,56 @@ import re
 from array import array
 from collections import Counter
 from collections.abc import Callable, Iterator
-from itertools import chain, islice
+from sys import intern
 
 import numpy as np
 
+from aoi_env.base.arrays import Floats
 from aoi_env.base.errors import InputError, brief
-from aoi_env.traces.cells import decimal_mark, fill_times, is_no_reply, iso_seconds, split_number, to_float
-from aoi_env.traces.columns import Column, Layout, find_layout
-from aoi_env.traces.dialect import SPACES
-from aoi_env.traces.recording import MILLISECONDS_IN, Recording
+from aoi_env.traces.recording import MILLISECONDS_IN
+from aoi_env.traces.tables.cells import decimal_mark, is_no_reply, iso_seconds, split_number, to_float
+from aoi_env.traces.tables.choice import Choice
+from aoi_env.traces.tables.columns import Column, Layout
+from aoi_env.traces.tables.dialect import SPACES
+from aoi_env.traces.tables.labels import Cells
+from aoi_env.traces.tables.stamps import exact_time, unit_of
 
-HEAD_ROWS = 1000
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average|avg|median|min|max|std|count|summe|mittelwert)\b", re.I)
 _MAX_MARKERS = 20
 
 
-class _Delays:
+class Delays:
     """The careful way to read a row, for all that the fast way does not take."""
 
-    def __init__(self, layout: Layout, decimal: str | None, delimiter: str) -> None:
-        self.layout, self.delimiter, column = layout, delimiter, layout.delay
+    def __init__(self, layout: Layout, choice: Choice, decimal: str | None, delimiter: str) -> None:
+        self.layout, self.choice, self.delimiter, column = layout, choice, delimiter, choice.delay
         numbers = list(filter(None, map(split_number, column.cells)))
         self.decimal = decimal or decimal_mark([digits for digits, _ in numbers], delimiter, f"column {column.label}")
         self.unit = column.unit or next((unit for _, unit in numbers if unit), None)
+        self._units = [unit_of(each) for each in (column, choice.sent or column)]
+        if choice.sent:
+            self._units = [unit or next(filter(None, self._units), None) for unit in self._units]
+            self.unit = self._units[0] and "ms"
+        # A column that is negative beside real delays, such as a signal's strength, marks nothing.
+        self._signs = [
+            c.index
+            for c in layout.columns
+            if c.values and 2 * sum(v < 0 for v in c.values) <= len(c.values) + column.values.count(0)
+        ]
         self.markers: Counter[str] = Counter()
         self.skipped: Counter[str] = Counter()
         self.first_unreadable = ""
 
     def read(self, row: list[str], line: int, is_last: bool) -> float | None:
         """The delay, infinity for no reply, or None for a row to leave out."""
-        index, cells = self.layout.delay.index, [cell.strip() for cell in row]
+        index, cells = self.choice.delay.index, [cell.strip() for cell in row]
         first = next(filter(None, cells), "")
         if not first:
             return self._skip("empty row")
         if (first.startswith("#") and not is_no_reply(first)) or _SUMMARY.match(first):
             return self._skip("comment or summary")
+        if self.choice.sent and len(cells) == index > self.choice.sent.index and not is_last:
+            cells.append("")  # Between spaces, a missing receive time leaves no empty cell.
         if len(cells) <= index or (len(cells) < self.layout.width and self._is_broken(cells, is_last)):
             return self._skip("row cut short")
         cell = cells[index]
@@ -48,6 +63,10 @@ class _Delays:
             return self._lost("empty cell") if is_probe else self._skip("comment or summary")
         if is_no_reply(cell) or is_no_reply(" ".join(cells[index:])):
             return self._lost(cell)
+        if self.choice.sent:
+            return self._difference(
+                cell, cells[self.choice.sent.index] if self.choice.sent.index < len(cells) else "", line
+            )
         if number := split_number(cell):
             digits, unit = number
             if self.decimal is None and "," in digits:
@@ -59,13 +78,29 @@ class _Delays:
             else:
                 if unit and self.unit and unit != self.unit:
                     value *= MILLISECONDS_IN[unit] / MILLISECONDS_IN[self.unit]
+                if value == 0 and any(
+                    is_no_reply(cells[each]) or cells[each].startswith("-") for each in self._signs if each < len(cells)
+                ):
+                    return self._lost("0, with a mark in another column")
                 return value if 0 <= value < math.inf else self._lost(f"{value:g}")
         self.first_unreadable = self.first_unreadable or f"line {line} has {brief(cell)}"
         return self._skip("not a number")
 
+    def _difference(self, received: str, sent: str, line: int) -> float | None:
+        try:
+            end, start = exact_time(received, self._units[0]), exact_time(sent, self._units[1])
+        except (ValueError, ArithmeticError):
+            self.first_unreadable = self.first_unreadable or f"line {line} has {brief(received)} and {brief(sent)}"
+            return self._skip("not a number")
+        if end <= 0 < start or end < 0:
+            return self._lost(received)
+        if end < start:
+            raise InputError(f"line {line} is received before it is sent; the two clocks must be in step.")
+        return float(end - start)
+
     def _is_broken(self, cells: list[str], is_last: bool) -> bool:
         """Whether a short row may have been cut within its delay, or has lost a cell before it."""
-        index = self.layout.delay.index
+        index = self.choice.delay.index
         if is_last and len(cells) == index + 1 and any(column.index > index for column in self.layout.columns):
             return True
         earlier = [column for column in self.layout.columns if column.index < index and column.cells]
@@ -84,6 +119,13 @@ class _Delays:
         return math.inf
 
 
+def seconds_in(column: Column) -> float:
+    """What one unit of a column of times is."""
+    if column.holds_epochs:
+        return 1000.0 ** -round(math.log10(min(float(np.median(column.values)), 1e30) / 1e9) / 3)
+    return MILLISECONDS_IN[column.unit or "s"] / 1e3
+
+
 def _time_reader(column: Column | None) -> Callable[[str], float] | None:
     if column is None:
         return None
@@ -93,21 +135,18 @@ def _time_reader(column: Column | None) -> Callable[[str], float] | None:
         except (ValueError, OverflowError):  # 09/10/2016 may be either of two days, so only ISO dates give times.
             return None
         return iso_seconds
-    if column.holds_epochs:
-        factor = 1000.0 ** -round(math.log10(min(float(np.median(column.values)), 1e30) / 1e9) / 3)
-    else:
-        factor = MILLISECONDS_IN[column.unit or "s"] / 1e3
+    factor = seconds_in(column)
     return lambda cell: float(cell.replace(",", ".")) * factor
 
 
-def read_table(rows: Iterator[list[str]], column: str | int | None, decimal: str | None, delimiter: str) -> Recording:
-    head = list(islice(rows, HEAD_ROWS))
-    layout = find_layout(head, column)
-    careful, read_time = _Delays(layout, decimal, delimiter), _time_reader(layout.time)
-    index, width, time_index = layout.delay.index, layout.width, layout.time.index if layout.time else 0
+def read_rows(rows: Iterator[list[str]], careful: Delays, cells: Cells) -> tuple[Floats, Floats]:
+    """The delays, and the times if there are any. Each list in `cells` gets its column's cell for each probe."""
+    layout, choice = careful.layout, careful.choice
+    read_time = _time_reader(choice.time) if careful.unit or not choice.sent else None
+    index, width, time_index = choice.delay.index, layout.width, choice.time.index if choice.time else 0
     delays, seconds, comma = array("d"), array("d"), careful.decimal == ","
 
-    numbered = enumerate(chain(head[layout.start :], rows), layout.start + 1)
+    numbered = enumerate(rows, layout.start + 1)
     upcoming = next(numbered, None)
     while upcoming:
         (line, row), upcoming = upcoming, next(numbered, None)
@@ -117,11 +156,13 @@ def read_table(rows: Iterator[list[str]], column: str | int | None, decimal: str
             value = -1.0 if comma and "." in cell else float(cell.replace(",", ".") if comma else cell)
         except (IndexError, ValueError):
             value = -1.0
-        if not (0 <= value < math.inf and len(row) >= width and row[0][:1].isdigit()):
+        if choice.sent or not (0 < value < math.inf and len(row) >= width and row[0][:1].isdigit()):
             value = careful.read(row, line, is_last=upcoming is None)
             if value is None:
                 continue
         delays.append(value)
+        for other, column in cells.items():
+            column.append(intern(row[other].strip()) if other < len(row) else "")
         if read_time:
             try:
                 seconds.append(read_time(row[time_index]))
@@ -129,12 +170,5 @@ def read_table(rows: Iterator[list[str]], column: str | int | None, decimal: str
                 seconds.append(math.nan)
 
     if careful.skipped["not a number"] > len(delays):
-        raise InputError(
-            f"most of column {layout.delay.label} is not numbers ({careful.first_unreadable}); choose another."
-        )
-    values, times = np.frombuffer(delays), np.frombuffer(seconds)
-    if len(times) and np.isfinite(times).all():
-        order = np.argsort(times, kind="stable")
-        values, times = values[order], times[order]
-    notes = dict(careful.markers), dict(+careful.skipped)
-    return Recording(values, fill_times(times), careful.unit, None, layout.delay.label, *notes)
+        raise InputError(f"most of column {choice.label} is not numbers ({careful.first_unreadable}); choose another.")
+    return np.frombuffer(delays), np.frombuffer(seconds)

@@ -1,20 +1,22 @@
-"""Find a table's header, its column of delays and its column of times, from its first rows."""
+"""Find a table's header and its columns of numbers, from its first rows."""
 
 import re
 import unicodedata
 from collections import Counter
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from aoi_env.base.errors import InputError, brief, suggest
-from aoi_env.traces.cells import UNITS, is_date, is_no_reply, split_number, to_float
+from aoi_env.base.errors import InputError
+from aoi_env.traces.tables.cells import UNITS, is_date, is_no_reply, split_number, to_float
 
 _DELAY = re.compile(
-    r"delay|rtt|laten|\bping|\bowd\b|round ?trip|\blag\b|verzog|laufzeit|retard|delai|gecikme|задерж|延迟"
+    r"delay|rtt|laten|\bping|\bowd\b|round ?trip|\blag\b|verzog|laufzeit|retard|delai|gecikme|задерж"
+    r"|延迟|时延|延时|延遲|遅延|往返|" + unicodedata.normalize("NFKD", "지연")
 )
-_NOT_DELAY = re.compile(r"jitter|\b(id|no|nr|num|number|seq|sequence|index|count|loss|std|var|size|bytes|ttl|port)\b")
-_STAMP = re.compile(r"stamp|epoch|\bdate|\bts\b|\b(pub|sub|send|sent|recv|tx|rx|start|end|unix) (time|at)\b")
+NOT_DELAY = re.compile(r"jitter|\b(id|no|nr|num|number|seq|sequence|index|count|loss|std|var|size|bytes|ttl|port)\b")
+STAMP = re.compile(r"stamp|epoch|\bdate|\bts\b|\b(pub|sub|send|sent|recv|tx|rx|start|end|unix) (time|at)\b")
 
 
 @dataclass(frozen=True)
@@ -30,18 +32,17 @@ class Column:
 
     @property
     def words(self) -> str:
-        spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", self.name or "")
-        return " ".join(re.findall(r"[^\W_]+", _fold(spaced, keep_spaces=True)))
+        return words_of(self.name or "")
 
     @property
     def unit(self) -> str | None:
         return next((UNITS[word] for word in reversed(self.words.split()) if word in UNITS), None)
 
-    @property
+    @cached_property
     def holds_dates(self) -> bool:
         return 2 * sum(map(is_date, self.cells)) > len(self.cells)
 
-    @property
+    @cached_property
     def holds_epochs(self) -> bool:
         low, high = np.quantile(self.values or [0], [0.1, 0.9], method="nearest")
         return bool(low > 1e8 and high < 1.2 * low and (low > 1e11 or self.is_sorted or not self.says_delay))
@@ -54,11 +55,11 @@ class Column:
 
     @property
     def says_delay(self) -> bool:
-        return bool(_DELAY.search(self.words)) and not (_NOT_DELAY.search(self.words) or _STAMP.search(self.words))
+        return bool(_DELAY.search(self.words)) and not (NOT_DELAY.search(self.words) or STAMP.search(self.words))
 
     @property
     def is_timestamp(self) -> bool:
-        return self.holds_dates or self.holds_epochs or (bool(_STAMP.search(self.words)) and self.is_sorted)
+        return self.holds_dates or self.holds_epochs or (bool(STAMP.search(self.words)) and self.is_sorted)
 
 
 @dataclass(frozen=True)
@@ -66,13 +67,17 @@ class Layout:
     start: int  # The first row of data.
     width: int
     columns: list[Column]
-    delay: Column
-    time: Column | None
+    names: list[str]  # Of all columns, those of text too; empty without a header.
 
 
-def _fold(name: str, keep_spaces: bool = False) -> str:
+def fold(name: str, keep_spaces: bool = False) -> str:
     letters = "".join(c for c in unicodedata.normalize("NFKD", name.casefold()) if not unicodedata.combining(c))
     return letters if keep_spaces else re.sub(r"[\s_-]+", "", letters)
+
+
+def words_of(name: str) -> str:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name)
+    return " ".join(re.findall(r"[^\W_]+", fold(spaced, keep_spaces=True)))
 
 
 def _is_value(cell: str) -> bool:
@@ -86,7 +91,7 @@ def _trimmed(row: list[str]) -> list[str]:
     return cells
 
 
-def _values(cells: list[str]) -> list[float]:
+def to_values(cells: list[str]) -> list[float]:
     values = []
     for number in filter(None, map(split_number, cells)):
         try:
@@ -96,7 +101,7 @@ def _values(cells: list[str]) -> list[float]:
     return values
 
 
-def find_layout(head: list[list[str]], column: str | int | None) -> Layout:
+def find_layout(head: list[list[str]]) -> Layout:
     rows = [_trimmed(row) for row in head]
     filled = [row for row in rows if any(map(_is_value, row)) and not row[0].startswith("#")]
     if not filled:
@@ -131,12 +136,11 @@ def find_layout(head: list[list[str]], column: str | int | None) -> Layout:
     columns = []
     for index in valued:
         cells = [row[index] for row in rows[start:] if index < len(row) and row[index] and not row[0].startswith("#")]
-        columns.append(Column(index, names[index] or None if index < len(names) else None, cells, _values(cells)))
+        columns.append(Column(index, names[index] or None if index < len(names) else None, cells, to_values(cells)))
     # A column named for delays, with none in it, must not leave the choice to some other column.
     blank = [Column(index, name, [], []) for index, name in enumerate(names) if index not in valued]
     columns += [each for each in blank if each.says_delay and not any(other.says_delay for other in columns)]
-    delay = _guess(columns) if column is None else _named(columns, column)
-    return Layout(start, max(width, len(names)), columns, delay, _time_column(columns, delay))
+    return Layout(start, max(width, len(names)), columns, names)
 
 
 def _has_values(row: list[str], valued: list[int]) -> bool:
@@ -155,47 +159,3 @@ def _header(above: list[list[str]], valued: list[int], width: int) -> list[str]:
     if len(rows) > 1 and all(cell.strip("()[]").lower() in (*UNITS, "", "-") for cell in rows[-1]):
         return [f"{name} {unit}".strip() for name, unit in zip(rows[-2], rows[-1] + [""] * len(rows[-2]), strict=False)]
     return rows[-1] if rows else []
-
-
-def _named(columns: list[Column], wanted: str | int) -> Column:
-    key = _fold(str(wanted))
-    found = (
-        [column for column in columns if column.name and _fold(column.name) == key]
-        or [column for column in columns if str(column.index + 1) == key]
-        or [column for column in columns if column.name and re.sub(r"[(\[].*", "", _fold(column.name)) == key]
-    )
-    if not found:
-        raise InputError(
-            f"no column of numbers is called {brief(wanted)}. {suggest(str(wanted), [c.label for c in columns])}"
-        )
-    if len(found) > 1:
-        numbers = " and ".join(str(column.index + 1) for column in found)
-        raise InputError(f"columns {numbers} are all called {brief(wanted)}; choose one by its number.")
-    if found[0].is_timestamp:
-        others = ", ".join(column.label for column in columns if not column.is_timestamp) or "none"
-        raise InputError(f"column {found[0].label} holds timestamps, not delays. The other columns are: {others}.")
-    return found[0]
-
-
-def _guess(columns: list[Column]) -> Column:
-    possible = [column for column in columns if not column.is_timestamp]
-    choices = [column for column in possible if column.says_delay]
-    if not choices:
-        choices = [c for c in possible if not (_NOT_DELAY.search(c.words) or _STAMP.search(c.words))]
-        if len(columns) > 1:
-            choices = [column for column in choices if not column.is_sorted]
-    if len(choices) == 1:
-        return choices[0]
-    if not possible:
-        raise InputError(f"only timestamps in {', '.join(c.label for c in columns)}; add a column of delays.")
-    labels = ", ".join(column.label for column in choices or possible)
-    raise InputError(
-        f"it is not clear which column holds the delays. The choices are {labels}; "
-        "name one with column (--column on the command line)."
-    )
-
-
-def _time_column(columns: list[Column], delay: Column) -> Column | None:
-    others = [column for column in columns if column is not delay and not column.says_delay]
-    stamps = [column for column in others if column.holds_dates or (column.holds_epochs and column.is_sorted)]
-    return next(iter(stamps + [column for column in others if column.is_sorted and column.unit]), None)

@@ -1,12 +1,8 @@
 """What one cell of a table holds: a number in some notation, a mark for "no reply", or a time."""
 
-import math
 import re
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime
 
-import numpy as np
-
-from aoi_env.base.arrays import Floats
 from aoi_env.base.errors import InputError
 
 UNITS = {
@@ -78,14 +74,9 @@ def iso_seconds(cell: str) -> float:
     return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
 
 
-def fill_times(seconds: Floats) -> Floats | None:
-    """Rising times from 0, with the unknown ones filled in; None if too few are known."""
-    known = np.flatnonzero(np.isfinite(seconds) & (np.abs(seconds) < 1e18))
-    if len(known) < 2:
-        return None
-    times = np.maximum.accumulate(seconds[known] - seconds[known[0]])
-    if not 0 < times[-1] < math.inf:
-        return None
-    step, index = times[-1] / (known[-1] - known[0]), np.arange(len(seconds))
-    filled = np.interp(index, known, times) + step * (index - index.clip(known[0], known[-1]))
-    return filled - filled[0]
+def cell_text(value: object) -> str:
+    """A value from a workbook or an array, as a text file would have it."""
+    if isinstance(value, date):
+        return value.isoformat()
+    # With an exponent, the point cannot be taken for a mark of thousands.
+    return f"{value:.15e}" if isinstance(value, float) else "" if value is None else str(value)

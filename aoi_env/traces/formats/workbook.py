@@ -2,28 +2,33 @@
 
 import warnings
 import zipfile
-from collections.abc import Iterator
-from datetime import date
-from itertools import islice
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
 from aoi_env.base.errors import InputError
-from aoi_env.traces.recording import Recording
-from aoi_env.traces.table import read_table
+from aoi_env.traces.recording import Options, Recording
+from aoi_env.traces.tables.cells import cell_text, split_number
+from aoi_env.traces.tables.table import HEAD_ROWS, read_table
 
 MAX_UNPACKED_BYTES = 1 << 30
 _MAX_LOADED_BYTES = 64 << 20  # Sheets are streamed, but every other part is read into memory whole.
 _EXCEL_ROWS, _MAX_COLUMNS = 1 << 20, 1024
+LineReader = Callable[[Iterable[str], Options], Recording]
 
 
-def read_workbook(path: Path, column: str | int | None, decimal: str | None) -> Recording:
+def read_workbook(path: Path, options: Options, read_lines: LineReader) -> Recording:
     """The one sheet that has delays. Where several do, `column` names it, as in "Sheet2!rtt"."""
     import openpyxl
 
+    if not zipfile.is_zipfile(path):
+        raise InputError("the workbook is cut off; copy it again.")
     try:
         with zipfile.ZipFile(path) as archive:
             parts = archive.infolist()
+        if all(part.filename.endswith(".npy") for part in parts):
+            raise InputError("this is an .npz archive; save the one array of delays with numpy.save.")
         loaded = sum(
             part.file_size for part in parts if not ("worksheets/" in part.filename or "media/" in part.filename)
         )
@@ -32,21 +37,22 @@ def read_workbook(path: Path, column: str | int | None, decimal: str | None) -> 
         with path.open("rb") as file, warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # They concern styles and the like, not values.
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            return _choose_sheet(book.worksheets, column, decimal)
+            return _choose_sheet(book.worksheets, options, read_lines)
     except InputError:
         raise
     except Exception as error:  # openpyxl passes on whatever zipfile and the XML parser raise.
         raise InputError(f"this is not a readable xlsx workbook ({error}); save it again as xlsx or CSV.") from None
 
 
-def _choose_sheet(sheets: list[Any], column: str | int | None, decimal: str | None) -> Recording:
+def _choose_sheet(sheets: list[Any], options: Options, read_lines: LineReader) -> Recording:
+    column = options.column
     title, _, name = str(column or "").partition("!")
     if chosen := [sheet for sheet in sheets if "!" in str(column) and sheet.title.casefold() == title.casefold()]:
         sheets, column = chosen, name or None
     found, errors = {}, []
     for sheet in sheets:
         try:
-            found[sheet.title] = read_table(_rows(sheet), column, decimal, ",")
+            found[sheet.title] = _read_sheet(sheet, options._replace(column=column), read_lines)
         except InputError as error:
             errors.append(f"sheet {sheet.title}: {error}")
     if not found:
@@ -59,16 +65,20 @@ def _choose_sheet(sheets: list[Any], column: str | int | None, decimal: str | No
     return next(iter(found.values()))
 
 
+def _read_sheet(sheet: Any, options: Options, read_lines: LineReader) -> Recording:
+    """Text that was pasted into one column is read as text."""
+    rows = _rows(sheet)
+    head = list(islice(rows, HEAD_ROWS))
+    filled = [cells for row in head if (cells := list(filter(None, row)))]
+    unsplit = [cells for cells in filled if len(cells) == 1 and not split_number(cells[0].strip())]
+    if 2 * len(unsplit) > len(filled):
+        return read_lines(["".join(row) for row in chain(head, rows)], options)
+    return read_table(chain(head, rows), options, ",")
+
+
 def _rows(sheet: Any) -> Iterator[list[str]]:
     width = min(sheet.max_column or 0, _MAX_COLUMNS)
     sheet.reset_dimensions()  # Some programs record a wrong size.
     for row in islice(sheet.iter_rows(values_only=True), _EXCEL_ROWS):
-        cells = [_text(value) for value in row[:_MAX_COLUMNS]]
+        cells = [cell_text(value) for value in row[:_MAX_COLUMNS]]
         yield cells + [""] * (width - len(cells))
-
-
-def _text(value: object) -> str:
-    if isinstance(value, date):
-        return value.isoformat()
-    # With an exponent, the point cannot be taken for a mark of thousands.
-    return f"{value:.15e}" if isinstance(value, float) else "" if value is None else str(value)

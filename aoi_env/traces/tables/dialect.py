@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from itertools import pairwise
 
 from aoi_env.base.errors import InputError
-from aoi_env.traces.cells import UNITS, split_number
+from aoi_env.traces.tables.cells import UNITS, split_number
 
 SPACES = " "
 _CELL_LINES = 20

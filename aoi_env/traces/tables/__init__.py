@@ -1,0 +1,1 @@
+"""Tables, from whatever file: their dialect, their columns, and what their rows mean."""

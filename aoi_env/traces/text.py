@@ -1,0 +1,98 @@
+"""From a file to its lines, within the limits."""
+
+import gzip
+import re
+import tempfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+
+from aoi_env.base.errors import InputError
+from aoi_env.base.files import detect_encoding
+from aoi_env.traces.recording import MAX_SAMPLES
+
+MAX_BYTES = 2 << 30
+MAX_LINE = 1 << 16
+_CHUNK = 1 << 20
+_COLOUR = re.compile(r"\x1b\[[0-9;]*[mK]")  # Left by a terminal that coloured the output.
+# Words that measurement files have. A few of them are too little for statistics to tell the code page.
+_TELLING = re.compile("延迟|时延|延时|时间|序号|毫秒|延遲|遅延|時間|応答|지연|시간|[Зз]адерж|[Вв]ремя")
+
+
+@contextmanager
+def unpacked(path: Path) -> Iterator[Path]:
+    """The file itself; or, for gzip, a scratch copy of its content."""
+    with path.open("rb") as file:
+        is_gzip = file.read(2) == b"\x1f\x8b"
+    if not is_gzip:
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        copy, lines = Path(folder, "content"), 0
+        try:
+            with gzip.open(path) as packed, copy.open("wb") as file:
+                while chunk := packed.read(_CHUNK):
+                    lines = _within_limit(lines + chunk.count(b"\n"))
+                    if file.write(chunk) and file.tell() > MAX_BYTES:
+                        raise InputError(f"it unpacks to more than {MAX_BYTES >> 20} MiB, the limit; use a part of it.")
+        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+            raise InputError(f"the gzip file is cut off or damaged ({error}); copy it again.") from None
+        yield copy
+
+
+def _within_limit(lines: int) -> int:
+    if lines > MAX_SAMPLES:
+        raise InputError(f"it has more than {MAX_SAMPLES:,} lines, which is the limit; use a part of it.")
+    return lines
+
+
+class Text:
+    """A text file. Iterating gives its lines, as often as need be."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        try:
+            self.encoding = detect_encoding(path, _TELLING)
+        except InputError as error:
+            raise InputError(str(error).removeprefix(f"{path}: ")) from None
+        self.count = self._count_lines()
+
+    def _count_lines(self) -> int:
+        """Counting is a hundred times faster than parsing, so a file past the limit is refused first."""
+        feeds = returns = 0
+        with self.path.open("rb") as file:
+            last = b""
+            while chunk := file.read(_CHUNK):
+                codes, last = np.frombuffer(chunk, np.uint8), chunk
+                feeds, returns = (
+                    feeds + int(np.count_nonzero(codes == 10)),
+                    returns + int(np.count_nonzero(codes == 13)),
+                )
+                _within_limit(max(feeds, returns))
+        return max(feeds, returns) + (not last.rstrip(b"\0").endswith((b"\n", b"\r")))
+
+    def read(self, size: int = -1) -> str:
+        with self.path.open(encoding=self.encoding, errors="replace") as file:
+            return file.read(size).lstrip("\ufeff").rstrip("\0\x1a")
+
+    def __iter__(self) -> Iterator[str]:
+        return chain.from_iterable(self._batches())
+
+    def _batches(self) -> Iterator[list[str]]:
+        rest, count = "", 0
+        with self.path.open(encoding=self.encoding, errors="replace") as file:
+            while chunk := file.read(2 * MAX_LINE):
+                text = rest + chunk
+                text = _COLOUR.sub("", text) if "\x1b" in text else text
+                lines = text.replace("\0", "").replace("\ufeff", "").replace("\x1a", "").split("\n")
+                if max(map(len, lines)) > MAX_LINE:
+                    number = count + 1 + next(index for index, line in enumerate(lines) if len(line) > MAX_LINE)
+                    raise InputError(f"line {number} is longer than {MAX_LINE} characters; put one probe on each line.")
+                rest = lines.pop()
+                count += len(lines)
+                yield lines
+        yield [rest] if rest else []
