@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 
+from agents.heads_ppo import SetPolicy
 from aoi_env import Scenario
 from baselines.trained.perceptron import Header, PerceptronPolicy
 
@@ -22,5 +23,9 @@ def export(model: Any, scenario: Scenario, header: Header) -> PerceptronPolicy:
     layers = [(weight.detach().cpu().numpy().T.copy(), bias.detach().cpu().numpy().copy()) for weight, bias in tensors]
     limit = next((module.max_val for module in modules if isinstance(module, torch.nn.Hardtanh)), None)
     return PerceptronPolicy(
-        header.model_copy(update={"steps": model.num_timesteps, "output_limit": limit}), scenario, layers
+        header.model_copy(
+            update={"steps": model.num_timesteps, "output_limit": limit, "by_sets": isinstance(policy, SetPolicy)}
+        ),
+        scenario,
+        layers,
     )

@@ -13,7 +13,7 @@ from stable_baselines3.common.utils import LinearSchedule
 
 from agents.buffers import CenteringBuffer  # Stored zips look for it in this module.
 from agents.heads import WithNewest
-from agents.heads_ppo import SpacingPolicy
+from agents.heads_ppo import SetPolicy, SpacingPolicy
 from agents.heads_sac import SpacingSACPolicy
 from agents.settings import Settings
 from agents.training_env import TrainingEnv
@@ -22,7 +22,6 @@ from aoi_env.base.errors import brief, choose, suggest
 from baselines.trained.perceptron import ACTIVATIONS
 
 ALGORITHMS: dict[str, Any] = {"ppo": PPO, "sac": SAC, "dqn": DQN}
-_POLICIES = {"spacing": SpacingPolicy, "spacing-box": SpacingSACPolicy}
 _OURS = {"self", "policy", "env", "seed", "tensorboard_log", "_init_setup_model"}
 _LARGEST_WEIGHT = 1e9
 
@@ -84,6 +83,7 @@ def make_model(scenario: Scenario, settings: Settings) -> tuple[BaseAlgorithm, T
         max_episode_steps=settings.episode_steps,
     )
     _check_memory(settings, env)
+    ours = {"spacing": SetPolicy if len(scenario.routes) <= 3 else SpacingPolicy, "spacing-box": SpacingSACPolicy}
     if settings.algo != "ppo" and settings.reward == "centered":
         if options.get("optimize_memory_usage"):
             raise InputError("optimize_memory_usage does not work with the centering replay buffer; leave it off.")
@@ -107,20 +107,20 @@ def make_model(scenario: Scenario, settings: Settings) -> tuple[BaseAlgorithm, T
             options["train_freq"] = tuple(options["train_freq"])
         if settings.decay:
             options["learning_rate"] = LinearSchedule(float(options["learning_rate"]), 0.0, 1.0)
-        if settings.actions in _POLICIES:
+        if settings.actions in ours:
             shape |= {
                 "features_extractor_class": WithNewest,
                 "features_extractor_kwargs": {"routes": len(scenario.routes)},
             }
         model = algorithm(
-            _POLICIES.get(settings.actions, "MlpPolicy"), env, seed=settings.seed, **{"device": "cpu"} | options
+            ours.get(settings.actions, "MlpPolicy"), env, seed=settings.seed, **{"device": "cpu"} | options
         )
     except InputError:
         raise
     except (AssertionError, AttributeError, TypeError, ValueError, RuntimeError, ArithmeticError, MemoryError) as error:
         raise rejected(settings, error) from error
     if settings.input_gain:
-        _spread_first_layers(model.policy, len(scenario.routes), settings.input_gain, settings.actions in _POLICIES)
+        _spread_first_layers(model.policy, len(scenario.routes), settings.input_gain, settings.actions in ours)
     return model, env
 
 

@@ -19,10 +19,17 @@ __all__ = ["load_policy", "pretrained"]
 
 
 def load_policy(source: str | os.PathLike[str], scenario: ScenarioLike | None = None) -> Policy:
-    """A policy from a policy file, a run's folder, a stable-baselines3 zip or "module:function".
+    """Load a policy. A zip or a function runs code, so load only those that you trust.
 
-    With `scenario`, a policy that does not fit it is refused. A zip or a function runs code, so load only those
-    that you trust.
+    Args:
+        source: A policy file, a run's folder, a stable-baselines3 zip, "module:function" or "file.py:function".
+        scenario: The scenario that it is meant for. A zip needs it.
+
+    Returns:
+        A `Policy`. For a zip, its `assumptions` tell which buckets and which normaliser it was given.
+
+    Raises:
+        InputError: If it cannot be read, does not fit the scenario, or needs wrappers or a memory.
     """
     path, target = Path(source), None if scenario is None else load_scenario(scenario)
     if not path.exists() and (named := re.fullmatch(r"(.+\.py|[\w.]+):(\w+)", str(source))):
@@ -40,7 +47,18 @@ def load_policy(source: str | os.PathLike[str], scenario: ScenarioLike | None = 
 
 
 def pretrained(scenario: ScenarioLike, algo: str = "ppo") -> PerceptronPolicy:
-    """The "ppo" or "sac" policy that ships for a built-in scenario."""
+    """A policy that ships with the package. It needs no torch.
+
+    Args:
+        scenario: A built-in scenario, in any form.
+        algo: "ppo" or "sac".
+
+    Returns:
+        A `Policy`, with `predict` for an env in the default modes, and the command that made it in `header.command`.
+
+    Raises:
+        InputError: If none ships for this scenario and algorithm.
+    """
     found = shipped(load_scenario(scenario))
     if algo not in found:
         raise InputError(f"no {algo} policy ships for this scenario; ppo and sac do, for {', '.join(SCENARIOS)}.")

@@ -135,7 +135,18 @@ def read_record(path: Path, schema: type[_Record]) -> _Record:
 
 
 def load_run(folder: Path | str) -> Run:
-    """Read a run's folder, finished or not."""
+    """Read a run, finished or not. It needs no torch.
+
+    Args:
+        folder: One that `aoi train` or `train` made.
+
+    Returns:
+        An object with `folder`, `scenario`, `settings`, `command`, the `curve` of checkpoints, and the `result`, which
+        has the figures of a `Score`, or is None while the run is unfinished.
+
+    Raises:
+        InputError: If it is no run, is damaged, or is from a newer release.
+    """
     folder = Path(folder)
     if not (folder / PLAN).exists():
         raise InputError(f"{folder}: there is no {PLAN}, so this is not a run; give a folder made by `aoi train`.")

@@ -60,7 +60,19 @@ def train(
 ) -> Run:
     """Train, save and score. If `out` holds this run already, resume it, or return it if it is finished.
 
-    `progress` is called now and then with the steps done and the learning curve so far.
+    Args:
+        scenario: A built-in name, a path, a dict or a `Scenario`.
+        out: The run's folder.
+        settings: By default, PPO with seed 0.
+        overwrite: Whether to replace the run that the folder holds.
+        progress: Called now and then with the steps done and the learning curve so far.
+
+    Returns:
+        The run, as `load_run` gives it.
+
+    Raises:
+        InputError: If a setting is invalid or blows up the weights, or the folder is locked or holds something else.
+        OSError: If a file cannot be written. The run can be resumed from its last checkpoint.
     """
     scenario, folder, settings = load_scenario(scenario), Path(out), settings or Settings()
     run = runs.existing_run(folder, scenario, settings, overwrite)

@@ -31,7 +31,16 @@ def _rows(infos: dict[str, Any]) -> list[dict[str, Any]]:
 
 
 class SB3VecEnv(VecEnv):
-    """`num_envs` copies of a scenario. The keywords are those of `AoIVectorEnv`."""
+    """The native vector env as a stable-baselines3 `VecEnv`. Its methods are that class's; `native` is the env.
+
+    Args:
+        scenario: A built-in name, a path, a dict or a `Scenario`.
+        num_envs: The number of copies.
+        keywords: Those of `AoIVectorEnv`, but for `autoreset_mode`.
+
+    Raises:
+        InputError: If an argument is invalid, or a method is asked to change only some of the copies.
+    """
 
     def __init__(self, scenario: ScenarioLike, num_envs: int = 1, **keywords: Any) -> None:
         self.native = AoIVectorEnv(num_envs, scenario, autoreset_mode=AutoresetMode.SAME_STEP, **keywords)

@@ -29,6 +29,10 @@ class AoIEnv(Core, gym.Env[Any, Any]):
         "box"    Box in [-1, 1]: a position along the buckets, then a number for each route, which is used if that
                  number is above 0; if none is, the route with the largest is used
         "exact"  Tuple: the wait itself, and a bit for each route
+        "spacing"      MultiDiscrete: a spacing bucket, a lead route, and a bit for each route that joins it. A spacing
+                       is the age of the newest sample, delivered or under way, at which to send.
+        "spacing-box"  Box in [-1, 1]: N positions along the spacings, N bids, and N numbers. The highest bid leads, at
+                       its own spacing, and a route joins if its number is above 0.5.
 
     Observations, by `observation`:
         "raw"     float32 Box: the age, N busy flags, N service ages
@@ -40,7 +44,18 @@ class AoIEnv(Core, gym.Env[Any, Any]):
         "cost"      -cost
 
     An episode starts at age 0 with all routes idle. It never terminates; `gym.make` truncates it after 1000 steps.
-    `info` holds `duration`, `cost`, `age_area`, `impulse_cost` and `event`. `wait_buckets` is a count, or the waits.
+    `info` holds `duration`, `cost`, `age_area`, `impulse_cost` and `event`. Under a budget it also has
+    `excess_samples`. Times are in the scenario's unit, and costs in that unit squared.
+
+    Args:
+        scenario: A built-in name, a path, a dict or a `Scenario`.
+        wait_buckets: How many waits or spacings there are (32), or their values.
+        reference_rate: The cost rate on which the reward is centered.
+        render_mode: "rgb_array", "ansi", "human" or None.
+        registered_as: Internal: the scenario of the id from which `reference_rate` came.
+
+    Raises:
+        InputError: If the scenario or a keyword is invalid.
     """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 10}  # noqa: RUF012

@@ -24,7 +24,12 @@ from aoi_env.spaces.task import EPISODE_STEPS, RENDER_MODES, Task
 class AoIVectorEnv(Core, VectorEnv):
     """`num_envs` copies of `AoIEnv`. With the same seeds it returns what a `SyncVectorEnv` of them returns.
 
-    It truncates by itself after `max_episode_steps` (None or -1: never), and supports the three autoreset modes.
+    Args:
+        max_episode_steps: The steps after which it truncates by itself; None or -1 for never.
+        autoreset_mode: "NextStep", "SameStep" or "Disabled".
+
+    `scenario`, `actions`, `wait_buckets`, `observation`, `reward`, `reference_rate`, `render_mode` and `registered_as`
+    are those of `AoIEnv`. An invalid one raises `InputError`.
     """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 10, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012

@@ -42,7 +42,21 @@ class RegretMap:
 
 
 def regret_map(optimum: Solution, policy: Policy, events: int = 200_000, seed: int = 0) -> RegretMap:
-    """Simulate `policy` on the optimum's scenario, and split its gap among the states that it visits."""
+    """Simulate a policy, and split its gap among the states that it visits.
+
+    Args:
+        optimum: From `solve`. Its scenario is the one that is simulated.
+        policy: A `Policy`.
+        events: About how many decisions to count; at most 20 million.
+        seed: The same seed gives the same result.
+
+    Returns:
+        An object with `states`, each one's part of the gap in `gaps`, and in `losses` the 50 groups of states that
+        lose most, each with the policy's decision and the best one. Under a budget, every sample counts at its price.
+
+    Raises:
+        InputError: If the policy diverges or is invalid, or the run is too short.
+    """
     whole_number("events", events, 1, MAX_EVENTS)
     found, sample, *_ = run_policy(optimum.scenario, policy, events, seed, kept=max(int(events), LEAST_EVENTS))
     if found.diverged or found.warning:

@@ -12,7 +12,8 @@ from itertools import islice
 from multiprocessing import get_context
 
 from agents.policies import pretrained
-from aoi_env import SCENARIOS, load_scenario, simulate
+from aoi_env import load_scenario, simulate
+from aoi_env.scenarios.builtin import REFERENCE_RATES
 from baselines import bucket_optimum, rule, score, solve
 from baselines.refinement import refinements
 from baselines.simulated import EVENTS
@@ -61,7 +62,7 @@ def simulator() -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("scenarios", nargs="*", default=SCENARIOS)
+    parser.add_argument("scenarios", nargs="*", default=list(REFERENCE_RATES))
     names = parser.parse_args().scenarios
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as fresh:
         fresh.submit(compile_kernels).result()  # Compiling takes memory of its own.

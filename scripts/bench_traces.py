@@ -35,8 +35,8 @@ def main() -> None:
                     file.writelines(row.format(n % 65536, delays[n % 10**6], 1_700_000_000 + n) for n in range(count))
                 times.append(seconds(partial(read_trace, path)))
                 if count == 10**6 and "ping" not in name:
-                    peer = f"{times[0] / seconds(partial(np.loadtxt, path, delimiter=',', skiprows=1)):.0f}"
-        print(f"| {name} | {times[0]:.1f} | {times[1]:.1f} | {times[1] / times[0]:.1f} | {peer} |", flush=True)
+                    peer = f"{times[0] / seconds(partial(np.loadtxt, path, delimiter=',', skiprows=1)):.1f}"
+        print(f"| {name} | {times[0]:.2f} | {times[1]:.1f} | {times[1] / times[0]:.1f} | {peer} |", flush=True)
 
 
 if __name__ == "__main__":

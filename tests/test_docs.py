@@ -1,3 +1,6 @@
+import importlib
+import inspect
+import json
 import re
 from pathlib import Path
 
@@ -35,3 +38,15 @@ def test_links_lead_to_files_and_headings_that_exist(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
+
+
+@pytest.mark.parametrize("name", json.loads((ROOT / "tests" / "data" / "surface.json").read_text())["python"])
+def test_a_public_name_is_listed_and_its_help_tells_of_every_argument(name):
+    module, _, attribute = name.rpartition(".")
+    found = getattr(importlib.import_module(module), attribute)
+    assert f"`{attribute}`" in (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    if isinstance(found, tuple):
+        return
+    assert len(found.__doc__) > 60
+    if attribute not in ("Event", "Policy") and not (isinstance(found, type) and issubclass(found, Exception)):
+        assert [each for each in inspect.signature(found).parameters if each not in found.__doc__] == []

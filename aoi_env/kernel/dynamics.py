@@ -20,7 +20,7 @@ _SAME = 1 - 1e-14
 
 
 class Event(IntEnum):
-    """What ended a step: the values of `info["event"]`."""
+    """What ended a step, as in `info["event"]`: RESET (0), SEND (1) or DELIVERY (2)."""
 
     RESET = 0
     SEND = 1

@@ -9,14 +9,19 @@ from aoi_env.spaces.observations import States
 
 
 class Decisions(NamedTuple):
-    """A batch of n decisions on N routes."""
+    """A batch of n decisions on N routes.
 
-    wait: Floats  # (n,); infinite to wait for the next delivery
-    activation: Bools  # (n, N), with at least one route set in each row
+    Attributes:
+        wait: (n,): the time until the send, in the scenario's unit; infinite to wait for the next delivery.
+        activation: (n, N): the routes to send on, at least one in each row.
+    """
+
+    wait: Floats
+    activation: Bools
 
 
 class Policy(Protocol):
-    """A batch of states in; waits and activation vectors out. A plain function will do."""
+    """`States` in, and `Decisions` or a like pair of arrays out. A plain function will do. It must keep no memory."""
 
     def __call__(self, states: States, /) -> tuple[Any, Any]: ...
 

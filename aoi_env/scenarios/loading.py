@@ -26,7 +26,19 @@ _LAWS = {law.model_fields["law"].default: law for law in get_args(AnyLaw)}
 
 
 def load_scenario(source: ScenarioLike) -> Scenario:
-    """A scenario from a built-in name in any letter case, a TOML or JSON file, or a dict with the same keys."""
+    """Read and check a scenario.
+
+    Args:
+        source: A built-in name in any letter case, the path of a TOML or JSON file, a dict, or a `Scenario`. A file or
+            dict has the keys of `Scenario`. Each route is a table such as {"law": "gamma", "mean": 2, "std": 1}, with
+            an optional `shift`, `loss` and `transmission_cost`.
+
+    Returns:
+        A `Scenario`.
+
+    Raises:
+        InputError: If it cannot be found or read, or a value is invalid. The message names the key.
+    """
     if isinstance(source, Scenario):
         return source
     if isinstance(source, Mapping):

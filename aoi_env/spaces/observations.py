@@ -16,11 +16,17 @@ OBSERVATION_MODES = ("raw", "scaled", "dict")
 
 
 class States(NamedTuple):
-    """A batch of n states on N routes."""
+    """A batch of n states on N routes. Times are in the scenario's unit.
 
-    age: Floats  # (n,)
-    busy: Bools  # (n, N)
-    service_age: Floats  # (n, N); 0 on an idle route
+    Attributes:
+        age: (n,): the age at the receiver.
+        busy: (n, N): whether each route carries a packet.
+        service_age: (n, N): how long that packet has been under way; 0 on an idle route.
+    """
+
+    age: Floats
+    busy: Bools
+    service_age: Floats
 
     @property
     def newest(self) -> Floats:

@@ -21,7 +21,16 @@ _RAMP = 1e-9  # An atom becomes a ramp of this relative half-width, with a node 
 
 @dataclass(frozen=True)
 class Grid:
-    """A uniform grid in the paper's terms: `step` is Δt, `max_age` is y_max, and `waits` is |Θ|."""
+    """A uniform grid for `solve`, as the paper has it. Times are in the scenario's unit.
+
+    Args:
+        step: Δt, the distance between nodes.
+        max_age: y_max, the largest age; at least 4 steps.
+        waits: |Θ|, the number of waits that are tried; from 4 to 100,000.
+
+    Raises:
+        InputError: If a value is out of its range.
+    """
 
     step: float
     max_age: float

@@ -28,15 +28,20 @@ def add_bias(signal: Array, bias: Array, floor: float) -> None:
 
 
 @routine
-def choose_spacings(outputs: Array, actions: Array) -> None:
-    """Each row of `outputs` holds each lead's spacing logits, the leads' logits, and the log-odds of joining."""
+def choose_spacings(outputs: Array, by_sets: bool, actions: Array) -> None:
+    """A row of `outputs` holds each option's spacing logits, the options' logits, and for leads the odds of joining."""
     routes = actions.shape[1] - 2
-    buckets = outputs.shape[1] // routes - 2
+    options = (1 << routes) - 1 if by_sets else routes
+    buckets = outputs.shape[1] // options - (1 if by_sets else 2)
     for row in range(len(outputs)):
-        actions[row, 1] = lead = _largest(outputs[row, buckets * routes : -routes])
-        actions[row, 0] = _largest(outputs[row, lead * buckets : (lead + 1) * buckets])
+        option = _largest(outputs[row, buckets * options : (buckets + 1) * options])
+        actions[row, 0], actions[row, 1] = _largest(outputs[row, option * buckets : (option + 1) * buckets]), option
         for route in range(routes):
-            actions[row, 2 + route] = outputs[row, route - routes] > 0
+            if not by_sets:
+                actions[row, 2 + route] = outputs[row, route - routes] > 0
+            else:
+                actions[row, 2 + route] = (option + 1) >> route & 1
+                actions[row, 1] = route if actions[row, 2 + route] else actions[row, 1]
 
 
 @hot

@@ -46,6 +46,7 @@ class Header(BaseModel):
     activation: str
     output_limit: float | None = None  # A box action is clipped to this before tanh.
     least_wait: float = Field(0.0, ge=0)  # Before a route that has just been sent on is sent on again.
+    by_sets: bool = False  # Whether "spacing" chooses among all route sets, and not a lead and those that join.
     algo: str
     steps: int
     command: str  # The one that made it.
@@ -94,7 +95,7 @@ class PerceptronPolicy:
         if mode == "pair":
             return np.column_stack([outputs[:, :buckets].argmax(axis=1), outputs[:, buckets:].argmax(axis=1)])
         actions = np.empty((len(outputs), 2 + routes), dtype=np.int64)
-        choose_spacings(outputs, actions)
+        choose_spacings(outputs, self.header.by_sets, actions)
         return actions
 
     def __call__(self, states: States) -> Decisions:
@@ -181,7 +182,10 @@ class PerceptronPolicy:
                 raise ValueError("a weight is not finite")
             width = len(bias)
         outputs = {"pair": buckets + sets, "flat": buckets * sets, "box": 1 + routes}
-        outputs |= {"spacing": (buckets + 2) * routes, "spacing-box": 3 * routes}
+        outputs |= {
+            "spacing": (buckets + 1) * sets if self.header.by_sets else (buckets + 2) * routes,
+            "spacing-box": 3 * routes,
+        }
         is_known = self.header.activation in ACTIVATIONS and self.header.time_scale > 0
         if not (self._layers and is_known and width == outputs[self.header.actions]):
             raise ValueError("its layers do not fit its header")

@@ -9,9 +9,11 @@ import pytest
 from agents.policies import load_policy, pretrained
 from aoi_env import SCENARIOS, InputError, simulate
 from aoi_env.scenarios.builtin import REFERENCE_RATES
+from baselines import lower_bound
 from baselines.trained.perceptron import PerceptronPolicy
 from baselines.trained.shipped import PRETRAINED_FOLDER
 
+SPACING = {"Quad": 1.2055, "Constellation": 1.0612}  # The rule, as a separate program tuned it.
 SHIPPED = PRETRAINED_FOLDER / "S3-ppo.npz"
 
 
@@ -20,7 +22,9 @@ SHIPPED = PRETRAINED_FOLDER / "S3-ppo.npz"
 def test_a_pretrained_policy_meets_its_target_and_tells_its_command(name, algo, target):
     policy = pretrained(name, algo)
     found = simulate(name, policy, 400_000)
-    assert -2 * found.ci95 < found.cost - REFERENCE_RATES[name] < target * REFERENCE_RATES[name] + 2 * found.ci95
+    least, best = (REFERENCE_RATES[name],) * 2 if name in REFERENCE_RATES else (lower_bound(name), SPACING[name])
+    target = 0.02 if name == "Constellation" else target
+    assert least - 2 * found.ci95 < found.cost < (1 + target) * best + 2 * found.ci95
     assert shlex.split(policy.header.command)[:5] == ["aoi", "train", name, "--algo", algo]
 
 
@@ -52,8 +56,8 @@ def test_a_cut_off_or_damaged_policy_file_is_refused_or_unharmed(tmp_path):
 @pytest.mark.parametrize(
     ("header", "arrays", "message"),
     [
-        ({"format_version": 2}, {}, "upgrade aoi-env"),
-        ({"actions": "box"}, {}, "do not fit its header"),
+        ({"format_version": 99}, {}, "upgrade aoi-env"),
+        ({"by_sets": False}, {}, "do not fit its header"),
         ({}, {"bias_0": np.full(64, np.nan)}, "not finite"),
         ({}, {"weight_1": np.ones((3, 3))}, "do not fit together"),
         ({}, {"weight_1": np.array([{}])}, "damaged"),  # This one is stored as a pickle.

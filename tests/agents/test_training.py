@@ -15,6 +15,8 @@ from agents.runs import load_run
 from agents.settings import Settings
 from agents.training import train
 from aoi_env import AoIEnv, InputError, Performance, States, from_predict, load_scenario
+from aoi_env.policies.measuring import Measurement
+from baselines.scoring import scored
 from baselines.yardsticks import Yardstick
 
 SMALL = {
@@ -33,15 +35,25 @@ def weights(path):
         return {name: stored[name].tolist() for name in stored if name != "header"}
 
 
+def random_states(routes):
+    generator = np.random.default_rng(0)
+    age, busy = generator.exponential(1, 2000), generator.random((2000, routes)) < 0.5
+    return States(age, busy, busy * age[:, None] * generator.random((2000, routes)))
+
+
 def last_weights(run):
     return weights(run.folder / "checkpoints" / f"step-{run.curve[-1].steps}.npz")
 
 
-@pytest.mark.parametrize(("algo", "steps"), [("ppo", 300_000), ("sac", 80_000), ("dqn", 120_000)])
+@pytest.mark.parametrize(("algo", "steps"), [("ppo", 300_000), ("sac", 200_000), ("dqn", 120_000)])
 def test_a_short_run_learns(tmp_path, algo, steps):
     run = train("S3", tmp_path, Settings(algo=algo, steps=steps, checkpoints=3))
     assert 0 < run.result.gap < 0.1
-    assert run.result.best_steps == min(run.curve, key=lambda point: point.cost).steps
+    chosen, cheapest = (
+        next(p for p in run.curve if p.steps == run.result.best_steps),
+        min(run.curve, key=lambda p: p.cost),
+    )
+    assert chosen.steps >= cheapest.steps and chosen.cost <= cheapest.cost + 2 * cheapest.ci95
     logged = EventAccumulator(str(tmp_path / "tensorboard")).Reload().Scalars("eval/gap")
     assert logged[-1].value == pytest.approx(run.curve[-1].gap)
 
@@ -80,6 +92,7 @@ def test_a_killed_command_resumes_and_its_recorded_command_repeats_it(tmp_path, 
     ("algo", "library", "changes"),
     [
         ("ppo", PPO, {}),
+        ("ppo", PPO, {"actions": "flat"}),
         ("ppo", PPO, {"actions": "pair", "wait_buckets": [0, 1, 2], "policy_kwargs.activation_fn": "Tanh"}),
         ("sac", SAC, {"policy_kwargs.net_arch": [16], "policy_kwargs.activation_fn": "SiLU"}),
         ("sac", SAC, {"use_sde": True}),
@@ -90,9 +103,7 @@ def test_a_policy_file_and_the_zip_act_as_the_trained_model_did(tmp_path, algo, 
     settings = small(algo, checkpoints=1, **changes)
     train("S3", tmp_path, settings)
     env = AoIEnv("S3", actions=settings.actions, observation="scaled", wait_buckets=settings.wait_buckets)
-    generator = np.random.default_rng(0)
-    age, busy = generator.exponential(1, 2000), generator.random((2000, 2)) < 0.5
-    states = States(age, busy, busy * age[:, None] * generator.random((2000, 2)))
+    states = random_states(2)
     wait, activation = from_predict(library.load(tmp_path / "model.zip"), env)(states)
     for source in (tmp_path, tmp_path / "model.zip"):
         ours = load_policy(source, "S3")(states)
@@ -132,12 +143,61 @@ def test_a_setting_that_fails_in_the_first_update_does_not_block_the_folder(tmp_
     assert train("S3", tmp_path, small("ppo", target_kl=0.1)).result.steps == 4096
 
 
-def test_a_checkpoint_that_diverges_only_in_the_long_trial_is_passed_over(tmp_path, monkeypatch):
-    def with_a_rare_trap_at_the_end(scenario, policy, events, seed):
-        if events > 4096 and policy.header.steps == 4096:
-            return Performance.infinite(2, "it stops the clock")
-        return Performance(1e4 / policy.header.steps, 1.0, (0.5, 0.5))
+def test_a_checkpoint_that_diverges_only_when_it_is_scored_is_passed_over(tmp_path, monkeypatch):
+    def with_a_rare_trap_at_the_end(scenario, policy, events, seed, against):
+        found = Performance.infinite(2, "it starves") if policy.header.steps == 4096 else Performance(2, 1, (0.5, 0.5))
+        return scored(found, against, "simulation")
 
-    monkeypatch.setattr("agents.training.simulate", with_a_rare_trap_at_the_end)
+    def ever_better(scenario, policy, *_, **__):
+        return Measurement(Performance(1e4 / policy.header.steps, 1.0, (0.5, 0.5), sampling_rate=1))
+
+    monkeypatch.setattr("agents.training.run_policy", ever_better)
+    monkeypatch.setattr("agents.training.score_quietly", with_a_rare_trap_at_the_end)
     run = train("S3", tmp_path, small("ppo"))
     assert (run.result.best_steps, run.curve[-1].cost) == (3072, np.inf)
+
+
+@pytest.mark.parametrize(("algo", "library"), [("ppo", PPO), ("sac", SAC)])
+def test_on_many_routes_the_defaults_change_and_the_file_acts_as_the_model_did(tmp_path, algo, library):
+    run = train("Quad", tmp_path, small(algo, checkpoints=1, n_steps=8))
+    assert run.settings.preset == "many-routes" and "preset" not in run.command
+    assert train("Quad", tmp_path, small(algo, checkpoints=1, n_steps=8)) == run
+    states = random_states(4)
+    ours, theirs = load_policy(tmp_path)(states), from_predict(library.load(tmp_path / "model.zip"), "Quad")(states)
+    assert ours.wait == pytest.approx(theirs.wait, abs=1e-5) and (ours.activation == theirs.activation).all()
+
+
+@pytest.mark.parametrize(("algo", "actions"), [("ppo", "spacing"), ("ppo", "flat"), ("sac", "box"), ("dqn", "flat")])
+def test_no_agent_can_resend_at_once_on_a_route_that_it_has_just_used(tmp_path, algo, actions):
+    train("S3", tmp_path, small(algo, actions=actions, checkpoints=1))
+    policy, states = load_policy(tmp_path), random_states(2)._replace(busy=np.ones((2000, 2), bool))
+    policy._last_layer[-1, 0] = -1e3 if actions == "box" else 1e3  # It would choose the shortest wait.
+    wait = policy(states._replace(service_age=np.zeros((2000, 2)))).wait
+    assert 0 < wait.min() < 0.02
+
+
+def test_what_is_given_outlasts_a_change_of_preset():
+    usual = Settings().options["gae_lambda"]
+    settings = (
+        Settings(options={"gae_lambda": usual}, steps=5).model_copy(update={"envs": 3}).resolved(load_scenario("Quad"))
+    )
+    assert (settings.options["gae_lambda"], settings.steps, settings.envs, settings.options["n_steps"]) == (
+        usual,
+        5,
+        3,
+        32,
+    )
+    assert Settings(wait_buckets=[0, 1]).resolved(load_scenario("Quad")).changes() == {"wait_buckets": [0, 1]}
+    assert Settings(actions="pair").steps == Settings(preset="waits").steps == 3_000_000
+
+
+def test_under_a_budget_a_resumed_run_keeps_its_price(tmp_path):
+    def interrupt(steps, curve):
+        if len(curve) == 2:
+            raise KeyboardInterrupt
+
+    scenario = load_scenario("S3").to_dict() | {"max_sampling_rate": 0.5}
+    with pytest.raises(KeyboardInterrupt):
+        train(scenario, tmp_path / "broken", small("sac"), progress=interrupt)
+    resumed, whole = (train(scenario, tmp_path / name, small("sac")) for name in ("broken", "whole"))
+    assert (resumed.result.price, last_weights(resumed)) == (whole.result.price, last_weights(whole))

@@ -15,7 +15,14 @@ from gymnasium.vector import AsyncVectorEnv, AutoresetMode
 from aoi_env import SCENARIOS, AoIVectorEnv
 
 S3 = "aoi_env:AoI-S3-v0"
-MODES = [("pair", "raw"), ("flat", "scaled"), ("box", "dict"), ("exact", "raw")]
+MODES = [
+    ("pair", "raw"),
+    ("flat", "scaled"),
+    ("box", "dict"),
+    ("exact", "raw"),
+    ("spacing", "scaled"),
+    ("spacing-box", "raw"),
+]
 
 
 def rollout(env, seed, steps=50):

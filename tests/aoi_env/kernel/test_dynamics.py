@@ -165,3 +165,18 @@ def test_all_action_modes_can_say_the_same_thing():
         env = AoIEnv("S3", actions=mode, wait_buckets=[0, 0.25, 0.5])
         env.reset(seed=0)
         assert env.step(action)[0].tolist() == [0.5, 0, 1, 0, 0]
+
+
+@pytest.mark.parametrize(
+    ("actions", "action"), [("spacing", [0, 1, 0, 0, 1]), ("spacing-box", [1, -1, 1, 0, 0.3, 0, 0.4, 0, 0.6])]
+)
+def test_a_spacing_is_the_age_of_the_newest_sample_at_which_to_send(scenario_of, actions, action):
+    env = AoIEnv(scenario_of(*[{"law": "constant", "value": 9}] * 3), actions=actions, wait_buckets=[2, 5])
+    for age, service_age, wait in (0.5, None, 1.5), (7, None, 0), (7, 1.25, 0.75), (7, 0, 2), (7, 3, 0):
+        env.reset(options={"state": (age, [service_age is not None, 0, 0], [service_age or 0, 0, 0])})
+        seen, *_, info = env.step(np.array(action))
+        assert info["duration"] == wait and seen[2:4].tolist() == [1, 1] and info["impulse_cost"] == pytest.approx(0.3)
+    with pytest.raises(InputError, match=r"action\[1\], the (lead route|spacing of route 2), is 3"):
+        env.step(np.array([action[0], 3, *action[2:]]))
+    with pytest.raises(InputError, match="spacings must be above 0"):
+        AoIEnv("S3", actions=actions, wait_buckets=[0, 1])
