@@ -15,7 +15,6 @@ from torch.nn import functional
 from agents.heads import OwnState, bumps, by_columns
 
 _BUMPS = 12
-_SET_ENTROPY = 2.0  # The weight of the sets' entropy beside the spacings'. A set that is dropped early stays so.
 _NEVER = 30.0  # In log-odds.
 
 
@@ -115,7 +114,7 @@ class SetPolicy(_Spacings):
         values, shared, own, sets = self._heads(obs)
         spacings = self._spacings(shared, own, option)[0]
         likelihood = (spacings.gather(0, chosen[:1]) + sets.gather(0, option)).squeeze(0)
-        return values, likelihood, _entropy(spacings) + _SET_ENTROPY * _entropy(sets)
+        return values, likelihood, _entropy(spacings) + _entropy(sets)
 
     def last_layer(self) -> Tensor:
         """Its columns are those of `OwnState.added_to`."""

@@ -21,8 +21,8 @@ _WAITS = {algo: values | {"policy_kwargs": _PERCEPTRON} for algo, values in _WAI
 
 _FEW = _WAITS | {
     "ppo": _WAITS["ppo"]
-    | {"actions": "spacing", "lead_only": 0.3, "steps": 1_250_000, "envs": 512, "n_steps": 8}
-    | {"learning_rate": 2e-3, "gamma": 0.99, "ent_coef": 0.12},
+    | {"actions": "spacing", "lead_only": 0.3, "steps": 1_350_000, "envs": 512, "n_steps": 8}
+    | {"learning_rate": 2e-3, "gamma": 0.99, "ent_coef": 0.15},
     "sac": _WAITS["sac"]
     | {"actions": "spacing-box", "lead_only": 0.3, "steps": 1_150_000, "envs": 256, "batch_size": 1024}
     | {"buffer_size": 300_000, "n_steps": 3, "learning_rate": 2e-3, "tau": 0.05, "ent_coef": 0.004}

@@ -16,6 +16,7 @@ import typer
 from stable_baselines3 import SAC
 
 from agents.policies import load_policy
+from agents.results import load_result
 from agents.runs import load_run
 from agents.training import train
 from aoi_cli.main import app
@@ -107,3 +108,21 @@ def test_a_sweep_finds_the_runs_of_an_earlier_release_and_of_its_defaults(aoi):
     shutil.copytree(STORED / "sweep", "runs")
     found = aoi("sweep", STORED / "scenario.toml", "--seeds", 1, "--steps", 8192, "--set", "checkpoints=1", "--json")
     assert [run["status"] for run in found["runs"]] == ["skipped"] and len(list(Path("runs").iterdir())) == 1
+
+
+@pytest.mark.parametrize("algo", ["ppo", "sac"])
+def test_a_run_of_version_2_opens_whole_and_its_policy_and_zip_act_as_they_did(algo):
+    folder = DATA / "format-2"
+    run, expected = load_run(folder / algo), json.loads((folder / "decisions.json").read_text())
+    assert run.scenario == load_scenario(folder / "scenario.toml") and run.result.cost == expected[algo]["cost"]
+    for source in (run.folder, run.folder / "model.zip"):
+        wait, activation = load_policy(source, run.scenario)(States(*map(np.array, expected["states"])))
+        assert (
+            wait == pytest.approx(expected[algo]["wait"], rel=1e-4)
+            and activation.tolist() == expected[algo]["activation"]
+        )
+
+
+def test_a_saved_score_of_version_2_opens():
+    scenario, result = load_result(DATA / "format-2" / "saved")
+    assert (scenario.max_sampling_rate, result.method, result.seed) == (0.05, "outside", 4) and result.sampling_rate > 0

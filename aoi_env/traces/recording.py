@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import math
+import unicodedata
 import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -28,6 +29,10 @@ class Options(NamedTuple):
     lost: float | None = None
 
 
+def _plainly(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold().strip(" .")
+
+
 class Links(NamedTuple):
     """Which link each probe was on."""
 
@@ -37,10 +42,15 @@ class Links(NamedTuple):
 
     @classmethod
     def among(cls, told_by: str, labels: Iterable[str]) -> "Links | None":
-        """None unless there are several."""
+        """None unless there are several. Names that differ in letter case or the like are one."""
         numbers: dict[str, int] = {}
         of_probe = np.array([numbers.setdefault(label, len(numbers)) for label in labels], dtype=np.int64)
-        return cls(told_by, list(numbers), of_probe) if len(numbers) > 1 else None
+        spellings: dict[str, str] = {}
+        first = [spellings.setdefault(_plainly(label), label) for label in numbers]
+        order = {name: index for index, name in enumerate(spellings.values())}
+        return (
+            cls(told_by, list(order), np.array([order[name] for name in first])[of_probe]) if len(order) > 1 else None
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,9 +74,7 @@ class Recording:
         if self.links is None:
             raise InputError(f"link is {brief(link)}, but the file holds one link only; remove that key.")
         names = self.links.names
-        found = [name for name in names if name == link] or [
-            name for name in names if name.casefold() == link.casefold()
-        ]
+        found = [name for name in names if _plainly(name) == _plainly(link)]
         if not found:
             raise InputError(f"{self.links.told_by} has no link {brief(link)}. {suggest(link, names[:50])}")
         chosen = self.links.of_probe == names.index(found[0])

@@ -14,6 +14,7 @@ from aoi_env.traces.text import Text
 
 MAX_BYTES = 512 << 20
 _OPENS = re.compile(r'\s*(\{\s*["}]|\[\s*([\[{"\]]|null|(-?[\d.]+(e-?\d+)?|NaN)\s*(,|\]\s*$)))')
+_AROUND = re.compile(r"^(?:```|//).*", re.MULTILINE)  # Fences and comments, as in JSON that was pasted.
 _SPACE = re.compile(r"[\s,]*")
 _OTHERS = {"intervals": "iperf3 output", "x_values": "a flent data file", "report": "an mtr report, which is by hop"}
 # For each of irtt's delays: the loss that happens after it, or before it, and so says nothing of it.
@@ -21,7 +22,7 @@ _IRTT = {"rtt": None, "send": "true_down", "receive": "true_up"}
 
 
 def is_json(text: Text) -> bool:
-    head = text.read(4096)
+    head = _AROUND.sub("", text.read(4096))
     return bool(_OPENS.match(head)) and not re.match(r"\s*\[\d+,\d+\] ", head)  # A ping stamp with a decimal comma.
 
 
@@ -29,7 +30,7 @@ def _documents(text: Text) -> list[Any]:
     """The elements of an array, or the values that follow one another."""
     if text.path.stat().st_size > MAX_BYTES:
         raise InputError(f"this JSON has more than {MAX_BYTES >> 20} MiB, which is the limit; use a part of it.")
-    content, decoder, found, place = text.read(), json.JSONDecoder(), [], 0
+    content, decoder, found, place = _AROUND.sub("", text.read()), json.JSONDecoder(), [], 0
     try:
         while (place := _SPACE.match(content, place).end()) < len(content):  # type: ignore[union-attr]
             value, place = decoder.raw_decode(content, place)

@@ -31,6 +31,7 @@ class Stamps:
 
     def split(self, line: str) -> tuple[str, float]:
         """The line without its stamp, and the stamp in seconds; NaN if it has none."""
+        line = line if line.isascii() else line.replace("\u00a0", " ")
         if line.startswith("64 bytes"):
             return line, math.nan
         if epoch := _EPOCH.match(line):

@@ -1,5 +1,6 @@
 """Delays from an xlsx workbook."""
 
+import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
@@ -15,6 +16,7 @@ from aoi_env.traces.tables.table import HEAD_ROWS, read_table
 MAX_UNPACKED_BYTES = 1 << 30
 _MAX_LOADED_BYTES = 64 << 20  # Sheets are streamed, but every other part is read into memory whole.
 _EXCEL_ROWS, _MAX_COLUMNS = 1 << 20, 1024
+_NUMBERS = re.compile(r"\d[ ,;\t|]+[\d.]+($|[ ,;\t|])")
 LineReader = Callable[[Iterable[str], Options], Recording]
 
 
@@ -70,9 +72,13 @@ def _read_sheet(sheet: Any, options: Options, read_lines: LineReader) -> Recordi
     rows = _rows(sheet)
     head = list(islice(rows, HEAD_ROWS))
     filled = [cells for row in head if (cells := list(filter(None, row)))]
-    unsplit = [cells for cells in filled if len(cells) == 1 and not split_number(cells[0].strip())]
+    unsplit = [
+        cells
+        for cells in filled
+        if not any(split_number(cell.strip()) for cell in cells) and (len(cells) == 1 or _NUMBERS.search(cells[0]))
+    ]
     if 2 * len(unsplit) > len(filled):
-        return read_lines(["".join(row) for row in chain(head, rows)], options)
+        return read_lines([next(filter(None, row), "") for row in chain(head, rows)], options)
     return read_table(chain(head, rows), options, ",")
 
 

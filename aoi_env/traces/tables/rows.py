@@ -20,6 +20,7 @@ from aoi_env.traces.tables.labels import Cells
 from aoi_env.traces.tables.stamps import exact_time, unit_of
 
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average|avg|median|min|max|std|count|summe|mittelwert)\b", re.I)
+_NEGATIVE = re.compile(r"[-−–(]|[\d.,]+-$")
 _MAX_MARKERS = 20
 
 
@@ -79,7 +80,9 @@ class Delays:
                 if unit and self.unit and unit != self.unit:
                     value *= MILLISECONDS_IN[unit] / MILLISECONDS_IN[self.unit]
                 if value == 0 and any(
-                    is_no_reply(cells[each]) or cells[each].startswith("-") for each in self._signs if each < len(cells)
+                    is_no_reply(cells[each]) or _NEGATIVE.match(cells[each])
+                    for each in self._signs
+                    if each < len(cells)
                 ):
                     return self._lost("0, with a mark in another column")
                 return value if 0 <= value < math.inf else self._lost(f"{value:g}")

@@ -78,7 +78,7 @@ DELAYS = [40, 90, 41, 92, 43, 91, 40, 95]
         ("rtt,dst", ["192.0.2.1"] * 5 + ["192.0.2.2"] * 3, "column dst"),
         ("rtt,whatever", "abababab", "column whatever"),
         ("", "abababab", "column 2"),
-        ("rtt,operator", "aaaaaaaa", None),
+        ("rtt,operator", "aaaaAaaa", None),
         ("rtt,cellid", "aaaabbbb", None),
         ("rtt,note", "abababab", None),
         ("rtt,ttl", [57, 58] * 4, None),
@@ -181,6 +181,7 @@ def test_a_series_of_delays_is_not_taken_for_a_law(read, header, seed):
         ("status", 200, 504, 0),
         ("loss", 0, 100, 0),
         ("x", 4, -1, 0),
+        ("x", 4, "(1)", 0),
         ("dropped", "no", "yes", 9999),
     ],
 )
