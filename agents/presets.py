@@ -23,15 +23,14 @@ _FEW = _WAITS | {
     "ppo": _WAITS["ppo"]
     | {"actions": "spacing", "lead_only": 0.3, "steps": 1_350_000, "envs": 512, "n_steps": 8}
     | {"learning_rate": 2e-3, "gamma": 0.99, "ent_coef": 0.15},
-    "sac": _WAITS["sac"]
-    | {"actions": "spacing-box", "lead_only": 0.3, "steps": 1_150_000, "envs": 256, "batch_size": 1024}
-    | {"buffer_size": 300_000, "n_steps": 3, "learning_rate": 2e-3, "tau": 0.05, "ent_coef": 0.004}
-    | {"policy_kwargs": _PERCEPTRON | {"n_critics": 1}},
 }
 
 _THREE = _FEW | {
     "ppo": _FEW["ppo"] | {"steps": 3_000_000, "n_steps": 16, "batch_size": 2048, "gae_lambda": 0.6, "lead_only": 0.2},
-    "sac": _FEW["sac"] | {"steps": 1_500_000, "n_steps": 4, "gamma": 0.99},
+    "sac": _WAITS["sac"]
+    | {"actions": "spacing-box", "lead_only": 0.3, "steps": 1_500_000, "envs": 256, "batch_size": 1024}
+    | {"buffer_size": 300_000, "n_steps": 4, "learning_rate": 2e-3, "gamma": 0.99, "tau": 0.05, "ent_coef": 0.004}
+    | {"policy_kwargs": _PERCEPTRON | {"n_critics": 1}},
 }
 
 _MANY = _FEW | {

@@ -18,7 +18,9 @@ def _usual_preset(given: dict[str, Any], routes: int = 1) -> Preset:
     chooses_waits = given.get("actions") in ("flat", "pair", "box") or given.get("options", {}).get("use_sde")
     if chooses_waits or (given.get("actions") is None and not isinstance(given.get("wait_buckets"), int | None)):
         return "waits"
-    return "few-routes" if routes < 3 else "three-routes" if routes == 3 else "many-routes"
+    if routes > 3:
+        return "many-routes"
+    return "three-routes" if routes == 3 or given.get("actions") == "spacing-box" else "few-routes"
 
 
 def _flat(settings: "Settings") -> dict[str, Any]:
@@ -68,6 +70,7 @@ class Settings(BaseModel):
     lead_only: float = Field(default=0.0, ge=0, lt=1)
     preset: Preset | None = None
     _named: frozenset[str] = PrivateAttr(frozenset())  # The keys that the user gave, even at their default values.
+    _filled_from: Preset = PrivateAttr("few-routes")
 
     @model_validator(mode="after")
     def _actions_suit_the_algorithm(self) -> Self:
@@ -82,8 +85,8 @@ class Settings(BaseModel):
             return validate(given)
         given = {key: value for key, value in given.items() if value is not None}
         algo, named = str(given.get("algo", "ppo")).lower(), given.get("options", {})
-        preset = PRESETS.get(str(given.get("preset")), PRESETS[_usual_preset(given)])
-        defaults = preset.get(algo, preset["ppo"])
+        preset = given["preset"] if str(given.get("preset")) in PRESETS else _usual_preset(given)
+        defaults = PRESETS[preset].get(algo, PRESETS[preset]["ppo"])
         options = {key: value for key, value in defaults.items() if key not in cls.model_fields} | named
         if isinstance(options["policy_kwargs"], dict):
             options["policy_kwargs"] = defaults["policy_kwargs"] | options["policy_kwargs"]
@@ -91,6 +94,7 @@ class Settings(BaseModel):
         settings = validate(fields | given | {"algo": algo, "options": options})
         inner = named.get("policy_kwargs") if isinstance(named.get("policy_kwargs"), dict) else ()
         settings._named = frozenset([*given, *named, *(f"policy_kwargs.{key}" for key in inner)])  # noqa: SLF001
+        settings._filled_from = preset  # noqa: SLF001
         return settings
 
     def __eq__(self, other: object) -> bool:
@@ -98,8 +102,7 @@ class Settings(BaseModel):
 
     def changes(self) -> dict[str, Any]:
         """What differs from the defaults, apart from the seed and the preset, in the form that `from_flat` takes."""
-        preset = self.preset or ("few-routes" if self.actions.startswith("spacing") else "waits")
-        usual = _flat(Settings(algo=self.algo, seed=self.seed, preset=preset))
+        usual = _flat(Settings(algo=self.algo, seed=self.seed, preset=self.preset or self._filled_from))
         return {key: value for key, value in _flat(self).items() if key not in usual or value != usual[key]}
 
     def with_preset(self, preset: Preset) -> "Settings":
@@ -107,7 +110,7 @@ class Settings(BaseModel):
         kept = {*self.changes(), *self._named, "algo", "seed"}
         values = {key: value for key, value in _flat(self).items() if key in kept}
         if isinstance(shape := values.get("policy_kwargs"), dict):
-            usual = PRESETS["few-routes"][self.algo]["policy_kwargs"]
+            usual = PRESETS[self._filled_from][self.algo]["policy_kwargs"]
             values["policy_kwargs"] = {
                 k: v for k, v in shape.items() if f"policy_kwargs.{k}" in kept or usual.get(k) != v
             }
@@ -117,7 +120,10 @@ class Settings(BaseModel):
         """These settings as a run on this `scenario` has them: with a preset."""
         if self.preset:
             return self
-        return self.with_preset(_usual_preset({"actions": self.actions}, len(scenario.routes)))
+        chosen = {"actions": self.actions} if "actions" in {*self._named, *self.changes()} else {}
+        return self.with_preset(
+            "waits" if self._filled_from == "waits" else _usual_preset(chosen, len(scenario.routes))
+        )
 
     @classmethod
     def from_flat(cls, values: dict[str, Any]) -> Self:

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from agents import runs
 from agents.requirements import require
 from aoi_env import InputError, Scenario
@@ -49,9 +51,10 @@ def _actor(path: Path) -> tuple[Any, bool]:
         actor.load_state_dict(weights["policy"])
     except Exception as error:  # Unpickling can raise anything.
         raise InputError(f"stable-baselines3 cannot load it ({error}); save it again.") from None
-    # Under VecNormalize the library keeps its last observation twice: as the env gave it, and as the model saw it.
-    original = data.get("_last_original_obs")
-    return actor, original is not None and str(original) != str(data.get("_last_obs"))
+    # The zip holds the last observations that the model saw. Bare ones have a 0 or a 1 for the first route's flag.
+    seen = data.get("_last_obs")
+    flags = [] if seen is None else seen.get("busy", []) if isinstance(seen, dict) else seen[..., 1:2]
+    return actor, not np.isin(flags, (0, 1)).all()
 
 
 def _zoo_folder(path: Path) -> Path | None:
@@ -116,7 +119,7 @@ def _load(path: Path, scenario: Scenario) -> ModelPolicy:
         assumptions += [f"observations are normalised by {found[0]}"] * bool(found[1].norm_obs)
     elif saw_normalised:
         raise InputError(
-            f"it was trained under VecNormalize; save that beside it, as {_STATISTICS}. Or: {USE_EVALUATE}"
+            f"it was trained under VecNormalize or the like; save that beside it, as {_STATISTICS}. Or: {USE_EVALUATE}"
         )
     return ModelPolicy(actor, task, assumptions=tuple(assumptions))
 

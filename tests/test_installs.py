@@ -107,14 +107,23 @@ def test_the_oldest_versions_that_are_allowed_work(repository, wheel, tmp_path):
     run(sys.executable, "-m", "venv", programs.parent)
     run(programs / "pip", "install", "--no-compile", wheel, *oldest, "pytest", "pytest-xdist", "hypothesis")
     assert "Missing argument" in run(programs / "aoi", "solve", code=2).stderr
-    tests = "aoi_env", "aoi_cli", "agents", "test_compatibility.py"
+    # Between them, these use every dependency.
+    tests = [
+        "aoi_env",
+        "aoi_cli/test_bad_input.py",
+        "aoi_cli/test_report.py",
+        "agents/test_outside.py",
+        "agents/test_sweeps.py",
+    ]
+    tests += ["agents/test_training.py::test_on_many_routes_the_defaults_change_and_the_file_acts_as_the_model_did"]
+    tests += ["aoi_cli/test_commands.py::test_a_budget_goes_through_solve_compare_train_and_the_plots"]
     run(
         programs / "pytest",
         "-n",
         "2",
         "--dist",
         "loadfile",
-        *(repository / "tests" / each for each in tests),
+        *(f"{repository}/tests/{each}" for each in tests),
         cwd=tmp_path,
     )
     shutil.rmtree(programs.parent)

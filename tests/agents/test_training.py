@@ -45,7 +45,7 @@ def last_weights(run):
     return weights(run.folder / "checkpoints" / f"step-{run.curve[-1].steps}.npz")
 
 
-@pytest.mark.parametrize(("algo", "steps"), [("ppo", 300_000), ("sac", 200_000), ("dqn", 120_000)])
+@pytest.mark.parametrize(("algo", "steps"), [("ppo", 300_000), ("sac", 80_000), ("dqn", 120_000)])
 def test_a_short_run_learns(tmp_path, algo, steps):
     run = train("S3", tmp_path, Settings(algo=algo, steps=steps, checkpoints=3))
     assert 0 < run.result.gap < 0.1
@@ -96,6 +96,7 @@ def test_a_killed_command_resumes_and_its_recorded_command_repeats_it(tmp_path, 
         ("ppo", PPO, {"actions": "pair", "wait_buckets": [0, 1, 2], "policy_kwargs.activation_fn": "Tanh"}),
         ("sac", SAC, {"policy_kwargs.net_arch": [16], "policy_kwargs.activation_fn": "SiLU"}),
         ("sac", SAC, {"use_sde": True}),
+        ("sac", SAC, {"actions": "spacing-box"}),
         ("dqn", DQN, {"policy_kwargs.activation_fn": "ELU"}),
     ],
 )
@@ -167,11 +168,15 @@ def test_on_many_routes_the_defaults_change_and_the_file_acts_as_the_model_did(t
     assert ours.wait == pytest.approx(theirs.wait, abs=1e-5) and (ours.activation == theirs.activation).all()
 
 
-@pytest.mark.parametrize(("algo", "actions"), [("ppo", "spacing"), ("ppo", "flat"), ("sac", "box"), ("dqn", "flat")])
+@pytest.mark.parametrize(
+    ("algo", "actions"), [("ppo", "spacing"), ("ppo", "flat"), ("sac", "box"), ("sac", "spacing-box"), ("dqn", "flat")]
+)
 def test_no_agent_can_resend_at_once_on_a_route_that_it_has_just_used(tmp_path, algo, actions):
     train("S3", tmp_path, small(algo, actions=actions, checkpoints=1))
     policy, states = load_policy(tmp_path), random_states(2)._replace(busy=np.ones((2000, 2), bool))
-    policy._last_layer[-1, 0] = -1e3 if actions == "box" else 1e3  # It would choose the shortest wait.
+    policy._last_layer[-1, : 1 + (actions == "spacing-box")] = (
+        -1e3 if "box" in actions else 1e3
+    )  # It would choose the shortest wait.
     wait = policy(states._replace(service_age=np.zeros((2000, 2)))).wait
     assert 0 < wait.min() < 0.02
 

@@ -63,7 +63,7 @@ def test_in_chromium_names_stay_text_and_the_page_needs_no_other_file(folder, tm
     page = Page(subprocess.check_output([*words, (folder / "report.html").as_uri()], text=True, timeout=120))
     assert {("title", "aoi-env report"), ("h2", NAMES[0]), ("h2", NAMES[1])} <= set(page.texts)
     assert not {"script", "link"} & {tag for tag, _ in page.tags}
-    assert [found["src"][:14] for _, found in page.tags if "src" in found] == ["data:image/png"] * 4
+    assert [found["src"][:14] for _, found in page.tags if "src" in found] == ["data:image/png"] * 5
 
 
 def test_unfinished_and_repeated_runs_are_left_out_with_a_warning(folder, aoi):

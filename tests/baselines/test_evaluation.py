@@ -51,14 +51,14 @@ def endless(**keywords):
 def normalised():
     """As CleanRL has it: the outermost normaliser is not the one that matters."""
     env = wrappers.NormalizeObservation(endless())
-    env.obs_rms.mean[:], env.obs_rms.var[:] = 0.5, 4.0
+    env.obs_rms.mean[:], env.obs_rms.var[:] = 2.0, 4.0
     return wrappers.NormalizeReward(env)
 
 
 @pytest.fixture(scope="module")
 def normalised_cost():
     envs = gym.make_vec(S3, 200, max_episode_steps=None)
-    cost = rolled_out(lambda seen: by_first_number((seen - 0.5) / 2), envs, 1000)
+    cost = rolled_out(lambda seen: by_first_number((seen - 2) / 2), envs, 1000)
     assert abs(cost / rolled_out(by_first_number, envs, 1000) - 1) > 0.04
     return cost
 
@@ -82,9 +82,9 @@ def test_normalize_observation_is_applied_frozen_and_left_as_it_was(kind, normal
 
 def test_vector_normalisers_too(normalised_cost):
     for env in (VecNormalize(SB3VecEnv("S3", 40)), wrappers.vector.NormalizeObservation(gym.make_vec(S3, 40))):
-        env.obs_rms.mean[:], env.obs_rms.var[:] = 0.5, 4.0
+        env.obs_rms.mean[:], env.obs_rms.var[:] = 2.0, 4.0
         assert agrees(evaluate(by_first_number, env, EVENTS), normalised_cost)
-        assert (env.obs_rms.mean == 0.5).all() and vars(env).get("training", True)
+        assert (env.obs_rms.mean == 2).all() and vars(env).get("training", True)
 
 
 def test_rescale_action_is_applied():

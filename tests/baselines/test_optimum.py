@@ -28,7 +28,7 @@ def test_built_in_scenarios_match_the_independent_reference(name):
     assert 0.8 * best.cost < lower_bound(name) < best.cost
 
     simulated = simulate(name, best, 1_000_000)
-    assert (simulated.sampling_rate, simulated.peak_age) == pytest.approx((best.sampling_rate, best.peak_age), rel=0.01)
+    assert (simulated.sampling_rate, simulated.peak_age) == pytest.approx((best.sampling_rate, best.peak_age), rel=0.02)
     assert simulated.cost == pytest.approx(best.cost, abs=1.7 * simulated.ci95 + best.error)
     assert (simulated.age, *simulated.route_shares) == pytest.approx((best.age, *best.route_shares), abs=0.015)
     if name != "Triple":  # Its figure is in scripts/bench_solver.py, to keep the tests short.

@@ -49,7 +49,7 @@ def test_built_in_names_take_any_letter_case():
         ({"routes": []}, "routes is empty"),
         ({"sampling_cost": -1}, "sampling_cost is -1"),
         ({"sampling_cost": 0, "transmission_cost": 0}, "both 0"),
-        ({"format_version": 2}, "upgrade aoi-env"),
+        ({"format_version": 99}, "upgrade aoi-env"),
         ({"replay": True}, "replay needs a route whose law is trace"),
     ],
 )
