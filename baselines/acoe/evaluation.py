@@ -99,12 +99,12 @@ def _solve(product: Callable[[Floats], Floats], target: Floats, start: Floats, t
     system = LinearOperator((len(target),) * 2, matvec=product, dtype=float)
     allowed = 10 * tolerance * np.linalg.norm(target)
     with np.errstate(all="ignore"):
-        found, _ = bicgstab(system, target, start, rtol=tolerance, maxiter=150)
+        found, _ = bicgstab(system, target, x0=start, rtol=tolerance, maxiter=150)
         left = residual(found)
         if left > allowed:  # BiCGSTAB is light on memory, but can break down on near-periodic chains.
             inner = int(np.clip(6e7 // len(target), 10, 80))
             start = found if left < residual(start) else start
-            found, _ = lgmres(system, target, start, rtol=tolerance, inner_m=inner, maxiter=1200 // inner)
+            found, _ = lgmres(system, target, x0=start, rtol=tolerance, inner_m=inner, maxiter=1200 // inner)
             left = residual(found)
     return found, bool(left <= 100 * allowed)
 
