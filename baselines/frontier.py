@@ -31,8 +31,8 @@ def _ages_alone(scenario: Scenario, price: float, budget: float | None = None) -
 def prices(scenario: Scenario, count: int) -> list[float]:
     """They span the rates around the one that the scenario's own costs or budget lead to."""
     blind = blind_sender(scenario)
-    highest = 2 * max(blind.period, blind.cost_rate / 2) ** 2
-    return np.geomspace(blind.period**2 / 200 / len(scenario.routes), highest, count).tolist()
+    highest = 3 * blind.cost_rate**2
+    return np.geomspace(blind.period**2 / 30 / len(scenario.routes), highest, count).tolist()
 
 
 def points_at(scenario: Scenario, price: float) -> Iterator[Point]:

@@ -81,8 +81,9 @@ if os.geteuid() == 0:
 """
 
 
-def test_import_and_step_work_for_a_user_who_can_write_neither_the_install_nor_a_home(wheel):
-    imported = run(sys.executable, "-c", STEP + "print(*sys.modules)").stdout.splitlines()[1].split()
+def test_import_and_step_work_for_a_user_who_can_write_neither_the_install_nor_a_home(wheel, tmp_path):
+    compiling = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}  # That user compiles, which imports more.
+    imported = run(sys.executable, "-c", STEP + "print(*sys.modules)", env=compiling).stdout.splitlines()[1].split()
     libraries = [name for name in imported if not name.startswith(("aoi_env", "_"))]
     with tempfile.TemporaryDirectory() as folder:
         run(sys.executable, "-m", "pip", "install", "--no-deps", "--no-compile", "--target", folder, wheel)
