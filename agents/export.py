@@ -5,11 +5,11 @@ from typing import Any
 import torch
 
 from agents.heads_ppo import SetPolicy
-from aoi_env import Scenario
+from aoi_env.scenarios.family import ScenarioOrFamily
 from baselines.trained.perceptron import Header, PerceptronPolicy
 
 
-def export(model: Any, scenario: Scenario, header: Header) -> PerceptronPolicy:
+def export(model: Any, scenario: ScenarioOrFamily, header: Header) -> PerceptronPolicy:
     policy = model.policy
     if header.algo == "ppo":
         parts = [policy.mlp_extractor.policy_net, policy.action_net]

@@ -12,6 +12,8 @@ from gymnasium import spaces
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from torch import Tensor, nn
 
+from aoi_env.kernel.estimates import BLIND_COST
+
 
 class WithNewest(BaseFeaturesExtractor):
     """The observation, followed by the age of the newest sample."""
@@ -60,3 +62,10 @@ def bumps(positions: Tensor, count: int) -> Tensor:
 
 def by_columns(layer: Any, hidden: Tensor) -> Tensor:
     return torch.addmm(layer.bias[:, None], layer.weight, hidden.T)
+
+
+def ranked(observations: Tensor, routes: int) -> tuple[Tensor, Tensor]:
+    """Observations with knowledge, their routes put from the best to the worst; and that order, as [batch, rank]."""
+    by_route = observations[:, 1:].reshape(len(observations), -1, routes)
+    order = by_route[:, 2 + BLIND_COST].argsort(dim=1, stable=True)
+    return torch.cat([observations[:, :1], by_route.gather(2, order[:, None].expand_as(by_route)).flatten(1)], 1), order

@@ -12,7 +12,7 @@ from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor, nn
 from torch.nn import functional
 
-from agents.heads import OwnState, bumps, by_columns
+from agents.heads import OwnState, bumps, by_columns, ranked
 
 _BUMPS = 12
 _NEVER = 30.0  # In log-odds.
@@ -72,6 +72,30 @@ class _Spacings(ActorCriticPolicy):
         is_chosen = own.new_zeros(own.shape[1:]).scatter_(0, option, 1.0)
         return (self.curve @ (shared + (own * is_chosen).sum(1))).log_softmax(0), is_chosen
 
+    def _act(self, obs: Tensor, deterministic: bool) -> tuple[Tensor, Tensor, Tensor]:
+        raise NotImplementedError
+
+    def _rate(self, obs: Tensor, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        raise NotImplementedError
+
+    def forward(self, obs: Tensor, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+        """With knowledge, the perceptron works on ranked routes."""
+        routes = int(self.action_space.nvec[1])  # type: ignore[attr-defined]
+        if obs.shape[1] == 1 + 2 * routes:
+            return self._act(obs, deterministic)
+        obs, order = ranked(obs, routes)
+        chosen, values, likelihood = self._act(obs, deterministic)
+        bits = torch.empty_like(order).scatter_(1, order, chosen[:, 2:])
+        return torch.column_stack([chosen[:, 0], order.gather(1, chosen[:, 1:2]), bits]), values, likelihood
+
+    def evaluate_actions(self, obs: Any, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        routes, actions = actions.shape[1] - 2, actions.long()
+        if obs.shape[1] == 1 + 2 * routes:
+            return self._rate(obs, actions)
+        obs, order = ranked(obs, routes)
+        lead = (order == actions[:, 1:2]).long().argmax(1)
+        return self._rate(obs, torch.column_stack([actions[:, 0], lead, actions[:, 2:].gather(1, order)]))
+
     def _predict(self, observation: Any, deterministic: bool = False) -> Tensor:
         return self(observation, deterministic)[0]
 
@@ -99,7 +123,7 @@ class SetPolicy(_Spacings):
         sets = sets.squeeze(0) - _NEVER * (self.members.sum(1, keepdim=True) > 1) if self.lead_only else sets.squeeze(0)
         return values, shared, own, sets.log_softmax(0)
 
-    def forward(self, obs: Tensor, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+    def _act(self, obs: Tensor, deterministic: bool) -> tuple[Tensor, Tensor, Tensor]:
         values, shared, own, sets = self._heads(obs)
         option = _draw(sets, deterministic)
         spacings, bits = self._spacings(shared, own, option)[0], self.members[option[0]]
@@ -107,8 +131,8 @@ class SetPolicy(_Spacings):
         actions = torch.column_stack([bucket[0], self.members.argmax(1)[option[0]], bits])
         return actions, values, (spacings.gather(0, bucket) + sets.gather(0, option))[0]
 
-    def evaluate_actions(self, obs: Any, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        chosen = actions.T.long().contiguous()
+    def _rate(self, obs: Tensor, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        chosen = actions.T.contiguous()
         masks = (chosen[2:] << torch.arange(len(chosen) - 2, device=chosen.device)[:, None]).sum(0, keepdim=True)
         option = (masks | 1 << chosen[1:2]) - 1
         values, shared, own, sets = self._heads(obs)
@@ -144,14 +168,14 @@ class SpacingPolicy(_Spacings):
         joins = (odds * chosen[2:] - functional.softplus(odds)).sum(0)
         return (spacings.gather(0, chosen[:1]) + leads.gather(0, chosen[1:2]))[0] + joins
 
-    def forward(self, obs: Tensor, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+    def _act(self, obs: Tensor, deterministic: bool) -> tuple[Tensor, Tensor, Tensor]:
         values, lead, spacings, leads, odds = self._heads(obs, None, deterministic)
         joins = odds > 0 if deterministic else torch.rand_like(odds) + 1e-9 < odds.sigmoid()
         chosen = torch.vstack([_draw(spacings, deterministic), lead, joins])
         return chosen.T, values, self._likelihood(spacings, leads, odds, chosen)
 
-    def evaluate_actions(self, obs: Any, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        chosen = actions.T.long().contiguous()
+    def _rate(self, obs: Tensor, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        chosen = actions.T.contiguous()
         values, _, spacings, leads, odds = self._heads(obs, chosen[1:2])
         # The joins count as one choice in all, or their entropy would fill many routes with copies.
         joins = (functional.softplus(odds) - odds * odds.sigmoid()).sum(0) / max(self._options - 1, 1)

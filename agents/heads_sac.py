@@ -1,16 +1,16 @@
 """SAC's actor and critic for the "spacing-box" actions."""
 
-import math
 from typing import Any
 
 import torch
 from stable_baselines3.common.policies import BaseModel
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor, create_mlp
-from stable_baselines3.sac.policies import LOG_STD_MAX, LOG_STD_MIN, Actor, SACPolicy
+from stable_baselines3.sac.policies import LOG_STD_MAX, LOG_STD_MIN, Actor
 from torch import Tensor, nn
 from torch.nn import functional
 
 from agents.heads import OwnState, bumps, by_columns
+from agents.heads_box import QuickSACPolicy, squashed
 from aoi_env.spaces.actions import SpacingBoxActions
 
 _BUMPS = 16
@@ -46,11 +46,8 @@ class SpacingActor(Actor):
 
     def action_log_prob(self, obs: Any) -> tuple[Tensor, Tensor]:
         """The log-probability is that of an average route's three numbers, so one `ent_coef` suits any count."""
-        mean, log_std, _ = self.get_action_dist_params(obs)
-        noise = torch.randn_like(mean)
-        actions = torch.addcmul(mean, log_std.exp(), noise).tanh()
-        surprise = log_std + (1 + 1e-6 - actions.square()).log() + (noise.square() + math.log(2 * math.pi)) / 2
-        return self._allowed(actions), surprise.sum(1) / -self._routes
+        actions, likelihood = squashed(*self.get_action_dist_params(obs)[:2])
+        return self._allowed(actions), likelihood / self._routes
 
     def last_layer(self) -> Tensor:
         return self.own.added_to(self.mu, self.features_dim)
@@ -108,7 +105,7 @@ class RouteCritic(BaseModel):
         return tuple(found)
 
 
-class SpacingSACPolicy(SACPolicy):
+class SpacingSACPolicy(QuickSACPolicy):
     def make_actor(self, features_extractor: BaseFeaturesExtractor | None = None) -> Actor:
         return SpacingActor(**self._update_features_extractor(self.actor_kwargs, features_extractor)).to(self.device)
 

@@ -4,6 +4,7 @@ import copy
 import inspect
 import math
 import os
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -13,12 +14,14 @@ from stable_baselines3.common.utils import LinearSchedule
 
 from agents.buffers import CenteringBuffer  # Stored zips look for it in this module.
 from agents.heads import WithNewest
+from agents.heads_box import BoxSACPolicy, StackedCritic
 from agents.heads_ppo import SetPolicy, SpacingPolicy
 from agents.heads_sac import SpacingSACPolicy
 from agents.settings import Settings
 from agents.training_env import TrainingEnv
-from aoi_env import InputError, Scenario
+from aoi_env import InputError
 from aoi_env.base.errors import brief, choose, suggest
+from aoi_env.scenarios.family import ScenarioOrFamily
 from baselines.trained.perceptron import ACTIVATIONS
 
 ALGORITHMS: dict[str, Any] = {"ppo": PPO, "sac": SAC, "dqn": DQN}
@@ -68,7 +71,7 @@ def check_weights(model: Any, settings: Settings) -> None:
         )
 
 
-def make_model(scenario: Scenario, settings: Settings) -> tuple[BaseAlgorithm, TrainingEnv]:
+def make_model(scenario: ScenarioOrFamily, settings: Settings) -> tuple[BaseAlgorithm, TrainingEnv]:
     """An untrained model on its env. The env centers on its running cost rate: nothing of the optimum enters."""
     algorithm, options = ALGORITHMS[settings.algo], copy.deepcopy(dict[str, Any](settings.options))
     _check_options(settings)
@@ -80,10 +83,11 @@ def make_model(scenario: Scenario, settings: Settings) -> tuple[BaseAlgorithm, T
         wait_buckets=settings.wait_buckets,
         observation="scaled",
         reward=settings.reward,
+        knowledge=settings.knowledge,
         max_episode_steps=settings.episode_steps,
     )
     _check_memory(settings, env)
-    ours = {"spacing": SetPolicy if len(scenario.routes) <= 3 else SpacingPolicy, "spacing-box": SpacingSACPolicy}
+    ours = {"spacing": SetPolicy if scenario.route_count <= 3 else SpacingPolicy, "spacing-box": SpacingSACPolicy}
     if settings.algo != "ppo" and settings.reward == "centered":
         if options.get("optimize_memory_usage"):
             raise InputError("optimize_memory_usage does not work with the centering replay buffer; leave it off.")
@@ -110,18 +114,25 @@ def make_model(scenario: Scenario, settings: Settings) -> tuple[BaseAlgorithm, T
         if settings.actions in ours:
             shape |= {
                 "features_extractor_class": WithNewest,
-                "features_extractor_kwargs": {"routes": len(scenario.routes)},
+                "features_extractor_kwargs": {"routes": scenario.route_count},
             }
-        model = algorithm(
-            ours.get(settings.actions, "MlpPolicy"), env, seed=settings.seed, **{"device": "cpu"} | options
-        )
+        stock = BoxSACPolicy if settings.actions == "box" and settings.preset != "waits" else "MlpPolicy"
+        model = algorithm(ours.get(settings.actions, stock), env, seed=settings.seed, **{"device": "cpu"} | options)
     except InputError:
         raise
     except (AssertionError, AttributeError, TypeError, ValueError, RuntimeError, ArithmeticError, MemoryError) as error:
         raise rejected(settings, error) from error
     if settings.input_gain:
-        _spread_first_layers(model.policy, len(scenario.routes), settings.input_gain, settings.actions in ours)
+        _spread_first_layers(model.policy, scenario.route_count, settings.input_gain, settings.actions in ours)
     return model, env
+
+
+def _first_layers(policy: Any) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
+    for name, layer in policy.named_modules():
+        if isinstance(layer, StackedCritic):
+            yield from layer.first_layers()
+        elif isinstance(layer, torch.nn.Linear) and name.endswith(".0") and not name.endswith("mu.0"):
+            yield layer.weight, layer.bias
 
 
 @torch.no_grad()
@@ -132,22 +143,25 @@ def _spread_first_layers(policy: Any, routes: int, gain: float, with_newest: boo
     the edge of the observations, from where training is slow to move them.
     """
     width, flags = policy.observation_space.shape[0] + with_newest, slice(1, 1 + routes)
-    for name, layer in policy.named_modules():
-        is_first = name.endswith(".0") and not name.endswith("mu.0")
-        if not (isinstance(layer, torch.nn.Linear) and is_first and layer.in_features >= width):
+    features = slice(1 + 2 * routes, width - with_newest)  # Those of knowledge.
+    for weights, bias in _first_layers(policy):
+        units, inputs = weights.shape
+        if inputs < width:
             continue
-        weight = torch.randn(layer.out_features, width) * gain / (1 + routes) ** 0.5
+        weight = torch.randn(units, width) * gain / (1 + routes) ** 0.5
         if with_newest and routes > 2:  # Each unit starts out looking at about two routes.
-            looks = torch.arange(layer.out_features)[:, None] % routes == torch.arange(routes)
+            looks = torch.arange(units)[:, None] % routes == torch.arange(routes)
             weight[:, 1 : 1 + 2 * routes] *= (looks | (torch.rand(looks.shape) < 1 / routes)).repeat(1, 2)
             weight *= ((1 + routes) / 3) ** 0.5
         weight[:, flags] *= 0.3
+        weight[:, features] *= 0.3
         through = 1.3 * torch.rand_like(weight)  # One time scale is observed as 1.39.
         through[:, 0], through[:, flags] = 0.3 + 1.2 * through[:, 0], 0.7
-        layer.weight[:, :width], layer.bias[:] = weight, -(weight * through).sum(dim=1)
-        if layer.in_features > width:  # A critic also takes the action, of which the wait comes first.
-            layer.weight[:, width:] = 0.5 * torch.randn(layer.out_features, layer.in_features - width)
-            layer.weight[:, width] *= gain
+        through[:, features] = 0.6
+        weights[:, :width], bias[:] = weight, -(weight * through).sum(dim=1)
+        if inputs > width:  # A critic also takes the action, of which the wait comes first.
+            weights[:, width:] = 0.5 * torch.randn(units, inputs - width)
+            weights[:, width] *= gain
     for name in ("critic", "q_net"):
         if hasattr(policy, f"{name}_target"):
             getattr(policy, f"{name}_target").load_state_dict(getattr(policy, name).state_dict())

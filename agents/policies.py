@@ -10,28 +10,31 @@ from typing import Any
 
 from agents import runs
 from agents.zips import is_model, load_model
-from aoi_env import SCENARIOS, InputError, Policy, Scenario, from_predict, load_scenario
-from aoi_env.scenarios.loading import ScenarioLike
+from aoi_env import SCENARIOS, InputError, Policy, from_predict
+from aoi_env.scenarios.family import ScenarioOrFamily
+from aoi_env.scenarios.loading import FamilyLike, load_either
 from baselines.trained.perceptron import PerceptronPolicy
 from baselines.trained.shipped import shipped
 
 __all__ = ["load_policy", "pretrained"]
 
 
-def load_policy(source: str | os.PathLike[str], scenario: ScenarioLike | None = None) -> Policy:
+def load_policy(source: str | os.PathLike[str], scenario: FamilyLike | None = None) -> Policy:
     """Load a policy. A zip or a function runs code, so load only those that you trust.
 
     Args:
         source: A policy file, a run's folder, a stable-baselines3 zip, "module:function" or "file.py:function".
-        scenario: The scenario that it is meant for. A zip needs it.
+        scenario: The scenario or family that it is meant for. A zip needs it. A policy that was trained on a family, or
+            with knowledge, fits any with as many routes.
 
     Returns:
-        A `Policy`. For a zip, its `assumptions` tell which buckets and which normaliser it was given.
+        A `Policy`. Its `assumptions` tell which buckets and normaliser a zip was given, or that a policy was trained
+        elsewhere.
 
     Raises:
         InputError: If it cannot be read, does not fit the scenario, or needs wrappers or a memory.
     """
-    path, target = Path(source), None if scenario is None else load_scenario(scenario)
+    path, target = Path(source), None if scenario is None else load_either(scenario)
     if not path.exists() and (named := re.fullmatch(r"(.+\.py|[\w.]+):(\w+)", str(source))):
         return _from_code(named[1], named[2], target)
     if path.is_dir():
@@ -41,17 +44,15 @@ def load_policy(source: str | os.PathLike[str], scenario: ScenarioLike | None = 
     if path.suffix.lower() == ".zip" and is_model(path):
         return load_model(path, target)
     policy = PerceptronPolicy.load(path)
-    if target is not None:
-        policy.check_fit(target, path)
-    return policy
+    return policy if target is None else policy.fitted_to(target, path)
 
 
-def pretrained(scenario: ScenarioLike, algo: str = "ppo") -> PerceptronPolicy:
+def pretrained(scenario: FamilyLike, algo: str = "ppo") -> PerceptronPolicy:
     """A policy that ships with the package. It needs no torch.
 
     Args:
-        scenario: A built-in scenario, in any form.
-        algo: "ppo" or "sac".
+        scenario: A built-in scenario, in any form; or a family of two routes, which gets those of Unknown.
+        algo: "ppo" or "sac". For a family, "ppo" acts on estimates, and "ppo-laws" on the true laws.
 
     Returns:
         A `Policy`, with `predict` for an env in the default modes, and the command that made it in `header.command`.
@@ -59,13 +60,16 @@ def pretrained(scenario: ScenarioLike, algo: str = "ppo") -> PerceptronPolicy:
     Raises:
         InputError: If none ships for this scenario and algorithm.
     """
-    found = shipped(load_scenario(scenario))
+    found = shipped(load_either(scenario))
     if algo not in found:
-        raise InputError(f"no {algo} policy ships for this scenario; ppo and sac do, for {', '.join(SCENARIOS)}.")
+        raise InputError(
+            f"no {algo} policy ships for this scenario; ppo and sac do, for {', '.join(SCENARIOS)}, "
+            "and ppo and ppo-laws for families of two routes."
+        )
     return found[algo]
 
 
-def _from_code(module: str, name: str, scenario: Scenario | None) -> Policy:
+def _from_code(module: str, name: str, scenario: ScenarioOrFamily | None) -> Policy:
     folder = str(Path(module).resolve().parent) if module.endswith(".py") else os.getcwd()
     sys.path.insert(0, folder)
     try:

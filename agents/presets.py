@@ -5,7 +5,7 @@ docs/training.md gives the reasons for them. "waits" must stay as it is: stored 
 
 from typing import Any, Literal
 
-Preset = Literal["few-routes", "three-routes", "many-routes", "waits"]
+Preset = Literal["few-routes", "three-routes", "many-routes", "unknown", "waits"]
 
 _PERCEPTRON = {"net_arch": [64, 64], "activation_fn": "ReLU"}
 _REPLAY = {"learning_rate": 3e-3, "buffer_size": 400_000, "learning_starts": 10_000, "batch_size": 256}
@@ -40,10 +40,18 @@ _MANY = _FEW | {
     "sac": _THREE["sac"] | {"steps": 3_000_000, "n_steps": 8},
 }
 
+_UNKNOWN = _FEW | {
+    "ppo": _FEW["ppo"]
+    | {"knowledge": "estimates", "lead_only": 0.15, "steps": 16_000_000, "episode_steps": 1000, "wait_buckets": 48}
+    | {"envs": 1024, "n_steps": 8, "batch_size": 2048, "gae_lambda": 0.5, "ent_coef": 0.1}
+    | {"policy_kwargs": _PERCEPTRON | {"net_arch": [96, 96]}},
+}
+
 # Each table has the fields of `Settings`, and keywords of the stable-baselines3 class.
 PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     "few-routes": _FEW,
     "three-routes": _THREE,
     "many-routes": _MANY,
+    "unknown": _UNKNOWN,
     "waits": _WAITS,
 }

@@ -2,6 +2,7 @@
 
 import math
 import os
+import statistics
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,12 +10,14 @@ from typing import Any, NamedTuple
 from pydantic import Field, ValidationError
 
 from agents import runs
-from aoi_env import InputError, Scenario, load_scenario
+from aoi_env import InputError
 from aoi_env.base.files import strict_json, write_text
 from aoi_env.base.validation import explain
 from aoi_env.policies.wrapped import task_of
-from baselines.scoring import Score
-from baselines.yardsticks import yardstick
+from aoi_env.scenarios.family import Family, ScenarioOrFamily
+from aoi_env.scenarios.loading import load_either
+from baselines.scores import Score
+from baselines.yardsticks import Yardstick, yardstick
 
 __all__ = ["save_result"]
 
@@ -29,8 +32,17 @@ class Outside(runs.Figures):
 
 
 class Saved(NamedTuple):
-    scenario: Scenario
+    scenario: ScenarioOrFamily
     result: Outside
+
+
+def _is_of(score: Score, scenario: ScenarioOrFamily, against: Yardstick) -> bool:
+    gaps = getattr(score, "network_gaps", ())
+    if not isinstance(scenario, Family):
+        cost = against.charged(score.cost, score.sampling_rate)
+        return not gaps and math.isclose(cost, against.cost * (1 + score.gap), rel_tol=1e-9)
+    costs = (yardstick(network).cost * (1 + gap) for network, gap in zip(scenario.tests, gaps, strict=True))
+    return len(gaps) == len(scenario.tests) and math.isclose(score.cost, statistics.fmean(costs), rel_tol=1e-9)
 
 
 def save_result(
@@ -49,7 +61,7 @@ def save_result(
     Args:
         folder: A new or empty folder, one for each run.
         score: From `baselines.evaluate` or `baselines.score`.
-        env: The env that was scored, or its scenario.
+        env: The env that was scored, or its scenario or family.
         method: The name under which the report groups runs.
         seed: The training seed. Runs of one method on one scenario must differ in it.
         steps: The env steps of training, if you want them shown.
@@ -62,16 +74,13 @@ def save_result(
     Raises:
         InputError: If the folder is taken, or the score has no cost, or is of another scenario.
     """
-    path, scenario = Path(folder), task_of(env).scenario if hasattr(env, "unwrapped") else load_scenario(env)
+    path, scenario = Path(folder), task_of(env).scenario if hasattr(env, "unwrapped") else load_either(env)
     if not isinstance(score, Score):
         raise InputError(f"score is a {type(score).__name__}; it must be a Score, from baselines.evaluate.")
     if score.warning:
         raise InputError(f"the score cannot be saved, because {score.warning}.")
     against = yardstick(scenario)
-    if not (
-        score.diverged
-        or math.isclose(against.charged(score.cost, score.sampling_rate), against.cost * (1 + score.gap), rel_tol=1e-9)
-    ):
+    if not (score.diverged or _is_of(score, scenario, against)):
         raise InputError(f"the score was not measured on {scenario.name}; give the env that it came from.")
     if (path / runs.SCORE).exists() and not overwrite:
         raise InputError(f"{path}: it holds a score already; choose another folder, or pass overwrite=True.")
@@ -95,4 +104,4 @@ def save_result(
 
 
 def load_result(folder: Path) -> Saved:
-    return Saved(load_scenario(folder / runs.SCENARIO), runs.read_record(folder / runs.SCORE, Outside))
+    return Saved(load_either(folder / runs.SCENARIO), runs.read_record(folder / runs.SCORE, Outside))

@@ -15,10 +15,12 @@ from pydantic import BaseModel, BeforeValidator, ValidationError, field_validato
 
 from agents.locks import HOLDER, LOCK
 from agents.settings import Settings
-from aoi_env import InputError, Scenario, load_scenario
+from aoi_env import InputError
 from aoi_env.base.files import check_file, check_version, strict_json, write_text
 from aoi_env.base.validation import explain
+from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.identity import same_dynamics
+from aoi_env.scenarios.loading import load_either
 from baselines.yardsticks import Yardstick
 
 __all__ = ["load_run"]
@@ -85,6 +87,10 @@ class Figures(BaseModel):
     sampling_rate: Known = None
     over_budget: bool = False
     peak_age: Known = None
+    gap_ci95: Known = None  # These four are of a family.
+    worst_gap: Known = None
+    worst_network: str | None = None
+    regret: list[float] = []
     reference: Reference
 
 
@@ -100,7 +106,7 @@ class Result(Figures):
 @dataclass(frozen=True)
 class Run:
     folder: Path
-    scenario: Scenario
+    scenario: ScenarioOrFamily
     settings: Settings
     command: str
     curve: list[Point]
@@ -110,7 +116,7 @@ class Run:
 _Record = TypeVar("_Record", bound=BaseModel)
 
 
-def storable(scenario: Scenario) -> dict[str, Any]:
+def storable(scenario: ScenarioOrFamily) -> dict[str, Any]:
     try:
         return scenario.to_dict()
     except ValueError as error:
@@ -153,7 +159,7 @@ def load_run(folder: Path | str) -> Run:
     plan = read_record(folder / PLAN, Plan)
     curve = read_record(folder / CURVE, Curve).points if (folder / CURVE).exists() else []
     result = read_record(folder / RESULT, Result) if (folder / RESULT).exists() else None
-    return Run(folder, load_scenario(folder / SCENARIO), plan.settings, plan.command, curve, result)
+    return Run(folder, load_either(folder / SCENARIO), plan.settings, plan.command, curve, result)
 
 
 def find_runs(folders: list[Path]) -> tuple[list[Path], list[str]]:
@@ -182,7 +188,7 @@ def find_runs(folders: list[Path]) -> tuple[list[Path], list[str]]:
     return sorted(found), missed
 
 
-def existing_run(folder: Path, scenario: Scenario, settings: Settings, overwrite: bool = False) -> Run | None:
+def existing_run(folder: Path, scenario: ScenarioOrFamily, settings: Settings, overwrite: bool = False) -> Run | None:
     """This very run, if the folder holds it; None if the folder is free to use. Anything else is refused."""
     if not (folder / PLAN).exists():
         # A kill during `start_run` can leave the scenario without the plan.
@@ -210,7 +216,7 @@ def existing_run(folder: Path, scenario: Scenario, settings: Settings, overwrite
     return run
 
 
-def start_run(folder: Path, scenario: Scenario, settings: Settings, command: str) -> None:
+def start_run(folder: Path, scenario: ScenarioOrFamily, settings: Settings, command: str) -> None:
     """Begin a run, in place of the one that the folder may hold. Files that are not ours stay."""
     for name in (RESULT, CURVE, POLICY, MODEL):
         (folder / name).unlink(missing_ok=True)

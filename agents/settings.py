@@ -5,8 +5,9 @@ from typing import Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, JsonValue, PrivateAttr, ValidationError, model_validator
 
 from agents.presets import PRESETS, Preset
-from aoi_env import Scenario
+from aoi_env import Family, InputError
 from aoi_env.base.validation import explain
+from aoi_env.scenarios.family import ScenarioOrFamily
 
 __all__ = ["Settings"]
 
@@ -15,6 +16,8 @@ _ACTIONS = {"ppo": ("spacing", "flat", "pair"), "sac": ("spacing-box", "box"), "
 
 def _usual_preset(given: dict[str, Any], routes: int = 1) -> Preset:
     """Whoever names the waits, or a mode or an option that goes with waits, gets the defaults made for them."""
+    if given.get("knowledge", "state") != "state":
+        return "unknown"
     chooses_waits = given.get("actions") in ("flat", "pair", "box") or given.get("options", {}).get("use_sde")
     if chooses_waits or (given.get("actions") is None and not isinstance(given.get("wait_buckets"), int | None)):
         return "waits"
@@ -46,6 +49,7 @@ class Settings(BaseModel):
         options: Keywords of the stable-baselines3 class.
         lead_only: With spacing actions, the first fraction of the steps in which a send uses one route only.
         preset: The set of defaults. If it is None, `train` chooses it for the scenario; the run's settings show which.
+        knowledge: What PPO sees beyond the state, as in the env: by default "estimates" on a family, and else nothing.
 
     Raises:
         pydantic.ValidationError: If a value is invalid. It is a ValueError.
@@ -69,6 +73,7 @@ class Settings(BaseModel):
     options: dict[str, JsonValue] = Field(default_factory=dict)
     lead_only: float = Field(default=0.0, ge=0, lt=1)
     preset: Preset | None = None
+    knowledge: Literal["state", "estimates", "laws"] = "state"
     _named: frozenset[str] = PrivateAttr(frozenset())  # The keys that the user gave, even at their default values.
     _filled_from: Preset = PrivateAttr("few-routes")
 
@@ -76,6 +81,8 @@ class Settings(BaseModel):
     def _actions_suit_the_algorithm(self) -> Self:
         if self.actions not in _ACTIONS[self.algo]:
             raise ValueError(f"actions is {self.actions}; {self.algo} takes {' or '.join(_ACTIONS[self.algo])}")
+        if self.knowledge != "state" and self.actions != "spacing":
+            raise ValueError(f"knowledge is {self.knowledge}, which needs ppo with spacing actions")
         return self
 
     @model_validator(mode="wrap")
@@ -116,13 +123,17 @@ class Settings(BaseModel):
             }
         return Settings.from_flat(values | {"preset": preset})
 
-    def resolved(self, scenario: Scenario) -> "Settings":
+    def resolved(self, scenario: ScenarioOrFamily) -> "Settings":
         """These settings as a run on this `scenario` has them: with a preset."""
+        if isinstance(scenario, Family) and self.algo != "ppo":
+            raise InputError(f"{scenario.name} is a family, on which `aoi train` takes ppo, and not {self.algo}.")
         if self.preset:
             return self
+        if isinstance(scenario, Family) or self.knowledge != "state":
+            return self.with_preset("unknown")
         chosen = {"actions": self.actions} if "actions" in {*self._named, *self.changes()} else {}
         return self.with_preset(
-            "waits" if self._filled_from == "waits" else _usual_preset(chosen, len(scenario.routes))
+            "waits" if self._filled_from == "waits" else _usual_preset(chosen, scenario.route_count)
         )
 
     @classmethod

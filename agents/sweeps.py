@@ -16,15 +16,17 @@ from agents.locks import exclusive
 from agents.requirements import require
 from agents.settings import Settings
 from agents.workers import describe, in_processes
-from aoi_env import SCENARIOS, InputError, Scenario, load_scenario
+from aoi_env import InputError
 from aoi_env.base.files import write_bytes
+from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.identity import fingerprint, same_dynamics
+from aoi_env.scenarios.loading import is_built_in, load_either
 
 Files = dict[str, bytes]
 
 
 class Job(NamedTuple):
-    scenario: Scenario
+    scenario: ScenarioOrFamily
     settings: Settings
     folder: Path
 
@@ -35,23 +37,23 @@ class Outcome(NamedTuple):
     error: str | None = None
 
 
-def _home(scenario: Scenario, out: Path) -> Path:
+def _home(scenario: ScenarioOrFamily, out: Path) -> Path:
     """The folder for a scenario's runs. One that holds some already is known by its content, whatever its digest."""
     # A user's name is never a path, and two scenarios may share one.
     name = re.sub(r"[^A-Za-z0-9]+", "-", scenario.name).strip("-")[:40] or "scenario"
-    if scenario.name in SCENARIOS and load_scenario(scenario.name) == scenario:
+    if is_built_in(scenario):
         return out / name
     ending = "-replay" * scenario.replay
     usual = out / f"{name}-{fingerprint(scenario)[:8]}{ending}"
     for folder in [] if usual.exists() else sorted(out.glob(f"{name}-{'[0-9a-f]' * 8}{ending}")):
         for stored in sorted(folder.glob(f"*/{runs.SCENARIO}")):
             with suppress(InputError):
-                if same_dynamics(load_scenario(stored), scenario):
+                if same_dynamics(load_either(stored), scenario):
                     return folder
     return usual
 
 
-def plan_jobs(scenarios: Sequence[Scenario], settings: Sequence[Settings], out: Path) -> list[Job]:
+def plan_jobs(scenarios: Sequence[ScenarioOrFamily], settings: Sequence[Settings], out: Path) -> list[Job]:
     jobs = {}
     for scenario in scenarios:
         home = _home(scenario, out)
@@ -105,7 +107,7 @@ def _deposit(folder: Path, files: Files) -> None:
 def _train_remotely(scenario: dict[str, Any], settings: Settings, begun: Files) -> Files:
     with tempfile.TemporaryDirectory() as scratch:
         _deposit(Path(scratch), begun)
-        _train(Job(load_scenario(scenario), settings, Path(scratch)))
+        _train(Job(load_either(scenario), settings, Path(scratch)))
         return _collect(Path(scratch))
 
 

@@ -1,6 +1,7 @@
 """Train an agent into a run folder.
 
-The optimum is only used to report gaps. The learner never sees it, and checkpoints are ranked by cost alone.
+The optimum is only used to report gaps. The learner never sees it, and checkpoints are ranked by cost alone. On a
+family they play some of its training networks, so that the test networks serve for the final score alone.
 """
 
 import io
@@ -30,13 +31,16 @@ from agents.locks import check_free, exclusive
 from agents.runs import Curve, Point, Reference, Result, Run
 from agents.settings import Settings
 from agents.training_env import TrainingEnv
-from aoi_env import SCENARIOS, Scenario, load_scenario
+from aoi_env import Performance
 from aoi_env.base.files import check_writable, write_bytes
 from aoi_env.base.progress import listening
 from aoi_env.base.threads import thread_limit
 from aoi_env.policies.simulation import run_policy
-from aoi_env.scenarios.loading import ScenarioLike
-from baselines.scoring import Score, score_quietly
+from aoi_env.scenarios.family import Family, ScenarioOrFamily
+from aoi_env.scenarios.loading import FamilyLike, is_built_in, load_either
+from baselines.families import scoring as families
+from baselines.scores import Score
+from baselines.scoring import score_quietly
 from baselines.simulated import EVENTS
 from baselines.trained.perceptron import Header, PerceptronPolicy
 from baselines.yardsticks import Yardstick, yardstick
@@ -45,13 +49,14 @@ __all__ = ["train"]
 
 _CHECK_EVENTS = 128_000
 _STEPS_BETWEEN_CHECKS = 10_000
+_CHECK_NETWORKS = 16
 _RESUME = "resume.pt"
 
 Progress = Callable[[int, list[Point]], None]
 
 
 def train(
-    scenario: ScenarioLike,
+    scenario: FamilyLike,
     out: Path | str,
     settings: Settings | None = None,
     *,
@@ -61,7 +66,7 @@ def train(
     """Train, save and score. If `out` holds this run already, resume it, or return it if it is finished.
 
     Args:
-        scenario: A built-in name, a path, a dict or a `Scenario`.
+        scenario: A built-in name, a path, a dict or a `Scenario`; or a family.
         out: The run's folder.
         settings: By default, PPO with seed 0.
         overwrite: Whether to replace the run that the folder holds.
@@ -74,7 +79,7 @@ def train(
         InputError: If a setting is invalid or blows up the weights, or the folder is locked or holds something else.
         OSError: If a file cannot be written. The run can be resumed from its last checkpoint.
     """
-    scenario, folder, settings = load_scenario(scenario), Path(out), settings or Settings()
+    scenario, folder, settings = load_either(scenario), Path(out), settings or Settings()
     run = runs.existing_run(folder, scenario, settings, overwrite)
     if run and run.result:
         return run
@@ -103,7 +108,7 @@ class _Trainer(BaseCallback):
     def __init__(
         self,
         folder: Path,
-        scenario: Scenario,
+        scenario: ScenarioOrFamily,
         settings: Settings,
         header: Header,
         against: Yardstick,
@@ -151,16 +156,27 @@ class _Trainer(BaseCallback):
         if self._progress:
             self._progress(done, self._curve)
 
+    def _check(self, policy: PerceptronPolicy) -> tuple[Performance, float]:
+        """Its figures and its gap. One seed for all of a run's checkpoints, so that they meet much the same luck."""
+        scenario, events, seed = (
+            self._scenario,
+            min(_CHECK_EVENTS, self._settings.steps),
+            2**32 + 2 * self._settings.seed,
+        )
+        if isinstance(scenario, Family):
+            networks = scenario.spread_of(_CHECK_NETWORKS)
+            played = families.run_policy(scenario, networks, policy, events, seed, patience=2)
+            return families.plain_performance(played), families.score_on(scenario, networks, played).gap
+        found = run_policy(scenario, policy, events, seed, patient=False).performance
+        return found, self._against.charged(found.cost, found.sampling_rate) / self._against.cost - 1
+
     def _checkpoint(self) -> None:
         check_weights(self.model, self._settings)
         steps = self.model.num_timesteps
         policy = export(self.model, self._scenario, self._header)
-        # One seed for all of a run's checkpoints, so that they meet much the same luck.
-        events = min(_CHECK_EVENTS, self._settings.steps)
-        found = run_policy(self._scenario, policy, events, 2**32 + 2 * self._settings.seed, patient=False).performance
+        found, gap = self._check(policy)
         point = Point(steps=steps, cost=math.inf, ci95=math.inf, gap=math.inf)  # Also if it hardly ever delivers.
         if math.isfinite(found.cost):
-            gap = self._against.charged(found.cost, found.sampling_rate) / self._against.cost - 1
             point = Point(steps=steps, cost=found.cost, ci95=found.ci95, gap=gap, sampling_rate=found.sampling_rate)
             self.logger.record("eval/cost", point.cost)
             self.logger.record("eval/gap", point.gap)
@@ -184,7 +200,7 @@ class _Trainer(BaseCallback):
             if math.isfinite(best.cost):
                 best = next(each for each in reversed(self._curve) if charged(each) <= charged(best) + 2 * best.ci95)
             policy = PerceptronPolicy.load(self._checkpoints / f"step-{best.steps}.npz")
-            if self._scenario.max_sampling_rate:
+            if not isinstance(self._scenario, Family) and self._scenario.max_sampling_rate:
                 policy = fit_to_budget(self._scenario, policy, price, events // 4 + 1, seed - 1)
             final = score_quietly(self._scenario, policy, events, seed, self._against)
             if math.isinf(best.cost) or math.isfinite(final.cost):
@@ -213,7 +229,7 @@ class _Trainer(BaseCallback):
             self._progress(self._settings.steps, self._curve)
 
 
-def _header(scenario: Scenario, settings: Settings, env: TrainingEnv, command: str) -> Header:
+def _header(scenario: ScenarioOrFamily, settings: Settings, env: TrainingEnv, command: str) -> Header:
     shape: Any = settings.options["policy_kwargs"]
     return Header.model_validate(
         {
@@ -223,6 +239,7 @@ def _header(scenario: Scenario, settings: Settings, env: TrainingEnv, command: s
             "time_scale": env.native.time_scale,
             "activation": shape["activation_fn"],
             "least_wait": next(wait for wait in env.native.wait_buckets.tolist() if wait > 0),
+            "knowledge": settings.knowledge,
             "algo": settings.algo,
             "steps": 0,
             "command": command,
@@ -230,10 +247,9 @@ def _header(scenario: Scenario, settings: Settings, env: TrainingEnv, command: s
     )
 
 
-def _command(scenario: Scenario, settings: Settings) -> str:
+def _command(scenario: ScenarioOrFamily, settings: Settings) -> str:
     """The command that repeats the run. For a user's scenario it names the copy in the run's folder."""
-    built_in = scenario.name in SCENARIOS and load_scenario(scenario.name) == scenario
-    words = ["aoi", "train", scenario.name if built_in else runs.SCENARIO, "--algo", settings.algo]
+    words = ["aoi", "train", scenario.name if is_built_in(scenario) else runs.SCENARIO, "--algo", settings.algo]
     words += ["--seed", str(settings.seed), "--steps", str(settings.steps)]
     changes = settings.changes()
     if Settings.from_flat(changes | {"algo": settings.algo}).resolved(scenario).preset != settings.preset:

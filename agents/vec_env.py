@@ -12,7 +12,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices
 
 from aoi_env import AoIVectorEnv, InputError, States
 from aoi_env.base.arrays import Array
-from aoi_env.scenarios.loading import ScenarioLike
+from aoi_env.scenarios.loading import FamilyLike
 
 __all__ = ["SB3VecEnv"]
 
@@ -34,7 +34,7 @@ class SB3VecEnv(VecEnv):
     """The native vector env as a stable-baselines3 `VecEnv`. Its methods are that class's; `native` is the env.
 
     Args:
-        scenario: A built-in name, a path, a dict or a `Scenario`.
+        scenario: A built-in name, a path, a dict or a `Scenario`; or a family.
         num_envs: The number of copies.
         keywords: Those of `AoIVectorEnv`, but for `autoreset_mode`.
 
@@ -42,7 +42,7 @@ class SB3VecEnv(VecEnv):
         InputError: If an argument is invalid, or a method is asked to change only some of the copies.
     """
 
-    def __init__(self, scenario: ScenarioLike, num_envs: int = 1, **keywords: Any) -> None:
+    def __init__(self, scenario: FamilyLike, num_envs: int = 1, **keywords: Any) -> None:
         self.native = AoIVectorEnv(num_envs, scenario, autoreset_mode=AutoresetMode.SAME_STEP, **keywords)
         self._actions: Any = None
         super().__init__(num_envs, self.native.single_observation_space, self.native.single_action_space)
@@ -88,6 +88,9 @@ class SB3VecEnv(VecEnv):
     def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
         if method_name == "action_masks":
             return list(self.native.action_masks()[list(self._get_indices(indices))])
+        if method_name == "get_network":
+            networks = self.native.get_network()
+            return [networks[lane] for lane in self._get_indices(indices)]
         if method_name == "get_state":
             return [States(*(part[lane] for part in self.native.get_state())) for lane in self._get_indices(indices)]
         self._require_all(indices)

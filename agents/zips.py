@@ -11,8 +11,9 @@ import numpy as np
 
 from agents import runs
 from agents.requirements import require
-from aoi_env import InputError, Scenario
+from aoi_env import InputError
 from aoi_env.policies.adapters import USE_EVALUATE, ModelPolicy, doubt_about, task_for
+from aoi_env.scenarios.family import ScenarioOrFamily
 from baselines.trained.perceptron import PerceptronPolicy
 
 _STATISTICS = "vecnormalize.pkl"
@@ -92,7 +93,7 @@ def _normaliser(path: Path, zoo: Path | None) -> tuple[Path, Any] | None:
     return None
 
 
-def _load(path: Path, scenario: Scenario) -> ModelPolicy:
+def _load(path: Path, scenario: ScenarioOrFamily) -> ModelPolicy:
     (actor, saw_normalised), zoo = _actor(path), _zoo_folder(path)
     buckets: Any = None
     settings = _zoo_settings(zoo) if zoo else {}
@@ -100,7 +101,8 @@ def _load(path: Path, scenario: Scenario) -> ModelPolicy:
         raise InputError(f"its run has {' and '.join(wrapping)}, which a policy cannot apply. {USE_EVALUATE}")
     if path.name == runs.MODEL and path.with_name(runs.POLICY).exists():  # A run of ours knows more than its zip.
         sibling = PerceptronPolicy.load(path.with_name(runs.POLICY))
-        sibling.check_fit(scenario, runs.POLICY)
+        if sibling.fitted_to(scenario, runs.POLICY) is not sibling or sibling.knowledge != "state":
+            raise InputError("its run has knowledge, or is of another scenario; give the run's folder instead.")
         buckets = sibling.header.wait_buckets
     elif isinstance(keywords := settings.get("env_kwargs"), dict) and keywords.get("wait_buckets", "null") != "null":
         buckets = keywords["wait_buckets"]
@@ -124,7 +126,7 @@ def _load(path: Path, scenario: Scenario) -> ModelPolicy:
     return ModelPolicy(actor, task, assumptions=tuple(assumptions))
 
 
-def load_model(path: Path, scenario: Scenario | None) -> ModelPolicy:
+def load_model(path: Path, scenario: ScenarioOrFamily | None) -> ModelPolicy:
     require("train", "a stable-baselines3 zip")
     if scenario is None:
         raise InputError(f"{path}: a stable-baselines3 zip does not hold its scenario; give the scenario too.")

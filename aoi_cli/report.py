@@ -23,7 +23,7 @@ from aoi_cli.terminal import figure, note, percent, plain, print_json, print_tab
 from aoi_env import InputError, Policy, Scenario
 from aoi_env.base.files import write_text
 from baselines import rule, score
-from baselines.scoring import Score
+from baselines.scores import Score
 from baselines.yardsticks import Yardstick, yardstick
 
 

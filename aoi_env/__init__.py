@@ -11,7 +11,8 @@ from aoi_env.policies.measuring import Performance
 from aoi_env.policies.policy import Decisions, Policy
 from aoi_env.policies.simulation import simulate
 from aoi_env.scenarios.builtin import BUILT_IN, REFERENCE_RATES
-from aoi_env.scenarios.loading import load_scenario
+from aoi_env.scenarios.family import Family
+from aoi_env.scenarios.loading import load_family, load_scenario
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.spaces.observations import States
 from aoi_env.spaces.task import EPISODE_STEPS
@@ -23,6 +24,7 @@ __all__ = [
     "AoIVectorEnv",
     "Decisions",
     "Event",
+    "Family",
     "InputError",
     "Performance",
     "Policy",
@@ -30,6 +32,7 @@ __all__ = [
     "Scenario",
     "States",
     "from_predict",
+    "load_family",
     "load_scenario",
     "simulate",
 ]
@@ -49,5 +52,6 @@ def _register(env_id: str, **kwargs: object) -> None:
 
 keep_old_names()
 _register("AoI-v0")
+_register("AoI-Unknown-v0", scenario="Unknown")
 for _name in SCENARIOS:
     _register(f"AoI-{_name}-v0", scenario=_name, reference_rate=REFERENCE_RATES.get(_name), registered_as=_name)

@@ -10,7 +10,8 @@ from aoi_env.core import Core
 from aoi_env.kernel.dynamics import new_state
 from aoi_env.kernel.sampling import stream_key
 from aoi_env.kernel.stepping import step_one
-from aoi_env.scenarios.loading import ScenarioLike
+from aoi_env.scenarios.loading import FamilyLike
+from aoi_env.scenarios.scenario import Scenario
 from aoi_env.spaces.actions import WaitBuckets
 from aoi_env.spaces.observations import States
 from aoi_env.spaces.task import RENDER_MODES, Task
@@ -39,6 +40,11 @@ class AoIEnv(Core, gym.Env[Any, Any]):
         "scaled"  the same, with log(1 + 3x / time_scale) for each time x
         "dict"    the raw values under "age", "busy" and "service_age"
 
+    What follows the state in an observation, by `knowledge`:
+        "state"      nothing
+        "estimates"  15 features of each route's law, estimated from what the sender has seen in this episode
+        "laws"       the same features of the true laws
+
     Reward, by `reward`:
         "centered"  (reference_rate * duration - cost) / time_scale²; None stands for the running cost rate
         "cost"      -cost
@@ -48,7 +54,8 @@ class AoIEnv(Core, gym.Env[Any, Any]):
     `excess_samples`. Times are in the scenario's unit, and costs in that unit squared.
 
     Args:
-        scenario: A built-in name, a path, a dict or a `Scenario`.
+        scenario: A built-in name, a path, a dict or a `Scenario`; or a family, as `load_family` takes it. Then each
+            episode draws one of its networks, and nothing but `knowledge="laws"` tells which.
         wait_buckets: How many waits or spacings there are (32), or their values.
         reference_rate: The cost rate on which the reward is centered.
         render_mode: "rgb_array", "ansi", "human" or None.
@@ -62,7 +69,7 @@ class AoIEnv(Core, gym.Env[Any, Any]):
 
     def __init__(
         self,
-        scenario: ScenarioLike | None = None,
+        scenario: FamilyLike | None = None,
         *,
         actions: str = "pair",
         wait_buckets: WaitBuckets = None,
@@ -71,8 +78,9 @@ class AoIEnv(Core, gym.Env[Any, Any]):
         reference_rate: float | None = None,
         render_mode: str | None = None,
         registered_as: str | None = None,
+        knowledge: str = "state",
     ) -> None:
-        task = Task(scenario, actions, wait_buckets, observation, reward, reference_rate, registered_as)
+        task = Task(scenario, actions, wait_buckets, observation, reward, reference_rate, registered_as, knowledge)
         self._begin(task, 1, render_mode, self.metadata["render_fps"])
         self.action_space, self.observation_space = task.actions.space, task.observations.space
         self.render_mode = render_mode
@@ -81,16 +89,18 @@ class AoIEnv(Core, gym.Env[Any, Any]):
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         """Begin an episode at age 0, or at `options["state"]` as `set_state` takes it. A `seed` fixes all draws.
 
-        Returns the observation and an `info` of zeros. Any other option draws a warning.
+        In a family, `options["scenario"]` picks this episode's network: by its index or its name, or as any scenario
+        with as many routes. Returns the observation and an `info` of zeros. Any other option draws a warning.
         """
-        start = self._checked_options(options, ("state",)).get("state")
+        given, chosen = self._checked_options(options, ("state",)), np.ones(1, dtype=bool)
+        picks = self._picks(chosen, given.get("scenario"), [seed])
         self._check_labels()
         super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
         if self._keyed_from is not self.np_random:  # A seed, or a generator that the user has set, starts afresh.
             self._keyed_from, self._is_copy = self.np_random, False
             self._streams[0] = stream_key(self.np_random)
             self._state = new_state(1, self.task.routes)
-        rows = self._restart(np.ones(1, dtype=bool), start)
+        rows = self._restart(chosen, given.get("state"), picks)
         info = {"duration": 0.0, "cost": 0.0, "age_area": 0.0, "impulse_cost": 0.0, "event": 0}
         if self._budget:
             info["excess_samples"] = 0.0
@@ -102,18 +112,28 @@ class AoIEnv(Core, gym.Env[Any, Any]):
         if self._keyed_from is not self._np_random or not self._started:
             self._redraw(self._visible(), self.np_random)
             self._keyed_from, self._is_copy = self.np_random, False
-        before = None if self._log is None else self._state.copy()
+        before: Any = self._state.copy() if self._looks_back else None
         rows = np.empty(self._shape, np.float32)
         reward, duration, area, impulse, sent = step_one(self._setup, self._state, self._streams, wait, mask, rows)
         event = 1 if sent else 2
         if self._log is not None:
             self._log.append((before, wait, mask, duration, area, impulse, event))
+        if self._known:
+            self._known.learn(
+                self._tables, before, self._state, (np.array([duration]), np.array([event]), np.array([mask]))
+            )
+            rows = self._with_knowledge(rows)
         if self._viewers:
             self._viewers[0].record(self._state, duration, event)
         info = {"duration": duration, "cost": area + impulse, "age_area": area, "impulse_cost": impulse, "event": event}
         if self._budget:
             info["excess_samples"] = sent - self._budget * duration
         return self.task.observations.present(rows[0]), reward, False, False, info
+
+    def get_network(self) -> Scenario:
+        """This episode's network, for curricula and logs. An agent that reads it is no longer learning it."""
+        self._visible()
+        return self._networks(np.arange(1))[0]
 
     def get_state(self) -> States:
         """What the sender can see, as `States` without the batch axis: a float, N flags and N service ages."""

@@ -15,7 +15,8 @@ from aoi_env.core import Core
 from aoi_env.kernel.dynamics import RECENT_COST, RECENT_TIME, STEPS, Event
 from aoi_env.kernel.sampling import seeded_key
 from aoi_env.kernel.stepping import AGE_AREA, COST, DURATION, IMPULSE_COST, REWARD, step_all
-from aoi_env.scenarios.loading import ScenarioLike
+from aoi_env.scenarios.loading import FamilyLike
+from aoi_env.scenarios.scenario import Scenario
 from aoi_env.spaces.actions import WaitBuckets
 from aoi_env.spaces.observations import States, visible
 from aoi_env.spaces.task import EPISODE_STEPS, RENDER_MODES, Task
@@ -28,8 +29,9 @@ class AoIVectorEnv(Core, VectorEnv):
         max_episode_steps: The steps after which it truncates by itself; None or -1 for never.
         autoreset_mode: "NextStep", "SameStep" or "Disabled".
 
-    `scenario`, `actions`, `wait_buckets`, `observation`, `reward`, `reference_rate`, `render_mode` and `registered_as`
-    are those of `AoIEnv`. An invalid one raises `InputError`.
+    `scenario`, `actions`, `wait_buckets`, `observation`, `reward`, `reference_rate`, `render_mode`, `registered_as`
+    and `knowledge` are those of `AoIEnv`. In a family each copy has its own network.
+    An invalid argument raises `InputError`.
     """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 10, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
@@ -37,7 +39,7 @@ class AoIVectorEnv(Core, VectorEnv):
     def __init__(
         self,
         num_envs: int = 1,
-        scenario: ScenarioLike | None = None,
+        scenario: FamilyLike | None = None,
         *,
         actions: str = "pair",
         wait_buckets: WaitBuckets = None,
@@ -48,6 +50,7 @@ class AoIVectorEnv(Core, VectorEnv):
         max_episode_steps: int | None = EPISODE_STEPS,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         registered_as: str | None = None,
+        knowledge: str = "state",
     ) -> None:
         if not isinstance(num_envs, int | np.integer) or num_envs < 1:
             raise InputError(f"num_envs is {brief(num_envs)}; it must be a whole number from 1 up.")
@@ -59,13 +62,13 @@ class AoIVectorEnv(Core, VectorEnv):
         except ValueError:
             choices = ", ".join(mode.value for mode in AutoresetMode)
             raise InputError(f"autoreset_mode is {brief(autoreset_mode)}; it must be one of {choices}.") from None
-        task = Task(scenario, actions, wait_buckets, observation, reward, reference_rate, registered_as)
+        task = Task(scenario, actions, wait_buckets, observation, reward, reference_rate, registered_as, knowledge)
         self.num_envs, self.render_mode = int(num_envs), render_mode
         self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
         self.single_action_space, self.single_observation_space = task.actions.space, task.observations.space
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
-        self._step_limit = limit
+        self._step_limit, self._has_ended = limit, False
         next_step = self.autoreset_mode is AutoresetMode.NEXT_STEP
         self._begin(
             task, self.num_envs, render_mode, self.metadata["render_fps"], step_limit=limit, restart_next_step=next_step
@@ -79,7 +82,8 @@ class AoIVectorEnv(Core, VectorEnv):
     ) -> tuple[Any, dict[str, Any]]:
         """Begin an episode in every copy, or in those of `options["reset_mask"]`; at `options["state"]`, if given.
 
-        Copy k takes `seed` + k, or entry k of a list. Returns the observations and the infos.
+        Copy k takes `seed` + k, or entry k of a list. In a family, `options["scenario"]` is one pick as in `AoIEnv`,
+        or a list with one for each copy. Returns the observations and the infos.
         """
         given = self._checked_options(options, ("reset_mask", "state"))
         chosen = np.asarray(given.get("reset_mask", self._everywhere[0]))
@@ -87,11 +91,12 @@ class AoIVectorEnv(Core, VectorEnv):
             raise InputError(f"options['reset_mask'] must be a bool array of shape ({self.num_envs},).")
         self._follow_generator()
         seeds = self._seeds(seed)
+        picks = self._picks(chosen, given.get("scenario"), seeds)
         keys = {lane: seeded_key(each) for lane, each in enumerate(seeds) if each is not None and chosen[lane]}
         for lane, key in keys.items():
             self._streams[lane] = key
             self._state[lane, [RECENT_COST, RECENT_TIME]] = 0.0
-        rows = self._restart(chosen, given.get("state"))
+        rows = self._restart(chosen, given.get("state"), picks)
         figures, events = np.zeros((5, self.num_envs)), np.zeros(self.num_envs, dtype=np.int64)
         return self.task.observations.present(rows), self._infos(figures, events, self._everywhere & chosen)
 
@@ -121,12 +126,18 @@ class AoIVectorEnv(Core, VectorEnv):
             raise ResetNeeded("autoreset is disabled and an env was truncated; reset it with options['reset_mask']")
         waits, masks = self.task.actions.decode(actions, lanes)
         self._follow_generator()
-        before = None if self._log is None else self._state.copy()
+        before: Any = self._state.copy() if self._looks_back else None
         rows, figures = np.empty(self._shape, np.float32), np.empty((5, lanes))
         events, truncated = np.empty(lanes, np.int64), np.empty(lanes, bool)
         ended = step_all(self._setup, self._state, self._streams, waits, masks, (rows, figures, events, truncated))
         if self._log is not None:  # Copies, since wrappers may change what they are given.
             self._log.append((before, waits.copy(), masks, *figures[[DURATION, AGE_AREA, IMPULSE_COST]], events.copy()))
+        if self._has_ended and self._log is None and (self._seats or self._known):
+            self._meet_networks(np.flatnonzero(events == 0))  # The lanes that the kernel has just restarted.
+        self._has_ended = ended > 0 and self.autoreset_mode is AutoresetMode.NEXT_STEP
+        if self._known:
+            self._known.learn(self._tables, before, self._state, (figures[DURATION], events, masks))
+            rows = self._with_knowledge(rows)
         for lane, viewer in enumerate(self._viewers):
             viewer.record(self._state[lane : lane + 1], figures[DURATION, lane], events[lane])
         infos = self._infos(figures, events, self._everywhere.copy())
@@ -143,6 +154,15 @@ class AoIVectorEnv(Core, VectorEnv):
             rows = self._restart(truncated)
         return self.task.observations.present(rows), figures[REWARD], np.zeros(lanes, bool), truncated, infos
 
+    def get_network(self) -> list[Scenario]:
+        """`AoIEnv.get_network`, for each copy."""
+        self._visible()
+        return self._networks(np.arange(self.num_envs))
+
+    def network_indices(self) -> Ints:
+        """Internal: a view of each copy's place in the family."""
+        return self._seats.index if self._seats else np.zeros(self.num_envs, dtype=np.int64)
+
     def get_state(self) -> States:
         """What the sender can see in each copy, as a batch of `States`."""
         return self._visible()
@@ -157,7 +177,9 @@ class AoIVectorEnv(Core, VectorEnv):
 
     def carried_arrays(self) -> dict[str, Array]:
         """Internal: views of all that carries over from one step to the next, the drawn delays included."""
-        return {"state": self._state, "streams": self._streams.view(np.int64)}
+        arrays = {"state": self._state, "streams": self._streams.view(np.int64)}
+        arrays |= {"networks": self._seats.index, "terms": self._seats.own} if self._seats else {}
+        return arrays | (self._known.memory._asdict() if self._known else {})
 
     def render(self) -> Any:
         """Each copy's last 40 steps, in the form of `render_mode`."""

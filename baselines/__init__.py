@@ -8,11 +8,13 @@ from baselines.optimum import bucket_optimum, solve
 from baselines.refinement import TooLarge
 from baselines.regret import regret_map
 from baselines.rules import RULES, rule
-from baselines.scoring import Score, score
+from baselines.scores import FamilyScore, Score
+from baselines.scoring import score
 from baselines.solution import Solution
 
 __all__ = [
     "RULES",
+    "FamilyScore",
     "Grid",
     "NotConverged",
     "Score",

@@ -8,7 +8,8 @@ from aoi_env import InputError, Policy, Scenario
 from aoi_env.policies.simulation import run_policy
 from baselines.optimum import bucket_optimum
 from baselines.rules import RULES, rule
-from baselines.scoring import Method, Score, score_quietly, scored
+from baselines.scores import Method, Score
+from baselines.scoring import score_quietly, scored
 from baselines.yardsticks import BestPair, Yardstick, yardstick
 
 

@@ -5,15 +5,22 @@ from typing import Any
 
 from gymnasium import spaces
 
-from aoi_env import InputError, Predictor
+from aoi_env import Family, InputError, Predictor, load_family
 from aoi_env.base.errors import whole_number
 from aoi_env.base.threads import one_blas_thread
 from aoi_env.policies.adapters import same_bounds, trained_normalised
 from aoi_env.policies.driving import Driver
+from aoi_env.policies.episodes import episodes_for
 from aoi_env.policies.measuring import MAX_EVENTS, measure
+from aoi_env.policies.policy import needs_knowledge
 from aoi_env.policies.windows import AgeLimit, age_limits
 from aoi_env.policies.wrapped import altering_wrappers, layers, logging_steps, task_of
-from baselines.scoring import Score, announce, judge, sample_size
+from aoi_env.scenarios.family import check_networks
+from aoi_env.scenarios.loading import FamilyLike
+from aoi_env.scenarios.timescale import horizon_of
+from baselines.families import scoring as families
+from baselines.scores import Score
+from baselines.scoring import announce, judge, sample_size, score
 from baselines.yardsticks import yardstick
 
 
@@ -54,32 +61,51 @@ def evaluate(
     *,
     deterministic: bool = True,
     age_limit: AgeLimit = None,
+    on: FamilyLike | None = None,
 ) -> Score:
     """Let an agent act in its own env, under all its wrappers, and measure its gap from the optimum.
 
     While it runs, normalisers are frozen, and each episode starts in the state where the last one ended, so that
     cheap starts at age 0 cannot flatter the score. Both are put back. Reset the env before you step it again.
 
+    In an env of a family, the agent plays its test networks from a reset to the horizon. A truncation on the way
+    changes nothing: the network, the estimates and the agent's recurrent state all stay.
+
     Args:
         agent: An object with stable-baselines3's `predict`, which is given its recurrent state and the episode
             starts; or a function from the env's observation, batched if the env is, to its action.
-        env: A Gymnasium env or vector env, or a stable-baselines3 VecEnv, with AoI envs of one scenario inside.
+        env: A Gymnasium env or vector env, or a stable-baselines3 VecEnv, with AoI envs of one scenario or family
+            inside. A policy of ours that acts on estimates or laws keeps its own, and is scored as by `score`.
         events: About how many decisions to count, over all copies: at least 16,000, and 500 for each copy. Where
             deliveries are rare, the run grows to as much as 10 times this.
         seed: Seeds the env. The same seed gives the same result if the agent is deterministic.
         deterministic: Passed on to `predict`.
         age_limit: An age, or a list of them, for the score's `violation`.
+        on: For an env of a family: another family, whose test networks and horizon are used in place of its own.
 
     Returns:
-        A `Score`. Its `warning`, if it has one, is also issued as a Python warning.
+        A `Score`, or a `FamilyScore`. Its `warning`, if it has one, is also issued as a Python warning.
 
     Raises:
         InputError: If `env` holds no AoI env, or the agent does not fit its spaces, or an action is invalid.
         NotConverged: If the solver fails on the scenario.
     """
     events, seed = whole_number("events", events, 1, MAX_EVENTS), whole_number("seed", seed, 0)
-    scenario, agent = task_of(env).scenario, _fitted(agent, env)
-    limits, against = age_limits(age_limit), yardstick(scenario)
+    scenario, limits = task_of(env).scenario, age_limits(age_limit)
+    if on is not None:
+        if not isinstance(scenario, Family):
+            raise InputError(f"on needs an env of a family, and this one is of the scenario {scenario.name}.")
+        routes, scenario = scenario.route_count, load_family(on)
+        check_networks(scenario.tests, routes)
+    if needs_knowledge(agent):
+        return score(scenario, agent, events, seed, age_limit=age_limit)
+    driver = Driver(_fitted(agent, env), env, seed, deterministic, limits)
+    if isinstance(scenario, Family):
+        tests, horizon = scenario.tests, horizon_of(scenario)
+        with logging_steps(env):
+            played = families.run_agent(driver, tests, horizon, episodes_for(tests, horizon, events), families.PATIENCE)
+        return announce(families.score_on(scenario, tests, played))
+    against = yardstick(scenario)
     with logging_steps(env), one_blas_thread():
-        measured = measure(Driver(agent, env, seed, deterministic, limits), events, 10 * events, sample_size(against))
+        measured = measure(driver.start(), events, 10 * events, sample_size(against))
     return announce(judge(measured, against))

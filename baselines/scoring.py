@@ -2,8 +2,7 @@
 
 import math
 import warnings
-from dataclasses import asdict, dataclass, replace
-from typing import Literal
+from dataclasses import asdict, replace
 
 import numpy as np
 
@@ -12,64 +11,26 @@ from aoi_env.policies.measuring import MAX_EVENTS, Measurement, Performance, rat
 from aoi_env.policies.policy import Policy, check_policy
 from aoi_env.policies.simulation import run_policy
 from aoi_env.policies.windows import AgeLimit
-from aoi_env.scenarios.loading import ScenarioLike, load_scenario
-from aoi_env.scenarios.scenario import Scenario
+from aoi_env.scenarios.family import Family, ScenarioOrFamily
+from aoi_env.scenarios.loading import FamilyLike, load_either
+from baselines.families import scoring as families
+from baselines.scores import FAULT_CAUSES, Method, Score
 from baselines.simulated import EVENTS
 from baselines.solution import Solution
+from baselines.trained.perceptron import PerceptronPolicy
 from baselines.yardsticks import Yardstick, yardstick
 
 _REGRET_EVENTS = 200_000  # A regret costs about as much as ten simulated events.
 
-Method = Literal["solver", "formula", "simulation", "regret"]
-
-
-@dataclass(frozen=True)
-class Score:
-    """How far a policy is from the optimum. Costs and times are in the scenario's unit.
-
-    Attributes:
-        cost: The cost per unit time. Infinite if the policy diverges; NaN if the run was too short to tell.
-        age: The average age.
-        gap: `cost` over the reference's cost, minus 1. It is never clipped. The reference is the optimum, or with four
-            or more routes the best known policy. Samples over a budget count at its price.
-        ci95: The half-width of the 95% interval on `cost`; for the solver's results, their error estimate.
-        route_shares: Each route's fraction of the transmissions.
-        method: Where `cost` comes from: "solver", "formula", "simulation" or "regret".
-        diverged: Why the cost is infinite, or None.
-        warning: Why the figures are missing or not to be trusted, or None.
-        gap_at_most: The gap from the least that the optimum can be: the lower bound, or the solver's cost less its
-            error. None in replay.
-        sampling_rate: The samples per unit time.
-        over_budget: Whether that rate is above the scenario's `max_sampling_rate`, beyond noise.
-        peak_age: The mean age just before a delivery lowers it.
-        violation: The share of time with the age above `age_limit`, if one was given; a tuple for several.
-        violation_ci95: The half-width of the 95% interval on that share, in the same form.
-    """
-
-    cost: float
-    age: float
-    gap: float
-    ci95: float
-    route_shares: tuple[float, ...]
-    method: Method
-    diverged: str | None = None
-    warning: str | None = None
-    gap_at_most: float | None = None
-    sampling_rate: float = math.nan
-    over_budget: bool = False
-    peak_age: float = math.nan
-    violation: float | tuple[float, ...] | None = None
-    violation_ci95: float | tuple[float, ...] | None = None
-
 
 def scored(found: Performance, against: Yardstick, method: Method, rate_ci95: float = 0.0) -> Score:
     cost, warning = against.charged(found.cost, found.sampling_rate), found.warning
-    least = against.cost - against.error if against.kind == "optimum" else against.lower_bound or -math.inf
+    least = against.least
     if cost + found.ci95 + against.price * rate_ci95 < least:
         floor = "lower bound" if against.lower_bound else "optimum"
         warning = (
             f"fault: the cost is {1 - cost / least:.2%} below the {floor}, which is beyond its interval, and no policy "
-            "can be. If other seeds agree, the agent sees what a sender cannot, or aoi-env is wrong"
+            f"can be. {FAULT_CAUSES}"
         )
     return Score(
         **asdict(replace(found, warning=warning)),
@@ -110,9 +71,18 @@ def judge(measured: Measurement, against: Yardstick) -> Score:
 
 
 def score_quietly(
-    scenario: Scenario, policy: Policy, events: int, seed: int, against: Yardstick, age_limit: AgeLimit = None
+    scenario: ScenarioOrFamily,
+    policy: Policy,
+    events: int,
+    seed: int,
+    against: Yardstick | None,
+    age_limit: AgeLimit = None,
 ) -> Score:
     """For callers that show a score's `warning` themselves."""
+    if isinstance(scenario, Family):
+        played = families.run_policy(scenario, scenario.tests, policy, events, seed, age_limit)
+        return families.score_on(scenario, scenario.tests, played)
+    against = against or yardstick(scenario)
     return judge(run_policy(scenario, policy, events, seed, kept=sample_size(against), age_limit=age_limit), against)
 
 
@@ -123,7 +93,7 @@ def announce(found: Score) -> Score:
 
 
 def score(
-    scenario: ScenarioLike,
+    scenario: FamilyLike,
     policy: Policy,
     events: int = EVENTS,
     seed: int = 0,
@@ -134,7 +104,7 @@ def score(
     """Simulate a policy on states, and measure its gap. For an agent that acts on observations, use `evaluate`.
 
     Args:
-        scenario: A built-in name, a path, a dict or a `Scenario`.
+        scenario: A built-in name, a path, a dict or a `Scenario`; or a family.
         policy: A `Policy`.
         events: About how many decisions to count, as in `aoi_env.simulate`.
         seed: The same seed gives the same result.
@@ -142,12 +112,16 @@ def score(
         age_limit: An age, or a list of them, for the score's `violation`.
 
     Returns:
-        A `Score`. Its `warning`, if it has one, is also issued as a Python warning.
+        A `Score`, or a `FamilyScore`. Its `warning`, if it has one, is also issued as a Python warning.
 
     Raises:
         InputError: If an argument, or an answer of the policy, is invalid.
         NotConverged: If the solver fails on the scenario.
     """
-    scenario, policy = load_scenario(scenario), check_policy(policy)
+    found, policy = load_either(scenario), check_policy(policy)
     whole_number("events", events, 1, MAX_EVENTS)
-    return announce(score_quietly(scenario, policy, events, seed, against or yardstick(scenario), age_limit))
+    if isinstance(policy, PerceptronPolicy) and policy.travels:
+        policy = policy.fitted_to(found, "policy")
+        for note in policy.assumptions:
+            warnings.warn(f"a note on the policy: {note}.", stacklevel=2)
+    return announce(score_quietly(found, policy, events, seed, against, age_limit))

@@ -6,9 +6,11 @@ from typing import Any, Literal
 
 import numpy as np
 
+from aoi_env.base.progress import listening, working_on
 from aoi_env.policies.measuring import Performance
 from aoi_env.policies.policy import Decisions
-from aoi_env.scenarios.loading import ScenarioLike, load_scenario
+from aoi_env.scenarios.family import Family
+from aoi_env.scenarios.loading import FamilyLike, load_either
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import time_scale
 from aoi_env.spaces.observations import States
@@ -31,6 +33,11 @@ class Yardstick:
     lower_bound: float | None = None  # Only without an optimum, and never in replay.
     budget: float | None = None
     price: float = 0.0  # Of each sample over the budget.
+
+    @property
+    def least(self) -> float:
+        """No policy costs less."""
+        return self.cost - self.error if self.kind == "optimum" else self.lower_bound or -math.inf
 
     def charged(self, cost: float, sampling_rate: float) -> float:
         """The cost on which gaps are measured, so that breaking the budget earns nothing."""
@@ -84,9 +91,26 @@ def _best_known(scenario: Scenario) -> Yardstick:
     return replace(terms, name=name, policy=policies[name], lower_bound=None if scenario.replay else least.cost, **best)  # type: ignore[arg-type]
 
 
-def yardstick(scenario: ScenarioLike) -> Yardstick:
+def _means_over(family: Family) -> Yardstick:
+    """For reports. A family's gap is the mean of its networks' gaps, and not a gap between means."""
+    kinds, figures = set(), []
+    with working_on(f"Solving the networks of {family.name}") as tell, listening(None):
+        for network in family.tests:
+            each = yardstick(network)
+            kinds.add(each.kind)
+            figures.append([each.cost, each.error, each.least, *each.route_shares])
+            tell(len(figures) / len(family.tests))
+    cost, error, least, *shares = np.mean(figures, axis=0).tolist()
+    if kinds == {"optimum"}:
+        return Yardstick("optimum", "optimum", cost, error, None, tuple(shares))
+    return Yardstick("best-known", "each network's own", cost, error, None, tuple(shares), least)
+
+
+def yardstick(source: FamilyLike) -> Yardstick:
     """The optimum; or, where the solver refuses, the best of the rules, the best pair and the pretrained agents."""
-    scenario = load_scenario(scenario)
+    scenario = load_either(source)
+    if isinstance(scenario, Family):
+        return _means_over(scenario)
     try:
         best = solve(scenario)
     except TooLarge:

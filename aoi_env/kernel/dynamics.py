@@ -11,12 +11,12 @@ import numpy as np
 
 from aoi_env.base.arrays import Array, Floats
 from aoi_env.kernel.compiling import hot, routine
-from aoi_env.kernel.sampling import LONGEST_WAIT, Tables, draw_delay, draw_delay_beyond, uniform
+from aoi_env.kernel.sampling import LONGEST_WAIT, Tables, draw_delay, draw_delay_beyond, prices, uniform
 
 AGE, CLOCK, RECENT_COST, RECENT_TIME, STEPS, SERVICE = range(6)
 IDLE = np.inf
 # Instants that differ by rounding alone are the same instant.
-_SAME = 1 - 1e-14
+SAME = 1 - 1e-14
 
 
 class Event(IntEnum):
@@ -65,7 +65,7 @@ def advance(
         delay = state[lane, delays + route]
         service_age = state[lane, SERVICE + route] + duration
         state[lane, SERVICE + route] = service_age if delay < IDLE else 0.0
-        freshest = min(freshest, service_age if service_age >= delay * _SAME else np.inf)
+        freshest = min(freshest, service_age if service_age >= delay * SAME else np.inf)
     state[lane, AGE] = min(state[lane, AGE] + duration, freshest)
 
     if freshest < np.inf:
@@ -76,12 +76,13 @@ def advance(
             state[lane, delays + route] = IDLE if stale else state[lane, delays + route]
         return duration, area, 0.0, False
 
-    impulse = tables.sampling_cost
+    impulse = prices(tables, tables.own, lane, 0)[0]
     for route in range(routes):
         if mask >> route & 1:
-            impulse += tables.route_costs[route] + tables.preemption_cost * (state[lane, delays + route] < IDLE)
+            _, route_cost, preemption_cost = prices(tables, tables.own, lane, route)
+            impulse += route_cost + preemption_cost * (state[lane, delays + route] < IDLE)
             state[lane, SERVICE + route] = 0.0
-            state[lane, delays + route] = draw_delay(tables, route, streams, lane, state[lane, CLOCK])
+            state[lane, delays + route] = draw_delay(tables, tables.own, route, streams, lane, state[lane, CLOCK])
     return duration, area, impulse, True
 
 
@@ -96,9 +97,9 @@ def _redraw_lane(tables: Tables, state: Floats, streams: Array, lane: int) -> bo
             if state[lane, SERVICE + routes + route] == IDLE:
                 continue
             if period > 0:
-                delay = draw_delay(tables, route, streams, lane, (state[lane, CLOCK] - service_age) % period)
+                delay = draw_delay(tables, None, route, streams, lane, (state[lane, CLOCK] - service_age) % period)
             else:
-                delay = draw_delay_beyond(tables, route, streams, lane, service_age)
+                delay = draw_delay_beyond(tables, tables.own, route, streams, lane, service_age)
             state[lane, SERVICE + routes + route] = delay
             fits &= delay >= service_age if period == 0 else delay > service_age or service_age == 0
         if fits:

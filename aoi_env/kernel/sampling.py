@@ -1,6 +1,9 @@
 """One sampler for every law: a piecewise-linear quantile table, entered through a guide table.
 
 A draw takes one uniform number and one interpolation. In replay the clock takes the place of the uniform number.
+
+In a family each lane has terms of its own, which name its tables. All its lognormal routes share the table of the
+normal law, since thousands of tables would not fit the processor's caches.
 """
 
 from functools import lru_cache
@@ -19,6 +22,8 @@ from aoi_env.traces.law import Trace
 LONGEST_WAIT = 1e12  # In time scales. An infinite wait is cut here, so that every step ends.
 LOST = 1e300  # The delay of a lost packet: beyond any wait, and still safe in arithmetic.
 _END, _BASE, _SLOPE, _START = range(4)
+# A lane's terms for one route. Where SIGMA is above 0, the delay is SHIFT + exp(MU + SIGMA · the table's draw), or lost.
+ROW, SIGMA, MU, SHIFT, LOSS, SAMPLING_COST, ROUTE_COST, PREEMPTION_COST = range(8)
 
 
 class Tables(NamedTuple):
@@ -31,9 +36,10 @@ class Tables(NamedTuple):
     route_costs: tuple[float, ...]
     preemption_cost: float
     scale: float
+    own: Floats | None = None  # [lane, route, term] in a family. Without it, kernels are compiled that never look.
 
 
-def _table(mass: Floats, low: Floats, high: Floats) -> Floats:
+def quantile_table(mass: Floats, low: Floats, high: Floats) -> Floats:
     end = np.minimum(np.cumsum(mass), 1.0)
     end[-1] = 1.0
     start = np.append(0.0, end[:-1])
@@ -43,12 +49,21 @@ def _table(mass: Floats, low: Floats, high: Floats) -> Floats:
     return table
 
 
-def _independent_table(route: Law) -> Floats:
+def independent_table(route: Law) -> Floats:
     mass, low, high = route.pieces()
     lost = 1 - mass.sum()
     if lost > 1e-12:
         mass, low, high = np.append(mass, lost), np.append(low, LOST), np.append(high, LOST)
-    return _table(mass, low, high)
+    return quantile_table(mass, low, high)
+
+
+def stack(quantiles: list[Floats], cells: int = 2048) -> tuple[Floats, Array]:
+    """The `pieces` and the `guide` of these tables."""
+    offsets, levels = np.cumsum([0, *map(len, quantiles)]), np.arange(cells + 1) / cells
+    guide = [
+        start + np.searchsorted(t[:, _END], levels, side="right") for start, t in zip(offsets, quantiles, strict=False)
+    ]
+    return np.concatenate(quantiles), np.array(guide, dtype=np.uint32)
 
 
 @lru_cache(maxsize=32)
@@ -58,26 +73,14 @@ def tabulate(scenario: Scenario) -> Tables:
         if scenario.replay and isinstance(route, Trace):
             holds, delays = route.timeline()
             delays = np.minimum(delays, LOST)
-            quantiles.append(_table(holds / holds.sum(), delays, delays))
+            quantiles.append(quantile_table(holds / holds.sum(), delays, delays))
             periods.append(float(holds.sum()))
         else:
-            quantiles.append(_independent_table(route))
+            quantiles.append(independent_table(route))
             periods.append(0.0)
     cells = 2048 if not any(periods) else max(2048, 1 << (max(map(len, quantiles)) // 4).bit_length())
-    offsets = np.cumsum([0, *map(len, quantiles)])
-    levels = np.arange(cells + 1) / cells
-    guide = [
-        start + np.searchsorted(t[:, _END], levels, side="right") for start, t in zip(offsets, quantiles, strict=False)
-    ]
-    return Tables(
-        tuple(periods),
-        np.concatenate(quantiles),
-        np.array(guide, dtype=np.uint32),
-        scenario.sampling_cost,
-        scenario.route_costs,
-        scenario.preemption_cost,
-        time_scale(scenario),
-    )
+    costs = scenario.sampling_cost, scenario.route_costs, scenario.preemption_cost
+    return Tables(tuple(periods), *stack(quantiles, cells), *costs, time_scale(scenario))
 
 
 def stream_key(generator: np.random.Generator) -> np.uint64:
@@ -101,14 +104,38 @@ def uniform(streams: Array, lane: Any) -> float:
 
 
 @hot
-def draw_delay(tables: Tables, route: int, streams: Array, lane: Any, clock: float) -> float:
-    period = tables.periods[route]
-    level = clock / period % 1.0 if period > 0 else uniform(streams, lane)
+def _quantile(tables: Tables, row: Any, level: float) -> float:
     # Unsigned indices spare the check for negative ones.
-    piece = np.uint64(tables.guide[route, np.uint32(level * (tables.guide.shape[1] - 1))])
+    piece = np.uint64(tables.guide[row, np.uint32(level * (tables.guide.shape[1] - 1))])
     while level >= tables.pieces[piece, _END]:
         piece += np.uint64(1)
     return tables.pieces[piece, _BASE] + tables.pieces[piece, _SLOPE] * (level - tables.pieces[piece, _START])
+
+
+@hot
+def _as_delay(own: Floats, lane: Any, route: int, drawn: float) -> float:
+    sigma = own[lane, route, SIGMA]
+    return own[lane, route, SHIFT] + np.exp(own[lane, route, MU] + sigma * drawn) if sigma > 0 else drawn
+
+
+@hot
+def draw_delay(tables: Tables, own: Floats | None, route: int, streams: Array, lane: Any, clock: float) -> float:
+    """`own` is `tables.own`. As an argument, its type settles the branch at compile time."""
+    if own is not None:
+        level, loss = uniform(streams, lane), own[lane, route, LOSS]
+        if level >= 1 - loss:
+            return LOST
+        return _as_delay(own, lane, route, _quantile(tables, np.uint32(own[lane, route, ROW]), level / (1 - loss)))
+    period = tables.periods[route]
+    return _quantile(tables, route, clock / period % 1.0 if period > 0 else uniform(streams, lane))
+
+
+@hot
+def prices(tables: Tables, own: Floats | None, lane: Any, route: int) -> tuple[float, float, float]:
+    """Those of a sample, of a copy on this route, and of a preemption."""
+    if own is not None:
+        return own[lane, route, SAMPLING_COST], own[lane, route, ROUTE_COST], own[lane, route, PREEMPTION_COST]
+    return tables.sampling_cost, tables.route_costs[route], tables.preemption_cost
 
 
 @hot
@@ -119,22 +146,38 @@ def _mass_beyond(tables: Tables, piece: Any, time: float) -> float:
     return mass if low > time else max(mass - (time - low) / slope, 0.0) if slope > 0 else 0.0
 
 
+@hot
+def _quantile_beyond(tables: Tables, row: int, least: float, lost: float, level: float) -> float:
+    """Among the draws above `least`, and this further mass of lost ones. The pieces of a mixture are not in order."""
+    first, end = np.int64(tables.guide[row, 0]), np.int64(tables.guide[row, -1]) + 1
+    remaining = lost
+    for piece in range(first, end):
+        remaining += _mass_beyond(tables, piece, least)
+    remaining *= level
+    for piece in range(first, end):
+        mass = _mass_beyond(tables, piece, least)
+        if remaining < mass:
+            return max(tables.pieces[piece, _BASE], least) + tables.pieces[piece, _SLOPE] * remaining
+        remaining -= mass
+    return LOST if lost > 0 else np.nan
+
+
 @routine
-def draw_delay_beyond(tables: Tables, route: int, streams: Array, lane: Any, service_age: float) -> float:
+def draw_delay_beyond(
+    tables: Tables, own: Floats | None, route: int, streams: Array, lane: Any, service_age: float
+) -> float:
     """An independent delay, given that the packet is still under way. NaN if it cannot be."""
     for _ in range(32):
-        delay = draw_delay(tables, route, streams, lane, 0.0)
+        delay = draw_delay(tables, own, route, streams, lane, 0.0)
         if delay > service_age or service_age == 0:
             return delay
-    # Far out in the tail, go through the pieces. Those of a mixture are not in order.
-    first, end = np.int64(tables.guide[route, 0]), np.int64(tables.guide[route, -1]) + 1
-    remaining = 0.0
-    for piece in range(first, end):
-        remaining += _mass_beyond(tables, piece, service_age)
-    remaining *= uniform(streams, lane)
-    for piece in range(first, end):
-        mass = _mass_beyond(tables, piece, service_age)
-        if remaining < mass:
-            return max(tables.pieces[piece, _BASE], service_age) + tables.pieces[piece, _SLOPE] * remaining
-        remaining -= mass
-    return np.nan
+    row, least, lost = route, service_age, 0.0  # Far out in the tail, go through the pieces.
+    if own is not None:
+        row, sigma, loss = int(own[lane, route, ROW]), own[lane, route, SIGMA], own[lane, route, LOSS]
+        if sigma > 0:
+            least = (np.log(service_age - own[lane, route, SHIFT]) - own[lane, route, MU]) / sigma
+            lost = loss / (1 - loss)
+    drawn = _quantile_beyond(tables, row, least, lost, uniform(streams, lane))
+    if own is not None:
+        return LOST if drawn == LOST else _as_delay(own, lane, route, drawn)
+    return drawn

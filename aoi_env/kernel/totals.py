@@ -52,3 +52,29 @@ def restart_chosen(tables: Tables, state: Floats, streams: Array, chosen: Bools)
     for lane in range(len(state)):
         if chosen[lane]:
             restart(tables, state, streams, lane)
+
+
+@routine
+def add_until(
+    horizon: float, steps: tuple[Ints, Floats, Ints, Floats], totals: Floats, limits: Floats, spent: Floats, at: Floats
+) -> None:
+    """`add_logged`, but each lane's TIME stops at the horizon. `at` gets the time at which each step began.
+
+    `spent[lane, span]` gets the time and the cost of the steps that begin in each of equal spans up to the horizon.
+    """
+    lanes, ages, masks, outcomes = steps
+    for row in range(len(lanes)):
+        lane, duration, area, impulse = lanes[row], outcomes[row, 0], outcomes[row, 1], outcomes[row, 2]
+        at[row] = start = totals[lane, TIME]
+        if start >= horizon:
+            continue
+        if start + duration < horizon:
+            _add(totals, limits, lane, ages[row], masks[row], (duration, area, impulse, outcomes[row, 3] == _SEND))
+        else:  # Its event comes too late to count.
+            duration, impulse = horizon - start, 0.0
+            area = (ages[row] + duration / 2) * duration
+            _add(totals, limits, lane, ages[row], 0, (duration, area, impulse, True))
+            totals[lane, TIME], totals[lane, SAMPLES] = horizon, totals[lane, SAMPLES] - 1
+        span = min(int(start / horizon * spent.shape[1]), spent.shape[1] - 1)
+        spent[lane, span, 0] += duration
+        spent[lane, span, 1] += area + impulse

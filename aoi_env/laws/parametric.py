@@ -96,6 +96,12 @@ class Law(Table):
         return np.array([low.min(), high.max()])
 
 
+def _between(quantiles: Floats) -> Pieces:
+    half = np.diff(_TAIL_LEVELS)
+    half[0] += _TAIL_LEVELS[0]
+    return Pieces(np.concatenate([half, half[::-1]]), quantiles[:-1], quantiles[1:])
+
+
 class _Smooth(Law):
     """A law with a smooth density, given by its quantile function."""
 
@@ -112,10 +118,7 @@ class _Smooth(Law):
         return np.minimum(np.fmax.accumulate(np.fmax(times, 0.0)), 1e100)
 
     def _pieces(self) -> Pieces:
-        times = self._quantiles(_TAIL_LEVELS)
-        half = np.diff(_TAIL_LEVELS)
-        half[0] += _TAIL_LEVELS[0]
-        return Pieces(np.concatenate([half, half[::-1]]), times[:-1], times[1:])
+        return _between(self._quantiles(_TAIL_LEVELS))
 
     def _knots(self) -> Floats:
         return np.concatenate([self._corners(), self._quantiles(_TAIL_LEVELS[::_SMOOTH_STRIDE])])
@@ -159,17 +162,24 @@ class LogNormal(_ByMoments):
     law: Literal["lognormal"] = "lognormal"
 
     @property
-    def _sigma(self) -> float:
+    def sigma(self) -> float:
+        """The standard deviation of the draw's logarithm."""
         return math.sqrt(math.log1p((self.std / self.mean) ** 2))
 
     def _survival(self, time: Floats) -> Floats:
-        return special.ndtr(-np.log(time / self.mean) / self._sigma - self._sigma / 2)
+        return special.ndtr(-np.log(time / self.mean) / self.sigma - self.sigma / 2)
 
     def _lower(self, level: Floats) -> Floats:
-        return self.mean * np.exp(self._sigma * (special.ndtri(level) - self._sigma / 2))
+        return self.mean * np.exp(self.sigma * (special.ndtri(level) - self.sigma / 2))
 
     def _upper(self, level: Floats) -> Floats:
-        return self.mean * np.exp(self._sigma * (-special.ndtri(level) - self._sigma / 2))
+        return self.mean * np.exp(self.sigma * (-special.ndtri(level) - self.sigma / 2))
+
+
+def normal_pieces() -> Pieces:
+    """The standard normal law, cut at the levels at which a smooth law is."""
+    lower = special.ndtri(_TAIL_LEVELS)
+    return _between(np.concatenate([lower, -lower[-2::-1]]))
 
 
 class _ByHazard(_Smooth):

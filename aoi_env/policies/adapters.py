@@ -1,7 +1,9 @@
 """Adapters to and from stable-baselines3's `predict`."""
 
+import math
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,9 +11,9 @@ from gymnasium import spaces
 
 from aoi_env.base.errors import InputError
 from aoi_env.kernel.stepping import LARGEST_SCALED
-from aoi_env.policies.policy import Decisions, Policy, decide
+from aoi_env.policies.policy import Decisions, Policy, decide, needs_knowledge
 from aoi_env.policies.wrapped import altering_wrappers, task_of
-from aoi_env.scenarios.loading import ScenarioLike
+from aoi_env.scenarios.loading import FamilyLike
 from aoi_env.spaces.actions import WaitBuckets, to_activation
 from aoi_env.spaces.observations import States
 from aoi_env.spaces.task import Task
@@ -29,7 +31,7 @@ def _action_modes(space: Any, routes: int) -> dict[str, Any]:
     return {} if space is None else {"actions": "exact"}
 
 
-def task_for(model: Any, scenario: ScenarioLike, given: dict[str, Any]) -> Task:
+def task_for(model: Any, scenario: FamilyLike, given: dict[str, Any]) -> Task:
     """The modes that a model's own spaces reveal, under those that were given."""
     acts, sees = getattr(model, "action_space", None), getattr(model, "observation_space", None)
     found = _action_modes(acts, Task(scenario).routes)
@@ -46,7 +48,7 @@ def task_for(model: Any, scenario: ScenarioLike, given: dict[str, Any]) -> Task:
         return task
     raise InputError(
         f"the model does not fit {task.scenario.name}, which has {task.routes} route(s): {problem}. Use the scenario "
-        f"that it was trained on. Or was it trained under wrappers, such as a stack of frames? {USE_EVALUATE}"
+        f"that it was trained on. Or was it trained under wrappers, such as a stack of frames, or with knowledge? {USE_EVALUATE}"
     )
 
 
@@ -119,6 +121,8 @@ def from_predict(
     modes = {"actions": actions, "observation": observation, "wait_buckets": wait_buckets}
     is_env = hasattr(env, "unwrapped")
     task, wrappers = (task_of(env), altering_wrappers(env)) if is_env else (task_for(model, env, modes), [])
+    if task.knowledge != "state":
+        raise InputError(f"the model sees {task.knowledge}, and a policy sees states alone. {USE_EVALUATE}")
     skipped = f"{', '.join(wrappers)} may change observations or actions, and from_predict applies no wrapper"
     if doubt := skipped if wrappers else doubt_about(model, task):
         warnings.warn(f"{doubt}, so its score may be wrong. {USE_EVALUATE}", stacklevel=2)
@@ -139,14 +143,24 @@ class Predictor:
     def __init__(self, policy: Policy, env: Any) -> None:
         self._policy = policy
         self._task = env if isinstance(env, Task) else task_of(env)
+        learner: Any = policy
+        if needs_knowledge(policy) and not (
+            learner.knowledge == self._task.knowledge and math.isclose(learner.scale, self._task.scale, rel_tol=1e-3)
+        ):
+            raise InputError(
+                f'the policy needs an env of the scenario that it was trained on, with knowledge="{learner.knowledge}". '
+                "Elsewhere, use baselines.score(scenario, policy)."
+            )
         self.action_space, self.observation_space = self._task.actions.space, self._task.observations.space
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Any, None]:
         """The action for an `observation` or a batch of them, and None. The other arguments are not used."""
-        states, batched = self._task.observations.decode(observation)
-        actions = self._task.actions.from_decisions(*decide(self._policy, states), states)
+        states, features, batched = self._task.observations.decode(observation)
+        policy: Any = self._policy
+        policy = partial(policy.with_features, features=features) if needs_knowledge(policy) else policy
+        actions = self._task.actions.from_decisions(*decide(policy, states), states)
         if batched:
             return actions, None
         return (tuple(part[0, ...] for part in actions) if isinstance(actions, tuple) else actions[0]), None

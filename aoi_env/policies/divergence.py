@@ -10,6 +10,7 @@ from aoi_env.policies.windows import Sample, Source, Window
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import time_scale
 
+STOPS_THE_CLOCK = "it stops the clock: it keeps choosing a wait of 0"
 _FOR_EVER = "it waits for ever, for a packet that is lost or was never sent"
 _RARE = 5  # Steps so long that a run expects no more of them than this are not trusted to show up.
 
@@ -38,7 +39,7 @@ class Watch:
         suspects = np.flatnonzero(droughts >= max(300, 20 * self.steps_per_delivery))[:16]
         totals, sample = self.source.run(steps, 1.0 if len(suspects) else chance)
         if (totals[:, TIME] <= 1e-12 * self._scale).any():
-            raise Diverges("it stops the clock: it keeps choosing a wait of 0")
+            raise Diverges(STOPS_THE_CLOCK)
         if (totals[:, TIME] >= LONGEST_WAIT * self._scale).any():
             raise Diverges(_FOR_EVER)
         self.events += steps * self.source.count

@@ -4,7 +4,7 @@ The figures come from a log that the AoI envs keep themselves, so no wrapper can
 """
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -16,6 +16,7 @@ from aoi_env.base.errors import InputError
 from aoi_env.kernel.totals import SENT, add_logged
 from aoi_env.policies.windows import MAX_LAG, Sample, Window
 from aoi_env.policies.wrapped import call_ours, is_vec_env, task_of
+from aoi_env.scenarios.scenario import Scenario
 
 
 class Log(NamedTuple):
@@ -63,23 +64,35 @@ class Driver:
     """Steps an env of any kind with an agent, through the ends of episodes. The env must be logging its steps."""
 
     def __init__(self, agent: Any, env: Any, seed: int, deterministic: bool, limits: Floats) -> None:
-        self.limits = limits
-        self.scenario, self._env, self._act = task_of(env).scenario, env, _as_function(agent, env, deterministic)
+        task = task_of(env)
+        self.scenario: Any = task.scenario
+        self.limits, self.is_learning = limits, task.knowledge == "estimates"
         self.count = 1 if isinstance(env, gym.Env) else int(env.num_envs)
+        self._agent, self._env, self._deterministic = agent, env, deterministic
         self._generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2,)))
+
+    def start(self, networks: Sequence[Scenario] = ()) -> "Driver":
+        """Reset the env and the agent's memory. With a network for each copy, that memory outlasts truncations."""
+        env, self._is_one_episode = self._env, bool(networks)
+        self._act = _as_function(self._agent, env, self._deterministic)
         first = int(self._generator.integers(2**31))  # Copies take consecutive seeds, which two runs must not share.
+        if networks:
+            call_ours(env, "start_round", first, networks)
         if is_vec_env(env):
             env.seed(first)
         self._seen = env.reset() if is_vec_env(env) else env.reset(seed=first)[0]
         self._starts, self._ended = np.ones(self.count, dtype=bool), np.zeros(self.count, dtype=bool)
-        self._held_back = Log(Sample.join([], len(self.scenario.routes)), np.empty((0, 4)))
+        self._held_back = Log(Sample.join([], self.scenario.route_count), np.empty((0, 4)))
+        self._is_first_step = True
+        return self
 
     def narrow(self, count: int) -> None:
         """The copies are the user's, so they all stay."""
 
     def step(self) -> None:
         env = self._env
-        action = self._act(self._seen, self._starts)
+        action = self._act(self._seen, self._starts & (self._is_first_step or not self._is_one_episode))
+        self._is_first_step = False
         if is_vec_env(env):
             self._seen, _, self._starts, _ = env.step(action)
             return
@@ -98,7 +111,7 @@ class Driver:
         logs = call_ours(self._env, "take_log")
         each = self.count // len(logs)
         parts = [log.decisions._replace(lane=log.decisions.lane + index * each) for index, log in enumerate(logs)]
-        return Log(Sample.join(parts, len(self.scenario.routes)), np.concatenate([log.outcomes for log in logs]))
+        return Log(Sample.join(parts, self.scenario.route_count), np.concatenate([log.outcomes for log in logs]))
 
     def run(self, steps: int, chance: float) -> Window:
         for _ in range(steps):

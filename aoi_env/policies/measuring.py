@@ -19,6 +19,7 @@ LEAST_EVENTS = 16_000
 BATCHES = 32  # The fewest from which an interval is taken.
 _WINDOW = 250  # Steps between checks for divergence.
 _FORGETTING = 8  # The deliveries after which a copy has forgotten its start.
+_SETTLING = 4  # The further windows that estimates get.
 _ENOUGH = 2000  # The deliveries that make the mean nearly normal.
 
 
@@ -93,6 +94,8 @@ def _warm_up(watch: Watch, events: int, limit: float) -> None:
     """The start, at age 0, is cheaper than the long run. Go on until a typical copy has forgotten it."""
     source = watch.source
     delivered = watch.run(2 * MAX_LAG).totals[:, DELIVERIES]
+    for _ in range(_SETTLING * source.is_learning):
+        delivered += watch.run(_WINDOW).totals[:, DELIVERIES]
     while np.median(delivered) < 1.5 * _FORGETTING:  # The lagging copies have fewer than the typical one.
         if _FORGETTING * watch.steps_per_delivery * source.count > events / 2 or not delivered.any():
             source.narrow(4 * BATCHES)
@@ -179,7 +182,13 @@ def measure(source: Source, events: int, limit: float, kept: int = 0) -> Measure
     try:
         with working_on(f"Simulating {source.scenario.name}") as tell:
             kept = max(kept, 32 * source.count, 4096)
-            return _measure(Watch(source), events, max(limit, 4 * events, 4000 * source.count), kept, tell)
+            return _measure(
+                Watch(source),
+                events,
+                max(limit, 4 * events, 4000 * source.count * (1 + source.is_learning)),
+                kept,
+                tell,
+            )
     except Diverges as reason:
         return Measurement(Performance.infinite(routes, str(reason)))
     except _TooShort as reason:

@@ -12,10 +12,11 @@ from aoi_env.kernel.dynamics import Event, new_state
 from aoi_env.kernel.sampling import tabulate
 from aoi_env.kernel.totals import DELIVERIES, SENT, TIME, advance_all, restart_chosen
 from aoi_env.policies.measuring import BATCHES, MAX_EVENTS, Measurement, Performance, measure
-from aoi_env.policies.policy import Policy, check_policy, decide
+from aoi_env.policies.policy import Policy, check_policy, decide, equip
 from aoi_env.policies.windows import MAX_LAG, AgeLimit, Sample, Window, age_limits
 from aoi_env.scenarios.loading import ScenarioLike, load_scenario
 from aoi_env.scenarios.scenario import Scenario
+from aoi_env.spaces.knowledge import Knowledge
 from aoi_env.spaces.observations import States, visible
 
 _BLOCK = 500  # The fewest lanes that are worth a thread.
@@ -34,7 +35,11 @@ class Lanes:
         observer: Observer | None = None,
         age_limit: AgeLimit = None,
     ) -> None:
-        self.scenario, self.count, self._policy, self._observer = scenario, count, policy, observer
+        self.scenario, self.count, self._observer = scenario, count, observer
+        self._policy, self._known = equip(policy, scenario, count)
+        self.is_learning = bool(self._known and self._known.is_estimate)
+        if self._known:
+            self._known.begin(np.arange(count), [scenario] * count)
         self._tables, self._routes = tabulate(scenario), len(scenario.routes)
         self.state = new_state(count, self._routes)
         # The spawn key keeps these streams apart from those of an env with the same seed.
@@ -79,8 +84,19 @@ class Lanes:
                 samples.append(Sample(lanes, *visible(state), waits.copy(), masks))
             if observer:
                 observer(visible(state), waits, masks)
-            advance_all(fields, state, streams, waits, masks, totals, self.limits)
+            if self._known:
+                totals += self._advance_and_learn(self._known, waits, masks, np.zeros_like(totals))
+            else:
+                advance_all(fields, state, streams, waits, masks, totals, self.limits)
         return samples
+
+    def _advance_and_learn(self, known: Knowledge, waits: Floats, masks: Ints, step: Floats) -> Floats:
+        """A policy that is bound to knowledge is not thread safe, so its one block holds all lanes."""
+        before = self.state.copy()
+        advance_all(tuple(self._tables), self.state, self._streams, waits, masks, step, self.limits)
+        events = np.where(step[:, DELIVERIES] > 0, Event.DELIVERY, Event.SEND)
+        known.learn(self._tables, before, self.state, (step[:, TIME].copy(), events, masks))
+        return step
 
     def step_first(self) -> tuple[float, Event]:
         """Take one step, and tell the first lane's duration and event."""

@@ -70,6 +70,7 @@ class Source(Protocol):
     scenario: Scenario
     count: int
     limits: Floats  # The ages above which the time is counted.
+    is_learning: bool  # Whether the agent acts on estimates, which take a while to settle.
 
     def run(self, steps: int, chance: float) -> Window:
         """Take these steps in every copy, and keep each decision with this probability."""

@@ -1,4 +1,4 @@
-"""When two scenarios are the same. Names and file paths never matter."""
+"""When two scenarios, or two families, are the same. Names and file paths never matter."""
 
 import hashlib
 import json
@@ -9,11 +9,12 @@ import numpy as np
 from pydantic import BaseModel
 
 from aoi_env.laws.parametric import ScipyLaw
+from aoi_env.scenarios.family import Family, ScenarioOrFamily
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.traces.law import Trace
 from aoi_env.traces.recording import Recording
 
-_LABELS = {"name", "replay", "file", "column", "decimal", "link", "kind", "lost"}
+_LABELS = {"name", "replay", "file", "column", "decimal", "link", "kind", "lost", "part"}
 
 
 def _stated(value: Any) -> Any:
@@ -27,19 +28,23 @@ def _stated(value: Any) -> Any:
         fields = type(value).model_fields
         kept = [key for key in fields if key == "law" or getattr(value, key) != fields[key].default]
         return {key: _stated(getattr(value, key)) for key in kept if key not in _LABELS}
+    if isinstance(value, Family):
+        return _stated((value.scenarios, value.tests, value.horizon))
     if isinstance(value, Recording):
         return value.digest.hex()
     return [_stated(each) for each in value] if isinstance(value, tuple) else value
 
 
 @lru_cache(maxsize=64)
-def fingerprint(scenario: Scenario) -> str:
+def fingerprint(scenario: ScenarioOrFamily) -> str:
     """A digest of the costs and the laws as stated. Nothing computed enters it, so every library version agrees."""
     return hashlib.sha256(json.dumps(_stated(scenario), sort_keys=True).encode()).hexdigest()
 
 
-def same_problem(one: Scenario, other: Scenario) -> bool:
+def same_problem(one: ScenarioOrFamily, other: ScenarioOrFamily) -> bool:
     """Whether the costs and the delay laws agree, however they were written. Replay may differ."""
+    if isinstance(one, Family) or isinstance(other, Family):
+        return one is other or fingerprint(one) == fingerprint(other)
 
     def terms(scenario: Scenario) -> list[Any]:
         return [scenario.sampling_cost, scenario.route_costs, scenario.preemption_cost, scenario.max_sampling_rate]
@@ -50,11 +55,13 @@ def same_problem(one: Scenario, other: Scenario) -> bool:
     )
 
 
-def same_dynamics(one: Scenario, other: Scenario) -> bool:
+def same_dynamics(one: ScenarioOrFamily, other: ScenarioOrFamily) -> bool:
     """Like `same_problem`, and both replay the same sequences, or neither replays."""
     if one.replay != other.replay or not same_problem(one, other):
         return False
-    return not one.replay or all(
+    if isinstance(one, Family) or isinstance(other, Family) or not one.replay:
+        return True
+    return all(
         all(map(np.array_equal, ours.timeline(), theirs.timeline()))
         for ours, theirs in zip(one.routes, other.routes, strict=True)
         if isinstance(ours, Trace) and isinstance(theirs, Trace)

@@ -1,27 +1,33 @@
-"""Scenarios from names, files and dicts."""
+"""Scenarios and families from names, files, dicts and lists."""
 
 import json
 import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache
+from numbers import Integral
 from pathlib import Path
 from typing import Any, get_args
 
-from pydantic import ValidationError
+from pydantic import ConfigDict, Field, ValidationError
 
 from aoi_env.base.errors import InputError, brief, suggest
 from aoi_env.base.files import check_file, check_version, detect_encoding
 from aoi_env.base.validation import explain
+from aoi_env.laws.parametric import Positive, Table
+from aoi_env.scenarios import unknown
 from aoi_env.scenarios.builtin import BUILT_IN
+from aoi_env.scenarios.family import MAX_NETWORKS, Family, ScenarioOrFamily, check_networks
 from aoi_env.scenarios.scenario import FORMAT_VERSION, AnyLaw, Scenario
 
 ScenarioLike = Scenario | str | os.PathLike[str] | Mapping[str, Any]
+FamilyLike = Family | ScenarioLike | Sequence[ScenarioLike]
 
 MAX_NESTING = 8
 MAX_TOML_BYTES = 4 << 20
 MAX_JSON_BYTES = 512 << 20  # The scenario.json of a run holds the samples of its traces.
 _MAX_JSON_ITEMS = 2_000_000
+_NAMES = (*BUILT_IN, unknown.NAME)
 _LAWS = {law.model_fields["law"].default: law for law in get_args(AnyLaw)}
 
 
@@ -37,30 +43,135 @@ def load_scenario(source: ScenarioLike) -> Scenario:
         A `Scenario`.
 
     Raises:
-        InputError: If it cannot be found or read, or a value is invalid. The message names the key.
+        InputError: If it cannot be found or read, is a family, or has an invalid value. The message names the key.
     """
-    if isinstance(source, Scenario):
+    return single(load_either(source))
+
+
+def load_family(source: FamilyLike) -> Family:
+    """Read and check a family.
+
+    Args:
+        source: "Unknown"; a list of anything that `load_scenario` takes; or a TOML or JSON file, or a dict, with such a
+            list under `scenarios`, and optionally `name`, `horizon` and `tests`. Paths in a file start at its folder.
+            One scenario makes a family of one.
+
+    Returns:
+        A `Family`.
+
+    Raises:
+        InputError: If a network is invalid, replays or has a budget, or their numbers of routes differ.
+    """
+    found = load_either(source)
+    return found if isinstance(found, Family) else Family(found.name, (found,), (found,))
+
+
+def single(found: ScenarioOrFamily) -> Scenario:
+    if isinstance(found, Family):
+        raise InputError(
+            f"{found.name} is a family, and this takes one scenario. Give one of its networks: on the command line "
+            f"as FAMILY:{found.tests[0].name}, in Python as load_family(...).tests[0]. Or score the whole family."
+        )
+    return found
+
+
+def pick(family: Family, given: Any, field: str) -> int | Scenario:
+    """An index into a family's `scenarios`; or the network of that name, or any scenario that fits the family."""
+    count = len(family.scenarios)
+    if isinstance(given, Integral) and not isinstance(given, bool):
+        if not 0 <= int(given) < count:
+            raise InputError(f"{field} is {given}; an index into {family.name} must be from 0 to {count - 1}.")
+        return int(given)
+    if isinstance(given, str):
+        named = {each for each in (*family.scenarios, *family.tests) if each.name == given}
+        if len(named) > 1:
+            raise InputError(f"{field} is {brief(given)}, and several networks of {family.name} have that name.")
+        if not (named or built_in_name(given) or os.path.exists(given)):
+            names = [each.name for each in family.tests[:8]]
+            raise InputError(
+                f"{field} is {brief(given)}, which is no network of {family.name}. {suggest(given, names)}"
+            )
+        given = named.pop() if named else given
+    check_networks([network := load_scenario(given)], family.route_count)
+    return network
+
+
+def load_either(source: FamilyLike) -> ScenarioOrFamily:
+    if isinstance(source, Scenario | Family):
         return source
-    if isinstance(source, Mapping):
-        return build_scenario(source, "scenario")
+    if isinstance(source, Mapping | list | tuple):
+        content = source if isinstance(source, Mapping) else {"scenarios": source}
+        return build_either(content, "family" if _is_family(content) else "scenario")
     if not isinstance(source, str | os.PathLike):
-        raise InputError(f"scenario is {brief(source)}; it must be a name, a path, a dict or a Scenario.")
+        raise InputError(f"scenario is {brief(source)}; it must be a name, a path, a dict, a Scenario or a list.")
     if isinstance(source, str) and (name := built_in_name(source)):
         return _built_in(name)
     path = Path(source)
     if not os.path.exists(path):
-        raise InputError(f"scenario {source} is neither a file nor built in. {suggest(str(source).title(), BUILT_IN)}")
-    return build_scenario(_parse(path), path, folder=path.parent, name=path.stem)
+        raise InputError(f"scenario {source} is neither a file nor built in. {suggest(str(source).title(), _NAMES)}")
+    return build_either(_parse(path), path, folder=path.parent, name=path.stem)
 
 
 def built_in_name(text: str) -> str | None:
-    """The built-in scenario that `text` names, in any letter case. Such a name wins over a path."""
-    return next((name for name in BUILT_IN if name.lower() == text.lower()), None)
+    """The built-in scenario or family that `text` names, in any letter case. Such a name wins over a path."""
+    return next((name for name in _NAMES if name.lower() == text.lower()), None)
+
+
+def is_built_in(found: ScenarioOrFamily) -> bool:
+    return found.name in _NAMES and _built_in(found.name) == found
 
 
 @cache
-def _built_in(name: str) -> Scenario:
-    return build_scenario(BUILT_IN[name], name, name=name)
+def _built_in(name: str) -> ScenarioOrFamily:
+    return build_either(BUILT_IN.get(name) or unknown.content(), name, name=name)
+
+
+class _FamilyKeys(Table):
+    model_config = ConfigDict(coerce_numbers_to_str=True)
+
+    name: str = Field(min_length=1, max_length=200)
+    scenarios: tuple[Any, ...] = Field(min_length=1, max_length=MAX_NETWORKS)
+    tests: tuple[Any, ...] | None = Field(None, min_length=1, max_length=MAX_NETWORKS)
+    horizon: Positive | None = None
+
+
+def _is_family(content: Any) -> bool:
+    return isinstance(content, Mapping) and any(str(key).strip().lower() == "scenarios" for key in content)
+
+
+def build_either(content: Any, where: object, folder: Path = Path(), name: str | None = None) -> ScenarioOrFamily:
+    if not _is_family(content):
+        return build_scenario(content, where, folder, name or "scenario")
+    tidied = _tidy(content, where, depth=0)
+    check_version(tidied.pop("format_version", FORMAT_VERSION), FORMAT_VERSION, where)
+    try:
+        keys = _FamilyKeys.model_validate({"name": name or "family"} | tidied)
+    except ValidationError as error:
+        raise explain(error, where, _FamilyKeys) from None
+    scenarios, tests = (
+        tuple(_network(entry, f"{where}: {key}[{n}]", folder, f"{stem}-{n}") for n, entry in enumerate(entries, 1))
+        for key, stem, entries in (("scenarios", "network", keys.scenarios), ("tests", "test", keys.tests or ()))
+    )
+    try:
+        return Family(keys.name, scenarios, tests or scenarios, keys.horizon)
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+
+
+def _network(entry: Any, where: str, folder: Path, name: str) -> Scenario:
+    """A file is not followed into another family, which might name the first."""
+    if isinstance(entry, str) and (built_in := built_in_name(entry)):
+        entry = _built_in(built_in)
+    elif isinstance(entry, str | os.PathLike):
+        path = folder / entry
+        if not os.path.exists(path):  # A family written on Windows has backslashes.
+            path = Path(str(path).replace("\\", "/"))
+        if not os.path.exists(path):
+            raise InputError(f"{where} is {brief(str(entry))}, which is neither a file nor built in.")
+        entry, where, folder, name = _parse(path), str(path), path.parent, path.stem
+    if isinstance(entry, Family) or _is_family(entry):
+        raise InputError(f"{where} is itself a family; list its networks instead.")
+    return entry if isinstance(entry, Scenario) else build_scenario(entry, where, folder, name)
 
 
 def build_scenario(content: Any, where: object, folder: Path = Path(), name: str = "scenario") -> Scenario:

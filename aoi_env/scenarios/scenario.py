@@ -144,6 +144,11 @@ class Scenario(Table):
                 )
 
     @property
+    def route_count(self) -> int:
+        """The number of routes."""
+        return len(self.routes)
+
+    @property
     def route_costs(self) -> tuple[float, ...]:
         """Each route's transmission cost."""
         own = (route.transmission_cost for route in self.routes)
@@ -173,7 +178,8 @@ class Scenario(Table):
         )
         leaves = [leaf for route in self.routes for leaf in route.leaves() if isinstance(leaf, Trace)]
         is_new = any(
-            (leaf.link, leaf.kind, leaf.lost, leaf.data.kind) != (None, None, None, "samples") for leaf in leaves
+            leaf.link or leaf.kind or leaf.part or leaf.lost is not None or leaf.data.kind != "samples"
+            for leaf in leaves
         )
         is_new |= bool(self.preemption_cost or self.max_sampling_rate)
         is_new |= any(route.transmission_cost is not None for route in self.routes)

@@ -13,7 +13,10 @@ import numpy as np
 
 from aoi_env.base.arrays import Floats
 from aoi_env.laws.integrals import Quadrature
+from aoi_env.scenarios.family import Family, ScenarioOrFamily
 from aoi_env.scenarios.scenario import LEAST_COST, Scenario
+
+_HORIZON = 300  # In time scales.
 
 
 class BlindSender(NamedTuple):
@@ -50,6 +53,26 @@ def blind_sender(scenario: Scenario) -> BlindSender:
     return min(candidates)
 
 
-def time_scale(scenario: Scenario) -> float:
-    """The cost per unit time of the best blind periodic sender. It is a time, and an upper bound on the optimum."""
+@lru_cache(maxsize=16)
+def network_scales(family: Family) -> Floats:
+    return np.array([blind_sender(each).cost_rate for each in family.scenarios])
+
+
+def time_scale(scenario: ScenarioOrFamily) -> float:
+    """The cost per unit time of the best blind periodic sender. It is a time, and an upper bound on the optimum.
+
+    A family has the geometric mean of those of its `scenarios`.
+    """
+    if isinstance(scenario, Family):
+        return float(np.exp(np.log(network_scales(scenario)).mean()))
     return blind_sender(scenario).cost_rate
+
+
+def scale_range(scenario: ScenarioOrFamily) -> tuple[float, float]:
+    """The least and the largest time scale that an episode can meet."""
+    scales = network_scales(scenario) if isinstance(scenario, Family) else [time_scale(scenario)]
+    return float(min(scales)), float(max(scales))
+
+
+def horizon_of(family: Family) -> float:
+    return family.horizon or _HORIZON * time_scale(family)

@@ -18,17 +18,21 @@ MAX_BUCKETS = 4096
 WaitBuckets = int | Sequence[float] | Floats | None
 
 
-def make_buckets(wait_buckets: WaitBuckets, scale: float, spaced: bool = False) -> Floats:
-    """The waits an agent chooses from: a default grid, one with that many waits, or the waits themselves."""
+def make_buckets(wait_buckets: WaitBuckets, scales: tuple[float, float], spaced: bool = False) -> Floats:
+    """The waits an agent chooses from: a default grid, one with that many waits, or the waits themselves.
+
+    A grid serves all time scales from the first of `scales` to the second.
+    """
     if wait_buckets is None:
         wait_buckets = DEFAULT_BUCKETS
     if isinstance(wait_buckets, int | np.integer) and not isinstance(wait_buckets, bool):
         if not 2 <= wait_buckets <= MAX_BUCKETS:
             raise InputError(f"wait_buckets is {wait_buckets}; a count must be from 2 to {MAX_BUCKETS}.")
         # Even steps near 0 that turn geometric. The last is above the period of any best blind sender.
+        scale, reach = scales[0], 2 * (scales[1] / scales[0])
         if spaced:
-            return 0.1 * scale * np.expm1(np.linspace(0, math.log1p(2 / 0.1), wait_buckets + 1)[1:])
-        return 0.15 * scale * np.expm1(np.linspace(0, math.log1p(2 / 0.15), wait_buckets))
+            return 0.1 * scale * np.expm1(np.linspace(0, math.log1p(reach / 0.1), wait_buckets + 1)[1:])
+        return 0.15 * scale * np.expm1(np.linspace(0, math.log1p(reach / 0.15), wait_buckets))
     try:
         waits = np.array(wait_buckets, dtype=float)
     except (TypeError, ValueError):

@@ -10,6 +10,7 @@ from aoi_env.base.arrays import Array, Bools, Floats
 from aoi_env.base.errors import InputError, brief
 from aoi_env.kernel.coding import encode_times
 from aoi_env.kernel.dynamics import AGE, IDLE, SERVICE
+from aoi_env.kernel.estimates import FEATURES
 from aoi_env.kernel.stepping import LARGEST_RAW, LARGEST_SCALED
 
 OBSERVATION_MODES = ("raw", "scaled", "dict")
@@ -44,43 +45,51 @@ def visible(state: Floats) -> States:
 
 
 class Observations:
-    """An observation mode."""
+    """An observation mode. With knowledge, its features follow the state."""
 
-    def __init__(self, mode: str, routes: int, scale: float) -> None:
-        self.mode, self.routes, self.scale = mode, routes, scale
-        self.width = 1 + 2 * routes
+    def __init__(self, mode: str, routes: int, scale: float, knowledge: str = "state") -> None:
+        self.mode, self.routes, self.scale, self.knowledge = mode, routes, scale, knowledge
+        self.state_width, features = 1 + 2 * routes, FEATURES * routes * (knowledge != "state")
+        self.width = self.state_width + features
         largest = LARGEST_SCALED if mode == "scaled" else LARGEST_RAW
-        high = np.array([largest] + [1] * routes + [largest] * routes, dtype=np.float32)
+        high = np.array([largest] + [1] * routes + [largest] * routes + [LARGEST_SCALED] * features, dtype=np.float32)
         self.space: spaces.Space[Any] = spaces.Box(np.zeros_like(high), high)
         if mode == "dict":
-            self.space = spaces.Dict(
-                age=spaces.Box(0, largest, (1,), np.float32),
-                busy=spaces.Box(0, 1, (routes,), np.int8),
-                service_age=spaces.Box(0, largest, (routes,), np.float32),
-            )
+            parts: dict[str, spaces.Space[Any]] = {
+                "age": spaces.Box(0, largest, (1,), np.float32),
+                "busy": spaces.Box(0, 1, (routes,), np.int8),
+                "service_age": spaces.Box(0, largest, (routes,), np.float32),
+            }
+            known = {knowledge: spaces.Box(0, LARGEST_SCALED, (features,), np.float32)} if features else {}
+            self.space = spaces.Dict(**parts, **known)  # type: ignore[arg-type]
 
     def present(self, rows: Array) -> Any:
         """The kernel's rows, or one row, in the form of the space."""
         if self.mode != "dict":
             return rows
-        age, busy, service_age = np.split(rows, [1, 1 + self.routes], axis=-1)
-        return {"age": age.copy(), "busy": busy.astype(np.int8), "service_age": service_age.copy()}
+        age, busy, service_age, features = np.split(rows, [1, 1 + self.routes, self.state_width], axis=-1)
+        parts = {"age": age.copy(), "busy": busy.astype(np.int8), "service_age": service_age.copy()}
+        return parts | {self.knowledge: features.copy()} if features.size else parts
 
-    def encode(self, states: States) -> Any:
+    def encode(self, states: States, features: Array | None = None) -> Any:
         rows = np.empty((len(states.age), self.width), dtype=np.float32)
         encode_times(np.column_stack(states).astype(float, copy=False), self.scale, self.mode == "scaled", rows)
+        if self.width > self.state_width:
+            rows[:, self.state_width :] = features
         return self.present(rows)
 
-    def decode(self, observation: Any) -> tuple[States, bool]:
-        """The states behind an observation or a batch of them, and whether it was a batch."""
+    def decode(self, observation: Any) -> tuple[States, Floats, bool]:
+        """The states and the features in an observation or a batch of them, and whether it was a batch."""
         if isinstance(observation, dict):
-            observation = np.concatenate([observation[key] for key in States._fields], axis=-1)
+            keys = [*States._fields, *[self.knowledge] * (self.width > self.state_width)]
+            observation = np.concatenate([observation[key] for key in keys], axis=-1)
         rows = np.array(observation, dtype=float, ndmin=2)
         if rows.ndim != 2 or rows.shape[1] != self.width:
             raise InputError(f"observation has shape {np.shape(observation)}; its last axis must have {self.width}.")
+        rows, features = np.split(rows, [self.state_width], axis=1)
         times = np.expm1(rows) * self.scale / 3 if self.mode == "scaled" else rows
         states = States(times[:, 0], rows[:, 1 : 1 + self.routes] > 0.5, times[:, 1 + self.routes :])
-        return states, np.ndim(observation) == 2
+        return states, features, np.ndim(observation) == 2
 
 
 def check_states(given: Any, lanes: int, routes: int) -> States:

@@ -4,12 +4,13 @@ import math
 from numbers import Real
 
 from aoi_env.base.errors import InputError, brief, choose
-from aoi_env.kernel.sampling import tabulate
 from aoi_env.kernel.stepping import StepOptions
 from aoi_env.scenarios.builtin import REFERENCE_RATES
 from aoi_env.scenarios.identity import same_dynamics
-from aoi_env.scenarios.loading import ScenarioLike, load_scenario
+from aoi_env.scenarios.loading import FamilyLike, load_either, load_scenario
+from aoi_env.scenarios.timescale import scale_range, time_scale
 from aoi_env.spaces.actions import ACTION_MODES, WaitBuckets, make_buckets
+from aoi_env.spaces.knowledge import KNOWLEDGE_LEVELS
 from aoi_env.spaces.observations import OBSERVATION_MODES, Observations
 
 EPISODE_STEPS = 1000
@@ -17,29 +18,31 @@ RENDER_MODES = ["rgb_array", "human", "ansi"]
 
 
 class Task:
-    """A scenario with its action, observation and reward modes."""
+    """A scenario or a family, with its action, observation and reward modes."""
 
     def __init__(
         self,
-        scenario: ScenarioLike | None,
+        scenario: FamilyLike | None,
         actions: str = "pair",
         wait_buckets: WaitBuckets = None,
         observation: str = "raw",
         reward: str = "centered",
         reference_rate: float | None = None,
         registered_as: str | None = None,
+        knowledge: str = "state",
     ) -> None:
         if scenario is None:
             raise InputError('scenario is missing; give a name such as "S3", a path, a dict or a Scenario.')
         if reference_rate is not None and not (isinstance(reference_rate, Real) and math.isfinite(reference_rate)):
             raise InputError(f"reference_rate is {brief(reference_rate)}; it must be a finite number or None.")
-        self.scenario = load_scenario(scenario)
-        self.tables = tabulate(self.scenario)
-        self.routes, scale = len(self.scenario.routes), self.tables.scale
+        self.scenario = load_either(scenario)
+        self.routes, self.scale = self.scenario.route_count, time_scale(self.scenario)
+        self.knowledge = choose("knowledge", knowledge, KNOWLEDGE_LEVELS)
         self.action_mode = choose("actions", actions, ACTION_MODES)
         mode = ACTION_MODES[actions]
-        self.actions = mode(make_buckets(wait_buckets, scale, mode.spaced), self.routes)
-        self.observations = Observations(choose("observation", observation, OBSERVATION_MODES), self.routes, scale)
+        self.actions = mode(make_buckets(wait_buckets, scale_range(self.scenario), mode.spaced), self.routes)
+        observation = choose("observation", observation, OBSERVATION_MODES)
+        self.observations = Observations(observation, self.routes, self.scale, knowledge)
         self._centered = choose("reward", reward, ("centered", "cost")) == "centered"
         if registered_as in REFERENCE_RATES and reference_rate == REFERENCE_RATES[registered_as]:
             # That rate came with the env's id, and the user may have put another scenario in the place of the id's.
@@ -49,18 +52,9 @@ class Task:
             reference_rate = reference_rate if scenario == registered_as else next(rates, None)
         self._reference_rate = math.nan if reference_rate is None else float(reference_rate)
 
-    def setup(
+    def options(
         self, step_limit: float = math.inf, restart_next_step: bool = False, continuing: bool = False
-    ) -> tuple[tuple[object, ...], ...]:
-        """The first argument of the kernels in `stepping`."""
-        scaled = self.observations.mode == "scaled"
-        options = StepOptions(
-            self._centered,
-            self._reference_rate,
-            scaled,
-            self.actions.spaced,
-            float(step_limit),
-            restart_next_step,
-            continuing,
-        )
-        return tuple(self.tables), tuple(options)
+    ) -> tuple[object, ...]:
+        """The `StepOptions`, as the plain tuple that the kernels in `stepping` take."""
+        modes = self._centered, self._reference_rate, self.observations.mode == "scaled", self.actions.spaced
+        return tuple(StepOptions(*modes, float(step_limit), restart_next_step, continuing))

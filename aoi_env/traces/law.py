@@ -29,6 +29,7 @@ class Trace(Law):
     link: Annotated[str, BeforeValidator(str)] | None = None
     kind: Literal["samples", "histogram", "cdf"] | None = None
     lost: Number | None = None
+    part: tuple[Number, Number] | None = None
     data: Annotated[InstanceOf[Recording], PlainSerializer(Recording.pack)]
 
     @model_validator(mode="before")
@@ -37,7 +38,7 @@ class Trace(Law):
         if not isinstance(content, dict) or isinstance(content.get("data"), Recording):
             return content
         content = dict(content)
-        if "file" not in content and (stray := {"link", "kind", "lost"} & content.keys()):
+        if "file" not in content and (stray := {"link", "kind", "lost", "part"} & content.keys()):
             raise ValueError(f"has {' and '.join(sorted(stray))}, which only goes with file; remove it")
         if "data" in content:
             return content | {"data": Recording.unpack(content["data"])}
@@ -55,6 +56,11 @@ class Trace(Law):
             recording = read_trace(path, **{key: content.get(key) for key in ("link", *Options._fields)})
         except InputError as error:
             raise ValueError(f"cannot be read from its file: {error}") from None
+        if content.get("part") is not None:
+            try:
+                recording = recording.part(content["part"])
+            except InputError as error:
+                raise ValueError(f"cannot be cut: {error}") from None
         for text in recording.notes:
             warnings.warn(f"{path.name}: {text}.", stacklevel=2)
         return content | {"file": Path(content["file"]).name, "data": recording}

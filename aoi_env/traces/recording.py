@@ -81,6 +81,19 @@ class Recording:
         seconds = None if self.seconds is None else fill_times(self.seconds[chosen])
         return replace(self, delays=self.delays[chosen], seconds=seconds, links=None, markers={})
 
+    def part(self, span: Any) -> "Recording":
+        """The probes from one fraction of their count up to another."""
+        numbers = isinstance(span, list | tuple) and all(type(each) in (int, float) for each in span)
+        if not (numbers and len(span) == 2 and 0 <= span[0] < span[1] <= 1):
+            raise InputError(f"part is {brief(span)}; it must be two rising fractions from 0 to 1, such as [0, 0.5].")
+        if self.survival is not None:
+            raise InputError(f"part needs probes in their order, and a {self.kind} has none.")
+        chosen = slice(*(round(each * len(self.delays)) for each in span))
+        if chosen.start == chosen.stop:
+            raise InputError(f"part is {brief(span)}, which holds none of the {len(self.delays)} probes; widen it.")
+        seconds = None if self.seconds is None else fill_times(self.seconds[chosen])
+        return replace(self, delays=self.delays[chosen], seconds=seconds, links=None, markers={})
+
     def quantiles(self, levels: list[float]) -> list[float]:
         """Of the delivered delays."""
         if self.survival is None:

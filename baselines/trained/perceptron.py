@@ -1,6 +1,8 @@
 """A trained perceptron as a policy, and its file: arrays and JSON, with no pickle and no torch."""
 
 import json
+import math
+import statistics
 import zipfile
 from collections.abc import Callable
 from functools import cached_property
@@ -10,18 +12,25 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from aoi_env import Decisions, InputError, Predictor, Scenario, States
+from aoi_env import Decisions, InputError, Predictor, States
 from aoi_env.base.arrays import Array
 from aoi_env.base.files import atomic, check_file, check_version
 from aoi_env.base.validation import explain
+from aoi_env.kernel.estimates import BLIND_COST
+from aoi_env.policies.policy import Learner, Policy
+from aoi_env.scenarios.family import Family, ScenarioOrFamily
 from aoi_env.scenarios.identity import same_problem
-from aoi_env.scenarios.loading import build_scenario
+from aoi_env.scenarios.loading import build_either
+from aoi_env.scenarios.scenario import LEAST_COST
+from aoi_env.scenarios.timescale import scale_range, time_scale
 from aoi_env.spaces.actions import to_activation
+from aoi_env.spaces.knowledge import Knowledge
 from aoi_env.spaces.task import Task
 from baselines.trained.layers import add_bias, choose_spacings, lay_out
 
 FORMAT_VERSION = 2
 MAX_BYTES = 512 << 20
+_NO_FIT = "so it does not fit. Use its own scenario, or train a policy on this one."
 
 ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "Tanh": np.tanh,
@@ -47,19 +56,29 @@ class Header(BaseModel):
     output_limit: float | None = None  # A box action is clipped to this before tanh.
     least_wait: float = Field(0.0, ge=0)  # Before a route that has just been sent on is sent on again.
     by_sets: bool = False  # Whether "spacing" chooses among all route sets, and not a lead and those that join.
+    knowledge: Literal["state", "estimates", "laws"] = "state"  # With any, the routes are ranked by BLIND_COST.
     algo: str
     steps: int
     command: str  # The one that made it.
 
 
-class PerceptronPolicy:
+def _typical_price(scenario: ScenarioOrFamily) -> float:
+    networks = scenario.scenarios if isinstance(scenario, Family) else [scenario]
+    return statistics.geometric_mean(max(each.least_impulse, LEAST_COST) for each in networks)
+
+
+class PerceptronPolicy(Learner):
     """A multilayer perceptron on scaled observations. It takes the most likely action."""
 
     takes_states = thread_safe = True
+    _original: "PerceptronPolicy | None" = None  # Before it was fitted to another scenario.
+    assumptions: tuple[str, ...] = ()  # What the user should know of how it was fitted to a scenario.
 
-    def __init__(self, header: Header, scenario: Scenario, layers: list[tuple[Array, Array]]) -> None:
+    def __init__(self, header: Header, scenario: ScenarioOrFamily, layers: list[tuple[Array, Array]]) -> None:
         self.header, self.scenario, self._layers = header, scenario, layers
-        self._task = Task(scenario, header.actions, header.wait_buckets, "scaled")
+        self.knowledge, self.scale = header.knowledge, header.time_scale
+        network = scenario.scenarios[0] if isinstance(scenario, Family) else scenario  # Any one gives the spaces.
+        self._task = Task(network, header.actions, header.wait_buckets, "scaled", knowledge=header.knowledge)
         self._task.observations.scale = header.time_scale  # As in training, whatever a later release computes.
 
     def _outputs(self, observations: Array) -> Array:
@@ -99,9 +118,34 @@ class PerceptronPolicy:
         return actions
 
     def __call__(self, states: States) -> Decisions:
+        if self.knowledge != "state":
+            raise InputError(
+                f"the policy acts on {self.knowledge} as well as on the state, so it has no decision for a state alone. "
+                "It can be scored, and its path drawn."
+            )
+        return self._decide(states)
+
+    def with_features(self, states: States, features: Array) -> Decisions:
+        """It sees the routes from the best to the worst, so that it need not learn each order apart."""
+        by_route = features.reshape(len(features), -1, self._task.routes)
+        order = np.argsort(by_route[:, BLIND_COST], axis=1, kind="stable")
+        ranked = States(states.age, *(np.take_along_axis(part, order, 1) for part in states[1:]))
+        waits, chosen = self._decide(ranked, np.take_along_axis(by_route, order[:, None], 2).reshape(features.shape))
+        activation = np.empty_like(chosen)
+        np.put_along_axis(activation, order, chosen, 1)
+        return Decisions(waits, activation)
+
+    def unit_on(self, scenario: ScenarioOrFamily) -> float:
+        self._check_routes(scenario, "policy")
+        return self.scale
+
+    def bound_to(self, known: Knowledge) -> Policy:
+        return lambda states: self.with_features(states, known.features(states.service_age))
+
+    def _decide(self, states: States, features: Array | None = None) -> Decisions:
         if states.busy.shape[1] != self._task.routes:
             raise InputError(f"the policy was trained on {self._task.routes} route(s), not {states.busy.shape[1]}.")
-        actions = self._act(self._task.observations.encode(states))
+        actions = self._act(self._task.observations.encode(states, features))
         waits, masks = self._task.actions.to_decisions(actions, states)
         activation = to_activation(masks, self._task.routes)
         if self.header.least_wait and not self._task.actions.spaced:  # A spacing is never 0.
@@ -112,29 +156,62 @@ class PerceptronPolicy:
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Any, None]:
-        """Act in an env with the default modes. For other modes, use `aoi_env.Predictor(policy, env)`."""
+        """Act in an env with the default modes and its `knowledge`. For other modes, use `aoi_env.Predictor(policy, env)`."""
         return self._predictor.predict(observation)
 
     @cached_property
     def _predictor(self) -> Predictor:
         buckets = None if self._task.actions.spaced else self.header.wait_buckets
-        return Predictor(self, Task(self.scenario, wait_buckets=buckets))
+        return Predictor(self, Task(self.scenario, wait_buckets=buckets, knowledge=self.knowledge))
 
     def stretched(self, factor: float) -> "PerceptronPolicy":
         """The same policy with every wait or spacing longer by this factor."""
         buckets = [factor * each for each in self.header.wait_buckets]
         return PerceptronPolicy(self.header.model_copy(update={"wait_buckets": buckets}), self.scenario, self._layers)
 
-    def check_fit(self, scenario: Scenario, where: object) -> None:
-        """Refuse a scenario whose costs or delay laws are not those of training. Replay may differ."""
-        trained = f"{where}: the policy was trained on {self.scenario.name}"
-        if len(scenario.routes) != self._task.routes:
-            problem = f"{trained}, with {self._task.routes} route(s), but {scenario.name} has {len(scenario.routes)}"
-        elif not same_problem(scenario, self.scenario):
-            problem = f"{trained}, whose costs or delay laws are not those of this {scenario.name}"
-        else:
-            return
-        raise InputError(f"{problem}, so it does not fit. Use its own scenario, or train a policy on this one.")
+    def _check_routes(self, scenario: ScenarioOrFamily, where: object) -> None:
+        if scenario.route_count != self._task.routes:
+            raise InputError(
+                f"{where}: the policy was trained on {self.scenario.name}, with {self._task.routes} route(s), "
+                f"but {scenario.name} has {scenario.route_count}, {_NO_FIT}"
+            )
+
+    @property
+    def travels(self) -> bool:
+        """Whether it was made for networks that it does not know: trained on a family, or with knowledge."""
+        return self.knowledge != "state" or isinstance(self.scenario, Family)
+
+    def fitted_to(self, scenario: ScenarioOrFamily, where: object) -> "PerceptronPolicy":
+        """One that `travels` fits anywhere, with a note. Others need their own problem, though replay may differ."""
+        self._check_routes(scenario, where)
+        if self._original:
+            return self._original.fitted_to(scenario, where)
+        if same_problem(scenario, self.scenario):
+            return self
+        trained = f"trained on {self.scenario.name}"
+        if not self.travels:
+            raise InputError(
+                f"{where}: the policy was {trained}, whose costs or delay laws are not those of this {scenario.name}, "
+                f"{_NO_FIT}"
+            )
+        factor, reason = self._change_of_unit(scenario)
+        moved = {
+            "wait_buckets": [factor * each for each in self.header.wait_buckets],
+            "time_scale": factor * self.scale,
+        }
+        moved["least_wait"] = factor * self.header.least_wait
+        policy = PerceptronPolicy(self.header.model_copy(update=moved), self.scenario, self._layers)
+        change = f"; its times are multiplied by {factor:.3g}, {reason}" * (not math.isclose(factor, 1))
+        policy._original, policy.assumptions = self, (f"it was {trained}, and not on this {scenario.name}{change}",)
+        return policy
+
+    def _change_of_unit(self, scenario: ScenarioOrFamily) -> tuple[float, str]:
+        """A sender knows its prices, and they are times squared. If they lead far astray, the delays must tell."""
+        prices = [_typical_price(each) for each in (scenario, self.scenario)]
+        factor, (low, high) = math.sqrt(prices[0] / prices[1]), scale_range(self.scenario)
+        if min(low, self.scale / 3) <= time_scale(scenario) / factor <= max(high, 3 * self.scale):
+            return factor, "as the costs imply"
+        return time_scale(scenario) / self.scale, "from the true time scale, which it could not have known"
 
     def save(self, path: Path) -> None:
         arrays: dict[str, Any] = {"header": np.frombuffer(self.header.model_dump_json().encode(), dtype=np.uint8)}
@@ -161,7 +238,7 @@ class PerceptronPolicy:
             header = Header.model_validate(content)
         except ValidationError as error:
             raise explain(error, path, Header) from None
-        scenario = build_scenario(header.scenario, path)
+        scenario = build_either(header.scenario, path)
         try:
             layers = [(arrays[f"weight_{index}"], arrays[f"bias_{index}"]) for index in range(len(arrays) // 2)]
             policy = cls(header, scenario, layers)

@@ -1,0 +1,70 @@
+"""A family: scenarios with the same number of routes, of which each episode meets one. Its members are networks."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from aoi_env.base.errors import InputError
+from aoi_env.scenarios.scenario import FORMAT_VERSION, Scenario
+
+MAX_NETWORKS = 10_000
+
+
+@dataclass(frozen=True)
+class Family:
+    """Networks whose laws the sender is not told. Build one with `load_family`.
+
+    Attributes:
+        name: What tables and folders call it.
+        scenarios: The networks from which an env draws.
+        tests: The networks on which it is scored. By default they are the same.
+        horizon: The clock time over which a score runs; None for 300 of the family's time scales.
+    """
+
+    name: str
+    scenarios: tuple[Scenario, ...] = field(repr=False)
+    tests: tuple[Scenario, ...] = field(repr=False)
+    horizon: float | None = None
+    replay = False
+    max_sampling_rate = None
+
+    def __post_init__(self) -> None:
+        check_networks((*self.scenarios, *self.tests), self.route_count)
+
+    @property
+    def route_count(self) -> int:
+        return len(self.scenarios[0].routes)
+
+    @cached_property
+    def _hash(self) -> int:
+        """Of numbers alone, so that it holds in any process to which the family is sent."""
+        return hash((len(self.scenarios), *(float(route.survival(1.0)) for route in self.scenarios[0].routes)))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __deepcopy__(self, memo: Any) -> "Family":
+        return self
+
+    def to_dict(self) -> dict[str, Any]:
+        """JSON-ready content that `load_family` reads back."""
+        content: dict[str, Any] = {"format_version": FORMAT_VERSION, "name": self.name, "horizon": self.horizon}
+        lists = {"scenarios": self.scenarios} | ({} if self.tests == self.scenarios else {"tests": self.tests})
+        return content | {key: [each.to_dict() for each in networks] for key, networks in lists.items()}
+
+    def spread_of(self, count: int) -> tuple[Scenario, ...]:
+        """Up to `count` of the `scenarios`, evenly spaced in their list."""
+        return self.scenarios[:: -(-len(self.scenarios) // count)]
+
+
+ScenarioOrFamily = Scenario | Family
+
+
+def check_networks(networks: Iterable[Scenario], routes: int) -> None:
+    for each in networks:
+        if each.route_count != routes:
+            raise InputError(f"{each.name} has {each.route_count} route(s); all networks of the family need {routes}.")
+        if each.replay or each.max_sampling_rate:
+            key = "replay" if each.replay else "max_sampling_rate"
+            raise InputError(f"{each.name} has {key}, which a network of a family cannot have; remove it.")

@@ -1,0 +1,72 @@
+"""What a score holds."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Literal
+
+FAULT_CAUSES = "If other seeds agree, the agent sees what a sender cannot, or aoi-env is wrong"
+Method = Literal["solver", "formula", "simulation", "regret"]
+
+
+@dataclass(frozen=True)
+class Score:
+    """How far a policy is from the optimum. Costs and times are in the scenario's unit.
+
+    Attributes:
+        cost: The cost per unit time. Infinite if the policy diverges; NaN if the run was too short to tell.
+        age: The average age.
+        gap: `cost` over the reference's cost, minus 1. It is never clipped. The reference is the optimum, or with four
+            or more routes the best known policy. Samples over a budget count at its price.
+        ci95: The half-width of the 95% interval on `cost`; for the solver's results, their error estimate.
+        route_shares: Each route's fraction of the transmissions.
+        method: Where `cost` comes from: "solver", "formula", "simulation" or "regret".
+        diverged: Why the cost is infinite, or None.
+        warning: Why the figures are missing or not to be trusted, or None.
+        gap_at_most: The gap from the least that the optimum can be: the lower bound, or the solver's cost less its
+            error. None in replay.
+        sampling_rate: The samples per unit time.
+        over_budget: Whether that rate is above the scenario's `max_sampling_rate`, beyond noise.
+        peak_age: The mean age just before a delivery lowers it.
+        violation: The share of time with the age above `age_limit`, if one was given; a tuple for several.
+        violation_ci95: The half-width of the 95% interval on that share, in the same form.
+    """
+
+    cost: float
+    age: float
+    gap: float
+    ci95: float
+    route_shares: tuple[float, ...]
+    method: Method
+    diverged: str | None = None
+    warning: str | None = None
+    gap_at_most: float | None = None
+    sampling_rate: float = math.nan
+    over_budget: bool = False
+    peak_age: float = math.nan
+    violation: float | tuple[float, ...] | None = None
+    violation_ci95: float | tuple[float, ...] | None = None
+
+
+@dataclass(frozen=True)
+class FamilyScore(Score):
+    """A `Score` on a family. Each of its figures is a mean over the test networks, from a reset to the `horizon`.
+
+    With the `method` "regret", the cheap start at age 0 is paid for. With "simulation" it is not, and `gap` is too low
+    by about one time scale over the horizon.
+
+    Attributes:
+        gap_ci95: The half-width of the 95% interval on `gap`, for these networks.
+        worst_gap: The largest gap of any network.
+        worst_network: That network's name.
+        network_gaps: The gap of each, in the order of the family's `tests`.
+        horizon: The clock time at which an episode ends.
+        regret: The cost above the optimum's so far, over the optimum's cost per unit time, at 50 even times up to the
+            horizon. It is a time, and ends at `gap` × `horizon`.
+    """
+
+    gap_ci95: float = math.nan
+    worst_gap: float = math.nan
+    worst_network: str | None = None
+    network_gaps: tuple[float, ...] = field(default=(), repr=False)
+    horizon: float = math.nan
+    regret: tuple[float, ...] = field(default=(), repr=False)
