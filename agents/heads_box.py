@@ -1,4 +1,4 @@
-"""SAC's policy for the "box" actions: the library's own, in fewer tensor operations, and one route at a time at first."""
+"""SAC's policy for the "box" actions: the library's own in fewer tensor operations, with one route at first."""
 
 import math
 from itertools import pairwise
@@ -89,9 +89,7 @@ class QuickSACPolicy(SACPolicy):
         if np.shape(observation)[1:] != self.observation_space.shape:
             return super().predict(observation, state, episode_start, deterministic)
         with torch.no_grad():
-            return self.actor(
-                torch.as_tensor(observation, device=self.actor.mu.weight.device), deterministic
-            ).cpu().numpy(), state
+            return self.actor(torch.as_tensor(observation, device=self.device), deterministic).cpu().numpy(), state
 
 
 class BoxSACPolicy(QuickSACPolicy):

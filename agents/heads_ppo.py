@@ -54,7 +54,7 @@ class _Spacings(ActorCriticPolicy):
         self.optimizer = self.optimizer_class(self.parameters(), lr=lr_schedule(1), **self.optimizer_kwargs)  # type: ignore[call-arg]
 
     def _add_last_layer(self, options: int, further: int) -> None:
-        self._options = options
+        self._options: int = options
         self.action_net = nn.Linear(self.mlp_extractor.latent_dim_pi, _BUMPS + (_BUMPS + 1 + further) * options)
         self.init_weights(self.action_net, 0.01)
 
@@ -142,7 +142,8 @@ class SetPolicy(_Spacings):
 
     def last_layer(self) -> Tensor:
         """Its columns are those of `OwnState.added_to`."""
-        weight, bias = self.action_net.weight, self.action_net.bias
+        layer: Any = self.action_net
+        weight, bias = layer.weight, layer.bias
         return self._as_logits(torch.column_stack([weight, weight.new_zeros(len(bias), self.features_dim), bias]))
 
 
@@ -152,7 +153,7 @@ class SpacingPolicy(_Spacings):
     def _build_heads(self, routes: int) -> None:
         self.own = OwnState(routes, _BUMPS + 2, reluctance=(6.0, 3.0))
         self._add_last_layer(routes, 1)
-        nn.init.constant_(self.action_net.bias[-routes:], -math.log(routes))
+        nn.init.constant_(self.action_net.bias[-routes:], -math.log(routes))  # type: ignore[index]
 
     def _heads(self, observations: Tensor, lead: Tensor | None, deterministic: bool = False) -> tuple[Tensor, ...]:
         """The values, the lead routes, the log-probabilities of spacings and leads, and the log-odds of joining."""

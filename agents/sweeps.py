@@ -58,6 +58,7 @@ def plan_jobs(scenarios: Sequence[ScenarioOrFamily], settings: Sequence[Settings
     for scenario in scenarios:
         home = _home(scenario, out)
         for each in settings:
+            each.resolved(scenario)  # What it refuses is refused before any run starts.
             folder = home / f"{each.algo}-seed{each.seed}"
             jobs[folder] = Job(scenario, each, folder)
     return list(jobs.values())

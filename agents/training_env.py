@@ -1,7 +1,7 @@
 """The env that `train` gives to the learner. Under a budget, it learns a price on samples and charges it.
 
-On a family it centers each network on that network's own cost rate, as measured over its earlier episodes too. The env's
-reward may use the episode alone, whose first costs then raise the rate on which all its later steps are centered.
+On a family it centers each network on that network's own cost rate, as measured over its earlier episodes too. The
+env's reward may use this episode alone, whose first costs then raise the rate on which its later steps are centered.
 """
 
 import math

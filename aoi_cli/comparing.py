@@ -5,12 +5,15 @@ from dataclasses import asdict
 
 import baselines
 from agents.runs import Reference
-from aoi_cli.inputs import open_scenario, open_users_policy
-from aoi_cli.scores import describe_reference, row_name, score_columns
+from aoi_cli.inputs import open_either, open_scenario, open_users_policy, with_notes
+from aoi_cli.scores import describe_gaps, row_name, score_columns
 from aoi_cli.terminal import figure, note, print_json, print_table, say, shares
-from aoi_env import InputError, Policy, Scenario
+from aoi_env import Family, InputError, Policy
 from aoi_env.policies.windows import age_limits
+from aoi_env.scenarios.family import ScenarioOrFamily
+from aoi_env.scenarios.timescale import start_bias
 from baselines import comparison
+from baselines.families.comparison import INFORMED, UNINFORMED
 from baselines.trained.shipped import shipped
 
 
@@ -41,15 +44,26 @@ def compare(
     source: str, paths: list[str], events: int, seed: int, replay: bool, age_limit: float | None, json: bool
 ) -> None:
     age_limits(age_limit)
-    scenario = open_scenario(source, replay)
-    policies: dict[str, Policy] = {f"pretrained-{algo}": found for algo, found in shipped(scenario).items()}
-    taken = {"optimum", "bucket-optimum", "best-pair", *baselines.RULES, *policies}
-    policies |= {f"./{path}" if path in taken else path: open_users_policy(path, scenario) for path in paths}
-    show_comparison(scenario, policies, events, seed, json, age_limit)
+    scenario = open_either(source, replay)
+    show_comparison(scenario, with_shipped(scenario, paths), events, seed, json, age_limit)
+
+
+def with_shipped(scenario: ScenarioOrFamily, paths: list[str]) -> dict[str, Policy]:
+    """The pretrained policies and the user's, by the names of their rows."""
+    policies = {
+        f"pretrained-{algo}": with_notes(f"pretrained-{algo}", each) for algo, each in shipped(scenario).items()
+    }
+    taken = {"bucket-optimum", "best-pair", *INFORMED, *UNINFORMED, *baselines.RULES, *policies}
+    return policies | {f"./{path}" if path in taken else path: open_users_policy(path, scenario) for path in paths}
 
 
 def show_comparison(
-    scenario: Scenario, policies: dict[str, Policy], events: int, seed: int, json: bool, age_limit: float | None = None
+    scenario: ScenarioOrFamily,
+    policies: dict[str, Policy],
+    events: int,
+    seed: int,
+    json: bool,
+    age_limit: float | None = None,
 ) -> None:
     against, scores = comparison.compare(scenario, policies, events, seed, age_limit)
     reference = Reference.of(against)
@@ -65,7 +79,11 @@ def show_comparison(
     rows = ([row_name(name, scenario), *(show(each) for show in columns.values())] for name, each in ranked)
     print_table(["policy", *columns], rows, left=(0, len(columns)))
     say()
-    say(f"Gaps are from {figure(against.cost)}: {describe_reference(reference)}.")
+    say(describe_gaps(scenario, reference))
+    if isinstance(scenario, Family):
+        say("An informed policy is told each network's laws. `aoi plot` on a family draws regret against time.")
+        if any(each.method == "simulation" and math.isfinite(each.cost) for each in scores.values()):
+            say(f"A gap from simulation is too low by about {start_bias(scenario):.1%}: an episode starts at age 0.")
     if against.budget:
         say(f"Budget: {against.budget:g} samples per unit time. In a gap, each extra one costs {against.price:.3g}.")
     if age_limit is not None:

@@ -6,26 +6,46 @@ from pathlib import Path
 from agents.policies import load_policy, pretrained
 from agents.runs import load_run
 from aoi_cli.terminal import note
-from aoi_env import InputError, Policy, Scenario, load_scenario
+from aoi_env import Family, InputError, Policy, Scenario, load_family, load_scenario
 from aoi_env.base.files import check_writable
-from aoi_env.scenarios.loading import build_scenario, built_in_name
+from aoi_env.scenarios import unknown
+from aoi_env.scenarios.family import ScenarioOrFamily
+from aoi_env.scenarios.loading import build_scenario, built_in_name, load_either, pick, single
 from aoi_env.traces.law import Trace
 from aoi_env.traces.recording import Recording
 from baselines import RULES, bucket_optimum, rule, solve
 from baselines.trained.perceptron import PerceptronPolicy
+from baselines.trained.shipped import PRETRAINED_ON_FAMILY
 from baselines.yardsticks import BestPair
 
 
-def open_scenario(source: str, replay: bool = False) -> Scenario:
-    """Load a scenario, also from the run or the policy file that carries it, and warn of what its traces hide."""
+def _load(source: str) -> ScenarioOrFamily:
+    whole, colon, name = source.rpartition(":")
+    if colon and not os.path.exists(source) and (built_in_name(whole) or os.path.exists(whole)):
+        family = load_family(_load(whole))
+        return load_scenario(pick(family, name, "the network"))  # type: ignore[arg-type]
     if not built_in_name(source) and os.path.isdir(source):
-        scenario = load_run(source).scenario
-    elif source.lower().endswith(".npz"):
-        scenario = PerceptronPolicy.load(Path(source)).scenario
-    else:
-        scenario = load_scenario(source)
-    if replay:
-        scenario = build_scenario(dict(scenario) | {"replay": True}, source)
+        return load_run(source).scenario
+    return PerceptronPolicy.load(Path(source)).scenario if source.lower().endswith(".npz") else load_either(source)
+
+
+def open_either(source: str, replay: bool = False) -> ScenarioOrFamily:
+    """Load a scenario or a family, also from the run or the policy file that carries it. FAMILY:NAME is one network."""
+    found = _load(source)
+    if isinstance(found, Family):
+        if replay:
+            raise InputError(f"--replay needs one scenario, and {found.name} is a family.")
+        for network in dict.fromkeys((*found.scenarios, *found.tests)):
+            _warn_of_traces(network)
+        return found
+    return _warn_of_traces(build_scenario(dict(found) | {"replay": True}, source) if replay else found)
+
+
+def open_scenario(source: str, replay: bool = False) -> Scenario:
+    return single(open_either(source, replay))
+
+
+def _warn_of_traces(scenario: Scenario) -> Scenario:
     for number, route in enumerate(scenario.routes, 1):
         for leaf in route.leaves():
             if isinstance(leaf, Trace):
@@ -57,11 +77,25 @@ def open_policy(name: str, scenario: Scenario) -> Policy:
     return open_users_policy(name, scenario)
 
 
-def open_users_policy(source: str, scenario: Scenario) -> Policy:
-    """Load a policy, and say what had to be assumed about it."""
-    policy = load_policy(source, scenario)
+def open_users_policy(source: str, scenario: ScenarioOrFamily) -> Policy:
+    """Also another scenario's optimum, as optimum:SCENARIO, and the agents of a family, as Unknown:ppo."""
+    kind, _, name = source.partition(":")
+    if kind == "optimum" and name and not os.path.exists(source):
+        other = single(_load(name))
+        if other.route_count != scenario.route_count:
+            raise InputError(
+                f"{source} has {other.route_count} route(s), and {scenario.name} has {scenario.route_count}."
+            )
+        return solve(other)
+    if built_in_name(kind) == unknown.NAME and name in PRETRAINED_ON_FAMILY:
+        return with_notes(source, pretrained(unknown.NAME, name).fitted_to(scenario, source))
+    return with_notes(source, load_policy(source, scenario))
+
+
+def with_notes(name: str, policy: Policy) -> Policy:
+    """Say what had to be assumed about it."""
     for assumption in getattr(policy, "assumptions", ()):
-        note(f"{source}: {assumption}.")
+        note(f"{name}: {assumption}.")
     return policy
 
 

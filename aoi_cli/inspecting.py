@@ -3,19 +3,48 @@
 from dataclasses import asdict
 from pathlib import Path
 
+from matplotlib.figure import Figure
+
 from aoi_cli import maps, plots
-from aoi_cli.inputs import claim_picture, open_policy, open_scenario
+from aoi_cli.comparing import with_shipped
+from aoi_cli.inputs import claim_picture, open_either, open_policy, open_scenario
 from aoi_cli.scores import row_name
 from aoi_cli.terminal import note, percent, print_json, print_table, say
+from aoi_env import Family, load_family
 from aoi_env.base.errors import choose
+from aoi_env.scenarios.loading import single
 from baselines import regret_map, rule, solve
+from baselines.families.comparison import INFORMED, UNINFORMED, compare
+from baselines.simulated import EVENTS
+from baselines.trained.shipped import PRETRAINED_ON_FAMILY
 from baselines.yardsticks import yardstick
 
+_ALWAYS = (*INFORMED, *UNINFORMED, *(f"pretrained-{algo}" for algo in PRETRAINED_ON_FAMILY))  # Drawn for any family.
 
-def plot(source: str, kind: str, names: list[str], out: Path | None, seed: int, replay: bool, overwrite: bool) -> None:
-    choose("--kind", kind, ("map", "path", "ages"))
+
+def _regret_over_time(family: Family, names: list[str], seed: int) -> Figure:
+    scores = compare(family, with_shipped(family, [name for name in names if name not in _ALWAYS]), EVENTS // 2, seed)[
+        1
+    ]
+    for name, each in scores.items():
+        if not each.regret:
+            note(f"warning: {name} is not drawn, because {each.diverged or each.warning}.")
+    curves = {row_name(name, family): each.regret for name, each in scores.items() if each.regret}
+    return plots.regret_over_time_figure(family, curves)
+
+
+def plot(
+    source: str, kind: str | None, names: list[str], out: Path | None, seed: int, replay: bool, overwrite: bool
+) -> None:
+    found = open_either(source, replay)
+    kind = choose(
+        "--kind", kind or ("regret" if isinstance(found, Family) else "map"), ("map", "path", "ages", "regret")
+    )
     out = claim_picture(out or Path(f"{kind}.png"), overwrite)
-    scenario = open_scenario(source, replay)
+    if kind == "regret":
+        plots.save(_regret_over_time(load_family(found), names, seed), out)
+        return say(f"Wrote {out}")
+    scenario = single(found)
     if kind == "path" and names[1:]:
         note(f"warning: a path shows one policy, so only {names[-1]} is drawn.")
     policies = {row_name(name, scenario): open_policy(name, scenario) for name in names}

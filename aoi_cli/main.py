@@ -23,8 +23,14 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-_SCENARIO_HELP = "S1 to S5, Twin, Lossy, Satellite, Triple, Quad, Constellation; a TOML or JSON file; a run or policy."
-_POLICY_HELP = "A run, a policy file, a stable-baselines3 zip or module:function. Load only zips that you trust."
+_SCENARIO_HELP = (
+    "S1 to S5, Twin, Lossy, Satellite, Triple, Quad, Constellation; the family Unknown; a TOML or JSON file; "
+    "a run or policy; or FAMILY:NETWORK."
+)
+_POLICY_HELP = (
+    "A run, a policy file, a stable-baselines3 zip, module:function, optimum:SCENARIO or Unknown:ppo. "
+    "Load only zips that you trust."
+)
 Scenario = Annotated[str, Argument(metavar="SCENARIO", help=_SCENARIO_HELP)]
 Json = Annotated[bool, Option("--json", help="Print one JSON value.")]
 Seed = Annotated[int, Option(min=0, max=2**32 - 1, help="The random seed.")]
@@ -38,7 +44,10 @@ Decimal = Annotated[str | None, Option(help="The decimal mark, . or , where the 
 Kind = Annotated[str | None, Option(help="samples, histogram or cdf, where the file leaves it open.")]
 Lost = Annotated[float | None, Option(help="The number that stands for no reply, such as 0 or 9999.")]
 _ANY_POLICY_HELP = f"optimum, bucket-optimum, a baseline, pretrained-ppo or -sac. Or: {_POLICY_HELP}"
-_KIND_HELP = "map: when and where it sends. path: the age and the packets over time. ages: the time above each age."
+_KIND_HELP = (
+    "map (the default): when and where it sends. path: the age and the packets over time. ages: the time above each "
+    "age. regret (the default for a family): what learning costs over time."
+)
 AnyPolicy = Annotated[str, Option(help=_ANY_POLICY_HELP)]
 
 
@@ -139,7 +148,9 @@ def train(
 
 @command
 def sweep(
-    scenarios: Annotated[list[str] | None, Argument(metavar="[SCENARIO]...", help="By default, all built-ins.")] = None,
+    scenarios: Annotated[
+        list[str] | None, Argument(metavar="[SCENARIO]...", help="By default, the 11 built in.")
+    ] = None,
     algo: Annotated[list[str] | None, Option(help="ppo (the default), sac or dqn. Repeat it for several.")] = None,
     seeds: Annotated[str, Option(help="A count, such as 5; or the seeds themselves, such as 0,3 or 10-14.")] = "3",
     out: Annotated[Path, Option(help="The folder for the runs.")] = Path("runs"),
@@ -191,7 +202,7 @@ def regret(
 @command
 def plot(
     scenario: Scenario,
-    kind: Annotated[str, Option(help=_KIND_HELP)] = "map",
+    kind: Annotated[str | None, Option(help=_KIND_HELP)] = None,
     policy: Annotated[
         list[str] | None, Option(help=f"{_ANY_POLICY_HELP} Repeat it for several maps or curves.")
     ] = None,
@@ -200,7 +211,7 @@ def plot(
     replay: Replay = False,
     overwrite: Overwrite = False,
 ) -> None:
-    """Draw a policy's map, a sample path under it, or how often the age is high."""
+    """Draw a policy's map, a sample path under it, how often the age is high, or a family's regret."""
     from aoi_cli.inspecting import plot
 
     plot(scenario, kind, policy or [], out, seed, replay, overwrite)
@@ -268,13 +279,16 @@ def init(
     lost: Lost = None,
     link: Annotated[list[str] | None, Option(help="Of a file with several links, use this one. Repeat it.")] = None,
     interval: Annotated[float | None, Option(help="The time between probes, in the scenario's unit.")] = None,
+    part: Annotated[
+        tuple[float, float] | None, Option(metavar="FROM TO", help="Use this part of each trace, such as 0 0.5.")
+    ] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Write a commented scenario file, with one route for each trace, or for each of its links."""
     from aoi_cli.traces import init
     from aoi_env.traces.recording import Options
 
-    init(files, out, column or [], link or [], Options(None, decimal, kind, lost), unit, interval, overwrite)
+    init(files, out, column or [], link or [], Options(None, decimal, kind, lost), unit, interval, part, overwrite)
 
 
 def main() -> None:

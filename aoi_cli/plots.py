@@ -1,6 +1,7 @@
 """What the pictures share, and the small ones. They are drawn without pyplot, so they need no screen."""
 
 import warnings
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import IO
 
@@ -8,10 +9,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from aoi_cli.terminal import plain
-from aoi_env import InputError, Policy, Scenario
+from aoi_env import Family, InputError, Policy, Scenario
 from aoi_env.base.files import atomic
 from aoi_env.policies.simulation import Lanes, run_policy
-from aoi_env.scenarios.timescale import time_scale
+from aoi_env.scenarios.timescale import horizon_of, time_scale
 from aoi_env.traces.recording import Recording
 from aoi_env.views.history import Moment, sample_path
 from aoi_env.views.render import draw_path
@@ -64,6 +65,25 @@ def ages_figure(scenario: Scenario, policies: dict[str, Policy], seed: int) -> F
     axes.set_title(label(f"{scenario.name}: measured, not optimised"))
     axes.grid(alpha=0.25)
     axes.legend(frameon=False)
+    return figure
+
+
+def regret_over_time_figure(family: Family, curves: Mapping[str, Sequence[float]]) -> Figure:
+    """One curve far above the others would flatten them, so it runs off the top."""
+    figure = Figure(figsize=(8.4, 4.2), layout="constrained")
+    axes, horizon = figure.subplots(), horizon_of(family)
+    ranked = sorted(curves.items(), key=lambda item: -item[1][-1])
+    for name, regret in ranked:
+        times, text = np.linspace(0, horizon, len(regret) + 1), f"{label(name[-40:])}: {regret[-1] / horizon:.1%}"
+        colour = COLOURS[list(curves).index(name) % len(COLOURS)]
+        axes.plot(times, [0, *regret], "--" if name.endswith("(informed)") else "-", color=colour, label=text)
+    ends = [regret[-1] for _, regret in ranked]
+    if len(ends) > 2 and ends[0] > 2 * ends[1] > 0:
+        axes.set_ylim(min(ends[-1], -0.03 * ends[1]), 1.5 * ends[1])
+    axes.set(xlim=(0, horizon), xlabel="time since the reset", ylabel="regret ÷ the optimum's cost rate")
+    axes.set_title(label(f"{family.name}: the mean over {len(family.tests)} network(s)"))
+    axes.grid(alpha=0.25)
+    axes.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5), title="gap at the end")
     return figure
 
 

@@ -15,15 +15,19 @@ from agents.runs import Reference
 from aoi_cli.inputs import claim
 from aoi_cli.maps import policy_figure
 from aoi_cli.overview import Gaps, overview, profile_figure
-from aoi_cli.plots import COLOURS, label, path_figure, render
-from aoi_cli.scores import describe_reference, row_name
+from aoi_cli.plots import COLOURS, label, path_figure, regret_over_time_figure, render
+from aoi_cli.scores import describe_gaps, row_name
 from aoi_cli.sheets import FORMAT_VERSION, write_csv
 from aoi_cli.summary import Method, gather
 from aoi_cli.terminal import figure, note, percent, plain, print_json, print_table, say, track
-from aoi_env import InputError, Policy, Scenario
+from aoi_env import Family, InputError, Policy, Scenario
 from aoi_env.base.files import write_text
+from aoi_env.policies.policy import needs_knowledge
+from aoi_env.scenarios.family import ScenarioOrFamily
 from baselines import rule, score
+from baselines.families.comparison import compare
 from baselines.scores import Score
+from baselines.simulated import EVENTS
 from baselines.yardsticks import Yardstick, yardstick
 
 
@@ -79,24 +83,43 @@ def _mapped(scenario: Scenario, methods: list[Method]) -> dict[str, Policy]:
 
 
 def _pictures(scenario: Scenario, policies: dict[str, Policy]) -> dict[str, Any]:
-    """Maps show all the decision states of few routes. With many they would show states that never occur."""
-    if len(scenario.routes) <= 3:
+    """Maps show all the decision states of few routes. With many, or with knowledge, they would mislead."""
+    if len(scenario.routes) <= 3 and not any(map(needs_knowledge, policies.values())):
         return {"maps": _embedded(policy_figure(scenario, policies))}
     return {"paths": [_embedded(path_figure(scenario, policy, name, 0)) for name, policy in policies.items()]}
 
 
-def _section(scenario: Scenario, methods: list[Method], against: Yardstick) -> dict[str, Any]:
+def _of_scenario(scenario: Scenario, methods: list[Method], against: Yardstick) -> tuple[float, Any, dict[str, Any]]:
+    """The timeout rule's gap and figures, and the pictures."""
     timeout = rule(scenario, "timeout")
     # No formula holds in replay, so there the rule is simulated.
     simple: Score | Any = score(scenario, timeout, against=against) if scenario.replay else timeout.performance
-    timeout_gap = against.charged(simple.cost, simple.sampling_rate) / against.cost - 1
-    best = row_name(against.name, scenario)
-    shares: dict[str, Any] = {best: against.route_shares, "timeout": simple.route_shares}
+    policies = {row_name(against.name, scenario): against.policy} | _mapped(scenario, methods)
+    return against.charged(simple.cost, simple.sampling_rate) / against.cost - 1, simple, _pictures(scenario, policies)
+
+
+def _of_family(family: Family, methods: list[Method]) -> tuple[float, Any, dict[str, Any]]:
+    scores = compare(family, {}, EVENTS // 4, 0)[1]
+    curves: dict[str, Any] = {row_name(name, family): each.regret for name, each in scores.items()}
+    for method in methods:
+        ranked = sorted((entry.result for entry in method.entries), key=lambda result: result.gap)
+        curves[method.name] = ranked[(len(ranked) - 1) // 2].regret
+    picture = regret_over_time_figure(family, {name: curve for name, curve in curves.items() if curve})
+    return scores["timeout"].gap, scores["timeout"], {"regret": _embedded(picture)}
+
+
+def _section(scenario: ScenarioOrFamily, methods: list[Method], against: Yardstick) -> dict[str, Any]:
+    timeout_gap, simple, pictures = (
+        _of_family(scenario, methods) if isinstance(scenario, Family) else _of_scenario(scenario, methods, against)
+    )
+    shares: dict[str, Any] = {
+        row_name(against.name, scenario): against.performance.route_shares,
+        row_name("timeout", scenario): simple.route_shares,
+    }
     shares |= {m.name: np.mean([entry.result.route_shares for entry in m.entries], axis=0) for m in methods}
-    return _pictures(scenario, {best: against.policy} | _mapped(scenario, methods)) | {
+    return pictures | {
         "name": scenario.name + " (replay)" * scenario.replay,
-        "reference": describe_reference(Reference.of(against)),
-        "cost": against.cost,
+        "gaps": describe_gaps(scenario, Reference.of(against)),
         "budget": against.budget,
         "timeout_gap": timeout_gap,
         "methods": [{"name": method.name} | method.statistics() for method in methods],
@@ -111,7 +134,7 @@ def _run_rows(name: str, method: Method) -> list[dict[str, Any]]:
         {"scenario": name, "method": method.name, "seed": entry.seed}
         | entry.result.model_dump(include={"cost", "gap", "ci95", "age", "diverged", "steps", "seconds"})
         | {"reference": entry.result.reference.kind, "reference_cost": entry.result.reference.cost}
-        | entry.result.model_dump(include={"gap_at_most", "sampling_rate", "over_budget", "peak_age"})
+        | entry.result.model_dump(include={"gap_at_most", "sampling_rate", "over_budget", "peak_age", "worst_gap"})
         for entry in method.entries
     ]
 
@@ -128,7 +151,7 @@ def report(folders: list[Path], out: Path, overwrite: bool, json: bool) -> None:
     sections = []
     for scenario, methods in track(groups, "Solving and drawing"):
         against = yardstick(scenario)
-        if against.kind == "best-known":
+        if against.kind == "best-known" and not isinstance(scenario, Family):
             methods[:] = [method.measured_from(against) for method in methods]
         sections.append(_section(scenario, methods, against))
     summary = [

@@ -5,8 +5,10 @@ from typing import Any
 
 from agents.runs import Reference
 from aoi_cli.terminal import figure, percent, shares
-from aoi_env import Scenario
+from aoi_env.scenarios.family import Family, ScenarioOrFamily
+from aoi_env.scenarios.timescale import horizon_of
 from baselines import Score
+from baselines.families.comparison import INFORMED
 
 _WIDE = 0.05
 Columns = dict[str, Callable[[Any], str]]
@@ -30,8 +32,21 @@ def describe_reference(reference: Reference) -> str:
     )
 
 
-def row_name(name: str, scenario: Scenario) -> str:
+def describe_gaps(scenario: ScenarioOrFamily, reference: Reference) -> str:
+    if not isinstance(scenario, Family):
+        return f"Gaps are from {figure(reference.cost)}: {describe_reference(reference)}."
+    best = "optimum" if reference.kind == "optimum" else "best known policy"
+    return (
+        f"Figures are means over {len(scenario.tests)} test network(s), from a reset to time "
+        f"{horizon_of(scenario):.4g}. Each gap is from that network's own {best}; "
+        f"their mean cost is {figure(reference.cost)}."
+    )
+
+
+def row_name(name: str, scenario: ScenarioOrFamily) -> str:
     """In replay the solver's policies are just two more, and may well be beaten."""
+    if isinstance(scenario, Family) and name in INFORMED:
+        return f"{name} (informed)"
     if not (scenario.replay and name in ("optimum", "bucket-optimum")):
         return name
     return "solved as independent" + " (buckets)" * (name != "optimum")
@@ -42,13 +57,18 @@ def _violation(found: Score) -> str:
     return f"{100 * share:.3g} ± {100 * spread:.1g}%" if isinstance(share, float) and isinstance(spread, float) else "-"
 
 
-def score_columns(scenario: Scenario, reference: Reference, age_limit: float | None = None) -> Columns:
+def score_columns(scenario: ScenarioOrFamily, reference: Reference, age_limit: float | None = None) -> Columns:
     """How each figure of a score is shown, by its heading. Only those that matter here have a column."""
     columns: Columns = {
         "cost": lambda each: figure(each.cost),
         "±95%": lambda each: figure(each.ci95 or None, 2),
         "gap": lambda each: percent(each.gap),
     }
+    if isinstance(scenario, Family):
+        del columns["±95%"]
+        columns["±95%"] = lambda each: percent(each.gap_ci95 or None).lstrip("+")
+        columns["worst"] = lambda each: percent(each.worst_gap)
+        columns["on"] = lambda each: each.worst_network if each.worst_gap and each.worst_network else "-"
     if reference.lower_bound:
         columns["at most"] = lambda each: percent(each.gap_at_most)
     columns |= {"age": lambda each: figure(each.age, 4), "peak": lambda each: figure(each.peak_age, 4)}
@@ -56,4 +76,4 @@ def score_columns(scenario: Scenario, reference: Reference, age_limit: float | N
         columns["rate"] = lambda each: "over: " * each.over_budget + figure(each.sampling_rate, 4)
     if age_limit is not None:
         columns[f"age > {age_limit:g}"] = _violation
-    return columns | {"route shares" + " (%)" * (len(scenario.routes) > 3): lambda each: shares(each.route_shares)}
+    return columns | {"route shares" + " (%)" * (scenario.route_count > 3): lambda each: shares(each.route_shares)}

@@ -12,7 +12,8 @@ from scipy import special
 from agents import runs
 from agents.results import Outside, load_result
 from agents.settings import Settings
-from aoi_env import SCENARIOS, InputError, Scenario
+from aoi_env import SCENARIOS, InputError
+from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.identity import same_dynamics
 from baselines.yardsticks import Yardstick
 
@@ -21,7 +22,7 @@ from baselines.yardsticks import Yardstick
 class Entry:
     """One training run's score. `run` is None for one from another framework."""
 
-    scenario: Scenario
+    scenario: ScenarioOrFamily
     method: str
     seed: int
     result: runs.Result | Outside
@@ -121,9 +122,9 @@ def _told_apart(entries: dict[Path, Entry]) -> dict[Path, Entry]:
     }
 
 
-def gather(folders: list[Path]) -> tuple[list[tuple[Scenario, list[Method]]], list[str]]:
+def gather(folders: list[Path]) -> tuple[list[tuple[ScenarioOrFamily, list[Method]]], list[str]]:
     """The methods of each scenario, and why any run was left out."""
-    groups: dict[Scenario, dict[str, dict[int, Entry]]] = {}
+    groups: dict[ScenarioOrFamily, dict[str, dict[int, Entry]]] = {}
     found, left_out = runs.find_runs(folders)
     entries = {}
     for folder in found:
@@ -141,7 +142,7 @@ def gather(folders: list[Path]) -> tuple[list[tuple[Scenario, list[Method]]], li
             f"no finished run in {', '.join(map(str, folders))}; make some with `aoi sweep`. {' '.join(left_out[:3])}"
         )
 
-    def place(scenario: Scenario) -> tuple[int, str, bool]:
+    def place(scenario: ScenarioOrFamily) -> tuple[int, str, bool]:
         return (*SCENARIOS, scenario.name).index(scenario.name), scenario.name, scenario.replay
 
     return [

@@ -104,6 +104,7 @@ class _Route(NamedTuple):
     options: Options
     link: str | None
     read: Recording
+    part: tuple[float, float] | None = None
 
 
 def _routes(file: Path, options: Options, wanted: list[str]) -> list[_Route]:
@@ -137,6 +138,7 @@ def _route_lines(route: _Route, out: Path, scale: float, unit: str | None, inter
     lines = ["", f"[[routes]]  # {counts}median {read.quantiles([0.5])[0] * scale:.4g}", 'law = "trace"']
     lines += [f"{key} = {_quoted(str(value))}" for key, value in keys.items() if value]
     lines += [f"lost = {options.lost!r}"] * (options.lost is not None)
+    lines += [f"part = {list(route.part or ())}  # fractions of the probes, in their order"] * bool(route.part)
     lines.append(f"scale = {scale!r}  # multiplies the delays; halve it to turn round trips into one-way delays")
     if read.survival is not None or (read.has_times and interval is None):
         return lines
@@ -159,6 +161,7 @@ def init(
     options: Options,
     unit: str | None,
     interval: float | None,
+    part: tuple[float, float] | None,
     overwrite: bool,
 ) -> None:
     if len(files) > MAX_ROUTES:
@@ -184,8 +187,13 @@ def init(
         [route.file for route in routes], recordings, unit and choose("--unit", unit, MILLISECONDS_IN)
     )
     typical = min(scale * each.quantiles([0.5])[0] for scale, each in zip(scales, recordings, strict=True))
+    if part:  # The costs and the unit come from the whole files, so that all parts pose one problem.
+        routes = [route._replace(read=route.read.part(part), part=part) for route in routes]
     is_new = (
-        options.kind or options.lost is not None or any(each.link or each.read.kind != "samples" for each in routes)
+        part
+        or options.kind
+        or options.lost is not None
+        or any(each.link or each.read.kind != "samples" for each in routes)
     )
     cost, span, word = float(f"{0.04 * typical**2:.1g}") or 1.0, typical or 1.0, common or "units"
     lines = [

@@ -13,11 +13,12 @@ from agents.requirements import require
 from agents.runs import Point, Reference, Run, existing_run, load_run
 from agents.settings import Settings
 from aoi_cli.comparing import show_comparison
-from aoi_cli.inputs import open_scenario
-from aoi_cli.scores import describe_reference, score_columns
+from aoi_cli.inputs import open_either
+from aoi_cli.scores import describe_gaps, score_columns
 from aoi_cli.terminal import figure, note, percent, print_json, print_table, progress_bar, say
-from aoi_env import SCENARIOS, InputError, Scenario
+from aoi_env import SCENARIOS, InputError
 from aoi_env.base.files import check_writable
+from aoi_env.scenarios.family import ScenarioOrFamily
 from baselines.simulated import EVENTS
 from baselines.yardsticks import yardstick
 
@@ -39,7 +40,7 @@ def _settings(algo: str, seed: int, steps: int | None, overrides: list[str]) -> 
     return Settings.from_flat(values)
 
 
-def _train_with_bar(scenario: Scenario, out: Path, settings: Settings, overwrite: bool = False) -> Run:
+def _train_with_bar(scenario: ScenarioOrFamily, out: Path, settings: Settings, overwrite: bool = False) -> Run:
     run = existing_run(out, scenario, settings, overwrite)
     if run and run.result:
         note(f"{out} holds this run, finished. Add --overwrite to train it again.")
@@ -73,11 +74,11 @@ def _train_with_bar(scenario: Scenario, out: Path, settings: Settings, overwrite
 
 def demo(source: str, steps: int | None, seed: int, out: Path | None, json: bool) -> None:
     require("train", "the demo")
-    scenario, settings = open_scenario(source), _settings("ppo", seed, steps, [])
+    scenario, settings = open_either(source), _settings("ppo", seed, steps, [])
     budget = settings.resolved(scenario).steps
     note(f"1/3 Solving {scenario.name}. A first run also compiles the kernels.")
     against = yardstick(scenario)
-    note(f"    {figure(against.cost)} is the cost of {describe_reference(Reference.of(against))}.")
+    note(f"    {describe_gaps(scenario, Reference.of(against))}")
     note(f"2/3 Training PPO from scratch for {budget:,} steps.")
     with tempfile.TemporaryDirectory() as scratch:
         policy = load_policy(_train_with_bar(scenario, out or Path(scratch), settings).folder, scenario)
@@ -96,7 +97,7 @@ def train(
     overwrite: bool,
     json: bool,
 ) -> None:
-    scenario, settings = open_scenario(source, replay), _settings(algo, seed, steps, overrides)
+    scenario, settings = open_either(source, replay), _settings(algo, seed, steps, overrides)
     out = out or sweeps.plan_jobs([scenario], [settings], Path("runs"))[0].folder
     try:
         result = _train_with_bar(scenario, out, settings, overwrite).result
@@ -111,8 +112,7 @@ def train(
     row = [*(show(result) for show in columns.values()), f"{result.steps:,}", f"{result.seconds:.0f}"]
     print_table([*columns, "steps", "seconds"], [row], left=())
     say()
-    reference = result.reference
-    say(f"The gap is from {figure(reference.cost)}: {describe_reference(reference)}.")
+    say(describe_gaps(scenario, result.reference))
     if result.warning:
         say(f"Warning: {result.warning}.")
     if result.diverged:
@@ -147,7 +147,7 @@ def sweep(
     """Returns whether every run is now finished."""
     names = [name for algo in algos for name in algo.split(",")]
     settings = [_settings(algo, seed, steps, overrides) for algo in names for seed in _seeds(seeds)]
-    jobs = sweeps.plan_jobs([open_scenario(source, replay) for source in sources or SCENARIOS], settings, out)
+    jobs = sweeps.plan_jobs([open_either(source, replay) for source in sources or SCENARIOS], settings, out)
     check_writable(out / "run")
     note(f"{len(jobs)} run(s) in {out}")
     rows: list[dict[str, Any]] = []

@@ -182,7 +182,7 @@ class Core:
         routes, state, streams = self.task.routes, self._state[chosen].copy(), streams[chosen]
         state[:, AGE], state[:, SERVICE:-routes] = states.age[chosen], states.service_age[chosen]
         state[:, -routes:] = np.where(states.busy[chosen], 0.0, IDLE)
-        lane = redraw(self._tables._replace(own=self._seats and self._seats.own[chosen]), state, streams)
+        lane = redraw(self._tables._replace(own=self._seats.own[chosen] if self._seats else None), state, streams)
         if lane >= 0:
             ages = state[lane, SERVICE:-routes].tolist()
             raise InputError(f"state has the service ages {ages}, but no packet is under way for so long; lower them.")

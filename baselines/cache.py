@@ -14,8 +14,8 @@ import aoi_env
 from aoi_env.base import caches
 from aoi_env.base.arrays import Array
 from aoi_env.base.files import atomic
+from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.identity import fingerprint
-from aoi_env.scenarios.scenario import Scenario
 
 FORMAT_VERSION = 2
 
@@ -29,7 +29,7 @@ def solver_version() -> str:
     return hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files))).hexdigest()
 
 
-def entry_for(scenario: Scenario, *settings: object) -> Path:
+def entry_for(scenario: ScenarioOrFamily, *settings: object) -> Path:
     key = FORMAT_VERSION, solver_version(), fingerprint(scenario), settings
     return caches.results_folder() / f"{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}.npz"
 
@@ -54,7 +54,7 @@ def load(entry: Path) -> tuple[Any, dict[str, Array]] | None:
     return figures, arrays
 
 
-def remembered(scenario: Scenario, name: str, compute: Callable[[], Any]) -> Any:
+def remembered(scenario: ScenarioOrFamily, name: str, compute: Callable[[], Any]) -> Any:
     """The result of `compute`, which must be fit for JSON, and comes back as JSON would give it."""
     entry = entry_for(scenario, name)
     if found := load(entry):

@@ -1,11 +1,14 @@
 """The baselines and other policies, scored side by side."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 from aoi_env import InputError, Policy, Scenario
 from aoi_env.policies.simulation import run_policy
+from aoi_env.scenarios.family import Family, ScenarioOrFamily
+from baselines.families import comparison as families
 from baselines.optimum import bucket_optimum
 from baselines.rules import RULES, rule
 from baselines.scores import Method, Score
@@ -40,9 +43,11 @@ def _from_the_best(against: Yardstick, scores: dict[str, Score]) -> tuple[Yardst
 
 
 def compare(
-    scenario: Scenario, policies: dict[str, Policy], events: int, seed: int, age_limit: float | None = None
-) -> tuple[Yardstick, dict[str, Score]]:
+    scenario: ScenarioOrFamily, policies: dict[str, Policy], events: int, seed: int, age_limit: float | None = None
+) -> tuple[Yardstick, Mapping[str, Score]]:
     """In replay every baseline is simulated, since no formula holds there. So are the shares above an age limit."""
+    if isinstance(scenario, Family):
+        return families.compare(scenario, policies, events, seed, age_limit)
     against, scores = yardstick(scenario), {}
     for name, (policy, method) in _baselines(scenario, against).items():
         found = policy.performance

@@ -52,7 +52,7 @@ class FamilyScore(Score):
     """A `Score` on a family. Each of its figures is a mean over the test networks, from a reset to the `horizon`.
 
     With the `method` "regret", the cheap start at age 0 is paid for. With "simulation" it is not, and `gap` is too low
-    by about one time scale over the horizon.
+    by about half a time scale over the horizon.
 
     Attributes:
         gap_ci95: The half-width of the 95% interval on `gap`, for these networks.

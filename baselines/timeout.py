@@ -7,6 +7,7 @@ E[A + X − D] and costs E[(A + X)² − D²]/2 + K/p, plus its preemptions. For
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -36,12 +37,17 @@ class TimeoutRule:
         return Decisions(np.maximum(wait, 0.0), to_activation(np.full(len(wait), self.mask), states.busy.shape[1]))
 
 
-def _renewal(
-    timeout: Floats, capped: Callable[[Floats], Capped], costs: tuple[float, float], rate: float, rounds: int
+def renewal(
+    timeout: Floats,
+    capped: Callable[[Floats], Capped],
+    costs: tuple[Any, Any],
+    rate: Any,
+    rounds: int,
+    fixed: Floats | None = None,
 ) -> tuple[Floats, ...]:
     """For each timeout, by Dinkelbach's iteration: the cost rate, age, best threshold, sampling rate and peak age.
 
-    `costs` are those of a send, and what a resend adds.
+    `costs` are those of a send, and what a resend adds. With `fixed` thresholds, one round gives their figures.
     """
     fails, first, second = capped(timeout)
     succeeds = np.maximum(1 - fails, 1e-100)
@@ -49,9 +55,9 @@ def _renewal(
     retries = fails / succeeds
     transit = first / succeeds
     transit_square = timeout**2 * retries * (1 + 2 * retries) + 2 * timeout * retries * mean + square
-    cost = np.full(len(timeout), rate)
+    cost = rate
     for _ in range(rounds):
-        threshold = np.maximum(cost - transit, 0.0)
+        threshold = np.maximum(cost - transit, 0.0) if fixed is None else fixed
         inside = np.minimum(threshold, timeout)
         _, first_inside, second_inside = capped(inside)
         start = threshold + (first - first_inside - (timeout - inside) * fails) / succeeds
@@ -62,8 +68,18 @@ def _renewal(
     return np.where(succeeds > 1e-9, cost, np.inf), age, threshold, 1 / succeeds / length, start + transit
 
 
-def _costs(scenario: Scenario, mask: int, price: float) -> tuple[float, float]:
+def send_costs(scenario: Scenario, mask: int, price: float = 0.0) -> tuple[float, float]:
     return scenario.impulse_cost(mask) + price, scenario.preemption_cost * mask.bit_count()
+
+
+def interpolated(delay: FirstDelivery) -> Callable[[Floats], Capped]:
+    tables = delay.survival_at_nodes, delay.first_at_nodes, delay.second_at_nodes
+
+    def capped(times: Floats) -> Capped:
+        survival, first, second = (np.interp(times, delay.nodes, table) for table in tables)
+        return survival, first, second
+
+    return capped
 
 
 def _scan(scenario: Scenario, delay: FirstDelivery, price: float) -> tuple[float, Floats]:
@@ -72,14 +88,11 @@ def _scan(scenario: Scenario, delay: FirstDelivery, price: float) -> tuple[float
     timeouts = delay.nodes[
         (delay.nodes > 1e-12 * scale) & (delay.nodes < (1e4 if scenario.preemption_cost else 100) * scale)
     ]
-    tables = delay.survival_at_nodes, delay.first_at_nodes, delay.second_at_nodes
-
-    def capped(times: Floats) -> Capped:
-        survival, first, second = (np.interp(times, delay.nodes, table) for table in tables)
-        return survival, first, second
-
+    capped = interpolated(delay)
     with np.errstate(all="ignore"):
-        costs = np.nan_to_num(_renewal(timeouts, capped, _costs(scenario, delay.mask, price), scale, 5)[0], nan=np.inf)
+        costs = np.nan_to_num(
+            renewal(timeouts, capped, send_costs(scenario, delay.mask, price), scale, 5)[0], nan=np.inf
+        )
     best = int(np.argmin(costs))
     return costs[best], timeouts[np.clip([best - 1, best, best + 1], 0, len(timeouts) - 1)]
 
@@ -92,7 +105,7 @@ def _polish(scenario: Scenario, delay: FirstDelivery, price: float, rate: float,
         return survival, first, second
 
     def figures(timeout: float) -> list[float]:
-        found = _renewal(np.array([timeout]), capped, _costs(scenario, delay.mask, price), rate, 3)
+        found = renewal(np.array([timeout]), capped, send_costs(scenario, delay.mask, price), rate, 3)
         return [figure.item() for figure in found]
 
     with np.errstate(all="ignore"):

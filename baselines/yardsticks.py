@@ -29,7 +29,7 @@ class Yardstick:
     cost: float
     error: float
     policy: Any
-    route_shares: tuple[float, ...] = ()
+    performance: Performance  # That policy's.
     lower_bound: float | None = None  # Only without an optimum, and never in replay.
     budget: float | None = None
     price: float = 0.0  # Of each sample over the budget.
@@ -80,14 +80,16 @@ def _best_known(scenario: Scenario) -> Yardstick:
         name = f"pretrained-{algo}"
         policies[name], found[name] = policy, simulated_performance(independent, policy, name)
     least = bound(independent)
-    terms = Yardstick("best-known", "", math.inf, 0.0, None, (), None, scenario.max_sampling_rate, least.price)
+    terms = Yardstick(
+        "best-known", "", math.inf, 0.0, None, found["timeout"], None, scenario.max_sampling_rate, least.price
+    )
     costs = {
         name: terms.charged(each.cost, each.sampling_rate)
         for name, each in found.items()
         if math.isfinite(each.cost) and not terms.is_over(each.sampling_rate)
     }
     name = min(costs, key=costs.__getitem__)
-    best = {"cost": costs[name], "error": found[name].ci95, "route_shares": found[name].route_shares}
+    best = {"cost": costs[name], "error": found[name].ci95, "performance": found[name]}
     return replace(terms, name=name, policy=policies[name], lower_bound=None if scenario.replay else least.cost, **best)  # type: ignore[arg-type]
 
 
@@ -98,12 +100,13 @@ def _means_over(family: Family) -> Yardstick:
         for network in family.tests:
             each = yardstick(network)
             kinds.add(each.kind)
-            figures.append([each.cost, each.error, each.least, *each.route_shares])
+            figures.append([each.cost, each.error, each.least, *each.performance.route_shares])
             tell(len(figures) / len(family.tests))
     cost, error, least, *shares = np.mean(figures, axis=0).tolist()
+    means = Performance(cost, math.nan, tuple(shares), error)
     if kinds == {"optimum"}:
-        return Yardstick("optimum", "optimum", cost, error, None, tuple(shares))
-    return Yardstick("best-known", "each network's own", cost, error, None, tuple(shares), least)
+        return Yardstick("optimum", "optimum", cost, error, None, means)
+    return Yardstick("best-known", "each network's own", cost, error, None, means, least)
 
 
 def yardstick(source: FamilyLike) -> Yardstick:
@@ -116,5 +119,5 @@ def yardstick(source: FamilyLike) -> Yardstick:
     except TooLarge:
         return _best_known(scenario)
     kind: Any = "independent-optimum" if scenario.replay else "optimum"
-    terms = best.route_shares, None, scenario.max_sampling_rate, best.price
+    terms = best.performance, None, scenario.max_sampling_rate, best.price
     return Yardstick(kind, "optimum", best.cost, best.error, best, *terms)

@@ -19,7 +19,8 @@ EDGES = np.expm1(_WIDTH * np.arange(BINS + 1)) / 3  # In time scales.
 _PRIOR_PACKETS, _PRIOR_HAZARD = 0.3, 0.06  # In each bin. Without data, the median delay is 0.2 time scales.
 _ABOVE_FLOOR = (0.04, 0.09, 0.18, 0.35, 0.7, 1.4)  # In time scales.
 _SOON = 0.25
-LEAST, LATEST, DELIVERED, IMPULSE, PREEMPTION = range(5)  # The facts of a route. Times are in the scenario's unit.
+# The facts of a route, in the scenario's unit. IMPULSE is the price of a send on it alone, with that of the SAMPLE.
+LEAST, LATEST, DELIVERED, SAMPLE, IMPULSE, PREEMPTION = range(6)
 FEATURES = 15
 BLIND_COST = 2  # The feature by which routes are ranked.
 _SEND, _RESET = Event.SEND.value, Event.RESET.value
@@ -114,7 +115,7 @@ def learn(
                 continue
             _count(memory, lane, route, age, not is_replaced and age >= delay * SAME, scale)
             sample, copy, preemption = prices(tables, tables.own, lane, route)
-            memory.facts[lane, route, IMPULSE] = sample + copy
+            memory.facts[lane, route, SAMPLE], memory.facts[lane, route, IMPULSE] = sample, sample + copy
             if is_replaced:
                 memory.facts[lane, route, PREEMPTION] = preemption
             _summarise(memory, lane, route, scale, True)

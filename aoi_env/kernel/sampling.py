@@ -22,7 +22,7 @@ from aoi_env.traces.law import Trace
 LONGEST_WAIT = 1e12  # In time scales. An infinite wait is cut here, so that every step ends.
 LOST = 1e300  # The delay of a lost packet: beyond any wait, and still safe in arithmetic.
 _END, _BASE, _SLOPE, _START = range(4)
-# A lane's terms for one route. Where SIGMA is above 0, the delay is SHIFT + exp(MU + SIGMA · the table's draw), or lost.
+# A lane's terms for one route. Where SIGMA is above 0, a delay is SHIFT + exp(MU + SIGMA · draw), or lost.
 ROW, SIGMA, MU, SHIFT, LOSS, SAMPLING_COST, ROUTE_COST, PREEMPTION_COST = range(8)
 
 
@@ -80,7 +80,8 @@ def tabulate(scenario: Scenario) -> Tables:
             periods.append(0.0)
     cells = 2048 if not any(periods) else max(2048, 1 << (max(map(len, quantiles)) // 4).bit_length())
     costs = scenario.sampling_cost, scenario.route_costs, scenario.preemption_cost
-    return Tables(tuple(periods), *stack(quantiles, cells), *costs, time_scale(scenario))
+    pieces, guide = stack(quantiles, cells)
+    return Tables(tuple(periods), pieces, guide, *costs, time_scale(scenario))
 
 
 def stream_key(generator: np.random.Generator) -> np.uint64:

@@ -28,8 +28,9 @@ class _Roster(NamedTuple):
     def joined(self, guests: "_Roster") -> "_Roster":
         terms = guests.terms.copy()
         terms[..., ROW] += len(self.guide)
-        later = guests.pieces, guests.guide + np.uint32(len(self.pieces)), terms
-        return _Roster(self.networks + guests.networks, *map(np.concatenate, zip(self[1:], later, strict=True)))
+        pieces = np.concatenate([self.pieces, guests.pieces])
+        guide = np.concatenate([self.guide, guests.guide + np.uint32(len(self.pieces))])
+        return _Roster(self.networks + guests.networks, pieces, guide, np.concatenate([self.terms, terms]))
 
 
 def _list(networks: Sequence[Scenario]) -> _Roster:

@@ -48,7 +48,8 @@ def task_for(model: Any, scenario: FamilyLike, given: dict[str, Any]) -> Task:
         return task
     raise InputError(
         f"the model does not fit {task.scenario.name}, which has {task.routes} route(s): {problem}. Use the scenario "
-        f"that it was trained on. Or was it trained under wrappers, such as a stack of frames, or with knowledge? {USE_EVALUATE}"
+        f"that it was trained on. Or was it trained under wrappers, such as a stack of frames, or with knowledge? "
+        f"{USE_EVALUATE}"
     )
 
 
@@ -148,7 +149,7 @@ class Predictor:
             learner.knowledge == self._task.knowledge and math.isclose(learner.scale, self._task.scale, rel_tol=1e-3)
         ):
             raise InputError(
-                f'the policy needs an env of the scenario that it was trained on, with knowledge="{learner.knowledge}". '
+                f'the policy needs an env of its own scenario, with knowledge="{learner.knowledge}". '
                 "Elsewhere, use baselines.score(scenario, policy)."
             )
         self.action_space, self.observation_space = self._task.actions.space, self._task.observations.space

@@ -35,7 +35,7 @@ class Episodes(NamedTuple):
 
 
 def _usual_steps(networks: Sequence[Scenario], horizon: float) -> Floats:
-    """Those of each network's best blind sender: a send and a delivery in each period."""
+    """Those of each network's best blind sender: a send and a delivery in each period. Staggering takes more."""
     return np.array([2 * horizon / blind_sender(each).period + 1 for each in networks])
 
 
@@ -79,13 +79,13 @@ def _check_pace(clocks: Floats, before: Floats, horizon: float, steps: int, limi
 
 
 def play(driver: Driver, networks: Sequence[Scenario], horizon: float, count: int, patience: float) -> Episodes:
-    """At least `count` episodes, shared evenly. One may take `patience` times the usual steps of the busiest network."""
+    """At least `count` episodes, shared evenly. One may take `patience` times the most steps that are usual."""
     lanes, routes = driver.count, networks[0].route_count
     count = lanes * math.ceil(count / lanes)
     usual = _usual_steps(networks, horizon)
     plan = np.argsort(usual)[np.arange(count) * len(networks) // count]  # So a round's episodes end at about one step.
     totals, spent = np.zeros((count, SENT + routes + len(driver.limits))), np.zeros((count, SPANS, 2))
-    kept, limit = _Kept(routes), patience * max(usual.max(), 1000)
+    kept, limit = _Kept(routes), patience * routes * max(usual.max(), 1000)
     with working_on(f"Simulating {driver.scenario.name}") as tell:
         for first in range(0, count, lanes):
             driver.start([networks[index] for index in plan[first : first + lanes]])

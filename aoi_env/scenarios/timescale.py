@@ -76,3 +76,8 @@ def scale_range(scenario: ScenarioOrFamily) -> tuple[float, float]:
 
 def horizon_of(family: Family) -> float:
     return family.horizon or _HORIZON * time_scale(family)
+
+
+def start_bias(family: Family) -> float:
+    """About the fraction of the cost up to the horizon that a start at age 0 saves."""
+    return time_scale(family) / 2 / horizon_of(family)

@@ -31,7 +31,7 @@ from baselines.scores import FAULT_CAUSES, FamilyScore, Method
 from baselines.solution import Solution
 from baselines.yardsticks import Yardstick, yardstick
 
-PATIENCE = 10
+PATIENCE = 5
 _MOST_LANES, _MOST_EPISODES = 2048, 200_000
 Played = Episodes | Diverges | Unfinished
 
@@ -72,11 +72,11 @@ def run_policy(
 
 
 class _Estimate(NamedTuple):
-    """Of one network. `variance` is that of the mean cost, from `count` episodes."""
+    """Of one network. `variance` is that of the mean cost, from so many `episodes`."""
 
     cost: float
     variance: float
-    count: int
+    episodes: int
     excess: Floats  # The cost above the optimum's, by span.
 
 
@@ -111,7 +111,7 @@ def _estimate(costs: Floats, excess: Floats) -> _Estimate:
 def _half_width(estimates: list[_Estimate], weights: Floats) -> float:
     """Of the weighted mean of the costs, with Welch's degrees of freedom."""
     parts = np.array([each.variance for each in estimates]) * (weights / len(weights)) ** 2
-    spread = (parts**2 / [each.count - 1 for each in estimates]).sum()
+    spread = (parts**2 / [each.episodes - 1 for each in estimates]).sum()
     return float(special.stdtrit(parts.sum() ** 2 / spread, 0.975) * math.sqrt(parts.sum())) if spread else 0.0
 
 
@@ -120,6 +120,7 @@ class Optima(NamedTuple):
 
     networks: Sequence[Scenario]
     horizon: float
+    performances: list[Performance]
     costs: Floats
     errors: Floats
     floors: Floats
@@ -212,16 +213,17 @@ def judge(
     networks: Sequence[Scenario], horizon: float, plays: dict[str, Played]
 ) -> tuple[Optima, dict[str, FamilyScore]]:
     """Each network's optimum is held only while it is needed, since a family may have thousands."""
-    tallies, figures = {name: _Tally() for name in plays}, []
+    tallies, performances, figures = {name: _Tally() for name in plays}, [], []
     with working_on("Measuring against each network's optimum") as tell, listening(None):
         for index, network in enumerate(networks):
             against = yardstick(network)
+            performances.append(against.performance)
             figures.append((against.cost, against.error, against.least))
             for name, played in plays.items():
                 if isinstance(played, Episodes):
                     tallies[name].add(played, index, against, horizon)
             tell((index + 1) / len(networks))
-    optima = Optima(networks, horizon, *np.array(figures).T)
+    optima = Optima(networks, horizon, performances, *np.array(figures).T)
     return optima, {name: _judged(played, tallies[name], optima) for name, played in plays.items()}
 
 

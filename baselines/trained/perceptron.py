@@ -120,8 +120,8 @@ class PerceptronPolicy(Learner):
     def __call__(self, states: States) -> Decisions:
         if self.knowledge != "state":
             raise InputError(
-                f"the policy acts on {self.knowledge} as well as on the state, so it has no decision for a state alone. "
-                "It can be scored, and its path drawn."
+                f"the policy acts on {self.knowledge} as well as on the state, "
+                "so it has no decision for a state alone. It can be scored, and its path drawn."
             )
         return self._decide(states)
 
@@ -129,7 +129,7 @@ class PerceptronPolicy(Learner):
         """It sees the routes from the best to the worst, so that it need not learn each order apart."""
         by_route = features.reshape(len(features), -1, self._task.routes)
         order = np.argsort(by_route[:, BLIND_COST], axis=1, kind="stable")
-        ranked = States(states.age, *(np.take_along_axis(part, order, 1) for part in states[1:]))
+        ranked = States._make([states.age, *(np.take_along_axis(np.asarray(part), order, 1) for part in states[1:])])
         waits, chosen = self._decide(ranked, np.take_along_axis(by_route, order[:, None], 2).reshape(features.shape))
         activation = np.empty_like(chosen)
         np.put_along_axis(activation, order, chosen, 1)
@@ -182,7 +182,7 @@ class PerceptronPolicy(Learner):
         return self.knowledge != "state" or isinstance(self.scenario, Family)
 
     def fitted_to(self, scenario: ScenarioOrFamily, where: object) -> "PerceptronPolicy":
-        """One that `travels` fits anywhere, with a note. Others need their own problem, though replay may differ."""
+        """One that `travels` fits anywhere, with a note. Others need their own problem, replayed or not."""
         self._check_routes(scenario, where)
         if self._original:
             return self._original.fitted_to(scenario, where)
