@@ -12,7 +12,6 @@ from aoi_env.base.errors import InputError, brief
 from aoi_env.base.threads import one_blas_thread
 from aoi_env.scenarios.loading import ScenarioLike, load_scenario
 from aoi_env.scenarios.scenario import Scenario
-from aoi_env.scenarios.timescale import scale_range
 from aoi_env.spaces.actions import WaitBuckets, make_buckets
 from baselines import cache as results
 from baselines.acoe.grid import Axes, Grid
@@ -69,7 +68,7 @@ def bucket_optimum(scenario: ScenarioLike, wait_buckets: WaitBuckets = None, *, 
         InputError: If the buckets are invalid, or too short for a packet or for the budget; and as `solve` does.
     """
     loaded = _solvable(scenario)
-    return _solve(loaded, make_buckets(wait_buckets, scale_range(loaded)), None, None, cache)
+    return _solve(loaded, make_buckets(wait_buckets, loaded), None, None, cache)
 
 
 def _solvable(source: ScenarioLike) -> Scenario:

@@ -65,6 +65,25 @@ def by_routes() -> None:
         print(f"| {routes} | {ours / 1e6:.3g} | {ours / theirs:.1f} |", flush=True)
 
 
+def families() -> None:
+    print("\n| At 1024 envs | Seconds to make | M steps/s | Ratio to AoI-S3 |\n|---|---|---|---|")
+    means = np.random.default_rng(0).uniform(1, 3, (256, 2))
+    routes = [[{"law": "gamma", "mean": mean, "std": 3} for mean in pair] for pair in means]
+    gammas = [{"sampling_cost": 0.1, "transmission_cost": 0.1, "routes": each} for each in routes]
+    cases: dict[str, dict[str, Any]] = {
+        "Unknown": {"scenario": "Unknown"},
+        "Unknown, with estimates": {"scenario": "Unknown", "knowledge": "estimates"},
+        "256 networks of gamma laws": {"scenario": gammas},
+    }
+    peer = stepper(gym.make_vec(S3, 1024), 1024)
+    for name, keywords in cases.items():
+        started = time.perf_counter()
+        env = gym.make_vec("aoi_env:AoI-v0", 1024, **keywords)
+        seconds = time.perf_counter() - started
+        ours, theirs = rates(stepper(env, 1024), peer)
+        print(f"| {name} | {seconds:.1f} | {ours / 1e6:.3g} | {ours / theirs:.2f} |", flush=True)
+
+
 def memory() -> None:
     run, peaks = stepper(gym.make_vec(S3, 1024), 1024), []
     for _ in range(101):
@@ -79,3 +98,4 @@ if __name__ == "__main__":
     memory()  # First, while no larger env has raised the peak.
     against_peers()
     by_routes()
+    families()

@@ -11,6 +11,8 @@ from gymnasium.vector.utils import batch_space, iterate
 from aoi_env.base.arrays import Array, Bools, Floats, Ints
 from aoi_env.base.errors import InputError, brief
 from aoi_env.kernel.coding import look_up, look_up_leads, pack_bits
+from aoi_env.scenarios.family import Family, ScenarioOrFamily
+from aoi_env.scenarios.timescale import scale_range
 from aoi_env.spaces.observations import States
 
 DEFAULT_BUCKETS = 32
@@ -18,21 +20,27 @@ MAX_BUCKETS = 4096
 WaitBuckets = int | Sequence[float] | Floats | None
 
 
-def make_buckets(wait_buckets: WaitBuckets, scales: tuple[float, float], spaced: bool = False) -> Floats:
-    """The waits an agent chooses from: a default grid, one with that many waits, or the waits themselves.
+def _grid(count: int, scenario: ScenarioOrFamily, spaced: bool) -> Floats:
+    """Even steps near 0 that turn geometric. The last is above the period of any network's best blind sender."""
+    scale, largest = scale_range(scenario)
+    reach = 2 * (largest / scale)
+    if not spaced:
+        return 0.15 * scale * np.expm1(np.linspace(0, math.log1p(reach / 0.15), count))
+    if not isinstance(scenario, Family):
+        return 0.1 * scale * np.expm1(np.linspace(0, math.log1p(reach / 0.1), count + 1)[1:])
+    # Shorter spacings are not worth their price. In a slow network they would let a discounting learner stall.
+    shortest = 0.3 * math.sqrt(min(each.least_impulse for each in scenario.scenarios))
+    return np.geomspace(max(shortest, 0.01 * scale), reach * scale, count)
 
-    A grid serves all time scales from the first of `scales` to the second.
-    """
+
+def make_buckets(wait_buckets: WaitBuckets, scenario: ScenarioOrFamily, spaced: bool = False) -> Floats:
+    """The waits an agent chooses from: a default grid, one with that many waits, or the waits themselves."""
     if wait_buckets is None:
         wait_buckets = DEFAULT_BUCKETS
     if isinstance(wait_buckets, int | np.integer) and not isinstance(wait_buckets, bool):
         if not 2 <= wait_buckets <= MAX_BUCKETS:
             raise InputError(f"wait_buckets is {wait_buckets}; a count must be from 2 to {MAX_BUCKETS}.")
-        # Even steps near 0 that turn geometric. The last is above the period of any best blind sender.
-        scale, reach = scales[0], 2 * (scales[1] / scales[0])
-        if spaced:
-            return 0.1 * scale * np.expm1(np.linspace(0, math.log1p(reach / 0.1), wait_buckets + 1)[1:])
-        return 0.15 * scale * np.expm1(np.linspace(0, math.log1p(reach / 0.15), wait_buckets))
+        return _grid(int(wait_buckets), scenario, spaced)
     try:
         waits = np.array(wait_buckets, dtype=float)
     except (TypeError, ValueError):

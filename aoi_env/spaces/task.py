@@ -8,7 +8,7 @@ from aoi_env.kernel.stepping import StepOptions
 from aoi_env.scenarios.builtin import REFERENCE_RATES
 from aoi_env.scenarios.identity import same_dynamics
 from aoi_env.scenarios.loading import FamilyLike, load_either, load_scenario
-from aoi_env.scenarios.timescale import scale_range, time_scale
+from aoi_env.scenarios.timescale import time_scale
 from aoi_env.spaces.actions import ACTION_MODES, WaitBuckets, make_buckets
 from aoi_env.spaces.knowledge import KNOWLEDGE_LEVELS
 from aoi_env.spaces.observations import OBSERVATION_MODES, Observations
@@ -40,7 +40,7 @@ class Task:
         self.knowledge = choose("knowledge", knowledge, KNOWLEDGE_LEVELS)
         self.action_mode = choose("actions", actions, ACTION_MODES)
         mode = ACTION_MODES[actions]
-        self.actions = mode(make_buckets(wait_buckets, scale_range(self.scenario), mode.spaced), self.routes)
+        self.actions = mode(make_buckets(wait_buckets, self.scenario, mode.spaced), self.routes)
         observation = choose("observation", observation, OBSERVATION_MODES)
         self.observations = Observations(observation, self.routes, self.scale, knowledge)
         self._centered = choose("reward", reward, ("centered", "cost")) == "centered"

@@ -32,7 +32,8 @@ from baselines.solution import Solution
 from baselines.yardsticks import Yardstick, yardstick
 
 PATIENCE = 5
-_MOST_LANES, _MOST_EPISODES = 2048, 200_000
+_MOST_LANES = 384  # A round lasts as long as its busiest network, so a few rounds are quicker than one.
+_MOST_EPISODES = 200_000
 Played = Episodes | Diverges | Unfinished
 
 
