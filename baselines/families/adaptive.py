@@ -25,8 +25,8 @@ _GROWTH = 1.3  # Of the steps, from one tuning to the next.
 class AdaptiveRule(Learner):
     """Its settings were chosen on draws from the law of Unknown that are neither trained nor tested on."""
 
-    on_all: float = 10.0  # After n deliveries, a send goes on all routes with the chance on_all / n.
-    stretch: float = 1.0  # A timeout is then longer by this fraction over √n.
+    on_all: float = 6.0  # After n deliveries, a send goes on all routes with the chance on_all / n.
+    stretch: float = 1.2  # A timeout is then longer by this fraction over √n.
     knowledge = "estimates"
 
     def unit_on(self, scenario: ScenarioOrFamily) -> float:

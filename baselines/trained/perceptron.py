@@ -156,7 +156,7 @@ class PerceptronPolicy(Learner):
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Any, None]:
-        """Act in an env with the default modes and its `knowledge`. For other modes, use `aoi_env.Predictor(policy, env)`."""
+        """Act in an env with the default modes and its `knowledge`. For other modes, use `aoi_env.Predictor`."""
         return self._predictor.predict(observation)
 
     @cached_property

@@ -44,7 +44,8 @@ def test_unknown_draws_from_its_law_and_never_a_test_network():
 def test_a_file_takes_tables_paths_and_names_and_reads_back_what_it_writes(tmp_path):
     (tmp_path / "nets").mkdir()
     (tmp_path / "nets" / "slow.json").write_text(json.dumps(network(constant(3), constant(4))))
-    inline = '{sampling_cost = 1, transmission_cost = 0, routes = [{law = "exponential", mean = 1}, {law = "constant", value = 2}]}'
+    routes = '[{law = "exponential", mean = 1}, {law = "constant", value = 2}]'
+    inline = f"{{sampling_cost = 1, transmission_cost = 0, routes = {routes}}}"
     (tmp_path / "mine.toml").write_text(
         f"horizon = 40\nScenarios = ['nets\\slow.json', 'twin', {inline}]\ntests = ['S1']"
     )

@@ -54,7 +54,7 @@ def test_the_interval_covers_a_long_runs_gap():
     family = exponentials(0.5, 1, 2, horizon=30)
     truth = score(family, zero_wait, 2_000_000, seed=1000).gap
     found = [score(family, zero_wait, 1500, seed) for seed in range(60)]
-    assert 51 <= sum(abs(each.gap - truth) <= each.gap_ci95 for each in found)
+    assert sum(abs(each.gap - truth) <= each.gap_ci95 for each in found) >= 51
     assert np.mean([each.gap_ci95 for each in found]) < 3 * np.std([each.gap for each in found])
 
 
