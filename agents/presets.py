@@ -43,16 +43,8 @@ _MANY = _FEW | {
 
 _UNKNOWN = _FEW | {
     "ppo": _FEW["ppo"]
-    | {"knowledge": "estimates", "lead_only": 0.15, "steps": 16_000_000, "episode_steps": 1000, "wait_buckets": 48}
-    | {
-        "envs": 1024,
-        "n_steps": 8,
-        "batch_size": 2048,
-        "gamma": 0.995,
-        "gae_lambda": 0.5,
-        "ent_coef": 0.1,
-        "checkpoints": 8,
-    }
+    | {"knowledge": "estimates", "lead_only": 0.1, "steps": 16_000_000, "episode_steps": 1000, "wait_buckets": 48}
+    | {"envs": 1024, "batch_size": 2048, "gamma": 0.995, "gae_lambda": 0.7, "ent_coef": 0.05, "checkpoints": 8}
     | {"policy_kwargs": _PERCEPTRON | {"net_arch": [96, 96]}},
 }
 
