@@ -93,6 +93,9 @@ def _checked(recording: Recording, lost: float | None) -> Recording:
             f"{np.count_nonzero(delivered == 0)} delay(s) are 0, and the next is {above[0]:g}. They count as instant "
             "deliveries. If 0 stands for no reply, set lost = 0 (--lost 0 on the command line)"
         )
+    steps = np.diff(delivered[:10_000])
+    if len(steps) >= 5 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-6, atol=0):
+        notes.append(f"its values rise in even steps of {steps[0]:g}, as bins, times or counts do; are they delays?")
     if links := recording.links:
         names = ", ".join(links.names[:8]) + ", ..." * (len(links.names) > 8)
         notes.append(

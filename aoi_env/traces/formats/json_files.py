@@ -50,8 +50,10 @@ def read_json(text: Text, options: Options) -> Recording:
         if is_atlas and first.get("type", "ping") == "ping" and isinstance(first["result"], list):
             return _read_atlas(documents, options)
     except (AttributeError, KeyError, TypeError, OverflowError) as error:
+        fault = f"lacks the key {error}" if isinstance(error, KeyError) else "has a value of the wrong type"
         raise InputError(
-            f"this JSON is like {'RIPE Atlas' if is_atlas else 'irtt'}'s, but an entry is not ({error!r})."
+            f"this JSON is like {'RIPE Atlas' if is_atlas else 'irtt'}'s, but an entry {fault}; "
+            "give the file as the tool wrote it."
         ) from None
     what = next((name for key, name in _OTHERS.items() if key in first), None)
     what = f"a RIPE Atlas result of type {brief(first.get('type'))}" if is_atlas else what

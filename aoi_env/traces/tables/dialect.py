@@ -19,6 +19,7 @@ _UNIT = "|".join(sorted(UNITS, key=len, reverse=True))
 _CELL = re.compile(
     rf'"([^"]*)"|(\d\S*[-/.]\d+ \d\d?:\S+(?: [AP]M\b)?|\S*\d (?:{_UNIT})(?!\S)|[^\d\s]\S* [(\[]\w+[)\]]|[^ \t]+)'
 )
+_BETWEEN_NAMES = re.compile(r"\s{2,}|(?<=[)\]])\s+")  # Where the names in a header have spaces of their own.
 _COMMA_NUMBER = re.compile(r"[-+]?\d+(?:\.\d{3})*,\d+(?:[eE][-+]?\d+)?[^\W\d]*")
 
 
@@ -29,17 +30,22 @@ def split_rows(head: list[str], lines: Iterable[str], decimal: str | None) -> tu
     delimiter = _delimiter(head, sample, decimal)
     if delimiter != SPACES:
         return _delimited(lines, delimiter), delimiter
-    return _spaced(lines, len(head) * (not any(_cells(line) != line.split() for line in sample))), SPACES
+    plain_from = len(head) * (not any(_cells(line) != line.split() for line in sample))
+    return _spaced(lines, plain_from, max(map(len, map(_cells, sample[-50:])), default=0)), SPACES
 
 
 def _cells(line: str) -> list[str]:
     return [quoted or plain for quoted, plain in _CELL.findall(line)]
 
 
-def _spaced(lines: Iterable[str], plain_from: int) -> Iterator[list[str]]:
+def _spaced(lines: Iterable[str], plain_from: int, width: int) -> Iterator[list[str]]:
     """Where the first rows need no joining of cells, the rest take the fast way."""
     for number, line in enumerate(lines):
-        yield line.split() if 0 < plain_from <= number else _cells(line)
+        cells = line.split() if 0 < plain_from <= number else _cells(line)
+        if len(cells) > width > 1 and not any(map(split_number, cells)):
+            names = _BETWEEN_NAMES.split(line.strip())
+            cells = names if len(names) == width else cells
+        yield cells
 
 
 def _with_closed_quotes(lines: Iterable[str], delimiter: str) -> Iterator[str]:

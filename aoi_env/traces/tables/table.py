@@ -23,6 +23,7 @@ from aoi_env.traces.text import Text
 
 HEAD_ROWS = 1000
 _LAW_ROWS = 200_000  # A longer table is a law only if `kind` says so.
+_NO_SPACES = "take the spaces out of any name that has them"
 Plain = Callable[[Layout], Floats | None]
 
 
@@ -117,4 +118,9 @@ def read_table(rows: Iterator[list[str]], options: Options, delimiter: str, plai
     found = Recording(
         delays, fill_times(times), careful.unit, None, choice.label, dict(+markers), dict(+careful.skipped)
     )
-    return replace(found, notes=choice.notes, links=links)
+    notes = choice.notes
+    if delimiter == SPACES and len(layout.names) > (width := max(map(len, head[layout.start :]))):
+        if not len(delays):
+            raise InputError(f"its header has {len(layout.names)} names for {width} columns; {_NO_SPACES}.")
+        notes += (f"its header has more names than it has columns, so {choice.label} may be misplaced; {_NO_SPACES}",)
+    return replace(found, notes=notes, links=links)

@@ -340,3 +340,19 @@ def test_what_is_no_trace_is_refused_for_what_it_is(read, content, keywords, wor
 )
 def test_a_short_header_is_decoded_in_its_own_code_page(read, page, name):
     assert read(f"{name}(ms)\n5\n9\n7\n".encode(page)).column == f"{name}(ms)"
+
+
+@pytest.mark.parametrize("header", ["Seq No  Delay  Size", "Seq No(n) Delay (ms) Frame Size(B)"])
+def test_names_with_spaces_stay_over_their_own_columns(read, header):
+    found = read(f"{header}\n1 24 64\n2 19 64\n3 31 80\n")
+    assert found.delays.tolist() == [24, 19, 31] and not found.notes
+
+
+def test_a_header_that_cannot_be_lined_up_is_named(read):
+    assert "more names than it has columns" in read("Seq No Delay Size\n1 24 64\n2 19 64\n3 31 80\n").notes[0]
+    with pytest.raises(InputError, match="4 names for 2 columns"):
+        read("Seq No Mean Delay\n1 24\n2 19\n3 31\n")
+
+
+def test_bins_without_their_weights_draw_a_warning(read):
+    assert "even steps of 0.25" in read(rows("", np.arange(4, 7, 0.25))).notes[0]
