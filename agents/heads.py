@@ -32,13 +32,13 @@ class WithNewest(BaseFeaturesExtractor):
 class OwnState(nn.Module):
     """Terms in a route's own busy flag and service age, with the same weights for every route.
 
-    The last two are for leading and for joining. With `reluctance`, they start out sparing young packets.
+    The last are for sending on it, as the lead or by joining. With `reluctance`, they start out sparing young packets.
     """
 
-    def __init__(self, routes: int, terms: int, reluctance: tuple[float, float] = (0.0, 0.0)) -> None:
+    def __init__(self, routes: int, terms: int, reluctance: tuple[float, ...] = (0.0,)) -> None:
         super().__init__()
         weight = torch.zeros(terms, 2)
-        weight[-2:] = torch.tensor(reluctance)[:, None] * torch.tensor([-1.0, 0.5])
+        weight[-len(reluctance) :] = torch.tensor(reluctance)[:, None] * torch.tensor([-1.0, 0.5])
         self._routes, self.weight = routes, nn.Parameter(weight)
 
     def forward(self, observations: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""SAC's policy for the "box" actions: the library's own in fewer tensor operations, with one route at first."""
+"""SAC's policy for the "box" actions: the library's own in fewer tensor operations, and quicker to stagger."""
 
 import math
 from itertools import pairwise
@@ -10,6 +10,8 @@ from stable_baselines3.common.policies import BaseModel
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.sac.policies import LOG_STD_MAX, LOG_STD_MIN, Actor, SACPolicy
 from torch import Tensor, nn
+
+from agents.heads import OwnState
 
 
 def squashed(mean: Tensor, log_std: Tensor) -> tuple[Tensor, Tensor]:
@@ -27,10 +29,13 @@ class BoxActor(Actor):
         super().__init__(*args, **kwargs)
         if self.use_sde:
             raise ValueError('use_sde needs preset="waits"')
+        # Without this start, about one run in three on two like routes has not found staggering in time.
+        self.own = OwnState(self.action_space.shape[0] - 1, 1, reluctance=(2.0,))
 
     def get_action_dist_params(self, obs: Any) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
-        hidden = self.latent_pi(obs.float())
-        return self.mu(hidden), self.log_std(hidden).clamp(LOG_STD_MIN, LOG_STD_MAX), {}  # type: ignore[operator]
+        obs = obs.float()
+        hidden, own = self.latent_pi(obs), nn.functional.pad(self.own(obs)[0].T, (1, 0))
+        return self.mu(hidden) + own, self.log_std(hidden).clamp(LOG_STD_MIN, LOG_STD_MAX), {}  # type: ignore[operator]
 
     def forward(self, obs: Any, deterministic: bool = False) -> Tensor:
         return self.get_action_dist_params(obs)[0].tanh() if deterministic else self.action_log_prob(obs)[0]
@@ -42,6 +47,9 @@ class BoxActor(Actor):
             joins = (numbers > 0) & (numbers < numbers.amax(1, keepdim=True))
             actions = actions * nn.functional.pad(1.0 - 2 * joins, (1, 0), value=1.0)
         return actions, likelihood
+
+    def last_layer(self) -> Tensor:
+        return self.own.added_to(self.mu, self.features_dim)
 
 
 class StackedCritic(BaseModel):

@@ -168,15 +168,15 @@ def _spread_first_layers(policy: Any, routes: int, gain: float, with_newest: boo
 
 
 def anneal(model: Any, settings: Settings) -> None:
-    """Let routes join the lead once staggering is found, and lower the weight of entropy to 0."""
+    """Let routes join the lead once staggering is found, and lower the weight of entropy."""
     first, remaining = settings.options.get("ent_coef"), 1 - model.num_timesteps / settings.steps
     getattr(model.policy, "actor", model.policy).lead_only = 1 - remaining < settings.lead_only
     if not settings.decay or not isinstance(first, int | float):
         return
     if settings.algo == "ppo":
-        model.ent_coef = first * remaining
+        model.ent_coef = first * max(remaining, settings.least_entropy)
     else:
-        model.ent_coef_tensor = torch.tensor(first * remaining**2, device=model.device)
+        model.ent_coef_tensor = torch.tensor(first * max(remaining**2, settings.least_entropy), device=model.device)
 
 
 def rejected(settings: Settings, error: Exception) -> InputError:

@@ -23,7 +23,9 @@ _FEW = _WAITS | {
     "ppo": _WAITS["ppo"]
     | {"actions": "spacing", "lead_only": 0.3, "steps": 1_350_000, "envs": 512, "n_steps": 8}
     | {"learning_rate": 2e-3, "gamma": 0.99, "ent_coef": 0.15},
-    "sac": _WAITS["sac"] | {"lead_only": 0.3, "steps": 850_000, "buffer_size": 250_000, "tau": 0.04, "ent_coef": 0.011},
+    "sac": _WAITS["sac"]
+    | {"lead_only": 0.3, "steps": 850_000, "buffer_size": 250_000, "tau": 0.04}
+    | {"ent_coef": 0.011, "least_entropy": 0.12},
 }
 
 _THREE = _FEW | {

@@ -47,9 +47,10 @@ class Settings(BaseModel):
         decay: Whether the learning rate and a numeric `ent_coef` fall to 0.
         input_gain: How steep the first layer starts; 0 keeps the library's start.
         options: Keywords of the stable-baselines3 class.
-        lead_only: With spacing actions, the first fraction of the steps in which a send uses one route only.
+        lead_only: The first fraction of the steps, in which our own policy classes send on one route only.
         preset: The set of defaults. If it is None, `train` chooses it for the scenario; the run's settings show which.
         knowledge: What PPO sees beyond the state, as in the env: by default "estimates" on a family, and else nothing.
+        least_entropy: The fraction of a numeric `ent_coef` that `decay` leaves.
 
     Raises:
         pydantic.ValidationError: If a value is invalid. It is a ValueError.
@@ -74,6 +75,7 @@ class Settings(BaseModel):
     lead_only: float = Field(default=0.0, ge=0, lt=1)
     preset: Preset | None = None
     knowledge: Literal["state", "estimates", "laws"] = "state"
+    least_entropy: float = Field(default=0.0, ge=0, le=1)
     _named: frozenset[str] = PrivateAttr(frozenset())  # The keys that the user gave, even at their default values.
     _filled_from: Preset = PrivateAttr("few-routes")
 

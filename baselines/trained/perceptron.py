@@ -252,7 +252,7 @@ class PerceptronPolicy(Learner):
         spaced = self._task.actions.spaced
         inputs = width = self._task.observations.width + spaced
         for count, (weight, bias) in enumerate(self._layers, 1):
-            width += inputs * (spaced and count == len(self._layers))
+            width += inputs * (count == len(self._layers) and (spaced or weight.shape[:1] != (width,)))
             if {weight.dtype.kind, bias.dtype.kind} != {"f"} or weight.shape != (width, *bias.shape) or bias.ndim != 1:
                 raise ValueError("its layers do not fit together")
             if not (np.isfinite(weight).all() and np.isfinite(bias).all()):
