@@ -16,6 +16,7 @@ from agents.settings import Settings
 from agents.training import train
 from aoi_env import AoIEnv, InputError, Performance, States, from_predict, load_scenario
 from aoi_env.policies.measuring import Measurement
+from baselines import rule
 from baselines.scoring import scored
 from baselines.yardsticks import Yardstick
 
@@ -113,7 +114,8 @@ def test_a_policy_file_and_the_zip_act_as_the_trained_model_did(tmp_path, algo, 
 
 def test_training_does_not_depend_on_the_optimum(tmp_path, monkeypatch):
     honest = train("S3", tmp_path / "a", small("ppo"))
-    monkeypatch.setattr("agents.training.yardstick", lambda _: Yardstick("best-known", "wrong", 99.0, 0.0, None))
+    wrong = Yardstick("best-known", "wrong", 99.0, 0.0, None, rule("S3", "zw").performance)
+    monkeypatch.setattr("agents.training.yardstick", lambda _: wrong)
     misled = train("S3", tmp_path / "b", small("ppo"))
     assert (last_weights(misled), misled.result.best_steps) == (last_weights(honest), honest.result.best_steps)
 

@@ -23,9 +23,7 @@ def test_compiled_code_follows_every_kernel_source_and_survives_damage(tmp_path)
 
     assert cost_of_a_send() == 0.3
     source = package / "kernel" / "dynamics.py"
-    source.write_text(
-        source.read_text().replace("impulse = tables.sampling_cost", "impulse = 100 + tables.sampling_cost")
-    )
+    source.write_text(source.read_text().replace("area, impulse, True", "area, 100 + impulse, True"))
     assert cost_of_a_send() == 100.3 and not list(package.rglob("*.nb[ic]"))
     indexes = list((tmp_path / "compiled").rglob("*step_one*.nbi"))
     for index in indexes:
