@@ -19,35 +19,41 @@ _WAITS: dict[str, dict[str, Any]] = {
 }
 _WAITS = {algo: values | {"policy_kwargs": _PERCEPTRON} for algo, values in _WAITS.items()}
 
+_SPACING = _WAITS["ppo"] | {"actions": "spacing", "learning_rate": 2e-3, "gamma": 0.99}
+_SPACING_BOX = (
+    _WAITS["sac"]
+    | {"actions": "spacing-box", "lead_only": 0.3, "steps": 3_000_000, "envs": 256, "batch_size": 1024}
+    | {"buffer_size": 300_000, "learning_rate": 2e-3, "gamma": 0.99, "tau": 0.05, "ent_coef": 0.004}
+    | {"policy_kwargs": _PERCEPTRON | {"n_critics": 1}}
+)
+
 _FEW = _WAITS | {
-    "ppo": _WAITS["ppo"]
-    | {"actions": "spacing", "lead_only": 0.3, "steps": 1_350_000, "envs": 512, "n_steps": 8}
-    | {"learning_rate": 2e-3, "gamma": 0.99, "ent_coef": 0.15},
+    "ppo": _SPACING
+    | {"lead_only": 0.3, "steps": 1_250_000, "envs": 512, "n_steps": 8, "wait_buckets": 48}
+    | {"learning_rate": 3.5e-3, "ent_coef": 0.18, "least_entropy": 0.15},
     "sac": _WAITS["sac"]
     | {"lead_only": 0.3, "steps": 850_000, "buffer_size": 250_000, "tau": 0.04}
     | {"ent_coef": 0.011, "least_entropy": 0.12},
 }
 
-_THREE = _FEW | {
-    "ppo": _FEW["ppo"] | {"steps": 3_000_000, "n_steps": 16, "batch_size": 2048, "gae_lambda": 0.6, "lead_only": 0.2},
-    "sac": _WAITS["sac"]
-    | {"actions": "spacing-box", "lead_only": 0.3, "steps": 1_500_000, "envs": 256, "batch_size": 1024}
-    | {"buffer_size": 300_000, "n_steps": 4, "learning_rate": 2e-3, "gamma": 0.99, "tau": 0.05, "ent_coef": 0.004}
-    | {"policy_kwargs": _PERCEPTRON | {"n_critics": 1}},
+_THREE = _WAITS | {
+    "ppo": _SPACING
+    | {"lead_only": 0.2, "steps": 8_000_000, "envs": 512, "batch_size": 2048}
+    | {"gae_lambda": 0.6, "ent_coef": 0.1, "least_entropy": 0.1},
+    "sac": _SPACING_BOX | {"n_steps": 4, "least_entropy": 0.1},
 }
 
-_MANY = _FEW | {
-    "ppo": _FEW["ppo"]
-    | {"lead_only": 0.2, "steps": 14_000_000, "envs": 256, "n_steps": 32, "batch_size": 2048}
-    | {"learning_rate": 2e-3, "gamma": 0.99, "gae_lambda": 0.92, "ent_coef": 0.03},
-    "sac": _THREE["sac"] | {"steps": 3_000_000, "n_steps": 8},
+_MANY = _WAITS | {
+    "ppo": _SPACING
+    | {"lead_only": 0.2, "steps": 14_000_000, "n_steps": 32, "batch_size": 2048, "gae_lambda": 0.92, "ent_coef": 0.03},
+    "sac": _SPACING_BOX | {"n_steps": 8},
 }
 
 _UNKNOWN = _FEW | {
-    "ppo": _FEW["ppo"]
+    "ppo": _SPACING
     | {"knowledge": "estimates", "lead_only": 0.1, "steps": 16_000_000, "episode_steps": 1000, "wait_buckets": 48}
-    | {"envs": 1024, "batch_size": 2048, "gamma": 0.995, "gae_lambda": 0.7, "ent_coef": 0.05, "checkpoints": 8}
-    | {"policy_kwargs": _PERCEPTRON | {"net_arch": [96, 96]}},
+    | {"envs": 1024, "n_steps": 8, "batch_size": 2048, "gamma": 0.995, "gae_lambda": 0.7, "ent_coef": 0.05}
+    | {"checkpoints": 8, "policy_kwargs": _PERCEPTRON | {"net_arch": [96, 96]}},
 }
 
 # Each table has the fields of `Settings`, and keywords of the stable-baselines3 class.

@@ -202,7 +202,8 @@ class PerceptronPolicy(Learner):
         moved["least_wait"] = factor * self.header.least_wait
         policy = PerceptronPolicy(self.header.model_copy(update=moved), self.scenario, self._layers)
         change = f"; its times are multiplied by {factor:.3g}, {reason}" * (not math.isclose(factor, 1))
-        policy._original, policy.assumptions = self, (f"it was {trained}, and not on this {scenario.name}{change}",)
+        here = "this namesake of it" if scenario.name == self.scenario.name else f"this {scenario.name}"
+        policy._original, policy.assumptions = self, (f"it was {trained}, and not on {here}{change}",)
         return policy
 
     def _change_of_unit(self, scenario: ScenarioOrFamily) -> tuple[float, str]:
