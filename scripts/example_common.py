@@ -20,5 +20,5 @@ def report(name: str, given: argparse.Namespace, agent: Any, env: Any) -> None:
     found = evaluate(agent, env, events=200_000)
     cost = f"{found.cost:.4f} ± {found.ci95:.4f}"
     print(f"{name} on {given.scenario}, {given.steps} steps: cost {cost}, gap {found.gap:.2%}")
-    if isinstance(found, FamilyScore):
+    if isinstance(found, FamilyScore) and found.worst_network:
         print(f"The gap is ± {found.gap_ci95:.2%}; at worst it is {found.worst_gap:.2%}, on {found.worst_network}")

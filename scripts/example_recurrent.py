@@ -9,10 +9,9 @@ from agents.vec_env import SB3VecEnv
 
 given = arguments(__doc__, steps=300_000)
 torch.set_num_threads(1)
-env = VecNormalize(
-    SB3VecEnv(given.scenario, 64, observation="scaled", max_episode_steps=1000 if given.scenario == "Unknown" else 256),
-    norm_reward=False,
-)
+episode = 1000 if given.scenario == "Unknown" else 256
+native = SB3VecEnv(given.scenario, 64, actions="spacing", observation="scaled", max_episode_steps=episode)
+env = VecNormalize(native, norm_reward=False)
 model = RecurrentPPO(
     "MlpLstmPolicy",
     env,
