@@ -61,7 +61,11 @@ class Core:
     def _set_up(self) -> None:
         self._tables = self._seats.tables if self._seats else tabulate(self.task.scenario)
         self._setup = tuple(self._tables), self.task.options(**self._options, continuing=self._log is not None)
+        self._kernel: Any = None  # The step's, once it has been taken.
         self._looks_back = self._log is not None or self._known is not None  # At the state before each step.
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_kernel": None}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         vars(self).update(attributes, _is_copy=True)

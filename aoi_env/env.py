@@ -7,6 +7,7 @@ import numpy as np
 
 from aoi_env.base.arrays import Bools
 from aoi_env.core import Core
+from aoi_env.kernel.compiling import for_types_of
 from aoi_env.kernel.dynamics import new_state
 from aoi_env.kernel.sampling import stream_key
 from aoi_env.kernel.stepping import step_one
@@ -114,7 +115,9 @@ class AoIEnv(Core, gym.Env[Any, Any]):
             self._keyed_from, self._is_copy = self.np_random, False
         before: Any = self._state.copy() if self._looks_back else None
         rows = np.empty(self._shape, np.float32)
-        reward, duration, area, impulse, sent = step_one(self._setup, self._state, self._streams, wait, mask, rows)
+        if self._kernel is None:
+            self._kernel = for_types_of(step_one, self._setup, self._state, self._streams, 0.0, 0, rows)
+        reward, duration, area, impulse, sent = self._kernel(self._setup, self._state, self._streams, wait, mask, rows)
         event = 1 if sent else 2
         if self._log is not None:
             self._log.append((before, wait, mask, duration, area, impulse, event))

@@ -73,6 +73,7 @@ def families() -> None:
     cases: dict[str, dict[str, Any]] = {
         "Unknown": {"scenario": "Unknown"},
         "Unknown, with estimates": {"scenario": "Unknown", "knowledge": "estimates"},
+        "16 networks of gamma laws": {"scenario": gammas[:16]},
         "256 networks of gamma laws": {"scenario": gammas},
     }
     peer = stepper(gym.make_vec(S3, 1024), 1024)

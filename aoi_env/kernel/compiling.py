@@ -111,3 +111,10 @@ def hot(function: _Function) -> _Function:
 def routine(function: _Function) -> _Function:
     """Like `hot`, for a kernel that is too large to inline, or runs long. It releases the GIL."""
     return _compile(function, nogil=True)
+
+
+def for_types_of(kernel: _Function, *arguments: Any) -> _Function:
+    """The kernel without its look at the arguments' types, which takes longer than a step. Pass it no other types."""
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return kernel
+    return cast(_Function, kernel.compile(tuple(map(numba.typeof, arguments))))  # type: ignore[attr-defined]

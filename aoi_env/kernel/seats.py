@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_env.base.arrays import Array, Floats, Ints
+from aoi_env.base.threads import in_parts
 from aoi_env.kernel.compiling import routine
 from aoi_env.kernel.sampling import ROW, Tables, independent_table, quantile_table, stack, uniform
 from aoi_env.laws.parametric import Law, LogNormal, normal_pieces
@@ -48,7 +49,12 @@ def _list(networks: Sequence[Scenario]) -> _Roster:
         ]
         for each in networks
     ]
-    tables = [quantile_table(*normal_pieces()), *map(independent_table, rows)]
+    laws, tables = list(rows), [quantile_table(*normal_pieces())] * (1 + len(rows))
+
+    def fill(start: int, stop: int) -> None:
+        tables[1 + start : 1 + stop] = map(independent_table, laws[start:stop])
+
+    in_parts(fill, len(laws), 16)
     return _Roster(tuple(networks), *stack(tables), np.array(terms, dtype=float))
 
 
