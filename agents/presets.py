@@ -8,6 +8,7 @@ from typing import Any, Literal
 Preset = Literal["few-routes", "three-routes", "many-routes", "unknown", "waits"]
 
 _PERCEPTRON = {"net_arch": [64, 64], "activation_fn": "ReLU"}
+_ONE_CRITIC = _PERCEPTRON | {"n_critics": 1}
 _REPLAY = {"learning_rate": 3e-3, "buffer_size": 400_000, "learning_starts": 10_000, "batch_size": 256}
 
 _WAITS: dict[str, dict[str, Any]] = {
@@ -24,7 +25,7 @@ _SPACING_BOX = (
     _WAITS["sac"]
     | {"actions": "spacing-box", "lead_only": 0.3, "steps": 3_000_000, "envs": 256, "batch_size": 1024}
     | {"buffer_size": 300_000, "learning_rate": 2e-3, "gamma": 0.99, "tau": 0.05, "ent_coef": 0.004}
-    | {"policy_kwargs": _PERCEPTRON | {"n_critics": 1}}
+    | {"policy_kwargs": _ONE_CRITIC}
 )
 
 _FEW = _WAITS | {
@@ -32,8 +33,8 @@ _FEW = _WAITS | {
     | {"lead_only": 0.3, "steps": 1_250_000, "envs": 512, "n_steps": 8, "wait_buckets": 48}
     | {"learning_rate": 3.5e-3, "ent_coef": 0.18, "least_entropy": 0.15},
     "sac": _WAITS["sac"]
-    | {"lead_only": 0.3, "steps": 850_000, "buffer_size": 250_000, "tau": 0.04}
-    | {"ent_coef": 0.011, "least_entropy": 0.12},
+    | {"lead_only": 0.3, "steps": 780_000, "buffer_size": 250_000, "tau": 0.04}
+    | {"ent_coef": 0.011, "least_entropy": 0.1, "policy_kwargs": _ONE_CRITIC},
 }
 
 _THREE = _WAITS | {
