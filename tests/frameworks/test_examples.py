@@ -52,7 +52,7 @@ def test_a_zoo_run_gets_the_score_that_it_has_in_the_zoos_own_env(aoi):
         should_render=False,
         env_kwargs={"observation": "scaled", "actions": "spacing"},
     )
-    expected = evaluate(PPO.load(run), env, 30_000)
+    expected = evaluate(PPO.load(f"{run}.zip"), env, 30_000)
     assert found["cost"] == pytest.approx(expected.cost, abs=found["ci95"] + expected.ci95) and found["gap"] < 0.47
 
 
