@@ -1,3 +1,4 @@
+import importlib.util
 import json
 import subprocess
 import sys
@@ -8,7 +9,7 @@ from agents.runs import load_run
 
 SMALL = ["--steps", "2048", "--set", "envs=16", "--set", "batch_size=128", "--set", "checkpoints=1", "--json"]
 
-# Ray reads its settings on import, so it gets a process of its own.
+# Ray gets a process of its own. On import it reads its settings, and old versions close other libraries' log streams.
 ON_RAY = """
 import json, subprocess, sys
 import gymnasium as gym
@@ -43,8 +44,8 @@ def test_a_failed_run_does_not_stop_the_others_and_finished_runs_are_skipped(aoi
     assert again["runs"] == [first["runs"][1] | {"status": "skipped"}]
 
 
+@pytest.mark.skipif(not importlib.util.find_spec("ray"), reason="needs the ray extra")
 def test_on_ray_ids_work_in_workers_and_a_sweep_brings_its_runs_back(aoi, tmp_path):
-    pytest.importorskip("ray")
     words = ["S3", "--algo", "dqn,ppo", "--seeds", "1", "--set", "clip_range=0.1", *SMALL]
     found = json.loads(subprocess.check_output([sys.executable, "-c", ON_RAY, *words], timeout=400))
     assert found["here"] == found["there"] and found["here"]["duration"] > 0
