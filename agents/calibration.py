@@ -3,7 +3,7 @@
 import math
 
 from aoi_env import Scenario
-from aoi_env.policies.simulation import run_policy
+from aoi_env.rollout.simulation import run_policy
 from baselines.trained.perceptron import PerceptronPolicy
 
 

@@ -13,11 +13,11 @@ from agents import runs
 from aoi_env import InputError
 from aoi_env.base.files import strict_json, write_text
 from aoi_env.base.validation import explain
-from aoi_env.policies.wrapped import task_of
+from aoi_env.rollout.wrapped import task_of
 from aoi_env.scenarios.family import Family, ScenarioOrFamily
 from aoi_env.scenarios.loading import load_either
-from baselines.scores import Score
-from baselines.yardsticks import Yardstick, yardstick
+from baselines.scoring.scores import Score
+from baselines.scoring.yardsticks import Yardstick, yardstick
 
 __all__ = ["save_result"]
 

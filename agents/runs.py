@@ -21,7 +21,7 @@ from aoi_env.base.validation import explain
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.identity import same_dynamics
 from aoi_env.scenarios.loading import load_either
-from baselines.yardsticks import Yardstick
+from baselines.scoring.yardsticks import Yardstick
 
 __all__ = ["load_run"]
 

@@ -35,15 +35,15 @@ from aoi_env import Performance
 from aoi_env.base.files import check_writable, write_bytes
 from aoi_env.base.progress import listening
 from aoi_env.base.threads import thread_limit
-from aoi_env.policies.simulation import run_policy
+from aoi_env.rollout.simulation import run_policy
 from aoi_env.scenarios.family import Family, ScenarioOrFamily
 from aoi_env.scenarios.loading import FamilyLike, is_built_in, load_either
-from baselines.families import scoring as families
-from baselines.scores import Score
-from baselines.scoring import score_quietly
-from baselines.simulated import EVENTS
+from baselines.rules.simulated import EVENTS
+from baselines.scoring import finite_horizon as families
+from baselines.scoring.long_run import score_quietly
+from baselines.scoring.scores import Score
+from baselines.scoring.yardsticks import Yardstick, yardstick
 from baselines.trained.perceptron import Header, PerceptronPolicy
-from baselines.yardsticks import Yardstick, yardstick
 
 __all__ = ["train"]
 

@@ -12,7 +12,7 @@ import numpy as np
 from agents import runs
 from agents.requirements import require
 from aoi_env import InputError
-from aoi_env.policies.adapters import USE_EVALUATE, ModelPolicy, doubt_about, task_for
+from aoi_env.rollout.adapters import USE_EVALUATE, ModelPolicy, doubt_about, task_for
 from aoi_env.scenarios.family import ScenarioOrFamily
 from baselines.trained.perceptron import PerceptronPolicy
 

@@ -14,9 +14,9 @@ from aoi_env.scenarios.loading import build_scenario, built_in_name, load_either
 from aoi_env.traces.law import Trace
 from aoi_env.traces.recording import Recording
 from baselines import RULES, bucket_optimum, rule, solve
+from baselines.scoring.yardsticks import BestPair
 from baselines.trained.perceptron import PerceptronPolicy
 from baselines.trained.shipped import PRETRAINED_ON_FAMILY
-from baselines.yardsticks import BestPair
 
 
 def _load(source: str) -> ScenarioOrFamily:

@@ -91,7 +91,7 @@ def demo(
     json: Json = False,
 ) -> None:
     """Solve a scenario, train PPO on it from scratch, and compare."""
-    from aoi_cli.training import demo
+    from aoi_cli.commands.training import demo
 
     demo(scenario, steps, seed, out, json)
 
@@ -107,7 +107,7 @@ def solve(
     json: Json = False,
 ) -> None:
     """Compute the optimum, for one to three routes."""
-    from aoi_cli.comparing import solve
+    from aoi_cli.commands.comparing import solve
 
     solve(scenario, tolerance, step, max_age, waits, cache, json)
 
@@ -123,7 +123,7 @@ def compare(
     json: Json = False,
 ) -> None:
     """Show the optimum, the baselines, the pretrained agents and your policies side by side."""
-    from aoi_cli.comparing import compare
+    from aoi_cli.commands.comparing import compare
 
     compare(scenario, policy or [], events, seed, replay, age_limit, json)
 
@@ -141,7 +141,7 @@ def train(
     json: Json = False,
 ) -> None:
     """Train an agent, save it and score it. The same command resumes a stopped run."""
-    from aoi_cli.training import train
+    from aoi_cli.commands.training import train
 
     train(scenario, algo, seed, out, steps, overrides or [], replay, overwrite, json)
 
@@ -162,7 +162,7 @@ def sweep(
     json: Json = False,
 ) -> None:
     """Train scenarios x algorithms x seeds. Finished runs are skipped."""
-    from aoi_cli.training import sweep
+    from aoi_cli.commands.training import sweep
 
     if not sweep(scenarios or [], algo or ["ppo"], seeds, out, steps, overrides or [], jobs, ray, replay, json):
         raise typer.Exit(1)
@@ -178,7 +178,7 @@ def report(
     json: Json = False,
 ) -> None:
     """Write one HTML page, and CSV, about many runs."""
-    from aoi_cli.report import report
+    from aoi_cli.report.page import report
 
     report(folders or [Path("runs")], out, overwrite, json)
 
@@ -194,7 +194,7 @@ def regret(
     json: Json = False,
 ) -> None:
     """Show the states in which a policy loses most against the optimum."""
-    from aoi_cli.inspecting import regret
+    from aoi_cli.commands.inspecting import regret
 
     regret(scenario, policy, plot, events, seed, overwrite, json)
 
@@ -212,7 +212,7 @@ def plot(
     overwrite: Overwrite = False,
 ) -> None:
     """Draw a policy's map, a sample path under it, how often the age is high, or a family's regret."""
-    from aoi_cli.inspecting import plot
+    from aoi_cli.commands.inspecting import plot
 
     plot(scenario, kind, policy or [], out, seed, replay, overwrite)
 
@@ -229,7 +229,7 @@ def frontier(
     json: Json = False,
 ) -> None:
     """Draw the least age against the sampling rate, for the optimum and the rules."""
-    from aoi_cli.frontier import frontier
+    from aoi_cli.commands.frontier import frontier
 
     frontier(scenario, policy or [], out, points, events, seed, overwrite, json)
 
@@ -242,7 +242,7 @@ def reproduce(
     json: Json = False,
 ) -> None:
     """Recompute the paper's table and figures, beside the published values."""
-    from aoi_cli.reproduce import reproduce
+    from aoi_cli.commands.reproduce import reproduce
 
     reproduce(out, events, overwrite, json)
 
@@ -262,7 +262,7 @@ def trace(
     json: Json = False,
 ) -> None:
     """Show what is read from a file of measured delays."""
-    from aoi_cli.traces import trace
+    from aoi_cli.commands.traces import trace
     from aoi_env.traces.recording import Options
 
     trace(file, Options(column, decimal, kind, lost), link, plot, overwrite, json)
@@ -285,7 +285,7 @@ def init(
     overwrite: Overwrite = False,
 ) -> None:
     """Write a commented scenario file, with one route for each trace, or for each of its links."""
-    from aoi_cli.traces import init
+    from aoi_cli.commands.traces import init
     from aoi_env.traces.recording import Options
 
     init(files, out, column or [], link or [], Options(None, decimal, kind, lost), unit, interval, part, overwrite)

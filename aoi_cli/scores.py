@@ -8,7 +8,7 @@ from aoi_cli.terminal import figure, percent, shares
 from aoi_env.scenarios.family import Family, ScenarioOrFamily
 from aoi_env.scenarios.timescale import horizon_of
 from baselines import Score
-from baselines.families.comparison import INFORMED
+from baselines.scoring.family_comparison import INFORMED
 
 _WIDE = 0.05
 Columns = dict[str, Callable[[Any], str]]

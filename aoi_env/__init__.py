@@ -6,10 +6,10 @@ from aoi_env.base.errors import InputError
 from aoi_env.env import AoIEnv
 from aoi_env.kernel.dynamics import Event
 from aoi_env.moved import keep_old_names
-from aoi_env.policies.adapters import Predictor, from_predict
-from aoi_env.policies.measuring import Performance
-from aoi_env.policies.policy import Decisions, Policy
-from aoi_env.policies.simulation import simulate
+from aoi_env.rollout.adapters import Predictor, from_predict
+from aoi_env.rollout.measuring import Performance
+from aoi_env.rollout.policy import Decisions, Policy
+from aoi_env.rollout.simulation import simulate
 from aoi_env.scenarios.builtin import BUILT_IN, REFERENCE_RATES
 from aoi_env.scenarios.family import Family
 from aoi_env.scenarios.loading import load_family, load_scenario

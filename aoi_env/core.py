@@ -16,9 +16,9 @@ from aoi_env.kernel.dynamics import AGE, IDLE, RECENT_COST, RECENT_TIME, SERVICE
 from aoi_env.kernel.sampling import tabulate
 from aoi_env.kernel.seats import Seats
 from aoi_env.kernel.stepping import reset_lanes
-from aoi_env.policies.driving import Log
-from aoi_env.policies.windows import Sample
-from aoi_env.policies.wrapped import Frozen, wrappers_around
+from aoi_env.rollout.driving import Log
+from aoi_env.rollout.windows import Sample
+from aoi_env.rollout.wrapped import Frozen, wrappers_around
 from aoi_env.scenarios.family import Family, ScenarioOrFamily
 from aoi_env.scenarios.identity import same_dynamics
 from aoi_env.scenarios.loading import load_either, pick

@@ -8,9 +8,9 @@ _MOVED = {
     "dynamics": "kernel.dynamics",
     "errors": "base.errors",
     "observations": "spaces.observations",
-    "policy": "policies.policy",
+    "policy": "rollout.policy",
     "scenario": "scenarios.scenario",
-    "simulation": "policies.measuring",
+    "simulation": "rollout.measuring",
 }
 
 

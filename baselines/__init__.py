@@ -1,16 +1,15 @@
 """The optimum, a lower bound, the simple rules, and scores against them."""
 
-from baselines.acoe.grid import Grid
-from baselines.acoe.iteration import NotConverged
-from baselines.bound.search import lower_bound
-from baselines.evaluation import evaluate
-from baselines.optimum import bucket_optimum, solve
-from baselines.refinement import TooLarge
-from baselines.regret import regret_map
-from baselines.rules import RULES, rule
-from baselines.scores import FamilyScore, Score
-from baselines.scoring import score
-from baselines.solution import Solution
+from baselines.bounds.search import lower_bound
+from baselines.errors import NotConverged, TooLarge
+from baselines.rules.named import RULES, rule
+from baselines.scoring.evaluation import evaluate
+from baselines.scoring.long_run import score
+from baselines.scoring.regret import regret_map
+from baselines.scoring.scores import FamilyScore, Score
+from baselines.solver.acoe.grid import Grid
+from baselines.solver.optimum import bucket_optimum, solve
+from baselines.solver.solution import Solution
 
 __all__ = [
     "RULES",

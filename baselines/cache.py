@@ -25,7 +25,7 @@ def solver_version() -> str:
     """A digest of all that a result may depend on, so that no change can leave a stale entry in use."""
     here, below = Path(__file__).parent, Path(aoi_env.__file__).parent
     files = [*here.rglob("*.py"), *here.rglob("*.npz"), below / "traces" / "law.py"]
-    files += [file for part in ("laws", "scenarios", "kernel", "policies") for file in (below / part).glob("*.py")]
+    files += [file for part in ("laws", "scenarios", "kernel", "rollout") for file in (below / part).glob("*.py")]
     return hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files))).hexdigest()
 
 

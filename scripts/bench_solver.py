@@ -15,8 +15,8 @@ from agents.policies import pretrained
 from aoi_env import load_scenario, simulate
 from aoi_env.scenarios.builtin import REFERENCE_RATES
 from baselines import bucket_optimum, rule, score, solve
-from baselines.refinement import refinements
-from baselines.simulated import EVENTS
+from baselines.rules.simulated import EVENTS
+from baselines.solver.refinement import refinements
 
 
 def compile_kernels() -> None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from aoi_env import Scenario, load_scenario, simulate
 from baselines import RULES, lower_bound, rule, solve
-from baselines.refinement import refinements
+from baselines.solver.refinement import refinements
 
 
 def random_law(generator: np.random.Generator, unit: float, may_mix: bool = True) -> dict[str, Any]:

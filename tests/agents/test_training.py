@@ -15,10 +15,10 @@ from agents.runs import load_run
 from agents.settings import Settings
 from agents.training import train
 from aoi_env import AoIEnv, InputError, Performance, States, from_predict, load_scenario
-from aoi_env.policies.measuring import Measurement
+from aoi_env.rollout.measuring import Measurement
 from baselines import rule
-from baselines.scoring import scored
-from baselines.yardsticks import Yardstick
+from baselines.scoring.long_run import scored
+from baselines.scoring.yardsticks import Yardstick
 
 SMALL = {
     "ppo": {"steps": 4096, "envs": 16, "batch_size": 128},

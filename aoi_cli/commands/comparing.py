@@ -1,0 +1,92 @@
+"""`aoi solve` and `aoi compare`."""
+
+import math
+from dataclasses import asdict
+
+import baselines
+from agents.runs import Reference
+from aoi_cli.inputs import open_either, open_scenario, open_users_policy, with_notes
+from aoi_cli.scores import describe_gaps, row_name, score_columns
+from aoi_cli.terminal import figure, note, print_json, print_table, say, shares
+from aoi_env import Family, InputError, Policy
+from aoi_env.rollout.windows import age_limits
+from aoi_env.scenarios.family import ScenarioOrFamily
+from aoi_env.scenarios.timescale import start_bias
+from baselines.scoring import comparison
+from baselines.scoring.family_comparison import INFORMED, UNINFORMED
+from baselines.trained.shipped import shipped
+
+
+def solve(
+    source: str, tolerance: float | None, step: float | None, max_age: float | None, waits: int, cache: bool, json: bool
+) -> None:
+    if (step is None) != (max_age is None):
+        raise InputError("--step and --max-age go together; give both, or neither to let the solver choose.")
+    scenario = open_scenario(source)
+    grid = None if step is None or max_age is None else baselines.Grid(step, max_age, waits)
+    best = baselines.solve(scenario, tolerance=tolerance, grid=grid, cache=cache)
+    if json:
+        figures = {
+            name: getattr(best, name)
+            for name in ("cost", "age", "route_shares", "error", "seconds", "sampling_rate", "price", "peak_age")
+        }
+        return print_json({"scenario": scenario.name} | figures)
+    say(f"{scenario.name}: the optimum" + " of the independent model, which is no bound in replay" * scenario.replay)
+    row = figure(best.cost, 6), f"{best.error:.2g}", figure(best.age), shares(best.route_shares), f"{best.seconds:.1f}"
+    print_table(["cost", "error", "age", "route shares", "seconds"], [row], left=())
+    if scenario.max_sampling_rate:
+        say()
+        verdict = f"binds: one more sample would be worth {best.price:.3g}" if best.price else "does not bind"
+        say(f"It takes {best.sampling_rate:.4g} samples per unit time. The budget {verdict}.")
+
+
+def compare(
+    source: str, paths: list[str], events: int, seed: int, replay: bool, age_limit: float | None, json: bool
+) -> None:
+    age_limits(age_limit)
+    scenario = open_either(source, replay)
+    show_comparison(scenario, with_shipped(scenario, paths), events, seed, json, age_limit)
+
+
+def with_shipped(scenario: ScenarioOrFamily, paths: list[str]) -> dict[str, Policy]:
+    """The pretrained policies and the user's, by the names of their rows."""
+    policies = {
+        f"pretrained-{algo}": with_notes(f"pretrained-{algo}", each) for algo, each in shipped(scenario).items()
+    }
+    taken = {"bucket-optimum", "best-pair", *INFORMED, *UNINFORMED, *baselines.RULES, *policies}
+    return policies | {f"./{path}" if path in taken else path: open_users_policy(path, scenario) for path in paths}
+
+
+def show_comparison(
+    scenario: ScenarioOrFamily,
+    policies: dict[str, Policy],
+    events: int,
+    seed: int,
+    json: bool,
+    age_limit: float | None = None,
+) -> None:
+    against, scores = comparison.compare(scenario, policies, events, seed, age_limit)
+    reference = Reference.of(against)
+    for name, each in scores.items():
+        if each.warning:
+            note(f"warning: {name}: {each.warning}.")
+    if json:
+        found = {name: asdict(each) for name, each in scores.items()}
+        return print_json({"scenario": scenario.name, "reference": reference.model_dump(), "policies": found})
+    say(f"{scenario.name}: cost per unit time")
+    columns = score_columns(scenario, reference, age_limit) | {"from": lambda each: each.method}
+    ranked = sorted(scores.items(), key=lambda item: (math.isnan(item[1].gap), item[1].gap))
+    rows = ([row_name(name, scenario), *(show(each) for show in columns.values())] for name, each in ranked)
+    print_table(["policy", *columns], rows, left=(0, len(columns)))
+    say()
+    say(describe_gaps(scenario, reference))
+    if isinstance(scenario, Family):
+        say("An informed policy is told each network's laws. `aoi plot` on a family draws regret against time.")
+        if any(each.method == "simulation" and math.isfinite(each.cost) for each in scores.values()):
+            say(f"A gap from simulation is too low by about {start_bias(scenario):.1%}: an episode starts at age 0.")
+    if against.budget:
+        say(f"Budget: {against.budget:g} samples per unit time. In a gap, each extra one costs {against.price:.3g}.")
+    if age_limit is not None:
+        say(f"The peak age and the share of time above {age_limit:g} are measured. No policy here is tuned for them.")
+    for reason in dict.fromkeys(each.diverged for each in scores.values() if each.diverged):
+        say(f"Infinite for {', '.join(name for name, each in scores.items() if each.diverged == reason)}: {reason}.")

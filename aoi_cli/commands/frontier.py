@@ -1,0 +1,73 @@
+"""`aoi frontier`."""
+
+from pathlib import Path
+
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from aoi_cli.figures.plots import COLOURS, label, save
+from aoi_cli.inputs import claim, claim_picture, open_policy, open_scenario
+from aoi_cli.sheets import FORMAT_VERSION, write_csv
+from aoi_cli.terminal import figure, note, print_json, print_table, say, track
+from aoi_env import InputError, Scenario
+from aoi_env.base.files import strict_json, write_text
+from aoi_env.rollout.simulation import run_policy
+from baselines import RULES
+from baselines.scoring.frontier import Point, points_at, prices
+
+
+def _draw(scenario: Scenario, curves: dict[str, list[Point]], marks: list[Point]) -> Figure:
+    picture = Figure(figsize=(8, 4.4), layout="constrained")
+    axes = picture.subplots()
+    for index, (name, points) in enumerate(curves.items()):
+        rates, ages = [each.sampling_rate for each in points], [each.age for each in points]
+        axes.plot(rates, ages, ".-", label=name, color=COLOURS[index - 1], linewidth=1.2 if index else 3)
+    for index, mark in enumerate(marks):
+        axes.plot(
+            mark.sampling_rate, mark.age, "*DsP^v"[index % 6], color=COLOURS[5], ms=9, label=label(mark.policy[-30:])
+        )
+    if scenario.max_sampling_rate:
+        axes.axvline(scenario.max_sampling_rate, color="grey", linestyle=":", label="budget")
+    axes.set(xscale="log", yscale="log", xlabel="samples per unit time", ylabel="average age")
+    axes.set_title(label(f"{scenario.name}: age against sampling rate, other costs aside"))
+    for axis in (axes.xaxis, axes.yaxis):
+        low, high = axis.get_view_interval()
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 8 * low else (1, 1.2, 1.5, 2, 3, 4, 6, 8)))
+        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        axis.set_minor_formatter(NullFormatter())
+    axes.grid(alpha=0.25)
+    axes.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    return picture
+
+
+def frontier(
+    source: str, names: list[str], out: Path, count: int, events: int, seed: int, overwrite: bool, json: bool
+) -> None:
+    out = out if out.suffix else out / "frontier.png"
+    paths = [claim_picture(out, overwrite), *(claim(out.with_suffix(each), overwrite) for each in (".csv", ".json"))]
+    scenario, marks = open_scenario(source).independent(), []
+    for name in names:
+        found = run_policy(scenario, open_policy(name, scenario), events, seed).performance
+        if found.diverged or found.warning:
+            raise InputError(f"{name} has no point to draw, because {found.diverged or found.warning}.")
+        marks.append(
+            Point(name + " (at the scenario's costs)" * (name in ("optimum", *RULES)), found.sampling_rate, found.age)
+        )
+    curves: dict[str, list[Point]] = {}
+    for price in track(prices(scenario, count)[::-1], "Solving and tuning"):
+        for point in points_at(scenario, price):
+            if point[:3] not in [each[:3] for each in curves.setdefault(point.policy, [])]:
+                curves[point.policy].append(point)
+    rows = [each._asdict() for points in [*curves.values(), marks] for each in points]
+    content = {"scenario": scenario.name, "points": rows}
+    save(_draw(scenario, curves, marks), paths[0])
+    write_csv(paths[1], rows)
+    write_text(paths[2], strict_json({"format_version": FORMAT_VERSION} | content) + "\n")
+    note(f"Wrote {', '.join(map(str, paths))}")
+    if json:
+        return print_json(content)
+    say(f"{scenario.name}: age against sampling rate, with independent delays and all other costs set aside")
+    shown = [*next(iter(curves.values())), *marks]
+    print_table(
+        ["policy", "sampling rate", "age"], ([p.policy, figure(p.sampling_rate, 4), figure(p.age, 4)] for p in shown)
+    )

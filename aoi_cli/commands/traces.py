@@ -1,0 +1,217 @@
+"""`aoi trace` and `aoi init`."""
+
+import json as json_text
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aoi_cli.inputs import claim, claim_picture, warn_about
+from aoi_cli.terminal import figure, note, plain, print_json, print_table, say
+from aoi_env import InputError
+from aoi_env.base.errors import choose
+from aoi_env.base.files import write_text
+from aoi_env.scenarios.scenario import MAX_ROUTES
+from aoi_env.traces.reader import read_trace
+from aoi_env.traces.recording import MILLISECONDS_IN, Options, Recording
+
+_MOST_LINKS = 100
+_QUANTILES = {"min": 0, "p25": 0.25, "median": 0.5, "p75": 0.75, "p90": 0.9, "p99": 0.99, "max": 1}
+
+
+def _figures(read: Recording) -> dict[str, Any]:
+    """A histogram or a cdf has no probes to count, and no order."""
+    counts = {"samples": len(read.delivered), "lost": read.lost, "loss": read.lost / len(read.delays)}
+    figures = counts | dict(zip(_QUANTILES, read.quantiles(list(_QUANTILES.values())), strict=True))
+    figures["correlation"] = read.correlation
+    return figures if read.survival is None else figures | dict.fromkeys([*counts, "correlation"])
+
+
+def _links(read: Recording) -> dict[str, Recording]:
+    """The links with the most probes, in the file's order."""
+    if read.links is None:
+        return {}
+    largest = np.argsort(-np.bincount(read.links.of_probe), kind="stable")[:_MOST_LINKS]
+    return {read.links.names[index]: read.only(read.links.names[index]) for index in sorted(largest)}
+
+
+def _print_one(read: Recording, figures: dict[str, Any]) -> None:
+    rows = [(name, f"{figures[name]:.6g}") for name in _QUANTILES]
+    if read.survival is None:
+        counts = [("delivered", f"{figures['samples']:,}"), ("lost", f"{read.lost:,} ({figures['loss']:.2%})")]
+        counts += [(f"  marked {marker}", f"{count:,}") for marker, count in read.markers.items()]
+        counts += [("skipped rows", f"{sum(read.skipped.values()):,}")]
+        counts += [(f"  {reason}", f"{count:,}") for reason, count in read.skipped.items()]
+        rows = [*counts, *rows, ("lag-1 correlation", f"{read.correlation:.2f}")]
+    print_table(["what", "value"], rows)
+
+
+def trace(file: Path, options: Options, link: str | None, plot: Path | None, overwrite: bool, json: bool) -> None:
+    if plot:
+        claim_picture(plot, overwrite)
+    read = read_trace(file, *options, link=link)
+    for text in read.notes:
+        note(f"warning: {file}: {text}.")
+    links = _links(read)
+    for name, each in (links or {"": read}).items():
+        warn_about(each, f"{file}, {name}" if name else file)
+    if plot:
+        from aoi_cli.figures.plots import save, survival_figure
+
+        save(survival_figure(links or {"": read}, file.name), plot)
+        note(f"Wrote {plot}")
+    figures, by_link = _figures(read), {name: _figures(each) for name, each in links.items()}
+    if json:
+        about = {"unit": read.unit, "column": read.column, "kind": read.kind, "no_reply": read.markers}
+        return print_json(figures | about | {"skipped": read.skipped, "links": by_link, "warnings": read.notes})
+    what = f"{'' if read.survival is None else f'a {read.kind} in '}column {read.column}" if read.column else "probes"
+    say(f"{file}: {what}, in {read.unit or 'a unit that it does not state'}")
+    if read.links is None:
+        return _print_one(read, figures)
+    shown = ("min", "median", "p90", "max")
+    rows = (
+        [name, f"{each['samples']:,}", f"{each['lost']:,}", *(figure(each[key]) for key in shown)]
+        for name, each in by_link.items()
+    )
+    print_table([read.links.told_by, "delivered", "lost", *shown], rows)
+    if len(links) < len(read.links.names):
+        say(f"and {len(read.links.names) - len(links):,} smaller links")
+
+
+def _quoted(text: str) -> str:
+    """A TOML string. JSON's escapes are valid there, but it leaves out DEL."""
+    return json_text.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def _scales(files: list[Path], recordings: list[Recording], unit: str | None) -> tuple[str | None, list[float]]:
+    """The scenario's unit, and the factor that brings each file to it."""
+    units = [recording.unit or unit for recording in recordings]
+    known = sorted(set(filter(None, units)))
+    if not known:
+        return None, [1.0] * len(files)
+    if None in units:
+        raise InputError(
+            f"{files[units.index(None)]}: the file does not state its unit, and another is in {known[0]}. "
+            f"The choices are {', '.join(MILLISECONDS_IN)}; give one with --unit."
+        )
+    common = known[0] if len(known) == 1 else "ms"
+    return common, [MILLISECONDS_IN[str(each)] / MILLISECONDS_IN[common] for each in units]
+
+
+class _Route(NamedTuple):
+    file: Path
+    options: Options
+    link: str | None
+    read: Recording
+    part: tuple[float, float] | None = None
+
+
+def _routes(file: Path, options: Options, wanted: list[str]) -> list[_Route]:
+    """One for the file, or one for each of its links; for those that are `wanted`, if any are."""
+    read = read_trace(file, *options)
+    for text in read.notes[: -1 if read.links else None]:  # The last is about the links, which are taken care of here.
+        note(f"warning: {file}: {text}.")
+    if read.links is None:
+        return [_Route(file, options, None, read)]
+    names = [name for name in read.links.names if not wanted or name.casefold() in map(str.casefold, wanted)]
+    if len(names) > MAX_ROUTES:
+        raise InputError(
+            f"{file}: {read.links.told_by} names {len(names)} links; choose up to {MAX_ROUTES} with --link."
+        )
+    routes = [_Route(file, options, name, read.only(name)) for name in names]
+    for route in routes:
+        if not len(route.read.delivered):
+            note(f"warning: {file}: the link {route.link} has no reply, and gets no route.")
+    return [route for route in routes if len(route.read.delivered)]
+
+
+def _route_lines(route: _Route, out: Path, scale: float, unit: str | None, interval: float | None) -> list[str]:
+    read, options = route.read, route.options
+    try:
+        path = Path(os.path.relpath(route.file.resolve(), out.resolve().parent))
+    except ValueError:  # On another Windows drive.
+        path = route.file.resolve()
+    counts = f"{len(read.delivered)} delivered, {read.lost} lost, " * (read.survival is None)
+    keys = {"file": path.as_posix(), "column": read.column and (options.column or read.column), "link": route.link}
+    keys |= {"decimal": options.decimal, "kind": options.kind or (None if read.survival is None else read.kind)}
+    lines = ["", f"[[routes]]  # {counts}median {read.quantiles([0.5])[0] * scale:.4g}", 'law = "trace"']
+    lines += [f"{key} = {_quoted(str(value))}" for key, value in keys.items() if value]
+    lines += [f"lost = {options.lost!r}"] * (options.lost is not None)
+    lines += [f"part = {list(route.part or ())}  # fractions of the probes, in their order"] * bool(route.part)
+    lines.append(f"scale = {scale!r}  # multiplies the delays; halve it to turn round trips into one-way delays")
+    if read.survival is not None or (read.has_times and interval is None):
+        return lines
+    if interval is None and read.seconds is not None and unit:
+        interval = read.seconds[-1] / (len(read.seconds) - 1) * 1e3 / MILLISECONDS_IN[unit]
+    meaning = f"# the time between probes, in {unit or 'the unit of the delays'}; replay needs it"
+    if interval is not None:
+        return [*lines, f"interval = {interval:.6g}  {meaning}"]
+    return [
+        *lines,
+        f"# interval = {1e3 / MILLISECONDS_IN[unit or 'ms']:g}  {meaning}. Put in yours, and remove the first #.",
+    ]
+
+
+def init(
+    files: list[Path],
+    out: Path,
+    columns: list[str],
+    links: list[str],
+    options: Options,
+    unit: str | None,
+    interval: float | None,
+    part: tuple[float, float] | None,
+    overwrite: bool,
+) -> None:
+    if len(files) > MAX_ROUTES:
+        raise InputError(f"{len(files)} files make {len(files)} routes; the limit is {MAX_ROUTES}.")
+    if len(columns) not in (0, 1, len(files)):
+        raise InputError(f"--column is given {len(columns)} times; give it once, or once for each of the files.")
+    if interval is not None and not 0 < interval < np.inf:
+        raise InputError(f"--interval is {interval:g}; it must be above 0.")
+    if out.suffix.lower() == ".json" or out.resolve() in [file.resolve() for file in files]:
+        raise InputError(f"{out}: the scenario is a new TOML file; give it a name that ends in .toml.")
+    claim(out, overwrite)
+    wanted = [
+        options._replace(column=columns[index % len(columns)] if columns else None) for index in range(len(files))
+    ]
+    routes = [route for file, each in zip(files, wanted, strict=True) for route in _routes(file, each, links)]
+    for link in links:
+        if link.casefold() not in [(route.link or "").casefold() for route in routes]:
+            raise InputError(f"--link {link} names no link with replies; `aoi trace` lists the links of a file.")
+    if len(routes) > MAX_ROUTES:
+        raise InputError(f"the files' links make {len(routes)} routes; choose up to {MAX_ROUTES} with --link.")
+    recordings = [route.read for route in routes]
+    common, scales = _scales(
+        [route.file for route in routes], recordings, unit and choose("--unit", unit, MILLISECONDS_IN)
+    )
+    typical = min(scale * each.quantiles([0.5])[0] for scale, each in zip(scales, recordings, strict=True))
+    if part:  # The costs and the unit come from the whole files, so that all parts pose one problem.
+        routes = [route._replace(read=route.read.part(part), part=part) for route in routes]
+    is_new = (
+        part
+        or options.kind
+        or options.lost is not None
+        or any(each.link or each.read.kind != "samples" for each in routes)
+    )
+    cost, span, word = float(f"{0.04 * typical**2:.1g}") or 1.0, typical or 1.0, common or "units"
+    lines = [
+        f"format_version = {2 if is_new else 1}",
+        f"name = {_quoted(out.stem)}",
+        "",
+        f"# Times are in {common}." if common else "# The files state no unit. They must all be in the same one.",
+        f"# The two costs are added to the area under the age, so their unit is time squared: {word}^2.",
+        f"# A cost of {cost:g} makes one send as bad as {cost / span:.3g} {word} more age, held for {span:.3g} {word}.",
+        "# These are only a start, taken from the fastest route's median delay. Raise them to send less often.",
+        f"sampling_cost = {cost!r}      # for each fresh sample",
+        f"transmission_cost = {cost!r}  # for each route that it is sent on",
+        "",
+        "# replay = true  # use the traces in their real order, not as independent draws",
+    ]
+    for route, scale in zip(routes, scales, strict=True):
+        has_interval = interval is not None or (route.read.seconds is not None and common is not None)
+        warn_about(route.read, f"{route.file}, {route.link}" if route.link else route.file, has_interval=has_interval)
+        lines += _route_lines(route, out, scale, common, interval)
+    write_text(out, "\n".join(lines) + "\n")
+    say(f"Wrote {plain(out)}. Set its two costs, then run: aoi compare {out}")

@@ -1,0 +1,168 @@
+"""`aoi demo`, `aoi train` and `aoi sweep`."""
+
+import json as json_text
+import math
+import re
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from agents import sweeps
+from agents.policies import load_policy
+from agents.requirements import require
+from agents.runs import Point, Reference, Run, existing_run, load_run
+from agents.settings import Settings
+from aoi_cli.commands.comparing import show_comparison
+from aoi_cli.inputs import open_either
+from aoi_cli.scores import describe_gaps, score_columns
+from aoi_cli.terminal import figure, note, percent, print_json, print_table, progress_bar, say
+from aoi_env import SCENARIOS, InputError
+from aoi_env.base.files import check_writable
+from aoi_env.scenarios.family import ScenarioOrFamily
+from baselines.rules.simulated import EVENTS
+from baselines.scoring.yardsticks import yardstick
+
+_MAX_SEEDS = 10_000
+
+
+def _settings(algo: str, seed: int, steps: int | None, overrides: list[str]) -> Settings:
+    values: dict[str, Any] = {"algo": algo, "seed": seed, "steps": steps}
+    for override in overrides:
+        key, equals, text = override.partition("=")
+        if not equals or key in ("algo", "seed"):
+            raise InputError(
+                f"--set {override}: write KEY=VALUE, such as gamma=0.9; algo and seed have their own flags."
+            )
+        try:
+            values[key.strip()] = json_text.loads({"True": "true", "False": "false", "None": "null"}.get(text, text))
+        except ValueError:
+            values[key.strip()] = text
+    return Settings.from_flat(values)
+
+
+def _train_with_bar(scenario: ScenarioOrFamily, out: Path, settings: Settings, overwrite: bool = False) -> Run:
+    run = existing_run(out, scenario, settings, overwrite)
+    if run and run.result:
+        note(f"{out} holds this run, finished. Add --overwrite to train it again.")
+        return run
+    require("train", "training")
+    from agents.training import train
+
+    settings = run.settings if run else settings.resolved(scenario)
+    if run and run.curve:
+        note(f"Resuming {out} from step {run.curve[-1].steps:,}.")
+    bar = progress_bar()
+    task, shown = bar.add_task(settings.algo, total=settings.steps), 0
+
+    def update(steps: int, curve: list[Point]) -> None:
+        nonlocal shown
+        bar.start()
+        description: str = settings.algo
+        if curve:
+            description += ", checkpoint diverges" if math.isinf(curve[-1].gap) else f", gap {percent(curve[-1].gap)}"
+        bar.update(task, completed=steps, description=description)
+        if len(curve) > shown and not bar.console.is_terminal:  # A log file shows no bar until the end.
+            shown = len(curve)
+            note(f"step {curve[-1].steps:,} of {settings.steps:,}: {description}")
+
+    try:
+        return train(scenario, out, settings, overwrite=overwrite, progress=update)
+    finally:
+        if bar.live.is_started:
+            bar.stop()
+
+
+def demo(source: str, steps: int | None, seed: int, out: Path | None, json: bool) -> None:
+    require("train", "the demo")
+    scenario, settings = open_either(source), _settings("ppo", seed, steps, [])
+    budget = settings.resolved(scenario).steps
+    note(f"1/3 Solving {scenario.name}. A first run also compiles the kernels.")
+    against = yardstick(scenario)
+    note(f"    {describe_gaps(scenario, Reference.of(against))}")
+    note(f"2/3 Training PPO from scratch for {budget:,} steps.")
+    with tempfile.TemporaryDirectory() as scratch:
+        policy = load_policy(_train_with_bar(scenario, out or Path(scratch), settings).folder, scenario)
+    note("3/3 Scoring.")
+    show_comparison(scenario, {"ppo": policy}, EVENTS, seed, json)
+
+
+def train(
+    source: str,
+    algo: str,
+    seed: int,
+    out: Path | None,
+    steps: int | None,
+    overrides: list[str],
+    replay: bool,
+    overwrite: bool,
+    json: bool,
+) -> None:
+    scenario, settings = open_either(source, replay), _settings(algo, seed, steps, overrides)
+    out = out or sweeps.plan_jobs([scenario], [settings], Path("runs"))[0].folder
+    try:
+        result = _train_with_bar(scenario, out, settings, overwrite).result
+    except KeyboardInterrupt:
+        note("Stopped. The same command, without --overwrite, resumes from the last checkpoint.")
+        raise
+    assert result is not None
+    if json:
+        return print_json({"scenario": scenario.name, "algo": settings.algo, "out": str(out)} | result.model_dump())
+    say(f"{scenario.name}: {settings.algo}, seed {seed}, saved in {out}")
+    columns = score_columns(scenario, result.reference)
+    row = [*(show(result) for show in columns.values()), f"{result.steps:,}", f"{result.seconds:.0f}"]
+    print_table([*columns, "steps", "seconds"], [row], left=())
+    say()
+    say(describe_gaps(scenario, result.reference))
+    if result.warning:
+        say(f"Warning: {result.warning}.")
+    if result.diverged:
+        say(f"The policy diverges: {result.diverged}. Train for more steps.")
+
+
+def _seeds(text: str) -> list[int]:
+    if re.fullmatch(r"[0-9]{1,9}", text):
+        spans = [range(int(text))]
+    elif re.fullmatch(r"([0-9]{1,10}(-[0-9]{1,10})?(,|$))+", text):
+        ends = [part.split("-") for part in text.split(",") if part]
+        spans = [range(int(pair[0]), int(pair[-1]) + 1) for pair in ends]
+    else:
+        spans = []
+    if not spans or not all(spans) or sum(map(len, spans)) > _MAX_SEEDS:
+        raise InputError(f"--seeds is {text!r}; give a count from 1 to {_MAX_SEEDS}, or seeds such as 0,3 or 10-14.")
+    return [seed for span in spans for seed in span]
+
+
+def sweep(
+    sources: list[str],
+    algos: list[str],
+    seeds: str,
+    out: Path,
+    steps: int | None,
+    overrides: list[str],
+    workers: int | None,
+    ray: str | None,
+    replay: bool,
+    json: bool,
+) -> bool:
+    """Returns whether every run is now finished."""
+    names = [name for algo in algos for name in algo.split(",")]
+    settings = [_settings(algo, seed, steps, overrides) for algo in names for seed in _seeds(seeds)]
+    jobs = sweeps.plan_jobs([open_either(source, replay) for source in sources or SCENARIOS], settings, out)
+    check_writable(out / "run")
+    note(f"{len(jobs)} run(s) in {out}")
+    rows: list[dict[str, Any]] = []
+    for job, status, error in sweeps.sweep(jobs, workers, ray):
+        result = None if error else load_run(job.folder).result
+        row = {"scenario": job.scenario.name, "algo": job.settings.algo, "seed": job.settings.seed}
+        figures = {key: getattr(result, key, None) for key in ("cost", "gap", "ci95", "gap_at_most")}
+        rows.append(row | {"out": str(job.folder), "status": status, "error": error} | figures)
+        note(f"[{len(rows)}/{len(jobs)}] {job.folder}: {status}, {f'gap {percent(result.gap)}' if result else error}")
+    rows.sort(key=lambda row: (row["scenario"], row["algo"], row["seed"]))
+    if json:
+        print_json({"runs": rows})
+    else:
+        cells = (
+            [r["scenario"], r["algo"], str(r["seed"]), r["status"], figure(r["cost"]), percent(r["gap"])] for r in rows
+        )
+        print_table(["scenario", "algo", "seed", "status", "cost", "gap"], cells, left=(0, 1, 3))
+    return all(row["status"] != "failed" for row in rows)

@@ -1,0 +1,147 @@
+"""Maps over the states in which decisions are made: what a policy does there, and what it loses.
+
+There is a panel for the idle system, and two for each route: its packet is the only one, or fresh packets have just
+gone out on all the other routes. With one or two routes, those are all the decision states.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize, to_rgb
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from aoi_cli.figures.plots import COLOURS, label
+from aoi_env import Policy, Scenario, States
+from aoi_env.base.arrays import Bools, Floats
+from aoi_env.rollout.policy import decide
+from aoi_env.scenarios.timescale import time_scale
+from aoi_env.spaces.actions import to_activation
+from baselines import Solution
+from baselines.scoring.regret import RegretMap
+
+_REACH = 2.0  # In time scales.
+_CELLS = 90
+_MAX_PANEL_ROUTES = 3
+
+
+class Panel(NamedTuple):
+    route: int | None
+    others_fresh: bool
+
+    def title(self, routes: int) -> str:
+        if self.route is None:
+            return "all idle"
+        others = f"route {2 - self.route}" if routes == 2 else "others"
+        return f"route {self.route + 1} busy" + f",\n{others} {'just sent' if self.others_fresh else 'idle'}" * (
+            routes > 1
+        )
+
+    def states(self, routes: int, age: Floats, service_age: Floats) -> States:
+        busy, ages = np.full((len(age), routes), self.others_fresh), np.zeros((len(age), routes))
+        if self.route is not None:
+            busy[:, self.route], ages[:, self.route] = True, service_age
+        return States(age, busy, ages)
+
+    def holds(self, states: States) -> Bools:
+        """Which states this panel shows: those whose oldest packet is on its route. Each state has one panel."""
+        count = states.busy.sum(axis=1)
+        if self.route is None:
+            return count == 0
+        oldest = np.where(states.busy, states.service_age, -1).argmax(axis=1)
+        return (oldest == self.route) & ((count > 1) if self.others_fresh else (count == 1))
+
+
+def _panels(routes: int) -> list[Panel]:
+    shown = range(min(routes, _MAX_PANEL_ROUTES))
+    return [Panel(None, False)] + [Panel(route, fresh) for fresh in (False, True)[: min(routes, 2)] for route in shown]
+
+
+def _frame(axes: Axes, panel: Panel, reach: float, titled: str | None) -> None:
+    axes.set(xlim=(0, reach), ylim=(0, reach))
+    axes.tick_params(labelsize=7)
+    if panel.route is None:
+        axes.set_yticks([])
+    else:
+        axes.set_ylabel(f"service age {panel.route + 1}", fontsize=8, labelpad=1)
+    if titled:
+        axes.set_title(titled, fontsize=9)
+
+
+def _routes_name(mask: int, routes: int) -> str:
+    return "+".join(str(route + 1) for route in np.flatnonzero(to_activation(np.array(mask), routes)))
+
+
+def policy_figure(scenario: Scenario, policies: dict[str, Policy]) -> Figure:
+    """For each policy, a row of waits and a row of routes."""
+    routes, scale = len(scenario.routes), time_scale(scenario)
+    panels, reach = _panels(routes), _REACH * scale
+    age, service_age = (grid.ravel() for grid in np.meshgrid(*[(np.arange(_CELLS) + 0.5) / _CELLS * reach] * 2))
+    figure = Figure(figsize=(2.1 * len(panels) + 1.6, 3.7 * len(policies) + 0.7), layout="constrained")
+    figure.suptitle(label(scenario.name))
+    rows = figure.subplots(2 * len(policies), len(panels), squeeze=False, sharex=True)
+    placed: dict[str, Any] = {
+        "origin": "lower",
+        "extent": (0, reach, 0, reach),
+        "aspect": "auto",
+        "interpolation": "nearest",
+    }
+    palette = np.array([to_rgb(COLOURS[(mask - 1) % len(COLOURS)]) for mask in range(1 << routes)])
+    shades, longest = Normalize(0, scale), 0.05 * scale  # One range of colours for all, fitted to the first policy.
+    for index, (name, given) in enumerate(policies.items()):
+        policy = replace(given, other=None) if isinstance(given, Solution) else given  # Of two, the more used.
+        top, bottom = rows[2 * index], rows[2 * index + 1]
+        used: set[int] = set()
+        for column, panel in enumerate(panels):
+            possible = (service_age <= age) | (panel.route is None)
+            waits, colours = np.full(len(age), np.nan), np.ones((len(age), 3))
+            waits[possible], masks = decide(policy, panel.states(routes, age[possible], service_age[possible]))
+            colours[possible] = palette[masks]
+            used |= set(masks.tolist())
+            image = top[column].imshow(np.minimum(waits, reach).reshape(_CELLS, _CELLS), norm=shades, **placed)
+            if index == 0:
+                longest = max(longest, min(np.nanmax(waits), scale))
+                shades.vmax = 1.1 * longest
+            bottom[column].imshow(colours.reshape(_CELLS, _CELLS, 3), **placed)
+            _frame(top[column], panel, reach, panel.title(routes) if index == 0 else None)
+            _frame(bottom[column], panel, reach, None)
+        short = label(name if len(name) < 22 else "..." + name[-19:])
+        top[0].set_ylabel(f"{short}\nwhen")
+        bottom[0].set_ylabel(f"{short}\nwhere")
+        bar = top[-1].inset_axes((1.08, 0, 0.08, 1))
+        figure.colorbar(image, cax=bar, label="wait before sending", extend="max")
+        handles = [Patch(color=palette[mask], label=_routes_name(mask, routes)) for mask in sorted(used)[:8]]
+        bottom[-1].legend(
+            handles=handles, title="routes", loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize=8
+        )
+    for axes in rows[-1]:
+        axes.set_xlabel("age", fontsize=8)
+    return figure
+
+
+def regret_figure(scenario: Scenario, found: RegretMap, name: str) -> Figure:
+    routes, reach = len(scenario.routes), _REACH * time_scale(scenario)
+    panels, edges = _panels(routes), np.linspace(0, reach, 21)
+    figure = Figure(figsize=(2.2 * len(panels) + 1.6, 3), layout="constrained")
+    figure.suptitle(label(f"{scenario.name}: where {name} loses its {found.gaps.sum():.2%}"))
+    tables = []
+    for panel in panels:
+        chosen = panel.holds(found.states)
+        ages = np.minimum([found.states.age[chosen], found.states.service_age[chosen].max(axis=1)], reach)
+        bins = edges, edges[[0, -1]] if panel.route is None else edges
+        visits = np.histogram2d(ages[0], ages[1], bins)[0]
+        tables.append(
+            np.where(visits > 0, np.histogram2d(ages[0], ages[1], bins, weights=100 * found.gaps[chosen])[0], np.nan).T
+        )
+    largest = max(max(np.nan_to_num(table).max() for table in tables), 1e-3)
+    for axes, panel, table in zip(figure.subplots(1, len(panels)), panels, tables, strict=True):
+        image = axes.imshow(
+            table, "YlOrRd", vmin=0, vmax=largest, origin="lower", extent=(0, reach, 0, reach), aspect="auto"
+        )
+        title = panel.title(routes).replace("just sent", "busy") + f"\n{np.nansum(table):.2f}%"
+        _frame(axes, panel, reach, title)
+        axes.set_xlabel("age", fontsize=8)
+    figure.colorbar(image, ax=figure.axes, label="part of the gap (%)")
+    return figure

@@ -1,0 +1,115 @@
+"""What the pictures share, and the small ones. They are drawn without pyplot, so they need no screen."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from aoi_cli.terminal import plain
+from aoi_env import Family, InputError, Policy, Scenario
+from aoi_env.base.files import atomic
+from aoi_env.rollout.simulation import Lanes, run_policy
+from aoi_env.scenarios.timescale import horizon_of, time_scale
+from aoi_env.traces.recording import Recording
+from aoi_env.views.history import Moment, sample_path
+from aoi_env.views.render import draw_path
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000"]
+
+
+def label(text: object) -> str:
+    """Users' text for a picture, where dollars would start mathematics."""
+    return plain(text).replace("$", r"\$")
+
+
+def render(figure: Figure, target: Path | IO[bytes], dpi: int = 120) -> None:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # A name in a script that the font lacks shows as boxes.
+        figure.savefig(target, dpi=dpi, metadata={"Software": None} if str(target).endswith(".png") else None)
+
+
+def save(figure: Figure, path: Path) -> None:
+    with atomic(path) as scratch:
+        render(figure, scratch)
+
+
+def path_figure(scenario: Scenario, policy: Policy, name: str, seed: int) -> Figure:
+    lanes, steps = Lanes(scenario, policy, 1, seed), max(45, 11 * len(scenario.routes))
+    moments = [Moment(0.0, 0, lanes.state[0].copy())]
+    for _ in range(steps):
+        duration, event = lanes.step_first()
+        moments.append(Moment(moments[-1].time + duration, event, lanes.state[0].copy()))
+    figure = Figure(figsize=(9, 3.6 + 0.3 * len(scenario.routes)))
+    draw_path(figure, sample_path(moments), plain(f"{scenario.name}: {name}"))
+    return figure
+
+
+def ages_figure(scenario: Scenario, policies: dict[str, Policy], seed: int) -> Figure:
+    limits = time_scale(scenario) * np.linspace(0, 5, 200)
+    figure = Figure(figsize=(7.4, 4.2), layout="constrained")
+    axes, reach = figure.subplots(), limits[20]
+    for index, (name, policy) in enumerate(policies.items()):
+        found = run_policy(scenario, policy, 1_000_000, seed, age_limit=limits).performance
+        if found.violation is None:
+            raise InputError(f"{name} has no shares to draw, because {found.diverged or found.warning}.")
+        curve = np.array([limits, found.violation, found.violation_ci95])
+        (ages, share, spread), colour = curve[:, curve[1] > 2 * curve[2]], COLOURS[index % len(COLOURS)]
+        axes.plot(ages, share, color=colour, label=label(name[-40:]))
+        axes.fill_between(ages, share - spread, share + spread, color=colour, alpha=0.2, linewidth=0)
+        reach = max(reach, ages.max(initial=0.0))
+    axes.set(yscale="log", xlim=(0, 1.03 * reach), xlabel="age limit", ylabel="share of time with the age above it")
+    axes.set_title(label(f"{scenario.name}: measured, not optimised"))
+    axes.grid(alpha=0.25)
+    axes.legend(frameon=False)
+    return figure
+
+
+def regret_over_time_figure(family: Family, curves: Mapping[str, Sequence[float]]) -> Figure:
+    """One curve far above the others would flatten them, so it runs off the top."""
+    figure = Figure(figsize=(8.4, 4.2), layout="constrained")
+    axes, horizon = figure.subplots(), horizon_of(family)
+    ranked = sorted(curves.items(), key=lambda item: -item[1][-1])
+    for name, regret in ranked:
+        times, text = np.linspace(0, horizon, len(regret) + 1), f"{label(name[-40:])}: {regret[-1] / horizon:.1%}"
+        colour = COLOURS[list(curves).index(name) % len(COLOURS)]
+        axes.plot(times, [0, *regret], "--" if name.endswith("(informed)") else "-", color=colour, label=text)
+    ends = [regret[-1] for _, regret in ranked]
+    if len(ends) > 2 and ends[0] > 2 * ends[1] > 0:
+        axes.set_ylim(min(ends[-1], -0.03 * ends[1]), 1.5 * ends[1])
+    axes.set(xlim=(0, horizon), xlabel="time since the reset", ylabel="regret ÷ the optimum's cost rate")
+    axes.set_title(label(f"{family.name}: the mean over {len(family.tests)} network(s)"))
+    axes.grid(alpha=0.25)
+    axes.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5), title="gap at the end")
+    return figure
+
+
+def survival_figure(links: dict[str, Recording], name: str) -> Figure:
+    """A curve for each of the first links that have replies. A file of one link has it under the name ""."""
+    figure = Figure(figsize=(6.4, 4), layout="constrained")
+    axes = figure.subplots()
+    axes.set_yscale("log")
+    shown = [(link, each) for link, each in links.items() if len(each.delivered)][: len(COLOURS)]
+    for (link, recording), colour in zip(shown, COLOURS, strict=False):
+        text = ", ".join(
+            filter(None, [label(link), f"lost: {recording.lost / len(recording.delays):.2%}" * bool(recording.lost)])
+        )
+        if recording.survival is not None:
+            axes.plot(recording.delays[:-1], recording.survival[:-1], color=colour)
+            continue
+        values, counts = np.unique(recording.delivered, return_counts=True)
+        survival = np.append(1.0, 1 - np.cumsum(counts) / len(recording.delays))
+        axes.step(np.append(values[0], values), survival, where="post", color=colour, label=text or None)
+        axes.set_ylim(min(0.5 * max(each.lost, 1) / len(each.delays) for _, each in shown), 1.2)
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(frameon=False)
+    unit, every = shown[0][1].unit, np.concatenate([each.delivered for _, each in shown])
+    axes.set(
+        title=label(name), xlabel=f"delay ({unit})" if unit else "delay", ylabel="fraction of probes not yet answered"
+    )
+    axes.set(xscale="log" if every.max() > 30 * every.min() > 0 else "linear")
+    axes.grid(alpha=0.25)
+    return figure

@@ -1,1 +1,0 @@
-"""Families of unknown networks: their scores, and the baselines that are not told the laws."""

@@ -1,0 +1,1 @@
+"""The simple rules, each tuned to a scenario. `named` finds them by name."""

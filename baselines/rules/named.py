@@ -1,0 +1,82 @@
+"""The simple baselines, by name."""
+
+import math
+from collections.abc import Callable
+from functools import cache, lru_cache
+from typing import Protocol
+
+from aoi_env.base.errors import choose
+from aoi_env.rollout.measuring import Performance
+from aoi_env.rollout.policy import Decisions
+from aoi_env.scenarios.loading import ScenarioLike, load_scenario
+from aoi_env.scenarios.scenario import Scenario
+from aoi_env.scenarios.timescale import time_scale
+from aoi_env.spaces.observations import States
+from baselines.rules.renewal import waiting_rule
+from baselines.rules.spacing.rule import spacing_rule
+from baselines.rules.timeout import best_timeout_rule
+
+RULES = ("timeout", "jsr", "jsr-cost", "uowv", "uowv-cost", "zw", "spacing")
+
+
+class Rule(Protocol):
+    """A policy that knows its performance."""
+
+    @property
+    def performance(self) -> Performance: ...
+
+    def __call__(self, states: States, /) -> Decisions: ...
+
+
+def rule(scenario: ScenarioLike, name: str) -> Rule:
+    """A baseline, tuned to the scenario's independent delays and, but for "zw", to its budget.
+
+    Args:
+        scenario: A built-in name, a path, a dict or a `Scenario`.
+        name: One of `RULES`.
+
+    Returns:
+        A policy with a `performance`. That is exact, except for "spacing", where it is simulated and has an interval.
+
+    Raises:
+        InputError: If the scenario or the name is invalid.
+    """
+    return _tuned(load_scenario(scenario).independent(), choose("name", name, RULES))
+
+
+@lru_cache(maxsize=256)
+def _tuned(scenario: Scenario, name: str) -> Rule:
+    if name == "spacing":
+        return spacing_rule(scenario)
+
+    @cache
+    def at_price(price: float) -> Rule:
+        if name == "timeout":
+            return best_timeout_rule(scenario, price)
+        return waiting_rule(scenario, "uowv" in name, name != "zw", name.endswith("-cost"), price)
+
+    budget = scenario.max_sampling_rate
+    return _within(at_price, budget, time_scale(scenario) / budget) if budget and name != "zw" else at_price(0.0)
+
+
+def _within(at_price: Callable[[float], Rule], budget: float, typical: float) -> Rule:
+    """The rule at the lowest price that keeps it within the budget."""
+    from scipy.optimize import brentq
+
+    kept = [0.0]
+
+    def excess(root: float) -> float:
+        """In the root of the price, the time between samples is nearly linear."""
+        rate = at_price(root**2).performance.sampling_rate
+        if rate <= budget:
+            kept.append(root)
+        return 1 - budget / rate if math.isfinite(rate) else 1.0
+
+    low, high = 1e-4 * math.sqrt(typical), math.sqrt(2 * typical)
+    if excess(0.0) <= 0 or at_price(high**2).performance.diverged:
+        return at_price(0.0)
+    if excess(low) > 0:
+        while excess(high) > 0:
+            high *= 2
+        brentq(excess, low, high, xtol=1e-3 * low, rtol=1e-7, maxiter=25, disp=False)
+    return at_price(min(kept[1:]) ** 2)

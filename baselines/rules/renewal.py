@@ -1,0 +1,147 @@
+"""The baselines that never preempt: JSR, UoWV and ZW.
+
+After a delivery at age y, such a rule picks an option r (a route, or all routes at once), waits until the age is
+A = max(y, β_r), sends, and waits for the delivery. The option last used is a Markov chain, and each of its steps has
+a mean length and a mean area that follow from the partial moments of the delay. For a cost rate ρ, the best β_r is
+ρ − E[Y_r], and the best option minimises A²/2 − β_r·A + c_r, where c_r is the cost still to come after option r.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_env.base.arrays import Floats, Ints
+from aoi_env.laws.integrals import FirstDelivery
+from aoi_env.rollout.measuring import Performance
+from aoi_env.rollout.policy import Decisions
+from aoi_env.scenarios.scenario import Scenario
+from aoi_env.scenarios.timescale import quadrature, time_scale
+from aoi_env.spaces.actions import to_activation
+from aoi_env.spaces.observations import States
+from baselines.errors import NotConverged
+
+
+class Plan(NamedTuple):
+    """For ages up to each of `ends`, the option to use; and each option's threshold."""
+
+    ends: Floats
+    options: Ints
+    thresholds: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class WaitingRule:
+    masks: Ints
+    plan: Plan
+    performance: Performance
+    takes_states = True
+
+    def __call__(self, states: States) -> Decisions:
+        option = self.plan.options[np.searchsorted(self.plan.ends, states.age)]
+        wait = np.where(states.busy.any(axis=1), np.inf, np.maximum(self.plan.thresholds[option] - states.age, 0.0))
+        return Decisions(wait, to_activation(self.masks[option], states.busy.shape[1]))
+
+
+class _Options:
+    def __init__(self, scenario: Scenario, delays: list[FirstDelivery]) -> None:
+        self.scenario, self.delays, self.scale = scenario, delays, time_scale(scenario)
+        self.masks = np.array([delay.mask for delay in delays])
+        self.impulses = np.array([scenario.impulse_cost(delay.mask) for delay in delays])
+        _, self.means, self.squares = np.array([delay.below(math.inf) for delay in delays]).T
+
+    def steps(self, plan: Plan) -> tuple[Floats, Floats, Floats]:
+        """From each option last used: the chances of the next option, the mean length, and the mean area."""
+        count = len(self.delays)
+        chances, lengths, areas = np.zeros((count, count)), -self.means.copy(), -self.squares / 2
+        for last, delay in enumerate(self.delays):
+            start, lower = 0.0, np.zeros(3)
+            for end, option in zip(plan.ends, plan.options, strict=True):
+                threshold = plan.thresholds[option]
+                upper = delay.below(end)
+                middle = lower if threshold <= start else upper if threshold >= end else delay.below(threshold)
+                chance, first, second = upper - middle + (middle - lower)[0] * threshold ** np.arange(3)
+                chances[last, option] += chance
+                lengths[last] += first + chance * self.means[option]
+                areas[last] += second / 2 + first * self.means[option] + chance * self.squares[option] / 2
+                start, lower = end, upper
+        # A trace of mixing gives one long run even to a plan that would keep whichever option it starts with.
+        return chances * (1 - 1e-11) + 1e-11 / count, lengths, areas
+
+    def greedy(self, rate: float, to_come: Floats) -> Plan:
+        thresholds = rate - self.means
+
+        def best(ages: Floats) -> Ints:
+            start = np.maximum(ages[:, None], np.maximum(thresholds, 0.0))
+            excess = (start - ages[:, None]) * (start + ages[:, None]) / 2 - thresholds * start + to_come
+            # Ties between equal routes go to the first, whatever the rounding.
+            return np.argmin(excess + 1e-9 * rate**2 * np.arange(len(to_come)), axis=1)
+
+        ages = rate * np.append(0.0, np.geomspace(1e-6, 1e9, 2000))
+        choices = best(ages)
+        switches = np.flatnonzero(np.diff(choices))
+        low, high = ages[switches], ages[switches + 1]
+        for _ in range(40):
+            middle = (low + high) / 2
+            same = best(middle) == choices[switches]
+            low, high = np.where(same, middle, low), np.where(same, high, middle)
+        return Plan(np.append(low, np.inf), np.append(choices[switches], choices[-1]), np.maximum(thresholds, 0.0))
+
+    def optimise(self, count_costs: bool, price: float) -> Plan:
+        """Policy iteration. It starts from a threshold above 0, so that even a delay of 0 gives a finite rate."""
+        impulses, count = self.impulses * count_costs + price, len(self.delays)
+        plan = Plan(np.array([np.inf]), np.array([np.argmin(self.means)]), np.full(count, self.scale))
+        previous = math.inf, np.zeros(count)
+        for _ in range(200):
+            chances, lengths, areas = self.steps(plan)
+            system = np.eye(count) - chances
+            system[:, 0] = lengths  # The first option's relative value is 0, so its column carries the rate.
+            values = np.linalg.solve(system, areas + chances @ impulses)
+            rate, values[0] = values[0], 0.0
+            if abs(rate - previous[0]) <= 1e-8 * rate and np.allclose(values, previous[1], 1e-4, 1e-6 * rate**2):
+                return plan
+            if rate < 1e-12 * self.scale:  # With no delay and no regard for costs, the best wait is 0.
+                return plan._replace(thresholds=np.zeros(count))
+            previous = rate, values
+            plan = self.greedy(rate, impulses + values + self.squares / 2 - rate * self.means)
+        raise NotConverged(f"{self.scenario.name}: the waits of a baseline still changed after 200 rounds")
+
+    def rule(self, plan: Plan) -> WaitingRule:
+        routes, count = len(self.scenario.routes), len(self.delays)
+        chances, lengths, areas = self.steps(plan)
+        system = np.eye(count) - chances.T
+        system[0] = 1.0
+        share = np.linalg.solve(system, np.eye(count)[0])
+        share = np.where(np.isin(np.arange(count), plan.options), share, 0.0)
+        length = share @ lengths
+        if length <= 1e-10 * self.scale:
+            return WaitingRule(self.masks, plan, Performance.infinite(routes, "it stops the clock: the delay is 0"))
+        sent, age = share @ to_activation(self.masks, routes), float(share @ areas / length)
+        cost = age + float(share @ self.impulses / length)
+        shares, peak = tuple((sent / sent.sum()).tolist()), float(length + share @ self.means)
+        return WaitingRule(
+            self.masks, plan, Performance(cost, age, shares, sampling_rate=1 / float(length), peak_age=peak)
+        )
+
+
+def _at_once(option: int, count: int) -> Plan:
+    return Plan(np.array([np.inf]), np.array([option]), np.zeros(count))
+
+
+def waiting_rule(scenario: Scenario, replicate: bool, waits: bool, count_costs: bool, price: float) -> WaitingRule:
+    """The best rule on single routes, or on all at once, with or without waits, at a further `price` on samples."""
+    routes = len(scenario.routes)
+    masks = [(1 << routes) - 1] if replicate else [1 << route for route in range(routes)]
+    delays = [FirstDelivery(quadrature(scenario), mask) for mask in masks]
+    usable = [delay for delay in delays if math.isfinite(delay.capped(math.inf)[2])]
+    if not usable:
+        lossy = all(delay.survival_at_nodes[-1] > 0.999 * delay.survival_at_nodes[-3] > 0 for delay in delays)
+        cause = "a lost packet blocks it for ever" if lossy else "the delay's variance is infinite"
+        performance = Performance.infinite(routes, f"it never preempts, and {cause}")
+        return WaitingRule(np.array(masks), _at_once(0, len(masks)), performance)
+    options = _Options(scenario, usable)
+    if waits:
+        return options.rule(options.optimise(count_costs, price))
+    fixed = [options.rule(_at_once(option, len(usable))) for option in range(len(usable))]
+    return min(fixed, key=lambda found: found.performance.cost)

@@ -1,0 +1,149 @@
+"""The terms of the ACOE along one line, on which all ages grow together until something arrives."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_env.base.arrays import Bools, Floats, Ints
+from aoi_env.kernel.compiling import hot, routine
+from baselines.solver.acoe.interpolation import Stencil, look_up, place, value_at
+from baselines.solver.acoe.problem import NO_PACKET, GridProblem
+
+_NEVER = 1e-12
+NEGLIGIBLE = 1e-14
+# The process restarts at this rate per time scale. That joins the separate cycles which constant delays allow,
+# so that every policy has one cost rate. It moves that rate by about the same fraction.
+LEAK = 2e-7
+
+
+class Line(NamedTuple):
+    """Scratch space. Entry k describes the line up to its node k, or the cell that ends there."""
+
+    time: Floats
+    may_send: Bools
+    survival: Floats  # S
+    duration: Floats  # A
+    area: Floats  # J
+    arrival: Floats  # [node, route]: the probability that this route delivers first, within the cell.
+    arrival_time: Floats  # [node, route]: the mean time of that delivery.
+    next_mark: Ints
+    routes: Floats  # [quantity, route]: see `_cross_cell`.
+
+
+def new_line(problem: GridProblem) -> Line:
+    size, routes = len(problem.axes.waits) + problem.axes.marks.size + 2, len(problem.axes.marks)
+    time, survival, duration, area = np.zeros((4, size))
+    arrival, arrival_time = np.zeros((2, size, routes))
+    flags, cursors = np.zeros(size, dtype=bool), np.zeros(routes, dtype=np.int64)
+    return Line(time, flags, survival, duration, area, arrival, arrival_time, cursors, np.zeros((4, routes)))
+
+
+@hot
+def _cross_cell(problem: GridProblem, service_age: Floats, line: Line, node: int) -> None:
+    """Fill in `node` from the node before it."""
+    routes, start, width = len(service_age), line.time[node - 1], line.time[node] - line.time[node - 1]
+    survival, integral, hazard, position = line.routes[0], line.routes[1], line.routes[2], line.routes[3]
+    passes = 1.0
+    for route in range(routes):
+        hazard[route], position[route] = 0.0, 0.0
+        if service_age[route] == NO_PACKET:
+            continue
+        # Differences of the survival function, never the density, which may be unbounded.
+        after, area = look_up(problem.laws, route, service_age[route] + line.time[node])
+        drop = survival[route] - after
+        if survival[route] < _NEVER:  # Past the end of its law, a packet is due at once.
+            hazard[route] = 1.0
+        elif drop > 0:
+            hazard[route] = drop / survival[route]
+            position[route] = min(max(((area - integral[route]) / width - after) / drop, 0.0), 1.0)
+        survival[route], integral[route] = after, area
+        passes *= 1 - hazard[route]
+
+    total = 0.0
+    for route in range(routes):
+        first = hazard[route]
+        for other in range(routes):
+            if other != route:  # If both are due in this cell, their mean positions tell who is likelier to lead.
+                first *= 1 - hazard[other] * min(max(0.5 + position[route] - position[other], 0.0), 1.0)
+        line.arrival[node, route] = first
+        total += first
+
+    alive = line.survival[node - 1]
+    duration, area = alive * passes * width, alive * passes * width * (start + width / 2)
+    for route in range(routes):
+        arrival = line.arrival[node, route] * alive * (1 - passes) / total if total > 0 else 0.0
+        into = position[route] * width
+        line.arrival_time[node, route] = start + into
+        line.arrival[node, route] = arrival / (1 + LEAK * into / problem.scale)
+        duration += arrival * into
+        area += arrival * into * (start + into / 2)
+    line.survival[node] = alive * passes / (1 + LEAK * width / problem.scale)
+    line.duration[node], line.area[node] = line.duration[node - 1] + duration, line.area[node - 1] + area
+
+
+@routine
+def trace_line(problem: GridProblem, service_age: Floats, until: float, exactly: bool, line: Line) -> int:
+    """Follow the line to the first allowed wait from `until` on, or `exactly` to `until`. Returns its node count."""
+    axes = problem.axes
+    last = len(axes.waits) - 1
+    while not axes.may_send[last]:
+        last -= 1
+    if not exactly:
+        until = min(until, axes.waits[last])
+    for route in range(len(service_age)):
+        line.next_mark[route] = 0
+        if service_age[route] != NO_PACKET:
+            line.routes[0, route], line.routes[1, route] = look_up(problem.laws, route, service_age[route])
+    line.time[0], line.may_send[0], line.survival[0] = 0.0, axes.may_send[0], 1.0
+    line.duration[0] = line.area[0] = 0.0
+    line.arrival[0, :] = 0.0
+
+    node, upcoming = 0, 1
+    while not ((exactly or line.may_send[node]) and (line.time[node] >= until or line.survival[node] < _NEVER)):
+        time = axes.waits[upcoming] if upcoming < len(axes.waits) else np.inf
+        regular = time
+        for route in range(len(service_age)):
+            if service_age[route] != NO_PACKET:
+                while axes.marks[route, line.next_mark[route]] - service_age[route] <= line.time[node]:
+                    line.next_mark[route] += 1
+                time = min(time, axes.marks[route, line.next_mark[route]] - service_age[route])
+        if exactly:
+            time = min(time, until)
+        node += 1
+        line.time[node], line.may_send[node] = time, time <= axes.send_at_marks
+        if time == regular:
+            line.may_send[node] = axes.may_send[upcoming]
+            upcoming += 1
+        _cross_cell(problem, service_age, line, node)
+    return node + 1
+
+
+@hot
+def delivery_value(
+    problem: GridProblem, values: Floats, service_age: Floats, line: Line, node: int, stencil: Stencil
+) -> float:
+    """What the cell that ends at `node` adds to C. A delivery resets the age, so the old age does not enter."""
+    total = 0.0
+    for route in range(len(service_age)):
+        if line.arrival[node, route] > NEGLIGIBLE:
+            elapsed = line.arrival_time[node, route]
+            place(problem, service_age, elapsed, service_age[route], stencil)
+            total += line.arrival[node, route] * value_at(problem, values, service_age[route] + elapsed, 0, stencil)
+    return total
+
+
+@hot
+def changes_nothing(service_age: Floats, mask: int) -> bool:
+    """Whether a send without a wait would only replace packets that are fresh already."""
+    for route in range(len(service_age)):  # noqa: SIM110 (numba has no generators here)
+        if mask >> route & 1 and service_age[route] != 0:
+            return False
+    return True
+
+
+@hot
+def send_cost(problem: GridProblem, service_age: Floats, mask: int) -> float:
+    cost = problem.impulse_costs[mask]
+    for route in range(len(service_age)):
+        cost += problem.preemption_cost * (mask >> route & 1 and service_age[route] != NO_PACKET)
+    return cost

@@ -1,0 +1,138 @@
+"""What the solver returns: the cost, the relative value, and a policy on every state."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from aoi_env.base.arrays import Array, Floats, Ints
+from aoi_env.base.errors import InputError
+from aoi_env.base.threads import in_parts
+from aoi_env.rollout.adapters import Predictor
+from aoi_env.rollout.measuring import Performance
+from aoi_env.rollout.policy import Decisions
+from aoi_env.scenarios.scenario import Scenario
+from aoi_env.spaces.actions import check_decisions, to_activation
+from aoi_env.spaces.observations import States
+from aoi_env.spaces.task import Task
+from baselines.solver.acoe import lookahead
+from baselines.solver.acoe.interpolation import new_stencil
+from baselines.solver.acoe.iteration import GridSolution
+from baselines.solver.acoe.line import new_line
+from baselines.solver.acoe.problem import NO_PACKET
+
+_ROUND = 1000  # The steps in which both policies have had their turn.
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The optimum of a scenario, from `solve` or `bucket_optimum`. It is a policy too: call it with `States`.
+
+    Attributes:
+        scenario: The scenario, with independent delays.
+        cost: ρ*, the least cost per unit time; within the budget, and without the price, if there is one.
+        error: An estimate of the most by which `cost` is off.
+        age: The average age.
+        route_shares: Each route's fraction of the transmissions.
+        seconds: What the solve took when it ran.
+        wait_buckets: Those of a bucket optimum, or None.
+        sampling_rate: The samples per unit time.
+        peak_age: The mean age just before a delivery lowers it.
+        price: What one more sample would save, in time squared; 0 unless a budget binds.
+
+    The other fields are internal: `on_grid` is the optimum at `grid_price`. Where no one policy meets the budget, it
+    takes turns with `other`, and has the share `turn` of the steps.
+    """
+
+    scenario: Scenario = field(repr=False)
+    cost: float
+    error: float
+    age: float
+    route_shares: tuple[float, ...]
+    seconds: float
+    wait_buckets: Floats | None = field(repr=False)
+    on_grid: GridSolution = field(repr=False)
+    sampling_rate: float
+    peak_age: float
+    price: float
+    grid_price: float = field(repr=False)
+    other: GridSolution | None = field(repr=False)
+    turn: float = field(repr=False)
+    _calls: list[int] = field(default_factory=lambda: [0], repr=False, init=False)
+    takes_states = True
+
+    @property
+    def performance(self) -> Performance:
+        """Its figures in the form that the rules have, with `error` as the interval."""
+        figures = self.cost, self.age, self.route_shares, self.error
+        return Performance(*figures, sampling_rate=self.sampling_rate, peak_age=self.peak_age)
+
+    def __call__(self, states: States) -> Decisions:
+        """The optimal decisions for a batch of `states`."""
+        count = len(states.age)
+        waits, masks = np.empty((2, count)), np.empty((2, count), dtype=np.int64)
+        self._look_ahead(lookahead.decide, states, waits[0], masks[0])
+        if self.other is not None:
+            self._look_ahead(lookahead.decide, states, waits[1], masks[1], grid=self.other)
+            self._calls[0] += 1
+            # The turns are long, since a change costs a little. Each row has them at other times.
+            others = (self._calls[0] / _ROUND + np.arange(count) * 0.6180339887) % 1 >= self.turn
+            waits[0, others], masks[0, others] = waits[1, others], masks[1, others]
+        return Decisions(waits[0], to_activation(masks[0], len(self.scenario.routes)))
+
+    def rewind(self) -> None:
+        """Internal: start the turns afresh."""
+        self._calls[0] = 0
+
+    def relative_value(self, states: States) -> Floats:
+        """h for a batch of `states`, in time squared. It is 0 at age 0 with all routes idle."""
+        values = np.empty(len(states.age))
+        self._look_ahead(lookahead.relative_values, states, values)
+        return values
+
+    def regret(self, states: States, wait: Any, activation: Any) -> Floats:
+        """Q* − h, in time squared: what each `wait` and `activation` loses in its row of `states`, up to the grid."""
+        decisions = check_decisions(wait, activation, len(states.age), len(self.scenario.routes), "the")
+        return self.regret_and_duration(states, *decisions)[0]
+
+    def predict(
+        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[Any, None]:
+        """Act on an `observation` in the default modes, as `aoi_env.Predictor.predict` does in any."""
+        return self._predictor.predict(observation)
+
+    def regret_and_duration(self, states: States, waits: Floats, masks: Ints) -> tuple[Floats, Floats]:
+        """Internal: the regrets of valid decisions, and the expected durations of their steps."""
+        values, durations = np.empty((2, len(waits)))
+        self._look_ahead(lookahead.action_values, states, waits, masks, values, durations)
+        return values - self.relative_value(states), durations
+
+    def _look_ahead(
+        self, kernel: Callable[..., None], states: States, *columns: Array, grid: GridSolution | None = None
+    ) -> None:
+        grid = grid or self.on_grid
+        age, service_age = self._batch(states)
+
+        def part(start: int, stop: int) -> None:
+            scratch = new_line(grid.problem), new_stencil(service_age.shape[1])
+            batch = age[start:stop], service_age[start:stop]
+            kernel(grid, batch, *(column[start:stop] for column in columns), *scratch)
+
+        in_parts(part, len(age), 2000)
+
+    @cached_property
+    def _predictor(self) -> Predictor:
+        return Predictor(self, Task(self.scenario, wait_buckets=self.wait_buckets))
+
+    def _batch(self, states: States) -> lookahead.Batch:
+        # The kernels do not check their indices, so nothing malformed may reach them.
+        age, service_age = np.array(states.age, dtype=float), np.asarray(states.service_age, dtype=float)
+        shape = (age.size, len(self.scenario.routes))
+        if age.ndim != 1 or not service_age.shape == np.shape(states.busy) == shape:
+            raise InputError(f"states: age must have shape {shape[:1]}, and busy and service_age shape {shape}.")
+        if age.size and not (0 <= age.min() <= age.max() < np.inf and service_age.min() >= 0):
+            raise InputError("states: age and service_age must be finite, and 0 or more.")
+        useful = np.logical_and(states.busy, service_age <= age[:, None])
+        return age, np.ascontiguousarray(np.where(useful, service_age, NO_PACKET))
