@@ -4,12 +4,10 @@ import math
 
 from aoi_env import Scenario
 from aoi_env.rollout.simulation import run_policy
-from baselines.trained.perceptron import PerceptronPolicy
+from baselines.trained.mlp import TrainedPolicy
 
 
-def fit_to_budget(
-    scenario: Scenario, policy: PerceptronPolicy, price: float, events: int, seed: int
-) -> PerceptronPolicy:
+def fit_to_budget(scenario: Scenario, policy: TrainedPolicy, price: float, events: int, seed: int) -> TrainedPolicy:
     """The policy with all its buckets stretched by the factor that does best, judging by simulation alone."""
     budget, tried = scenario.max_sampling_rate or math.inf, []
     stretch, slope, before = 0.0, 1.0, math.nan  # The logarithm of the factor, and the fall of the rate's with it.

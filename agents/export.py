@@ -6,10 +6,10 @@ import torch
 
 from agents.heads_ppo import SetPolicy
 from aoi_env.scenarios.family import ScenarioOrFamily
-from baselines.trained.perceptron import Header, PerceptronPolicy
+from baselines.trained.mlp import Header, TrainedPolicy
 
 
-def export(model: Any, scenario: ScenarioOrFamily, header: Header) -> PerceptronPolicy:
+def export(model: Any, scenario: ScenarioOrFamily, header: Header) -> TrainedPolicy:
     policy = model.policy
     if header.algo == "ppo":
         parts = [policy.mlp_extractor.policy_net, policy.action_net]
@@ -22,7 +22,7 @@ def export(model: Any, scenario: ScenarioOrFamily, header: Header) -> Perceptron
         tensors[-1] = merged[:, :-1], merged[:, -1]
     layers = [(weight.detach().cpu().numpy().T.copy(), bias.detach().cpu().numpy().copy()) for weight, bias in tensors]
     limit = next((module.max_val for module in modules if isinstance(module, torch.nn.Hardtanh)), None)
-    return PerceptronPolicy(
+    return TrainedPolicy(
         header.model_copy(
             update={"steps": model.num_timesteps, "output_limit": limit, "by_sets": isinstance(policy, SetPolicy)}
         ),

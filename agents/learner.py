@@ -22,7 +22,7 @@ from agents.training_env import TrainingEnv
 from aoi_env import InputError
 from aoi_env.base.errors import brief, choose, suggest
 from aoi_env.scenarios.family import ScenarioOrFamily
-from baselines.trained.perceptron import ACTIVATIONS
+from baselines.trained.mlp import ACTIVATIONS
 
 ALGORITHMS: dict[str, Any] = {"ppo": PPO, "sac": SAC, "dqn": DQN}
 _OURS = {"self", "policy", "env", "seed", "tensorboard_log", "_init_setup_model"}

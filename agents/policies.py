@@ -13,7 +13,7 @@ from agents.zips import is_model, load_model
 from aoi_env import SCENARIOS, InputError, Policy, from_predict
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.loading import FamilyLike, load_either
-from baselines.trained.perceptron import PerceptronPolicy
+from baselines.trained.mlp import TrainedPolicy
 from baselines.trained.shipped import shipped
 
 __all__ = ["load_policy", "pretrained"]
@@ -43,11 +43,11 @@ def load_policy(source: str | os.PathLike[str], scenario: FamilyLike | None = No
         path /= runs.POLICY
     if path.suffix.lower() == ".zip" and is_model(path):
         return load_model(path, target)
-    policy = PerceptronPolicy.load(path)
+    policy = TrainedPolicy.load(path)
     return policy if target is None else policy.fitted_to(target, path)
 
 
-def pretrained(scenario: FamilyLike, algo: str = "ppo") -> PerceptronPolicy:
+def pretrained(scenario: FamilyLike, algo: str = "ppo") -> TrainedPolicy:
     """A policy that ships with the package. It needs no torch.
 
     Args:

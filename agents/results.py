@@ -16,8 +16,8 @@ from aoi_env.base.validation import explain
 from aoi_env.rollout.wrapped import task_of
 from aoi_env.scenarios.family import Family, ScenarioOrFamily
 from aoi_env.scenarios.loading import load_either
+from baselines.scoring.reference import Reference, reference_for
 from baselines.scoring.scores import Score
-from baselines.scoring.yardsticks import Yardstick, yardstick
 
 __all__ = ["save_result"]
 
@@ -36,12 +36,12 @@ class Saved(NamedTuple):
     result: Outside
 
 
-def _is_of(score: Score, scenario: ScenarioOrFamily, against: Yardstick) -> bool:
+def _is_of(score: Score, scenario: ScenarioOrFamily, reference: Reference) -> bool:
     gaps = getattr(score, "network_gaps", ())
     if not isinstance(scenario, Family):
-        cost = against.charged(score.cost, score.sampling_rate)
-        return not gaps and math.isclose(cost, against.cost * (1 + score.gap), rel_tol=1e-9)
-    costs = (yardstick(network).cost * (1 + gap) for network, gap in zip(scenario.tests, gaps, strict=True))
+        cost = reference.charged(score.cost, score.sampling_rate)
+        return not gaps and math.isclose(cost, reference.cost * (1 + score.gap), rel_tol=1e-9)
+    costs = (reference_for(network).cost * (1 + gap) for network, gap in zip(scenario.tests, gaps, strict=True))
     return len(gaps) == len(scenario.tests) and math.isclose(score.cost, statistics.fmean(costs), rel_tol=1e-9)
 
 
@@ -79,8 +79,8 @@ def save_result(
         raise InputError(f"score is a {type(score).__name__}; it must be a Score, from baselines.evaluate.")
     if score.warning:
         raise InputError(f"the score cannot be saved, because {score.warning}.")
-    against = yardstick(scenario)
-    if not (score.diverged or _is_of(score, scenario, against)):
+    reference = reference_for(scenario)
+    if not (score.diverged or _is_of(score, scenario, reference)):
         raise InputError(f"the score was not measured on {scenario.name}; give the env that it came from.")
     if (path / runs.SCORE).exists() and not overwrite:
         raise InputError(f"{path}: it holds a score already; choose another folder, or pass overwrite=True.")
@@ -91,7 +91,7 @@ def save_result(
         "seed": seed,
         "steps": steps,
         "seconds": seconds,
-        "reference": runs.Reference.of(against),
+        "reference": runs.StoredReference.of(reference),
     }
     try:
         record = Outside.model_validate(asdict(score) | about)

@@ -21,7 +21,7 @@ from aoi_env.base.validation import explain
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.identity import same_dynamics
 from aoi_env.scenarios.loading import load_either
-from baselines.scoring.yardsticks import Yardstick
+from baselines.scoring.reference import Reference
 
 __all__ = ["load_run"]
 
@@ -60,7 +60,7 @@ class Curve(BaseModel):
     points: list[Point]
 
 
-class Reference(BaseModel):
+class StoredReference(BaseModel):
     """What the gaps are measured from."""
 
     kind: str
@@ -69,8 +69,8 @@ class Reference(BaseModel):
     lower_bound: float | None = None
 
     @classmethod
-    def of(cls, against: Yardstick) -> "Reference":
-        return cls(kind=against.kind, name=against.name, cost=against.cost, lower_bound=against.lower_bound)
+    def of(cls, reference: Reference) -> "StoredReference":
+        return cls(kind=reference.kind, name=reference.name, cost=reference.cost, lower_bound=reference.lower_bound)
 
 
 class Figures(BaseModel):
@@ -91,7 +91,7 @@ class Figures(BaseModel):
     worst_gap: Known = None
     worst_network: str | None = None
     regret: list[float] = []
-    reference: Reference
+    reference: StoredReference
 
 
 class Result(Figures):

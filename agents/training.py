@@ -28,7 +28,7 @@ from agents.checkpoint import restore_checkpoint, save_checkpoint
 from agents.export import export
 from agents.learner import anneal, check_weights, make_model, rejected
 from agents.locks import check_free, exclusive
-from agents.runs import Curve, Point, Reference, Result, Run
+from agents.runs import Curve, Point, Result, Run, StoredReference
 from agents.settings import Settings
 from agents.training_env import TrainingEnv
 from aoi_env import Performance
@@ -41,9 +41,9 @@ from aoi_env.scenarios.loading import FamilyLike, is_built_in, load_either
 from baselines.rules.simulated import EVENTS
 from baselines.scoring import finite_horizon as families
 from baselines.scoring.long_run import score_quietly
+from baselines.scoring.reference import Reference, reference_for
 from baselines.scoring.scores import Score
-from baselines.scoring.yardsticks import Yardstick, yardstick
-from baselines.trained.perceptron import Header, PerceptronPolicy
+from baselines.trained.mlp import Header, TrainedPolicy
 
 __all__ = ["train"]
 
@@ -91,11 +91,11 @@ def train(
         # All that can be refused comes before the folder is touched.
         model, env = make_model(scenario, settings)
         header = _header(scenario, settings, env, command)
-        against = yardstick(scenario)
+        reference = reference_for(scenario)
         with exclusive(folder):
             if runs.existing_run(folder, scenario, settings, overwrite) is None:
                 runs.start_run(folder, scenario, settings, command)
-            trainer = _Trainer(folder, scenario, settings, header, against, progress)
+            trainer = _Trainer(folder, scenario, settings, header, reference, progress)
             with listening(None):  # `progress` tells of the whole.
                 trainer.learn(model, env)
                 trainer.finish()
@@ -111,12 +111,12 @@ class _Trainer(BaseCallback):
         scenario: ScenarioOrFamily,
         settings: Settings,
         header: Header,
-        against: Yardstick,
+        reference: Reference,
         progress: Progress | None,
     ) -> None:
         super().__init__()
         self._folder, self._scenario, self._settings, self._header = folder, scenario, settings, header
-        self._against, self._progress = against, progress
+        self._reference, self._progress = reference, progress
         self._checkpoints = folder / runs.CHECKPOINTS
         self._curve: list[Point] = []
         self._started, self._next_check = time.perf_counter(), 0
@@ -156,7 +156,7 @@ class _Trainer(BaseCallback):
         if self._progress:
             self._progress(done, self._curve)
 
-    def _check(self, policy: PerceptronPolicy) -> tuple[Performance, float]:
+    def _check(self, policy: TrainedPolicy) -> tuple[Performance, float]:
         """Its figures and its gap. One seed for all of a run's checkpoints, so that they meet much the same luck."""
         scenario, events, seed = (
             self._scenario,
@@ -168,7 +168,7 @@ class _Trainer(BaseCallback):
             played = families.run_policy(scenario, networks, policy, events, seed, patience=2)
             return families.plain_performance(played), families.score_on(scenario, networks, played).gap
         found = run_policy(scenario, policy, events, seed, patient=False).performance
-        return found, self._against.charged(found.cost, found.sampling_rate) / self._against.cost - 1
+        return found, self._reference.charged(found.cost, found.sampling_rate) / self._reference.cost - 1
 
     def _checkpoint(self) -> None:
         check_weights(self.model, self._settings)
@@ -187,7 +187,7 @@ class _Trainer(BaseCallback):
         save_checkpoint(self._checkpoints / _RESUME, self.model, self._env, saved)
         runs.write_record(self._folder / runs.CURVE, Curve(points=self._curve))
 
-    def _choose(self) -> tuple[Point, PerceptronPolicy, Score]:
+    def _choose(self) -> tuple[Point, TrainedPolicy, Score]:
         """The latest checkpoint that is the cheapest within the noise. If it diverges when scored, the next."""
         events, seed = min(EVENTS, 10 * self._settings.steps), 2**32 + 2 * self._settings.seed + 1
         price = self._env.price
@@ -199,10 +199,10 @@ class _Trainer(BaseCallback):
             best = min(reversed(self._curve), key=charged)
             if math.isfinite(best.cost):
                 best = next(each for each in reversed(self._curve) if charged(each) <= charged(best) + 2 * best.ci95)
-            policy = PerceptronPolicy.load(self._checkpoints / f"step-{best.steps}.npz")
+            policy = TrainedPolicy.load(self._checkpoints / f"step-{best.steps}.npz")
             if not isinstance(self._scenario, Family) and self._scenario.max_sampling_rate:
                 policy = fit_to_budget(self._scenario, policy, price, events // 4 + 1, seed - 1)
-            final = score_quietly(self._scenario, policy, events, seed, self._against)
+            final = score_quietly(self._scenario, policy, events, seed, self._reference)
             if math.isinf(best.cost) or math.isfinite(final.cost):
                 return best, policy, final
             best.cost = best.ci95 = best.gap = math.inf
@@ -219,7 +219,7 @@ class _Trainer(BaseCallback):
             steps=self.model.num_timesteps,
             best_steps=best.steps,
             seconds=time.perf_counter() - self._started,
-            reference=Reference.of(self._against),
+            reference=StoredReference.of(self._reference),
         )
         runs.write_record(self._folder / runs.CURVE, Curve(points=self._curve))
         runs.write_record(self._folder / runs.RESULT, result)

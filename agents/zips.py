@@ -14,7 +14,7 @@ from agents.requirements import require
 from aoi_env import InputError
 from aoi_env.rollout.adapters import USE_EVALUATE, ModelPolicy, doubt_about, task_for
 from aoi_env.scenarios.family import ScenarioOrFamily
-from baselines.trained.perceptron import PerceptronPolicy
+from baselines.trained.mlp import TrainedPolicy
 
 _STATISTICS = "vecnormalize.pkl"
 _WRAPPING = ("env_wrapper", "vec_env_wrapper", "frame_stack")
@@ -100,7 +100,7 @@ def _load(path: Path, scenario: ScenarioOrFamily) -> ModelPolicy:
     if wrapping := [key for key in _WRAPPING if key in settings]:
         raise InputError(f"its run has {' and '.join(wrapping)}, which a policy cannot apply. {USE_EVALUATE}")
     if path.name == runs.MODEL and path.with_name(runs.POLICY).exists():  # A run of ours knows more than its zip.
-        sibling = PerceptronPolicy.load(path.with_name(runs.POLICY))
+        sibling = TrainedPolicy.load(path.with_name(runs.POLICY))
         if sibling.fitted_to(scenario, runs.POLICY) is not sibling or sibling.knowledge != "state":
             raise InputError("its run has knowledge, or is of another scenario; give the run's folder instead.")
         buckets = sibling.header.wait_buckets

@@ -14,8 +14,8 @@ from aoi_env.scenarios.loading import build_scenario, built_in_name, load_either
 from aoi_env.traces.law import Trace
 from aoi_env.traces.recording import Recording
 from baselines import RULES, bucket_optimum, rule, solve
-from baselines.scoring.yardsticks import BestPair
-from baselines.trained.perceptron import PerceptronPolicy
+from baselines.scoring.reference import BestPair
+from baselines.trained.mlp import TrainedPolicy
 from baselines.trained.shipped import PRETRAINED_ON_FAMILY
 
 
@@ -26,7 +26,7 @@ def _load(source: str) -> ScenarioOrFamily:
         return load_scenario(pick(family, name, "the network"))  # type: ignore[arg-type]
     if not built_in_name(source) and os.path.isdir(source):
         return load_run(source).scenario
-    return PerceptronPolicy.load(Path(source)).scenario if source.lower().endswith(".npz") else load_either(source)
+    return TrainedPolicy.load(Path(source)).scenario if source.lower().endswith(".npz") else load_either(source)
 
 
 def open_either(source: str, replay: bool = False) -> ScenarioOrFamily:

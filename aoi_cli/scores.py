@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from agents.runs import Reference
+from agents.runs import StoredReference
 from aoi_cli.terminal import figure, percent, shares
 from aoi_env.scenarios.family import Family, ScenarioOrFamily
 from aoi_env.scenarios.timescale import horizon_of
@@ -14,7 +14,7 @@ _WIDE = 0.05
 Columns = dict[str, Callable[[Any], str]]
 
 
-def describe_reference(reference: Reference) -> str:
+def describe_reference(reference: StoredReference) -> str:
     """What a gap is measured from, in words."""
     words = {
         "optimum": "the optimum",
@@ -32,7 +32,7 @@ def describe_reference(reference: Reference) -> str:
     )
 
 
-def describe_gaps(scenario: ScenarioOrFamily, reference: Reference) -> str:
+def describe_gaps(scenario: ScenarioOrFamily, reference: StoredReference) -> str:
     if not isinstance(scenario, Family):
         return f"Gaps are from {figure(reference.cost)}: {describe_reference(reference)}."
     best = "optimum" if reference.kind == "optimum" else "best known policy"
@@ -57,7 +57,7 @@ def _violation(found: Score) -> str:
     return f"{100 * share:.3g} ± {100 * spread:.1g}%" if isinstance(share, float) and isinstance(spread, float) else "-"
 
 
-def score_columns(scenario: ScenarioOrFamily, reference: Reference, age_limit: float | None = None) -> Columns:
+def score_columns(scenario: ScenarioOrFamily, reference: StoredReference, age_limit: float | None = None) -> Columns:
     """How each figure of a score is shown, by its heading. Only those that matter here have a column."""
     columns: Columns = {
         "cost": lambda each: figure(each.cost),

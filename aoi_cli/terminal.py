@@ -76,7 +76,7 @@ def show_progress(description: str) -> Iterator[Callable[[float], None]]:
     bar, due = progress_bar(transient=True), time.monotonic() + _PATIENCE
     task = bar.add_task(plain(description), total=1)
 
-    def tell(done: float) -> None:
+    def report_progress(done: float) -> None:
         nonlocal due
         bar.update(task, completed=done)
         if time.monotonic() >= due and bar.console.is_terminal:
@@ -86,7 +86,7 @@ def show_progress(description: str) -> Iterator[Callable[[float], None]]:
             due = time.monotonic() + 5 * _PATIENCE
 
     try:
-        yield tell
+        yield report_progress
     finally:
         if bar.live.is_started:
             bar.stop()

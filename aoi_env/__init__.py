@@ -3,9 +3,10 @@
 import gymnasium
 
 from aoi_env.base.errors import InputError
+from aoi_env.base.renames import keep_importable
 from aoi_env.env import AoIEnv
 from aoi_env.kernel.dynamics import Event
-from aoi_env.moved import keep_old_names
+from aoi_env.moved import OLD_NAMES
 from aoi_env.rollout.adapters import Predictor, from_predict
 from aoi_env.rollout.measuring import Performance
 from aoi_env.rollout.policy import Decisions, Policy
@@ -50,7 +51,7 @@ def _register(env_id: str, **kwargs: object) -> None:
     )
 
 
-keep_old_names()
+keep_importable(OLD_NAMES)
 _register("AoI-v0")
 _register("AoI-Unknown-v0", scenario="Unknown")
 for _name in SCENARIOS:

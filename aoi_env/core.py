@@ -12,12 +12,12 @@ from gymnasium.error import ResetNeeded
 
 from aoi_env.base.arrays import Array, Bools, Floats, Ints
 from aoi_env.base.errors import InputError, brief, suggest, whole_number
+from aoi_env.kernel.assignment import Seats
 from aoi_env.kernel.dynamics import AGE, IDLE, RECENT_COST, RECENT_TIME, SERVICE, Event, new_state, redraw
 from aoi_env.kernel.sampling import tabulate
-from aoi_env.kernel.seats import Seats
 from aoi_env.kernel.stepping import reset_lanes
 from aoi_env.rollout.driving import Log
-from aoi_env.rollout.windows import Sample
+from aoi_env.rollout.samples import DecisionLog
 from aoi_env.rollout.wrapped import Frozen, wrappers_around
 from aoi_env.scenarios.family import Family, ScenarioOrFamily
 from aoi_env.scenarios.identity import same_dynamics
@@ -239,7 +239,7 @@ class Core:
         state, chosen, masks, *outcome = (np.array([step[part] for step in steps]) for part in range(7))
         states = visible(state.reshape(-1, self._state.shape[1]))
         waits = self.task.actions.to_waits(chosen.ravel().astype(float), states)
-        decisions = Sample(np.tile(np.arange(lanes), len(steps)), *states, waits, masks.ravel().astype(np.int64))
+        decisions = DecisionLog(np.tile(np.arange(lanes), len(steps)), *states, waits, masks.ravel().astype(np.int64))
         outcomes = np.column_stack([part.ravel() for part in outcome]).astype(float)
         acted = outcomes[:, 3] != Event.RESET
         return Log(decisions.rows(acted), outcomes[acted])

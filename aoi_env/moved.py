@@ -1,19 +1,25 @@
-"""The module names that stored pickles hold, as in a stable-baselines3 zip, and where those modules are now."""
+"""The names under which earlier releases pickled our classes, as in a stable-baselines3 zip."""
 
-import importlib
-import sys
+from aoi_env.base.errors import InputError
+from aoi_env.kernel.dynamics import Event
+from aoi_env.rollout.adapters import ModelPolicy, Predictor
+from aoi_env.rollout.measuring import Performance
+from aoi_env.rollout.policy import Decisions
+from aoi_env.scenarios.scenario import Mixture, Scenario
+from aoi_env.spaces.actions import ActivationSpace
+from aoi_env.spaces.observations import States
 
-_MOVED = {
-    "actions": "spaces.actions",
-    "dynamics": "kernel.dynamics",
-    "errors": "base.errors",
-    "observations": "spaces.observations",
-    "policy": "rollout.policy",
-    "scenario": "scenarios.scenario",
-    "simulation": "rollout.measuring",
+OLD_NAMES = {
+    "aoi_env.actions.ActivationSpace": ActivationSpace,
+    "aoi_env.dynamics.Event": Event,
+    "aoi_env.errors.InputError": InputError,
+    "aoi_env.observations.States": States,
+    "aoi_env.policy.Decisions": Decisions,
+    "aoi_env.scenario.Mixture": Mixture,
+    "aoi_env.scenario.Scenario": Scenario,
+    "aoi_env.simulation.Performance": Performance,
+    "aoi_env.policies.adapters.ModelPolicy": ModelPolicy,
+    "aoi_env.policies.adapters.Predictor": Predictor,
+    "aoi_env.policies.measuring.Performance": Performance,
+    "aoi_env.policies.policy.Decisions": Decisions,
 }
-
-
-def keep_old_names() -> None:
-    for old, new in _MOVED.items():
-        sys.modules[f"aoi_env.{old}"] = importlib.import_module(f"aoi_env.{new}")

@@ -1,7 +1,9 @@
 """The optimum, a lower bound, the simple rules, and scores against them."""
 
+from aoi_env.base.renames import keep_importable
 from baselines.bounds.search import lower_bound
 from baselines.errors import NotConverged, TooLarge
+from baselines.moved import OLD_NAMES
 from baselines.rules.named import RULES, rule
 from baselines.scoring.evaluation import evaluate
 from baselines.scoring.long_run import score
@@ -27,3 +29,5 @@ __all__ = [
     "score",
     "solve",
 ]
+
+keep_importable(OLD_NAMES)

@@ -1,11 +1,13 @@
 """What was released keeps working: names, arguments and flags, and the files that users stored."""
 
 import csv
+import gzip
 import importlib
 import inspect
 import json
 import pickle
 import shutil
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 
@@ -20,7 +22,8 @@ from agents.results import load_result
 from agents.runs import load_run
 from agents.training import train
 from aoi_cli.main import app
-from aoi_env import InputError, States, load_scenario
+from aoi_env import InputError, Performance, States, load_scenario
+from baselines import FamilyScore, Score
 
 DATA = Path(__file__).parent / "data"
 SURFACE = json.loads((DATA / "surface.json").read_text())
@@ -76,22 +79,47 @@ def test_a_run_from_a_newer_release_is_refused(tmp_path, name):
         load_run(path.parent)
 
 
-@pytest.mark.parametrize(("case", "expected"), json.loads((STORED / "trajectories.json").read_text()).items())
+TRAJECTORIES = [
+    pytest.param(case, expected, id=f"{path.parent.name} {case}")
+    for path in sorted(DATA.glob("format-*/trajectories.json"))
+    for case, expected in json.loads(path.read_text()).items()
+]
+
+
+def fixed_action(space, step, is_box):
+    numbers = (step * 37 + 11 * np.arange(np.prod(space.shape, dtype=int))).reshape(space.shape)
+    if is_box:
+        return np.sin(numbers)
+    if isinstance(space, gym.spaces.Box):  # A batch of MultiDiscrete.
+        return numbers % (space.high + 1)
+    return numbers % (space.nvec if space.shape else space.n)
+
+
+@pytest.mark.parametrize(("case", "expected"), TRAJECTORIES)
 def test_a_released_id_gives_the_trajectory_that_it_gave(case, expected):
-    name, actions, copies = case.split()
+    name, actions, copies, *knowledge = case.split()
     make = gym.make if copies == "single" else partial(gym.make_vec, num_envs=int(copies))
-    env = make(f"aoi_env:AoI-{name}-v0", actions=actions, max_episode_steps=40)
+    keywords = {"knowledge": knowledge[0]} if knowledge else {}
+    env = make(f"aoi_env:AoI-{name}-v0", actions=actions, max_episode_steps=40, **keywords)
     env.reset(seed=7)
     totals = np.zeros(3)
     for step in range(100):
-        space = env.action_space
-        numbers = (step * 37 + 11 * np.arange(np.prod(space.shape, dtype=int))).reshape(space.shape)
-        action = np.sin(numbers) if actions == "box" else numbers % (space.nvec if space.shape else space.n)
-        seen, reward, _, truncated, info = env.step(action)
+        seen, reward, _, truncated, info = env.step(fixed_action(env.action_space, step, actions.endswith("box")))
         totals += (step + 1) * np.array([seen.sum(dtype=float), np.sum(reward), np.sum(info["cost"])])
         if copies == "single" and truncated:
             env.reset()
     assert totals == pytest.approx(expected, rel=1e-7)
+
+
+def test_pickled_policies_act_as_they_did_and_pickled_scores_open():
+    folder = DATA / "format-2"
+    stored = pickle.loads(gzip.decompress((folder / "objects.pickle.gz").read_bytes()))
+    states = States(*map(np.array, json.loads((folder / "decisions.json").read_text())["states"]))
+    for name, policy in stored["policies"].items():
+        (wait, activation), (stored_wait, stored_activation) = policy(states), stored["decisions"][name]
+        assert wait == pytest.approx(stored_wait, rel=1e-4) and (activation == stored_activation).all(), name
+    assert [type(figures) for figures in stored["figures"]] == [Score, Performance, FamilyScore]
+    assert all(asdict(figures)["cost"] == pytest.approx(1.32, rel=0.05) for figures in stored["figures"])
 
 
 def test_stored_pickles_still_load():

@@ -4,12 +4,12 @@ import math
 from dataclasses import asdict
 
 import baselines
-from agents.runs import Reference
+from agents.runs import StoredReference
 from aoi_cli.inputs import open_either, open_scenario, open_users_policy, with_notes
 from aoi_cli.scores import describe_gaps, row_name, score_columns
 from aoi_cli.terminal import figure, note, print_json, print_table, say, shares
 from aoi_env import Family, InputError, Policy
-from aoi_env.rollout.windows import age_limits
+from aoi_env.rollout.samples import age_limits
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.timescale import start_bias
 from baselines.scoring import comparison
@@ -65,27 +65,29 @@ def show_comparison(
     json: bool,
     age_limit: float | None = None,
 ) -> None:
-    against, scores = comparison.compare(scenario, policies, events, seed, age_limit)
-    reference = Reference.of(against)
+    reference, scores = comparison.compare(scenario, policies, events, seed, age_limit)
+    stored = StoredReference.of(reference)
     for name, each in scores.items():
         if each.warning:
             note(f"warning: {name}: {each.warning}.")
     if json:
         found = {name: asdict(each) for name, each in scores.items()}
-        return print_json({"scenario": scenario.name, "reference": reference.model_dump(), "policies": found})
+        return print_json({"scenario": scenario.name, "reference": stored.model_dump(), "policies": found})
     say(f"{scenario.name}: cost per unit time")
-    columns = score_columns(scenario, reference, age_limit) | {"from": lambda each: each.method}
+    columns = score_columns(scenario, stored, age_limit) | {"from": lambda each: each.method}
     ranked = sorted(scores.items(), key=lambda item: (math.isnan(item[1].gap), item[1].gap))
     rows = ([row_name(name, scenario), *(show(each) for show in columns.values())] for name, each in ranked)
     print_table(["policy", *columns], rows, left=(0, len(columns)))
     say()
-    say(describe_gaps(scenario, reference))
+    say(describe_gaps(scenario, stored))
     if isinstance(scenario, Family):
         say("An informed policy is told each network's laws. `aoi plot` on a family draws regret against time.")
         if any(each.method == "simulation" and math.isfinite(each.cost) for each in scores.values()):
             say(f"A gap from simulation is too low by about {start_bias(scenario):.1%}: an episode starts at age 0.")
-    if against.budget:
-        say(f"Budget: {against.budget:g} samples per unit time. In a gap, each extra one costs {against.price:.3g}.")
+    if reference.budget:
+        say(
+            f"Budget: {reference.budget:g} samples per unit time. In a gap, each extra one costs {reference.price:.3g}."
+        )
     if age_limit is not None:
         say(f"The peak age and the share of time above {age_limit:g} are measured. No policy here is tuned for them.")
     for reason in dict.fromkeys(each.diverged for each in scores.values() if each.diverged):

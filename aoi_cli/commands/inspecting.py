@@ -16,7 +16,7 @@ from aoi_env.scenarios.loading import single
 from baselines import regret_map, rule, solve
 from baselines.rules.simulated import EVENTS
 from baselines.scoring.family_comparison import INFORMED, UNINFORMED, compare
-from baselines.scoring.yardsticks import yardstick
+from baselines.scoring.reference import reference_for
 from baselines.trained.shipped import PRETRAINED_ON_FAMILY
 
 _ALWAYS = (*INFORMED, *UNINFORMED, *(f"pretrained-{algo}" for algo in PRETRAINED_ON_FAMILY))  # Drawn for any family.
@@ -49,7 +49,7 @@ def plot(
         note(f"warning: a path shows one policy, so only {names[-1]} is drawn.")
     policies = {row_name(name, scenario): open_policy(name, scenario) for name in names}
     if not names:
-        best = yardstick(scenario)
+        best = reference_for(scenario)
         rules = ("timeout", "spacing") if kind == "ages" else ()
         policies = {row_name(best.name, scenario): best.policy} | {name: rule(scenario, name) for name in rules}
     if kind == "map":

@@ -10,7 +10,7 @@ from typing import Any
 from agents import sweeps
 from agents.policies import load_policy
 from agents.requirements import require
-from agents.runs import Point, Reference, Run, existing_run, load_run
+from agents.runs import Point, Run, StoredReference, existing_run, load_run
 from agents.settings import Settings
 from aoi_cli.commands.comparing import show_comparison
 from aoi_cli.inputs import open_either
@@ -20,7 +20,7 @@ from aoi_env import SCENARIOS, InputError
 from aoi_env.base.files import check_writable
 from aoi_env.scenarios.family import ScenarioOrFamily
 from baselines.rules.simulated import EVENTS
-from baselines.scoring.yardsticks import yardstick
+from baselines.scoring.reference import reference_for
 
 _MAX_SEEDS = 10_000
 
@@ -77,8 +77,8 @@ def demo(source: str, steps: int | None, seed: int, out: Path | None, json: bool
     scenario, settings = open_either(source), _settings("ppo", seed, steps, [])
     budget = settings.resolved(scenario).steps
     note(f"1/3 Solving {scenario.name}. A first run also compiles the kernels.")
-    against = yardstick(scenario)
-    note(f"    {describe_gaps(scenario, Reference.of(against))}")
+    reference = reference_for(scenario)
+    note(f"    {describe_gaps(scenario, StoredReference.of(reference))}")
     note(f"2/3 Training PPO from scratch for {budget:,} steps.")
     with tempfile.TemporaryDirectory() as scratch:
         policy = load_policy(_train_with_bar(scenario, out or Path(scratch), settings).folder, scenario)

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter, SymmetricalLogLocator
 
 from agents.policies import load_policy
-from agents.runs import Reference
+from agents.runs import StoredReference
 from aoi_cli.figures.maps import policy_figure
 from aoi_cli.figures.plots import COLOURS, label, path_figure, regret_over_time_figure, render
 from aoi_cli.inputs import claim
@@ -27,8 +27,8 @@ from aoi_env.scenarios.family import ScenarioOrFamily
 from baselines import rule, score
 from baselines.rules.simulated import EVENTS
 from baselines.scoring.family_comparison import compare
+from baselines.scoring.reference import Reference, reference_for
 from baselines.scoring.scores import Score
-from baselines.scoring.yardsticks import Yardstick, yardstick
 
 
 def _embedded(picture: Figure) -> str:
@@ -37,7 +37,7 @@ def _embedded(picture: Figure) -> str:
     return "data:image/png;base64," + base64.b64encode(content.getvalue()).decode()
 
 
-def curves_figure(methods: list[Method], against: Yardstick, timeout_gap: float) -> Figure:
+def curves_figure(methods: list[Method], reference: Reference, timeout_gap: float) -> Figure:
     picture = Figure(figsize=(8, 3.6), layout="constrained")
     axes = picture.subplots()
     for index, method in enumerate(methods):
@@ -52,8 +52,8 @@ def curves_figure(methods: list[Method], against: Yardstick, timeout_gap: float)
                 label=label(method.name[:40]) if typical else None,
             )
     names = {"optimum": "optimum", "independent-optimum": "independent optimum", "best-known": "best known"}
-    axes.axhline(0, color="black", linewidth=1, label=names[against.kind])
-    floor = against.lower_bound / against.cost - 1 if against.lower_bound else 0.0
+    axes.axhline(0, color="black", linewidth=1, label=names[reference.kind])
+    floor = reference.lower_bound / reference.cost - 1 if reference.lower_bound else 0.0
     if floor:
         axes.axhline(floor, color="black", linewidth=1, linestyle=":", label="lower bound")
     axes.axhline(timeout_gap, color="black", linewidth=1, linestyle="--", label="timeout rule")
@@ -89,13 +89,17 @@ def _pictures(scenario: Scenario, policies: dict[str, Policy]) -> dict[str, Any]
     return {"paths": [_embedded(path_figure(scenario, policy, name, 0)) for name, policy in policies.items()]}
 
 
-def _of_scenario(scenario: Scenario, methods: list[Method], against: Yardstick) -> tuple[float, Any, dict[str, Any]]:
+def _of_scenario(scenario: Scenario, methods: list[Method], reference: Reference) -> tuple[float, Any, dict[str, Any]]:
     """The timeout rule's gap and figures, and the pictures."""
     timeout = rule(scenario, "timeout")
     # No formula holds in replay, so there the rule is simulated.
-    simple: Score | Any = score(scenario, timeout, against=against) if scenario.replay else timeout.performance
-    policies = {row_name(against.name, scenario): against.policy} | _mapped(scenario, methods)
-    return against.charged(simple.cost, simple.sampling_rate) / against.cost - 1, simple, _pictures(scenario, policies)
+    simple: Score | Any = score(scenario, timeout, against=reference) if scenario.replay else timeout.performance
+    policies = {row_name(reference.name, scenario): reference.policy} | _mapped(scenario, methods)
+    return (
+        reference.charged(simple.cost, simple.sampling_rate) / reference.cost - 1,
+        simple,
+        _pictures(scenario, policies),
+    )
 
 
 def _of_family(family: Family, methods: list[Method]) -> tuple[float, Any, dict[str, Any]]:
@@ -108,23 +112,23 @@ def _of_family(family: Family, methods: list[Method]) -> tuple[float, Any, dict[
     return scores["timeout"].gap, scores["timeout"], {"regret": _embedded(picture)}
 
 
-def _section(scenario: ScenarioOrFamily, methods: list[Method], against: Yardstick) -> dict[str, Any]:
+def _section(scenario: ScenarioOrFamily, methods: list[Method], reference: Reference) -> dict[str, Any]:
     timeout_gap, simple, pictures = (
-        _of_family(scenario, methods) if isinstance(scenario, Family) else _of_scenario(scenario, methods, against)
+        _of_family(scenario, methods) if isinstance(scenario, Family) else _of_scenario(scenario, methods, reference)
     )
     shares: dict[str, Any] = {
-        row_name(against.name, scenario): against.performance.route_shares,
+        row_name(reference.name, scenario): reference.performance.route_shares,
         row_name("timeout", scenario): simple.route_shares,
     }
     shares |= {m.name: np.mean([entry.result.route_shares for entry in m.entries], axis=0) for m in methods}
     return pictures | {
         "name": scenario.name + " (replay)" * scenario.replay,
-        "gaps": describe_gaps(scenario, Reference.of(against)),
-        "budget": against.budget,
+        "gaps": describe_gaps(scenario, StoredReference.of(reference)),
+        "budget": reference.budget,
         "timeout_gap": timeout_gap,
         "methods": [{"name": method.name} | method.statistics() for method in methods],
         "shares": {name: [float(share) for share in each if np.isfinite(share)] for name, each in shares.items()},
-        "curves": _embedded(curves_figure(methods, against, timeout_gap)) if any(m.runs for m in methods) else "",
+        "curves": _embedded(curves_figure(methods, reference, timeout_gap)) if any(m.runs for m in methods) else "",
         "commands": [method.runs[0].command for method in methods if method.runs],
     }
 
@@ -150,10 +154,10 @@ def report(folders: list[Path], out: Path, overwrite: bool, json: bool) -> None:
         note(f"warning: left out: {reason}")
     sections = []
     for scenario, methods in track(groups, "Solving and drawing"):
-        against = yardstick(scenario)
-        if against.kind == "best-known" and not isinstance(scenario, Family):
-            methods[:] = [method.measured_from(against) for method in methods]
-        sections.append(_section(scenario, methods, against))
+        reference = reference_for(scenario)
+        if reference.kind == "best-known" and not isinstance(scenario, Family):
+            methods[:] = [method.measured_from(reference) for method in methods]
+        sections.append(_section(scenario, methods, reference))
     summary = [
         {"scenario": section["name"], "method": method["name"]}
         | {key: value for key, value in method.items() if key != "name"}

@@ -15,7 +15,7 @@ from agents.settings import Settings
 from aoi_env import SCENARIOS, InputError
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.identity import same_dynamics
-from baselines.scoring.yardsticks import Yardstick
+from baselines.scoring.reference import Reference
 
 
 @dataclass(frozen=True)
@@ -47,16 +47,16 @@ class Method:
         order = sorted(range(len(ranked)), key=lambda rank: abs(rank - (len(ranked) - 1) // 2))
         return [run for rank in order if (run := ranked[rank].run)]
 
-    def measured_from(self, against: Yardstick) -> "Method":
+    def measured_from(self, reference: Reference) -> "Method":
         """The best known policy may have improved since these runs, so their gaps are taken anew."""
 
         def anew(record: Any) -> Any:
-            cost = against.charged(record.cost, record.sampling_rate or 0.0)
+            cost = reference.charged(record.cost, record.sampling_rate or 0.0)
             gaps = {
-                "gap": cost / against.cost - 1,
-                "gap_at_most": against.lower_bound and cost / against.lower_bound - 1,
+                "gap": cost / reference.cost - 1,
+                "gap_at_most": reference.lower_bound and cost / reference.lower_bound - 1,
             }
-            values = gaps | {"reference": runs.Reference.of(against)}
+            values = gaps | {"reference": runs.StoredReference.of(reference)}
             return record.model_copy(update={key: values[key] for key in values.keys() & type(record).model_fields})
 
         entries = [

@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 
-Tell = Callable[[float], None]  # Takes the fraction that is done.
-Listener = Callable[[str], AbstractContextManager[Tell]]
+ProgressCallback = Callable[[float], None]  # Takes the fraction that is done.
+Listener = Callable[[str], AbstractContextManager[ProgressCallback]]
 
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 
 
-def working_on(description: str) -> AbstractContextManager[Tell]:
+def working_on(description: str) -> AbstractContextManager[ProgressCallback]:
     listener = _listener.get()
     return listener(description) if listener else nullcontext(lambda _: None)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from aoi_env.kernel.sampling import LONGEST_WAIT
 from aoi_env.kernel.totals import DELIVERIES, TIME
-from aoi_env.rollout.windows import Sample, Source, Window
+from aoi_env.rollout.samples import DecisionLog, Source, Window
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import time_scale
 
@@ -51,7 +51,7 @@ class Watch:
             self._examine(sample.rows(sample.lane == lane))
         return Window(totals, sample.rows(self._generator.random(len(sample.lane)) < chance))
 
-    def _examine(self, drought: Sample) -> None:
+    def _examine(self, drought: DecisionLog) -> None:
         """Tell bad luck from a trap, by the chance that these decisions gave to a delivery."""
         waits = np.minimum(drought.wait, LONGEST_WAIT * self._scale)[:, None]
         chance = float(np.mean(1 - drought.survival(self.source.scenario, waits)))
@@ -60,7 +60,7 @@ class Watch:
         self._expected_steps = max(self._expected_steps, 1 / chance)
 
 
-def rare_area(scenario: Scenario, sample: Sample, events: int) -> float:
+def rare_area(scenario: Scenario, sample: DecisionLog, events: int) -> float:
     """The area under the age that a run of `events` steps expects from its few longest ones.
 
     A policy that waits out a heavy tail owes much of its cost to steps that most runs never meet. The spread of

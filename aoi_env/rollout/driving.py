@@ -14,7 +14,7 @@ from gymnasium.vector import AutoresetMode
 from aoi_env.base.arrays import Bools, Floats
 from aoi_env.base.errors import InputError
 from aoi_env.kernel.totals import SENT, add_logged
-from aoi_env.rollout.windows import MAX_LAG, Sample, Window
+from aoi_env.rollout.samples import MAX_LAG, DecisionLog, Window
 from aoi_env.rollout.wrapped import call_ours, is_vec_env, task_of
 from aoi_env.scenarios.scenario import Scenario
 
@@ -22,7 +22,7 @@ from aoi_env.scenarios.scenario import Scenario
 class Log(NamedTuple):
     """Steps in the order in which they were taken."""
 
-    decisions: Sample
+    decisions: DecisionLog
     outcomes: Floats  # Rows: duration, area, impulse cost, event.
 
 
@@ -82,7 +82,7 @@ class Driver:
             env.seed(first)
         self._seen = env.reset() if is_vec_env(env) else env.reset(seed=first)[0]
         self._starts, self._ended = np.ones(self.count, dtype=bool), np.zeros(self.count, dtype=bool)
-        self._held_back = Log(Sample.join([], self.scenario.route_count), np.empty((0, 4)))
+        self._held_back = Log(DecisionLog.join([], self.scenario.route_count), np.empty((0, 4)))
         self._is_first_step = True
         return self
 
@@ -111,13 +111,13 @@ class Driver:
         logs = call_ours(self._env, "take_log")
         each = self.count // len(logs)
         parts = [log.decisions._replace(lane=log.decisions.lane + index * each) for index, log in enumerate(logs)]
-        return Log(Sample.join(parts, self.scenario.route_count), np.concatenate([log.outcomes for log in logs]))
+        return Log(DecisionLog.join(parts, self.scenario.route_count), np.concatenate([log.outcomes for log in logs]))
 
     def run(self, steps: int, chance: float) -> Window:
         for _ in range(steps):
             self.step()
         routes, new = len(self.scenario.routes), self.take_log()
-        decisions = Sample.join([self._held_back.decisions, new.decisions], routes)
+        decisions = DecisionLog.join([self._held_back.decisions, new.decisions], routes)
         outcomes = np.concatenate([self._held_back.outcomes, new.outcomes])
         # Each lane's last few steps wait for the next window, which gives the lanes their lags.
         order, ends = np.argsort(decisions.lane, kind="stable"), np.cumsum(np.bincount(decisions.lane))

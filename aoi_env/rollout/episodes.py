@@ -11,7 +11,7 @@ from aoi_env.base.progress import working_on
 from aoi_env.kernel.totals import SENT, TIME, add_until
 from aoi_env.rollout.divergence import STOPS_THE_CLOCK, Diverges
 from aoi_env.rollout.driving import Driver
-from aoi_env.rollout.windows import Sample
+from aoi_env.rollout.samples import DecisionLog
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import blind_sender
 
@@ -29,7 +29,7 @@ class Episodes(NamedTuple):
     network: Ints  # [episode]: its place in the list of networks.
     totals: Floats  # [episode, column of `kernel.totals`]
     spent: Floats  # [episode, span, time or cost]
-    sample: Sample  # `lane` holds the episode.
+    sample: DecisionLog  # `lane` holds the episode.
     at: Floats  # The time of each of those decisions.
     chance: float  # That of a decision to be among them.
 
@@ -49,10 +49,10 @@ class _Kept:
 
     def __init__(self, routes: int) -> None:
         self.chance, self._routes, self._generator = 1.0, routes, np.random.default_rng(0)
-        self._parts: list[tuple[Sample, Floats]] = []
+        self._parts: list[tuple[DecisionLog, Floats]] = []
         self._size = 0
 
-    def add(self, sample: Sample, at: Floats, chance: float | None = None) -> None:
+    def add(self, sample: DecisionLog, at: Floats, chance: float | None = None) -> None:
         chosen = self._generator.random(len(at)) < (chance or self.chance)
         self._parts.append((sample.rows(chosen), at[chosen]))
         self._size += int(chosen.sum())
@@ -61,9 +61,9 @@ class _Kept:
             self.chance *= 0.7
             self.add(*whole, 0.7)
 
-    def whole(self) -> tuple[Sample, Floats]:
+    def whole(self) -> tuple[DecisionLog, Floats]:
         samples, times = zip(*self._parts, strict=True)
-        return Sample.join(samples, self._routes), np.concatenate(times)
+        return DecisionLog.join(samples, self._routes), np.concatenate(times)
 
 
 def _check_pace(clocks: Floats, before: Floats, horizon: float, steps: int, limit: float) -> None:
@@ -86,7 +86,7 @@ def play(driver: Driver, networks: Sequence[Scenario], horizon: float, count: in
     plan = np.argsort(usual)[np.arange(count) * len(networks) // count]  # So a round's episodes end at about one step.
     totals, spent = np.zeros((count, SENT + routes + len(driver.limits))), np.zeros((count, SPANS, 2))
     kept, limit = _Kept(routes), patience * routes * max(usual.max(), 1000)
-    with working_on(f"Simulating {driver.scenario.name}") as tell:
+    with working_on(f"Simulating {driver.scenario.name}") as report_progress:
         for first in range(0, count, lanes):
             driver.start([networks[index] for index in plan[first : first + lanes]])
             clocks, before, chunks = totals[first : first + lanes, TIME], np.zeros(lanes), 0
@@ -102,5 +102,5 @@ def play(driver: Driver, networks: Sequence[Scenario], horizon: float, count: in
                 if (chunks := chunks + 1) % _CHUNKS_BETWEEN_CHECKS == 0:
                     _check_pace(clocks, before, horizon, chunks * _CHUNK, limit)
                     before = clocks.copy()
-                tell((first + clocks.sum() / horizon) / count)
+                report_progress((first + clocks.sum() / horizon) / count)
     return Episodes(plan, totals, spent, *kept.whole(), kept.chance)

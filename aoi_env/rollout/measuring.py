@@ -8,11 +8,11 @@ import numpy as np
 from scipy import special
 
 from aoi_env.base.arrays import Floats
-from aoi_env.base.progress import Tell, working_on
+from aoi_env.base.progress import ProgressCallback, working_on
 from aoi_env.kernel.sampling import tabulate
 from aoi_env.kernel.totals import AREA, DELIVERIES, IMPULSE, PEAKS, SAMPLES, SENT, TIME
 from aoi_env.rollout.divergence import Diverges, Watch, rare_area
-from aoi_env.rollout.windows import MAX_LAG, Sample, Source
+from aoi_env.rollout.samples import MAX_LAG, DecisionLog, Source
 
 MAX_EVENTS = 10**10
 LEAST_EVENTS = 16_000
@@ -59,7 +59,7 @@ class Performance:
 
 class Measurement(NamedTuple):
     performance: Performance
-    sample: Sample | None = None  # Counted decisions, if there is a cost. `lane` holds their batch.
+    sample: DecisionLog | None = None  # Counted decisions, if there is a cost. `lane` holds their batch.
     is_heavy: bool = False  # Whether steps too rare for the run to meet matter to the cost.
     rate_ci95: float = 0.0  # The half-width on the sampling rate.
 
@@ -103,7 +103,7 @@ def _warm_up(watch: Watch, events: int, limit: float) -> None:
         _check_pace(watch, limit)
 
 
-def _count(watch: Watch, events: float, kept: int, tell: Tell) -> tuple[Floats, Sample]:
+def _count(watch: Watch, events: float, kept: int, report_progress: ProgressCallback) -> tuple[Floats, DecisionLog]:
     """Totals by [period, lane]. Few copies are cut into many periods, each of which serves as a batch."""
     lanes, routes = watch.source.count, len(watch.source.scenario.routes)
     periods = 2 * math.ceil(BATCHES / 2 / lanes)
@@ -116,8 +116,8 @@ def _count(watch: Watch, events: float, kept: int, tell: Tell) -> tuple[Floats, 
         totals[period] += window.totals
         if len(window.sample.lane):
             samples.append(window.sample._replace(lane=window.sample.lane + lanes * period * (lanes < BATCHES)))
-        tell((index + 1) / periods / windows)
-    return totals, Sample.join(samples, routes)
+        report_progress((index + 1) / periods / windows)
+    return totals, DecisionLog.join(samples, routes)
 
 
 def _flaw(source: Source, totals: Floats) -> str | None:
@@ -132,12 +132,12 @@ def _flaw(source: Source, totals: Floats) -> str | None:
     return None
 
 
-def _measure(watch: Watch, events: int, limit: float, kept: int, tell: Tell) -> Measurement:
+def _measure(watch: Watch, events: int, limit: float, kept: int, report_progress: ProgressCallback) -> Measurement:
     source = watch.source
     _warm_up(watch, events, limit)
     counted = max(events, _ENOUGH * watch.steps_per_delivery)
     while True:
-        totals, sample = _count(watch, counted, kept, tell)
+        totals, sample = _count(watch, counted, kept, report_progress)
         rare = rare_area(source.scenario, sample, int(counted)) / totals[..., TIME].sum()
         _check_pace(watch, limit)
         flaw = _flaw(source, totals)
@@ -150,7 +150,7 @@ def _measure(watch: Watch, events: int, limit: float, kept: int, tell: Tell) -> 
     return _figures(source, batches, sample, rare)
 
 
-def _figures(source: Source, batches: Floats, sample: Sample, rare: float) -> Measurement:
+def _figures(source: Source, batches: Floats, sample: DecisionLog, rare: float) -> Measurement:
     (cost, spread), total, above = _cost(batches), batches.sum(axis=0), SENT + len(source.scenario.routes)
     rate, rate_ci95 = ratio_interval(batches[:, SAMPLES], batches[:, TIME])
     shares, intervals = np.reshape([ratio_interval(each, batches[:, TIME]) for each in batches.T[above:]], (-1, 2)).T
@@ -180,14 +180,14 @@ def measure(source: Source, events: int, limit: float, kept: int = 0) -> Measure
     """
     routes, events = len(source.scenario.routes), max(events, LEAST_EVENTS)
     try:
-        with working_on(f"Simulating {source.scenario.name}") as tell:
+        with working_on(f"Simulating {source.scenario.name}") as report_progress:
             kept = max(kept, 32 * source.count, 4096)
             return _measure(
                 Watch(source),
                 events,
                 max(limit, 4 * events, 4000 * source.count * (1 + source.is_learning)),
                 kept,
-                tell,
+                report_progress,
             )
     except Diverges as reason:
         return Measurement(Performance.infinite(routes, str(reason)))

@@ -13,7 +13,7 @@ from aoi_env.kernel.sampling import tabulate
 from aoi_env.kernel.totals import DELIVERIES, SENT, TIME, advance_all, restart_chosen
 from aoi_env.rollout.measuring import BATCHES, MAX_EVENTS, Measurement, Performance, measure
 from aoi_env.rollout.policy import Policy, check_policy, decide, equip
-from aoi_env.rollout.windows import MAX_LAG, AgeLimit, Sample, Window, age_limits
+from aoi_env.rollout.samples import MAX_LAG, AgeLimit, DecisionLog, Window, age_limits
 from aoi_env.scenarios.loading import ScenarioLike, load_scenario
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.spaces.knowledge import Knowledge
@@ -62,7 +62,7 @@ class Lanes:
         # The blocks do not depend on the threads, since the rounding of a matrix product may depend on its size.
         count = self.count // _BLOCK if getattr(self._policy, "thread_safe", False) and not self._observer else 1
         blocks = np.array_split(np.arange(self.count), max(count, 1))
-        samples: list[list[Sample]] = [[] for _ in blocks]
+        samples: list[list[DecisionLog]] = [[] for _ in blocks]
 
         def run_blocks(start: int, stop: int) -> None:
             for index in range(start, stop):
@@ -70,9 +70,9 @@ class Lanes:
 
         in_parts(run_blocks, len(blocks), 1)
         self._steps += steps
-        return Window(totals, Sample.join([each for block in samples for each in block], self._routes))
+        return Window(totals, DecisionLog.join([each for block in samples for each in block], self._routes))
 
-    def _run_block(self, lanes: Ints, kept: Bools, totals: Floats, observer: Observer | None) -> list[Sample]:
+    def _run_block(self, lanes: Ints, kept: Bools, totals: Floats, observer: Observer | None) -> list[DecisionLog]:
         span = slice(lanes[0], lanes[-1] + 1)
         state, streams, totals = self.state[span], self._streams[span], totals[span]
         fields, samples = tuple(self._tables), []
@@ -81,7 +81,7 @@ class Lanes:
                 restart_chosen(self._tables, state, streams, lanes % MAX_LAG == step)
             waits, masks = decide(self._policy, visible(state))
             if is_kept:
-                samples.append(Sample(lanes, *visible(state), waits.copy(), masks))
+                samples.append(DecisionLog(lanes, *visible(state), waits.copy(), masks))
             if observer:
                 observer(visible(state), waits, masks)
             if self._known:

@@ -13,15 +13,15 @@ from aoi_env.rollout.driving import Driver
 from aoi_env.rollout.episodes import episodes_for
 from aoi_env.rollout.measuring import MAX_EVENTS, measure
 from aoi_env.rollout.policy import needs_knowledge
-from aoi_env.rollout.windows import AgeLimit, age_limits
+from aoi_env.rollout.samples import AgeLimit, age_limits
 from aoi_env.rollout.wrapped import altering_wrappers, layers, logging_steps, task_of
 from aoi_env.scenarios.family import check_networks
 from aoi_env.scenarios.loading import FamilyLike
 from aoi_env.scenarios.timescale import horizon_of
 from baselines.scoring import finite_horizon as families
 from baselines.scoring.long_run import announce, judge, sample_size, score
+from baselines.scoring.reference import reference_for
 from baselines.scoring.scores import Score
-from baselines.scoring.yardsticks import yardstick
 
 
 def _check_spaces(agent: Any, env: Any) -> None:
@@ -105,7 +105,7 @@ def evaluate(
         with logging_steps(env):
             played = families.run_agent(driver, tests, horizon, episodes_for(tests, horizon, events), families.PATIENCE)
         return announce(families.score_on(scenario, tests, played))
-    against = yardstick(scenario)
+    reference = reference_for(scenario)
     with logging_steps(env), one_blas_thread():
-        measured = measure(driver.start(), events, 10 * events, sample_size(against))
-    return announce(judge(measured, against))
+        measured = measure(driver.start(), events, 10 * events, sample_size(reference))
+    return announce(judge(measured, reference))

@@ -23,12 +23,12 @@ from aoi_env.rollout.driving import Driver
 from aoi_env.rollout.episodes import SPANS, Episodes, Unfinished, episodes_for, play
 from aoi_env.rollout.measuring import MAX_EVENTS, Performance
 from aoi_env.rollout.policy import check_policy, decide, equip
-from aoi_env.rollout.windows import AgeLimit, age_limits
+from aoi_env.rollout.samples import AgeLimit, age_limits
 from aoi_env.rollout.wrapped import logging_steps
 from aoi_env.scenarios.timescale import horizon_of, time_scale
 from aoi_env.spaces.actions import to_activation
+from baselines.scoring.reference import Reference, reference_for
 from baselines.scoring.scores import FAULT_CAUSES, FamilyScore, Method
-from baselines.scoring.yardsticks import Yardstick, yardstick
 from baselines.solver.solution import Solution
 
 PATIENCE = 5
@@ -88,11 +88,11 @@ class _Tally:
     plain: list[_Estimate] = field(default_factory=list)
     sharp: list[_Estimate] = field(default_factory=list)
 
-    def add(self, played: Episodes, index: int, against: Yardstick, horizon: float) -> None:
-        episodes, best = np.flatnonzero(played.network == index), against.policy
+    def add(self, played: Episodes, index: int, reference: Reference, horizon: float) -> None:
+        episodes, best = np.flatnonzero(played.network == index), reference.policy
         costs = (played.totals[episodes, AREA] + played.totals[episodes, IMPULSE]) / horizon
         time, cost = played.spent[episodes].mean(axis=0).T
-        self.plain.append(_estimate(costs, cost - against.cost * time))
+        self.plain.append(_estimate(costs, cost - reference.cost * time))
         if not isinstance(best, Solution):
             return
         rows = played.network[played.sample.lane] == index
@@ -101,7 +101,7 @@ class _Tally:
         regrets = best.regret_and_duration(sample.states, waits, sample.mask)[0] / played.chance
         sums = np.bincount(np.searchsorted(episodes, sample.lane), regrets, len(episodes))
         spans = np.bincount(np.minimum(at / horizon * SPANS, SPANS - 1).astype(int), regrets, SPANS) / len(episodes)
-        offset = (best.on_grid.cost_rate - against.cost) * horizon / SPANS
+        offset = (best.on_grid.cost_rate - reference.cost) * horizon / SPANS
         self.sharp.append(_estimate(best.on_grid.cost_rate + sums / horizon, spans + offset))
 
 
@@ -215,15 +215,15 @@ def judge(
 ) -> tuple[Optima, dict[str, FamilyScore]]:
     """Each network's optimum is held only while it is needed, since a family may have thousands."""
     tallies, performances, figures = {name: _Tally() for name in plays}, [], []
-    with working_on("Measuring against each network's optimum") as tell, listening(None):
+    with working_on("Measuring against each network's optimum") as report_progress, listening(None):
         for index, network in enumerate(networks):
-            against = yardstick(network)
-            performances.append(against.performance)
-            figures.append((against.cost, against.error, against.least))
+            reference = reference_for(network)
+            performances.append(reference.performance)
+            figures.append((reference.cost, reference.error, reference.least))
             for name, played in plays.items():
                 if isinstance(played, Episodes):
-                    tallies[name].add(played, index, against, horizon)
-            tell((index + 1) / len(networks))
+                    tallies[name].add(played, index, reference, horizon)
+            report_progress((index + 1) / len(networks))
     optima = Optima(networks, horizon, performances, *np.array(figures).T)
     return optima, {name: _judged(played, tallies[name], optima) for name, played in plays.items()}
 

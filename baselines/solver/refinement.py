@@ -96,7 +96,7 @@ def estimate_error(costs: list[float]) -> float:
 def refine(scenario: Scenario, buckets: Floats | None, tolerance: float | None) -> tuple[GridSolution, float]:
     costs: list[float] = []
     aim = tolerance or TOLERANCE[len(scenario.routes)]
-    with working_on(f"Solving {scenario.name}") as tell:
+    with working_on(f"Solving {scenario.name}") as report_progress:
         for last in refinements(scenario, buckets, math.inf if tolerance else _DEFAULT_WORK[len(scenario.routes)]):
             costs.append(last.cost_rate)
             if len(costs) >= 3 and estimate_error(costs) <= aim * costs[-1]:
@@ -105,7 +105,7 @@ def refine(scenario: Scenario, buckets: Floats | None, tolerance: float | None) 
             to_go = (
                 3 - len(costs) if len(costs) < 3 else math.ceil(math.log(estimate_error(costs) / aim / costs[-1], 3))
             )
-            tell(8.0**-to_go)
+            report_progress(8.0**-to_go)
     error = estimate_error(costs)
     if error > (tolerance or _WORST_ERROR) * costs[-1]:
         raise NotConverged(

@@ -6,20 +6,18 @@ from aoi_env import SCENARIOS, Family, load_scenario
 from aoi_env.scenarios import unknown
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.identity import same_problem
-from baselines.trained.perceptron import PerceptronPolicy
+from baselines.trained.mlp import TrainedPolicy
 
 PRETRAINED_ALGOS = ("ppo", "sac")
 PRETRAINED_ON_FAMILY = ("ppo", "ppo-laws")
 PRETRAINED_FOLDER = Path(__file__).parent / "policies"
 
 
-def shipped(scenario: ScenarioOrFamily) -> dict[str, PerceptronPolicy]:
+def shipped(scenario: ScenarioOrFamily) -> dict[str, TrainedPolicy]:
     """The pretrained policies that fit a scenario, by algorithm. Those of Unknown fit every family of two routes."""
     if isinstance(scenario, Family):
         names, algos = [unknown.NAME] * (scenario.route_count == 2), PRETRAINED_ON_FAMILY
     else:
         names, algos = [name for name in SCENARIOS if same_problem(load_scenario(name), scenario)], PRETRAINED_ALGOS
     paths = {algo: PRETRAINED_FOLDER / f"{name}-{algo}.npz" for name in names for algo in algos}
-    return {
-        algo: PerceptronPolicy.load(path).fitted_to(scenario, algo) for algo, path in paths.items() if path.exists()
-    }
+    return {algo: TrainedPolicy.load(path).fitted_to(scenario, algo) for algo, path in paths.items() if path.exists()}

@@ -10,7 +10,7 @@ from agents.policies import load_policy, pretrained
 from aoi_env import SCENARIOS, InputError, simulate
 from aoi_env.scenarios.builtin import REFERENCE_RATES
 from baselines import lower_bound
-from baselines.trained.perceptron import PerceptronPolicy
+from baselines.trained.mlp import TrainedPolicy
 from baselines.trained.shipped import PRETRAINED_FOLDER
 
 SPACING = {"Quad": 1.2055, "Constellation": 1.0612}  # The rule, as a separate program tuned it.
@@ -68,4 +68,4 @@ def test_a_policy_file_with_wrong_content_is_refused(tmp_path, header, arrays, m
         text = json.dumps(json.loads(stored["header"].tobytes()) | header)
         np.savez(tmp_path / "p.npz", **dict(stored) | arrays | {"header": np.frombuffer(text.encode(), np.uint8)})
     with pytest.raises(InputError, match=message):
-        PerceptronPolicy.load(tmp_path / "p.npz")
+        TrainedPolicy.load(tmp_path / "p.npz")

@@ -18,7 +18,7 @@ from aoi_env import AoIEnv, InputError, Performance, States, from_predict, load_
 from aoi_env.rollout.measuring import Measurement
 from baselines import rule
 from baselines.scoring.long_run import scored
-from baselines.scoring.yardsticks import Yardstick
+from baselines.scoring.reference import Reference
 
 SMALL = {
     "ppo": {"steps": 4096, "envs": 16, "batch_size": 128},
@@ -114,8 +114,8 @@ def test_a_policy_file_and_the_zip_act_as_the_trained_model_did(tmp_path, algo, 
 
 def test_training_does_not_depend_on_the_optimum(tmp_path, monkeypatch):
     honest = train("S3", tmp_path / "a", small("ppo"))
-    wrong = Yardstick("best-known", "wrong", 99.0, 0.0, None, rule("S3", "zw").performance)
-    monkeypatch.setattr("agents.training.yardstick", lambda _: wrong)
+    wrong = Reference("best-known", "wrong", 99.0, 0.0, None, rule("S3", "zw").performance)
+    monkeypatch.setattr("agents.training.reference_for", lambda _: wrong)
     misled = train("S3", tmp_path / "b", small("ppo"))
     assert (last_weights(misled), misled.result.best_steps) == (last_weights(honest), honest.result.best_steps)
 
@@ -147,9 +147,9 @@ def test_a_setting_that_fails_in_the_first_update_does_not_block_the_folder(tmp_
 
 
 def test_a_checkpoint_that_diverges_only_when_it_is_scored_is_passed_over(tmp_path, monkeypatch):
-    def with_a_rare_trap_at_the_end(scenario, policy, events, seed, against):
+    def with_a_rare_trap_at_the_end(scenario, policy, events, seed, reference):
         found = Performance.infinite(2, "it starves") if policy.header.steps == 4096 else Performance(2, 1, (0.5, 0.5))
-        return scored(found, against, "simulation")
+        return scored(found, reference, "simulation")
 
     def ever_better(scenario, policy, *_, **__):
         return Measurement(Performance(1e4 / policy.header.steps, 1.0, (0.5, 0.5), sampling_rate=1))

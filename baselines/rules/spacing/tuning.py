@@ -3,7 +3,7 @@
 import numpy as np
 
 from aoi_env.base.arrays import Floats
-from aoi_env.base.progress import Tell, working_on
+from aoi_env.base.progress import ProgressCallback, working_on
 from aoi_env.base.threads import in_parts
 from aoi_env.kernel.dynamics import new_state
 from aoi_env.kernel.sampling import tabulate
@@ -65,7 +65,7 @@ def _starts(scenario: Scenario) -> Floats:
     return np.log(starts)
 
 
-def _evolve(trials: _Trials, mean: Floats, generations: int, events: int, tell: Tell) -> Floats:
+def _evolve(trials: _Trials, mean: Floats, generations: int, events: int, report_progress: ProgressCallback) -> Floats:
     """The mean of the last generations."""
     routes = mean.shape[1]
     pairs, spread, path = 4 + 2 * routes, np.repeat([[0.3], [0.1]], routes, axis=1), []
@@ -79,7 +79,7 @@ def _evolve(trials: _Trials, mean: Floats, generations: int, events: int, tell: 
         spread = np.minimum(spread * np.exp(0.2 * (np.tensordot(weights, best**2, 1) - 1)), 0.5)
         spread *= 0.2 ** (1 / generations)
         path.append(mean)
-        tell(generation / generations)
+        report_progress(generation / generations)
     return np.mean(path[-generations // 6 :], axis=0)
 
 
@@ -89,9 +89,9 @@ def tune(scenario: Scenario) -> Floats:
     events = 12_000 if routes < 3 else 20_000
     costs = trials.costs(starts, events)
     groups = np.array_split(np.arange(len(starts)), 3 if routes < 3 else 4)  # From short gaps to long ones.
-    with working_on(f"Tuning the spacing rule for {scenario.name}") as tell:
+    with working_on(f"Tuning the spacing rule for {scenario.name}") as report_progress:
         found = [starts[group[np.argmin(costs[group])]] for group in groups]
         found += [_evolve(trials, start, 6 + 2 * routes, events // 4, lambda _: None) for start in found]
         leader = found[np.argmin(trials.costs(np.array(found), 5 * events))]
-        finalists = np.array([leader, _evolve(trials, leader, 6 + 7 * routes, events, tell)])
+        finalists = np.array([leader, _evolve(trials, leader, 6 + 7 * routes, events, report_progress)])
     return time_scale(scenario) * np.exp(finalists[np.argmin(trials.costs(finalists, 20 * events))])

@@ -68,7 +68,8 @@ def test_with_four_routes_solve_refuses_and_the_rest_score_against_the_best_know
     trained = aoi("train", scenario, *SHORT)
     assert all(words in trained for words in ("best known", "at most", "a proved lower bound"))
     assert (
-        aoi("report", "--json")["summary"][0]["gap_at_most"] > 0 and "Sample paths" in Path("report.html").read_text()
+        aoi("report", "--json")["summary"][0]["gap_at_most"] > 0
+        and "DecisionLog paths" in Path("report.html").read_text()
     )
 
 

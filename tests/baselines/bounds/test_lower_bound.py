@@ -6,7 +6,7 @@ import pytest
 
 from aoi_env import load_scenario
 from baselines import lower_bound, rule, score, solve
-from baselines.scoring.yardsticks import yardstick
+from baselines.scoring.reference import reference_for
 
 random_scenario = runpy.run_path(str(Path(__file__).parents[3] / "scripts" / "check_solver.py"))["random_scenario"]
 
@@ -39,13 +39,13 @@ def test_the_bound_is_tight_and_never_above_where_the_optimum_is_known(scenario_
 
 
 def test_without_an_optimum_a_score_has_a_gap_from_each_end_of_the_bracket():
-    against, found = yardstick("Quad"), score("Quad", rule("Quad", "timeout"), 50_000)
+    reference, found = reference_for("Quad"), score("Quad", rule("Quad", "timeout"), 50_000)
     assert (
-        against.lower_bound
+        reference.lower_bound
         == lower_bound(load_scenario("Quad"))
-        < against.cost
+        < reference.cost
         <= rule("Quad", "spacing").performance.cost
     )
     assert (found.gap, found.gap_at_most) == pytest.approx(
-        (found.cost / against.cost - 1, found.cost / against.lower_bound - 1)
+        (found.cost / reference.cost - 1, found.cost / reference.lower_bound - 1)
     )

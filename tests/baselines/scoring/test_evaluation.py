@@ -17,7 +17,7 @@ from aoi_env import InputError, Performance, from_predict
 from aoi_env.rollout.measuring import Measurement
 from baselines import evaluate, rule, score
 from baselines.scoring.long_run import judge
-from baselines.scoring.yardsticks import yardstick
+from baselines.scoring.reference import reference_for
 
 S3 = "aoi_env:AoI-S3-v0"
 EVENTS = 30_000
@@ -154,8 +154,8 @@ def test_regret_and_the_divergence_checks_apply():
 
 
 def test_a_cost_below_the_optimum_is_called_a_fault():
-    assert judge(Measurement(Performance(1.2, 1, (1, 0), 0.01)), yardstick("S3")).warning.startswith("fault")
-    assert judge(Measurement(Performance(1.26, 1, (1, 0), 0.01)), yardstick("S3")).warning is None
+    assert judge(Measurement(Performance(1.2, 1, (1, 0), 0.01)), reference_for("S3")).warning.startswith("fault")
+    assert judge(Measurement(Performance(1.26, 1, (1, 0), 0.01)), reference_for("S3")).warning is None
 
 
 def test_mistakes_point_to_the_cure():

@@ -162,8 +162,8 @@ def test_the_adaptive_rule_learns_to_leave_a_dear_or_dead_route_alone():
 
 def test_a_family_without_an_optimum_is_measured_from_the_best_known_policies():
     family = load_family({"scenarios": ["Quad"], "horizon": 200})
-    against, found = compare(family, {}, 30_000, 0)
-    assert against.kind == "best-known" and found["adaptive"].method == "simulation"
+    reference, found = compare(family, {}, 30_000, 0)
+    assert reference.kind == "best-known" and found["adaptive"].method == "simulation"
     assert found["adaptive"].gap_at_most > found["adaptive"].gap + 0.015 > 0.015
 
 

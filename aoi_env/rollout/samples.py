@@ -16,7 +16,7 @@ MAX_LAG = 60
 AgeLimit = float | Sequence[float] | Floats | None
 
 
-class Sample(NamedTuple):
+class DecisionLog(NamedTuple):
     """Decisions, each with the state in which it was made."""
 
     lane: Ints
@@ -30,11 +30,11 @@ class Sample(NamedTuple):
     def states(self) -> States:
         return States(self.age, self.busy, self.service_age)
 
-    def rows(self, chosen: Array | slice) -> "Sample":
-        return Sample._make(part[chosen] for part in self)
+    def rows(self, chosen: Array | slice) -> "DecisionLog":
+        return DecisionLog._make(part[chosen] for part in self)
 
     @classmethod
-    def join(cls, samples: Sequence["Sample"], routes: int) -> "Sample":
+    def join(cls, samples: Sequence["DecisionLog"], routes: int) -> "DecisionLog":
         whole, wide = np.empty(0, dtype=np.int64), np.empty((0, routes))
         nothing = cls(whole, np.empty(0), wide > 0, wide, np.empty(0), whole)
         return cls(*map(np.concatenate, zip(nothing, *samples, strict=True)))
@@ -61,7 +61,7 @@ def age_limits(given: Any) -> Floats:
 
 class Window(NamedTuple):
     totals: Floats  # [lane, column of `kernel.totals`]
-    sample: Sample
+    sample: DecisionLog
 
 
 class Source(Protocol):

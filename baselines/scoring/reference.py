@@ -23,7 +23,7 @@ from baselines.trained.shipped import shipped
 
 
 @dataclass(frozen=True)
-class Yardstick:
+class Reference:
     kind: Literal["optimum", "independent-optimum", "best-known"]
     name: str  # Of the policy that attains `cost`.
     cost: float
@@ -72,7 +72,7 @@ class BestPair:
         return Decisions(wait, activation)
 
 
-def _best_known(scenario: Scenario) -> Yardstick:
+def _best_known(scenario: Scenario) -> Reference:
     independent = scenario.independent()
     policies: dict[str, Any] = {name: rule(scenario, name) for name in RULES} | {"best-pair": BestPair(independent)}
     found: dict[str, Performance] = {name: policy.performance for name, policy in policies.items()}
@@ -80,7 +80,7 @@ def _best_known(scenario: Scenario) -> Yardstick:
         name = f"pretrained-{algo}"
         policies[name], found[name] = policy, simulated_performance(independent, policy, name)
     least = bound(independent)
-    terms = Yardstick(
+    terms = Reference(
         "best-known", "", math.inf, 0.0, None, found["timeout"], None, scenario.max_sampling_rate, least.price
     )
     costs = {
@@ -93,23 +93,23 @@ def _best_known(scenario: Scenario) -> Yardstick:
     return replace(terms, name=name, policy=policies[name], lower_bound=None if scenario.replay else least.cost, **best)  # type: ignore[arg-type]
 
 
-def _means_over(family: Family) -> Yardstick:
+def _means_over(family: Family) -> Reference:
     """For reports. A family's gap is the mean of its networks' gaps, and not a gap between means."""
     kinds, figures = set(), []
-    with working_on(f"Solving the networks of {family.name}") as tell, listening(None):
+    with working_on(f"Solving the networks of {family.name}") as report_progress, listening(None):
         for network in family.tests:
-            each = yardstick(network)
+            each = reference_for(network)
             kinds.add(each.kind)
             figures.append([each.cost, each.error, each.least, *each.performance.route_shares])
-            tell(len(figures) / len(family.tests))
+            report_progress(len(figures) / len(family.tests))
     cost, error, least, *shares = np.mean(figures, axis=0).tolist()
     means = Performance(cost, math.nan, tuple(shares), error)
     if kinds == {"optimum"}:
-        return Yardstick("optimum", "optimum", cost, error, None, means)
-    return Yardstick("best-known", "each network's own", cost, error, None, means, least)
+        return Reference("optimum", "optimum", cost, error, None, means)
+    return Reference("best-known", "each network's own", cost, error, None, means, least)
 
 
-def yardstick(source: FamilyLike) -> Yardstick:
+def reference_for(source: FamilyLike) -> Reference:
     """The optimum; or, where the solver refuses, the best of the rules, the best pair and the pretrained agents."""
     scenario = load_either(source)
     if isinstance(scenario, Family):
@@ -120,4 +120,4 @@ def yardstick(source: FamilyLike) -> Yardstick:
         return _best_known(scenario)
     kind: Any = "independent-optimum" if scenario.replay else "optimum"
     terms = best.performance, None, scenario.max_sampling_rate, best.price
-    return Yardstick(kind, "optimum", best.cost, best.error, best, *terms)
+    return Reference(kind, "optimum", best.cost, best.error, best, *terms)

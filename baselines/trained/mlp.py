@@ -67,11 +67,11 @@ def _typical_price(scenario: ScenarioOrFamily) -> float:
     return statistics.geometric_mean(max(each.least_impulse, LEAST_COST) for each in networks)
 
 
-class PerceptronPolicy(Learner):
+class TrainedPolicy(Learner):
     """A multilayer perceptron on scaled observations. It takes the most likely action."""
 
     takes_states = thread_safe = True
-    _original: "PerceptronPolicy | None" = None  # Before it was fitted to another scenario.
+    _original: "TrainedPolicy | None" = None  # Before it was fitted to another scenario.
     assumptions: tuple[str, ...] = ()  # What the user should know of how it was fitted to a scenario.
 
     def __init__(self, header: Header, scenario: ScenarioOrFamily, layers: list[tuple[Array, Array]]) -> None:
@@ -164,10 +164,10 @@ class PerceptronPolicy(Learner):
         buckets = None if self._task.actions.spaced else self.header.wait_buckets
         return Predictor(self, Task(self.scenario, wait_buckets=buckets, knowledge=self.knowledge))
 
-    def stretched(self, factor: float) -> "PerceptronPolicy":
+    def stretched(self, factor: float) -> "TrainedPolicy":
         """The same policy with every wait or spacing longer by this factor."""
         buckets = [factor * each for each in self.header.wait_buckets]
-        return PerceptronPolicy(self.header.model_copy(update={"wait_buckets": buckets}), self.scenario, self._layers)
+        return TrainedPolicy(self.header.model_copy(update={"wait_buckets": buckets}), self.scenario, self._layers)
 
     def _check_routes(self, scenario: ScenarioOrFamily, where: object) -> None:
         if scenario.route_count != self._task.routes:
@@ -181,7 +181,7 @@ class PerceptronPolicy(Learner):
         """Whether it was made for networks that it does not know: trained on a family, or with knowledge."""
         return self.knowledge != "state" or isinstance(self.scenario, Family)
 
-    def fitted_to(self, scenario: ScenarioOrFamily, where: object) -> "PerceptronPolicy":
+    def fitted_to(self, scenario: ScenarioOrFamily, where: object) -> "TrainedPolicy":
         """One that `travels` fits anywhere, with a note. Others need their own problem, replayed or not."""
         self._check_routes(scenario, where)
         if self._original:
@@ -200,7 +200,7 @@ class PerceptronPolicy(Learner):
             "time_scale": factor * self.scale,
         }
         moved["least_wait"] = factor * self.header.least_wait
-        policy = PerceptronPolicy(self.header.model_copy(update=moved), self.scenario, self._layers)
+        policy = TrainedPolicy(self.header.model_copy(update=moved), self.scenario, self._layers)
         change = f"; its times are multiplied by {factor:.3g}, {reason}" * (not math.isclose(factor, 1))
         here = "this namesake of it" if scenario.name == self.scenario.name else f"this {scenario.name}"
         policy._original, policy.assumptions = self, (f"it was {trained}, and not on {here}{change}",)
@@ -222,7 +222,7 @@ class PerceptronPolicy(Learner):
             np.savez_compressed(file, **arrays)
 
     @classmethod
-    def load(cls, path: Path) -> "PerceptronPolicy":
+    def load(cls, path: Path) -> "TrainedPolicy":
         check_file(path, MAX_BYTES)
         damaged = f"{path}: this is not a whole policy file ({{}}); copy it again, or train it again."
         try:
