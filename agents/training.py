@@ -22,15 +22,15 @@ from stable_baselines3.common.logger import Logger
 from threadpoolctl import threadpool_limits
 
 from agents import runs
-from agents.board import Board
 from agents.calibration import fit_to_budget
-from agents.checkpoint import restore_checkpoint, save_checkpoint
-from agents.export import export
-from agents.learner import anneal, check_weights, make_model, rejected
 from agents.locks import check_free, exclusive
 from agents.runs import Curve, Point, Result, Run, StoredReference
+from agents.sb3.checkpoint import restore_checkpoint, save_checkpoint
+from agents.sb3.export import export
+from agents.sb3.logs import Board
+from agents.sb3.model import anneal, check_weights, make_model, rejected
+from agents.sb3.training_env import TrainingEnv
 from agents.settings import Settings
-from agents.training_env import TrainingEnv
 from aoi_env import Performance
 from aoi_env.base.files import check_writable, write_bytes
 from aoi_env.base.progress import listening

@@ -114,7 +114,7 @@ def test_the_oldest_versions_that_are_allowed_work(repository, wheel, tmp_path):
         "aoi_cli/test_bad_input.py",
         "aoi_cli/report/test_report.py",
         "agents/test_outside.py",
-        "agents/test_sweeps.py",
+        "agents/sweep/test_jobs.py",
     ]
     tests += ["agents/test_training.py::test_on_many_routes_the_defaults_change_and_the_file_acts_as_the_model_did"]
     tests += ["aoi_cli/commands/test_commands.py::test_a_budget_goes_through_solve_compare_train_and_the_plots"]

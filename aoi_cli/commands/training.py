@@ -7,11 +7,11 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from agents import sweeps
 from agents.policies import load_policy
 from agents.requirements import require
 from agents.runs import Point, Run, StoredReference, existing_run, load_run
 from agents.settings import Settings
+from agents.sweep.jobs import plan_jobs, run_jobs
 from aoi_cli.commands.comparing import show_comparison
 from aoi_cli.inputs import open_either
 from aoi_cli.scores import describe_gaps, score_columns
@@ -98,7 +98,7 @@ def train(
     json: bool,
 ) -> None:
     scenario, settings = open_either(source, replay), _settings(algo, seed, steps, overrides)
-    out = out or sweeps.plan_jobs([scenario], [settings], Path("runs"))[0].folder
+    out = out or plan_jobs([scenario], [settings], Path("runs"))[0].folder
     try:
         result = _train_with_bar(scenario, out, settings, overwrite).result
     except KeyboardInterrupt:
@@ -147,11 +147,11 @@ def sweep(
     """Returns whether every run is now finished."""
     names = [name for algo in algos for name in algo.split(",")]
     settings = [_settings(algo, seed, steps, overrides) for algo in names for seed in _seeds(seeds)]
-    jobs = sweeps.plan_jobs([open_either(source, replay) for source in sources or SCENARIOS], settings, out)
+    jobs = plan_jobs([open_either(source, replay) for source in sources or SCENARIOS], settings, out)
     check_writable(out / "run")
     note(f"{len(jobs)} run(s) in {out}")
     rows: list[dict[str, Any]] = []
-    for job, status, error in sweeps.sweep(jobs, workers, ray):
+    for job, status, error in run_jobs(jobs, workers, ray):
         result = None if error else load_run(job.folder).result
         row = {"scenario": job.scenario.name, "algo": job.settings.algo, "seed": job.settings.seed}
         figures = {key: getattr(result, key, None) for key in ("cost", "gap", "ci95", "gap_at_most")}

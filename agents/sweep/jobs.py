@@ -15,7 +15,7 @@ from agents.local_ray import local_ray
 from agents.locks import exclusive
 from agents.requirements import require
 from agents.settings import Settings
-from agents.workers import describe, in_processes
+from agents.sweep.processes import describe, in_processes
 from aoi_env import InputError
 from aoi_env.base.files import write_bytes
 from aoi_env.scenarios.family import ScenarioOrFamily
@@ -64,7 +64,7 @@ def plan_jobs(scenarios: Sequence[ScenarioOrFamily], settings: Sequence[Settings
     return list(jobs.values())
 
 
-def sweep(jobs: Sequence[Job], workers: int | None = None, ray_address: str | None = None) -> Iterator[Outcome]:
+def run_jobs(jobs: Sequence[Job], workers: int | None = None, ray_address: str | None = None) -> Iterator[Outcome]:
     """Run the jobs that are not finished, and yield each outcome as it comes."""
     pending = []
     for job in jobs:

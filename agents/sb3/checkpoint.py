@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from agents.training_env import TrainingEnv
+from agents.sb3.training_env import TrainingEnv
 from aoi_env import InputError
 from aoi_env.base.files import check_version, write_bytes
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from agents.heads_ppo import SetPolicy
+from agents.sb3.ppo import SetPolicy
 from aoi_env.scenarios.family import ScenarioOrFamily
 from baselines.trained.mlp import Header, TrainedPolicy
 

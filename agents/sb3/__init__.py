@@ -1,0 +1,1 @@
+"""What extends stable-baselines3: policy classes, a replay buffer, the training env, checkpoints and logs."""

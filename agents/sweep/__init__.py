@@ -1,0 +1,1 @@
+"""Many training runs at once, in local processes or on Ray."""
