@@ -15,6 +15,7 @@ from aoi_env.base.files import write_text
 from aoi_env.scenarios.scenario import MAX_ROUTES
 from aoi_env.traces.reader import read_trace
 from aoi_env.traces.recording import MILLISECONDS_IN, Options, Recording
+from aoi_env.traces.replay import pause_note, probe_spans
 
 _MOST_LINKS = 100
 _QUANTILES = {"min": 0, "p25": 0.25, "median": 0.5, "p75": 0.75, "p90": 0.9, "p99": 0.99, "max": 1}
@@ -51,9 +52,12 @@ def trace(file: Path, options: Options, link: str | None, plot: Path | None, ove
     if plot:
         claim_picture(plot, overwrite)
     read = read_trace(file, *options, link=link)
-    for text in read.notes:
+    links, warnings = _links(read), list(read.notes)
+    for name, link_read in (links or {"": read}).items():
+        if pauses := pause_note(link_read):
+            warnings.append(f"{name}: {pauses}" if name else pauses)
+    for text in warnings:
         note(f"warning: {file}: {text}.")
-    links = _links(read)
     for name, each in (links or {"": read}).items():
         warn_about(each, f"{file}, {name}" if name else file)
     if plot:
@@ -64,7 +68,7 @@ def trace(file: Path, options: Options, link: str | None, plot: Path | None, ove
     figures, by_link = _figures(read), {name: _figures(each) for name, each in links.items()}
     if json:
         about = {"unit": read.unit, "column": read.column, "kind": read.kind, "no_reply": read.markers}
-        return print_json(figures | about | {"skipped": read.skipped, "links": by_link, "warnings": read.notes})
+        return print_json(figures | about | {"skipped": read.skipped, "links": by_link, "warnings": warnings})
     what = f"{'' if read.survival is None else f'a {read.kind} in '}column {read.column}" if read.column else "probes"
     say(f"{file}: {what}, in {read.unit or 'a unit that it does not state'}")
     if read.links is None:
@@ -143,7 +147,7 @@ def _route_lines(route: _Route, out: Path, scale: float, unit: str | None, inter
     if read.survival is not None or (read.has_times and interval is None):
         return lines
     if interval is None and read.seconds is not None and unit:
-        interval = read.seconds[-1] / (len(read.seconds) - 1) * 1e3 / MILLISECONDS_IN[unit]
+        interval = probe_spans(read, read.seconds).lengths.mean() * 1e3 / MILLISECONDS_IN[unit]
     meaning = f"# the time between probes, in {unit or 'the unit of the delays'}; replay needs it"
     if interval is not None:
         return [*lines, f"interval = {interval:.6g}  {meaning}"]
@@ -196,6 +200,11 @@ def init(
         or any(each.link or each.read.kind != "samples" for each in routes)
     )
     cost, span, word = float(f"{0.04 * typical**2:.1g}") or 1.0, typical or 1.0, common or "units"
+    are_timed = [
+        route.read.survival is None and (interval is not None or (route.read.seconds is not None and bool(common)))
+        for route in routes
+    ]
+    replay = all(are_timed) and any(route.read.is_correlated for route in routes)
     lines = [
         f"format_version = {2 if is_new else 1}",
         f"name = {_quoted(out.stem)}",
@@ -207,11 +216,15 @@ def init(
         f"sampling_cost = {cost!r}      # for each fresh sample",
         f"transmission_cost = {cost!r}  # for each route that it is sent on",
         "",
-        "# replay = true  # use the traces in their real order, not as independent draws",
+        f"{'' if replay else '# '}replay = true  # use the traces in their real order, not as independent draws",
     ]
-    for route, scale in zip(routes, scales, strict=True):
-        has_interval = interval is not None or (route.read.seconds is not None and common is not None)
-        warn_about(route.read, f"{route.file}, {route.link}" if route.link else route.file, has_interval=has_interval)
+    for route, scale, is_timed in zip(routes, scales, are_timed, strict=True):
+        name = f"{route.file}, {route.link}" if route.link else route.file
+        warn_about(route.read, name, replayed=replay, has_interval=is_timed)
+        if pauses := pause_note(route.read):
+            note(f"warning: {name}: {pauses}.")
         lines += _route_lines(route, out, scale, common, interval)
     write_text(out, "\n".join(lines) + "\n")
+    if replay:
+        say("The delays are correlated, so replay is on: the traces are used in their real order.")
     say(f"Wrote {plain(out)}. Set its two costs, then run: aoi compare {out}")

@@ -13,6 +13,7 @@ from aoi_env.scenarios.family import Family, ScenarioOrFamily
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.traces.law import Trace
 from aoi_env.traces.recording import Recording
+from aoi_env.traces.replay import Schedule
 
 _LABELS = {"name", "replay", "file", "column", "decimal", "link", "kind", "lost", "part"}
 
@@ -32,7 +33,9 @@ def _stated(value: Any) -> Any:
         return _stated((value.scenarios, value.tests, value.horizon))
     if isinstance(value, Recording):
         return value.digest.hex()
-    return [_stated(each) for each in value] if isinstance(value, tuple) else value
+    if isinstance(value, Schedule):
+        return hashlib.sha256(value.probes.astype("<i8").tobytes() + value.holds.astype("<f8").tobytes()).hexdigest()
+    return [_stated(part) for part in value] if isinstance(value, tuple) else value
 
 
 @lru_cache(maxsize=64)
@@ -55,6 +58,13 @@ def same_problem(one: ScenarioOrFamily, other: ScenarioOrFamily) -> bool:
     )
 
 
+def _same_replay(ours: Trace, theirs: Trace) -> bool:
+    # Before format 3 no schedule was saved, and such a run still belongs to the file that it was trained on.
+    if ours.file == theirs.file and any(trace.schedule is None and not trace.data.source for trace in (ours, theirs)):
+        ours, theirs = (trace.model_copy(update={"schedule": None}) for trace in (ours, theirs))
+    return all(map(np.array_equal, ours.timeline(), theirs.timeline()))
+
+
 def same_dynamics(one: ScenarioOrFamily, other: ScenarioOrFamily) -> bool:
     """Like `same_problem`, and both replay the same sequences, or neither replays."""
     if one.replay != other.replay or not same_problem(one, other):
@@ -62,7 +72,7 @@ def same_dynamics(one: ScenarioOrFamily, other: ScenarioOrFamily) -> bool:
     if isinstance(one, Family) or isinstance(other, Family) or not one.replay:
         return True
     return all(
-        all(map(np.array_equal, ours.timeline(), theirs.timeline()))
+        _same_replay(ours, theirs)
         for ours, theirs in zip(one.routes, other.routes, strict=True)
         if isinstance(ours, Trace) and isinstance(theirs, Trace)
     )

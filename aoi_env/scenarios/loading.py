@@ -3,6 +3,7 @@
 import json
 import os
 import tomllib
+import warnings
 from collections.abc import Mapping, Sequence
 from functools import cache
 from numbers import Integral
@@ -19,6 +20,7 @@ from aoi_env.scenarios import unknown
 from aoi_env.scenarios.builtin import BUILT_IN
 from aoi_env.scenarios.family import MAX_NETWORKS, Family, ScenarioOrFamily, check_networks
 from aoi_env.scenarios.scenario import FORMAT_VERSION, AnyLaw, Scenario
+from aoi_env.traces.law import Trace
 
 ScenarioLike = Scenario | str | os.PathLike[str] | Mapping[str, Any]
 FamilyLike = Family | ScenarioLike | Sequence[ScenarioLike]
@@ -181,9 +183,14 @@ def build_scenario(content: Any, where: object, folder: Path = Path(), name: str
     tidied = _tidy(content, where, depth=0)
     check_version(tidied.pop("format_version", FORMAT_VERSION), FORMAT_VERSION, where)
     try:
-        return Scenario.model_validate({"name": name} | tidied, context={"folder": folder})
+        scenario = Scenario.model_validate({"name": name} | tidied, context={"folder": folder})
     except ValidationError as error:
         raise explain(error, where, Scenario, _LAWS) from None
+    for number, route in enumerate(scenario.routes, 1):
+        if scenario.replay and isinstance(route, Trace):
+            for note in route.replay_notes():
+                warnings.warn(f"{route.file or scenario.name}, route {number}: {note}.", stacklevel=2)
+    return scenario
 
 
 def _tidy(table: Mapping[Any, Any], where: object, depth: int) -> dict[str, Any]:

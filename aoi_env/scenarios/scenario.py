@@ -4,17 +4,17 @@ import math
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from aoi_env.base.arrays import Floats
 from aoi_env.laws import parametric as laws
 from aoi_env.laws.parametric import Cost, Law, Number, Pieces, Table
-from aoi_env.traces.law import Trace
+from aoi_env.traces.law import Trace, share_clocks
 
 MAX_ROUTES = 8
 MAX_PARTS = 64
 LEAST_COST = 1e-30
-FORMAT_VERSION = 2  # A scenario that uses nothing of version 2 is still written as version 1.
+FORMAT_VERSION = 3  # A scenario is written in the oldest version that has all that it uses.
 
 
 def _wrap_scipy(route: Any) -> Any:
@@ -106,11 +106,17 @@ class Scenario(Table):
     preemption_cost: Cost = 0.0
     max_sampling_rate: Annotated[Number, Field(ge=1 / laws.LONGEST_TIME, le=laws.LONGEST_TIME)] | None = None
 
+    @field_validator("routes")
+    @classmethod
+    def _links_share_a_clock(cls, routes: tuple[Law, ...]) -> tuple[Law, ...]:
+        return share_clocks(routes)
+
     @model_validator(mode="after")
     def _is_well_posed(self) -> Self:
         if self.least_impulse < LEAST_COST and self.max_sampling_rate is None:
             free = int(np.argmin(self.route_costs))
-            key = f"routes[{free + 1}]." * (self.routes[free].transmission_cost is not None) + "transmission_cost"
+            has_own_cost = self.routes[free].transmission_cost is not None
+            key = f"routes[{free + 1}].transmission_cost" if has_own_cost else "transmission_cost"
             raise ValueError(
                 f"sampling_cost and {key} are both 0; one must be above 0 (1e-30 at least), or set max_sampling_rate"
             )
@@ -176,11 +182,15 @@ class Scenario(Table):
         content = self.model_dump(
             mode="json", exclude_none=True, exclude=None if self.preemption_cost else {"preemption_cost"}
         )
-        leaves = [leaf for route in self.routes for leaf in route.leaves() if isinstance(leaf, Trace)]
-        is_new = any(
-            leaf.link or leaf.kind or leaf.part or leaf.lost is not None or leaf.data.kind != "samples"
-            for leaf in leaves
+        return {"format_version": self._oldest_format()} | content
+
+    def _oldest_format(self) -> int:
+        traces = [leaf for route in self.routes for leaf in route.leaves() if isinstance(leaf, Trace)]
+        if any(trace.schedule is not None for trace in traces):
+            return 3
+        has_trace_options = any(
+            trace.link or trace.kind or trace.part or trace.lost is not None or trace.data.kind != "samples"
+            for trace in traces
         )
-        is_new |= bool(self.preemption_cost or self.max_sampling_rate)
-        is_new |= any(route.transmission_cost is not None for route in self.routes)
-        return {"format_version": 2 if is_new else 1} | content
+        has_route_costs = any(route.transmission_cost is not None for route in self.routes)
+        return 2 if has_trace_options or has_route_costs or self.preemption_cost or self.max_sampling_rate else 1

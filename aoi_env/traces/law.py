@@ -1,6 +1,8 @@
 """The `trace` law: the histogram of measured delays, with each rounded value spread over its rounding step."""
 
+import math
 import warnings
+from collections.abc import Sequence
 from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -12,8 +14,11 @@ from aoi_env.base.arrays import Floats
 from aoi_env.base.errors import InputError
 from aoi_env.laws.parametric import LONGEST_TIME, Law, NonNegative, Number, Pieces, Positive
 from aoi_env.traces.recording import MILLISECONDS_IN, Options, Recording
+from aoi_env.traces.replay import Schedule, Spans, on_one_clock, pause_note, probe_spans
 
 _MAX_EDGES = 4096
+_SAME_PACE = 0.2  # Intervals that the user gave put links on one clock if they agree with the file's to this share.
+_MOSTLY_PLAYED = 0.95  # Links seldom start in the same instant, so a smaller cut is not worth a warning.
 
 
 class Trace(Law):
@@ -31,6 +36,8 @@ class Trace(Law):
     lost: Number | None = None
     part: tuple[Number, Number] | None = None
     data: Annotated[InstanceOf[Recording], PlainSerializer(Recording.pack)]
+    # Set by the scenario, where sharing a clock with other links of the file changes what is replayed.
+    schedule: Annotated[InstanceOf[Schedule], PlainSerializer(Schedule.pack)] | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -41,7 +48,10 @@ class Trace(Law):
         if "file" not in content and (stray := {"link", "kind", "lost", "part"} & content.keys()):
             raise ValueError(f"has {' and '.join(sorted(stray))}, which only goes with file; remove it")
         if "data" in content:
-            return content | {"data": Recording.unpack(content["data"])}
+            content["data"] = Recording.unpack(content["data"])
+            if content.get("schedule") is not None:
+                content["schedule"] = Schedule.unpack(content["schedule"], len(content["data"].delays))
+            return content
         if "samples" in content:
             recording = _from_samples(content.pop("samples"))
             return content | {"data": recording}
@@ -83,15 +93,44 @@ class Trace(Law):
         if self.loss:
             # The extra loss falls on fixed probes, so that every replay sees the same sequence.
             delays = np.where(np.random.default_rng(0).random(len(delays)) < self.loss, np.inf, delays)
-        if self.interval is not None or self.data.seconds is None or self.data.unit is None:
-            return np.full(len(delays), self.interval), delays
+        if self.schedule is not None:
+            return self.schedule.holds * self.hold_unit(), delays[self.schedule.probes]
+        return self.own_holds() * self.hold_unit(), delays
+
+    def own_holds(self) -> Floats:
+        """How long each probe holds when the trace is replayed alone, in `hold_unit`s."""
+        if self.interval is not None or self.data.seconds is None:
+            return np.ones(len(self.data.delays))
+        return probe_spans(self.data, self.data.seconds).lengths
+
+    def hold_unit(self) -> float:
+        """The interval, or else a second, in the scenario's unit."""
+        if self.interval is not None:
+            return self.interval
         # `scale` changes the unit (a power of 1000) and may halve a round trip. Only the first applies to the clock.
         unit_change = 1000.0 ** round(np.log10(self.scale) / 3)
-        # Probes that share a coarse timestamp are spread evenly up to the next one.
-        stamps, counts = np.unique(self.data.seconds, return_counts=True)
-        gaps = np.diff(stamps)
-        holds = np.repeat(np.append(gaps, np.median(gaps)) / counts, counts)
-        return holds * 1e3 / MILLISECONDS_IN[self.data.unit] * unit_change, delays
+        return 1e3 / MILLISECONDS_IN[self.data.unit or "ms"] * unit_change
+
+    def tick(self, spans: Spans) -> float:
+        """One unit of the file's clock, in the scenario's unit."""
+        if self.interval is None:
+            return self.hold_unit()
+        step = np.median(spans.lengths) if self.data.seconds is None else spans.lengths.mean()
+        return self.interval / float(step)
+
+    def replay_notes(self) -> list[str]:
+        """What the replay leaves out of the log."""
+        notes = []
+        if self.interval is None and (pauses := pause_note(self.data)):
+            notes.append(pauses)
+        if self.schedule is not None:
+            played = len(np.unique(self.schedule.probes))
+            if played < _MOSTLY_PLAYED * len(self.data.delays):
+                notes.append(
+                    f"replay plays {played:,} of its {len(self.data.delays):,} probes: "
+                    "those from the time in which the file's other routes were measured too"
+                )
+        return notes
 
     def _curve(self) -> tuple[Floats, Floats]:
         edges, survival = _survival_curve(self.data, self.resolution)
@@ -103,6 +142,36 @@ class Trace(Law):
     def _pieces(self) -> Pieces:
         edges, survival = self._curve()
         return Pieces(-np.diff(survival), edges[:-1], edges[1:])
+
+
+def share_clocks(routes: Sequence[Law]) -> tuple[Law, ...]:
+    """The routes, with a schedule for those traces that come from one file and would otherwise drift apart."""
+    traces = {
+        index: route
+        for index, route in enumerate(routes)
+        if isinstance(route, Trace) and route.has_times and route.schedule is None and route.data.survival is None
+    }
+    shared = list(routes)
+    for source in {trace.data.source for trace in traces.values()} - {None}:
+        links = {index: trace for index, trace in traces.items() if trace.data.source == source}
+        if len(links) < 2:
+            continue
+        spans = {index: probe_spans(trace.data, trace.data.clock) for index, trace in links.items()}
+        for schedules in on_one_clock(spans):
+            ticks = [links[index].tick(spans[index]) for index in schedules]
+            if not math.isclose(min(ticks), max(ticks), rel_tol=_SAME_PACE):
+                continue
+            holds = {index: schedules[index].holds * (ticks[0] / links[index].hold_unit()) for index in schedules}
+            if all(_are_close(holds[index], links[index].own_holds()) for index in schedules):
+                continue  # They are in step as they are.
+            for index, schedule in schedules.items():
+                shared[index] = links[index].model_copy(update={"schedule": Schedule.of(schedule.probes, holds[index])})
+    return tuple(shared)
+
+
+def _are_close(holds: Floats, others: Floats) -> bool:
+    """Up to the rounding of times since 1970, which is under a microsecond."""
+    return len(holds) == len(others) and np.allclose(np.cumsum(holds), np.cumsum(others), rtol=0, atol=1e-6)
 
 
 def _from_samples(samples: Any) -> Recording:

@@ -52,7 +52,8 @@ def read_trace(
         recording = _checked(recording if link is None else recording.only(str(link)), lost)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    return recording
+    sheet = str(column).rpartition("!")[0].casefold()
+    return replace(recording, source=f"{path.resolve()}!{sheet}")
 
 
 def _read(path: Path, options: Options) -> Recording:

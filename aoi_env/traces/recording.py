@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_env.base.arrays import Floats, Ints
+from aoi_env.base.arrays import Bools, Floats, Ints
 from aoi_env.base.errors import InputError, brief, suggest
 
 MAX_SAMPLES = 20_000_000
@@ -48,9 +48,19 @@ class Links(NamedTuple):
         spellings: dict[str, str] = {}
         first = [spellings.setdefault(_plainly(label), label) for label in numbers]
         order = {name: index for index, name in enumerate(spellings.values())}
-        return (
-            cls(told_by, list(order), np.array([order[name] for name in first])[of_probe]) if len(order) > 1 else None
-        )
+        if len(order) < 2:
+            return None
+        return cls(told_by, list(order), np.array([order[name] for name in first])[of_probe])
+
+    def rounds(self) -> Floats:
+        """The round of each probe, for a file without times. A round ends before a link's second probe in it."""
+        rounds, latest, current = [], [-1] * len(self.names), 0
+        for link in self.of_probe.tolist():
+            if latest[link] == current:
+                current += 1
+            latest[link] = current
+            rounds.append(current)
+        return np.array(rounds, dtype=float)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +78,24 @@ class Recording:
     links: Links | None = field(default=None, repr=False)
     kind: str = "samples"  # Or "histogram" or "cdf". Then `delays` rise, and the law is linear between them.
     survival: Floats | None = field(default=None, repr=False)
+    # These two put the links and the columns of one file on one clock. They are not saved.
+    source: str | None = field(default=None, repr=False)  # Recordings from one table or log have the same.
+    ticks: Floats | None = field(default=None, repr=False)  # See `clock`.
+
+    @cached_property
+    def clock(self) -> Floats:
+        """Each probe's place in the whole file: in seconds if it has times, or else in rounds of probes."""
+        if self.ticks is not None:
+            return self.ticks
+        if self.seconds is not None:
+            return self.seconds
+        return np.arange(len(self.delays), dtype=float) if self.links is None else self.links.rounds()
+
+    def _select(self, chosen: Bools | slice) -> "Recording":
+        seconds = None if self.seconds is None else fill_times(self.seconds[chosen])
+        return replace(
+            self, delays=self.delays[chosen], seconds=seconds, ticks=self.clock[chosen], links=None, markers={}
+        )
 
     def only(self, link: str) -> "Recording":
         """The probes of one link."""
@@ -77,9 +105,7 @@ class Recording:
         found = [name for name in names if _plainly(name) == _plainly(link)]
         if not found:
             raise InputError(f"{self.links.told_by} has no link {brief(link)}. {suggest(link, names[:50])}")
-        chosen = self.links.of_probe == names.index(found[0])
-        seconds = None if self.seconds is None else fill_times(self.seconds[chosen])
-        return replace(self, delays=self.delays[chosen], seconds=seconds, links=None, markers={})
+        return self._select(self.links.of_probe == names.index(found[0]))
 
     def part(self, span: Any) -> "Recording":
         """The probes from one fraction of their count up to another."""
@@ -91,8 +117,7 @@ class Recording:
         chosen = slice(*(round(each * len(self.delays)) for each in span))
         if chosen.start == chosen.stop:
             raise InputError(f"part is {brief(span)}, which holds none of the {len(self.delays)} probes; widen it.")
-        seconds = None if self.seconds is None else fill_times(self.seconds[chosen])
-        return replace(self, delays=self.delays[chosen], seconds=seconds, links=None, markers={})
+        return self._select(chosen)
 
     def quantiles(self, levels: list[float]) -> list[float]:
         """Of the delivered delays."""
@@ -142,25 +167,30 @@ class Recording:
 
     def pack(self) -> dict[str, Any]:
         """The samples as JSON: little-endian float64, deflated, in base64."""
-        seconds = None if self.seconds is None else _pack(self.seconds)
-        packed = {"delays": _pack(self.delays), "seconds": seconds, "unit": self.unit, "resolution": self.resolution}
-        return packed if self.survival is None else packed | {"kind": self.kind, "survival": _pack(self.survival)}
+        seconds = None if self.seconds is None else pack_floats(self.seconds)
+        packed = {
+            "delays": pack_floats(self.delays),
+            "seconds": seconds,
+            "unit": self.unit,
+            "resolution": self.resolution,
+        }
+        return packed if self.survival is None else packed | {"kind": self.kind, "survival": pack_floats(self.survival)}
 
     @classmethod
     def unpack(cls, packed: Any) -> "Recording":
         try:
-            delays = _unpack(packed["delays"])
-            seconds = None if packed.get("seconds") is None else _unpack(packed["seconds"])
+            delays = unpack_floats(packed["delays"])
+            seconds = None if packed.get("seconds") is None else unpack_floats(packed["seconds"])
             unit, resolution = packed.get("unit"), packed.get("resolution")
             sound = (delays >= 0).all() and unit in (None, *MILLISECONDS_IN) and 0 < (resolution or 1) < np.inf
             if "survival" in packed:
-                survival = _unpack(packed["survival"])
+                survival = unpack_floats(packed["survival"])
                 sound = sound and survival.shape == delays.shape and (survival[0], survival[-1]) == (1, 0)
                 if sound and (np.diff(survival) <= 0).all() and (np.diff(delays) > 0).all() and delays[-1] < np.inf:
                     return cls(delays, None, unit, kind=str(packed["kind"]), survival=survival)
             elif sound and (seconds is None or (len(seconds) == len(delays) and (np.diff(seconds) >= 0).all())):
                 return cls(delays, seconds, unit, resolution)
-        except (IndexError, KeyError, TypeError, ValueError, zlib.error):
+        except (IndexError, KeyError, TypeError, ValueError):
             pass
         raise ValueError("has damaged data; restore the file, or name the trace with file")
 
@@ -180,13 +210,16 @@ def fill_times(seconds: Floats) -> Floats | None:
     return filled - filled[0]
 
 
-def _pack(values: Floats) -> str:
+def pack_floats(values: Floats) -> str:
     return base64.b64encode(zlib.compress(values.astype("<f8").tobytes(), 1)).decode()
 
 
-def _unpack(text: str) -> Floats:
+def unpack_floats(text: str) -> Floats:
     inflater = zlib.decompressobj()
-    content = inflater.decompress(base64.b64decode(text), 8 * MAX_SAMPLES + 8)
+    try:
+        content = inflater.decompress(base64.b64decode(text), 8 * MAX_SAMPLES + 8)
+    except zlib.error as error:
+        raise ValueError(str(error)) from None
     if not inflater.eof:
         raise ValueError("cut off or too long")
     return np.frombuffer(content, dtype="<f8")

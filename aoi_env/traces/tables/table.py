@@ -123,4 +123,5 @@ def read_table(rows: Iterator[list[str]], options: Options, delimiter: str, plai
         if not len(delays):
             raise InputError(f"its header has {len(layout.names)} names for {width} columns; {_NO_SPACES}.")
         notes += (f"its header has more names than it has columns, so {choice.label} may be misplaced; {_NO_SPACES}",)
-    return replace(found, notes=notes, links=links)
+    ticks = None if found.seconds is None else found.seconds + np.nanmin(times)
+    return replace(found, notes=notes, links=links, ticks=ticks)

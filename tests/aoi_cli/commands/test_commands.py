@@ -84,7 +84,9 @@ def test_from_two_trace_files_to_a_run_that_outlives_them(aoi):
     assert read["samples"] + read["lost"] == 400 and read["no_reply"] == {"-1": read["lost"]}
     assert 38 < read["min"] < read["median"] < read["max"] and is_drawn("survival.png") and "warning" not in aoi.errors
     aoi("init", "data/cellular.txt", "data/satellite.csv")
-    assert "cellular.txt: the delays are correlated" in aoi.errors and "ms^2" in Path("scenario.toml").read_text()
+    written = Path("scenario.toml").read_text()
+    assert "\nreplay = true" in written and "ms^2" in written
+    Path("scenario.toml").write_text(written.replace("\nreplay = true", "\nreplay = false"))
 
     replayed = aoi("compare", "scenario.toml", "--replay", *FEW, "--json")
     assert replayed["reference"]["kind"] == "independent-optimum" and "warning" not in aoi.errors

@@ -106,7 +106,7 @@ def test_init_makes_a_route_of_each_link_and_a_pooled_scenario_opens_with_a_warn
     aoi("init", SAMPLES / "mixed_links.csv", SAMPLES / "histogram.csv", "--unit", "ms")
     scenario = load_scenario("scenario.toml")
     assert [round(route.data.quantiles([0.5])[0]) for route in scenario.routes] == [43, 90, 19, 5]
-    assert load_scenario(scenario.to_dict()) == scenario and scenario.to_dict()["format_version"] == 2
+    assert load_scenario(scenario.to_dict()) == scenario and scenario.to_dict()["format_version"] == 3
     assert "no order to replay" in aoi("compare", "scenario.toml", "--replay", code=2)
     with pytest.warns(UserWarning, match="column operator names 3 links"):
         load_scenario(
