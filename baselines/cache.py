@@ -3,12 +3,14 @@
 import contextlib
 import hashlib
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numba
 import numpy as np
+import scipy
 
 import aoi_env
 from aoi_env.base import caches
@@ -20,18 +22,31 @@ from aoi_env.scenarios.identity import fingerprint
 FORMAT_VERSION = 2
 
 
+def digest_of(packages: Iterable[Path]) -> str:
+    """A digest of the name and content of every file in these folders, but for bytecode and hidden files."""
+    digest = hashlib.sha256()
+    for package in packages:
+        for file in sorted(package.rglob("*")):
+            name = file.relative_to(package)
+            if file.is_file() and not any(part.startswith(".") or part == "__pycache__" for part in name.parts):
+                digest.update(name.as_posix().encode() + hashlib.sha256(file.read_bytes()).digest())
+    return digest.hexdigest()
+
+
 @cache
-def solver_version() -> str:
-    """A digest of all that a result may depend on, so that no change can leave a stale entry in use."""
-    here, below = Path(__file__).parent, Path(aoi_env.__file__).parent
-    files = [*here.rglob("*.py"), *here.rglob("*.npz"), below / "traces" / "law.py"]
-    files += [file for part in ("laws", "scenarios", "kernel", "rollout") for file in (below / part).glob("*.py")]
-    return hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files))).hexdigest()
+def code_version() -> tuple[str, ...]:
+    """All that a result may depend on, so that no change can leave a stale entry in use.
+
+    `baselines` imports no package of ours but `aoi_env`, so both are taken whole.
+    """
+    packages = Path(aoi_env.__file__).parent, Path(__file__).parent
+    return digest_of(packages), np.__version__, scipy.__version__, numba.__version__
 
 
 def entry_for(scenario: ScenarioOrFamily, *settings: object) -> Path:
-    key = FORMAT_VERSION, solver_version(), fingerprint(scenario), settings
-    return caches.results_folder() / f"{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}.npz"
+    key = FORMAT_VERSION, code_version(), fingerprint(scenario), settings
+    name = hashlib.sha256(repr(key).encode()).hexdigest()[: caches.NAME_LENGTH]
+    return caches.results_folder() / f"{name}.npz"
 
 
 def store(entry: Path, figures: Any, arrays: dict[str, Any]) -> None:
@@ -57,7 +72,9 @@ def load(entry: Path) -> tuple[Any, dict[str, Array]] | None:
 def remembered(scenario: ScenarioOrFamily, name: str, compute: Callable[[], Any]) -> Any:
     """The result of `compute`, which must be fit for JSON, and comes back as JSON would give it."""
     entry = entry_for(scenario, name)
-    if found := load(entry):
-        return found[0]
-    store(entry, figures := compute(), {})
+    if stored := load(entry):
+        figures, _ = stored
+        return figures
+    figures = compute()
+    store(entry, figures, {})
     return json.loads(json.dumps(figures))

@@ -152,7 +152,7 @@ def test_the_cache_is_keyed_by_content_and_a_damaged_entry_is_recomputed(tmp_pat
         again = solve(scenario_of(EXPONENTIAL))
         assert again.cost == first.cost and again.seconds != first.seconds
     assert solve(scenario_of(EXPONENTIAL, cost=0.2)).cost > first.cost
-    monkeypatch.setattr("baselines.cache.solver_version", lambda: "next")
+    monkeypatch.setattr("baselines.cache.code_version", lambda: "next")
     assert solve(load_scenario(first.scenario)).seconds != again.seconds
 
 
