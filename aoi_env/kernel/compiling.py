@@ -21,20 +21,22 @@ import numpy as np
 from numba.core import caching
 
 from aoi_env.base import caches
+from aoi_env.kernel.dispatchers import NUMBA_IS_TESTED, dispatcher
 
-_NEWEST_TESTED = (0, 68)
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 @cache
 def _folder_for(package: Path) -> Path | None:
     """The cache of a package's kernels; None if no folder is writable, and each process must compile for itself."""
-    sources = sorted(Path(__file__).parent.glob("*.py")) + sorted(package.glob("*.py"))
+    sources = sorted(Path(__file__).parent.rglob("*.py")) + sorted(package.rglob("*.py"))
+    if not sources:  # As in a zipped or frozen install, where nothing would tell old code from new.
+        return None
     digest = hashlib.sha256(f"{package.name} {numba.__version__} {np.__version__}".encode())
     for source in sources:
         digest.update(source.read_bytes())
-    for root in caches.kernel_folders() if sources else []:
-        folder = root / digest.hexdigest()[:32]
+    for root in caches.kernel_folders():
+        folder = root / digest.hexdigest()[: caches.NAME_LENGTH]
         with contextlib.suppress(OSError):
             is_new = not folder.exists()
             folder.mkdir(parents=True, exist_ok=True)
@@ -74,14 +76,33 @@ class _Storage(caching.CompileResultCacheImpl):
     _locator_classes = [_Locator]  # noqa: RUF012
 
 
+class _CheckedFiles(caching.IndexDataCacheFile):
+    """Stores each piece of code with its key, which names the argument types and the processor.
+
+    numba numbers a kernel's files in the order in which they are compiled. Two processes that compile different
+    signatures at once take the same number, and one's index can end up pointing at the other's code.
+    """
+
+    def save(self, key: Any, data: Any) -> None:
+        super().save(key, (key, data))
+
+    def load(self, key: Any) -> Any:
+        stored_key, data = super().load(key) or (None, None)
+        return data if stored_key == key else None
+
+
 class _Cache(caching.FunctionCache):
     """A cache that is damaged, full or read-only only costs a compilation."""
 
     _impl_class = _Storage
 
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, source_stamp=0)
+
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
-            if numba.version_info.short > _NEWEST_TESTED:
+            if not NUMBA_IS_TESTED:
                 return super().load_overload(sig, target_context)
             # numba would first import all that compiling needs, which takes a third of a second.
             return self._load_overload(sig, target_context)
@@ -96,15 +117,17 @@ class _Cache(caching.FunctionCache):
 
 
 def _compile(function: _Function, **options: Any) -> _Function:
-    options |= {"error_model": "numpy", "_nrt": False}
-    kernel: Any = numba.njit(**options)(function)
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return function
+    # A division by 0 gives inf or nan, as in NumPy. Without numba's runtime, arrays are spared their reference counts.
+    kernel = dispatcher(function, options | {"error_model": "numpy", "_nrt": False})
     if _folder_for(Path(inspect.getfile(function)).parent):
         kernel._cache = _Cache(function)  # noqa: SLF001 (what numba's own enable_caching does)
     return cast(_Function, kernel)
 
 
 def hot(function: _Function) -> _Function:
-    """Compile a kernel that allocates nothing. It is inlined, and spared the reference counts of its arrays."""
+    """Compile a small kernel, which its callers inline. No kernel may allocate arrays."""
     return _compile(function, forceinline=True)
 
 
@@ -114,7 +137,10 @@ def routine(function: _Function) -> _Function:
 
 
 def for_types_of(kernel: _Function, *arguments: Any) -> _Function:
-    """The kernel without its look at the arguments' types, which takes longer than a step. Pass it no other types."""
+    """The kernel's code for these arguments' types. It skips numba's type dispatch, which takes longer than a step.
+
+    Nothing checks the types of later calls, so pass it no others.
+    """
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return kernel
     return cast(_Function, kernel.compile(tuple(map(numba.typeof, arguments))))  # type: ignore[attr-defined]

@@ -70,15 +70,30 @@ def decide(solution: GridSolution, batch: Batch, waits: Floats, masks: Ints, lin
         _, waits[row], masks[row] = _search(solution, age, service_age, horizon, line, stencil)
 
 
-@routine
 def relative_values(solution: GridSolution, batch: Batch, out: Floats, line: Line, stencil: Stencil) -> None:
+    """h in `out`. The states that an env visits are all stored, so few programs ever need the search compiled."""
+    if _interpolate_stored(solution, batch, out, stencil) < len(out):
+        _search_unstored(solution, batch, out, line, stencil)
+
+
+@routine
+def _interpolate_stored(solution: GridSolution, batch: Batch, out: Floats, stencil: Stencil) -> int:
+    """Returns how many of the states are stored."""
+    (ages, service_ages), stored = batch, 0
     for row in range(len(out)):
-        age, service_age = batch[0][row], batch[1][row]
-        if _is_stored(service_age):
-            place(solution.problem, service_age, 0.0, np.inf, stencil)
-            out[row] = value_at(solution.problem, solution.values, age, 0, stencil)
-        else:
-            out[row] = _search(solution, age, service_age, np.inf, line, stencil)[0]
+        if _is_stored(service_ages[row]):
+            place(solution.problem, service_ages[row], 0.0, np.inf, stencil)
+            out[row] = value_at(solution.problem, solution.values, ages[row], 0, stencil)
+            stored += 1
+    return stored
+
+
+@routine
+def _search_unstored(solution: GridSolution, batch: Batch, out: Floats, line: Line, stencil: Stencil) -> None:
+    ages, service_ages = batch
+    for row in range(len(out)):
+        if not _is_stored(service_ages[row]):
+            out[row], _, _ = _search(solution, ages[row], service_ages[row], np.inf, line, stencil)
 
 
 @routine
