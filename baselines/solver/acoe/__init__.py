@@ -9,5 +9,9 @@ the expected h after a delivery before τ. ρ is the cost rate, and h the relati
 
 Decisions are only made just after an event, when some route is idle or has service age 0. Only those states are
 stored, which saves one dimension. A `layout` is one such pattern of service ages on the grid. Along the `line` that
-starts at a layout, S, A, J and C do not depend on the age, so one pass along it serves every age.
+starts at a layout, S, A, J and C do not depend on the age, so one pass along it serves every age. A `mask` is a set
+of routes, with bit i for route i. `scale` is the scenario's time scale, and h is of the order of its square.
+
+`grid` places the nodes, and `problem` tabulates a scenario on them. `iteration` alternates `evaluation`, of the Markov
+`chain` of a policy, with `improvement`. `lookahead` then acts in states between the nodes.
 """

@@ -31,11 +31,11 @@ class Sends(NamedTuple):
 class Deliveries(NamedTuple):
     """A layout's deliveries in order of time. All ages share the list; each uses as much as its wait covers."""
 
-    starts: Ints
-    ends: Ints
-    state: Array
-    weight: Floats
-    used: Array  # [layout, age]
+    starts: Ints  # [layout]: where its entries start,
+    ends: Ints  # and end.
+    state: Array  # [entry]
+    weight: Floats  # [entry]
+    used: Array  # [layout, age]: how many of the layout's entries.
 
 
 class Chain(NamedTuple):
@@ -44,10 +44,20 @@ class Chain(NamedTuple):
     deliveries: Deliveries
 
 
+class _SoFar(NamedTuple):
+    """Scratch space. [node]: the totals of a line's deliveries up to each node."""
+
+    entries: Ints
+    far_cost: Floats  # What h adds for those that leave an age beyond the last.
+
+
 def build_chain(problem: GridProblem, policy: GridPolicy) -> Chain:
-    (layouts, ages), routes, nodes = policy.wait.shape, problem.layouts.shape[1], len(new_line(problem).time)
-    shape, each = (ages, layouts, routes), nodes * 2 * routes**2
-    room = layouts * each  # An upper bound; the pages that stay unwritten cost nothing.
+    layouts, ages = policy.wait.shape
+    routes, nodes = problem.layouts.shape[1], len(new_line(problem).time)
+    shape = ages, layouts, routes
+    # At each node any route may deliver, into two ages at each of at most `routes` corners.
+    room_per_layout = nodes * 2 * routes**2
+    room = layouts * room_per_layout  # The pages that stay unwritten cost nothing.
     chain = Chain(
         Steps(*np.empty((3, layouts, ages))),
         Sends(np.empty(shape, dtype=np.uint32), np.empty(shape), np.empty(shape[:2])),
@@ -61,18 +71,18 @@ def build_chain(problem: GridProblem, policy: GridPolicy) -> Chain:
     )
 
     def fill(start: int, stop: int) -> None:
-        chain.deliveries.starts[start] = start * each
-        _fill(problem, policy, chain, start, stop, new_line(problem), new_stencil(routes), np.empty((2, nodes)))
+        chain.deliveries.starts[start] = start * room_per_layout
+        so_far = _SoFar(np.empty(nodes, dtype=np.int64), np.empty(nodes))
+        _fill(problem, policy, chain, start, stop, new_line(problem), new_stencil(routes), so_far)
 
-    in_parts(fill, layouts, 4 * LAYOUTS_PER_THREAD)
+    in_parts(fill, layouts, 4 * LAYOUTS_PER_THREAD)  # A layout takes less work here than in an improvement.
     return chain
 
 
 @hot
 def _list_deliveries(
-    problem: GridProblem, layout: int, nodes: int, deliveries: Deliveries, line: Line, stencil: Stencil, so_far: Floats
+    problem: GridProblem, layout: int, nodes: int, deliveries: Deliveries, line: Line, stencil: Stencil, so_far: _SoFar
 ) -> None:
-    """`so_far` gets, for each node, the count of entries and the cost beyond the last age."""
     service_age, entry, far_cost = problem.layouts[layout], deliveries.starts[layout], 0.0
     for node in range(nodes):
         for route in range(len(service_age)):
@@ -83,11 +93,11 @@ def _list_deliveries(
             cell, fraction = locate(problem.axes.ages, service_age[route] + elapsed)
             far_cost += arrival * beyond(problem, service_age[route] + elapsed)
             for corner in range(surround(problem, 0, stencil)):
-                for side in range(2):
+                for side, age_weight in enumerate((1 - fraction, fraction)):
                     deliveries.state[entry] = (cell + side) * len(problem.layouts) + stencil.layout[corner]
-                    deliveries.weight[entry] = arrival * stencil.weight[corner] * abs(1 - side - fraction)
+                    deliveries.weight[entry] = arrival * stencil.weight[corner] * age_weight
                     entry += 1
-        so_far[0, node], so_far[1, node] = entry - deliveries.starts[layout], far_cost
+        so_far.entries[node], so_far.far_cost[node] = entry - deliveries.starts[layout], far_cost
     deliveries.ends[layout] = entry
 
 
@@ -100,9 +110,10 @@ def _fill(
     stop: int,
     line: Line,
     stencil: Stencil,
-    so_far: Floats,
+    so_far: _SoFar,
 ) -> None:
-    ages, (steps, sends, deliveries) = problem.axes.ages, chain
+    ages = problem.axes.ages
+    steps, sends, deliveries = chain
     for layout in range(start, stop):
         service_age, longest = problem.layouts[layout], 0.0
         for index in range(len(ages)):
@@ -118,19 +129,19 @@ def _fill(
                 wait, mask = policy.wait[layout, index], policy.mask[layout, index]
                 if nodes > 1:
                     node, fraction = locate(line.time[:nodes], wait)
-                    node += fraction > 0
+                    if fraction > 0:
+                        node += 1
                 place(problem, service_age, line.time[node], np.inf, stencil)
                 corners = surround(problem, mask, stencil)
             survival, age = line.survival[node], ages[index] + line.time[node]
-            running = ages[index] * line.duration[node] + line.area[node] + so_far[1, node]
-            steps.cost[layout, index] = running + survival * (
-                send_cost(problem, service_age, mask) + beyond(problem, age)
-            )
+            running = ages[index] * line.duration[node] + line.area[node] + so_far.far_cost[node]
+            at_send = send_cost(problem, service_age, mask) + beyond(problem, age)
+            steps.cost[layout, index] = running + survival * at_send
             steps.duration[layout, index], steps.sends[layout, index] = line.duration[node], survival
-            deliveries.used[layout, index] = so_far[0, node]
+            deliveries.used[layout, index] = so_far.entries[node]
             cell, sends.fraction[index, layout] = locate(ages, age)
             for corner in range(len(service_age)):
-                sends.state[index, layout, corner] = (
-                    cell * len(problem.layouts) + stencil.layout[min(corner, corners - 1)]
-                )
+                # Spare corners repeat the last one, with no weight.
+                target = stencil.layout[min(corner, corners - 1)]
+                sends.state[index, layout, corner] = cell * len(problem.layouts) + target
                 sends.weight[index, layout, corner] = survival * stencil.weight[corner] if corner < corners else 0.0

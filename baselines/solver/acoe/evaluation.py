@@ -6,7 +6,7 @@ transposed, gives how often each state is visited.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,9 +16,23 @@ from aoi_env.kernel.compiling import hot, routine
 from baselines.solver.acoe.chain import Chain, Deliveries, Sends
 from baselines.solver.acoe.problem import GridProblem
 
+_MOST_STAYING = 1 - 1e-15  # Keeps a division by the chance of leaving finite.
+_LAYOUTS_PER_THREAD = 4000  # A product takes little time for each, so fewer are not worth handing over.
+
+# The true residual may exceed the one that a Krylov method tracks. Within the first factor of the tolerance we try no
+# other method; within the second factor of that, the solution still counts.
+_RESIDUAL_DRIFT, _RESIDUAL_SLACK = 10, 100
+_BICGSTAB_ROUNDS = 150  # Several times what a healthy solve takes.
+_LGMRES_PRODUCTS = 1200
+_LGMRES_NUMBERS = 6e7  # In its basis, which is then about 500 MB;
+_LGMRES_VECTORS = (10, 80)  # but it has this many vectors at least and at most.
+_VISITS_TOLERANCE = 1e-6  # Shares and rates are reported to fewer digits than this.
+_VISITS_SEED = 1e-3  # The total flow from which the first guess of the visits spreads.
+
 
 @routine
 def _deliver(deliveries: Deliveries, values: Floats, out: Floats, start: int, stop: int, partial: Floats) -> None:
+    """Add to `out[age, layout]` the expectation of `values` over the step's deliveries. `partial` is scratch space."""
     for layout in range(start, stop):
         first, total = np.uint64(deliveries.starts[layout]), 0.0
         partial[0] = 0.0
@@ -33,7 +47,8 @@ def _deliver(deliveries: Deliveries, values: Floats, out: Floats, start: int, st
 def _deliver_transposed(deliveries: Deliveries, visits: Floats, out: Floats, partial: Floats) -> None:
     for layout in range(visits.shape[1]):
         first, count, total = deliveries.starts[layout], deliveries.ends[layout] - deliveries.starts[layout], 0.0
-        partial[: count + 1] = 0.0
+        for entry in range(count + 1):
+            partial[entry] = 0.0
         for index in range(len(visits)):
             partial[deliveries.used[layout, index]] += visits[index, layout]
         for entry in range(count - 1, -1, -1):
@@ -47,22 +62,24 @@ def _staying(sends: Sends, index: int, layout: int, state: Any, layouts: Any) ->
     total, fraction = 0.0, sends.fraction[index, layout]
     for corner in range(sends.state.shape[2]):
         target = np.uint64(sends.state[index, layout, corner])
-        share = 1 - fraction if target == state else fraction if target + layouts == state else 0.0
+        share = 0.0
+        if target == state:
+            share = 1 - fraction
+        elif target + layouts == state:
+            share = fraction
         total += sends.weight[index, layout, corner] * share
-    return min(total, 1 - 1e-15)
+    return min(total, _MOST_STAYING)
 
 
 @routine
 def _gauss_seidel(sends: Sends, known: Floats, values: Floats) -> None:
+    """Solve values = known + sends·values in one pass, from the highest age down."""
     ages, layouts, corners = sends.state.shape
-    older = np.uint64(layouts)
+    older = np.uint64(layouts)  # From a state to the one of the next age.
     for index in range(ages - 1, -1, -1):
         for layout in range(layouts):
-            state, total, fraction = (
-                np.uint64(index * layouts + layout),
-                known[index, layout],
-                sends.fraction[index, layout],
-            )
+            state, fraction = np.uint64(index * layouts + layout), sends.fraction[index, layout]
+            total = known[index, layout]
             values[state] = 0.0
             for corner in range(corners):
                 target = np.uint64(sends.state[index, layout, corner])
@@ -80,10 +97,12 @@ def _gauss_seidel_transposed(sends: Sends, flows: Floats, visits: Floats) -> Non
     for index in range(ages):
         for layout in range(layouts - 1, -1, -1):
             state, fraction = np.uint64(index * layouts + layout), sends.fraction[index, layout]
-            visits[index, layout] = flow = flows[state] and flows[state] / (
-                1 - _staying(sends, index, layout, state, older)
-            )
-            for corner in range(corners if flow else 0):  # Most states are never visited.
+            if flows[state] == 0:  # Most states are never visited.
+                visits[index, layout] = 0.0
+                continue
+            flow = flows[state] / (1 - _staying(sends, index, layout, state, older))
+            visits[index, layout] = flow
+            for corner in range(corners):
                 target = np.uint64(sends.state[index, layout, corner])
                 flows[target] += flow * sends.weight[index, layout, corner] * (1 - fraction)
                 flows[target + older] += flow * sends.weight[index, layout, corner] * fraction
@@ -91,32 +110,38 @@ def _gauss_seidel_transposed(sends: Sends, flows: Floats, visits: Floats) -> Non
 
 
 def _solve(product: Callable[[Floats], Floats], target: Floats, start: Floats, tolerance: float) -> tuple[Floats, bool]:
+    """The x with product(x) = target, and whether it was found to the relative tolerance."""
     from scipy.sparse.linalg import LinearOperator, bicgstab, lgmres  # A cached solution spares this import.
 
     def residual(unknowns: Floats) -> float:
         return float(np.nan_to_num(np.linalg.norm(product(unknowns) - target), nan=np.inf))
 
-    system = LinearOperator((len(target),) * 2, matvec=product, dtype=float)
-    allowed = 10 * tolerance * np.linalg.norm(target)
+    system = LinearOperator((len(target), len(target)), matvec=product, dtype=float)
+    allowed = _RESIDUAL_DRIFT * tolerance * np.linalg.norm(target)
     with np.errstate(all="ignore"):
-        found, _ = bicgstab(system, target, x0=start, rtol=tolerance, maxiter=150)
-        left = residual(found)
-        if left > allowed:  # BiCGSTAB is light on memory, but can break down on near-periodic chains.
-            inner = int(np.clip(6e7 // len(target), 10, 80))
-            start = found if left < residual(start) else start
-            found, _ = lgmres(system, target, x0=start, rtol=tolerance, inner_m=inner, maxiter=1200 // inner)
-            left = residual(found)
-    return found, bool(left <= 100 * allowed)
+        solution, _ = bicgstab(system, target, x0=start, rtol=tolerance, maxiter=_BICGSTAB_ROUNDS)
+        error = residual(solution)
+        if error > allowed:  # BiCGSTAB is light on memory, but can break down on near-periodic chains.
+            vectors = int(np.clip(_LGMRES_NUMBERS // len(target), *_LGMRES_VECTORS))
+            start = solution if error < residual(start) else start
+            solution, _ = lgmres(
+                system, target, x0=start, rtol=tolerance, inner_m=vectors, maxiter=_LGMRES_PRODUCTS // vectors
+            )
+            error = residual(solution)
+    return solution, bool(error <= _RESIDUAL_SLACK * allowed)
+
+
+class Evaluation(NamedTuple):
+    cost_rate: float
+    values: Floats  # [layout, age]: h.
 
 
 def _scratch(chain: Chain) -> Floats:
     return np.empty((chain.deliveries.ends - chain.deliveries.starts).max() + 1)
 
 
-def evaluate(
-    problem: GridProblem, chain: Chain, guess: tuple[float, Floats] | None, tolerance: float
-) -> tuple[float, Floats, bool]:
-    """The cost rate, the relative values, and whether the solve reached its tolerance."""
+def evaluate(problem: GridProblem, chain: Chain, guess: Evaluation | None, tolerance: float) -> tuple[Evaluation, bool]:
+    """The policy's cost rate and relative values, and whether the solve reached its tolerance."""
     (layouts, ages), origin = chain.steps.cost.shape, int(problem.layout_at[0])
     duration = np.ascontiguousarray(chain.steps.duration.T) / problem.scale  # So the rate has the unit of the values.
     known, partial = np.empty_like(duration), _scratch(chain)
@@ -126,9 +151,11 @@ def evaluate(
         values = unknowns.ravel().copy()
         rate, values[origin] = values[origin], 0.0
         np.multiply(duration, -rate, out=known)
-        in_parts(
-            lambda start, stop: _deliver(chain.deliveries, values, known, start, stop, partial.copy()), layouts, 4000
-        )
+
+        def deliver(start: int, stop: int) -> None:
+            _deliver(chain.deliveries, values, known, start, stop, partial.copy())
+
+        in_parts(deliver, layouts, _LAYOUTS_PER_THREAD)
         _gauss_seidel(chain.sends, known, values)
         np.subtract(unknowns.ravel(), values, out=values)
         values[origin] -= rate
@@ -141,12 +168,13 @@ def evaluate(
     unit = float(np.abs(target).mean()) or 1.0
     target /= unit
     if guess is not None:
-        start = (guess[1].T.ravel() - guess[1][origin, 0]) / unit
-        start[origin] = guess[0] * problem.scale / unit
-    found, solved = _solve(product, target, start, tolerance)
-    found *= unit
-    rate, found[origin] = found[origin] / problem.scale, 0.0
-    return float(rate), np.ascontiguousarray(found.reshape(ages, layouts).T), solved
+        start = (guess.values.T.ravel() - guess.values[origin, 0]) / unit
+        start[origin] = guess.cost_rate * problem.scale / unit
+    solution, solved = _solve(product, target, start, tolerance)
+    solution *= unit
+    rate = solution[origin] / problem.scale
+    solution[origin] = 0.0
+    return Evaluation(float(rate), np.ascontiguousarray(solution.reshape(ages, layouts).T)), solved
 
 
 def visit_rates(problem: GridProblem, chain: Chain) -> tuple[Floats, bool]:
@@ -166,15 +194,16 @@ def visit_rates(problem: GridProblem, chain: Chain) -> tuple[Floats, bool]:
     target = np.zeros(visits.size)
     target[origin] = 1.0
     # From a single state, BiCGSTAB's first residuals would be orthogonal. One step from everywhere has none of that.
-    start = np.full(visits.size, 1e-3 / visits.size)
+    start = np.full(visits.size, _VISITS_SEED / visits.size)
     start -= product(start)
-    found, solved = _solve(product, target, np.abs(start) / np.abs(start).sum(), 1e-6)
-    product(found)
+    solution, solved = _solve(product, target, np.abs(start) / np.abs(start).sum(), _VISITS_TOLERANCE)
+    product(solution)  # This fills in `visits`.
     return visits.T / problem.scale, solved
 
 
 def after_deliveries(chain: Chain, by_age: Floats) -> Floats:
     """[layout, age]: the expectation of a function of the new age, over the step's deliveries."""
-    out = np.zeros(chain.steps.cost.T.shape)
-    _deliver(chain.deliveries, np.repeat(by_age, len(out.T)), out, 0, len(out.T), _scratch(chain))
+    layouts, ages = chain.steps.cost.shape
+    out = np.zeros((ages, layouts))
+    _deliver(chain.deliveries, np.repeat(by_age, layouts), out, 0, layouts, _scratch(chain))
     return out.T

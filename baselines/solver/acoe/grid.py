@@ -14,9 +14,35 @@ from aoi_env.kernel.sampling import LONGEST_WAIT
 from aoi_env.laws.parametric import Law
 from aoi_env.scenarios.timescale import BlindSender
 
-# In time scales. Under a good policy the age has a geometric tail, with a mean below one time scale.
+# The ends of the axes, in time scales. Under a good policy the age has a geometric tail, with a mean below one.
 _LONGEST_STOP, _OLDEST_PACKET, _OLDEST_AGE = 6.0, 12.0, 40.0
+_SHORTEST_PERIOD = 2e-3  # In time scales. A blind sender that resends more often gets no finer grid for that.
+
+# Tabulating a law.
+_FIRST_KNOT = 1e-10  # In time scales. Shorter delays count as this one.
+_LEAST_ATOM = 1e-6  # A smaller jump of a survival function is treated as smooth.
 _RAMP = 1e-9  # An atom becomes a ramp of this relative half-width, with a node at each end.
+_RAMP_WIDTH = 2.1 * _RAMP  # A ramp's full width, and room for rounding.
+_SAME_NODE = 4 * _RAMP  # A node this close to an exact one would fall in or beside its ramp.
+_AT_ZERO = 1e-9  # In time scales. The node at 0 serves for a corner before this.
+
+# Spreading the nodes. These settings trade accuracy for nodes; the error estimate does not rest on them.
+_EVEN_PERIODS = 0.7  # Waits and service ages are evenly spaced up to this many resend periods, where most sends are.
+_EVEN_AGES, _FAR_AGES = 1.5, 2  # In time scales: ages are evenly spaced up to the first, and rare beyond the second.
+_FAR_THINNING = 0.75  # Far out, the step grows by a further (time / far)² to this power.
+_MEASURE_POINTS = 2000  # Far more than an axis has nodes.
+_LEAST_ARRIVING = 1e-3  # A law that delivers less than this within the grid draws fewer nodes.
+_INSTANT = 0.03  # In resend periods. No decision tells apart delays far below this.
+_NEGLIGIBLE_BEND = 1e-7  # A cell's relative width, survival or error below which it is not split.
+# The nodes of each kind, per unit of density.
+_LAW_NODES = 0.3  # Service ages that follow the laws, shared among the routes; and each route's marks of either kind.
+_WAIT_NODES = _AGE_NODES = 1.5
+_BEND_SHARING = 1.3  # A route's bends fall with this power of the route count, since each node multiplies the layouts.
+_FAR_WAITS = 1.3 ** np.arange(1, 40)  # In longest waits: a ladder past any wait that the env allows.
+
+_NOT_AT_MARKS = -1.0  # For `Axes.send_at_marks`.
+_MOST_WAITS = 100_000
+_MOST_STEPS = 1e15  # Keeps an absurd grid's size finite, so that it can be refused for its memory.
 
 
 @dataclass(frozen=True)
@@ -41,12 +67,12 @@ class Grid:
             raise InputError(f"step is {brief(self.step)}; it must be above 0.")
         if not 4 * self.step <= self.max_age < math.inf:
             raise InputError(f"max_age is {brief(self.max_age)}; it must be finite, and at least 4 steps.")
-        if not (isinstance(self.waits, int) and 4 <= self.waits <= 100_000):
-            raise InputError(f"waits is {brief(self.waits)}; it must be a whole number from 4 to 100000.")
+        if not (isinstance(self.waits, int) and 4 <= self.waits <= _MOST_WAITS):
+            raise InputError(f"waits is {brief(self.waits)}; it must be a whole number from 4 to {_MOST_WAITS}.")
 
     @property
     def nodes(self) -> int:
-        return round(min(self.max_age / self.step, 1e15)) + 1
+        return round(min(self.max_age / self.step, _MOST_STEPS)) + 1
 
 
 class Axes(NamedTuple):
@@ -63,48 +89,72 @@ class Curve(NamedTuple):
 
     times: Floats
     survival: Floats
-    corners: Floats
+    corners: Floats  # Its jumps and kinks, each of which needs a node.
+
+
+class _Measure(NamedTuple):
+    """A rising function of time. Nodes are placed so that it grows equally from each to the next."""
+
+    times: Floats
+    cumulative: Floats
+
+    @property
+    def total(self) -> float:
+        return self.cumulative[-1]
+
+    def at(self, times: Floats) -> Floats:
+        return np.interp(times, self.times, self.cumulative)
+
+    def nodes(self, cells: float) -> Floats:
+        return np.interp(np.linspace(0, self.total, math.ceil(cells) + 1), self.cumulative, self.times)
+
+
+class _Split(NamedTuple):
+    """Where a cell would best be split. In a heap, the cell with the largest error comes first."""
+
+    negative_error: float
+    time: float
+    left: float
+    right: float
 
 
 def survival_curve(route: Law, scale: float) -> Curve:
-    first, last = 1e-10 * scale, 2 * LONGEST_WAIT * scale
+    first, last = _FIRST_KNOT * scale, 2 * LONGEST_WAIT * scale
     _, low, high = route.pieces()
     times, corners = np.concatenate([low, high, route.knots()]), []
     for corner in np.unique(route.corners()):
+        if corner <= 2 * first:
+            continue
         ends = corner * np.array([1 - _RAMP, 1 + _RAMP])
-        if corner > 2 * first and -np.diff(route.survival(ends))[0] > 1e-6:
+        before, after = route.survival(ends)
+        if before - after > _LEAST_ATOM:
             times = np.append(times[(times < ends[0]) | (times > ends[1])], ends)
             corners += [*ends]
-        elif corner > 2 * first:
+        else:
             corners.append(corner)
     times = np.unique(np.concatenate([[0.0, first, last], times[(times > first) & (times < last)]]))
     survival = np.minimum.accumulate(np.append(1.0, route.survival(times[1:])))
-    if survival[1] < 1 - 1e-6:
+    if survival[1] < 1 - _LEAST_ATOM:  # An atom at 0.
         corners.append(first)
     return Curve(times, survival, np.array(corners))
 
 
-def _spread(times: Floats, progress: Floats, count: int) -> Floats:
-    """`count` cells over which `progress` grows equally."""
-    return np.interp(np.linspace(0, progress[-1], count + 1), progress, times)
-
-
-def _thinning(near: float, far: float, end: float) -> tuple[Floats, Floats]:
-    """Progress that is even up to `near`, logarithmic from there, and slower still beyond `far`."""
-    times = near * np.expm1(np.linspace(0, math.log1p(end / near), 2000))
+def _thinning(near: float, far: float, end: float) -> _Measure:
+    """A measure that is even up to `near`, logarithmic from there, and slower still beyond `far`."""
+    times = near * np.expm1(np.linspace(0, math.log1p(end / near), _MEASURE_POINTS))
     middle = times[1:] - np.diff(times) / 2
-    progress = np.cumsum(np.append(0.0, np.diff(times) / (middle + near) / (1 + (middle / far) ** 2) ** 0.75))
-    return times, progress
+    steps = np.diff(times) / (middle + near) / (1 + (middle / far) ** 2) ** _FAR_THINNING
+    return _Measure(times, np.cumsum(np.append(0.0, steps)))
 
 
-def _change(curve: Curve, period: float, end: float) -> tuple[Floats, Floats]:
-    """Progress through a delay law, from 0 to at most 1, with extra weight on both of its tails."""
+def _law_measure(curve: Curve, period: float, end: float) -> _Measure:
+    """It follows a delay law from 0 to at most 1. The arcsine gives extra weight to both of its tails."""
     times = np.append(curve.times[curve.times < end], end)
     arrived = 1 - np.interp(times, curve.times, curve.survival)
-    steps = np.diff(np.arcsin(np.sqrt(arrived / max(arrived[-1], 1e-3)))) / (math.pi / 2)
-    steps[np.diff(times) < 2.1 * _RAMP * times[1:]] = 0.0
-    steps *= times[1:] / (times[1:] + 0.03 * period)  # No decision tells apart delays far below the resend period.
-    return times, np.cumsum(np.append(0.0, steps))
+    steps = np.diff(np.arcsin(np.sqrt(arrived / max(arrived[-1], _LEAST_ARRIVING)))) / (math.pi / 2)
+    steps[np.diff(times) < _RAMP_WIDTH * times[1:]] = 0.0  # An atom has its two nodes already.
+    steps *= times[1:] / (times[1:] + _INSTANT * period)
+    return _Measure(times, np.cumsum(np.append(0.0, steps)))
 
 
 def _bends(curve: Curve, nodes: Floats, count: int) -> Floats:
@@ -114,34 +164,34 @@ def _bends(curve: Curve, nodes: Floats, count: int) -> Floats:
     back to before the peak, and so give it a second chance to arrive.
     """
 
-    def worst(left: float, right: float) -> tuple[float, float, float, float]:
+    def best_split(left: float, right: float) -> _Split:
         inside = slice(np.searchsorted(curve.times, left, "right"), np.searchsorted(curve.times, right))
         times, ends = curve.times[inside], np.interp([left, right], curve.times, curve.survival)
-        if not len(times) or right - left < 1e-7 * right or ends[0] < 1e-7:
-            return 0.0, left, left, right
+        if not len(times) or right - left < _NEGLIGIBLE_BEND * right or ends[0] < _NEGLIGIBLE_BEND:
+            return _Split(0.0, left, left, right)
         misses = np.abs(curve.survival[inside] - np.interp(times, [left, right], ends))
-        return -misses.max() * math.sqrt((right - left) / ends[0]), times[misses.argmax()], left, right
+        return _Split(-misses.max() * math.sqrt((right - left) / ends[0]), times[misses.argmax()], left, right)
 
-    cells = sorted(worst(*cell) for cell in pairwise(nodes))
+    heap = sorted(best_split(*cell) for cell in pairwise(nodes))
     added: list[float] = []
-    while len(added) < count and cells[0][0] < -1e-7 * math.sqrt(nodes[-1]):
-        _, time, left, right = heapq.heappop(cells)
-        added.append(time)
-        heapq.heappush(cells, worst(left, time))
-        heapq.heappush(cells, worst(time, right))
+    while len(added) < count and -heap[0].negative_error > _NEGLIGIBLE_BEND * math.sqrt(nodes[-1]):
+        split = heapq.heappop(heap)
+        added.append(split.time)
+        heapq.heappush(heap, best_split(split.left, split.time))
+        heapq.heappush(heap, best_split(split.time, split.right))
     return np.array(added)
 
 
 def _merge(nodes: Floats, exact: Floats) -> Floats:
     """The sorted union, without the nodes that all but coincide with an `exact` one."""
     if len(exact):
-        nodes = nodes[np.abs(nodes[:, None] - exact).min(axis=1) > 4 * _RAMP * nodes]
+        nodes = nodes[np.abs(nodes[:, None] - exact).min(axis=1) > _SAME_NODE * nodes]
     return np.unique(np.concatenate([[0.0], nodes, exact]))
 
 
 def _with_far_nodes(waits: Floats, allowed: Floats) -> tuple[Floats, Bools]:
     """Add nodes that only serve to integrate the long waits of other policies."""
-    nodes = np.unique(np.concatenate([waits, allowed, waits[-1] * 1.3 ** np.arange(1, 40)]))
+    nodes = np.unique(np.concatenate([waits, allowed, waits[-1] * _FAR_WAITS]))
     return nodes, np.isin(nodes, allowed)
 
 
@@ -155,28 +205,31 @@ def _padded(marks: list[Floats]) -> Floats:
 def fitted_axes(curves: list[Curve], blind: BlindSender, density: float, buckets: Floats | None, reach: float) -> Axes:
     """Axes fitted to the scenario. Doubling `density` halves every step, and `reach` stretches their ends."""
     scale = blind.cost_rate
-    period = float(np.clip(blind.period, 2e-3 * scale, scale))
-    end = _OLDEST_PACKET * reach * scale
-    changes = [_change(curve, period, end) for curve in curves]
-    corners = [curve.corners[curve.corners < _LONGEST_STOP * reach * scale] for curve in curves]
-    times, progress = _thinning(0.7 * period, scale, end)
-    stretch = math.sqrt(progress[-1])  # A scenario with far-apart time scales gets more nodes.
-    knots = np.unique(np.concatenate([times, *(change[0] for change in changes)]))
-    joint = np.interp(knots, times, progress) / stretch + 0.3 / len(curves) * sum(np.interp(knots, *c) for c in changes)
+    period = float(np.clip(blind.period, _SHORTEST_PERIOD * scale, scale))
+    longest_stop, oldest_packet = _LONGEST_STOP * reach * scale, _OLDEST_PACKET * reach * scale
+    laws = [_law_measure(curve, period, oldest_packet) for curve in curves]
+    corners = [curve.corners[curve.corners < longest_stop] for curve in curves]
+    thinning = _thinning(_EVEN_PERIODS * period, scale, oldest_packet)
+    stretch = math.sqrt(thinning.total)  # A scenario with far-apart time scales gets more nodes.
+
+    knots = np.unique(np.concatenate([thinning.times, *(law.times for law in laws)]))
+    joint = _Measure(knots, thinning.at(knots) / stretch + _LAW_NODES / len(laws) * sum(law.at(knots) for law in laws))
     exact = np.concatenate(corners)
-    service_ages = _merge(_spread(knots, joint, math.ceil(density * joint[-1])), exact[exact > 1e-9 * scale])
-    bends = [_bends(curve, service_ages, math.ceil(density / 2 / max(len(curves), 2) ** 1.3)) for curve in curves]
+    service_ages = _merge(joint.nodes(density * joint.total), exact[exact > _AT_ZERO * scale])
+    bends_per_route = math.ceil(density / 2 / max(len(curves), 2) ** _BEND_SHARING)
+    bends = [_bends(curve, service_ages, bends_per_route) for curve in curves]
     service_ages = _merge(np.concatenate(bends), service_ages)
 
     marks = []
-    for curve, change, own_corners in zip(curves, changes, corners, strict=True):
-        even = _merge(_spread(*change, math.ceil(0.3 * density * change[1][-1]))[1:-1], own_corners)
-        marks.append(_merge(_bends(curve, np.append(even[even < end], end), math.ceil(0.3 * density)), even))
+    for curve, law, own_corners in zip(curves, laws, corners, strict=True):
+        even = _merge(law.nodes(_LAW_NODES * density * law.total)[1:-1], own_corners)
+        edges = np.append(even[even < oldest_packet], oldest_packet)
+        marks.append(_merge(_bends(curve, edges, math.ceil(_LAW_NODES * density)), even))
 
-    waits = _spread(*_thinning(0.7 * period, scale, _LONGEST_STOP * reach * scale), math.ceil(1.5 * density * stretch))
-    ages = _spread(*_thinning(1.5 * scale, 2 * scale, _OLDEST_AGE * reach * scale), math.ceil(1.5 * density))
+    waits = _thinning(_EVEN_PERIODS * period, scale, longest_stop).nodes(_WAIT_NODES * density * stretch)
+    ages = _thinning(_EVEN_AGES * scale, _FAR_AGES * scale, _OLDEST_AGE * reach * scale).nodes(_AGE_NODES * density)
     nodes, may_send = _with_far_nodes(waits, waits if buckets is None else buckets)
-    return Axes(ages, service_ages, nodes, may_send, _padded(marks), waits[-1] if buckets is None else -1.0)
+    return Axes(ages, service_ages, nodes, may_send, _padded(marks), waits[-1] if buckets is None else _NOT_AT_MARKS)
 
 
 def uniform_axes(routes: int, grid: Grid) -> Axes:
@@ -185,4 +238,4 @@ def uniform_axes(routes: int, grid: Grid) -> Axes:
     even = ages[: min(2 * grid.waits // 3, grid.nodes - 1)]
     waits = np.concatenate([even, np.geomspace(even[-1], ages[-1], grid.waits - len(even) + 1)[1:]])
     nodes, may_send = _with_far_nodes(waits, waits)
-    return Axes(ages, ages, nodes, may_send, _padded([np.empty(0)] * routes), -1.0)
+    return Axes(ages, ages, nodes, may_send, _padded([np.empty(0)] * routes), _NOT_AT_MARKS)

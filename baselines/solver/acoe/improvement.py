@@ -9,7 +9,7 @@ from aoi_env.base.threads import in_parts
 from aoi_env.kernel.compiling import hot, routine
 from baselines.solver.acoe.interpolation import Stencil, beyond, new_stencil, place, surround
 from baselines.solver.acoe.line import Line, changes_nothing, delivery_value, new_line, send_cost, trace_line
-from baselines.solver.acoe.problem import LAYOUTS_PER_THREAD, GridPolicy, GridProblem
+from baselines.solver.acoe.problem import LAYOUTS_PER_THREAD, TIE, GridPolicy, GridProblem
 
 
 class Greedy(NamedTuple):
@@ -28,41 +28,60 @@ class _Scratch(NamedTuple):
 
 def improve(problem: GridProblem, cost_rate: float, values: Floats, horizons: Floats | None = None) -> Greedy:
     """The greedy policy for h. With `horizons`, each layout tries only the waits up to its own."""
-    found = Greedy(GridPolicy(np.empty(values.shape), np.empty(values.shape, dtype=np.uint8)), np.empty(values.shape))
-    reach, ages = np.full(len(values), np.inf) if horizons is None else horizons, values.shape[1]
+    greedy = Greedy(GridPolicy(np.empty(values.shape), np.empty(values.shape, dtype=np.uint8)), np.empty(values.shape))
+    layouts, ages = values.shape
+    longest_waits = np.full(layouts, np.inf) if horizons is None else horizons
 
     def sweep(start: int, stop: int) -> None:
-        tables = np.empty((len(problem.impulse_costs), ages)), np.empty(ages), np.empty(ages), np.empty(ages, np.uint64)
-        scratch = _Scratch(new_line(problem), new_stencil(problem.layouts.shape[1]), *tables)
-        _sweep(problem, cost_rate, values, reach, found, start, stop, scratch)
+        scratch = _Scratch(
+            new_line(problem),
+            new_stencil(problem.layouts.shape[1]),
+            after=np.empty((len(problem.impulse_costs), ages)),
+            least=np.empty(ages),
+            choice=np.empty(ages),
+            cells=np.empty(ages, dtype=np.uint64),
+        )
+        _sweep(problem, cost_rate, values, longest_waits, greedy, start, stop, scratch)
 
-    in_parts(sweep, len(values), LAYOUTS_PER_THREAD)
-    return found
+    in_parts(sweep, layouts, LAYOUTS_PER_THREAD)
+    return greedy
+
+
+@hot
+def _corner(values: Floats, stencil: Stencil, corner: int, corners: int) -> tuple[Floats, float]:
+    """h by age at a corner of the stencil, and its weight. Past the last_cell of the `corners`, the weight is 0."""
+    weight = stencil.weight[corner] if corner < corners else 0.0
+    return values[stencil.layout[min(corner, corners - 1)]], weight
 
 
 @hot
 def _weigh_sends(problem: GridProblem, values: Floats, service_age: Floats, node: int, scratch: _Scratch) -> bool:
     """Fill in `after`, `least` and `choice` for a node of the line. Returns whether any send is allowed there."""
-    stencil, least, choice, margin = scratch.stencil, scratch.least, scratch.choice, 1e-11 * problem.scale**2
+    stencil, least, choice, margin = scratch.stencil, scratch.least, scratch.choice, TIE * problem.scale**2
     place(problem, service_age, scratch.line.time[node], np.inf, stencil)
     for index in range(len(least)):
         least[index] = np.inf
     for mask in range(1, len(problem.impulse_costs)):
         after = scratch.after[mask]
         if node == 0 and changes_nothing(service_age, mask):
-            after[:] = np.inf
+            for index in range(len(after)):
+                after[index] = np.inf
             continue
         corners, impulse = surround(problem, mask, stencil), send_cost(problem, service_age, mask)
-        # A fresh packet lies on a node, so three routes have three corners at most.
-        second, third = min(1, corners - 1), min(2, corners - 1)
-        a, b, c = values[stencil.layout[0]], values[stencil.layout[second]], values[stencil.layout[third]]
-        x, y, z = stencil.weight[0], stencil.weight[second] * (corners > 1), stencil.weight[third] * (corners > 2)
+        # A fresh packet lies on a node, so three routes have three corners at most. Always taking three lets the loop
+        # over the ages use vector instructions.
+        values_0, weight_0 = _corner(values, stencil, 0, corners)
+        values_1, weight_1 = _corner(values, stencil, 1, corners)
+        values_2, weight_2 = _corner(values, stencil, 2, corners)
         for index in range(len(after)):
-            after[index] = impulse + x * a[index] + y * b[index] + z * c[index]
+            after[index] = (
+                impulse + weight_0 * values_0[index] + weight_1 * values_1[index] + weight_2 * values_2[index]
+            )
         for index in range(len(after)):
             value, low, chosen = after[index], least[index], choice[index]
             better = value < low - margin  # Ties go to the lower mask.
-            least[index], choice[index] = value if better else low, float(mask) if better else chosen
+            least[index] = value if better else low
+            choice[index] = float(mask) if better else chosen
     return least[0] < np.inf
 
 
@@ -72,18 +91,19 @@ def _sweep(
     cost_rate: float,
     values: Floats,
     horizons: Floats,
-    found: Greedy,
+    greedy: Greedy,
     start: int,
     stop: int,
     scratch: _Scratch,
 ) -> None:
-    ages, (line, stencil, after, least, choice, cells) = problem.axes.ages, scratch
-    margin, last, one = 1e-11 * problem.scale**2, np.uint64(len(ages) - 2), np.uint64(1)
+    ages = problem.axes.ages
+    line, stencil, after, least, choice, cells = scratch
+    margin, last_cell, one = TIE * problem.scale**2, np.uint64(len(ages) - 2), np.uint64(1)
     for layout in range(start, stop):
-        service_age, lowest = problem.layouts[layout], found.values[layout]
-        waits, masks = found.policy.wait[layout], found.policy.mask[layout]
+        service_age, lowest = problem.layouts[layout], greedy.values[layout]
+        waits, masks = greedy.policy.wait[layout], greedy.policy.mask[layout]
         for index in range(len(ages)):
-            lowest[index], cells[index] = np.inf, min(np.uint64(index), last)
+            lowest[index], cells[index] = np.inf, min(np.uint64(index), last_cell)
         deliveries = 0.0
         for node in range(trace_line(problem, service_age, horizons[layout], False, line)):
             deliveries += delivery_value(problem, values, service_age, line, node, stencil)
@@ -93,7 +113,7 @@ def _sweep(
             so_far = line.area[node] + deliveries - cost_rate * duration
             for index in range(len(ages)):
                 age, cell = ages[index] + wait, cells[index]
-                while cell < last and ages[cell + one] <= age:
+                while cell < last_cell and ages[cell + one] <= age:
                     cell += one
                 cells[index] = cell
                 running = so_far + ages[index] * duration + survival * beyond(problem, age)

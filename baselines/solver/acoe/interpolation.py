@@ -2,6 +2,9 @@
 
 Simplices keep the diagonal, where copies that were sent together lie and h has a kink, on the edges of the cells.
 All weights are positive, so the discrete problem is a true decision process, and policy iteration converges on it.
+
+Indices in hot loops are unsigned, which spares numba's test for a negative index. It takes an unsigned integer plus a
+signed one for a signed one or a float, so the 1 that is added must be unsigned too.
 """
 
 from typing import NamedTuple
@@ -10,23 +13,29 @@ import numpy as np
 
 from aoi_env.base.arrays import Floats, Ints
 from aoi_env.kernel.compiling import hot
-from baselines.solver.acoe.problem import GUIDE_SHIFT, NO_PACKET, GridProblem, Laws
+from baselines.solver.acoe.problem import GUIDE_SHIFT, LEAST_SURVIVAL, NO_PACKET, GridProblem, Laws
 
 
 class Stencil(NamedTuple):
     """Scratch space: the cells of a pattern of service ages, and the layouts around it."""
 
-    cell: Ints  # -1 for an idle route.
-    fraction: Floats
-    pending: Floats
-    last: Ints  # The cells that were found last: one for each route, then that of the age.
-    layout: Ints
-    weight: Floats
+    cell: Ints  # [route]: the cell of the service age; -1 for an idle route.
+    fraction: Floats  # [route]: the weight of that cell's upper node.
+    pending: Floats  # [route]: the fractions that `surround` has not used yet.
+    hint: Ints  # The cells that were found last: one for each route, then that of the age.
+    layout: Ints  # [corner]: the corners of the simplex,
+    weight: Floats  # and their weights.
 
 
 def new_stencil(routes: int) -> Stencil:
-    cell, layout = np.zeros(routes, dtype=np.int64), np.zeros(routes + 1, dtype=np.int64)
-    return Stencil(cell, np.zeros(routes), np.zeros(routes), layout.copy(), layout, np.zeros(routes + 1))
+    return Stencil(
+        cell=np.zeros(routes, dtype=np.int64),
+        fraction=np.zeros(routes),
+        pending=np.zeros(routes),
+        hint=np.zeros(routes + 1, dtype=np.int64),
+        layout=np.zeros(routes + 1, dtype=np.int64),
+        weight=np.zeros(routes + 1),
+    )
 
 
 @hot
@@ -41,42 +50,45 @@ def locate(nodes: Floats, value: float) -> tuple[int, float]:
 
 
 @hot
-def _locate_near(nodes: Floats, value: float, last: Ints, which: int) -> tuple[int, float]:
-    """`locate`, by a walk from the cell in `last[which]`. Along a line that is the same cell, or the next."""
-    cell, one = np.uint64(last[which]), np.uint64(1)
+def _locate_near(nodes: Floats, value: float, hint: Ints, axis: int) -> tuple[int, float]:
+    """`locate`, by a walk from the cell in `hint[axis]`. Along a line that is the same cell, or the next."""
+    cell, one = np.uint64(hint[axis]), np.uint64(1)
     while cell > 0 and nodes[cell] > value:
         cell -= one
     while cell < np.uint64(len(nodes) - 2) and nodes[cell + one] <= value:
         cell += one
-    last[which] = cell
+    hint[axis] = cell
     return np.int64(cell), min((value - nodes[cell]) / (nodes[cell + one] - nodes[cell]), 1.0)  # type: ignore[return-value]
 
 
 @hot
 def look_up(laws: Laws, route: int, time: float) -> tuple[float, float]:
     """A route's survival function, and its integral from 0."""
-    rung = min(max(int(np.float64(time).view(np.int64) >> GUIDE_SHIFT) - laws.guide_start, 0), laws.guide.shape[1] - 2)
-    start = laws.guide[route, rung]
-    cell, fraction = locate(laws.times[start : laws.guide[route, rung + 1] + 2], time)
+    leading_bits = np.float64(time).view(np.int64) >> GUIDE_SHIFT
+    guide_bin = min(max(leading_bits - laws.guide_start, 0), laws.guide.shape[1] - 2)
+    start = laws.guide[route, guide_bin]
+    cell, fraction = locate(laws.times[start : laws.guide[route, guide_bin + 1] + 2], time)
     knot = start + cell
     survival = laws.survival[knot] + fraction * (laws.survival[knot + 1] - laws.survival[knot])
     return survival, laws.area[knot] + (time - laws.times[knot]) * (survival + laws.survival[knot]) / 2
 
 
 @hot
-def _cell_of(problem: GridProblem, route: int, service_age: float, last: Ints) -> tuple[int, float]:
+def _cell_of(problem: GridProblem, route: int, service_age: float, hint: Ints) -> tuple[int, float]:
     """A packet's cell, and the weight of its upper node.
 
     Where the hazard falls steeply, weights that are linear in time would move a packet back to before the hazard
     that it has just outlived, and the solver would aim for that second chance. Weights that are linear in
     1 / survival keep its chance of arriving exact.
     """
-    cell, fraction = _locate_near(problem.axes.service_ages, service_age, last, route)
+    cell, fraction = _locate_near(problem.axes.service_ages, service_age, hint, route)
     lean = problem.laws.lean[route, cell]
     if lean > 0 and 0 < fraction < 1:
         left, right = problem.laws.at_nodes[route, cell], problem.laws.at_nodes[route, cell + 1]
-        here = max(look_up(problem.laws, route, service_age)[0], 1e-100)
-        fraction += lean * max(min(right / here * (left - here) / (left - right), 1.0) - fraction, 0.0)
+        survival, _ = look_up(problem.laws, route, service_age)
+        here = max(survival, LEAST_SURVIVAL)
+        by_survival = min(right / here * (left - here) / (left - right), 1.0)
+        fraction += lean * max(by_survival - fraction, 0.0)
     return cell, fraction
 
 
@@ -88,7 +100,7 @@ def place(problem: GridProblem, service_age: Floats, elapsed: float, stale_from:
             stencil.cell[route], stencil.fraction[route] = -1, 0.0
         else:
             stencil.cell[route], stencil.fraction[route] = _cell_of(
-                problem, route, service_age[route] + elapsed, stencil.last
+                problem, route, service_age[route] + elapsed, stencil.hint
             )
 
 
@@ -102,19 +114,23 @@ def surround(problem: GridProblem, mask: int, stencil: Stencil) -> int:
         code += stride * (1 if fresh else stencil.cell[route] + 1)
         stencil.pending[route] = 0.0 if fresh else stencil.fraction[route]
         stride *= base
-    count, above = 0, 1.0
+    # Kuhn's triangulation: from the lowest corner, step up one route at a time, in order of falling fraction. Each
+    # corner weighs the difference between the fractions before and after it.
+    count, previous = 0, 1.0
     while True:
         largest, chosen, step, stride = 0.0, 0, 0, 1
         for route in range(routes):
             if stencil.pending[route] > largest:
                 largest, chosen, step = stencil.pending[route], route, stride
             stride *= base
-        if above > largest:
-            stencil.layout[count], stencil.weight[count] = problem.layout_at[code], above - largest
+        if previous > largest:
+            stencil.layout[count], stencil.weight[count] = problem.layout_at[code], previous - largest
             count += 1
         if largest == 0:
             return count
-        stencil.pending[chosen], above, code = 0.0, largest, code + step
+        stencil.pending[chosen] = 0.0
+        previous = largest
+        code += step
 
 
 @hot
@@ -126,7 +142,7 @@ def beyond(problem: GridProblem, age: float) -> float:
 @hot
 def blend(problem: GridProblem, values: Floats, age: float, corners: int, stencil: Stencil) -> float:
     """h at this age, among the layouts that `surround` has filled in."""
-    cell, fraction = _locate_near(problem.axes.ages, age, stencil.last, len(stencil.cell))
+    cell, fraction = _locate_near(problem.axes.ages, age, stencil.hint, len(stencil.cell))
     total = beyond(problem, age)
     for corner in range(corners):
         layout = stencil.layout[corner]

@@ -9,13 +9,27 @@ from aoi_env.base.threads import in_parts
 from aoi_env.kernel.compiling import routine
 from baselines.errors import NotConverged
 from baselines.solver.acoe.chain import build_chain
-from baselines.solver.acoe.evaluation import after_deliveries, evaluate, visit_rates
+from baselines.solver.acoe.evaluation import Evaluation, after_deliveries, evaluate, visit_rates
 from baselines.solver.acoe.improvement import improve
 from baselines.solver.acoe.interpolation import Stencil, blend, new_stencil, place, surround
 from baselines.solver.acoe.problem import NO_PACKET, GridPolicy, GridProblem
 
-_GAIN = 1e-5  # A step's gain below this fraction of its usual cost is no improvement.
+# The relative tolerance of the evaluation in each round; the last holds from then on. Early rounds only point the way.
+_TOLERANCES = (1e-6, 1e-8, 1e-8, 1e-9)
+_DAMPED_SWEEPS = 10  # Enough to change a policy that cannot be evaluated.
+
+# The linear solve's residual can look like a gain, and keep tied decisions changing for ever. So gains count only above
+# this noise, in time scales squared. If the iteration drags on, ties are the likely cause, and more is put down to it.
+_NOISE, _LATE_NOISE, _LATE_ROUND = 1e-8, 1e-6, 20
+_VALUE_SHARE = 1e-3  # Of |h|, which counts as part of a step's size: large values have large errors.
+_GAIN = 1e-5  # A gain below this fraction of a step's size is no improvement.
+_MEAN_GAIN = 10 * _GAIN  # Below this mean, hardly any state gains.
 _SETTLED = 1e-5  # A relative change of the cost that is well below the least error that the solver claims.
+
+# Most of a line lies far beyond the best wait. So the first policy on a finer grid looks only this far: multiples of
+# the coarse grid's longest wait, and of the blind sender's period.
+_HORIZON_PER_WAIT, _HORIZON_PER_PERIOD = 1.2, 0.1
+_LAYOUTS_PER_THREAD = 2000  # Interpolating takes little time for each, so fewer are not worth handing over.
 
 
 class GridSolution(NamedTuple):
@@ -26,33 +40,55 @@ class GridSolution(NamedTuple):
 
 
 def policy_iteration(
-    problem: GridProblem, policy: GridPolicy, guess: tuple[float, Floats] | None, max_rounds: int = 80
+    problem: GridProblem, policy: GridPolicy, guess: Evaluation | None, max_rounds: int = 80
 ) -> GridSolution:
-    """Alternate evaluation and improvement until no state gains, or until the cost stands and hardly any do."""
+    """Alternate evaluation and improvement until no state gains.
+
+    With a `guess` from a coarser grid it also stops once the cost has settled, since further rounds would only mend a
+    few states that the policy never meets.
+    """
     is_refinement = guess is not None
-    for rounds in range(max_rounds):
+    for round_number in range(max_rounds):
         chain = build_chain(problem, policy)
-        # The first round only points the way, so it may be rough, and never ends the iteration.
-        cost_rate, values, solved = evaluate(problem, chain, guess, 1e-9 if rounds > 2 else 1e-8 if rounds else 1e-6)
-        usual = problem.impulse_costs[1] + problem.scale * chain.steps.duration + 1e-3 * np.abs(values)
-        del chain
+        current, solved = evaluate(problem, chain, guess, _TOLERANCES[min(round_number, len(_TOLERANCES) - 1)])
+        step_size = _step_size(problem, chain.steps.duration, current.values)
+        del chain  # Here and below, `del` lowers the peak of memory.
         if not solved and guess is not None:
-            # The policy has nearly separate cycles. Damped value iteration moves past it, and cannot fail.
-            cost_rate, values = guess
-            for _ in range(10):
-                values = (values + improve(problem, cost_rate, values).values) / 2
-        improved, best = improve(problem, cost_rate, values)
-        # The linear solve's residual can look like a gain, and keep tied decisions changing for ever.
-        gains = (values - best - (1e-8 if rounds < 20 else 1e-6) * problem.scale**2).clip(0) / usual
-        if rounds and solved and (gains.max() <= _GAIN or all(map(np.array_equal, improved, policy))):
-            return GridSolution(problem, cost_rate, values, policy)
-        # On a refined grid, further rounds would only mend a few states that the policy never meets.
-        stands = is_refinement and guess is not None and abs(cost_rate - guess[0]) <= _SETTLED * cost_rate
-        if solved and stands and rounds and gains.mean() <= 10 * _GAIN:
-            return GridSolution(problem, cost_rate, np.where(gains > _GAIN, best, values), improved)
-        policy, guess = improved, (cost_rate, values)
-        del usual, best, gains
+            current = _damped_value_iteration(problem, guess)
+        improved, best = improve(problem, *current)
+        noise = (_NOISE if round_number < _LATE_ROUND else _LATE_NOISE) * problem.scale**2
+        gains = (current.values - best - noise).clip(0) / step_size
+        if solved and round_number > 0:  # The first evaluation is too rough to stop on.
+            if _is_stable(policy, improved, gains):
+                return GridSolution(problem, *current, policy)
+            if is_refinement and guess is not None and _has_settled(guess.cost_rate, current.cost_rate, gains):
+                return GridSolution(problem, current.cost_rate, np.where(gains > _GAIN, best, current.values), improved)
+        policy, guess = improved, current
+        del step_size, best, gains
     raise NotConverged(f"the policy still changed after {max_rounds} rounds of policy iteration")
+
+
+def _step_size(problem: GridProblem, durations: Floats, values: Floats) -> Floats:
+    """[layout, age]: about what a step costs. Gains are measured against it."""
+    return problem.impulse_costs[1] + problem.scale * durations + _VALUE_SHARE * np.abs(values)
+
+
+def _is_stable(policy: GridPolicy, improved: GridPolicy, gains: Floats) -> bool:
+    if gains.max() <= _GAIN:
+        return True
+    return np.array_equal(improved.wait, policy.wait) and np.array_equal(improved.mask, policy.mask)
+
+
+def _has_settled(previous_rate: float, cost_rate: float, gains: Floats) -> bool:
+    return abs(cost_rate - previous_rate) <= _SETTLED * cost_rate and gains.mean() <= _MEAN_GAIN
+
+
+def _damped_value_iteration(problem: GridProblem, start: Evaluation) -> Evaluation:
+    """It moves past a policy whose nearly separate cycles defeat the linear solver, and cannot fail."""
+    values = start.values
+    for _ in range(_DAMPED_SWEEPS):
+        values = (values + improve(problem, start.cost_rate, values).values) / 2
+    return Evaluation(start.cost_rate, values)
 
 
 def start_from_blind(problem: GridProblem, mask: int) -> GridSolution:
@@ -63,35 +99,40 @@ def start_from_blind(problem: GridProblem, mask: int) -> GridSolution:
     return policy_iteration(problem, GridPolicy(np.full(shape, wait), np.full(shape, mask, dtype=np.uint8)), None)
 
 
+class _Table(NamedTuple):
+    values: Floats  # [layout, age]: h.
+    longest_wait: Floats  # [layout]
+
+
 def start_from_coarse(problem: GridProblem, coarse: GridSolution) -> GridSolution:
     """Solve, starting with the policy that is greedy for a coarser grid's h."""
-    values, longest = np.empty((len(problem.layouts), len(problem.axes.ages))), np.empty(len(problem.layouts))
-    known = coarse.values, coarse.policy.wait.max(axis=1)
+    layouts, routes = problem.layouts.shape
+    known = _Table(coarse.values, coarse.policy.wait.max(axis=1))
+    values, longest_wait = np.empty((layouts, len(problem.axes.ages))), np.empty(layouts)
 
     def interpolate(start: int, stop: int) -> None:
-        fine = problem.layouts[start:stop], problem.axes.ages, values[start:stop], longest[start:stop]
-        _interpolate(coarse.problem, known, fine, new_stencil(problem.layouts.shape[1]))
+        out = _Table(values[start:stop], longest_wait[start:stop])
+        _interpolate(coarse.problem, known, problem.layouts[start:stop], problem.axes.ages, out, new_stencil(routes))
 
-    in_parts(interpolate, len(values), 2000)
-    # Most of a line lies far beyond the best wait, so this first guess looks only a little past the coarse one.
-    greedy = improve(problem, coarse.cost_rate, values, 1.2 * longest + 0.1 * problem.period).policy
-    return policy_iteration(problem, greedy, (coarse.cost_rate, values))
+    in_parts(interpolate, layouts, _LAYOUTS_PER_THREAD)
+    horizons = _HORIZON_PER_WAIT * longest_wait + _HORIZON_PER_PERIOD * problem.period
+    greedy = improve(problem, coarse.cost_rate, values, horizons).policy
+    return policy_iteration(problem, greedy, Evaluation(coarse.cost_rate, values))
 
 
 @routine
 def _interpolate(
-    coarse: GridProblem, known: tuple[Floats, Floats], fine: tuple[Floats, Floats, Floats, Floats], stencil: Stencil
+    coarse: GridProblem, known: _Table, layouts: Floats, ages: Floats, out: _Table, stencil: Stencil
 ) -> None:
-    """From the coarse grid's h and longest waits, those at the fine grid's layouts and ages."""
-    layouts, ages, values, longest = fine
+    """From the coarse grid's table, the one at these layouts and ages."""
     for layout in range(len(layouts)):
         place(coarse, layouts[layout], 0.0, np.inf, stencil)
-        longest[layout] = 0.0
-        corners = surround(coarse, 0, stencil)
+        corners, longest = surround(coarse, 0, stencil), 0.0
         for corner in range(corners):
-            longest[layout] = max(longest[layout], known[1][stencil.layout[corner]])
+            longest = max(longest, known.longest_wait[stencil.layout[corner]])
+        out.longest_wait[layout] = longest
         for index in range(len(ages)):
-            values[layout, index] = blend(coarse, known[0], ages[index], corners, stencil)
+            out.values[layout, index] = blend(coarse, known.values, ages[index], corners, stencil)
 
 
 class Usage(NamedTuple):
@@ -117,7 +158,7 @@ def usage(solution: GridSolution) -> Usage:
         cost += problem.preemption_cost * by_layout[service_ages != NO_PACKET].sum()
     cost += float(np.bincount(masks.ravel(), sends.ravel(), len(problem.impulse_costs)) @ problem.impulse_costs)
     # The drops of the age add up to all of the time. A peak is a drop, plus the age that the delivery leaves.
-    deliveries, left = (
-        float((visits * after_deliveries(chain, each)).sum()) for each in (problem.axes.ages * 0 + 1, problem.axes.ages)
-    )
-    return Usage(float(cost), np.array(transmissions), float(sends.sum()), float(visits.sum()), (1 + left) / deliveries)
+    deliveries = float((visits * after_deliveries(chain, np.ones_like(problem.axes.ages))).sum())
+    age_left = float((visits * after_deliveries(chain, problem.axes.ages)).sum())
+    peak_age = (1 + age_left) / deliveries
+    return Usage(float(cost), np.array(transmissions), float(sends.sum()), float(visits.sum()), peak_age)

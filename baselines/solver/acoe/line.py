@@ -9,8 +9,8 @@ from aoi_env.kernel.compiling import hot, routine
 from baselines.solver.acoe.interpolation import Stencil, look_up, place, value_at
 from baselines.solver.acoe.problem import NO_PACKET, GridProblem
 
-_NEVER = 1e-12
-NEGLIGIBLE = 1e-14
+_NEVER = 1e-12  # A survival probability below this ends a line, or a law.
+NEGLIGIBLE = 1e-14  # A delivery that is less likely than this is left out.
 # The process restarts at this rate per time scale. That joins the separate cycles which constant delays allow,
 # so that every policy has one cost rate. It moves that rate by about the same fraction.
 LEAK = 2e-7
@@ -26,24 +26,30 @@ class Line(NamedTuple):
     area: Floats  # J
     arrival: Floats  # [node, route]: the probability that this route delivers first, within the cell.
     arrival_time: Floats  # [node, route]: the mean time of that delivery.
-    next_mark: Ints
-    routes: Floats  # [quantity, route]: see `_cross_cell`.
+    next_mark: Ints  # [route]: the first of its `Axes.marks` that is still ahead.
+    by_route: Floats  # [quantity, route], at the latest node. One array, since each costs time in every call.
+
+
+# The rows of `Line.by_route`: a law's survival function and its integral; the chance that the packet arrives within the
+# cell; and the mean time of that arrival, as a fraction of the cell.
+_SURVIVAL, _INTEGRAL, _HAZARD, _POSITION = range(4)
 
 
 def new_line(problem: GridProblem) -> Line:
     size, routes = len(problem.axes.waits) + problem.axes.marks.size + 2, len(problem.axes.marks)
     time, survival, duration, area = np.zeros((4, size))
     arrival, arrival_time = np.zeros((2, size, routes))
-    flags, cursors = np.zeros(size, dtype=bool), np.zeros(routes, dtype=np.int64)
-    return Line(time, flags, survival, duration, area, arrival, arrival_time, cursors, np.zeros((4, routes)))
+    may_send, next_mark = np.zeros(size, dtype=bool), np.zeros(routes, dtype=np.int64)
+    return Line(time, may_send, survival, duration, area, arrival, arrival_time, next_mark, np.zeros((4, routes)))
 
 
 @hot
 def _cross_cell(problem: GridProblem, service_age: Floats, line: Line, node: int) -> None:
     """Fill in `node` from the node before it."""
     routes, start, width = len(service_age), line.time[node - 1], line.time[node] - line.time[node - 1]
-    survival, integral, hazard, position = line.routes[0], line.routes[1], line.routes[2], line.routes[3]
-    passes = 1.0
+    survival, integral = line.by_route[_SURVIVAL], line.by_route[_INTEGRAL]
+    hazard, position = line.by_route[_HAZARD], line.by_route[_POSITION]
+    none_arrives = 1.0
     for route in range(routes):
         hazard[route], position[route] = 0.0, 0.0
         if service_age[route] == NO_PACKET:
@@ -57,7 +63,7 @@ def _cross_cell(problem: GridProblem, service_age: Floats, line: Line, node: int
             hazard[route] = drop / survival[route]
             position[route] = min(max(((area - integral[route]) / width - after) / drop, 0.0), 1.0)
         survival[route], integral[route] = after, area
-        passes *= 1 - hazard[route]
+        none_arrives *= 1 - hazard[route]
 
     total = 0.0
     for route in range(routes):
@@ -69,15 +75,15 @@ def _cross_cell(problem: GridProblem, service_age: Floats, line: Line, node: int
         total += first
 
     alive = line.survival[node - 1]
-    duration, area = alive * passes * width, alive * passes * width * (start + width / 2)
+    duration, area = alive * none_arrives * width, alive * none_arrives * width * (start + width / 2)
     for route in range(routes):
-        arrival = line.arrival[node, route] * alive * (1 - passes) / total if total > 0 else 0.0
-        into = position[route] * width
-        line.arrival_time[node, route] = start + into
-        line.arrival[node, route] = arrival / (1 + LEAK * into / problem.scale)
-        duration += arrival * into
-        area += arrival * into * (start + into / 2)
-    line.survival[node] = alive * passes / (1 + LEAK * width / problem.scale)
+        arrival = line.arrival[node, route] * alive * (1 - none_arrives) / total if total > 0 else 0.0
+        offset = position[route] * width
+        line.arrival_time[node, route] = start + offset
+        line.arrival[node, route] = arrival / (1 + LEAK * offset / problem.scale)
+        duration += arrival * offset
+        area += arrival * offset * (start + offset / 2)
+    line.survival[node] = alive * none_arrives / (1 + LEAK * width / problem.scale)
     line.duration[node], line.area[node] = line.duration[node - 1] + duration, line.area[node - 1] + area
 
 
@@ -91,17 +97,17 @@ def trace_line(problem: GridProblem, service_age: Floats, until: float, exactly:
     if not exactly:
         until = min(until, axes.waits[last])
     for route in range(len(service_age)):
-        line.next_mark[route] = 0
+        line.next_mark[route], line.arrival[0, route] = 0, 0.0
         if service_age[route] != NO_PACKET:
-            line.routes[0, route], line.routes[1, route] = look_up(problem.laws, route, service_age[route])
+            survival, integral = look_up(problem.laws, route, service_age[route])
+            line.by_route[_SURVIVAL, route], line.by_route[_INTEGRAL, route] = survival, integral
     line.time[0], line.may_send[0], line.survival[0] = 0.0, axes.may_send[0], 1.0
     line.duration[0] = line.area[0] = 0.0
-    line.arrival[0, :] = 0.0
 
     node, upcoming = 0, 1
     while not ((exactly or line.may_send[node]) and (line.time[node] >= until or line.survival[node] < _NEVER)):
         time = axes.waits[upcoming] if upcoming < len(axes.waits) else np.inf
-        regular = time
+        next_wait = time
         for route in range(len(service_age)):
             if service_age[route] != NO_PACKET:
                 while axes.marks[route, line.next_mark[route]] - service_age[route] <= line.time[node]:
@@ -111,7 +117,7 @@ def trace_line(problem: GridProblem, service_age: Floats, until: float, exactly:
             time = min(time, until)
         node += 1
         line.time[node], line.may_send[node] = time, time <= axes.send_at_marks
-        if time == regular:
+        if time == next_wait:
             line.may_send[node] = axes.may_send[upcoming]
             upcoming += 1
         _cross_cell(problem, service_age, line, node)
@@ -145,5 +151,6 @@ def changes_nothing(service_age: Floats, mask: int) -> bool:
 def send_cost(problem: GridProblem, service_age: Floats, mask: int) -> float:
     cost = problem.impulse_costs[mask]
     for route in range(len(service_age)):
-        cost += problem.preemption_cost * (mask >> route & 1 and service_age[route] != NO_PACKET)
+        if mask >> route & 1 and service_age[route] != NO_PACKET:
+            cost += problem.preemption_cost
     return cost

@@ -8,12 +8,19 @@ from aoi_env.kernel.sampling import LONGEST_WAIT
 from baselines.solver.acoe.interpolation import Stencil, locate, place, surround, value_at
 from baselines.solver.acoe.iteration import GridSolution
 from baselines.solver.acoe.line import Line, changes_nothing, delivery_value, send_cost, trace_line
+from baselines.solver.acoe.problem import TIE
+
+# These multiply the longest wait at the surrounding nodes, and the blind sender's period.
+_SLACK_PER_WAIT, _SLACK_PER_PERIOD = 0.1, 0.03  # Waits this close are one decision, and may be interpolated.
+_HORIZON_PER_WAIT, _HORIZON_PER_PERIOD = 1.15, 0.02  # Between nodes, the best wait is hardly longer than at them.
+_ALL_ROUTES = 0xFF
 
 Batch = tuple[Floats, Floats]  # Ages, and service ages with NO_PACKET on idle routes.
 
 
 @hot
 def _is_stored(service_age: Floats) -> bool:
+    """Whether some route is idle or fresh, so that the state lies among the layouts."""
     for route in range(len(service_age)):  # noqa: SIM110 (numba has no generators here)
         if service_age[route] <= 0:
             return True
@@ -35,11 +42,10 @@ def _search(
         place(problem, service_age, line.time[node], np.inf, stencil)
         for mask in range(1, len(problem.impulse_costs)):
             if node > 0 or not changes_nothing(service_age, mask):
-                after = send_cost(problem, service_age, mask) + value_at(
-                    problem, values, age + line.time[node], mask, stencil
-                )
-                if running + line.survival[node] * after < best - 1e-11 * problem.scale**2:
-                    best, best_wait, best_mask = running + line.survival[node] * after, line.time[node], mask
+                after = value_at(problem, values, age + line.time[node], mask, stencil)
+                value = running + line.survival[node] * (send_cost(problem, service_age, mask) + after)
+                if value < best - TIE * problem.scale**2:
+                    best, best_wait, best_mask = value, line.time[node], mask
     return best, best_wait, best_mask
 
 
@@ -47,26 +53,27 @@ def _search(
 def decide(solution: GridSolution, batch: Batch, waits: Floats, masks: Ints, line: Line, stencil: Stencil) -> None:
     """Where the surrounding nodes agree, interpolate their decision. Elsewhere solve the ACOE for this very state."""
     problem, policy = solution.problem, solution.policy
+    ages, service_ages = batch
+    waits_are_continuous = problem.axes.send_at_marks > 0
     for row in range(len(waits)):
-        age, service_age, horizon = batch[0][row], batch[1][row], np.inf
+        age, service_age, horizon = ages[row], service_ages[row], np.inf
         if _is_stored(service_age):
             place(problem, service_age, 0.0, np.inf, stencil)
             cell, fraction = locate(problem.axes.ages, age)
-            shortest, longest, mean, anywhere, everywhere = np.inf, 0.0, 0.0, 0, 255
+            shortest, longest, mean = np.inf, 0.0, 0.0
+            anywhere, everywhere = 0, _ALL_ROUTES  # The routes on which some node sends, and on which all do.
             for corner in range(surround(problem, 0, stencil)):
-                for side in range(2):
-                    wait, mask = (
-                        policy.wait[stencil.layout[corner], cell + side],
-                        policy.mask[stencil.layout[corner], cell + side],
-                    )
+                layout = stencil.layout[corner]
+                for side, age_weight in enumerate((1 - fraction, fraction)):
+                    wait, mask = policy.wait[layout, cell + side], policy.mask[layout, cell + side]
                     shortest, longest = min(shortest, wait), max(longest, wait)
                     anywhere, everywhere = anywhere | mask, everywhere & mask
-                    mean += stencil.weight[corner] * abs(1 - side - fraction) * wait
-            slack = 0.1 * longest + 0.03 * problem.period if problem.axes.send_at_marks > 0 else 0.0
+                    mean += stencil.weight[corner] * age_weight * wait
+            slack = _SLACK_PER_WAIT * longest + _SLACK_PER_PERIOD * problem.period if waits_are_continuous else 0.0
             if anywhere == everywhere and longest - shortest <= slack:
                 waits[row], masks[row] = min(max(mean, shortest), longest), anywhere
                 continue
-            horizon = 1.15 * longest + 0.02 * problem.period
+            horizon = _HORIZON_PER_WAIT * longest + _HORIZON_PER_PERIOD * problem.period
         _, waits[row], masks[row] = _search(solution, age, service_age, horizon, line, stencil)
 
 
@@ -79,7 +86,8 @@ def relative_values(solution: GridSolution, batch: Batch, out: Floats, line: Lin
 @routine
 def _interpolate_stored(solution: GridSolution, batch: Batch, out: Floats, stencil: Stencil) -> int:
     """Returns how many of the states are stored."""
-    (ages, service_ages), stored = batch, 0
+    ages, service_ages = batch
+    stored = 0
     for row in range(len(out)):
         if _is_stored(service_ages[row]):
             place(solution.problem, service_ages[row], 0.0, np.inf, stencil)
@@ -109,14 +117,14 @@ def action_values(
 ) -> None:
     """Q* in `out`, and the steps' expected durations."""
     problem, values = solution.problem, solution.values
+    ages, service_ages = batch
     for row in range(len(waits)):
-        age, service_age = batch[0][row], batch[1][row]
+        age, service_age = ages[row], service_ages[row]
         last = trace_line(problem, service_age, min(waits[row], LONGEST_WAIT * problem.scale), True, line) - 1
         total = (age - solution.cost_rate) * line.duration[last] + line.area[last]
         for node in range(last + 1):
             total += delivery_value(problem, values, service_age, line, node, stencil)
         place(problem, service_age, line.time[last], np.inf, stencil)
-        after = send_cost(problem, service_age, masks[row]) + value_at(
-            problem, values, age + line.time[last], masks[row], stencil
-        )
-        out[row], durations[row] = total + line.survival[last] * after, line.duration[last]
+        after = value_at(problem, values, age + line.time[last], masks[row], stencil)
+        out[row] = total + line.survival[last] * (send_cost(problem, service_age, masks[row]) + after)
+        durations[row] = line.duration[last]

@@ -10,15 +10,28 @@ from aoi_env.scenarios.timescale import BlindSender
 from baselines.solver.acoe.grid import Axes, Curve
 
 NO_PACKET = -1.0  # The service age of an idle route.
-GUIDE_SHIFT = 42  # It leaves a float's exponent and ten more bits.
 LAYOUTS_PER_THREAD = 40  # Fewer are not worth handing over.
+TIE = 1e-11  # Values closer than this, in time scales squared, differ by rounding alone.
+LEAST_SURVIVAL = 1e-100  # Stands for 0 in a divisor.
+
+# A guide table narrows the search for a time among a law's knots. A positive float's bits rise with its value, so its
+# leading bits number the bins of a logarithmic scale.
+GUIDE_SHIFT = 42  # It leaves the exponent and ten more bits: 1024 bins to the octave.
+_GUIDED_TIMES = (1e-6, 1e3)  # In time scales. Rarer times share the first and the last bin.
+
+# See `_lean`.
+_FALLING_HAZARD = 0.52  # The part of a cell's hazard in its first half, above which it counts as falling.
+_HIGH_HAZARD = 4  # Per time scale. At this hazard rate the two ways to interpolate count equally.
+_LEAST_LEAN = 0.02  # Less is not worth a look-up of the survival function.
 
 
 class Laws(NamedTuple):
-    guide: Array  # [route, k]: the knot before the k-th of a ladder of times, which a time's leading bits count.
-    guide_start: int  # Those bits of the first.
-    times: Floats
-    survival: Floats
+    """The routes' survival functions, linear between knots. The knots of all routes lie end to end."""
+
+    guide: Array  # [route, bin]: the last knot before each bin of the guide table.
+    guide_start: int  # The leading bits of the times in the first bin.
+    times: Floats  # [knot]
+    survival: Floats  # [knot]
     area: Floats  # The integral of the survival function up to each knot.
     at_nodes: Floats  # [route, node]: the survival function at the service ages.
     lean: Floats  # [route, cell]: how far interpolation follows the survival function there, instead of time.
@@ -28,12 +41,14 @@ class GridProblem(NamedTuple):
     axes: Axes
     laws: Laws
     layouts: Floats  # [layout, route]: service ages.
-    layout_at: Array  # The layout with digit 0 for an idle route and k + 1 for node k, in base len(service_ages) + 1.
+    # A layout's index by its code. The code has one digit for each route, in base len(service_ages) + 1: 0 if the
+    # route is idle, and k + 1 at node k.
+    layout_at: Array
     impulse_costs: Floats  # By route mask.
     preemption_cost: float
     far_slope: float  # Of h beyond the last age: the mean time to a delivery when resending is allowed.
-    scale: float
-    period: float
+    scale: float  # The time scale.
+    period: float  # The blind sender's, which is a typical wait.
 
 
 class GridPolicy(NamedTuple):
@@ -44,49 +59,57 @@ class GridPolicy(NamedTuple):
 
 
 def count_layouts(nodes: int, routes: int) -> int:
+    """All patterns of service ages, less those in which no route is idle or fresh."""
     return (nodes + 1) ** routes - (nodes - 1) ** routes
 
 
 def memory_needed(ages: int, service_ages: int, line_nodes: int, routes: int) -> float:
     """Bytes at the peak: the linear system and the Krylov vectors for each state, the deliveries for each layout."""
-    return float(count_layouts(service_ages, routes)) * (ages * (200 + 24 * routes) + line_nodes * 6 * routes**2)
+    bytes_per_state, bytes_per_line_node = 200 + 24 * routes, 6 * routes**2
+    return float(count_layouts(service_ages, routes)) * (ages * bytes_per_state + line_nodes * bytes_per_line_node)
 
 
 def _lean(curve: Curve, nodes: Floats, scale: float) -> Floats:
     """Near 1 in a cell whose hazard is high and falls steeply, as it does just after a singular onset; else 0."""
-    ends = np.maximum(np.interp(nodes, curve.times, curve.survival), 1e-100)
-    middles = np.maximum(np.interp((nodes[1:] + nodes[:-1]) / 2, curve.times, curve.survival), 1e-100)
-    hazard, early = 1 - ends[1:] / ends[:-1], ends[1:] / middles - ends[1:] / ends[:-1]
-    weight = hazard**2 / (hazard**2 + (4 * np.diff(nodes) / scale) ** 2)
-    return np.where((early > 0.52 * hazard) & (weight > 0.02), weight, 0.0)
+    ends = np.maximum(np.interp(nodes, curve.times, curve.survival), LEAST_SURVIVAL)
+    middles = np.maximum(np.interp((nodes[1:] + nodes[:-1]) / 2, curve.times, curve.survival), LEAST_SURVIVAL)
+    hazard = 1 - ends[1:] / ends[:-1]
+    early_hazard = ends[1:] / middles - ends[1:] / ends[:-1]
+    weight = hazard**2 / (hazard**2 + (_HIGH_HAZARD * np.diff(nodes) / scale) ** 2)
+    return np.where((early_hazard > _FALLING_HAZARD * hazard) & (weight > _LEAST_LEAN), weight, 0.0)
 
 
 def _guide(curves: list[Curve], scale: float) -> tuple[Array, int]:
-    first, last = (np.array([1e-6, 1e3]) * scale).view(np.int64) >> GUIDE_SHIFT
-    ladder = np.concatenate([[0.0], (np.arange(first + 1, last) << GUIDE_SHIFT).view(np.float64), [np.inf]])
-    starts = np.cumsum([0, *(len(curve.times) for curve in curves)])
-    rows = [start + np.searchsorted(c.times[1:-1], ladder, "right") for start, c in zip(starts, curves, strict=False)]
+    first, last = (np.array(_GUIDED_TIMES) * scale).view(np.int64) >> GUIDE_SHIFT
+    bin_edges = np.concatenate([[0.0], (np.arange(first + 1, last) << GUIDE_SHIFT).view(np.float64), [np.inf]])
+    rows, first_knot = [], 0
+    for curve in curves:
+        rows.append(first_knot + np.searchsorted(curve.times[1:-1], bin_edges, "right"))
+        first_knot += len(curve.times)
     return np.array(rows, dtype=np.int32), int(first)
+
+
+def _areas(curve: Curve) -> Floats:
+    trapezoids = np.diff(curve.times) * (curve.survival[1:] + curve.survival[:-1]) / 2
+    return np.cumsum(np.append(0.0, trapezoids))
 
 
 def build_problem(scenario: Scenario, curves: list[Curve], axes: Axes, blind: BlindSender) -> GridProblem:
     routes, base = len(curves), len(axes.service_ages) + 1
-    codes = np.arange(base, dtype=np.int16)
     is_stored = np.zeros((base,) * routes, dtype=bool)
-    for axis in np.ix_(*[codes] * routes):
-        is_stored |= axis <= 1
+    for digit in np.indices(is_stored.shape, sparse=True):
+        is_stored |= digit <= 1  # This route is idle or fresh.
     digits = np.argwhere(is_stored)
     # A send leads to more fresh packets or to older ones. Those layouts go first, which suits Gauss-Seidel.
     digits = digits[np.lexsort((-digits.sum(axis=1), -(digits == 1).sum(axis=1)))]
     layout_at = np.full(base**routes, -1, dtype=np.int32)
     layout_at[digits @ base ** np.arange(routes)] = np.arange(len(digits))
 
-    areas = [np.cumsum(np.append(0.0, np.diff(c.times) * (c.survival[1:] + c.survival[:-1]) / 2)) for c in curves]
     laws = Laws(
         *_guide(curves, blind.cost_rate),
         np.concatenate([curve.times for curve in curves]),
         np.concatenate([curve.survival for curve in curves]),
-        np.concatenate(areas),
+        np.concatenate([_areas(curve) for curve in curves]),
         np.array([np.interp(axes.service_ages, curve.times, curve.survival) for curve in curves]),
         np.array([_lean(curve, axes.service_ages, blind.cost_rate) for curve in curves]),
     )
@@ -97,7 +120,7 @@ def build_problem(scenario: Scenario, curves: list[Curve], axes: Axes, blind: Bl
         layout_at,
         np.array([scenario.impulse_cost(mask) for mask in range(1 << routes)]),
         scenario.preemption_cost,
-        blind.transit,
-        blind.cost_rate,
-        blind.period,
+        far_slope=blind.transit,
+        scale=blind.cost_rate,
+        period=blind.period,
     )
