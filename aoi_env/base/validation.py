@@ -1,12 +1,14 @@
 """Pydantic's validation errors, reworded to say where, what, and how to mend it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
 from aoi_env.base.errors import InputError, brief, suggest
 
+_MOST_PROBLEMS = 3  # In one message. Later ones often follow from the first.
+# What a value must be, by pydantic's type of error.
 _RULES = {
     "greater_than": "above {gt:g}",
     "greater_than_equal": "at least {ge:g}",
@@ -25,21 +27,33 @@ def explain(
     error: ValidationError, where: object, schema: type[BaseModel], tagged: Mapping[str, type[BaseModel]] | None = None
 ) -> InputError:
     """The first problems of `error`. `tagged` maps the tags of a union to their schemas. Lists count from 1."""
+    # An unknown key comes first: it is often the misspelling of one that is reported as missing.
     problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
     # A list whose only entry is invalid is also reported as too short, which would mislead.
-    problems = [p for p in problems if p["type"] != "too_short" or not p["input"]] or problems
-    return InputError(f"{where}: " + " ".join(_sentence(p, schema, tagged or {}) for p in problems[:3]))
+    telling = [problem for problem in problems if not (problem["type"] == "too_short" and problem["input"])]
+    sentences = [_sentence(problem, schema, tagged or {}) for problem in (telling or problems)[:_MOST_PROBLEMS]]
+    return InputError(f"{where}: {' '.join(sentences)}")
+
+
+def _locate(
+    steps: Sequence[int | str], schema: type[BaseModel], tagged: Mapping[str, type[BaseModel]]
+) -> tuple[str, type[BaseModel]]:
+    """The place as a user would write it, such as routes[2].std, and the schema that holds there."""
+    place, after_index = "", False
+    for step in steps:
+        if isinstance(step, int):
+            place += f"[{step + 1}]"
+        elif after_index and step in tagged:  # Pydantic puts a union's tag in the path, though it is no key.
+            schema = tagged[step]
+        else:
+            place += f".{step}"
+        after_index = isinstance(step, int)
+    return place.lstrip("."), schema
 
 
 def _sentence(problem: Any, schema: type[BaseModel], tagged: Mapping[str, type[BaseModel]]) -> str:
-    place, after_index = "", False
-    for step in problem["loc"]:
-        if after_index and step in tagged:
-            schema = tagged[step]
-        else:
-            place += f"[{step + 1}]" if isinstance(step, int) else f".{step}"
-        after_index = isinstance(step, int)
-    place, kind, context = place.lstrip("."), problem["type"], problem.get("ctx", {})
+    place, schema = _locate(problem["loc"], schema, tagged)
+    kind, context = problem["type"], problem.get("ctx", {})
     if kind == "extra_forbidden":
         return f"{place} is not a known key. {suggest(str(problem['loc'][-1]), schema.model_fields)}"
     if kind == "missing":

@@ -2,15 +2,30 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from aoi_env.base.arrays import Floats
 from aoi_env.laws.parametric import Law
 
+# Gauss-Legendre on [0, 1]. Four points are enough, since a survival function changes little within a cell.
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 _POINTS, _WEIGHTS = (_POINTS + 1) / 2, _WEIGHTS / 2
-_JUST = 1e-13
+# Nodes that every law gets, as powers of two of the unit: eight to the octave where timeouts lie, and then far enough
+# out for a power-law tail to show its exponent.
+_LADDER = 2.0 ** np.concatenate([np.arange(-50, -8), np.arange(-8, 24, 1 / 8), np.arange(24, 130, 0.5)])
+_JUST_AFTER = 1 + 1e-13  # A corner's node lies after it, so that rounding cannot put an atom beyond its own node.
+_NO_TAIL = 1e-290  # A smaller survival is about to underflow, and no exponent can be read from it.
+_EXPONENT_ERROR = 1e-9  # Of a tail's estimated exponent. A moment that is finite only within it counts as infinite.
+
+
+class Capped(NamedTuple):
+    """A delay Y against a time t."""
+
+    survival: float  # P(Y > t)
+    mean: float  # E[min(Y, t)]
+    square: float  # E[min(Y, t)²]
 
 
 class Quadrature:
@@ -20,13 +35,11 @@ class Quadrature:
         self.routes = routes
         knots = np.concatenate([route.knots() for route in routes])
         corners = np.concatenate([route.corners() for route in routes])
-        # The ladder reaches far enough out for a power-law tail to show its exponent.
-        ladder = unit * 2.0 ** np.concatenate([np.arange(-50, -8), np.arange(-8, 24, 1 / 8), np.arange(24, 130, 0.5)])
-        # A corner is placed just after itself, so that rounding cannot put an atom beyond its own node.
-        knots = np.concatenate([np.setdiff1d(knots, corners), corners * (1 + _JUST)])
+        ladder = unit * _LADDER
+        knots = np.concatenate([np.setdiff1d(knots, corners), corners * _JUST_AFTER])
         self.nodes = np.unique(np.concatenate([[0.0], ladder, knots[(knots > ladder[0]) & (knots < ladder[-2])]]))
         self.widths = np.diff(self.nodes)
-        self.inner = self.nodes[:-1, None] + self.widths[:, None] * _POINTS
+        self.inner = self.nodes[:-1, None] + self.widths[:, None] * _POINTS  # [cell, Gauss point]
         self.at_nodes = [route.survival(self.nodes) for route in routes]
         self.at_inner = [route.survival(self.inner) for route in routes]
 
@@ -54,16 +67,17 @@ class FirstDelivery:
     def survival(self, time: Floats | float) -> Floats:
         return np.prod([route.survival(time) for route in self._routes], axis=0)
 
-    def capped(self, time: float) -> tuple[float, float, float]:
-        """P(Y > t), E[min(Y, t)] and E[min(Y, t)²]. At t = ∞ the last two are the moments, and may be infinite."""
+    def capped(self, time: float) -> Capped:
+        """At t = ∞ it gives the moments of Y, which may be infinite."""
         if time == math.inf:
-            return 0.0, self.first_at_nodes[-1] + self._tail(1), self.second_at_nodes[-1] + self._tail(2)
+            return Capped(0.0, self.first_at_nodes[-1] + self._tail(1), self.second_at_nodes[-1] + self._tail(2))
         node = int(np.searchsorted(self.nodes, time, side="right")) - 1
         width = time - self.nodes[node]
         points = self.nodes[node] + width * _POINTS
         survival = self.survival(np.append(points, time))
         area = survival[:-1] * _WEIGHTS * width
-        return survival[-1], self.first_at_nodes[node] + area.sum(), self.second_at_nodes[node] + 2 * area @ points
+        mean, square = self.first_at_nodes[node] + area.sum(), self.second_at_nodes[node] + 2 * area @ points
+        return Capped(survival[-1], mean, square)
 
     def below(self, time: float) -> Floats:
         """E[Y^k; Y ≤ t] for k = 0, 1, 2."""
@@ -75,7 +89,9 @@ class FirstDelivery:
     def _tail(self, order: int) -> float:
         """The part of E[Y^order] beyond the last node, where the tail is continued as a power law."""
         before, last = self.survival_at_nodes[-2:]
-        if last < 1e-290:
+        if last < _NO_TAIL:
             return 0.0
         exponent = math.log(before / last) / math.log(self.nodes[-1] / self.nodes[-2])
-        return order * last * self.nodes[-1] ** order / (exponent - order) if exponent > order + 1e-9 else math.inf
+        if exponent > order + _EXPONENT_ERROR:
+            return order * last * self.nodes[-1] ** order / (exponent - order)
+        return math.inf

@@ -9,10 +9,11 @@ from scipy import special
 
 from aoi_env.base.arrays import Floats
 
-LONGEST_TIME = 1e15
+LONGEST_TIME = 1e15  # Eleven days in nanoseconds. Squares and cubes of it are still far from overflow.
 
 
 def _not_boolean(value: Any) -> Any:
+    """Pydantic would take `true` for 1."""
     if isinstance(value, bool):
         raise ValueError(f"is {value}; it must be a number")
     return value
@@ -26,7 +27,10 @@ Probability = Annotated[Number, Field(ge=0, le=1)]
 
 # Tail probabilities at which a quantile function is tabulated: 64 to the octave in the tail, then steps of 1/2048.
 _TAIL_LEVELS = np.concatenate([2.0 ** (np.arange(-50 * 64, -5 * 64) / 64), np.arange(64, 1025) / 2048])
-_SMOOTH_STRIDE = 16
+_SMOOTH_STRIDE = 16  # Quadrature is of a higher order than the table, so it needs only one in so many levels.
+_LARGEST_QUANTILE = 1e100  # A heavy tail is cut here, so that its square stays finite.
+_LEAST_SPREAD, _MOST_SPREAD = 1e-7, 1e4  # Of std / mean. Beyond these, floats cannot resolve the quantiles.
+_UNIFORM_KNOTS = 129  # About as many as a smooth law has outside its tails.
 
 
 class Pieces(NamedTuple):
@@ -97,6 +101,7 @@ class Law(Table):
 
 
 def _between(quantiles: Floats) -> Pieces:
+    """The pieces between the quantiles at `_TAIL_LEVELS` from both ends. The outermost take the rest of their tails."""
     half = np.diff(_TAIL_LEVELS)
     half[0] += _TAIL_LEVELS[0]
     return Pieces(np.concatenate([half, half[::-1]]), quantiles[:-1], quantiles[1:])
@@ -115,7 +120,7 @@ class _Smooth(Law):
 
     def _quantiles(self, levels: Floats) -> Floats:
         times = np.concatenate([self._lower(levels), self._upper(levels[-2::-1])])
-        return np.minimum(np.fmax.accumulate(np.fmax(times, 0.0)), 1e100)
+        return np.minimum(np.fmax.accumulate(np.fmax(times, 0.0)), _LARGEST_QUANTILE)
 
     def _pieces(self) -> Pieces:
         return _between(self._quantiles(_TAIL_LEVELS))
@@ -133,7 +138,7 @@ class _ByMoments(_Smooth):
 
     @model_validator(mode="after")
     def _spread_is_representable(self) -> Self:
-        if not 1e-7 <= self.std / self.mean <= 1e4:
+        if not _LEAST_SPREAD <= self.std / self.mean <= _MOST_SPREAD:
             raise ValueError(
                 f"has std {self.std:g} and mean {self.mean:g}; std must be from 1e-7 to 1e4 times the mean "
                 '(for a delay without spread, use law = "constant")'
@@ -248,7 +253,7 @@ class Uniform(Law):
         return Pieces(np.ones(1), np.array([self.low]), np.array([self.high]))
 
     def _knots(self) -> Floats:
-        return np.linspace(self.low, self.high, 129)
+        return np.linspace(self.low, self.high, _UNIFORM_KNOTS)
 
 
 class Constant(Law):
@@ -316,9 +321,11 @@ class ScipyLaw(_Smooth):
             "weight": self.weight,
             "transmission_cost": self.transmission_cost,
         }
-        return {"law": "scipy", "name": law.dist.name} | stored | {k: v for k, v in common.items() if v is not None}
+        common = {key: value for key, value in common.items() if value is not None}
+        return {"law": "scipy", "name": law.dist.name} | stored | common
 
     def _call(self, classic: str, modern: str, values: Floats) -> Floats:
+        """SciPy's frozen distributions and its newer random variables have different names for one method."""
         law = self.distribution
         return np.asarray(getattr(law, classic if hasattr(law, classic) else modern)(values), dtype=float)
 

@@ -16,7 +16,7 @@ def _scenario(sampling_cost: float, transmission_cost: float, *routes: dict[str,
     return {"sampling_cost": sampling_cost, "transmission_cost": transmission_cost, "routes": routes}
 
 
-_MATCHED = _gamma(2, sqrt(10)), _lognormal(2, sqrt(10))
+_MATCHED = _gamma(2, sqrt(10)), _lognormal(2, sqrt(10))  # Two shapes with one mean and one variance.
 _FAST_OR_STALLED = [_lognormal(0.1, 0.05, shift=0.2, weight=0.25), _lognormal(4, 4, shift=2, weight=0.75)]
 
 BUILT_IN = {

@@ -16,7 +16,8 @@ from aoi_env.laws.integrals import Quadrature
 from aoi_env.scenarios.family import Family, ScenarioOrFamily
 from aoi_env.scenarios.scenario import LEAST_COST, Scenario
 
-_HORIZON = 300  # In time scales.
+_HORIZON = 300  # A family's default, in time scales. The start at age 0 then saves less than 0.2% of the cost.
+_LEAST_SUCCESS = 1e-200  # Stands for a chance of 0 in a divisor.
 
 
 class BlindSender(NamedTuple):
@@ -28,14 +29,16 @@ class BlindSender(NamedTuple):
 
 @lru_cache(maxsize=16)
 def quadrature(scenario: Scenario) -> Quadrature:
+    """Its unit is a rough period, since the time scale is not known yet. The cost of a send is a time squared."""
     cost, budget = scenario.impulse_cost(1), scenario.max_sampling_rate
-    return Quadrature(scenario.routes, unit=1 / budget if budget and cost < LEAST_COST else math.sqrt(cost))
+    unit = 1 / budget if budget and cost < LEAST_COST else math.sqrt(cost)
+    return Quadrature(scenario.routes, unit)
 
 
 def best_period(scenario: Scenario, mask: int, periods: Floats, survival: Floats, capped: Floats) -> BlindSender:
     """The best of these periods, given P(Y > T) and E[min(Y, T)] for each."""
     impulse = scenario.impulse_cost(mask) + scenario.preemption_cost * mask.bit_count() * survival
-    transit = capped / np.maximum(1 - survival, 1e-200)
+    transit = capped / np.maximum(1 - survival, _LEAST_SUCCESS)
     costs = impulse / periods + periods / 2 + transit
     best = int(np.argmin(costs))
     return BlindSender(float(costs[best]), float(periods[best]), mask, float(transit[best]))
@@ -47,15 +50,16 @@ def blind_sender(scenario: Scenario) -> BlindSender:
     for delay in quadrature(scenario).route_sets():
         allowed = delay.nodes > shortest
         tables = np.array([delay.nodes, delay.survival_at_nodes, delay.first_at_nodes])[:, allowed]
-        if shortest:
-            tables = np.column_stack([tables, [shortest, *delay.capped(shortest)[:2]]])
+        if shortest:  # The period that just meets the budget is a candidate too.
+            capped = delay.capped(shortest)
+            tables = np.column_stack([tables, [shortest, capped.survival, capped.mean]])
         candidates.append(best_period(scenario, delay.mask, *tables))
     return min(candidates)
 
 
 @lru_cache(maxsize=16)
 def network_scales(family: Family) -> Floats:
-    return np.array([blind_sender(each).cost_rate for each in family.scenarios])
+    return np.array([blind_sender(network).cost_rate for network in family.scenarios])
 
 
 def time_scale(scenario: ScenarioOrFamily) -> float:

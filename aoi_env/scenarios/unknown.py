@@ -5,7 +5,13 @@ from collections.abc import Sequence
 from typing import Any
 
 NAME = "Unknown"
-DRAWS = 1024
+DRAWS = 1024  # The training networks: too many for an agent to learn by heart.
+_HORIZON = 500.0  # A few hundred time scales, so that both learning a network and using it count.
+_COST = 0.02  # Of a sample, and of a transmission.
+# The law of a route. The first three are the ends of log-uniform ranges.
+_SHIFTS, _MEANS, _STDS_PER_MEAN = (0.1, 1.5), (0.1, 2), (0.3, 3)
+_MOST_LOSS = 0.3  # Half of the routes lose nothing, and the others' loss is uniform up to this.
+_DECIMALS = 4
 _KEYS = ("shift", "mean", "std", "loss")
 # Draws from the same law as the others, but from another stream. They serve for final scores alone.
 _TESTS = (
@@ -46,20 +52,25 @@ _TESTS = (
 
 def _network(name: str, routes: Sequence[Sequence[float]]) -> dict[str, Any]:
     laws = [{"law": "lognormal", **dict(zip(_KEYS, route, strict=True))} for route in routes]
-    return {"name": name, "sampling_cost": 0.02, "transmission_cost": 0.02, "routes": laws}
+    return {"name": name, "sampling_cost": _COST, "transmission_cost": _COST, "routes": laws}
 
 
 def draws(count: int, seed: int) -> list[dict[str, Any]]:
     """Python promises that `random()` gives the same numbers in every version; rounding hides those of `pow`."""
     uniform = random.Random(seed).random
 
+    def log_uniform(low: float, high: float) -> float:
+        return low * (high / low) ** uniform()
+
     def route() -> list[float]:
-        shift, mean, ratio = (low * (high / low) ** uniform() for low, high in ((0.1, 1.5), (0.1, 2), (0.3, 3)))
-        return [round(value, 4) for value in (shift, mean, mean * ratio, max(0.6 * uniform() - 0.3, 0.0))]
+        shift, mean = log_uniform(*_SHIFTS), log_uniform(*_MEANS)
+        std = mean * log_uniform(*_STDS_PER_MEAN)
+        loss = max(2 * _MOST_LOSS * uniform() - _MOST_LOSS, 0.0)
+        return [round(value, _DECIMALS) for value in (shift, mean, std, loss)]
 
     return [_network(f"draw-{number}", [route(), route()]) for number in range(1, count + 1)]
 
 
 def content() -> dict[str, Any]:
     tests = [_network(f"network-{number}", routes) for number, routes in enumerate(_TESTS, 1)]
-    return {"name": NAME, "horizon": 500.0, "scenarios": draws(DRAWS, seed=0), "tests": tests}
+    return {"name": NAME, "horizon": _HORIZON, "scenarios": draws(DRAWS, seed=0), "tests": tests}

@@ -18,18 +18,23 @@ class Cells(NamedTuple):
 
 @routine
 def best_gains(cells: Cells, earnings: Floats, rents: Floats, gains: Floats, kept: Array, passing: Floats) -> None:
-    """Fill in `gains` by route mask, and `kept[cell, mask]`: the copies to keep. `rents` are by mask too."""
+    """Fill in `gains` by route mask, and `kept[cell, mask]`: the copies to keep. `rents` are by mask too.
+
+    It is backward induction over the cells. `passing` is scratch space: by mask, the chance that no copy arrives.
+    """
     sets, routes = len(gains), cells.passes.shape[1]
-    gains[:], passing[0] = 0.0, 1.0
+    gains[:] = 0.0
+    passing[0] = 1.0
     for cell in range(len(earnings) - 1, -1, -1):
         for mask in range(sets):
-            gains[mask], kept[cell, mask] = gains[mask] - rents[mask] * cells.widths[cell], mask
+            gains[mask] -= rents[mask] * cells.widths[cell]
+            kept[cell, mask] = mask
         for route in range(routes):
             bit = 1 << route
             for mask in range(bit):
                 passing[mask | bit] = passing[mask] * cells.passes[cell, route]
             for mask in range(sets):
-                if mask & bit and gains[mask ^ bit] >= gains[mask]:
+                if mask & bit and gains[mask ^ bit] >= gains[mask]:  # It is better to drop this route's copy.
                     gains[mask], kept[cell, mask] = gains[mask ^ bit], kept[cell, mask ^ bit]
         for mask in range(sets):
             gains[mask] = (1 - passing[mask]) * earnings[cell] + passing[mask] * gains[mask]
@@ -42,7 +47,11 @@ def follow(cells: Cells, kept: Array, mask: int, arrivals: Floats, holding: Floa
     for cell in range(len(kept)):
         passing = 1.0
         for route in range(len(holding)):
-            passing *= cells.passes[cell, route] if mask >> route & 1 else 1.0
-        arrivals[cell], alive, mask = alive * (1 - passing), alive * passing, kept[cell, mask]
+            if mask >> route & 1:
+                passing *= cells.passes[cell, route]
+        arrivals[cell] = alive * (1 - passing)
+        alive *= passing
+        mask = kept[cell, mask]
         for route in range(len(holding)):
-            holding[route] += alive * cells.widths[cell] * (mask >> route & 1)
+            if mask >> route & 1:
+                holding[route] += alive * cells.widths[cell]

@@ -44,7 +44,31 @@ class WaitingRule:
         return Decisions(wait, to_activation(self.masks[option], states.busy.shape[1]))
 
 
+# Times and costs here are relative to the cost rate, or to the time scale where there is no rate yet.
+_MIXING = 1e-11  # A trace of it gives one long run even to a plan that would keep whichever option it starts with.
+_TIE = 1e-9  # Ties between equal routes go to the first, whatever the rounding.
+_PROBED_AGES = np.append(0.0, np.geomspace(1e-6, 1e9, 2000))  # Close enough for one switch of option between two.
+_BISECTIONS = 40  # They place a switch to about 14 digits.
+_MOST_ROUNDS = 200  # Of policy iteration, which usually takes a few.
+_RATE_TOLERANCE = 1e-8  # Far below the solver's error, since its cost is compared with this one.
+_VALUE_RTOL, _VALUE_ATOL = 1e-4, 1e-6  # The values only place the switches, which the rate feels at second order.
+_ZERO_RATE, _ZERO_LENGTH = 1e-12, 1e-10  # Less is what the quadrature leaves of a delay of 0.
+_FLAT_TAIL = 0.999  # A survival function that keeps this much over its last octave has levelled off at the loss.
+
+
+class _Values(NamedTuple):
+    rate: float
+    relative: Floats  # By the option last used.
+
+
+def _has_settled(before: _Values, now: _Values) -> bool:
+    rate_stands = abs(now.rate - before.rate) <= _RATE_TOLERANCE * now.rate
+    return rate_stands and np.allclose(now.relative, before.relative, _VALUE_RTOL, _VALUE_ATOL * now.rate**2)
+
+
 class _Options:
+    """The route sets among which a rule chooses, and the Markov chain of its choices."""
+
     def __init__(self, scenario: Scenario, delays: list[FirstDelivery]) -> None:
         self.scenario, self.delays, self.scale = scenario, delays, time_scale(scenario)
         self.masks = np.array([delay.mask for delay in delays])
@@ -60,29 +84,42 @@ class _Options:
             for end, option in zip(plan.ends, plan.options, strict=True):
                 threshold = plan.thresholds[option]
                 upper = delay.below(end)
-                middle = lower if threshold <= start else upper if threshold >= end else delay.below(threshold)
-                chance, first, second = upper - middle + (middle - lower)[0] * threshold ** np.arange(3)
+                if threshold <= start:
+                    middle = lower
+                elif threshold >= end:
+                    middle = upper
+                else:
+                    middle = delay.below(threshold)
+                # The moments 0, 1 and 2 of A over this span: it is the threshold below `middle`, and the age above.
+                chance_of_waiting = middle[0] - lower[0]
+                chance, first, second = upper - middle + chance_of_waiting * threshold ** np.arange(3)
                 chances[last, option] += chance
                 lengths[last] += first + chance * self.means[option]
                 areas[last] += second / 2 + first * self.means[option] + chance * self.squares[option] / 2
                 start, lower = end, upper
-        # A trace of mixing gives one long run even to a plan that would keep whichever option it starts with.
-        return chances * (1 - 1e-11) + 1e-11 / count, lengths, areas
+        return chances * (1 - _MIXING) + _MIXING / count, lengths, areas
+
+    def evaluate(self, plan: Plan, impulses: Floats) -> _Values:
+        chances, lengths, areas = self.steps(plan)
+        system = np.eye(len(self.delays)) - chances
+        system[:, 0] = lengths  # The first option's relative value is 0, so its column carries the rate.
+        unknowns = np.linalg.solve(system, areas + chances @ impulses)
+        return _Values(unknowns[0], np.append(0.0, unknowns[1:]))
 
     def greedy(self, rate: float, to_come: Floats) -> Plan:
+        """The best plan for this cost rate, and these costs still to come after each option."""
         thresholds = rate - self.means
 
         def best(ages: Floats) -> Ints:
             start = np.maximum(ages[:, None], np.maximum(thresholds, 0.0))
             excess = (start - ages[:, None]) * (start + ages[:, None]) / 2 - thresholds * start + to_come
-            # Ties between equal routes go to the first, whatever the rounding.
-            return np.argmin(excess + 1e-9 * rate**2 * np.arange(len(to_come)), axis=1)
+            return np.argmin(excess + _TIE * rate**2 * np.arange(len(to_come)), axis=1)
 
-        ages = rate * np.append(0.0, np.geomspace(1e-6, 1e9, 2000))
+        ages = rate * _PROBED_AGES
         choices = best(ages)
         switches = np.flatnonzero(np.diff(choices))
         low, high = ages[switches], ages[switches + 1]
-        for _ in range(40):
+        for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             same = best(middle) == choices[switches]
             low, high = np.where(same, middle, low), np.where(same, high, middle)
@@ -90,32 +127,29 @@ class _Options:
 
     def optimise(self, count_costs: bool, price: float) -> Plan:
         """Policy iteration. It starts from a threshold above 0, so that even a delay of 0 gives a finite rate."""
-        impulses, count = self.impulses * count_costs + price, len(self.delays)
+        count = len(self.delays)
+        impulses = self.impulses + price if count_costs else np.full(count, price)
         plan = Plan(np.array([np.inf]), np.array([np.argmin(self.means)]), np.full(count, self.scale))
-        previous = math.inf, np.zeros(count)
-        for _ in range(200):
-            chances, lengths, areas = self.steps(plan)
-            system = np.eye(count) - chances
-            system[:, 0] = lengths  # The first option's relative value is 0, so its column carries the rate.
-            values = np.linalg.solve(system, areas + chances @ impulses)
-            rate, values[0] = values[0], 0.0
-            if abs(rate - previous[0]) <= 1e-8 * rate and np.allclose(values, previous[1], 1e-4, 1e-6 * rate**2):
+        previous = _Values(math.inf, np.zeros(count))
+        for _ in range(_MOST_ROUNDS):
+            values = self.evaluate(plan, impulses)
+            if _has_settled(previous, values):
                 return plan
-            if rate < 1e-12 * self.scale:  # With no delay and no regard for costs, the best wait is 0.
+            if values.rate < _ZERO_RATE * self.scale:  # With no delay and no regard for costs, the best wait is 0.
                 return plan._replace(thresholds=np.zeros(count))
-            previous = rate, values
-            plan = self.greedy(rate, impulses + values + self.squares / 2 - rate * self.means)
-        raise NotConverged(f"{self.scenario.name}: the waits of a baseline still changed after 200 rounds")
+            previous = values
+            plan = self.greedy(values.rate, impulses + values.relative + self.squares / 2 - values.rate * self.means)
+        raise NotConverged(f"{self.scenario.name}: the waits of a baseline still changed after {_MOST_ROUNDS} rounds")
 
     def rule(self, plan: Plan) -> WaitingRule:
         routes, count = len(self.scenario.routes), len(self.delays)
         chances, lengths, areas = self.steps(plan)
         system = np.eye(count) - chances.T
-        system[0] = 1.0
+        system[0] = 1.0  # The shares add up to 1, which takes the place of one balance equation.
         share = np.linalg.solve(system, np.eye(count)[0])
         share = np.where(np.isin(np.arange(count), plan.options), share, 0.0)
         length = share @ lengths
-        if length <= 1e-10 * self.scale:
+        if length <= _ZERO_LENGTH * self.scale:
             return WaitingRule(self.masks, plan, Performance.infinite(routes, "it stops the clock: the delay is 0"))
         sent, age = share @ to_activation(self.masks, routes), float(share @ areas / length)
         cost = age + float(share @ self.impulses / length)
@@ -129,14 +163,19 @@ def _at_once(option: int, count: int) -> Plan:
     return Plan(np.array([np.inf]), np.array([option]), np.zeros(count))
 
 
+def _loses_packets(delay: FirstDelivery) -> bool:
+    an_octave_earlier, _, last = delay.survival_at_nodes[-3:]
+    return last > _FLAT_TAIL * an_octave_earlier > 0
+
+
 def waiting_rule(scenario: Scenario, replicate: bool, waits: bool, count_costs: bool, price: float) -> WaitingRule:
     """The best rule on single routes, or on all at once, with or without waits, at a further `price` on samples."""
     routes = len(scenario.routes)
     masks = [(1 << routes) - 1] if replicate else [1 << route for route in range(routes)]
     delays = [FirstDelivery(quadrature(scenario), mask) for mask in masks]
-    usable = [delay for delay in delays if math.isfinite(delay.capped(math.inf)[2])]
+    usable = [delay for delay in delays if math.isfinite(delay.capped(math.inf).square)]
     if not usable:
-        lossy = all(delay.survival_at_nodes[-1] > 0.999 * delay.survival_at_nodes[-3] > 0 for delay in delays)
+        lossy = all(map(_loses_packets, delays))
         cause = "a lost packet blocks it for ever" if lossy else "the delay's variance is infinite"
         performance = Performance.infinite(routes, f"it never preempts, and {cause}")
         return WaitingRule(np.array(masks), _at_once(0, len(masks)), performance)
@@ -144,4 +183,4 @@ def waiting_rule(scenario: Scenario, replicate: bool, waits: bool, count_costs: 
     if waits:
         return options.rule(options.optimise(count_costs, price))
     fixed = [options.rule(_at_once(option, len(usable))) for option in range(len(usable))]
-    return min(fixed, key=lambda found: found.performance.cost)
+    return min(fixed, key=lambda rule: rule.performance.cost)

@@ -1,48 +1,70 @@
 """The one timeout rule that does best over a whole family. It is chosen on the training networks."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
-from aoi_env import Family, Performance
+from aoi_env import Family, Performance, Scenario
 from aoi_env.base.arrays import Floats
 from aoi_env.scenarios.timescale import quadrature, scale_range
 from baselines.cache import remembered
 from baselines.rules.timeout import TimeoutRule, interpolated, renewal, send_costs
 
-_NETWORKS = 256
+_NETWORKS = 256  # Plenty for choosing a route set and two times.
 _HOPELESS = 1e3  # The ratio that stands for a network in which a rule delivers nothing.
+# The wide grid is geometric. Its ends are set by the family's least and largest time scale, with room on both sides.
+_TIMEOUTS_BELOW, _TIMEOUTS_ABOVE, _TIMEOUTS = 30, 5, 60
+_THRESHOLDS_BELOW, _THRESHOLDS = 10, 19  # And 0. No best threshold is above the time scale.
+_FINE_POINTS = 17  # Over two cells of the wide grid, so its steps are eight times as fine.
 
 
-def _ratios(family: Family, timeouts: Floats, thresholds: Floats, least: list[float]) -> Floats:
-    """[route set, threshold, timeout]: the mean of each network's cost over its `least`, which the first call fills."""
-    total, grid = np.zeros(()), np.tile(timeouts, (len(thresholds), 1))
-    for index, network in enumerate(family.spread_of(_NETWORKS)):
-        with np.errstate(all="ignore"):
-            costs = [
-                renewal(grid, interpolated(delay), send_costs(network, delay.mask), 0.0, 1, thresholds[:, None])[0]
-                for delay in quadrature(network).route_sets()
-            ]
-        if index == len(least):
-            least.append(float(np.nanmin(costs)))
-        total = total + np.fmin(np.array(costs) / least[index], _HOPELESS)
-    return total / len(least)
+def _costs(network: Scenario, timeouts: Floats, thresholds: Floats) -> Floats:
+    """[route set, threshold, timeout]"""
+    grid, fixed = np.tile(timeouts, (len(thresholds), 1)), thresholds[:, None]
+    with np.errstate(all="ignore"):
+        figures = [
+            renewal(grid, interpolated(delay), send_costs(network, delay.mask), rate=0.0, rounds=1, fixed=fixed)
+            for delay in quadrature(network).route_sets()
+        ]
+    return np.array([of_set.cost for of_set in figures])
 
 
-def _tune(family: Family) -> list[float]:
-    """On a wide grid, and then on a fine one around its best point."""
+def _best_point(ratios: Iterable[Floats]) -> tuple[int, ...]:
+    """The indices at which the mean over the networks is least."""
+    total, count = np.zeros(()), 0
+    for ratio in ratios:
+        total = total + np.fmin(ratio, _HOPELESS)
+        count += 1
+    return tuple(map(int, np.unravel_index(np.argmin(total / count), total.shape)))
+
+
+def _around(axis: Floats, index: int) -> Floats:
+    return np.linspace(axis[max(index - 1, 0)], axis[min(index + 1, len(axis) - 1)], _FINE_POINTS)
+
+
+def _tune(family: Family) -> tuple[int, float, float]:
+    """The mask, timeout and threshold: on a wide grid, and then on a fine one around its best point.
+
+    Each network's cost counts relative to its own least on the wide grid, so that slow networks do not decide alone.
+    """
+    networks = family.spread_of(_NETWORKS)
     low, high = scale_range(family)
-    timeouts, thresholds = np.geomspace(low / 30, 5 * high, 60), np.append(0.0, np.geomspace(low / 10, high, 19))
-    least: list[float] = []
-    for _ in range(2):
-        ratios = _ratios(family, timeouts, thresholds, least)
-        index, row, column = map(int, np.unravel_index(np.argmin(ratios), ratios.shape))
-        best = [index + 1, float(timeouts[column]), float(thresholds[row])]
-        timeouts, thresholds = (
-            np.linspace(axis[max(place - 1, 0)], axis[min(place + 1, len(axis) - 1)], 17)
-            for axis, place in ((timeouts, column), (thresholds, row))
-        )
-    return best
+    timeouts = np.geomspace(low / _TIMEOUTS_BELOW, _TIMEOUTS_ABOVE * high, _TIMEOUTS)
+    thresholds = np.append(0.0, np.geomspace(low / _THRESHOLDS_BELOW, high, _THRESHOLDS))
+    least_costs = []
+
+    def wide_ratios(network: Scenario) -> Floats:
+        costs = _costs(network, timeouts, thresholds)
+        least_costs.append(float(np.nanmin(costs)))
+        return costs / least_costs[-1]
+
+    _, row, column = _best_point(map(wide_ratios, networks))
+    timeouts, thresholds = _around(timeouts, column), _around(thresholds, row)
+    route_set, row, column = _best_point(
+        _costs(network, timeouts, thresholds) / least for network, least in zip(networks, least_costs, strict=True)
+    )
+    return route_set + 1, float(timeouts[column]), float(thresholds[row])  # Masks count from 1.
 
 
 def single_timeout_rule(family: Family) -> TimeoutRule:

@@ -7,7 +7,7 @@ E[A + X − D] and costs E[(A + X)² − D²]/2 + K/p, plus its preemptions. For
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,6 +37,37 @@ class TimeoutRule:
         return Decisions(np.maximum(wait, 0.0), to_activation(np.full(len(wait), self.mask), states.busy.shape[1]))
 
 
+_LEAST_SUCCESS = 1e-9  # With a smaller chance to deliver in time, the formulas are lost in rounding.
+_TINY = 1e-100  # Stands for 0 in a divisor.
+
+# The timeouts that are scanned, in time scales. Where preempting has a cost, it can pay to wait much longer.
+_SHORTEST, _LONGEST, _LONGEST_IF_DEAR = 1e-12, 100, 1e4
+# Dinkelbach's iteration converges quadratically. The scan starts it from the time scale, and the polish from the scan.
+_SCAN_ROUNDS, _POLISH_ROUNDS = 5, 3
+_MOST_POLISHED = 4  # Route sets, of those that the scan puts
+_CONTENDER = 1.01  # within this factor of the best. The scan errs by less.
+_TIMEOUT_TOLERANCE = 1e-5  # Relative. The cost is flat at its minimum, so it is far more exact.
+
+
+class Renewal(NamedTuple):
+    """The long-run figures of the rule, for each timeout."""
+
+    cost: Floats
+    age: Floats
+    threshold: Floats
+    sampling_rate: Floats
+    peak_age: Floats
+
+
+class _Scan(NamedTuple):
+    """The best timeout among the quadrature's nodes, and the nodes on either side of it."""
+
+    cost: float
+    shorter: float
+    timeout: float
+    longer: float
+
+
 def renewal(
     timeout: Floats,
     capped: Callable[[Floats], Capped],
@@ -44,13 +75,15 @@ def renewal(
     rate: Any,
     rounds: int,
     fixed: Floats | None = None,
-) -> tuple[Floats, ...]:
-    """For each timeout, by Dinkelbach's iteration: the cost rate, age, best threshold, sampling rate and peak age.
+) -> Renewal:
+    """Each timeout with its best threshold, by `rounds` of Dinkelbach's iteration from the cost rate `rate`.
 
     `costs` are those of a send, and what a resend adds. With `fixed` thresholds, one round gives their figures.
     """
+    send_cost, resend_cost = costs
     fails, first, second = capped(timeout)
-    succeeds = np.maximum(1 - fails, 1e-100)
+    succeeds = np.maximum(1 - fails, _TINY)
+    # In the terms above: `mean` and `square` are the moments of D, `transit` is X, and `start` is A.
     mean, square = (first - timeout * fails) / succeeds, (second - timeout**2 * fails) / succeeds
     retries = fails / succeeds
     transit = first / succeeds
@@ -62,17 +95,20 @@ def renewal(
         _, first_inside, second_inside = capped(inside)
         start = threshold + (first - first_inside - (timeout - inside) * fails) / succeeds
         start_square = threshold**2 + (second - second_inside - (timeout**2 - inside**2) * fails) / succeeds
-        length = np.maximum(start + transit - mean, 1e-100)
+        length = np.maximum(start + transit - mean, _TINY)
         age = (start_square + 2 * start * transit + transit_square - square) / 2 / length
-        cost = age + (costs[0] / succeeds + costs[1] * retries) / length
-    return np.where(succeeds > 1e-9, cost, np.inf), age, threshold, 1 / succeeds / length, start + transit
+        cost = age + (send_cost / succeeds + resend_cost * retries) / length
+    cost = np.where(succeeds > _LEAST_SUCCESS, cost, np.inf)
+    return Renewal(cost, age, threshold, sampling_rate=1 / succeeds / length, peak_age=start + transit)
 
 
 def send_costs(scenario: Scenario, mask: int, price: float = 0.0) -> tuple[float, float]:
+    """The cost of a send, and what a resend adds."""
     return scenario.impulse_cost(mask) + price, scenario.preemption_cost * mask.bit_count()
 
 
 def interpolated(delay: FirstDelivery) -> Callable[[Floats], Capped]:
+    """`delay.capped` for many times at once. It is exact at the nodes, and linear between them."""
     tables = delay.survival_at_nodes, delay.first_at_nodes, delay.second_at_nodes
 
     def capped(times: Floats) -> Capped:
@@ -82,22 +118,19 @@ def interpolated(delay: FirstDelivery) -> Callable[[Floats], Capped]:
     return capped
 
 
-def _scan(scenario: Scenario, delay: FirstDelivery, price: float) -> tuple[float, Floats]:
-    """The least cost over the quadrature's nodes, and that node between its neighbours."""
+def _scan(scenario: Scenario, delay: FirstDelivery, price: float) -> _Scan:
     scale = time_scale(scenario)
-    timeouts = delay.nodes[
-        (delay.nodes > 1e-12 * scale) & (delay.nodes < (1e4 if scenario.preemption_cost else 100) * scale)
-    ]
-    capped = interpolated(delay)
+    longest = _LONGEST_IF_DEAR if scenario.preemption_cost else _LONGEST
+    timeouts = delay.nodes[(delay.nodes > _SHORTEST * scale) & (delay.nodes < longest * scale)]
     with np.errstate(all="ignore"):
-        costs = np.nan_to_num(
-            renewal(timeouts, capped, send_costs(scenario, delay.mask, price), scale, 5)[0], nan=np.inf
-        )
+        figures = renewal(timeouts, interpolated(delay), send_costs(scenario, delay.mask, price), scale, _SCAN_ROUNDS)
+    costs = np.nan_to_num(figures.cost, nan=np.inf)
     best = int(np.argmin(costs))
-    return costs[best], timeouts[np.clip([best - 1, best, best + 1], 0, len(timeouts) - 1)]
+    return _Scan(costs[best], *timeouts[np.clip([best - 1, best, best + 1], 0, len(timeouts) - 1)])
 
 
-def _polish(scenario: Scenario, delay: FirstDelivery, price: float, rate: float, bracket: Floats) -> TimeoutRule:
+def _polish(scenario: Scenario, delay: FirstDelivery, price: float, scan: _Scan) -> TimeoutRule:
+    """The best timeout between the scan's nodes, from exact integrals."""
     from scipy.optimize import minimize_scalar  # It is slow to import, and training does not need it.
 
     def capped(times: Floats) -> Capped:
@@ -105,26 +138,28 @@ def _polish(scenario: Scenario, delay: FirstDelivery, price: float, rate: float,
         return survival, first, second
 
     def figures(timeout: float) -> list[float]:
-        found = renewal(np.array([timeout]), capped, send_costs(scenario, delay.mask, price), rate, 3)
-        return [figure.item() for figure in found]
+        """The fields of `Renewal`, for one timeout."""
+        costs = send_costs(scenario, delay.mask, price)
+        return [figure.item() for figure in renewal(np.array([timeout]), capped, costs, scan.cost, _POLISH_ROUNDS)]
+
+    def finite_cost(timeout: float) -> float:
+        cost, *_ = figures(timeout)
+        return min(cost, 2 * scan.cost)  # Below a route's least delay it is infinite, which would derail the search.
 
     with np.errstate(all="ignore"):
-        inner = minimize_scalar(
-            lambda timeout: min(figures(timeout)[0], 2 * rate),
-            bounds=(bracket[0], bracket[2]),
-            options={"xatol": 1e-5 * bracket[1]},
-        ).x
-    timeout = float(min(bracket[1], inner, key=figures))  # At an atom or a kink, the node itself is best.
+        options = {"xatol": _TIMEOUT_TOLERANCE * scan.timeout}
+        between = minimize_scalar(finite_cost, bounds=(scan.shorter, scan.longer), options=options).x
+    timeout = float(min(scan.timeout, between, key=figures))  # At an atom or a kink, the node itself is best.
     cost, age, threshold, samples, peak = figures(timeout)
     shares = to_activation(np.array(delay.mask), len(scenario.routes)) / delay.mask.bit_count()
-    found = Performance(cost - price * samples, age, tuple(shares.tolist()), sampling_rate=samples, peak_age=peak)
-    return TimeoutRule(delay.mask, timeout, threshold, found)
+    performance = Performance(cost - price * samples, age, tuple(shares.tolist()), sampling_rate=samples, peak_age=peak)
+    return TimeoutRule(delay.mask, timeout, threshold, performance)
 
 
 def best_timeout_rule(scenario: Scenario, price: float = 0.0) -> TimeoutRule:
     """The best one at a further `price` on samples. Its performance does not include that price."""
     scans = {delay.mask: _scan(scenario, delay, price) for delay in quadrature(scenario).route_sets()}
-    leaders = sorted(scans, key=lambda mask: scans[mask][0])[:4]
-    close = [mask for mask in leaders if scans[mask][0] <= 1.01 * scans[leaders[0]][0]]
-    rules = [_polish(scenario, FirstDelivery(quadrature(scenario), mask), price, *scans[mask]) for mask in close]
-    return min(rules, key=lambda found: found.performance.cost + price * found.performance.sampling_rate)
+    leaders = sorted(scans, key=lambda mask: scans[mask].cost)[:_MOST_POLISHED]
+    close = [mask for mask in leaders if scans[mask].cost <= _CONTENDER * scans[leaders[0]].cost]
+    rules = [_polish(scenario, FirstDelivery(quadrature(scenario), mask), price, scans[mask]) for mask in close]
+    return min(rules, key=lambda rule: rule.performance.cost + price * rule.performance.sampling_rate)

@@ -1,13 +1,14 @@
 """The optimum: from a scenario to a cached solution."""
 
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from aoi_env.base.arrays import Floats
+from aoi_env.base.arrays import Array, Floats
 from aoi_env.base.errors import InputError, brief
 from aoi_env.base.threads import one_blas_thread
 from aoi_env.scenarios.loading import ScenarioLike, load_scenario
@@ -19,11 +20,13 @@ from baselines.rules.named import rule
 from baselines.solver.acoe.grid import Axes, Grid
 from baselines.solver.acoe.iteration import GridSolution, usage
 from baselines.solver.acoe.problem import GridPolicy, build_problem, memory_needed
-from baselines.solver.budget import Part, within_budget
+from baselines.solver.budget import Mix, Part, within_budget
 from baselines.solver.refinement import LEAST_ERROR, check_memory, on_uniform_grid, prepare, refine
 from baselines.solver.solution import Solution
 
 MAX_ROUTES = 3
+_EXACT_RULES = ("timeout", "jsr-cost", "uowv-cost")  # Their costs come from formulas, and each is optimal somewhere.
+_LEAST_SHARE = 1e-6  # A route's share below this is the linear solver's noise.
 
 
 def solve(
@@ -44,6 +47,12 @@ def solve(
         TooLarge: With four or more routes, or a grid that needs more than 4 GB. `lower_bound` still works then.
         NotConverged: If the finest grid within the limits falls short of the tolerance.
         InputError: If an argument is invalid.
+
+    Example:
+        >>> from baselines import solve
+        >>> best = solve("S3")
+        >>> print(f"{best.cost:.3f} per unit time, of which {best.age:.3f} is the age")
+        1.265 per unit time, of which 0.789 is the age
     """
     if tolerance is not None and (grid is not None or not 0 < tolerance < 1):
         raise InputError(f"tolerance is {brief(tolerance)}; it must be between 0 and 1, and cannot go with a grid.")
@@ -67,6 +76,14 @@ def bucket_optimum(scenario: ScenarioLike, wait_buckets: WaitBuckets = None, *, 
 
     Raises:
         InputError: If the buckets are invalid, or too short for a packet or for the budget; and as `solve` does.
+
+    Example:
+        What an agent must lose if it can choose among four waits only:
+
+        >>> from baselines import bucket_optimum, solve
+        >>> best = bucket_optimum("S3", [0.0, 0.5, 1.0, 2.0])
+        >>> print(f"{best.cost / solve('S3').cost - 1:.0%}")
+        3%
     """
     loaded = _solvable(scenario)
     return _solve(loaded, make_buckets(wait_buckets, loaded), None, None, cache)
@@ -90,8 +107,8 @@ def _solve(
         check_memory(scenario, memory_needed(grid.nodes, grid.nodes, grid.waits, len(scenario.routes)))
     started = time.perf_counter()
     entry = results.entry_for(scenario, None if buckets is None else buckets.tolist(), tolerance, grid)
-    if cache and (found := _load(entry, scenario, buckets)):
-        return found
+    if cache and (stored := _load(entry, scenario, buckets)):
+        return stored
 
     def at_price(price: float) -> tuple[GridSolution, float]:
         priced = scenario.priced(price)
@@ -99,54 +116,63 @@ def _solve(
 
     with one_blas_thread():
         if scenario.max_sampling_rate:
-            parts, error, price = within_budget(scenario, buckets, at_price)
+            mix = within_budget(scenario, buckets, at_price)
         else:
-            (last, error), price = at_price(0.0), 0.0
-            parts = [Part(last, usage(last), 0.0)]
-    solution = _assemble(scenario, parts, error, price, buckets)
-    if grid is None and buckets is None and not price:
-        # Where a simple rule is itself optimal, its exact cost is nearer the truth than the grid's.
-        rules = (rule(scenario, name).performance for name in ("timeout", "jsr-cost", "uowv-cost"))
-        simple = min(each.cost for each in rules)
-        if simple < solution.cost:
-            saved = solution.cost - simple
-            solution = replace(solution, cost=simple, age=solution.age - saved, error=max(error, saved))
+            on_grid, error = at_price(0.0)
+            mix = Mix([Part(on_grid, usage(on_grid), price=0.0)], error, price=0.0)
+    solution = _assemble(scenario, mix, buckets)
+    if grid is None and buckets is None and not mix.price:
+        solution = _no_worse_than_rules(solution)
     solution = replace(solution, seconds=time.perf_counter() - started)
     if cache:
-        _store(entry, solution, [part.price for part in parts])
+        _store(entry, solution, [part.price for part in mix.parts])
     return solution
 
 
-def _assemble(scenario: Scenario, parts: list[Part], error: float, price: float, buckets: Floats | None) -> Solution:
-    def mean(values: list[Any]) -> Any:
-        return sum(part.share * value for part, value in zip(parts, values, strict=True))
+def _no_worse_than_rules(solution: Solution) -> Solution:
+    """Where a simple rule is itself optimal, its exact cost is nearer the truth than the grid's."""
+    cost = min(rule(solution.scenario, name).performance.cost for name in _EXACT_RULES)
+    if cost < solution.cost:
+        saved = solution.cost - cost
+        return replace(solution, cost=cost, age=solution.age - saved, error=max(solution.error, saved))
+    return solution
 
-    rate = mean([part.usage.samples for part in parts])
-    slack = rate - scenario.max_sampling_rate if price and scenario.max_sampling_rate else 0.0
-    cost = mean([part.cost for part in parts]) + price * slack  # What is left of a mismatch counts at the price.
-    impulse_rate = mean([part.usage.impulse_cost - part.price * part.usage.samples for part in parts])
-    shares = mean([part.usage.transmissions for part in parts])
-    shares = np.where(shares < 1e-6 * shares.sum(), 0.0, shares)
-    deliveries = [part.usage.decisions - part.usage.samples for part in parts]
+
+def _assemble(scenario: Scenario, mix: Mix, buckets: Floats | None) -> Solution:
+    parts, error, price = mix
+
+    def mean(figure: Callable[[Part], Any]) -> Any:
+        return sum(part.share * figure(part) for part in parts)
+
+    def deliveries(part: Part) -> float:
+        return part.usage.decisions - part.usage.samples
+
+    rate = mean(lambda part: part.usage.samples)
+    excess_rate = rate - scenario.max_sampling_rate if price and scenario.max_sampling_rate else 0.0
+    cost = mean(lambda part: part.cost) + price * excess_rate  # What is left of a mismatch counts at the price.
+    impulse_rate = mean(lambda part: part.usage.impulse_cost - part.price * part.usage.samples)
+    transmissions = mean(lambda part: part.usage.transmissions)
+    transmissions = np.where(transmissions < _LEAST_SHARE * transmissions.sum(), 0.0, transmissions)
+    main = parts[0]
     return Solution(
         scenario,
         cost,
         error,
-        cost - impulse_rate * (1 - slack / rate),
-        tuple((shares / shares.sum()).tolist()),
-        0.0,
-        buckets,
-        parts[0].solution,
-        sampling_rate=rate - slack,
-        peak_age=mean([p.usage.peak_age * count for p, count in zip(parts, deliveries, strict=True)])
-        / mean(deliveries),
+        age=cost - impulse_rate * (1 - excess_rate / rate),
+        route_shares=tuple((transmissions / transmissions.sum()).tolist()),
+        seconds=0.0,
+        wait_buckets=buckets,
+        on_grid=main.solution,
+        sampling_rate=rate - excess_rate,
+        peak_age=mean(lambda part: part.usage.peak_age * deliveries(part)) / mean(deliveries),
         price=price,
-        grid_price=parts[0].price,
-        other=parts[1].solution if parts[1:] else None,
-        turn=parts[0].share * parts[0].usage.decisions / mean([part.usage.decisions for part in parts]),
+        grid_price=main.price,
+        other=parts[1].solution if len(parts) > 1 else None,
+        turn=main.share * main.usage.decisions / mean(lambda part: part.usage.decisions),
     )
 
 
+# The fields of a `Solution` that the cache keeps as JSON.
 _FIGURES = (
     "cost",
     "error",
@@ -162,26 +188,31 @@ _FIGURES = (
 
 
 def _store(entry: Path, solution: Solution, prices: list[float]) -> None:
+    """Each grid's arrays are named by its index and their field. The problem is not stored: it is quick to rebuild."""
+    grids = [solution.on_grid] if solution.other is None else [solution.on_grid, solution.other]
     arrays: dict[str, Any] = {}
-    for index, grid in enumerate(filter(None, [solution.on_grid, solution.other])):
-        held = (
-            {"cost_rate": grid.cost_rate, "values": grid.values} | grid.policy._asdict() | grid.problem.axes._asdict()
-        )
-        arrays |= {f"{index}.{name}": value for name, value in held.items()}
+    for index, grid in enumerate(grids):
+        fields = {"cost_rate": grid.cost_rate, "values": grid.values}
+        fields |= grid.policy._asdict() | grid.problem.axes._asdict()
+        arrays |= {f"{index}.{name}": value for name, value in fields.items()}
     results.store(entry, [prices, {name: getattr(solution, name) for name in _FIGURES}], arrays)
 
 
 def _load(entry: Path, scenario: Scenario, buckets: Floats | None) -> Solution | None:
-    if not (found := results.load(entry)):
+    stored = results.load(entry)
+    if stored is None:
         return None
-    ((prices, figures), arrays), grids = found, []
-    for index, price in enumerate(prices):
-        held = {name.partition(".")[2]: value for name, value in arrays.items() if name.startswith(f"{index}.")}
-        axes = Axes._make([*(held[name] for name in Axes._fields[:-1]), float(held["send_at_marks"])])
-        blind, curves = prepare(scenario.priced(price), buckets)
-        problem = build_problem(scenario.priced(price), curves, axes, blind)
-        grids.append(
-            GridSolution(problem, float(held["cost_rate"]), held["values"], GridPolicy(held["wait"], held["mask"]))
-        )
-    figures |= {"route_shares": tuple(figures["route_shares"]), "other": grids[1] if grids[1:] else None}
+    (prices, figures), arrays = stored
+    grids = [_stored_grid(arrays, index, scenario.priced(price), buckets) for index, price in enumerate(prices)]
+    figures |= {"route_shares": tuple(figures["route_shares"]), "other": grids[1] if len(grids) > 1 else None}
     return Solution(scenario, wait_buckets=buckets, on_grid=grids[0], **figures)
+
+
+def _stored_grid(arrays: dict[str, Array], index: int, scenario: Scenario, buckets: Floats | None) -> GridSolution:
+    def field(name: str) -> Array:
+        return arrays[f"{index}.{name}"]
+
+    axes = Axes._make(map(field, Axes._fields))._replace(send_at_marks=float(field("send_at_marks")))
+    blind, curves = prepare(scenario, buckets)
+    problem = build_problem(scenario, curves, axes, blind)
+    return GridSolution(problem, float(field("cost_rate")), field("values"), GridPolicy(field("wait"), field("mask")))

@@ -38,7 +38,7 @@ _NEGLIGIBLE_BEND = 1e-7  # A cell's relative width, survival or error below whic
 _LAW_NODES = 0.3  # Service ages that follow the laws, shared among the routes; and each route's marks of either kind.
 _WAIT_NODES = _AGE_NODES = 1.5
 _BEND_SHARING = 1.3  # A route's bends fall with this power of the route count, since each node multiplies the layouts.
-_FAR_WAITS = 1.3 ** np.arange(1, 40)  # In longest waits: a ladder past any wait that the env allows.
+_FAR_WAITS = 1.3 ** np.arange(1, 40)  # In longest waits. Little happens out there, so the steps may be wide.
 
 _NOT_AT_MARKS = -1.0  # For `Axes.send_at_marks`.
 _MOST_WAITS = 100_000

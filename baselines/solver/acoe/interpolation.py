@@ -64,7 +64,7 @@ def _locate_near(nodes: Floats, value: float, hint: Ints, axis: int) -> tuple[in
 @hot
 def look_up(laws: Laws, route: int, time: float) -> tuple[float, float]:
     """A route's survival function, and its integral from 0."""
-    leading_bits = np.float64(time).view(np.int64) >> GUIDE_SHIFT
+    leading_bits = int(np.float64(time).view(np.int64) >> GUIDE_SHIFT)
     guide_bin = min(max(leading_bits - laws.guide_start, 0), laws.guide.shape[1] - 2)
     start = laws.guide[route, guide_bin]
     cell, fraction = locate(laws.times[start : laws.guide[route, guide_bin + 1] + 2], time)
