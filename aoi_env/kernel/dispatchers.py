@@ -29,7 +29,7 @@ def _announce_once() -> None:
     )
 
 
-class _EntryCompiler(compiler.Compiler):
+class _AnnouncedCompiler(compiler.Compiler):
     """It runs only if the cache does not have the code."""
 
     def compile_extra(self, func: Any) -> Any:
@@ -42,6 +42,24 @@ class _EntryCompiler(compiler.Compiler):
         finally:
             if was_collecting:
                 gc.enable()
+
+
+class _WholeProgram(codegen.JITCodeLibrary):
+    """An entry with all its callees."""
+
+    def _optimize_final_module(self) -> None:
+        """Tell LLVM that nothing else calls these copies, so that it may drop unused arguments and fold constants."""
+        for function in self._final_module.functions:
+            if function.linkage.name == "linkonce_odr":
+                function.linkage = "internal"
+        super()._optimize_final_module()
+
+
+class _EntryCompiler(_AnnouncedCompiler):
+    def compile_extra(self, func: Any) -> Any:
+        self.state.library = _WholeProgram(self.state.targetctx.codegen(), func.__qualname__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(func)
 
 
 class _IntermediateCode(codegen.JITCodeLibrary):
@@ -89,7 +107,7 @@ class _Entry(CPUDispatcher):
 def dispatcher(function: Callable[..., Any], options: dict[str, Any]) -> Any:
     """What `numba.njit(**options)` makes of the function, but quicker to compile."""
     if not NUMBA_IS_TESTED:
-        return numba.njit(pipeline_class=_EntryCompiler, **options)(function)
+        return numba.njit(pipeline_class=_AnnouncedCompiler, **options)(function)
     options = options | {"nopython": True, "no_cfunc_wrapper": True}
     entry = _Entry(function, targetoptions=options, pipeline_class=_EntryCompiler)
     entry.callee = _Callee(

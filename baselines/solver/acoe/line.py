@@ -150,6 +150,8 @@ def changes_nothing(service_age: Floats, mask: int) -> bool:
 @hot
 def send_cost(problem: GridProblem, service_age: Floats, mask: int) -> float:
     cost = problem.impulse_costs[mask]
+    if problem.preemption_cost == 0:
+        return cost
     for route in range(len(service_age)):
         if mask >> route & 1 and service_age[route] != NO_PACKET:
             cost += problem.preemption_cost
