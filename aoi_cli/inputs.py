@@ -55,14 +55,13 @@ def _warn_of_traces(scenario: Scenario) -> Scenario:
 
 def warn_about(recording: Recording, name: object, replayed: bool = False, has_interval: bool = False) -> None:
     if recording.is_correlated and not replayed:
+        advice = "Compare and train with --replay to use the real sequence."
+        if not (has_interval or recording.has_times):
+            advice += " For that, first give the route its interval, the time between probes."
         note(
             f"warning: {name}: the delays are correlated ({recording.correlation:.2f} at lag 1), but the optimum "
-            "assumes independent delays. Compare and train with --replay to use the real sequence."
-            + " For that, first give the route its interval, the time between probes."
-            * (not (has_interval or recording.has_times))
+            f"assumes independent delays. {advice}"
         )
-    if unreadable := recording.skipped.get("not a number"):
-        note(f"warning: {name}: {unreadable} row(s) were left out because their delay is not a number.")
 
 
 def open_policy(name: str, scenario: Scenario) -> Policy:

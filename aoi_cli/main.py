@@ -272,7 +272,9 @@ def trace(
 def init(
     files: Annotated[list[Path], Argument(metavar="FILE...", help="One file of measured delays for each route.")],
     out: Annotated[Path, Option(help="The scenario file to write.")] = Path("scenario.toml"),
-    column: Annotated[list[str] | None, Option(help="The column of delays: once for all files, or once each.")] = None,
+    column: Annotated[
+        list[str] | None, Option(help="The column of delays: once for all files, once each, or several of one file.")
+    ] = None,
     unit: Annotated[str | None, Option(help="s, ms, us or ns: the unit of the files that do not state one.")] = None,
     decimal: Decimal = None,
     kind: Kind = None,

@@ -2,6 +2,8 @@
 
 import json as json_text
 import os
+from collections.abc import Sequence
+from itertools import cycle
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,11 +15,14 @@ from aoi_env import InputError
 from aoi_env.base.errors import choose
 from aoi_env.base.files import write_text
 from aoi_env.scenarios.scenario import MAX_ROUTES
+from aoi_env.traces.doubts import pooling_doubt
 from aoi_env.traces.reader import read_trace
 from aoi_env.traces.recording import MILLISECONDS_IN, Options, Recording
 from aoi_env.traces.replay import pause_note, probe_spans
+from aoi_env.traces.tables.choice import SeveralSeries
 
-_MOST_LINKS = 100
+_MOST_LINKS = 100  # So many are listed.
+_COST_PER_MEDIAN_SQUARED = 0.04  # A first cost at which sending is neither free nor rare.
 _QUANTILES = {"min": 0, "p25": 0.25, "median": 0.5, "p75": 0.75, "p90": 0.9, "p99": 0.99, "max": 1}
 
 
@@ -58,25 +63,27 @@ def trace(file: Path, options: Options, link: str | None, plot: Path | None, ove
             warnings.append(f"{name}: {pauses}" if name else pauses)
     for text in warnings:
         note(f"warning: {file}: {text}.")
-    for name, each in (links or {"": read}).items():
-        warn_about(each, f"{file}, {name}" if name else file)
+    for name, link_read in (links or {"": read}).items():
+        warn_about(link_read, f"{file}, {name}" if name else file)
     if plot:
         from aoi_cli.figures.plots import save, survival_figure
 
         save(survival_figure(links or {"": read}, file.name), plot)
         note(f"Wrote {plot}")
-    figures, by_link = _figures(read), {name: _figures(each) for name, each in links.items()}
+    figures, by_link = _figures(read), {name: _figures(link_read) for name, link_read in links.items()}
     if json:
         about = {"unit": read.unit, "column": read.column, "kind": read.kind, "no_reply": read.markers}
         return print_json(figures | about | {"skipped": read.skipped, "links": by_link, "warnings": warnings})
-    what = f"{'' if read.survival is None else f'a {read.kind} in '}column {read.column}" if read.column else "probes"
+    what = f"column {read.column}" if read.column else "probes"
+    if read.survival is not None:
+        what = f"a {read.kind} in {what}"
     say(f"{file}: {what}, in {read.unit or 'a unit that it does not state'}")
     if read.links is None:
         return _print_one(read, figures)
     shown = ("min", "median", "p90", "max")
     rows = (
-        [name, f"{each['samples']:,}", f"{each['lost']:,}", *(figure(each[key]) for key in shown)]
-        for name, each in by_link.items()
+        [name, f"{own['samples']:,}", f"{own['lost']:,}", *(figure(own[key]) for key in shown)]
+        for name, own in by_link.items()
     )
     print_table([read.links.told_by, "delivered", "lost", *shown], rows)
     if len(links) < len(read.links.names):
@@ -88,21 +95,6 @@ def _quoted(text: str) -> str:
     return json_text.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
-def _scales(files: list[Path], recordings: list[Recording], unit: str | None) -> tuple[str | None, list[float]]:
-    """The scenario's unit, and the factor that brings each file to it."""
-    units = [recording.unit or unit for recording in recordings]
-    known = sorted(set(filter(None, units)))
-    if not known:
-        return None, [1.0] * len(files)
-    if None in units:
-        raise InputError(
-            f"{files[units.index(None)]}: the file does not state its unit, and another is in {known[0]}. "
-            f"The choices are {', '.join(MILLISECONDS_IN)}; give one with --unit."
-        )
-    common = known[0] if len(known) == 1 else "ms"
-    return common, [MILLISECONDS_IN[str(each)] / MILLISECONDS_IN[common] for each in units]
-
-
 class _Route(NamedTuple):
     file: Path
     options: Options
@@ -111,23 +103,52 @@ class _Route(NamedTuple):
     part: tuple[float, float] | None = None
 
 
+def _scales(routes: list[_Route], unit: str | None) -> tuple[str | None, list[float]]:
+    """The scenario's unit, and the factor that brings each file to it."""
+    units = [route.read.unit or unit for route in routes]
+    known = sorted(set(filter(None, units)))
+    if not known:
+        return None, [1.0] * len(routes)
+    if None in units:
+        raise InputError(
+            f"{routes[units.index(None)].file}: the file does not state its unit, and another is in {known[0]}. "
+            f"The choices are {', '.join(MILLISECONDS_IN)}; give one with --unit."
+        )
+    common = known[0] if len(known) == 1 else "ms"
+    return common, [MILLISECONDS_IN[str(own)] / MILLISECONDS_IN[common] for own in units]
+
+
 def _routes(file: Path, options: Options, wanted: list[str]) -> list[_Route]:
-    """One for the file, or one for each of its links; for those that are `wanted`, if any are."""
-    read = read_trace(file, *options)
-    for text in read.notes[: -1 if read.links else None]:  # The last is about the links, which are taken care of here.
-        note(f"warning: {file}: {text}.")
+    """One for the file, or one for each of its links or columns of delays; for those that are `wanted`, if any are."""
+    try:
+        read = read_trace(file, *options)
+    except SeveralSeries as several:
+        return [route for name in _chosen(file, several.columns, wanted) for route in _column(file, options, name)]
+    for text in read.notes:
+        if text not in pooling_doubt(read):  # Here each link gets its own route.
+            note(f"warning: {file}: {text}.")
     if read.links is None:
         return [_Route(file, options, None, read)]
-    names = [name for name in read.links.names if not wanted or name.casefold() in map(str.casefold, wanted)]
-    if len(names) > MAX_ROUTES:
-        raise InputError(
-            f"{file}: {read.links.told_by} names {len(names)} links; choose up to {MAX_ROUTES} with --link."
-        )
-    routes = [_Route(file, options, name, read.only(name)) for name in names]
+    routes = [_Route(file, options, name, read.only(name)) for name in _chosen(file, read.links.names, wanted)]
     for route in routes:
         if not len(route.read.delivered):
             note(f"warning: {file}: the link {route.link} has no reply, and gets no route.")
     return [route for route in routes if len(route.read.delivered)]
+
+
+def _chosen(file: Path, names: Sequence[str], wanted: list[str]) -> list[str]:
+    chosen = [name for name in names if not wanted or name.casefold() in map(str.casefold, wanted)]
+    if len(chosen) > MAX_ROUTES:
+        raise InputError(f"{file}: it has {len(chosen)} links; choose up to {MAX_ROUTES} with --link.")
+    return chosen
+
+
+def _column(file: Path, options: Options, name: str) -> list[_Route]:
+    try:
+        return _routes(file, options._replace(column=name), [])
+    except InputError as error:
+        note(f"warning: column {name} gets no route. {error}")
+        return []
 
 
 def _route_lines(route: _Route, out: Path, scale: float, unit: str | None, interval: float | None) -> list[str]:
@@ -136,25 +157,60 @@ def _route_lines(route: _Route, out: Path, scale: float, unit: str | None, inter
         path = Path(os.path.relpath(route.file.resolve(), out.resolve().parent))
     except ValueError:  # On another Windows drive.
         path = route.file.resolve()
-    counts = f"{len(read.delivered)} delivered, {read.lost} lost, " * (read.survival is None)
+    counts = f"{len(read.delivered)} delivered, {read.lost} lost, " if read.survival is None else ""
     keys = {"file": path.as_posix(), "column": read.column and (options.column or read.column), "link": route.link}
     keys |= {"decimal": options.decimal, "kind": options.kind or (None if read.survival is None else read.kind)}
     lines = ["", f"[[routes]]  # {counts}median {read.quantiles([0.5])[0] * scale:.4g}", 'law = "trace"']
     lines += [f"{key} = {_quoted(str(value))}" for key, value in keys.items() if value]
-    lines += [f"lost = {options.lost!r}"] * (options.lost is not None)
-    lines += [f"part = {list(route.part or ())}  # fractions of the probes, in their order"] * bool(route.part)
+    if options.lost is not None:
+        lines.append(f"lost = {options.lost!r}")
+    if route.part:
+        lines.append(f"part = {list(route.part)}  # fractions of the probes, in their order")
     lines.append(f"scale = {scale!r}  # multiplies the delays; halve it to turn round trips into one-way delays")
     if read.survival is not None or (read.has_times and interval is None):
         return lines
+    second = 1e3 / MILLISECONDS_IN[unit or "ms"]
     if interval is None and read.seconds is not None and unit:
-        interval = probe_spans(read, read.seconds).lengths.mean() * 1e3 / MILLISECONDS_IN[unit]
+        interval = probe_spans(read, read.seconds).lengths.mean() * second
     meaning = f"# the time between probes, in {unit or 'the unit of the delays'}; replay needs it"
     if interval is not None:
         return [*lines, f"interval = {interval:.6g}  {meaning}"]
+    return [*lines, f"# interval = {second:g}  {meaning}. Put in yours, and remove the first #."]
+
+
+def _cost_lines(median: float, unit: str | None) -> list[str]:
+    """`median` is that of the fastest route."""
+    cost, span, word = float(f"{_COST_PER_MEDIAN_SQUARED * median**2:.1g}") or 1.0, median or 1.0, unit or "units"
     return [
-        *lines,
-        f"# interval = {1e3 / MILLISECONDS_IN[unit or 'ms']:g}  {meaning}. Put in yours, and remove the first #.",
+        f"# Times are in {unit}." if unit else "# The files state no unit. They must all be in the same one.",
+        f"# The two costs are added to the area under the age, so their unit is time squared: {word}^2.",
+        f"# A cost of {cost:g} makes one send as bad as {cost / span:.3g} {word} more age, held for {span:.3g} {word}.",
+        "# These are only a start, taken from the fastest route's median delay. Raise them to send less often.",
+        f"sampling_cost = {cost!r}      # for each fresh sample",
+        f"transmission_cost = {cost!r}  # for each route that it is sent on",
     ]
+
+
+def _all_routes(files: list[Path], columns: list[str], links: list[str], options: Options) -> list[_Route]:
+    if len(files) == 1 < len(columns):
+        files = files * len(columns)
+    if len(files) > MAX_ROUTES:
+        raise InputError(f"{len(files)} files or columns make {len(files)} routes; the limit is {MAX_ROUTES}.")
+    if len(columns) not in (0, 1, len(files)):
+        raise InputError(f"--column is given {len(columns)} times; give it once, or once for each of the files.")
+    routes = [
+        route
+        for file, column in zip(files, cycle(columns or [None]))
+        for route in _routes(file, options._replace(column=column), links)
+    ]
+    for link in links:
+        if link.casefold() not in [str(route.link or route.options.column).casefold() for route in routes]:
+            raise InputError(f"--link {link} names no link with replies; `aoi trace` lists the links of a file.")
+    if not routes:
+        raise InputError("no column has a reply, so there is no route.")
+    if len(routes) > MAX_ROUTES:
+        raise InputError(f"the files' links make {len(routes)} routes; choose up to {MAX_ROUTES} with --link.")
+    return routes
 
 
 def init(
@@ -168,58 +224,28 @@ def init(
     part: tuple[float, float] | None,
     overwrite: bool,
 ) -> None:
-    if len(files) > MAX_ROUTES:
-        raise InputError(f"{len(files)} files make {len(files)} routes; the limit is {MAX_ROUTES}.")
-    if len(columns) not in (0, 1, len(files)):
-        raise InputError(f"--column is given {len(columns)} times; give it once, or once for each of the files.")
     if interval is not None and not 0 < interval < np.inf:
         raise InputError(f"--interval is {interval:g}; it must be above 0.")
     if out.suffix.lower() == ".json" or out.resolve() in [file.resolve() for file in files]:
         raise InputError(f"{out}: the scenario is a new TOML file; give it a name that ends in .toml.")
     claim(out, overwrite)
-    wanted = [
-        options._replace(column=columns[index % len(columns)] if columns else None) for index in range(len(files))
-    ]
-    routes = [route for file, each in zip(files, wanted, strict=True) for route in _routes(file, each, links)]
-    for link in links:
-        if link.casefold() not in [(route.link or "").casefold() for route in routes]:
-            raise InputError(f"--link {link} names no link with replies; `aoi trace` lists the links of a file.")
-    if len(routes) > MAX_ROUTES:
-        raise InputError(f"the files' links make {len(routes)} routes; choose up to {MAX_ROUTES} with --link.")
-    recordings = [route.read for route in routes]
-    common, scales = _scales(
-        [route.file for route in routes], recordings, unit and choose("--unit", unit, MILLISECONDS_IN)
-    )
-    typical = min(scale * each.quantiles([0.5])[0] for scale, each in zip(scales, recordings, strict=True))
+    routes = _all_routes(files, columns, links, options)
+    common, scales = _scales(routes, unit and choose("--unit", unit, MILLISECONDS_IN))
+    median = min(scale * route.read.quantiles([0.5])[0] for scale, route in zip(scales, routes, strict=True))
     if part:  # The costs and the unit come from the whole files, so that all parts pose one problem.
         routes = [route._replace(read=route.read.part(part), part=part) for route in routes]
-    is_new = (
-        part
-        or options.kind
-        or options.lost is not None
-        or any(each.link or each.read.kind != "samples" for each in routes)
-    )
-    cost, span, word = float(f"{0.04 * typical**2:.1g}") or 1.0, typical or 1.0, common or "units"
+    has_links_or_laws = any(route.link or route.read.kind != "samples" for route in routes)
+    version = 2 if part or options.kind or options.lost is not None or has_links_or_laws else 1
     are_timed = [
         route.read.survival is None and (interval is not None or (route.read.seconds is not None and bool(common)))
         for route in routes
     ]
     replay = all(are_timed) and any(route.read.is_correlated for route in routes)
-    lines = [
-        f"format_version = {2 if is_new else 1}",
-        f"name = {_quoted(out.stem)}",
-        "",
-        f"# Times are in {common}." if common else "# The files state no unit. They must all be in the same one.",
-        f"# The two costs are added to the area under the age, so their unit is time squared: {word}^2.",
-        f"# A cost of {cost:g} makes one send as bad as {cost / span:.3g} {word} more age, held for {span:.3g} {word}.",
-        "# These are only a start, taken from the fastest route's median delay. Raise them to send less often.",
-        f"sampling_cost = {cost!r}      # for each fresh sample",
-        f"transmission_cost = {cost!r}  # for each route that it is sent on",
-        "",
-        f"{'' if replay else '# '}replay = true  # use the traces in their real order, not as independent draws",
-    ]
+    switch = "replay = true  # use the traces in their real order, not as independent draws"
+    lines = [f"format_version = {version}", f"name = {_quoted(out.stem)}", "", *_cost_lines(median, common), ""]
+    lines.append(switch if replay else f"# {switch}")
     for route, scale, is_timed in zip(routes, scales, are_timed, strict=True):
-        name = f"{route.file}, {route.link}" if route.link else route.file
+        name = ", ".join(str(word) for word in (route.file, route.options.column, route.link) if word)
         warn_about(route.read, name, replayed=replay, has_interval=is_timed)
         if pauses := pause_note(route.read):
             note(f"warning: {name}: {pauses}.")

@@ -26,6 +26,8 @@ _MARKS = (
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp850", "cp866", "cp932", "gbk", "cp949", "cp950"]
 _CONTROL_BYTES = bytes([*range(8), *range(14, 26), *range(28, 32)])
 SNIFF_BYTES = 1 << 16
+_WIDE_ZEROS, _STRAY_ZEROS = 1 / 4, 1 / 40  # UTF-16 of mostly ASCII has a zero in every other byte, and few between.
+_BINARY_SHARE = 1 / 100  # Text has fewer control bytes than this.
 NO_ROOM = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
 _PAUSES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 1, 2, 2, 3)  # In seconds.
 
@@ -54,9 +56,9 @@ def detect_encoding(path: Path, telling: re.Pattern[str] | None = None) -> str:
             return encoding
     head = head.rstrip(b"\0") or head  # A crash can leave a log padded with zeros.
     even, odd = head[0::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 40:
+    if max(even, odd) > _WIDE_ZEROS * len(head) and min(even, odd) < _STRAY_ZEROS * len(head):
         return "utf-16-le" if odd > even else "utf-16-be"
-    if len(head) - len(head.translate(None, _CONTROL_BYTES)) > len(head) / 100:
+    if len(head) - len(head.translate(None, _CONTROL_BYTES)) > _BINARY_SHARE * len(head):
         raise InputError(f"{path}: this is a binary file, not text; export it as text (UTF-8).")
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)
@@ -69,11 +71,11 @@ def _code_page(head: bytes, telling: re.Pattern[str] | None) -> str:
     from charset_normalizer import from_bytes
 
     foreign = b"\n".join(line for line in head.splitlines() if not line.isascii())
-    for page in _CODE_PAGES if telling else ():
+    for page in _CODE_PAGES:
         if telling and telling.search(foreign.decode(page, "replace")):
             return page
     # A few accents among ASCII letters are too little for detection, and Western is then the likeliest page.
-    if b"\x80\x80\x80" not in head.translate(bytes(range(128)) + b"\x80" * 128):
+    if not re.search(rb"[\x80-\xff]{3}", head):
         return "cp1252"
     best = from_bytes(foreign, cp_isolation=_CODE_PAGES).best()
     page = best.encoding if best else "cp1252"
@@ -100,7 +102,7 @@ def writing(path: Path) -> Iterator[None]:
 
 def check_writable(path: Path) -> None:
     """Refuse, before any work is done, a file that could not be made."""
-    folder = next(each for each in path.absolute().parents if os.path.lexists(each))
+    folder = next(parent for parent in path.absolute().parents if os.path.lexists(parent))
     with writing(path):
         tempfile.TemporaryFile(dir=folder).close()
 

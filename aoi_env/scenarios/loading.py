@@ -29,6 +29,7 @@ MAX_NESTING = 8
 MAX_TOML_BYTES = 4 << 20
 MAX_JSON_BYTES = 512 << 20  # The scenario.json of a run holds the samples of its traces.
 _MAX_JSON_ITEMS = 2_000_000
+_MOST_ENTRIES = 100  # Above the limits on routes and on parts.
 _NAMES = (*BUILT_IN, unknown.NAME)
 _LAWS = {law.model_fields["law"].default: law for law in get_args(AnyLaw)}
 
@@ -64,37 +65,37 @@ def load_family(source: FamilyLike) -> Family:
     Raises:
         InputError: If a network is invalid, replays or has a budget, or their numbers of routes differ.
     """
-    found = load_either(source)
-    return found if isinstance(found, Family) else Family(found.name, (found,), (found,))
+    loaded = load_either(source)
+    return loaded if isinstance(loaded, Family) else Family(loaded.name, (loaded,), (loaded,))
 
 
-def single(found: ScenarioOrFamily) -> Scenario:
-    if isinstance(found, Family):
+def single(loaded: ScenarioOrFamily) -> Scenario:
+    if isinstance(loaded, Family):
         raise InputError(
-            f"{found.name} is a family, and this takes one scenario. Give one of its networks: on the command line "
-            f"as FAMILY:{found.tests[0].name}, in Python as load_family(...).tests[0]. Or score the whole family."
+            f"{loaded.name} is a family, and this takes one scenario. Give one of its networks: on the command line "
+            f"as FAMILY:{loaded.tests[0].name}, in Python as load_family(...).tests[0]. Or score the whole family."
         )
-    return found
+    return loaded
 
 
-def pick(family: Family, given: Any, field: str) -> int | Scenario:
+def pick(family: Family, wanted: Any, field: str) -> int | Scenario:
     """An index into a family's `scenarios`; or the network of that name, or any scenario that fits the family."""
     count = len(family.scenarios)
-    if isinstance(given, Integral) and not isinstance(given, bool):
-        if not 0 <= int(given) < count:
-            raise InputError(f"{field} is {given}; an index into {family.name} must be from 0 to {count - 1}.")
-        return int(given)
-    if isinstance(given, str):
-        named = {each for each in (*family.scenarios, *family.tests) if each.name == given}
+    if isinstance(wanted, Integral) and not isinstance(wanted, bool):
+        if not 0 <= int(wanted) < count:
+            raise InputError(f"{field} is {wanted}; an index into {family.name} must be from 0 to {count - 1}.")
+        return int(wanted)
+    if isinstance(wanted, str):
+        named = {network for network in (*family.scenarios, *family.tests) if network.name == wanted}
         if len(named) > 1:
-            raise InputError(f"{field} is {brief(given)}, and several networks of {family.name} have that name.")
-        if not (named or built_in_name(given) or os.path.exists(given)):
-            names = [each.name for each in family.tests[:8]]
+            raise InputError(f"{field} is {brief(wanted)}, and several networks of {family.name} have that name.")
+        if not (named or built_in_name(wanted) or os.path.exists(wanted)):
+            names = [network.name for network in family.tests[:8]]
             raise InputError(
-                f"{field} is {brief(given)}, which is no network of {family.name}. {suggest(given, names)}"
+                f"{field} is {brief(wanted)}, which is no network of {family.name}. {suggest(wanted, names)}"
             )
-        given = named.pop() if named else given
-    check_networks([network := load_scenario(given)], family.route_count)
+        wanted = named.pop() if named else wanted
+    check_networks([network := load_scenario(wanted)], family.route_count)
     return network
 
 
@@ -119,8 +120,8 @@ def built_in_name(text: str) -> str | None:
     return next((name for name in _NAMES if name.lower() == text.lower()), None)
 
 
-def is_built_in(found: ScenarioOrFamily) -> bool:
-    return found.name in _NAMES and _built_in(found.name) == found
+def is_built_in(scenario: ScenarioOrFamily) -> bool:
+    return scenario.name in _NAMES and _built_in(scenario.name) == scenario
 
 
 @cache
@@ -198,15 +199,17 @@ def _tidy(table: Mapping[Any, Any], where: object, depth: int) -> dict[str, Any]
     if depth > MAX_NESTING + 1:
         raise InputError(f"{where}: parts nest more than {MAX_NESTING} mixtures deep; flatten them.")
     tidied: dict[str, Any] = {}
-    for given, value in table.items():
-        key = str(given).strip().lower()
+    for written, value in table.items():
+        key = str(written).strip().lower()
         if key in tidied:
             raise InputError(f"{where}: the key {key} is given twice; remove one.")
         if key == "law" and isinstance(value, str):
             value = value.strip().lower()
         if key in ("routes", "parts") and isinstance(value, list | tuple):
-            # Past 100 entries the list is refused anyway, so its other traces need not be read.
-            value = [_tidy(item, where, depth + 1) if isinstance(item, Mapping) else item for item in value[:100]]
+            # A longer list is refused anyway, so its other traces need not be read.
+            value = [
+                _tidy(item, where, depth + 1) if isinstance(item, Mapping) else item for item in value[:_MOST_ENTRIES]
+            ]
         tidied[key] = value
     return tidied
 

@@ -16,7 +16,11 @@ from aoi_env.laws.parametric import LONGEST_TIME, Law, NonNegative, Number, Piec
 from aoi_env.traces.recording import MILLISECONDS_IN, Options, Recording
 from aoi_env.traces.replay import Schedule, Spans, on_one_clock, pause_note, probe_spans
 
-_MAX_EDGES = 4096
+_MAX_EDGES = 4096  # Corners of a survival curve. A longer trace is thinned, so that solving it takes no longer.
+_FINEST_STEP = 1e-9  # Of the largest delay. Values that were not rounded are spread over this much.
+_MOST_DECIMALS = 12
+_EXACT_UP_TO = 1e15  # A float holds every whole number up to here.
+_BEYOND_CHANCE = 6  # A common divisor of so many values is no chance.
 _SAME_PACE = 0.2  # Intervals that the user gave put links on one clock if they agree with the file's to this share.
 _MOSTLY_PLAYED = 0.95  # Links seldom start in the same instant, so a smaller cut is not worth a warning.
 
@@ -186,15 +190,15 @@ def _from_samples(samples: Any) -> Recording:
 
 def rounding_steps(values: Floats) -> Floats:
     """The step to which each of these distinct, ascending values was rounded."""
-    step = 1e-9 * max(values[-1], 1e-30)
-    for decimals in range(13):
+    step = _FINEST_STEP * max(values[-1], 1e-30)
+    for decimals in range(_MOST_DECIMALS + 1):
         scaled = values * 10.0**decimals
-        if scaled[-1] < 1e15 and np.allclose(scaled, np.rint(scaled), rtol=1e-12, atol=0):
+        if scaled[-1] < _EXACT_UP_TO and np.allclose(scaled, np.rint(scaled), rtol=1e-12, atol=0):
             # A common divisor among a few values is chance, unless it is a change of unit.
             divisor = int(np.gcd.reduce(np.rint(scaled).astype(np.int64))) or 1
-            step = (
-                divisor if len(values) >= 6 else 1000 if divisor % 1000 == 0 and len(values) > 2 else 1
-            ) / 10**decimals
+            if len(values) < _BEYOND_CHANCE:
+                divisor = 1000 if divisor % 1000 == 0 and len(values) > 2 else 1
+            step = divisor / 10**decimals
             break
     # Linux ping prints three significant digits, so its step grows with the value, up to a whole millisecond.
     digit = np.minimum(10.0 ** (np.floor(np.log10(np.maximum(values, step))) - 2), 1.0)
@@ -211,7 +215,7 @@ def _survival_curve(recording: Recording, resolution: float | None) -> tuple[Flo
     values, counts = np.unique(recording.delivered, return_counts=True)
     resolution = recording.resolution if resolution is None else resolution
     steps = rounding_steps(values) if resolution is None else np.full(len(values), resolution)
-    steps = np.maximum(steps, 1e-9 * max(values[-1], 1e-30))
+    steps = np.maximum(steps, _FINEST_STEP * max(values[-1], 1e-30))
     middles = (values[:-1] + values[1:]) / 2
     low = np.maximum(values - steps / 2, np.append(0.0, middles))
     high = np.minimum(values + steps / 2, np.append(middles, np.inf))

@@ -1,5 +1,6 @@
 """One entry for every kind of trace file. It tells the format by the content, and hands over to that reader."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
@@ -11,22 +12,21 @@ import numpy as np
 
 from aoi_env.base.errors import InputError, brief, choose
 from aoi_env.base.files import check_file
+from aoi_env.traces.doubts import doubts, pooling_doubt
 from aoi_env.traces.formats.array import read_array
-from aoi_env.traces.formats.fping import is_fping, read_fping
-from aoi_env.traces.formats.hops import refuse_hops
+from aoi_env.traces.formats.fping import fping_lines, read_fping
 from aoi_env.traces.formats.json_files import is_json, read_json
-from aoi_env.traces.formats.ping import is_ping, read_ping
+from aoi_env.traces.formats.ping import is_sure_reply, named_time, ping_lines, read_ping
+from aoi_env.traces.formats.prefixes import Stamps
+from aoi_env.traces.formats.refused import refuse_by_bytes, refuse_by_lines
 from aoi_env.traces.formats.workbook import read_workbook
 from aoi_env.traces.recording import Options, Recording
+from aoi_env.traces.tables.cells import split_number
 from aoi_env.traces.tables.table import HEAD_ROWS, read_text_table
 from aoi_env.traces.text import MAX_BYTES, Text, unpacked
 
-_UNREAD = {
-    "a packet capture; export its delays as a table": (b"\xd4\xc3\xb2\xa1", b"\x4d\x3c\xb2\xa1", b"\n\r\r\n"),
-    "packed with something other than gzip, or twice; unpack it": (b"BZh9", b"\xfd7zXZ", b"(\xb5/\xfd", b"\x1f\x8b"),
-    "a Parquet file; export it as CSV": (b"PAR1",),
-    "an old Excel workbook; save it as xlsx or CSV": (b"\xd0\xcf\x11\xe0",),
-}
+_LINE_START = 300  # So many characters tell what a line is.
+_SIGN_OF_A_LOG = re.compile(r"[=<：]|:( |$)|PING")  # Most tables have none, and are spared the vote.
 
 
 def read_trace(
@@ -51,7 +51,8 @@ def read_trace(
             raise InputError(f"kind is {kind}, but this format holds one delay for each probe; remove that option.")
         recording = _checked(recording if link is None else recording.only(str(link)), lost)
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        error.args = (f"{path}: {error}",)
+        raise
     sheet = str(column).rpartition("!")[0].casefold()
     return replace(recording, source=f"{path.resolve()}!{sheet}")
 
@@ -59,9 +60,7 @@ def read_trace(
 def _read(path: Path, options: Options) -> Recording:
     with path.open("rb") as file:
         head = file.read(8)
-    for what, marks in _UNREAD.items():
-        if head.startswith(marks):
-            raise InputError(f"this is {what}.")
+    refuse_by_bytes(head)
     if head.startswith(b"PK\x03\x04"):
         return read_workbook(path, options, _read_lines)
     if head.startswith(b"\x93NUMPY"):
@@ -70,37 +69,49 @@ def _read(path: Path, options: Options) -> Recording:
     return read_json(text, options) if is_json(text) else _read_lines(text, options)
 
 
+def _is_row(line: str, unstamped: str) -> bool:
+    """Whether a line could be a table's: a number between delimiters, or one among a few words."""
+    cells = re.split(r"[,;|\t]", line.replace('"', ""))
+    if any(split_number(cell.strip()) for cell in cells) and unstamped.strip() + "".join(cells[1:]):
+        return not is_sure_reply(line)
+    words = unstamped.split()
+    return "=" not in line and 3 * sum(bool(split_number(word)) for word in words) >= len(words) > 0
+
+
 def _read_lines(lines: Iterable[str], options: Options) -> Recording:
-    """`lines` can be gone through more than once."""
+    """The format is the one that most of the first lines look like. `lines` can be gone through more than once."""
     head = list(islice(lines, HEAD_ROWS))
-    refuse_hops(head)
-    if is_fping(head):
-        return read_fping(lines)
-    return read_ping(lines) if is_ping(head) else read_text_table(lines, head, options)
+    refuse_by_lines(head)
+    voters, stamps = [line for line in head if line.strip() and not line.lstrip().startswith("#")], Stamps()
+    if not any(map(_SIGN_OF_A_LOG.search, voters)):
+        return read_text_table(lines, head, options)
+    unstamped = [stamps.split(line)[0] for line in voters]
+    fping, rows, others = fping_lines(unstamped), 0, []
+    # A time that changes from line to line is a measurement. A setting stays the same.
+    times_vary = options.column is None and len(set(map(named_time, voters)) - {None}) > 2
+    for line, rest in zip(voters, unstamped, strict=True):
+        is_probe = fping_lines([rest]) or (times_vary and named_time(line))
+        if _is_row(line[:_LINE_START], rest[:_LINE_START]) and not is_probe:
+            rows += 1
+        else:
+            others.append(line[:_LINE_START])
+    # A script may print a line of its own for each probe, so a line that only ping prints counts twice.
+    ping = ping_lines(others) + sum(map(is_sure_reply, others))
+    if max(fping, ping) < max(rows, 1):
+        return read_text_table(lines, head, options)
+    recording = read_fping(lines) if fping >= ping else read_ping(lines)
+    if options.column is None:
+        return recording
+    return replace(recording, notes=(*recording.notes, "it is a log of ping or fping, so column is not used"))
 
 
 def _checked(recording: Recording, lost: float | None) -> Recording:
-    """Apply the user's mark for loss, and note what may mislead in any format."""
+    """Apply the user's mark for loss, and note what may mislead."""
     if recording.survival is not None:
         return recording
     if lost is not None and (marked := recording.delays == lost).any():
         markers = Counter(recording.markers) + Counter({f"{lost:g}": int(marked.sum())})
         recording = replace(recording, delays=np.where(marked, np.inf, recording.delays), markers=dict(markers))
-    delivered, notes = recording.delivered, list(recording.notes)
-    if not len(delivered):
+    if not len(recording.delivered):
         raise InputError(f"none of its {len(recording.delays)} probes has a reply; check the link, or the column.")
-    if delivered.min() == 0 and len(above := np.unique(delivered)[1:]) > 1 and above[0] > 5 * np.diff(above).min():
-        notes.append(
-            f"{np.count_nonzero(delivered == 0)} delay(s) are 0, and the next is {above[0]:g}. They count as instant "
-            "deliveries. If 0 stands for no reply, set lost = 0 (--lost 0 on the command line)"
-        )
-    steps = np.diff(delivered[:10_000])
-    if len(steps) >= 5 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-6, atol=0):
-        notes.append(f"its values rise in even steps of {steps[0]:g}, as bins, times or counts do; are they delays?")
-    if links := recording.links:
-        names = ", ".join(links.names[:8]) + ", ..." * (len(links.names) > 8)
-        notes.append(
-            f"{links.told_by} names {len(links.names)} links ({names}), and together they are no law of any one. "
-            'Choose one with link = "NAME" (--link on the command line); `aoi init` makes a route of each'
-        )
-    return replace(recording, notes=tuple(notes))
+    return replace(recording, notes=(*recording.notes, *doubts(recording), *pooling_doubt(recording)))

@@ -16,8 +16,17 @@ from aoi_env.base.arrays import Bools, Floats, Ints
 from aoi_env.base.errors import InputError, brief, suggest
 
 MAX_SAMPLES = 20_000_000
-CORRELATED = 0.3
+CORRELATED = 0.3  # At lag 1. From about here, the independent optimum misleads.
+_BEYOND_CHANCE = 2.5  # In standard errors of the correlation.
+_STRAY_STEPS = 20  # Sorted values may step the other way once in so many times, as at the start of a new run.
+_LATEST_TIME = 1e18  # A larger number is no time in seconds, and differences of such would overflow.
 MILLISECONDS_IN = {"s": 1e3, "ms": 1.0, "us": 1e-3, "ns": 1e-6}
+UNITS = {
+    **dict.fromkeys(["s", "sec", "secs", "second", "seconds"], "s"),
+    **dict.fromkeys(["ms", "msec", "msecs", "millis", "millisecond", "milliseconds", "мс"], "ms"),
+    **dict.fromkeys(["us", "µs", "μs", "usec", "usecs", "micros", "microsecond", "microseconds"], "us"),
+    **dict.fromkeys(["ns", "nsec", "nanos", "nanosecond", "nanoseconds"], "ns"),
+}
 
 
 class Options(NamedTuple):
@@ -78,9 +87,10 @@ class Recording:
     links: Links | None = field(default=None, repr=False)
     kind: str = "samples"  # Or "histogram" or "cdf". Then `delays` rise, and the law is linear between them.
     survival: Floats | None = field(default=None, repr=False)
-    # These two put the links and the columns of one file on one clock. They are not saved.
+    # These three put the links and the columns of one file on one clock. They are not saved.
     source: str | None = field(default=None, repr=False)  # Recordings from one table or log have the same.
     ticks: Floats | None = field(default=None, repr=False)  # See `clock`.
+    start: float = field(default=0.0, repr=False)  # The time on the file's clock from which `seconds` count.
 
     @cached_property
     def clock(self) -> Floats:
@@ -88,8 +98,20 @@ class Recording:
         if self.ticks is not None:
             return self.ticks
         if self.seconds is not None:
-            return self.seconds
+            return self.start + self.seconds
         return np.arange(len(self.delays), dtype=float) if self.links is None else self.links.rounds()
+
+    def timed(self, times: Floats) -> "Recording":
+        """With these sending times, on any clock and NaN where unknown, and in their order if all are known."""
+        recording = self
+        if len(times) and (np.diff(times) < 0).any() and np.isfinite(times).all():
+            order = np.argsort(times, kind="stable")
+            links = self.links and self.links._replace(of_probe=self.links.of_probe[order])
+            recording, times = replace(self, delays=self.delays[order], links=links), times[order]
+        if (seconds := fill_times(times)) is None:
+            return recording
+        known = int(np.isfinite(times).argmax())
+        return replace(recording, seconds=seconds, ticks=None, start=float(times[known] - seconds[known]))
 
     def _select(self, chosen: Bools | slice) -> "Recording":
         seconds = None if self.seconds is None else fill_times(self.seconds[chosen])
@@ -102,19 +124,19 @@ class Recording:
         if self.links is None:
             raise InputError(f"link is {brief(link)}, but the file holds one link only; remove that key.")
         names = self.links.names
-        found = [name for name in names if _plainly(name) == _plainly(link)]
-        if not found:
+        matches = [index for index, name in enumerate(names) if _plainly(name) == _plainly(link)]
+        if not matches:
             raise InputError(f"{self.links.told_by} has no link {brief(link)}. {suggest(link, names[:50])}")
-        return self._select(self.links.of_probe == names.index(found[0]))
+        return self._select(self.links.of_probe == matches[0])
 
     def part(self, span: Any) -> "Recording":
         """The probes from one fraction of their count up to another."""
-        numbers = isinstance(span, list | tuple) and all(type(each) in (int, float) for each in span)
+        numbers = isinstance(span, list | tuple) and all(type(end) in (int, float) for end in span)
         if not (numbers and len(span) == 2 and 0 <= span[0] < span[1] <= 1):
             raise InputError(f"part is {brief(span)}; it must be two rising fractions from 0 to 1, such as [0, 0.5].")
         if self.survival is not None:
             raise InputError(f"part needs probes in their order, and a {self.kind} has none.")
-        chosen = slice(*(round(each * len(self.delays)) for each in span))
+        chosen = slice(*(round(end * len(self.delays)) for end in span))
         if chosen.start == chosen.stop:
             raise InputError(f"part is {brief(span)}, which holds none of the {len(self.delays)} probes; widen it.")
         return self._select(chosen)
@@ -149,7 +171,7 @@ class Recording:
     @property
     def is_correlated(self) -> bool:
         """Whether the correlation is large, and also beyond what chance gives in so many samples."""
-        return abs(self.correlation) > max(CORRELATED, 2.5 / np.sqrt(max(len(self.delivered), 1)))
+        return abs(self.correlation) > max(CORRELATED, _BEYOND_CHANCE / np.sqrt(max(len(self.delivered), 1)))
 
     @cached_property
     def digest(self) -> bytes:
@@ -195,11 +217,18 @@ class Recording:
         raise ValueError("has damaged data; restore the file, or name the trace with file")
 
 
+def is_monotone(values: Floats | list[float], least_steps: int) -> bool:
+    """Whether nearly all steps go one way, and at least so many."""
+    values = np.asarray(values)
+    rises, falls = np.count_nonzero(values[1:] > values[:-1]), np.count_nonzero(values[1:] < values[:-1])
+    return bool(max(rises, falls) >= least_steps and min(rises, falls) <= max(rises, falls) // _STRAY_STEPS)
+
+
 def fill_times(seconds: Floats) -> Floats | None:
     """Rising times from 0, with the unknown ones filled in; None if too few are known."""
-    if len(seconds) > 1 and seconds[0] < seconds[-1] < 1e18 and seconds[0] > -1e18 and (np.diff(seconds) >= 0).all():
+    if len(seconds) > 1 and -_LATEST_TIME < seconds[0] < seconds[-1] < _LATEST_TIME and (np.diff(seconds) >= 0).all():
         return seconds - seconds[0]
-    known = np.flatnonzero(np.isfinite(seconds) & (np.abs(seconds) < 1e18))
+    known = np.flatnonzero(np.isfinite(seconds) & (np.abs(seconds) < _LATEST_TIME))
     if len(known) < 2:
         return None
     times = np.maximum.accumulate(seconds[known] - seconds[known[0]])

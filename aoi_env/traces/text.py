@@ -19,6 +19,7 @@ MAX_BYTES = 2 << 30
 MAX_LINE = 1 << 16
 _CHUNK = 1 << 20
 _COLOUR = re.compile(r"\x1b\[[0-9;]*[mK]")  # Left by a terminal that coloured the output.
+_LIST_OF_TIMES = re.compile(r"\S{1,255}( \(\S+\))? +: [-\d. ]{20}")  # fping -C puts a whole run on one line.
 # Words that measurement files have. A few of them are too little for statistics to tell the code page.
 _TELLING = re.compile("延迟|时延|延时|时间|序号|毫秒|延遲|遅延|時間|応答|지연|시간|[Зз]адерж|[Вв]ремя")
 
@@ -68,12 +69,11 @@ class Text:
             last = b""
             while chunk := file.read(_CHUNK):
                 codes, last = np.frombuffer(chunk, np.uint8), chunk
-                feeds, returns = (
-                    feeds + int(np.count_nonzero(codes == 10)),
-                    returns + int(np.count_nonzero(codes == 13)),
-                )
+                feeds += int(np.count_nonzero(codes == ord("\n")))
+                returns += int(np.count_nonzero(codes == ord("\r")))
                 _within_limit(max(feeds, returns))
-        return max(feeds, returns) + (not last.rstrip(b"\0").endswith((b"\n", b"\r")))
+        is_closed = last.rstrip(b"\0").endswith((b"\n", b"\r"))
+        return max(feeds, returns) + (0 if is_closed else 1)
 
     def read(self, size: int = -1) -> str:
         with self.path.open(encoding=self.encoding, errors="replace") as file:
@@ -83,16 +83,20 @@ class Text:
         return chain.from_iterable(self._batches())
 
     def _batches(self) -> Iterator[list[str]]:
-        rest, count = "", 0
+        count = 0
         with self.path.open(encoding=self.encoding, errors="replace") as file:
-            while chunk := file.read(2 * MAX_LINE):
-                text = rest + chunk
+            while text := file.read(2 * MAX_LINE) + file.readline(MAX_LINE + 1):
+                if _LIST_OF_TIMES.match(text, text.rfind("\n") + 1):
+                    text += file.readline()
                 text = _COLOUR.sub("", text) if "\x1b" in text else text
-                lines = text.replace("\0", "").replace("\ufeff", "").replace("\x1a", "").split("\n")
+                lines = text.replace("\0", "").replace("\ufeff", "").replace("\x1a", "").removesuffix("\n").split("\n")
                 if max(map(len, lines)) > MAX_LINE:
-                    number = count + 1 + next(index for index, line in enumerate(lines) if len(line) > MAX_LINE)
-                    raise InputError(f"line {number} is longer than {MAX_LINE} characters; put one probe on each line.")
-                rest = lines.pop()
+                    _refuse_long_lines(lines, count + 1)
                 count += len(lines)
                 yield lines
-        yield [rest] if rest else []
+
+
+def _refuse_long_lines(lines: list[str], first_number: int) -> None:
+    for number, line in enumerate(lines, first_number):
+        if len(line) > MAX_LINE and not _LIST_OF_TIMES.match(line):
+            raise InputError(f"line {number} is longer than {MAX_LINE} characters; put one probe on each line.")

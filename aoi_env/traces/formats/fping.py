@@ -1,59 +1,63 @@
-"""The output of fping: a line for each probe (-c, -l), or all of a host's times on one line (-C with -q)."""
+"""The output of fping: a line for each probe (-c, -l), or all of a host's times on one line (-C)."""
 
 import math
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable
-
-import numpy as np
+from dataclasses import replace
 
 from aoi_env.base.errors import InputError
-from aoi_env.traces.formats.probes import Probes, Stamps
-from aoi_env.traces.recording import Links, Recording, fill_times
+from aoi_env.traces.formats.prefixes import Stamps
+from aoi_env.traces.probes import Probes, merged
+from aoi_env.traces.recording import MAX_SAMPLES, Recording
 
+_HOST = r"(\S+(?: \(\S+\))?) +: "  # With -A and -n, the address follows the name.
 _PROBE = re.compile(
-    r"(\S+(?: \(\S+\))?) +: (duplicate for )?\[(\d{1,9})\], (?:\d+ bytes, (\d{1,9}(?:[.,]\d+)?) ms|(timed out))?"
+    _HOST + r"(duplicate for )?\[(\d{1,9})\], (?:\d+ bytes, (\d{1,9}(?:[.,]\d+)?) ms|(timed out))?",
 )
-_SUMMARY = re.compile(r"(\S+(?: \(\S+\))?) +: xmt/rcv/%\w+ = (\d{1,12})/(\d{1,12})/")
-_ALL_TIMES = re.compile(r"(\S*[^\W\d_]\S*|\d+(?:\.\d+){3}|\S*::\S*) +:((?: (?:\d{1,9}(?:\.\d+)?|-)){2,}) *$")
+_SUMMARY = re.compile(_HOST + r"xmt/rcv/%\w+ = (\d{1,12})/(\d{1,12})/")
+# A number or a time of day is no host. One lone time needs a name with a point, or an address.
+_ALL_TIMES = re.compile(
+    r"(?=\S*[^\W\d_]|\d+(?:\.\d+){3}|\S*::|(?:\d+:){7})(?=\S*[.:]|.* : \S+ \S)"
+    + _HOST
+    + r"((?:(?:\d{1,9}(?:\.\d+)?|-)(?: +|$))++)$"
+)
+_STATISTICS = re.compile(r"\s*[\d.]+ (targets|alive|unreachable|unknown addr|timeouts \(|(other )?ICMP |(ms|sec) \()")
 
 
-def is_fping(head: list[str]) -> bool:
-    lines = list(filter(str.strip, head))
-    return any(_PROBE.search(line) or _SUMMARY.search(line) for line in lines if " : " in line) or bool(
-        lines and all(map(_ALL_TIMES.match, lines))
-    )
+def fping_lines(lines: list[str]) -> int:
+    """How many of these lines, without their stamps, are fping's."""
+    count = sum(any(shape.match(line) for shape in (_PROBE, _SUMMARY, _ALL_TIMES)) for line in lines)
+    return count + sum(bool(_STATISTICS.match(line)) for line in lines) if count else 0
 
 
 def read_fping(lines: Iterable[str]) -> Recording:
-    hosts: dict[str, Probes] = {}
-    stamps, skipped, listed = Stamps(), Counter[str](), set[str]()
+    hosts: dict[str, Probes] = defaultdict(lambda: Probes(first=0, wrap=math.inf))
+    stamps, skipped, seen_singly = Stamps(), Counter[str](), set[str]()
     for whole in lines:
         line, sent = stamps.split(whole)
         if probe := _PROBE.match(line):
-            host = hosts.setdefault(probe[1], Probes(first=0, wrap=math.inf))
-            if probe[2] or not (probe[4] or probe[5]):
-                skipped["duplicate reply" if probe[2] else "reply cut short"] += 1
-            else:
-                host.add(int(probe[3]), float(probe[4].replace(",", ".")) if probe[4] else math.inf, sent)
-                listed.add(probe[1])
-        elif (summary := _SUMMARY.match(line)) and summary[1] in hosts:
-            hosts[summary[1]].end(int(summary[2]), int(summary[3]))
+            host, duplicate, number, time, timeout = probe.groups()
+            if duplicate or not (time or timeout):
+                skipped["duplicate reply" if duplicate else "reply cut short"] += 1
+                continue
+            # The stamp of a timeout tells when the loss was noticed, and not when the probe was sent.
+            hosts[host].add(int(number), *((float(time.replace(",", ".")), sent) if time else (math.inf, math.nan)))
+            seen_singly.add(host)
+        elif summary := _SUMMARY.match(line):
+            if summary[1] in hosts:
+                hosts[summary[1]].end(int(summary[2]), int(summary[3]))
         elif times := _ALL_TIMES.match(line):
-            host, cells = hosts.setdefault(times[1], Probes(first=0, wrap=math.inf)), times[2].split()
-            for cell in () if times[1] in listed else cells:
-                host.add(None, math.inf if cell == "-" else float(cell), math.nan)
-            host.end(len(cells), len(cells) - cells.count("-"))
+            host, cells = times[1], times[2].split(maxsplit=MAX_SAMPLES)
+            if len(cells) > MAX_SAMPLES:
+                raise InputError(f"it counts more than {MAX_SAMPLES:,} probes, which is the limit; use a part of it.")
+            if host not in seen_singly:
+                for cell in cells:
+                    hosts[host].add(None, math.inf if cell == "-" else float(cell), sent)
+            hosts[host].end(len(cells), len(cells) - cells.count("-"))
+        elif line.strip() and not _STATISTICS.match(line):
+            skipped["comment or summary" if line.startswith(("#", "ICMP ")) else "not understood"] += 1
     if not hosts:
         raise InputError("this fping output has only summaries; run it with -C, or with -c and without -q.")
-    delays, seconds = (
-        np.concatenate([getattr(each, name) for each in hosts.values()]) for name in ("delays", "seconds")
-    )
-    links = Links.among("the host", (name for name, each in hosts.items() for _ in each.delays))
-    if links and np.isfinite(seconds).any():
-        seconds = np.concatenate([each.times() for each in hosts.values()])
-        order = np.argsort(seconds, kind="stable")
-        delays, seconds, links = delays[order], seconds[order], links._replace(of_probe=links.of_probe[order])
-    notes = tuple(f"{name}: {note}" for name, each in hosts.items() for note in each.notes)
-    skipped += sum((each.skipped for each in hosts.values()), Counter())
-    return Recording(delays, fill_times(seconds), "ms", skipped=dict(skipped), notes=notes, links=links)
+    recording = merged(hosts, "the host")
+    return replace(recording, unit="ms", skipped=dict(skipped + Counter(recording.skipped)))

@@ -17,8 +17,8 @@ _OPENS = re.compile(r'\s*(\{\s*["}]|\[\s*([\[{"\]]|null|(-?[\d.]+(e-?\d+)?|NaN)\
 _AROUND = re.compile(r"^(?:```|//).*", re.MULTILINE)  # Fences and comments, as in JSON that was pasted.
 _SPACE = re.compile(r"[\s,]*")
 _OTHERS = {"intervals": "iperf3 output", "x_values": "a flent data file", "report": "an mtr report, which is by hop"}
-# For each of irtt's delays: the loss that happens after it, or before it, and so says nothing of it.
-_IRTT = {"rtt": None, "send": "true_down", "receive": "true_up"}
+_IRTT_COLUMNS = ("rtt", "send", "receive")
+_ANSWERED, _LOST_UP, _LOST_DOWN, _LOST_SOMEWHERE = "false", "true_up", "true_down", "true"  # irtt's values of `lost`.
 
 
 def is_json(text: Text) -> bool:
@@ -30,14 +30,14 @@ def _documents(text: Text) -> list[Any]:
     """The elements of an array, or the values that follow one another."""
     if text.path.stat().st_size > MAX_BYTES:
         raise InputError(f"this JSON has more than {MAX_BYTES >> 20} MiB, which is the limit; use a part of it.")
-    content, decoder, found, place = _AROUND.sub("", text.read()), json.JSONDecoder(), [], 0
+    content, decoder, documents, place = _AROUND.sub("", text.read()), json.JSONDecoder(), [], 0
     try:
         while (place := _SPACE.match(content, place).end()) < len(content):  # type: ignore[union-attr]
             value, place = decoder.raw_decode(content, place)
-            found += value if isinstance(value, list) else [value]
+            documents += value if isinstance(value, list) else [value]
     except (ValueError, RecursionError) as error:
         raise InputError(f"this JSON is cut off or damaged ({error}); copy it again.") from None
-    return found
+    return documents
 
 
 def read_json(text: Text, options: Options) -> Recording:
@@ -64,41 +64,64 @@ def read_json(text: Text, options: Options) -> Recording:
     )
 
 
+def _irtt_fates(run: Any) -> list[str]:
+    """Each probe's `lost`. Where irtt left its direction open, the server's count tells how many were lost going up."""
+    fates = [str(trip["lost"]).lower() for trip in run["round_trips"] or ()]
+    unknown = [index for index, fate in enumerate(fates) if fate == _LOST_SOMEWHERE]
+    if unknown and (arrived := run.get("stats", {}).get("server_packets_received")):
+        lost_up = min(max(len(fates) - arrived - fates.count(_LOST_UP), 0), len(unknown))
+        for rank, index in enumerate(unknown):
+            fates[index] = _LOST_UP if rank * lost_up % len(unknown) < lost_up else _LOST_DOWN  # Evenly spread.
+    return fates
+
+
 def _read_irtt(runs: list[Any], options: Options) -> Recording:
-    """Its durations and wall clock times are in nanoseconds."""
-    column = choose("column", str(options.column or "rtt").lower(), _IRTT)
-    trips = [
-        (run.get("config", {}).get("remote_address", ""), trip) for run in runs for trip in run["round_trips"] or ()
-    ]
-    kept = [(address, trip) for address, trip in trips if trip["lost"] != _IRTT[column]]
-    markers = Counter(str(trip["lost"]).lower() for _, trip in kept if trip["lost"] not in ("false", False))
-    if any(column not in trip["delay"] for _, trip in kept if trip["lost"] in ("false", False)):
-        raise InputError(f"this irtt run has no {column} delays, which need the server's timestamps; use rtt.")
-    delays = np.array(
-        [trip["delay"][column] / 1e6 if trip["lost"] in ("false", False) else math.inf for _, trip in kept]
-    )
-    if not (delays >= 0).all():
+    """Its durations and wall clock times are in nanoseconds.
+
+    One way, the loss is as irtt counts it: going up, of all probes; coming down, of those that reached the server.
+    """
+    column = choose("column", str(options.column or "rtt").lower(), _IRTT_COLUMNS)
+    rows, markers, skipped = [], Counter[str](), Counter[str]()
+    for run in runs:
+        address = run.get("config", {}).get("remote_address", "")
+        for trip, fate in zip(run["round_trips"] or (), _irtt_fates(run), strict=True):
+            if (column, fate) == ("receive", _LOST_UP):
+                skipped["lost in the other direction"] += 1
+                continue
+            if fate == _ANSWERED and column not in trip["delay"]:
+                raise InputError(f"this irtt run has no {column} delays, which need the server's timestamps; use rtt.")
+            delay = trip["delay"][column] / 1e6 if fate == _ANSWERED else math.inf
+            if (column, fate) == ("send", _LOST_DOWN):
+                delay = math.nan
+            elif fate != _ANSWERED:
+                markers[fate] += 1
+            rows.append((delay, trip.get("timestamps", {}).get("client", {}).get("send", {}).get("wall"), address))
+    delays, walls = np.array([delay for delay, _, _ in rows], dtype=float), [wall for _, wall, _ in rows]
+    if (delays < 0).any():
         raise InputError(f"some {column} delays are negative, so the two clocks were not in step; use rtt.")
-    walls = [trip.get("timestamps", {}).get("client", {}).get("send", {}).get("wall") for _, trip in kept]
+    notes = [] if column == "rtt" else ["one-way delays are only as right as the two clocks agree"]
+    if column != "rtt" and (count := markers[_LOST_SOMEWHERE]):
+        notes.append(f"{count} probe(s) were lost in an unknown direction, and count as lost in this one")
+    if len(untold := np.flatnonzero(np.isnan(delays))):
+        told = np.flatnonzero(np.isfinite(delays))
+        delays[untold] = delays[told[(np.searchsorted(told, untold) - 1).clip(0)]] if len(told) else math.inf
+        notes.append(f"{len(untold)} probe(s) arrived, but their replies were lost; each takes the delay before it")
     start = next(filter(None, walls), 0)
     seconds = fill_times(np.array([(wall - start) / 1e9 if wall else math.nan for wall in walls]))
-    skipped = {"lost in the other direction": len(trips) - len(kept)} if len(kept) < len(trips) else {}
-    notes = ("one-way delays are only as right as the two clocks agree",) * (column != "rtt")
-    if column != "rtt" and markers["true"]:
-        notes += (f"{markers['true']} probe(s) were lost in an unknown direction, and count as lost in this one",)
-    links = Links.among("remote_address", (address for address, _ in kept))
-    return Recording(delays, seconds, "ms", None, column, dict(markers), skipped, notes, links)
+    links = Links.among("remote_address", (address for _, _, address in rows))
+    return Recording(delays, seconds, "ms", None, column, dict(markers), dict(skipped), tuple(notes), links)
 
 
 def _read_atlas(results: list[Any], options: Options) -> Recording:
-    """Each result has a few probes, and one timestamp in seconds. A link is a probe and its target."""
+    """Each result has a few probes, and one timestamp in seconds. A link is a probe, a target and an IP version."""
     choose("column", str(options.column or "rtt").lower(), ("rtt",))
     rows, markers, skipped = [], Counter[str](), Counter[str]()
-    for result in sorted(results, key=lambda each: each["timestamp"]):
+    for result in sorted(results, key=lambda result: result["timestamp"]):
         if result.get("type", "ping") != "ping":
             skipped["not a ping"] += 1
             continue
         link = f"{result['prb_id']} to {result.get('dst_name') or result.get('dst_addr') or result.get('addr')}"
+        version = result.get("af") or (6 if ":" in str(result.get("dst_addr")) else 4)
         for probe in result["result"]:
             if probe.get("dup") or not ({"rtt", "x", "error"} & probe.keys()):
                 skipped["duplicate reply" if probe.get("dup") else "late reply"] += 1
@@ -107,7 +130,9 @@ def _read_atlas(results: list[Any], options: Options) -> Recording:
             else:
                 is_reply = probe.get("rtt", -1) >= 0
                 markers.update([] if is_reply else ["*" if "x" in probe else "error"])
-                rows.append((probe["rtt"] if is_reply else math.inf, result["timestamp"], link))
-    delays, seconds = (np.array([row[index] for row in rows], dtype=float) for index in range(2))
-    links = Links.among("prb_id with the target", (row[2] for row in rows))
+                rows.append((probe["rtt"] if is_reply else math.inf, result["timestamp"], link, version))
+    delays, seconds = np.array([(delay, time) for delay, time, _, _ in rows], dtype=float).reshape(-1, 2).T.copy()
+    versions = Counter(link for link, _ in {(link, version) for _, _, link, version in rows})
+    names = (f"{link} over IPv{version}" if versions[link] > 1 else link for _, _, link, version in rows)
+    links = Links.among("prb_id with the target", names)
     return Recording(delays, fill_times(seconds), "ms", None, "rtt", dict(markers), dict(skipped), links=links)

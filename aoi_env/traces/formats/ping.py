@@ -1,4 +1,4 @@
-"""The output of `ping` on Linux, macOS, BSD and Windows. Windows translates its words, so lines are known by shape."""
+"""The output of `ping` on Linux, macOS, BSD, Windows and routers. It is translated, so lines are known by shape."""
 
 import math
 import re
@@ -8,23 +8,40 @@ from itertools import pairwise
 import numpy as np
 
 from aoi_env.base.errors import brief
-from aoi_env.traces.formats.probes import Probes, Stamps
-from aoi_env.traces.recording import Links, Recording, fill_times
+from aoi_env.traces.formats.prefixes import Stamps
+from aoi_env.traces.probes import ICMP_WRAP, Probes
+from aoi_env.traces.recording import MILLISECONDS_IN, UNITS, Links, Recording, fill_times
 
-# A reply has one time. A summary has three.
+_USUAL_REPLY = re.compile(r"_seq=(\d{1,9}) (?:ttl|hlim)=\d+ time=(\d{1,9}(?:\.\d+)?) ms$")
+_USUAL_WINDOWS_END = re.compile(r"ms TTL=\d+$")  # These two only spare most lines the slower patterns.
+# In any language: a size and a sender, whole numbers of which the first counts the probes, and last the time.
+_UNIX_REPLY = re.compile(
+    r"(?<!\S)\d+ ?[^\s\d=.:][^=]*[\s:：](?!(?i:ttl|hlim))(?P<key>[^\s=:：]+) ?= ?\d{1,9},?\s"
+    r"(?:[^=]+= ?\d+,?\s)*?[^=\d]+= ?(?P<time>\d{1,9}(?:[.,]\d+)?)\s?(?P<unit>[^\s\d=(（.,]+)\.?\s*(?:[(（].*)?$"
+)
+# Elsewhere, a reply is a line with one time. A summary has three.
 _TIME = re.compile(
     r"[^\W\d] ?(?:(<) ?(1|10)|= ?(\d{1,9}(?:[.,]\d+)?)) ?"
-    r"(?:ms|мс|мсек|毫秒|msec|m(?= TTL| *$)|[^\W\d]+(?= TTL))(?![a-z])",
+    r"(ms|мс|мсек|毫秒|msec|[uµμ]s(?:ec)?|m(?= TTL| *$)|[^\W\d]+(?= TTL))(?:(\d{1,3})us)?(?![a-z])",
     re.I,
 )
-_USUAL_REPLY = re.compile(r"_seq=(\d{1,9}) (?:ttl|hlim)=\d+ time=(\d{1,9}(?:\.\d+)?) ms")
-_SEQUENCE = re.compile(r"(?:icmp_[rs]eq[= ]|\bseq=)(\d{1,9})", re.IGNORECASE)
+_SEQUENCE = r"(?:icmp_[rs]eq[= ]|\bseq(?:uence|_?no)?=)"
+_MARK = re.compile(r"[!！][)）]")  # As in (DUP!), whose word is translated.
 _ADDRESS = re.compile(r"\d{1,3}(?:\.\d{1,3}){3}|[\da-f]{0,4}:[\da-f]{0,4}:[\da-f:]*[\da-f]")
-_START = re.compile(r"\bPING6?(?:\(.*--> | )([^\s(]+)")
-_SUMMARY = re.compile(r"(\d{1,12}) packets transmitted(?:, (\d{1,12}) (?:packets )?received)?(?:.*time (\d{1,15})ms)?")
+_START = re.compile(r"(?:\bPING6?(?:\(.*--> | )(?!(?i:statistics)\b)|^Ping6? (?=\S+ \())([^\s(]+)")
+_SUMMARY = re.compile(
+    r"(\d{1,12}) packet\S* transmitted(?:, ?(\d{1,12}) (?:packet\S* )?received)?(?:.*time (\d{1,15})ms)?"
+)
+# In any language: the probes sent, those received, the loss in percent, and maybe the time that it all took.
+_TRANSLATED_SUMMARY = re.compile(
+    r"[^\d=]*(\d{1,12})[^\d=]*[,，、،][^\d=]*(\d{1,12})[^\d=.][^=%]*%[\d.,]*[^\d=]*(\d{1,15})?[^\d=]*$"
+)
 _WINDOWS_SUMMARY = re.compile(r"[^=]*= ?(\d{1,9})[^=\d]+= ?\d+[^=\d]+= ?\d+(?! ?[\dmм])[^=]*$")
-_NO_REPLY = re.compile(r"timed out|timeout|no answer|unreachable|exceeded|expired|failure|filtered|prohibited", re.I)
-_LIKE_A_REPLY = re.compile(r"bytes from|reply from|\bTTL ?= ?\d", re.IGNORECASE)
+_HEADING = re.compile(r"\s*(--|#|\^C|\D*$)")
+_STATISTICS = re.compile(r"\d/[\d.,]+/\d|%|packet\S* received|(?i:reply from \S+$)")
+_NO_REPLY = re.compile(r"timed? ?out|no answer|unreachable|exceeded|expired|failure|filtered|prohibited", re.I)
+_LIKE_A_REPLY = re.compile(r"bytes from|reply from \S+ |\bTTL ?= ?\d", re.IGNORECASE)
+_MOST_NOTES = 5
 
 
 def _is_sentence(line: str) -> bool:
@@ -39,77 +56,129 @@ def _windows_target(line: str) -> str | None:
     return address and address[0]
 
 
-def is_ping(head: list[str]) -> bool:
-    def tells(line: str) -> bool:
-        reply = _TIME.search(line) and (":" in line or "ttl" in line.lower())
-        return bool(reply or re.search(r"icmp_seq[= ]\d|^Pinging |^PING6?[ (].*bytes", line))
+def is_sure_reply(line: str) -> bool:
+    """Whether it has more of a reply than a time, which a setting such as interval=100ms has too."""
+    return "=" in line and bool(_UNIX_REPLY.search(line) or (_LIKE_A_REPLY.search(line) and _TIME.search(line)))
 
-    lines = [line for line in head if "=" in line or not line[-1:].isdigit()]
-    return any(map(tells, lines)) or any(_windows_target(a) and _is_sentence(b) for a, b in pairwise(lines))
+
+def named_time(line: str) -> str | None:
+    """The value of a field such as rtt=21.5 ms."""
+    field = re.search(r"(?i)\b(?:time|rtt|delay|latency) ?= ?([\d.]+) ?ms", line)
+    return field[1] if field else None
+
+
+def ping_lines(lines: list[str]) -> int:
+    """How many of these lines are ping's. Summaries and timeouts count only beside a line that nothing else prints."""
+    telling = re.compile(rf"{_SEQUENCE}\d|^Pinging |^\s*PING6?[ (].*\d+(\(\d+\))? +\w")
+    count = sum(
+        bool(is_sure_reply(line) or telling.search(line) or (":" in line and _TIME.search(line))) for line in lines
+    )
+    count += sum(bool(_windows_target(line) and _is_sentence(following)) for line, following in pairwise(lines))
+    return count + sum(bool(_SUMMARY.search(line) or _is_sentence(line)) for line in lines) if count else 0
 
 
 class _Log:
     def __init__(self) -> None:
-        self.probes, self.stamps = Probes(first=1, wrap=1 << 16), Stamps()
-        self.numbered = self.whole_ms = False
+        self.probes, self.stamps = Probes(first=1, wrap=ICMP_WRAP), Stamps()
+        self.is_numbered = self.has_whole_ms = False
         self.targets: list[tuple[int, str]] = []  # Each run's first probe, and its target.
-        self.not_understood = ""
+        self.first_not_understood = ""
+        self._openings: set[str] = set()  # What stands before the sequence number, in the replies of this run.
+        self._key, self._sequence = "", re.compile(_SEQUENCE + r"(\d{1,9})", re.I)
 
-    def _reply(self, number: int | None, delay: float, received: float) -> None:
+    def _reply(self, number: int | None, delay: float, received: float, is_marked: bool = False) -> None:
         # A stamp in whole seconds is nearer to the sending time than any correction of it.
-        self.probes.add(number, delay, received - self.stamps.are_fine * delay / 1e3)
+        self.probes.add(number, delay, received - delay / 1e3 if self.stamps.are_fine else received, is_marked)
+
+    def note_senders(self) -> None:
+        """At the end of a run: pings to several hosts may have written into one file."""
+        senders = sorted({address[0] for opening in self._openings if (address := _ADDRESS.search(opening))})
+        if len(senders) > 1:
+            self.probes.notes.append(f"it mixes the replies of {brief(', '.join(senders), 90)}; give each its own file")
+        self._openings.clear()
 
     def read(self, whole: str) -> None:
         probes, (line, received) = self.probes, self.stamps.split(whole)
+        if usual := _USUAL_REPLY.search(line):
+            self.is_numbered = True
+            self._openings.add(line[: usual.start()])
+            self._reply(int(usual[1]), float(usual[2]), received)
+            return
+        if _USUAL_WINDOWS_END.search(line) and self._read_reply(line, received):
+            return
+        if "=" not in line and _HEADING.match(line) and not (_NO_REPLY.search(line) or _is_sentence(line)):
+            return
         if "DUP!" in line:
             probes.skipped["duplicate reply"] += 1
-        elif usual := _USUAL_REPLY.search(line):
-            self.numbered = True
-            self._reply(int(usual[1]), float(usual[2]), received)
-        elif summary := _SUMMARY.search(line):
+        elif summary := _SUMMARY.search(line) or _TRANSLATED_SUMMARY.match(line):
             probes.end(int(summary[1]), int(summary[2]) if summary[2] else None, summary[3])
-        elif (start := _START.search(line)) or (not self.numbered and _windows_target(line)):
-            self.numbered |= start is not None
+        elif (start := _START.search(line)) or (not self.is_numbered and _windows_target(line)):
+            self.is_numbered |= start is not None
             if start or re.search(r"\b\d+\b|\d+[^\W\d]", _ADDRESS.sub("", line)):  # Only the opening line has a size.
-                probes.begin(announced=True)
+                self.note_senders()
+                probes.begin(is_whole=True)
                 self.targets.append((len(probes.delays), start[1] if start else _windows_target(line) or ""))
-        elif (
-            not self.numbered
-            and (summary := _WINDOWS_SUMMARY.match(line))
-            and not _TIME.search(line)
-            and "TTL" not in line
-        ):
-            probes.end(int(summary[1]), None)
-        else:
-            self._read_unusual(line, received)
+        elif not (line.startswith("#") or self._read_reply(line, received)):
+            self._read_other(line)
 
-    def _read_unusual(self, line: str, received: float) -> None:
-        sequence, times = _SEQUENCE.search(line), _TIME.findall(line)
-        number = int(sequence[1]) if sequence else None
-        self.numbered |= sequence is not None
-        if len(times) == 1:
-            below, limit, value = times[0]
-            self.whole_ms |= number is None and (bool(below) or value.isdigit())
-            self._reply(number, int(limit) / 2 if below else float(value.replace(",", ".")), received)
-        elif _LIKE_A_REPLY.search(line) and not (_NO_REPLY.search(line) or (_is_sentence(line) and "=" not in line)):
-            self.probes.skipped["reply cut short"] += 1
-            self.not_understood = self.not_understood or line
-        elif sequence or (not self.numbered and (_NO_REPLY.search(line) or _is_sentence(line))):
-            self.probes.add(number, math.inf, received)
+    def _read_reply(self, line: str, received: float) -> bool:
+        """False if it is none."""
+        times = _TIME.findall(line)
+        unix = _UNIX_REPLY.search(line) if len(times) < 2 and not _USUAL_WINDOWS_END.search(line) else None
+        if unix and unix["key"] != self._key and not self._sequence.search(line):
+            self._key = unix["key"]  # Lines about lost probes use the same word.
+            self._sequence = re.compile(rf"(?:{_SEQUENCE}|{re.escape(self._key)} ?= ?)(\d{{1,9}})", re.I)
+        sequence = self._sequence.search(line)
+        if unix:
+            self._openings.add(line[: unix.start("key")])
+            delay = _milliseconds(unix["time"], unix["unit"])
+        elif len(times) == 1 and (sequence or not self.is_numbered or _LIKE_A_REPLY.search(line)):
+            below, limit, time, unit, microseconds = times[0]
+            self.has_whole_ms |= bool(below) or (time.isdigit() and not microseconds and UNITS.get(unit) != "us")
+            delay = int(limit) / 2 if below else _milliseconds(time, unit) + int(microseconds or 0) / 1e3
+        else:
+            return False
+        self.is_numbered |= sequence is not None
+        self._reply(int(sequence[1]) if sequence else None, delay, received, bool(_MARK.search(line)))
+        return True
+
+    def _read_other(self, line: str) -> None:
+        probes, sequence, has_time = self.probes, self._sequence.search(line), _TIME.search(line)
+        self.is_numbered |= sequence is not None
+        is_failure = _NO_REPLY.search(line) or (_is_sentence(line) and "=" not in line)
+        if not (self.is_numbered or has_time or "TTL" in line) and (summary := _WINDOWS_SUMMARY.match(line)):
+            probes.end(int(summary[1]), None)
+        elif _LIKE_A_REPLY.search(line) and not is_failure:
+            probes.skipped["reply cut short"] += 1
+            self.first_not_understood = self.first_not_understood or line
+        elif sequence:
+            # Only a router's error closes a probe, and where runs have headers, those alone start a new one.
+            is_final = _ADDRESS.search(line) and "edirect" not in line and not self.targets
+            probes.add(int(sequence[1]), math.inf, math.nan, may_repeat=not is_final)
+        elif is_failure and not self.is_numbered:
+            probes.add(None, math.inf, math.nan)
+        elif not (is_failure or _STATISTICS.search(line) or len(_TIME.findall(line)) > 1):
+            probes.skipped["not understood"] += 1
+
+
+def _milliseconds(time: str, unit: str) -> float:
+    """A unit that we do not know is a translation of ms."""
+    return float(time.replace(",", ".")) * MILLISECONDS_IN[UNITS.get(unit.lower(), "ms")]
 
 
 def read_ping(lines: Iterable[str]) -> Recording:
     log = _Log()
     for line in lines:
         log.read(line)
+    log.note_senders()
     probes, links = log.probes, None
     if count := probes.skipped["reply cut short"]:
-        probes.notes.append(
-            f"{count} line(s) look like replies, but were not understood, such as {brief(log.not_understood, 90)}"
-        )
-    if len({target for _, target in log.targets}) > 1:
+        example = brief(log.first_not_understood, 90)
+        probes.notes.append(f"{count} line(s) look like replies, but were not understood, such as {example}")
+    names = [target for _, target in log.targets]
+    if len(set(names)) > 1:
         runs = np.searchsorted([first for first, _ in log.targets[1:]], np.arange(len(probes.delays)), side="right")
-        links = Links.among("the target", (log.targets[run][1] for run in runs.tolist()))
+        links = Links.among("the target", (names[run] for run in runs.tolist()))
     delays, seconds = np.frombuffer(probes.delays), fill_times(np.frombuffer(probes.seconds))
-    resolution, notes = 1.0 if log.whole_ms else None, tuple(probes.notes[-5:])
+    resolution, notes = 1.0 if log.has_whole_ms else None, tuple(probes.notes[-_MOST_NOTES:])
     return Recording(delays, seconds, "ms", resolution, skipped=dict(+probes.skipped), notes=notes, links=links)

@@ -11,6 +11,7 @@ from typing import Any
 from aoi_env.base.errors import InputError
 from aoi_env.traces.recording import Options, Recording
 from aoi_env.traces.tables.cells import cell_text, split_number
+from aoi_env.traces.tables.choice import SeveralSeries
 from aoi_env.traces.tables.table import HEAD_ROWS, read_table
 
 MAX_UNPACKED_BYTES = 1 << 30
@@ -51,20 +52,30 @@ def _choose_sheet(sheets: list[Any], options: Options, read_lines: LineReader) -
     title, _, name = str(column or "").partition("!")
     if chosen := [sheet for sheet in sheets if "!" in str(column) and sheet.title.casefold() == title.casefold()]:
         sheets, column = chosen, name or None
-    found, errors = {}, []
+    recordings, errors = {}, {}
     for sheet in sheets:
         try:
-            found[sheet.title] = _read_sheet(sheet, options._replace(column=column), read_lines)
+            recordings[sheet.title] = _read_sheet(sheet, options._replace(column=column), read_lines)
         except InputError as error:
-            errors.append(f"sheet {sheet.title}: {error}")
-    if not found:
-        raise InputError(" ".join(errors[:3]) or "the workbook has no sheets; save it again.")
+            errors[sheet.title] = error
     # A note such as "Version 2" on another sheet is no rival to a table.
-    found = {title: each for title, each in found.items() if len(each.delays) > 2} or found
-    if len(found) > 1:
-        choices = ", ".join(f"{title}!{each.column}" for title, each in found.items())
+    tables = {title: recording for title, recording in recordings.items() if len(recording.delays) > 2}
+    if not tables and len(wide := [error for error in errors.values() if isinstance(error, SeveralSeries)]) == 1:
+        raise wide[0]
+    if not recordings:
+        reasons = [f"sheet {title}: {error}" for title, error in errors.items()]
+        raise InputError(" ".join(reasons[:3]) or "the workbook has no sheets; save it again.")
+    if len(rivals := tables or recordings) > 1:
+        choices = ", ".join(f"{title}!{recording.column}" for title, recording in rivals.items())
         raise InputError(f"several sheets hold numbers. The choices are {choices}; name one as the column.")
-    return next(iter(found.values()))
+    return next(iter(rivals.values()))
+
+
+def _is_whole_line(cells: list[str]) -> bool:
+    """Whether a row's filled cells are one line of text. A workbook's own numbers never have a comma."""
+    if any(split_number(cell.strip()) and "," not in cell for cell in cells):
+        return False
+    return len(cells) == 1 or bool(_NUMBERS.search(cells[0]) and not split_number(cells[0]))
 
 
 def _read_sheet(sheet: Any, options: Options, read_lines: LineReader) -> Recording:
@@ -72,12 +83,8 @@ def _read_sheet(sheet: Any, options: Options, read_lines: LineReader) -> Recordi
     rows = _rows(sheet)
     head = list(islice(rows, HEAD_ROWS))
     filled = [cells for row in head if (cells := list(filter(None, row)))]
-    unsplit = [
-        cells
-        for cells in filled
-        if not any(split_number(cell.strip()) for cell in cells) and (len(cells) == 1 or _NUMBERS.search(cells[0]))
-    ]
-    if 2 * len(unsplit) > len(filled):
+    is_split = sum(len(cells) > 1 and all(map(split_number, cells)) for cells in filled) > 1
+    if 2 * sum(map(_is_whole_line, filled)) > len(filled) and not is_split:
         return read_lines([next(filter(None, row), "") for row in chain(head, rows)], options)
     return read_table(chain(head, rows), options, ",")
 

@@ -2,20 +2,22 @@
 
 import re
 from datetime import UTC, date, datetime
+from decimal import Decimal
+from functools import lru_cache
 
 from aoi_env.base.errors import InputError
+from aoi_env.traces.recording import MILLISECONDS_IN, UNITS
 
-UNITS = {
-    **dict.fromkeys(["s", "sec", "secs", "second", "seconds"], "s"),
-    **dict.fromkeys(["ms", "msec", "msecs", "millis", "millisecond", "milliseconds", "мс"], "ms"),
-    **dict.fromkeys(["us", "µs", "μs", "usec", "usecs", "micros", "microsecond", "microseconds"], "us"),
-    **dict.fromkeys(["ns", "nsec", "nanos", "nanosecond", "nanoseconds"], "ns"),
-}
+_BLANK = r"[-–—]{0,4}|#?n/?a|<na>|nan|null|none|nil"  # No value, which may or may not be a lost probe.
 _NO_REPLY = re.compile(
-    r"[-–—*?x]+|#?n/?a|<na>|nan|null|none|nil|[-+]?inf(inity)?|(request )?time[d _-]*out\.?|lost|loss|drop(ped)?"
+    rf"{_BLANK}|[-–—*?x]+|[-+]?inf(inity)?|(request )?time[d _-]*out\.?|lost|loss|drop(ped)?"
     r"|fail(ed)?|unreachable|no[ _-]?(reply|answer|response)",
     re.IGNORECASE,
 )
+_OCTET = r"(?:25[0-5]|2[0-4]\d|1?\d?\d)"
+_ADDRESS = re.compile(rf"{_OCTET}(\.{_OCTET}){{3}}([:/.]\d+)?|\S*::\S*|([\da-f]{{1,4}}:){{5,7}}[\da-f]{{1,4}}", re.I)
+_DURATION_PART = re.compile(r"(\d+(?:\.\d+)?)([mnuµμ]?s) ?")  # RouterOS writes 4ms978us.
+_DURATION = re.compile(rf"(?:{_DURATION_PART.pattern}){{2,4}}")
 _NUMBER = re.compile(r"'?([-+−–]?(?:\d[\d.,]*|[.,]\d+)(?:[eE][-+]?\d+)?)\s*([^\W\d]*)")
 _FULL_WIDTH = {0xFF00 + code: 0x20 + code for code in range(1, 95)}
 _GROUP_SPACE = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'’](?=\d{3}(?!\d))")
@@ -24,23 +26,52 @@ _CLOCK = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{2,4}(?:[ T]|$)|\d{1,2}:\d\d")
 
 
 def is_no_reply(cell: str) -> bool:
-    return _NO_REPLY.fullmatch(cell) is not None
+    return bool(cell) and _NO_REPLY.fullmatch(cell) is not None
+
+
+def is_blank(cell: str) -> bool:
+    return re.fullmatch(_BLANK, cell, re.IGNORECASE) is not None
+
+
+def is_duration(cell: str) -> bool:
+    return _DURATION.fullmatch(cell) is not None
 
 
 def is_date(cell: str) -> bool:
-    return _CLOCK.search(cell) is not None and _GROUPED["."].fullmatch(cell) is None
+    return bool(_CLOCK.search(cell)) and not (_GROUPED["."].fullmatch(cell) or _ADDRESS.fullmatch(cell))
 
 
+def is_value(cell: str) -> bool:
+    return split_number(cell) is not None or is_date(cell)
+
+
+@lru_cache(maxsize=1 << 14)  # Finding the layout asks about each of the first cells several times.
 def split_number(cell: str) -> tuple[str, str | None] | None:
     """The digits of a numeric cell and the unit after them, or None for any other cell."""
     match = _NUMBER.fullmatch(_GROUP_SPACE.sub("", cell if cell.isascii() else cell.translate(_FULL_WIDTH)))
-    if match is None or (match[2] and match[2].lower() not in UNITS):
-        return None
-    return match[1].replace("−", "-").replace("–", "-"), UNITS.get(match[2].lower())
+    if match is None:
+        if not is_duration(cell):
+            return None
+        parts = _DURATION_PART.findall(cell)
+        return f"{sum(Decimal(size) * Decimal(str(MILLISECONDS_IN[UNITS[unit]])) for size, unit in parts):e}", "ms"
+    digits, unit = match[1].replace("−", "-").replace("–", "-"), match[2].lower()
+    for mark, other in (".,", ",."):
+        # A mark comes twice only between thousands, so an address, a version or a list is no number.
+        whole = digits.split(other)[0]
+        if digits.count(mark) > 1 and (_ADDRESS.fullmatch(whole) or not _GROUPED[mark].fullmatch(whole)):
+            return None
+    return (digits, UNITS.get(unit)) if not unit or unit in UNITS else None
 
 
-def decimal_mark(numbers: list[str], delimiter: str, place: str) -> str | None:
-    """The decimal mark that these numbers show, or None if they show none. `1,234` among plain numbers is refused."""
+def digits_of(cells: list[str]) -> list[str]:
+    return [digits for digits, _ in filter(None, map(split_number, cells))]
+
+
+def decimal_mark(numbers: list[str], delimiter: str, place: str | None) -> str | None:
+    """The decimal mark that these numbers show, or None if they show none.
+
+    `1,234` among plain numbers is refused, as in the column or line that `place` names. Without one it is 1234.
+    """
     for mark, other in (",.", ".,"):
         last = [number for number in numbers if number.count(mark) == 1 and number.find(mark) > number.rfind(other)]
         if not all(map(_GROUPED[mark].fullmatch, last)):
@@ -50,6 +81,8 @@ def decimal_mark(numbers: list[str], delimiter: str, place: str) -> str | None:
         if any(number.count(mark) > 1 for number in marked):
             return other
         plain = sum(number.isdigit() for number in numbers)
+        if marked and plain and (mark == "," or delimiter == ";") and place is None:
+            return other
         if marked and plain > len(marked) and (mark == "," or delimiter == ";"):
             raise InputError(
                 f"{place}: {marked[0]} may be {marked[0].replace(mark, '')} or about {marked[0].split(mark)[0]}; "
@@ -65,7 +98,7 @@ def to_float(number: str, decimal: str | None) -> float:
     mark, group = (",", ".") if decimal == "," else (".", ",")
     whole, point, fraction = number.partition(mark)
     if group in whole and _GROUPED[group].fullmatch(whole):
-        return float(whole.replace(group, "") + "." * len(point) + fraction)
+        return float(whole.replace(group, "") + (f".{fraction}" if point else ""))
     return float(number.replace(",", "."))
 
 

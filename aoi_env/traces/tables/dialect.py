@@ -10,15 +10,18 @@ from collections.abc import Iterable, Iterator
 from itertools import pairwise
 
 from aoi_env.base.errors import InputError
-from aoi_env.traces.tables.cells import UNITS, split_number
+from aoi_env.traces.recording import UNITS
+from aoi_env.traces.tables.cells import split_number
 
 SPACES = " "
-_CELL_LINES = 20
+_CELL_LINES = 20  # A quote that is open for longer is a stray one.
+_LAST_ROWS = 50  # So many tell the width of a table between spaces.
 _UNIT = "|".join(sorted(UNITS, key=len, reverse=True))
 # Between spaces, these are one cell: quoted text, a date with its time, a number or a name with its unit.
 _CELL = re.compile(
     rf'"([^"]*)"|(\d\S*[-/.]\d+ \d\d?:\S+(?: [AP]M\b)?|\S*\d (?:{_UNIT})(?!\S)|[^\d\s]\S* [(\[]\w+[)\]]|[^ \t]+)'
 )
+_WORD_GAP = re.compile(r"(?<!\d)\u00a0|\u00a0(?!\d)")  # Between digits, a no-break space parts thousands.
 _BETWEEN_NAMES = re.compile(r"\s{2,}|(?<=[)\]])\s+")  # Where the names in a header have spaces of their own.
 _COMMA_NUMBER = re.compile(r"[-+]?\d+(?:\.\d{3})*,\d+(?:[eE][-+]?\d+)?[^\W\d]*")
 
@@ -30,12 +33,12 @@ def split_rows(head: list[str], lines: Iterable[str], decimal: str | None) -> tu
     delimiter = _delimiter(head, sample, decimal)
     if delimiter != SPACES:
         return _delimited(lines, delimiter), delimiter
-    plain_from = len(head) * (not any(_cells(line) != line.split() for line in sample))
-    return _spaced(lines, plain_from, max(map(len, map(_cells, sample[-50:])), default=0)), SPACES
+    plain_from = len(head) if all(_cells(line) == line.split() for line in sample) else 0
+    return _spaced(lines, plain_from, max(map(len, map(_cells, sample[-_LAST_ROWS:])), default=0)), SPACES
 
 
 def _cells(line: str) -> list[str]:
-    return [quoted or plain for quoted, plain in _CELL.findall(line)]
+    return [quoted or plain for quoted, plain in _CELL.findall(line if line.isascii() else _WORD_GAP.sub(" ", line))]
 
 
 def _spaced(lines: Iterable[str], plain_from: int, width: int) -> Iterator[list[str]]:
@@ -87,15 +90,29 @@ def _delimiter(head: list[str], sample: list[str], decimal: str | None) -> str:
         return declared[1]
     unquoted = [re.sub(r'"[^"]*"', "q", line) for line in sample]
     for delimiter in ";|\t,":
-        if 2 * sum(delimiter in (line.strip() if delimiter == "\t" else line) for line in unquoted) > len(sample):
-            return SPACES if delimiter == "," and _commas_are_decimal(head, unquoted, decimal) else delimiter
+        is_usual = 2 * sum(delimiter in (line.strip() if delimiter == "\t" else line) for line in unquoted) > len(
+            sample
+        )
+        if rows := unquoted if is_usual else _rows_of_a_short_series(head, unquoted, delimiter):
+            return SPACES if delimiter == "," and _commas_are_decimal(head, rows, decimal) else delimiter
     return SPACES
+
+
+def _rows_of_a_short_series(head: list[str], sample: list[str], delimiter: str) -> list[str]:
+    """Where most lines are one number: the first rows, if they have several, and stand under as many names."""
+    if 2 * sum(bool(split_number(line.strip())) for line in sample) <= len(sample):
+        return []
+    rows = [
+        line for line in head if delimiter in line and all(split_number(cell.strip()) for cell in line.split(delimiter))
+    ]
+    first = head.index(rows[0]) if rows else 0
+    return rows if first and head[first - 1].count(delimiter) == rows[0].count(delimiter) else []
 
 
 def _commas_are_decimal(head: list[str], sample: list[str], decimal: str | None) -> bool:
     """Whether lines like `12,5` hold one number rather than two."""
     tokens = [token for line in sample for token in line.split() if "," in token]
-    if decimal == "." or not all(_COMMA_NUMBER.fullmatch(token) for token in tokens):
+    if decimal == "." or not all(_COMMA_NUMBER.fullmatch(token) and split_number(token) for token in tokens):
         return False
     if decimal == ",":
         return True
@@ -105,4 +122,4 @@ def _commas_are_decimal(head: list[str], sample: list[str], decimal: str | None)
         return re.fullmatch(r"[^,]*,[^,]+", above[-1]) is None or above[-1].partition(",")[2].strip() in UNITS
     # Without a header, a first column that only counts upwards is a column of its own.
     firsts = [float(token.partition(",")[0].replace(".", "")) for token in tokens]
-    return len(tokens) != len(sample) or len(firsts) < 3 or any(a >= b for a, b in pairwise(firsts))
+    return len(tokens) != len(sample) or len(firsts) < 3 or any(one >= later for one, later in pairwise(firsts))

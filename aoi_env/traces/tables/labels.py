@@ -17,7 +17,7 @@ _LINK = re.compile(
 _NO_LINK = re.compile(
     r"cell|\b(pci|note|notes|comment|remark|label|status|state|result|error|event|date|day|time|port|cp)\b"
 )
-_LOSS = re.compile(r"\b(lost|loss|drop|dropped|timeout|timed out|fail|failed|missing|error|err)\b")
+LOSS = re.compile(r"\b(lost|loss|drop|dropped|timeout|timed out|fail|failed|missing|error|err)\b")
 _SUCCESS = re.compile(
     r"\b(ok|success|successful|received|recv|rcvd|delivered|valid|reachable|alive|up|reply|replied|acked)\b"
 )
@@ -27,6 +27,12 @@ _TRUE, _FALSE = (
     re.compile(r"false|f|no|n|0(\.0*(e\+00)?)?", re.I),
 )
 _FAILED = re.compile(r"time[d _-]*out|lost|loss|drop|fail|error|unreach|no[ _-]?(reply|answer|response)|\bdown\b", re.I)
+_SERIES = re.compile(r"^(\w+ )?id$|\b(vector|series|node|sensor|device|client|user|ue|stream)\b|^$")  # May be a link.
+_MOST_FLAGS = 100  # A column with more distinct values is no flag,
+_MOST_UNNAMED_LINKS = 64  # and one with more than this names links only if its name says so.
+_LEAST_PROBES = 3  # For a link's median to tell anything.
+_MEDIANS_APART = 1.25
+_TAKING_TURNS = 0.9  # The share of rows at which the link changes.
 
 Cells = dict[int, list[str]]  # By column: a cell for each probe.
 
@@ -36,30 +42,29 @@ def _words(layout: Layout, index: int) -> str:
 
 
 def telling_columns(layout: Layout, used: set[int]) -> list[int]:
-    """Those of text, and those of numbers whose names are for a link or a flag."""
+    """Those of text, and those of numbers whose names are for a link or a flag, or that have none."""
     numeric = {column.index: column for column in layout.columns}
 
     def tells(index: int) -> bool:
         if index not in numeric:
             return True
         column, words = numeric[index], _words(layout, index)
-        is_count = all(value % 1 == 0 for value in column.values) and len(set(column.values)) <= max(
-            len(column.values) // 2, 2
-        )
-        is_named = any(name.search(words) for name in (_LINK, _LOSS, _SUCCESS, _STATUS))
-        return is_named and is_count and not (column.says_delay or column.unit or column.is_timestamp)
+        are_whole = all(value % 1 == 0 for value in column.values)
+        are_few = len(set(column.values)) <= max(len(column.values) // 2, 2)
+        is_named = any(name.search(words) for name in (_LINK, LOSS, _SUCCESS, _STATUS, _SERIES))
+        return is_named and are_whole and are_few and not (column.says_delay or column.unit or column.is_timestamp)
 
     return [index for index in range(layout.width) if index not in used and tells(index)]
 
 
 def flagged(layout: Layout, cells: Cells, delays: Floats) -> dict[str, Bools]:
     """By column: the probes that it marks as lost, though they have a number for a delay."""
-    found = {}
+    marks = {}
     for index, column in cells.items():
         words, (kinds, kind_of) = _words(layout, index), np.unique(column, return_inverse=True)
-        if not 0 < len(kinds) <= 100:
+        if not 0 < len(kinds) <= _MOST_FLAGS:
             continue
-        says = _TRUE if _LOSS.search(words) else _FALSE if _SUCCESS.search(words) else None
+        says = _TRUE if LOSS.search(words) else _FALSE if _SUCCESS.search(words) else None
         is_flag = says is not None or _STATUS.search(words)
         bad = np.array(
             [
@@ -74,26 +79,28 @@ def flagged(layout: Layout, cells: Cells, delays: Floats) -> dict[str, Bools]:
         if is_flag:  # Any value that only the zeros have, such as an error's code.
             marked |= (delays == 0) & ~np.isin(kind_of, kind_of[(delays > 0) & np.isfinite(delays)])
         if marked.any():
-            found[layout.names[index] if words else f"column {index + 1}"] = marked
-    return found
+            marks[layout.names[index] if words else f"column {index + 1}"] = marked
+    return marks
 
 
 def _splits_the_delays(links: Links, delays: Floats) -> bool:
     """For a column whose name says nothing: whether its values take turns, or go with different delays."""
-    groups = [delays[(links.of_probe == number) & np.isfinite(delays)] for number in range(min(len(links.names), 65))]
-    if len(groups) > 64 or not all(map(len, groups)) or len(delays) < 3 * len(groups):
+    if len(links.names) > _MOST_UNNAMED_LINKS or len(delays) < _LEAST_PROBES * len(links.names):
         return False
-    medians = [np.median(group) for group in groups if len(group) >= 3] or [0.0]
-    return bool(max(medians) > 1.25 * min(medians) or (np.diff(links.of_probe) != 0).mean() > 0.9)
+    groups = [delays[(links.of_probe == number) & np.isfinite(delays)] for number in range(len(links.names))]
+    if not all(map(len, groups)):
+        return False
+    medians = [np.median(group) for group in groups if len(group) >= _LEAST_PROBES] or [0.0]
+    return bool(max(medians) > _MEDIANS_APART * min(medians) or (np.diff(links.of_probe) != 0).mean() > _TAKING_TURNS)
 
 
 def find_links(layout: Layout, cells: Cells, delays: Floats) -> Links | None:
     chosen: dict[str, list[str]] = {}
     count = 1
-    open_to_it = [
-        index for index in cells if not any(name.search(_words(layout, index)) for name in (_NO_LINK, _LOSS, _SUCCESS))
+    possible = [
+        index for index in cells if not any(name.search(_words(layout, index)) for name in (_NO_LINK, LOSS, _SUCCESS))
     ]
-    for index in sorted(open_to_it, key=lambda index: not _LINK.search(_words(layout, index))):
+    for index in sorted(possible, key=lambda index: not _LINK.search(_words(layout, index))):
         name, column = layout.names[index] if _words(layout, index) else str(index + 1), cells[index]
         # A lost probe often has no label, which does not make it a link of its own.
         heard = {
@@ -106,4 +113,4 @@ def find_links(layout: Layout, cells: Cells, delays: Floats) -> Links | None:
             finer = len(set(zip(*chosen.values(), column, strict=True)))
             chosen, count = (chosen | {name: column}, finer) if finer > count else (chosen, count)
     labels = (" / ".join(parts) or "(none)" for parts in zip(*chosen.values(), strict=True))
-    return Links.among(f"column{'s' * (len(chosen) > 1)} {' and '.join(chosen)}", labels)
+    return Links.among(("columns " if len(chosen) > 1 else "column ") + " and ".join(chosen), labels)

@@ -1,6 +1,7 @@
 """Tables that hold a law and not its samples: histograms, and cumulative distribution functions."""
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,12 +21,33 @@ _MAYBE_WEIGHT = re.compile(
 _BIN = re.compile(
     r"\b(bins?|bucket|edge|low|lower|left|from|start|min|le|high|upper|right|to|end|max|cent(er|re)|mid)\b"
 )
-_UPPER, _LOWER = (
-    re.compile(r"\b(le|high|upper|right|to|end|max)\b"),
-    re.compile(r"\b(low|lower|left|from|start|min|edge)\b"),
-)
+_UPPER = re.compile(r"\b(le|high|upper|right|to|end|max)\b")
+_LOWER = re.compile(r"\b(low|lower|left|from|start|min|edge)\b")
+_FROM_PERCENTILES = re.compile(r"^1 1 |inver[st]|total ?count")  # HdrHistogram's TotalCount and 1/(1-Percentile).
 _SETTLE = 'kind = "histogram", "cdf" or "samples" (--kind on the command line)'
-MAX_COLUMNS = 12
+_MAX_COLUMNS = 12
+_LEAST_ROWS = 5  # With fewer, only the names tell a law from samples.
+_ROUNDING = 0.001  # Printed shares may pass 1 by this much,
+_SUM_ERROR = 0.005  # and their sum may miss it by this much.
+_SAME_SHAPE = 0.01  # Two columns are one law if they differ by less than this share of their largest values.
+_NEARLY_ALL = 0.98  # A cdf that is not named as one reaches this share,
+_LEAST_SPAN = 0.7  # and covers this much of the way from 0 to 1.
+_LOW, _EMPTY = 0.1, 0.02  # Of a histogram's highest bin.
+_MOST_TRAVEL = 5  # In heights of the highest bin: up and down twice, and a little more.
+
+
+class _Series(NamedTuple):
+    column: Column
+    values: Floats
+
+
+def law_columns(layout: Layout) -> list[Column]:
+    """Those with numbers, less those that restate the percentiles, or have no name where the names tell all."""
+    columns = [column for column in layout.columns if column.values]
+    if any(map(_names_weights, columns)) and any(map(_names_delays, columns)):
+        columns = [column for column in columns if column.name]
+    plain = [column for column in columns if not _FROM_PERCENTILES.search(column.words)]
+    return plain if any(re.search("percentile|quantile", column.words) for column in plain) else columns
 
 
 def may_be_law(layout: Layout, options: Options) -> bool:
@@ -33,179 +55,175 @@ def may_be_law(layout: Layout, options: Options) -> bool:
     if options.kind:
         return options.kind != "samples"
     columns = layout.columns
-    if not 2 <= len(columns) <= MAX_COLUMNS or any(each.is_timestamp for each in columns):
+    if not 2 <= len(columns) <= _MAX_COLUMNS or any(column.is_timestamp for column in columns):
         return False
-    return any(each.is_sorted or _WEIGHT.search(each.words) for each in columns)
+    return any(column.is_sorted or _WEIGHT.search(column.words) for column in columns)
 
 
 def _is_counter(values: Floats) -> bool:
     return bool(values[0] in (0, 1) and (np.diff(values) == 1).all())
 
 
+def _is_one(total: float | Floats) -> bool:
+    return bool(np.abs(total - 1) < _SUM_ERROR)
+
+
+def _names_weights(column: Column) -> bool:
+    return bool(_WEIGHT.search(column.words) or _CUMULATIVE.search(column.words))
+
+
+def _names_delays(column: Column) -> bool:
+    return column.says_delay or bool(_BIN.search(column.words))
+
+
 def _cumulative(values: Floats, words: str) -> Floats | None:
     """The share up to each row, if the values rise to their total, or fall from it."""
     steps, top, is_named = np.diff(values), values.max(), bool(_CUMULATIVE.search(words))
-    total = (
-        1.0 if top <= 1.001 else 100.0 if 90 <= top <= 100.1 and "count" not in words else top if is_named else np.nan
-    )
-    if not (top > 0 and values.min() >= 0 and (is_named or top > 0.98 * total)):
+    if top <= 1 + _ROUNDING:
+        total = 1.0
+    elif 90 <= top <= 100 * (1 + _ROUNDING) and "count" not in words:  # In percent.
+        total = 100.0
+    else:
+        total = top if is_named else np.inf
+    if top <= 0 or values.min() < 0 or not (is_named or top > _NEARLY_ALL * total):
         return None
-    return (
-        np.minimum(values / total, 1)
-        if (steps >= 0).all()
-        else (1 - values / total).clip(0)
-        if (steps <= 0).all()
-        else None
-    )
+    if (steps >= 0).all():
+        return np.minimum(values / total, 1)
+    return (1 - values / total).clip(0) if (steps <= 0).all() else None
 
 
-def _kind_of(delay: Column, weight: Column, x: Floats, y: Floats) -> str | None:
-    """ "histogram" or "cdf" where that is plain, "unclear" where it may be, and None for samples."""
-    is_rising, words = bool((np.diff(x) >= 0).all()), weight.words
-    if weight.says_delay and not (_WEIGHT.search(words) or _CUMULATIVE.search(words)):
-        return None
+def _kind_of(axis: _Series, weight: _Series) -> str | None:
+    """One of "histogram" and "cdf" where that is plain, "unclear" where it may be, and None for samples."""
+    delays, weights, words = axis.values, weight.values, weight.column.words
+    is_rising, is_named = bool((np.diff(delays) >= 0).all()), bool(_WEIGHT.search(words))
     if _CUMULATIVE.search(words):
-        return "cdf" if _cumulative(y[np.lexsort((y, x))], words) is not None else "unclear"
-    if y.min() < 0 or np.ptp(y) == 0 or weight.unit or (_is_counter(y) and not (_WEIGHT.search(words) and is_rising)):
+        return "unclear" if _cumulative(weights[np.lexsort((weights, delays))], words) is None else "cdf"
+    if (weight.column.says_delay and not is_named) or weights.min() < 0 or np.ptp(weights) == 0 or weight.column.unit:
         return None
-    sums = [y.sum(), y.sum() / 100, y[:-1] @ np.diff(x)] if is_rising and len(x) >= 5 else []
-    is_whole, is_cdf = (
-        any(abs(each - 1) < 0.005 for each in sums),
-        is_rising and len(x) >= 5 and _cumulative(y, words) is not None,
-    )
-    if is_cdf and not is_whole:
-        return "cdf" if y.max() <= 1.001 and abs(y[0] - y[-1]) > 0.7 else "unclear"
-    if _WEIGHT.search(words) or (
-        is_rising and (delay.says_delay or _BIN.search(delay.words)) and (_MAYBE_WEIGHT.search(words) or is_whole)
-    ):
-        return "histogram" if len(set(x)) == len(x) and not _is_counter(y) else "unclear"
-    if not is_rising or len(x) < 5:
+    if _is_counter(weights) and not (is_named and is_rising):
+        return None
+    has_shape, top = is_rising and len(delays) >= _LEAST_ROWS, weights.max()
+    are_percent = _is_one(weights.sum() / 100)
+    sum_to_one = has_shape and (are_percent or _is_one(weights.sum()) or _is_one(weights[:-1] @ np.diff(delays)))
+    if has_shape and not sum_to_one and _cumulative(weights, words) is not None:
+        return "cdf" if top <= 1 + _ROUNDING and np.ptp(weights) > _LEAST_SPAN else "unclear"
+    if is_named or (is_rising and _names_delays(axis.column) and (_MAYBE_WEIGHT.search(words) or sum_to_one)):
+        return "histogram" if len(set(delays)) == len(delays) and not _is_counter(weights) else "unclear"
+    if not has_shape:
         return None
     # A histogram has one hump, or a few, and dies away. A series of delays has a floor.
-    is_hump = y[-1] <= 0.1 * y.max() and np.abs(np.diff(y)).sum() < 5 * y.max() and (y > 0.1 * y.max()).sum() >= 3
-    if is_whole and y.min() <= 0.1 * y.max():
-        return "histogram" if is_hump and abs(sums[1] - 1) >= 0.005 else "unclear"
-    return "unclear" if is_hump and (y.min() <= 0.02 * y.max() or not _is_counter(x)) else None
+    is_smooth = np.abs(np.diff(weights)).sum() < _MOST_TRAVEL * top
+    is_hump = is_smooth and weights[-1] <= _LOW * top and (weights > _LOW * top).sum() > 2
+    if sum_to_one and weights.min() <= _LOW * top:
+        return "histogram" if is_hump and not are_percent else "unclear"
+    return "unclear" if is_hump and (weights.min() <= _EMPTY * top or not _is_counter(delays)) else None
 
 
-def _histogram(
-    delay: Column, x: Floats, y: Floats, uppers: Floats | None, is_density: bool
-) -> tuple[Floats, Floats, str]:
-    """The corners of the law, the share up to each, and how the bins were taken."""
-    gaps = np.diff(x) if len(x) > 1 else np.maximum(x, 1e-9) * 1e-9
-    if uppers is not None:
-        low, high, how = x, uppers, "between their two edges"
-    elif _UPPER.search(delay.words):
-        low, high, how = np.append(max(x[0] - gaps[0], 0), x[:-1]), x, "that end at the given delays"
-    elif _LOWER.search(delay.words) or (y[-1] == 0 and not re.search("cent|mid", delay.words)):
-        low, high, how = x, np.append(x[1:], x[-1] + gaps[-1]), "that start at the given delays"
-    else:
-        low, high, how = (x - gaps.min() / 2).clip(0), x + gaps.min() / 2, "that are centred on the given delays"
-        if (
-            np.ptp(gaps) > 0 and np.ptp(np.diff(np.log(x.clip(1e-300)))) < 0.01
-        ):  # Logarithmic bins have no empty ones between.
-            edges = np.sqrt(np.append(x[0] ** 2 / x[1], x) * np.append(x, x[-1] ** 2 / x[-2]))
-            low, high = edges[:-1], edges[1:]
-    mass = y * (high - low) if is_density else y
-    shares = np.append(0.0, np.cumsum(mass)) / mass.sum()
-    return np.column_stack([low, high]).ravel(), np.column_stack([shares[:-1], shares[1:]]).ravel(), how
+def _bins(words: str, delays: Floats, weights: Floats) -> tuple[Floats, Floats, str]:
+    """The two edges of each bin, from one column of delays, and how they were taken."""
+    gaps = np.diff(delays) if len(delays) > 1 else np.maximum(delays, 1e-9) * 1e-9
+    if _UPPER.search(words):
+        return np.append(max(delays[0] - gaps[0], 0), delays[:-1]), delays, "that end at the given delays"
+    if _LOWER.search(words) or (weights[-1] == 0 and not re.search("cent|mid", words)):
+        return delays, np.append(delays[1:], delays[-1] + gaps[-1]), "that start at the given delays"
+    how = "that are centred on the given delays"
+    if np.ptp(gaps) > 0 and np.ptp(np.diff(np.log(delays.clip(1e-300)))) < _SAME_SHAPE:
+        # Logarithmic bins have no empty ones between.
+        before, after = delays[0] ** 2 / delays[1], delays[-1] ** 2 / delays[-2]
+        edges = np.sqrt(np.append(before, delays) * np.append(delays, after))
+        return edges[:-1], edges[1:], how
+    return (delays - gaps.min() / 2).clip(0), delays + gaps.min() / 2, how
 
 
-def _as_law(
-    kind: str, delay: Column, weight: Column, table: dict[int, Floats], upper: Column | None, options: Options
-) -> Recording:
-    order = np.lexsort((table[weight.index], table[delay.index]))
-    x, y, notes = table[delay.index][order], table[weight.index][order], []
-    if x[0] < 0 or y.min() < 0 or not y.any():
-        raise InputError(
-            f"a {kind} needs delays and weights from 0 up; check columns {delay.label} and {weight.label}."
-        )
+def _as_law(kind: str, axis: _Series, weight: _Series, upper: _Series | None, options: Options) -> Recording:
+    order = np.lexsort((weight.values, axis.values))
+    delays, weights, label, notes = axis.values[order], weight.values[order], weight.column.label, []
+    if delays[0] < 0 or weights.min() < 0 or not weights.any():
+        raise InputError(f"a {kind} needs delays and weights from 0 up; check columns {axis.column.label} and {label}.")
     if kind == "histogram":
-        if (np.diff(x) == 0).any():
+        if (np.diff(delays) == 0).any():
             raise InputError(
-                f"a histogram has each delay once, and column {delay.label} repeats some; give one histogram."
+                f"a histogram has each delay once, and column {axis.column.label} repeats some; give one histogram."
             )
-        is_density = bool(re.search("pdf|density", weight.words)) or abs(y[:-1] @ np.diff(x) - 1) < 0.005 < abs(
-            y.sum() - 1
-        )
-        edges, shares, how = _histogram(delay, x, y, table[upper.index][order] if upper else None, bool(is_density))
-        what = f"a histogram, with weights in column {weight.label} and bins {how}"
+        if upper:
+            low, high, how = delays, upper.values[order], "between their two edges"
+        else:
+            low, high, how = _bins(axis.column.words, delays, weights)
+        has_unit_area = _is_one(weights[:-1] @ np.diff(delays)) and not _is_one(weights.sum())
+        mass = weights * (high - low) if has_unit_area or re.search("pdf|density", weight.column.words) else weights
+        below = np.append(0.0, np.cumsum(mass)) / mass.sum()
+        edges, shares = np.column_stack([low, high]).ravel(), np.column_stack([below[:-1], below[1:]]).ravel()
+        what = f"a histogram, with weights in column {label} and bins {how}"
     else:
-        if (found := _cumulative(y, f"cdf {weight.words}")) is None:
-            raise InputError(f"column {weight.label} neither rises nor falls with the delay, so it is no cdf.")
-        edges, shares, what = np.r_[x[0], x, x[-1]], np.r_[0.0, found, 1.0], f"a cdf, in column {weight.label}"
-        notes += [f"the cdf starts at {found[0]:.3g}, and all of that is put at its first delay"] * int(found[0] > 0.1)
-        notes += [
-            f"the cdf ends at {found[-1]:.4g}, and the rest is put at its last delay; if that is loss, set loss"
-        ] * int(found[-1] < 0.9995)
+        if (cdf := _cumulative(weights, f"cdf {weight.column.words}")) is None:
+            raise InputError(f"column {label} neither rises nor falls with the delay, so it is no cdf.")
+        edges, shares, what = np.r_[delays[0], delays, delays[-1]], np.r_[0.0, cdf, 1.0], f"a cdf, in column {label}"
+        if cdf[0] > _LOW:
+            notes.append(f"the cdf starts at {cdf[0]:.3g}, and all of that is put at its first delay")
+        if cdf[-1] < 1 - _ROUNDING / 2:
+            notes.append(
+                f"the cdf ends at {cdf[-1]:.4g}, and the rest is put at its last delay; if that is loss, set loss"
+            )
     kept = slice(np.flatnonzero(shares == 0)[-1], np.flatnonzero(shares >= shares[-1])[0] + 1)
     edges = np.maximum.accumulate(edges[kept])
     edges = edges + 1e-12 * max(edges[-1], 1e-9) * np.arange(len(edges))  # A jump becomes a steep ramp.
-    notes += [] if options.kind else [f"it is read as {what}. To confirm that, or not, set {_SETTLE}"]
+    if not options.kind:
+        notes.append(f"it is read as {what}. To confirm that, or not, set {_SETTLE}")
     survival = 1 - shares[kept] / shares[-1]
-    return Recording(edges, None, delay.unit, column=weight.label, notes=tuple(notes), kind=kind, survival=survival)
+    return Recording(edges, None, axis.column.unit, column=label, notes=tuple(notes), kind=kind, survival=survival)
 
 
-def read_law(layout: Layout, table: dict[int, Floats], options: Options) -> Recording | None:
+def _axis(table: list[_Series]) -> _Series:
+    """The column of delays: by its name, or else the first; of two edges, the lower."""
+    unweighted = [series for series in table if not _names_weights(series.column)]
+    if by_name := [series for series in unweighted if _names_delays(series.column)]:
+        return next((series for series in by_name if _upper_edges(series, table)), by_name[0])
+    first = (unweighted or table)[0]
+    are_shares = len(table) == 2 and not first.column.name and first.values.max() == 1 != table[1].values.max()
+    return table[1] if are_shares and table[1].column.is_sorted else first
+
+
+def _upper_edges(axis: _Series, table: list[_Series]) -> _Series | None:
+    for series in table if len(axis.values) > 2 else ():
+        if (series.values > axis.values).all() and np.allclose(series.values[:-1], axis.values[1:]):
+            return series
+    return None
+
+
+def read_law(layout: Layout, numbers: dict[int, Floats], options: Options) -> Recording | None:
     """The law in these columns of numbers; None if they are samples. `column` may name its delays or its weights."""
-    columns = [each for each in layout.columns if len(table.get(each.index, ()))]
-    columns = [
-        each
-        for each in columns
-        if len(columns) == 2 or each.says_delay or _BIN.search(each.words) or not _is_counter(table[each.index])
-    ]
-    if len(columns) < 2:
+    table = [_Series(column, numbers[column.index]) for column in layout.columns if len(numbers.get(column.index, ()))]
+    if len(table) != 2:
+        table = [series for series in table if _names_delays(series.column) or not _is_counter(series.values)]
+    axis = _axis(table) if table else None
+    upper = axis and _upper_edges(axis, table)
+    weights = [series for series in table if series is not axis and series is not upper]
+    if axis is None or not weights:
         if options.kind:
             raise InputError(f"a {options.kind} needs a column of delays and one of weights.")
         return None
-    axes = [
-        c
-        for c in columns
-        if (c.says_delay or _BIN.search(c.words)) and not (_WEIGHT.search(c.words) or _CUMULATIVE.search(c.words))
-    ]
-    delay = next(
-        iter(axes + [c for c in columns if not (_WEIGHT.search(c.words) or _CUMULATIVE.search(c.words))] + columns)
+    wanted = None if options.column is None or " - " in str(options.column) else named(layout.columns, options.column)
+    weights = (
+        [series for series in weights if series.column is wanted]
+        or [series for series in weights if _names_weights(series.column)]
+        or weights
     )
-    if (
-        not delay.name
-        and len(columns) == 2
-        and table[delay.index].max() == 1 != table[columns[1].index].max()
-        and columns[1].is_sorted
-    ):
-        delay = columns[1]  # Shares first, and then their delays.
-    x = table[delay.index]
-    upper = next(
-        (
-            c
-            for c in columns
-            if c is not delay and (table[c.index] > x).all() and np.allclose(table[c.index][:-1], x[1:]) and len(x) > 2
-        ),
-        None,
-    )
-    weights = [each for each in columns if each not in (delay, upper)]
-    if (
-        options.column is not None
-        and " - " not in str(options.column)
-        and (wanted := named(layout.columns, options.column)) in weights
-    ):
-        weights = [wanted]
     if options.kind:  # Among several columns, the names tell which are of that kind.
-        weights = [c for c in weights if bool(_CUMULATIVE.search(c.words)) == (options.kind == "cdf")] or weights
-    kinds = {each.index: options.kind or _kind_of(delay, each, x, table[each.index]) for each in weights}
-    found = [each for each in weights if kinds[each.index]]
-    if not found:
+        is_cdf = options.kind == "cdf"
+        weights = [series for series in weights if bool(_CUMULATIVE.search(series.column.words)) == is_cdf] or weights
+    laws = [(kind, series) for series in weights if (kind := options.kind or _kind_of(axis, series))]
+    if not laws:
         return None
-    if all(kinds[each.index] == "unclear" for each in found):
+    kind, weight = next(((kind, series) for kind, series in laws if kind != "unclear"), laws[0])
+    if kind == "unclear":
         raise InputError(
-            f"it is not clear whether column {found[0].label} holds delays, or the weights of a histogram or cdf over "
-            f"column {delay.label}. Settle it with {_SETTLE}."
+            f"it is not clear whether column {weight.column.label} holds delays, or the weights of a histogram or cdf "
+            f"over column {axis.column.label}. Settle it with {_SETTLE}."
         )
-    found = [each for each in found if kinds[each.index] != "unclear"]
     # Counts beside their shares or their sums are one law. Two laws need a choice.
-    alike = [each for each in found if kinds[each.index] == kinds[found[0].index]]
-    shapes = [table[each.index] / table[each.index].max(initial=1e-300) for each in alike]
-    if not all(np.allclose(shape, shapes[0], atol=0.01) for shape in shapes):
-        raise InputError(
-            f"it has several laws. The choices are {', '.join(c.label for c in alike)}; name one as the column."
-        )
-    return _as_law(kinds[found[0].index] or "", delay, found[0], table, upper, options)
+    alike = [series for other_kind, series in laws if other_kind == kind]
+    shapes = [series.values / series.values.max(initial=1e-300) for series in alike]
+    if not all(np.allclose(shape, shapes[0], atol=_SAME_SHAPE) for shape in shapes):
+        choices = ", ".join(series.column.label for series in alike)
+        raise InputError(f"it has several laws. The choices are {choices}; name one as the column.")
+    return _as_law(kind, axis, weight, upper, options)

@@ -12,16 +12,27 @@ import numpy as np
 from aoi_env.base.arrays import Floats
 from aoi_env.base.errors import InputError, brief
 from aoi_env.traces.recording import MILLISECONDS_IN
-from aoi_env.traces.tables.cells import decimal_mark, is_no_reply, iso_seconds, split_number, to_float
-from aoi_env.traces.tables.choice import Choice
-from aoi_env.traces.tables.columns import Column, Layout
+from aoi_env.traces.tables.absent import Blank
+from aoi_env.traces.tables.cells import (
+    decimal_mark,
+    is_blank,
+    is_duration,
+    is_no_reply,
+    is_value,
+    iso_seconds,
+    split_number,
+    to_float,
+)
+from aoi_env.traces.tables.choice import Choice, candidates
+from aoi_env.traces.tables.columns import Column, Layout, is_rule
 from aoi_env.traces.tables.dialect import SPACES
-from aoi_env.traces.tables.labels import Cells
+from aoi_env.traces.tables.labels import LOSS, Cells
 from aoi_env.traces.tables.stamps import exact_time, unit_of
 
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average|avg|median|min|max|std|count|summe|mittelwert)\b", re.I)
 _NEGATIVE = re.compile(r"[-−–(]|[\d.,]+-$")
-_MAX_MARKERS = 20
+MAX_MARKERS = 20  # So many kinds are counted by name.
+_STAMP_LENGTH = 10  # Characters in a date, or in a time since 1970.
 
 
 class Delays:
@@ -32,36 +43,53 @@ class Delays:
         numbers = list(filter(None, map(split_number, column.cells)))
         self.decimal = decimal or decimal_mark([digits for digits, _ in numbers], delimiter, f"column {column.label}")
         self.unit = column.unit or next((unit for _, unit in numbers if unit), None)
-        self._units = [unit_of(each) for each in (column, choice.sent or column)]
+        if not column.unit and any(map(is_duration, column.cells)):
+            self.unit = "ms"
+        self._units = [unit_of(stamps) for stamps in (column, choice.sent or column)]
         if choice.sent:
             self._units = [unit or next(filter(None, self._units), None) for unit in self._units]
             self.unit = self._units[0] and "ms"
         # A column that is negative beside real delays, such as a signal's strength, marks nothing.
         self._signs = [
-            c.index
-            for c in layout.columns
-            if c.values and 2 * sum(v < 0 for v in c.values) <= len(c.values) + column.values.count(0)
+            other.index
+            for other in layout.columns
+            if other.values
+            and 2 * sum(value < 0 for value in other.values) <= len(other.values) + column.values.count(0)
         ]
+        self.siblings = [other for other in candidates(layout.columns) if other is not column and not choice.sent]
+        # A count of losses that every probe has. Where it is blank too, there was no probe.
+        self._counts = [
+            other.index
+            for other in layout.columns
+            if LOSS.search(other.words) and len(other.values) >= len(column.values)
+        ]
+        self.blanks: list[Blank] = []
         self.markers: Counter[str] = Counter()
         self.skipped: Counter[str] = Counter()
         self.first_unreadable = ""
 
     def read(self, row: list[str], line: int, is_last: bool) -> float | None:
-        """The delay, infinity for no reply, or None for a row to leave out."""
+        """The delay, infinity for no reply, NaN for a blank cell, or None for a row to leave out."""
         index, cells = self.choice.delay.index, [cell.strip() for cell in row]
         first = next(filter(None, cells), "")
         if not first:
             return self._skip("empty row")
-        if (first.startswith("#") and not is_no_reply(first)) or _SUMMARY.match(first):
+        is_remark = (
+            _SUMMARY.match(first) or is_rule(cells) or cells[: len(self.layout.names)] == self.layout.names != []
+        )
+        if is_remark or (first.startswith(("#", "//")) and not is_no_reply(first)):
             return self._skip("comment or summary")
         if self.choice.sent and len(cells) == index > self.choice.sent.index and not is_last:
             cells.append("")  # Between spaces, a missing receive time leaves no empty cell.
-        if len(cells) <= index or (len(cells) < self.layout.width and self._is_broken(cells, is_last)):
+        if len(cells) <= index:
+            return self._read_short(cells)
+        if len(cells) < self.layout.width and self._is_broken(cells, is_last):
             return self._skip("row cut short")
         cell = cells[index]
-        if not cell:
-            is_probe = first[0].isdigit() or sum(map(bool, cells)) > 1
-            return self._lost("empty cell") if is_probe else self._skip("comment or summary")
+        if not (cell or first[0].isdigit() or sum(map(bool, cells)) > 1):
+            return self._skip("comment or summary")
+        if is_blank(cell):
+            return self._blank(cell or "empty cell", cells)
         if is_no_reply(cell) or is_no_reply(" ".join(cells[index:])):
             return self._lost(cell)
         if self.choice.sent:
@@ -79,15 +107,32 @@ class Delays:
             else:
                 if unit and self.unit and unit != self.unit:
                     value *= MILLISECONDS_IN[unit] / MILLISECONDS_IN[self.unit]
-                if value == 0 and any(
-                    is_no_reply(cells[each]) or _NEGATIVE.match(cells[each])
-                    for each in self._signs
-                    if each < len(cells)
-                ):
+                signs = (cells[other] for other in self._signs if other < len(cells))
+                if value == 0 and any(is_no_reply(sign) or _NEGATIVE.match(sign) for sign in signs):
                     return self._lost("0, with a mark in another column")
                 return value if 0 <= value < math.inf else self._lost(f"{value:g}")
+        if ("=" in first or first.startswith("```")) and not any(map(is_value, cells)):
+            return self._skip("comment or summary")
         self.first_unreadable = self.first_unreadable or f"line {line} has {brief(cell)}"
         return self._skip("not a number")
+
+    def _read_short(self, cells: list[str]) -> float | None:
+        """A row that ends before the column of delays."""
+        if not any(map(is_value, cells)):
+            return self._skip("comment or summary")
+        if self.delimiter == SPACES and is_no_reply(cells[-1]):  # Between spaces, empty cells leave no trace.
+            return self._lost(cells[-1])
+        if self._has_sibling(cells):
+            return self._blank("missing cell", cells)
+        return self._skip("row cut short")
+
+    def _has_sibling(self, cells: list[str]) -> bool:
+        return any(other.index < len(cells) and not is_blank(cells[other.index]) for other in self.siblings)
+
+    def _blank(self, marker: str, cells: list[str]) -> float:
+        is_uncounted = any(other >= len(cells) or is_blank(cells[other]) for other in self._counts)
+        self.blanks.append(Blank(intern(marker), self._has_sibling(cells), is_uncounted))
+        return math.nan
 
     def _difference(self, received: str, sent: str, line: int) -> float | None:
         try:
@@ -104,21 +149,23 @@ class Delays:
     def _is_broken(self, cells: list[str], is_last: bool) -> bool:
         """Whether a short row may have been cut within its delay, or has lost a cell before it."""
         index = self.choice.delay.index
-        if is_last and len(cells) == index + 1 and any(column.index > index for column in self.layout.columns):
+        ended = [other for other in self.siblings if len(other.cells) < self.layout.rows - 1]
+        later = [column for column in self.layout.columns if column.index > index and column not in ended]
+        if is_last and len(cells) == index + 1 and later:
             return True
         earlier = [column for column in self.layout.columns if column.index < index and column.cells]
         texts = set(range(index)) - {column.index for column in earlier}
-        if any(split_number(cells[each]) and not cells[each].isdigit() for each in texts):
+        if any(split_number(cells[text]) and not cells[text].isdigit() for text in texts):
             return True
-        stamps = [column for column in earlier if len(column.cells[0]) >= 10]
-        return self.delimiter == SPACES and any(2 * len(cells[c.index]) < len(c.cells[0]) for c in stamps)
+        stamps = [column for column in earlier if len(column.cells[0]) >= _STAMP_LENGTH]
+        return self.delimiter == SPACES and any(2 * len(cells[stamp.index]) < len(stamp.cells[0]) for stamp in stamps)
 
     def _skip(self, reason: str) -> float | None:
         self.skipped[reason] += 1
         return None
 
     def _lost(self, marker: str) -> float:
-        self.markers[marker if marker in self.markers or len(self.markers) < _MAX_MARKERS else "others"] += 1
+        self.markers[marker if marker in self.markers or len(self.markers) < MAX_MARKERS else "others"] += 1
         return math.inf
 
 
@@ -148,6 +195,8 @@ def read_rows(rows: Iterator[list[str]], careful: Delays, cells: Cells) -> tuple
     read_time = _time_reader(choice.time) if careful.unit or not choice.sent else None
     index, width, time_index = choice.delay.index, layout.width, choice.time.index if choice.time else 0
     delays, seconds, comma = array("d"), array("d"), careful.decimal == ","
+    # Between spaces, the last column may be a status of several words.
+    ends_in_text = careful.delimiter == SPACES and all(column.index < width - 1 for column in layout.columns)
 
     numbered = enumerate(rows, layout.start + 1)
     upcoming = next(numbered, None)
@@ -163,6 +212,8 @@ def read_rows(rows: Iterator[list[str]], careful: Delays, cells: Cells) -> tuple
             value = careful.read(row, line, is_last=upcoming is None)
             if value is None:
                 continue
+        if len(row) > width and ends_in_text:
+            row = [*row[: width - 1], " ".join(row[width - 1 :])]
         delays.append(value)
         for other, column in cells.items():
             column.append(intern(row[other].strip()) if other < len(row) else "")

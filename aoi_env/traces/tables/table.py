@@ -3,27 +3,31 @@
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
-from itertools import chain, islice
+from itertools import chain, compress, islice
 from typing import Any
 
 import numpy as np
 
 from aoi_env.base.arrays import Floats
 from aoi_env.base.errors import InputError
-from aoi_env.traces.recording import Options, Recording, fill_times
-from aoi_env.traces.tables.cells import split_number, to_float
-from aoi_env.traces.tables.choice import Choice, choose_columns
-from aoi_env.traces.tables.columns import Layout, find_layout, to_values
+from aoi_env.traces.recording import Options, Recording
+from aoi_env.traces.tables.absent import counter_column, with_gaps, without_unmeasured
+from aoi_env.traces.tables.cells import decimal_mark, digits_of, to_float
+from aoi_env.traces.tables.choice import choose_columns
+from aoi_env.traces.tables.columns import Column, Layout, find_layout, to_values
 from aoi_env.traces.tables.dialect import SPACES, split_rows
 from aoi_env.traces.tables.labels import Cells, find_links, flagged, telling_columns
-from aoi_env.traces.tables.laws import may_be_law, read_law
-from aoi_env.traces.tables.rows import Delays, read_rows, seconds_in
+from aoi_env.traces.tables.laws import law_columns, may_be_law, read_law
+from aoi_env.traces.tables.rows import MAX_MARKERS, Delays, read_rows, seconds_in
 from aoi_env.traces.text import Text
 
-HEAD_ROWS = 1000
+HEAD_ROWS = 1000  # So many tell the format and the layout.
 _LAW_ROWS = 200_000  # A longer table is a law only if `kind` says so.
+_SLOW_LAW_ROWS = 20_000  # The same, where numpy cannot read it.
 _NO_SPACES = "take the spaces out of any name that has them"
+Rows = Iterator[list[str]]
 Plain = Callable[[Layout], Floats | None]
 
 
@@ -55,73 +59,108 @@ def with_marked_loss(values: Floats) -> Recording:
     """Numbers as delays. Those that are negative or not finite stand for no reply."""
     is_lost = ~((values >= 0) & (values < np.inf))
     marks, counts = np.unique(values[is_lost], return_counts=True)
-    markers = {f"{mark:g}": int(count) for mark, count in zip(marks[:20], counts, strict=False)}
+    markers = {f"{mark:g}": int(count) for mark, count in zip(marks[:MAX_MARKERS], counts, strict=False)}
     return Recording(np.where(is_lost, np.inf, values), markers=markers)
 
 
-def _numbers(layout: Layout, rows: list[list[str]], decimal: str | None) -> dict[int, Floats]:
-    """By column: the numbers of the rows that have one in every column of numbers."""
-    indices, kept = [column.index for column in layout.columns if column.values], []
+def _numbers(columns: list[Column], rows: list[list[str]], decimal: str | None, delimiter: str) -> tuple[Floats, int]:
+    """The rows that have a number in each of these columns, and the count of those that have one in some only."""
+    marks = [decimal or decimal_mark(digits_of(column.cells), delimiter, None) for column in columns]
+    whole, broken = [], 0
     for row in rows:
-        cells = [row[index].strip().removesuffix("%") for index in indices if index < len(row)]
-        numbers = list(filter(None, map(split_number, cells)))
-        try:
-            values = [to_float(digits, decimal) for digits, _ in numbers] if decimal else to_values(cells)
-        except ValueError:
-            continue
-        if len(values) == len(indices) and np.isfinite(values).all():
-            kept.append(values)
-    return dict(zip(indices, np.reshape(kept, (-1, len(indices))).T, strict=True)) if indices else {}
+        values = []
+        for column, mark in zip(columns, marks, strict=True):
+            with suppress(IndexError, ValueError):
+                values.append(to_float(digits_of([row[column.index].strip().removesuffix("%")])[0], mark))
+        if len(values) == len(columns) and np.isfinite(values).all():
+            whole.append(values)
+        elif values and len(row) > columns[-1].index and not row[0].startswith("#"):
+            broken += 1
+    return np.reshape(whole, (len(whole), len(columns))), broken
 
 
-def _from_plain(table: Floats, choice: Choice) -> tuple[Recording, Floats] | None:
-    """None where a delay needs its row to be understood."""
-    values = table[:, choice.delay.index]
-    if np.isnan(values).any() or (table.shape[1] > 1 and not values.all()):
+def _law(
+    layout: Layout, head: list[list[str]], rows: Rows, table: Floats | None, options: Options, delimiter: str
+) -> Recording | None:
+    """The histogram or cdf that the table holds, if it is one. The rows that this reads are added to `head`."""
+    if not may_be_law(layout, options) or not (options.kind or table is None or len(table) <= _LAW_ROWS):
         return None
-    return with_marked_loss(values), table[:, choice.time.index] * seconds_in(choice.time) if choice.time else np.empty(
-        0
-    )
-
-
-def read_table(rows: Iterator[list[str]], options: Options, delimiter: str, plain: Plain = lambda _: None) -> Recording:
-    head = list(islice(rows, HEAD_ROWS))
-    layout = find_layout(head)
-    table = plain(layout)
-    if may_be_law(layout, options) and (options.kind or table is None or len(table) <= _LAW_ROWS):
-        if table is not None and np.isfinite(table).all():
-            numbers = dict(enumerate(table.T))
-        else:
-            head += islice(rows, None if options.kind else _LAW_ROWS // 10)
-            numbers = _numbers(layout, head[layout.start :], options.decimal)
-        if law := read_law(layout, numbers, options):
-            if table is None and next(rows, None):
-                raise InputError(f"it starts like a {law.kind}, but is very long; say what it is with kind (--kind).")
-            return law
-
-    choice = choose_columns(layout.columns, options.column)
-    careful = Delays(layout, choice, options.decimal, delimiter)
-    used = {column.index for column in (choice.delay, choice.sent, choice.time) if column}
-    cells: Cells = {index: [] for index in telling_columns(layout, used)}
-    is_plain = table is not None and not (cells or choice.sent or careful.decimal == ",")
-    if is_plain and table is not None and (quick := _from_plain(table, choice)):
-        delays, times, markers = quick[0].delays, quick[1], Counter(quick[0].markers)
+    columns = law_columns(layout)
+    if table is not None and np.isfinite(table).all():
+        numbers, broken = table[:, [column.index for column in columns]], 0
     else:
-        (delays, times), markers = read_rows(chain(head[layout.start :], rows), careful, cells), careful.markers
+        head += islice(rows, None if options.kind else _SLOW_LAW_ROWS)
+        numbers, broken = _numbers(columns, head[layout.start :], options.decimal, delimiter)
+    law = read_law(layout, {column.index: values for column, values in zip(columns, numbers.T, strict=True)}, options)
+    if law and table is None and next(rows, None):
+        raise InputError(f"it starts like a {law.kind}, but is very long; say what it is with kind (--kind).")
+    if law and broken:
+        note = f"{broken} of its rows lack a number, and were left out"
+        return replace(law, skipped={"not a number": broken}, notes=(note, *law.notes))
+    return law
+
+
+def _is_plain(table: Floats, careful: Delays, telling: list[int]) -> bool:
+    """Whether each delay can be understood without the rest of its row."""
+    values = table[:, careful.choice.delay.index]
+    if careful.choice.sent or careful.decimal == "," or np.isnan(values).any():
+        return False
+    return bool(table.shape[1] == 1 or values.all()) and not any(np.ptp(table[:, index]) for index in telling)
+
+
+def _by_rows(
+    rows: Rows, careful: Delays, telling: list[int], counter: Column | None
+) -> tuple[Recording, Floats, Floats]:
+    """The probes, with their times and their numbers if the table has those."""
+    layout = careful.layout
+    cells: Cells = {index: [] for index in (*telling, *([counter.index] if counter else []))}
+    delays, times = read_rows(rows, careful, cells)
+    numbers = _counted(cells.pop(counter.index)) if counter else np.empty(0)
+    recording = Recording(delays, markers=careful.markers, skipped=careful.skipped)
+    if careful.blanks:
+        series = [careful.choice.delay, *careful.siblings]
+        recording, kept = without_unmeasured(recording, careful.blanks, counter, numbers, series, layout)
+        times, numbers = (values[kept] if len(values) else values for values in (times, numbers))
+        cells = {index: list(compress(column, kept)) for index, column in cells.items()}
+    delays, markers = recording.delays, Counter(recording.markers)
     for name, marked in flagged(layout, cells, delays).items():
         markers[f"in {name}"] = int((marked & np.isfinite(delays)).sum())
         delays = np.where(marked, np.inf, delays)
-    links = find_links(layout, cells, delays)
-    if len(times) and np.isfinite(times).all() and (np.diff(times) < 0).any():
-        order = np.argsort(times, kind="stable")
-        delays, times, links = delays[order], times[order], links and links._replace(of_probe=links.of_probe[order])
-    found = Recording(
-        delays, fill_times(times), careful.unit, None, choice.label, dict(+markers), dict(+careful.skipped)
-    )
-    notes = choice.notes
-    if delimiter == SPACES and len(layout.names) > (width := max(map(len, head[layout.start :]))):
-        if not len(delays):
+    links, skipped = find_links(layout, cells, delays), dict(+Counter(recording.skipped))
+    return replace(recording, delays=delays, links=links, markers=dict(+markers), skipped=skipped), times, numbers
+
+
+def _counted(cells: list[str]) -> Floats:
+    """NaN where a cell is no number."""
+    try:
+        return np.array(cells, dtype=float)
+    except ValueError:
+        return np.array([next(iter(to_values([cell])), np.nan) for cell in cells])
+
+
+def read_table(rows: Rows, options: Options, delimiter: str, plain: Plain = lambda _: None) -> Recording:
+    head = list(islice(rows, HEAD_ROWS))
+    layout = find_layout(head, is_spaced=delimiter == SPACES)
+    table = plain(layout)
+    if law := _law(layout, head, rows, table, options, delimiter):
+        return law
+    choice = choose_columns(layout.columns, options.column)
+    careful = Delays(layout, choice, options.decimal, delimiter)
+    used = {column.index for column in (choice.delay, choice.sent, choice.time) if column}
+    counter = counter_column([column for column in layout.columns if column.index not in used])
+    telling = telling_columns(layout, used | {counter.index} if counter else used)
+    if table is not None and _is_plain(table, careful, telling):
+        recording = with_marked_loss(table[:, choice.delay.index])
+        times = table[:, choice.time.index] * seconds_in(choice.time) if choice.time else np.empty(0)
+        numbers = table[:, counter.index] if counter else np.empty(0)
+    else:
+        recording, times, numbers = _by_rows(chain(head[layout.start :], rows), careful, telling, counter)
+    recording = with_gaps(recording, times, counter, numbers) if counter else recording.timed(times)
+    notes = (*choice.notes, *recording.notes)
+    width = max(map(len, head[layout.start :]), default=0)
+    has_own_unit = careful.unit and not choice.delay.unit  # Then its cells show that it is the right column.
+    if delimiter == SPACES and len(layout.names) > width and not has_own_unit:
+        if not len(recording.delays):
             raise InputError(f"its header has {len(layout.names)} names for {width} columns; {_NO_SPACES}.")
         notes += (f"its header has more names than it has columns, so {choice.label} may be misplaced; {_NO_SPACES}",)
-    ticks = None if found.seconds is None else found.seconds + np.nanmin(times)
-    return replace(found, notes=notes, links=links, ticks=ticks)
+    return replace(recording, unit=careful.unit, column=choice.label, notes=notes)

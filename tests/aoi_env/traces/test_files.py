@@ -14,15 +14,6 @@ INF = float("inf")
 DELAYS = [12.5, 30.25, 11.0, 1204.5, 18.75, 14.5]
 
 
-@pytest.fixture
-def read(tmp_path):
-    def run(text, encoding="utf-8", **keywords):
-        (tmp_path / "t.txt").write_bytes(text if isinstance(text, bytes) else text.encode(encoding))
-        return read_trace(tmp_path / "t.txt", **keywords)
-
-    return run
-
-
 def table(header, row, comma=False):
     values = [str(value).replace(".", ",") if comma else value for value in DELAYS]
     return header + "".join(row.format(n=n + 1, t=1721289815000 + 50 * n, v=v) + "\n" for n, v in enumerate(values))

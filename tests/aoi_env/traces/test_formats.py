@@ -18,15 +18,6 @@ TEXTS = [name for name in EXPECTED if Path(name).suffix in (".txt", ".csv", ".js
 INF = np.inf
 
 
-@pytest.fixture
-def read(tmp_path):
-    def run(content, **keywords):
-        (tmp_path / "t").write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_trace(tmp_path / "t", **keywords)
-
-    return run
-
-
 def rows(header, *columns):
     return "\n".join([header] * bool(header) + [",".join(map(str, row)) for row in zip(*columns, strict=True)]) + "\n"
 
@@ -40,7 +31,8 @@ def test_a_sample_gives_its_values_or_its_message(aoi, name, expected):
         return
     found = aoi("trace", SAMPLES / name, "--json")
     values = {key: value for key, value in expected.items() if key in found}
-    assert {key: found[key] for key in values} == pytest.approx(values) and len(values) >= 5 and not found["warnings"]
+    assert {key: found[key] for key in values} == pytest.approx(values) and len(values) >= 5
+    assert len(found["warnings"]) == (1 if found["loss"] > 0.5 else 0)
     if "replay_interval_ms" in expected:
         assert 1e3 * np.diff(read_trace(SAMPLES / name).seconds) == pytest.approx(expected["replay_interval_ms"])
 
@@ -153,7 +145,7 @@ def test_a_histogram_or_a_cdf_is_read_as_its_law(read, tmp_path, scenario_of, co
     assert f"read as a {kind}" in read(content).notes[-1] and read(content).quantiles([0, 0.5, 1]) == pytest.approx(
         [10, 13.25, 16]
     )
-    law = scenario_of({"law": "trace", "file": tmp_path / "t", "kind": kind}).routes[0]
+    law = scenario_of({"law": "trace", "file": tmp_path / "t.txt", "kind": kind}).routes[0]
     assert law.survival(EDGES + 0.0) == pytest.approx(1 - SHARES, abs=1e-9)
 
 
@@ -286,7 +278,7 @@ def test_fping_with_several_hosts_stamps_and_its_list_of_times(read):
 
 def test_irtts_one_way_delays_count_only_their_own_losses():
     up, down = (read_trace(SAMPLES / "irtt.json", column) for column in ("send", "receive"))
-    assert up.delays.tolist() == [11.1, 10.35, INF, 13.05, 11.4, 18.3, 10.8] and up.seconds[1] == 0.02
+    assert up.delays.tolist() == [11.1, 10.35, INF, 13.05, 11.4, 11.4, 18.3, 10.8] and up.seconds[1] == 0.02
     assert down.delays.tolist() == [7.4, 6.9, 8.7, 7.6, INF, 12.2, 7.2]
 
 

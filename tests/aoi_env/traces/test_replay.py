@@ -9,7 +9,7 @@ import pytest
 from aoi_env import InputError, load_scenario
 from aoi_env.scenarios.identity import fingerprint, same_dynamics, same_problem
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*replay")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(replay|count as lost)")
 
 
 @pytest.fixture
