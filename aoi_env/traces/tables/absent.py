@@ -22,6 +22,7 @@ _SEQUENCE = re.compile(
 )
 _COUNTER = re.compile(r"^(|n|no|nr|num|number|id|idx|index|count|counter|sample)$")  # May count probes, or rows.
 _LONGEST_USUAL_GAP = 100  # A counter that mostly rises by more counts something else than probes.
+_MOSTLY = 0.6  # Random values rise half of the time.
 _ON_THE_BEAT = 2 / 3  # Probes were sent in every few rows if this share of their distances are near the usual one,
 _BEAT_ERROR = 0.25  # to within this share of it or one row,
 _NEIGHBOURS = 0.1  # and fewer than this share of them are neighbours, as they would be between random losses.
@@ -42,7 +43,13 @@ def counter_column(columns: list[Column]) -> Column | None:
         for column in columns
         if column.values and not (column.is_timestamp or column.unit) and all(value % 1 == 0 for value in column.values)
     ]
-    sequences = [column for column in whole if _SEQUENCE.search(column.words)]
+    # A name such as "packet" may also be that of a size, which does not mostly rise.
+    rising = [
+        column
+        for column in whole
+        if "seq" in column.words or (np.diff(column.values) > 0).sum() >= _MOSTLY * len(column.values)
+    ]
+    sequences = [column for column in rising if _SEQUENCE.search(column.words)]
     counters = [column for column in whole if _COUNTER.search(column.words) and column.is_sorted]
     return next(iter(sequences + counters), None)
 

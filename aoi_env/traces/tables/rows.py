@@ -32,6 +32,7 @@ from aoi_env.traces.tables.stamps import exact_time, unit_of
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average|avg|median|min|max|std|count|summe|mittelwert)\b", re.I)
 _NEGATIVE = re.compile(r"[-−–(]|[\d.,]+-$")
 MAX_MARKERS = 20  # So many kinds are counted by name.
+_MOST_KEPT = 100_000  # Rows that are left out, kept for their sequence numbers.
 _STAMP_LENGTH = 10  # Characters in a date, or in a time since 1970.
 
 
@@ -64,6 +65,7 @@ class Delays:
             if LOSS.search(other.words) and len(other.values) >= len(column.values)
         ]
         self.blanks: list[Blank] = []
+        self.left_out: list[list[str]] = []
         self.markers: Counter[str] = Counter()
         self.skipped: Counter[str] = Counter()
         self.first_unreadable = ""
@@ -74,10 +76,9 @@ class Delays:
         first = next(filter(None, cells), "")
         if not first:
             return self._skip("empty row")
-        is_remark = (
-            _SUMMARY.match(first) or is_rule(cells) or cells[: len(self.layout.names)] == self.layout.names != []
-        )
-        if is_remark or (first.startswith(("#", "//")) and not is_no_reply(first)):
+        is_comment = first.startswith(("#", "//")) and not is_no_reply(first)
+        is_header_again = self.layout.names and cells[: len(self.layout.names)] == self.layout.names
+        if is_comment or is_header_again or _SUMMARY.match(first) or is_rule(cells):
             return self._skip("comment or summary")
         if self.choice.sent and len(cells) == index > self.choice.sent.index and not is_last:
             cells.append("")  # Between spaces, a missing receive time leaves no empty cell.
@@ -211,6 +212,8 @@ def read_rows(rows: Iterator[list[str]], careful: Delays, cells: Cells) -> tuple
         if choice.sent or not (0 < value < math.inf and len(row) >= width and row[0][:1].isdigit()):
             value = careful.read(row, line, is_last=upcoming is None)
             if value is None:
+                if len(careful.left_out) < _MOST_KEPT:
+                    careful.left_out.append(row)
                 continue
         if len(row) > width and ends_in_text:
             row = [*row[: width - 1], " ".join(row[width - 1 :])]

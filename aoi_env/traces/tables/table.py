@@ -115,7 +115,13 @@ def _by_rows(
     layout = careful.layout
     cells: Cells = {index: [] for index in (*telling, *([counter.index] if counter else []))}
     delays, times = read_rows(rows, careful, cells)
-    numbers = _counted(cells.pop(counter.index)) if counter else np.empty(0)
+    numbers = np.empty(0)
+    if counter:
+        numbers = _counted(cells.pop(counter.index))
+        # A row that could not be read was not lost, so its number leaves no gap.
+        unread = _counted([row[counter.index] for row in careful.left_out if counter.index < len(row)])
+        if len(unread := unread[np.isfinite(unread)]):
+            numbers -= np.searchsorted(np.setdiff1d(unread, numbers), numbers)
     recording = Recording(delays, markers=careful.markers, skipped=careful.skipped)
     if careful.blanks:
         series = [careful.choice.delay, *careful.siblings]

@@ -93,6 +93,7 @@ def table(header, *rows):
         ("packet_id", [0, 1, 2, 0, 2, 3], 1),
         ("SeqNo", [65533, 65534, 65535, 1, 2, 3], 1),
         ("sn", [1, 3, 5, 8, 9, 12], 6),
+        ("packet", [64, 70, 65, 90, 66, 64], 0),
         ("tcp_seq", [1, 1461, 2921, 5841, 7301, 8761], 0),
         ("seq", [10, 20, 30, 40, 50, 60], 0),
     ],
@@ -100,6 +101,11 @@ def table(header, *rows):
 def test_gaps_in_a_sequence_column_are_loss(read, name, numbers, lost):
     probes = read(table(f"{name},rtt", *zip(numbers, [21, 25, 22, 29, 20, 23], strict=True)))
     assert (len(probes.delivered), probes.lost, probes.notes) == (6, lost, ())
+
+
+def test_a_row_that_cannot_be_read_is_no_gap(read):
+    probes = read(table("seq,rtt", (1, 5), (2, 9), (3, "#DIV/0!"), (4, 7), (6, 4), (7, 8)))
+    assert (probes.delays.tolist(), probes.skipped) == ([5, 9, 7, INF, 4, 8], {"not a number": 1})
 
 
 def test_each_link_has_its_own_sequence_and_a_counter_that_may_not_count_probes_is_doubted(read):
