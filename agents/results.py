@@ -3,7 +3,6 @@
 import math
 import os
 import statistics
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,16 +12,16 @@ from agents import runs
 from aoi_env import InputError
 from aoi_env.base.files import strict_json, write_text
 from aoi_env.base.validation import explain
-from aoi_env.rollout.wrapped import task_of
-from aoi_env.scenarios.family import Family, ScenarioOrFamily
+from aoi_env.rollout.layers import task_of
+from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.loading import load_either
-from baselines.scoring.reference import Reference, reference_for
-from baselines.scoring.scores import Score
+from baselines.scoring.estimators import reference_for
+from baselines.scoring.scores import FamilyScore, Score, scenario_id
 
 __all__ = ["save_result"]
 
 
-class Outside(runs.Figures):
+class SavedScore(runs.Figures):
     """The content of a saved score."""
 
     method: str = Field(min_length=1, max_length=200)
@@ -33,16 +32,29 @@ class Outside(runs.Figures):
 
 class Saved(NamedTuple):
     scenario: ScenarioOrFamily
-    result: Outside
+    result: SavedScore
 
 
-def _is_of(score: Score, scenario: ScenarioOrFamily, reference: Reference) -> bool:
-    gaps = getattr(score, "network_gaps", ())
-    if not isinstance(scenario, Family):
-        cost = reference.charged(score.cost, score.sampling_rate)
-        return not gaps and math.isclose(cost, reference.cost * (1 + score.gap), rel_tol=1e-9)
-    costs = (reference_for(network).cost * (1 + gap) for network, gap in zip(scenario.tests, gaps, strict=True))
-    return len(gaps) == len(scenario.tests) and math.isclose(score.cost, statistics.fmean(costs), rel_tol=1e-9)
+def _figures_fit(score: Score, scenario: ScenarioOrFamily) -> bool:
+    """Whether the score's cost and gaps agree with the references of the scenario's test networks."""
+    gaps = score.network_gaps if isinstance(score, FamilyScore) else (score.gap,)
+    if len(gaps) != len(scenario.tests):
+        return False
+    references = [reference_for(network) for network in scenario.tests]
+    implied = statistics.fmean(reference.cost * (1 + gap) for reference, gap in zip(references, gaps, strict=True))
+    return math.isclose(references[0].charged(score.cost, score.sampling_rate), implied, rel_tol=1e-9)
+
+
+def _check_scenario(score: Score, scenario: ScenarioOrFamily) -> None:
+    if score.scenario_id is None:  # It was built by hand, or pickled by an earlier release.
+        if not (score.diverged or _figures_fit(score, scenario)):
+            raise InputError(f"the score was not measured on {scenario.name}; give the env that it came from.")
+    elif score.scenario_id != scenario_id(scenario):
+        measured_on = f"{score.scenario} in replay" if score.scenario_id.endswith("-replay") else score.scenario
+        raise InputError(
+            f"the score was not measured on {scenario.name} as it is given here, but on {measured_on} "
+            f"({score.scenario_id}, against {scenario_id(scenario)}); give the env or the scenario that it came from."
+        )
 
 
 def save_result(
@@ -79,9 +91,7 @@ def save_result(
         raise InputError(f"score is a {type(score).__name__}; it must be a Score, from baselines.evaluate.")
     if score.warning:
         raise InputError(f"the score cannot be saved, because {score.warning}.")
-    reference = reference_for(scenario)
-    if not (score.diverged or _is_of(score, scenario, reference)):
-        raise InputError(f"the score was not measured on {scenario.name}; give the env that it came from.")
+    _check_scenario(score, scenario)
     if (path / runs.SCORE).exists() and not overwrite:
         raise InputError(f"{path}: it holds a score already; choose another folder, or pass overwrite=True.")
     if not (path / runs.SCORE).exists() and (path.is_file() or (path / runs.SCENARIO).exists()):
@@ -91,12 +101,12 @@ def save_result(
         "seed": seed,
         "steps": steps,
         "seconds": seconds,
-        "reference": runs.StoredReference.of(reference),
+        "reference": runs.StoredReference.of(reference_for(scenario)),
     }
     try:
-        record = Outside.model_validate(asdict(score) | about)
+        record = SavedScore.model_validate(runs.stored_fields(score) | about)
     except ValidationError as error:
-        raise explain(error, "save_result", Outside) from None
+        raise explain(error, "save_result", SavedScore) from None
     content = strict_json(runs.storable(scenario)) + "\n"
     write_text(path / runs.SCENARIO, content)
     runs.write_record(path / runs.SCORE, record)
@@ -104,4 +114,4 @@ def save_result(
 
 
 def load_result(folder: Path) -> Saved:
-    return Saved(load_either(folder / runs.SCENARIO), runs.read_record(folder / runs.SCORE, Outside))
+    return Saved(load_either(folder / runs.SCENARIO), runs.read_record(folder / runs.SCORE, SavedScore))

@@ -6,7 +6,7 @@ import os
 import platform
 import shutil
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from importlib import metadata
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
@@ -22,6 +22,7 @@ from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.identity import same_dynamics
 from aoi_env.scenarios.loading import load_either
 from baselines.scoring.reference import Reference
+from baselines.scoring.scores import Score
 
 __all__ = ["load_run"]
 
@@ -87,11 +88,19 @@ class Figures(BaseModel):
     sampling_rate: Known = None
     over_budget: bool = False
     peak_age: Known = None
-    gap_ci95: Known = None  # These four are of a family.
-    worst_gap: Known = None
+    gap_ci95: Known = None
+    scored_steps: int | None = None  # The `steps` and `copies` of the score.
+    scored_copies: int | None = None
+    worst_gap: Known = None  # These three are of a family.
     worst_network: str | None = None
     regret: list[float] = []
     reference: StoredReference
+
+
+def stored_fields(score: Score) -> dict[str, Any]:
+    """Those of `Figures` that come from a score."""
+    shared = {name: value for name, value in asdict(score).items() if name in Figures.model_fields}
+    return shared | {"scored_steps": score.steps, "scored_copies": score.copies}
 
 
 class Result(Figures):

@@ -11,7 +11,6 @@ import shlex
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -35,13 +34,10 @@ from aoi_env import Performance
 from aoi_env.base.files import check_writable, write_bytes
 from aoi_env.base.progress import listening
 from aoi_env.base.threads import thread_limit
-from aoi_env.rollout.simulation import run_policy
 from aoi_env.scenarios.family import Family, ScenarioOrFamily
 from aoi_env.scenarios.loading import FamilyLike, is_built_in, load_either
 from baselines.rules.simulated import EVENTS
-from baselines.scoring import finite_horizon as families
-from baselines.scoring.long_run import score_quietly
-from baselines.scoring.reference import Reference, reference_for
+from baselines.scoring.estimators import Estimator, estimator_for, score_policy
 from baselines.scoring.scores import Score
 from baselines.trained.mlp import Header, TrainedPolicy
 
@@ -49,7 +45,6 @@ __all__ = ["train"]
 
 _CHECK_EVENTS = 128_000
 _STEPS_BETWEEN_CHECKS = 10_000
-_CHECK_NETWORKS = 16
 _RESUME = "resume.pt"
 
 Progress = Callable[[int, list[Point]], None]
@@ -91,14 +86,15 @@ def train(
         # All that can be refused comes before the folder is touched.
         model, env = make_model(scenario, settings)
         header = _header(scenario, settings, env, command)
-        reference = reference_for(scenario)
+        estimator = estimator_for(scenario)
+        reference = StoredReference.of(estimator.reference)
         with exclusive(folder):
             if runs.existing_run(folder, scenario, settings, overwrite) is None:
                 runs.start_run(folder, scenario, settings, command)
-            trainer = _Trainer(folder, scenario, settings, header, reference, progress)
+            trainer = _Trainer(folder, scenario, settings, header, estimator, progress)
             with listening(None):  # `progress` tells of the whole.
                 trainer.learn(model, env)
-                trainer.finish()
+                trainer.finish(reference)
     return runs.load_run(folder)
 
 
@@ -111,12 +107,12 @@ class _Trainer(BaseCallback):
         scenario: ScenarioOrFamily,
         settings: Settings,
         header: Header,
-        reference: Reference,
+        estimator: Estimator,
         progress: Progress | None,
     ) -> None:
         super().__init__()
         self._folder, self._scenario, self._settings, self._header = folder, scenario, settings, header
-        self._reference, self._progress = reference, progress
+        self._estimator, self._progress = estimator, progress
         self._checkpoints = folder / runs.CHECKPOINTS
         self._curve: list[Point] = []
         self._started, self._next_check = time.perf_counter(), 0
@@ -158,17 +154,8 @@ class _Trainer(BaseCallback):
 
     def _check(self, policy: TrainedPolicy) -> tuple[Performance, float]:
         """Its figures and its gap. One seed for all of a run's checkpoints, so that they meet much the same luck."""
-        scenario, events, seed = (
-            self._scenario,
-            min(_CHECK_EVENTS, self._settings.steps),
-            2**32 + 2 * self._settings.seed,
-        )
-        if isinstance(scenario, Family):
-            networks = scenario.spread_of(_CHECK_NETWORKS)
-            played = families.run_policy(scenario, networks, policy, events, seed, patience=2)
-            return families.plain_performance(played), families.score_on(scenario, networks, played).gap
-        found = run_policy(scenario, policy, events, seed, patient=False).performance
-        return found, self._reference.charged(found.cost, found.sampling_rate) / self._reference.cost - 1
+        events, seed = min(_CHECK_EVENTS, self._settings.steps), 2**32 + 2 * self._settings.seed
+        return self._estimator.quick_check(policy, events, seed)
 
     def _checkpoint(self) -> None:
         check_weights(self.model, self._settings)
@@ -202,24 +189,24 @@ class _Trainer(BaseCallback):
             policy = TrainedPolicy.load(self._checkpoints / f"step-{best.steps}.npz")
             if not isinstance(self._scenario, Family) and self._scenario.max_sampling_rate:
                 policy = fit_to_budget(self._scenario, policy, price, events // 4 + 1, seed - 1)
-            final = score_quietly(self._scenario, policy, events, seed, self._reference)
+            final = score_policy(self._estimator, policy, events, seed)
             if math.isinf(best.cost) or math.isfinite(final.cost):
                 return best, policy, final
             best.cost = best.ci95 = best.gap = math.inf
 
-    def finish(self) -> None:
+    def finish(self, reference: StoredReference) -> None:
         best, policy, final = self._choose()
         policy.save(self._folder / runs.POLICY)
         packed = io.BytesIO()
         self.model.save(packed)
         write_bytes(self._folder / runs.MODEL, packed.getbuffer())
         result = Result(
-            **{name: value for name, value in asdict(final).items() if name in Result.model_fields},
+            **runs.stored_fields(final),
             price=self._env.price,
             steps=self.model.num_timesteps,
             best_steps=best.steps,
             seconds=time.perf_counter() - self._started,
-            reference=StoredReference.of(self._reference),
+            reference=reference,
         )
         runs.write_record(self._folder / runs.CURVE, Curve(points=self._curve))
         runs.write_record(self._folder / runs.RESULT, result)

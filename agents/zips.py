@@ -1,5 +1,6 @@
 """stable-baselines3 zips as policies, with what our runs and those of rl-zoo3 keep beside them."""
 
+import inspect
 import pickle
 import re
 import zipfile
@@ -7,12 +8,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from agents import runs
 from agents.requirements import require
 from aoi_env import InputError
-from aoi_env.rollout.adapters import USE_EVALUATE, ModelPolicy, doubt_about, task_for
+from aoi_env.rollout.adapters import ModelPolicy
+from aoi_env.rollout.models import USE_EVALUATE, doubt_about, look_normalised, task_for
 from aoi_env.scenarios.family import ScenarioOrFamily
 from baselines.trained.mlp import TrainedPolicy
 
@@ -25,8 +25,8 @@ class _Normalised:
     actor: Any
     normaliser: Any
 
-    def predict(self, observation: Any, deterministic: bool = True) -> Any:
-        return self.actor.predict(self.normaliser.normalize_obs(observation), deterministic=deterministic)
+    def predict(self, observation: Any, **keywords: Any) -> Any:
+        return self.actor.predict(self.normaliser.normalize_obs(observation), **keywords)
 
 
 def is_model(path: Path) -> bool:
@@ -36,8 +36,8 @@ def is_model(path: Path) -> bool:
         return "policy.pth" in archive.namelist()
 
 
-def _actor(path: Path) -> tuple[Any, bool]:
-    """The acting part of the model, and whether it saw normalised observations."""
+def _actor(path: Path) -> tuple[Any, Any]:
+    """The acting part of the model, and the last observations that it saw in training, if the zip has them."""
     from stable_baselines3.common.save_util import load_from_zip_file
 
     try:
@@ -45,23 +45,28 @@ def _actor(path: Path) -> tuple[Any, bool]:
         data: Any
         weights: Any
         data, weights, _ = load_from_zip_file(path, device="cpu")
-        keywords = {"use_sde": True} if data.get("use_sde") else {}
-        actor = data["policy_class"](
-            data["observation_space"], data["action_space"], lambda _: 0.0, **keywords | data["policy_kwargs"]
-        )
+        policy_class, keywords = data["policy_class"], dict(data["policy_kwargs"])
+        arguments = [data["observation_space"], data["action_space"]]
+        if data.get("use_sde"):
+            keywords.setdefault("use_sde", True)
+        if _takes_a_learning_rate(policy_class):
+            arguments.append(lambda _: 0.0)
+        actor = policy_class(*arguments, **keywords)
         actor.load_state_dict(weights["policy"])
     except Exception as error:  # Unpickling can raise anything.
         raise InputError(f"stable-baselines3 cannot load it ({error}); save it again.") from None
-    # The zip holds the last observations that the model saw. Bare ones have a 0 or a 1 for the first route's flag.
-    seen = data.get("_last_obs")
-    flags = [] if seen is None else seen.get("busy", []) if isinstance(seen, dict) else seen[..., 1:2]
-    return actor, not np.isin(flags, (0, 1)).all()
+    return actor, data.get("_last_obs")
+
+
+def _takes_a_learning_rate(policy_class: type) -> bool:
+    """All do that have an optimiser. Those of ARS have none."""
+    return any("lr_schedule" in inspect.signature(base.__init__).parameters for base in policy_class.__mro__)  # type: ignore[misc]
 
 
 def _zoo_folder(path: Path) -> Path | None:
     """rl-zoo3 keeps a run's settings in a folder that is named for the env, beside its zips."""
-    found = [each.parent for each in path.parent.glob("*/args.yml") if each.with_name("config.yml").exists()]
-    return found[0] if len(found) == 1 else next((each for each in found if each.name == path.stem), None)
+    folders = [args.parent for args in path.parent.glob("*/args.yml") if args.with_name("config.yml").exists()]
+    return folders[0] if len(folders) == 1 else next((folder for folder in folders if folder.name == path.stem), None)
 
 
 def _zoo_settings(folder: Path) -> dict[str, Any]:
@@ -81,7 +86,7 @@ def _zoo_settings(folder: Path) -> dict[str, Any]:
 
 def _normaliser(path: Path, zoo: Path | None) -> tuple[Path, Any] | None:
     checkpoint = re.sub(r"(_\d+_steps)$", r"_vecnormalize\1", path.stem) + ".pkl"
-    places = [path.with_name(checkpoint)] * ("_vecnormalize_" in checkpoint)
+    places = [path.with_name(checkpoint)] if "_vecnormalize_" in checkpoint else []
     places += [zoo / _STATISTICS] if zoo else [path.with_suffix("") / _STATISTICS, path.with_name(_STATISTICS)]
     for place in filter(Path.exists, places):
         try:
@@ -94,7 +99,7 @@ def _normaliser(path: Path, zoo: Path | None) -> tuple[Path, Any] | None:
 
 
 def _load(path: Path, scenario: ScenarioOrFamily) -> ModelPolicy:
-    (actor, saw_normalised), zoo = _actor(path), _zoo_folder(path)
+    (actor, last_observations), zoo = _actor(path), _zoo_folder(path)
     buckets: Any = None
     settings = _zoo_settings(zoo) if zoo else {}
     if wrapping := [key for key in _WRAPPING if key in settings]:
@@ -114,12 +119,16 @@ def _load(path: Path, scenario: ScenarioOrFamily) -> ModelPolicy:
     waits = task.actions.buckets
     origin = "the default ones, as a zip does not hold its own" if buckets is None else "those of its run"
     assumptions = [f"the buckets are taken to be {origin}: {len(waits)}, from {waits[0]:.4g} to {waits[-1]:.4g}"]
+    if "action_masks" in inspect.signature(actor.predict).parameters:
+        assumptions.append("it is given the env's own action masks")
     if found := _normaliser(path, zoo):
-        if found[1].observation_space != actor.observation_space:
-            raise InputError(f"{found[0]} is for other observations than the model's; move it away.")
-        actor = _Normalised(actor, found[1])
-        assumptions += [f"observations are normalised by {found[0]}"] * bool(found[1].norm_obs)
-    elif saw_normalised:
+        place, normaliser = found
+        if normaliser.observation_space != actor.observation_space:
+            raise InputError(f"{place} is for other observations than the model's; move it away.")
+        actor = _Normalised(actor, normaliser)
+        if normaliser.norm_obs:
+            assumptions.append(f"observations are normalised by {place}")
+    elif last_observations is not None and look_normalised(last_observations, task.observations.space, task):
         raise InputError(
             f"it was trained under VecNormalize or the like; save that beside it, as {_STATISTICS}. Or: {USE_EVALUATE}"
         )

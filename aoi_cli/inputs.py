@@ -14,7 +14,7 @@ from aoi_env.scenarios.loading import build_scenario, built_in_name, load_either
 from aoi_env.traces.law import Trace
 from aoi_env.traces.recording import Recording
 from baselines import RULES, bucket_optimum, rule, solve
-from baselines.scoring.reference import BestPair
+from baselines.solver.best_pair import BestPair
 from baselines.trained.mlp import TrainedPolicy
 from baselines.trained.shipped import PRETRAINED_ON_FAMILY
 

@@ -313,6 +313,6 @@ def main() -> None:
         if isinstance(error, OSError) and error.strerror:
             note(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error.strerror}")
         else:
-            note(f"error: {'out of memory. ' * isinstance(error, MemoryError)}{error}")
+            note(f"error: out of memory. {error}" if isinstance(error, MemoryError) else f"error: {error}")
         failed = isinstance(error, NotConverged | MemoryError) or getattr(error, "errno", None) in NO_ROOM
         sys.exit(1 if failed else 2)

@@ -1,17 +1,24 @@
 """Scores and their references, as tables and pages put them."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 from agents.runs import StoredReference
 from aoi_cli.terminal import figure, percent, shares
-from aoi_env.scenarios.family import Family, ScenarioOrFamily
-from aoi_env.scenarios.timescale import horizon_of
+from aoi_env.scenarios.family import ScenarioOrFamily
 from baselines import Score
-from baselines.scoring.family_comparison import INFORMED
+from baselines.scoring.estimators import estimator_for
+from baselines.scoring.finite_horizon import INFORMED
 
-_WIDE = 0.05
+_WIDE = 0.05  # A bracket wider than this says little about how near the optimum a policy is.
+_IN_REPLAY = {"optimum": "solved as independent", "bucket-optimum": "solved as independent (buckets)"}
 Columns = dict[str, Callable[[Any], str]]
+
+
+def has_horizon(scenario: ScenarioOrFamily) -> bool:
+    """Whether its scores are means over test networks, up to a horizon. Those are shown with further figures."""
+    return math.isfinite(estimator_for(scenario).horizon)
 
 
 def describe_reference(reference: StoredReference) -> str:
@@ -27,53 +34,59 @@ def describe_reference(reference: StoredReference) -> str:
     words += (
         f". The optimum lies between that and {figure(reference.lower_bound)}, a proved lower bound: {width:.1%} apart"
     )
-    return words + ". This bracket is wide, so a small gap does not show that a policy is near the optimum" * (
-        width > _WIDE
-    )
+    if width > _WIDE:
+        words += ". This bracket is wide, so a small gap does not show that a policy is near the optimum"
+    return words
 
 
 def describe_gaps(scenario: ScenarioOrFamily, reference: StoredReference) -> str:
-    if not isinstance(scenario, Family):
+    if not has_horizon(scenario):
         return f"Gaps are from {figure(reference.cost)}: {describe_reference(reference)}."
     best = "optimum" if reference.kind == "optimum" else "best known policy"
     return (
         f"Figures are means over {len(scenario.tests)} test network(s), from a reset to time "
-        f"{horizon_of(scenario):.4g}. Each gap is from that network's own {best}; "
+        f"{estimator_for(scenario).horizon:.4g}. Each gap is from that network's own {best}; "
         f"their mean cost is {figure(reference.cost)}."
     )
 
 
 def row_name(name: str, scenario: ScenarioOrFamily) -> str:
     """In replay the solver's policies are just two more, and may well be beaten."""
-    if isinstance(scenario, Family) and name in INFORMED:
+    if name in INFORMED and has_horizon(scenario):
         return f"{name} (informed)"
-    if not (scenario.replay and name in ("optimum", "bucket-optimum")):
-        return name
-    return "solved as independent" + " (buckets)" * (name != "optimum")
+    return _IN_REPLAY.get(name, name) if scenario.replay else name
 
 
-def _violation(found: Score) -> str:
-    share, spread = found.violation, found.violation_ci95
+def _violation(score: Score) -> str:
+    share, spread = score.violation, score.violation_ci95
     return f"{100 * share:.3g} ± {100 * spread:.1g}%" if isinstance(share, float) and isinstance(spread, float) else "-"
+
+
+def _sampling_rate(score: Score) -> str:
+    rate = figure(score.sampling_rate, 4)
+    return f"over: {rate}" if score.over_budget else rate
 
 
 def score_columns(scenario: ScenarioOrFamily, reference: StoredReference, age_limit: float | None = None) -> Columns:
     """How each figure of a score is shown, by its heading. Only those that matter here have a column."""
-    columns: Columns = {
-        "cost": lambda each: figure(each.cost),
-        "±95%": lambda each: figure(each.ci95 or None, 2),
-        "gap": lambda each: percent(each.gap),
-    }
-    if isinstance(scenario, Family):
-        del columns["±95%"]
-        columns["±95%"] = lambda each: percent(each.gap_ci95 or None).lstrip("+")
-        columns["worst"] = lambda each: percent(each.worst_gap)
-        columns["on"] = lambda each: each.worst_network if each.worst_gap and each.worst_network else "-"
+    columns: Columns = {"cost": lambda score: figure(score.cost)}
+    if has_horizon(scenario):
+        columns["gap"] = lambda score: percent(score.gap)
+        columns["±95%"] = lambda score: percent(score.gap_ci95 or None).lstrip("+")
+        columns["worst"] = lambda score: percent(score.worst_gap)
+        columns["on"] = lambda score: score.worst_network if score.worst_gap and score.worst_network else "-"
+    else:
+        columns["±95%"] = lambda score: figure(score.ci95 or None, 2)
+        columns["gap"] = lambda score: percent(score.gap)
     if reference.lower_bound:
-        columns["at most"] = lambda each: percent(each.gap_at_most)
-    columns |= {"age": lambda each: figure(each.age, 4), "peak": lambda each: figure(each.peak_age, 4)}
+        columns["at most"] = lambda score: percent(score.gap_at_most)
+    columns["age"] = lambda score: figure(score.age, 4)
+    columns["peak"] = lambda score: figure(score.peak_age, 4)
     if scenario.max_sampling_rate:
-        columns["rate"] = lambda each: "over: " * each.over_budget + figure(each.sampling_rate, 4)
+        columns["rate"] = _sampling_rate
     if age_limit is not None:
         columns[f"age > {age_limit:g}"] = _violation
-    return columns | {"route shares" + " (%)" * (scenario.route_count > 3): lambda each: shares(each.route_shares)}
+    columns["route shares (%)" if scenario.route_count > 3 else "route shares"] = lambda score: shares(
+        score.route_shares
+    )
+    return columns

@@ -107,7 +107,9 @@ def figure(value: float | None, digits: int = 5) -> str:
 
 
 def percent(value: float | None) -> str:
-    return f"{value:+.2%}" if value is not None and math.isfinite(value) else "-"
+    if value is None or math.isnan(value):
+        return "-"
+    return "infinite" if math.isinf(value) else f"{value:+.2%}"
 
 
 def shares(values: Sequence[float]) -> str:

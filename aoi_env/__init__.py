@@ -5,7 +5,7 @@ import gymnasium
 from aoi_env.base.errors import InputError
 from aoi_env.base.renames import keep_importable
 from aoi_env.env import AoIEnv
-from aoi_env.kernel.dynamics import Event
+from aoi_env.kernel.state import Event
 from aoi_env.moved import OLD_NAMES
 from aoi_env.rollout.adapters import Predictor, from_predict
 from aoi_env.rollout.measuring import Performance

@@ -8,12 +8,13 @@ import numpy as np
 from aoi_env.base.arrays import Bools
 from aoi_env.core import Core
 from aoi_env.kernel.compiling import for_types_of
-from aoi_env.kernel.dynamics import new_state
 from aoi_env.kernel.sampling import stream_key
+from aoi_env.kernel.state import RESET, SEND
 from aoi_env.kernel.stepping import step_one
 from aoi_env.scenarios.loading import FamilyLike
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.spaces.actions import WaitBuckets
+from aoi_env.spaces.knowledge import Transition
 from aoi_env.spaces.observations import States
 from aoi_env.spaces.task import RENDER_MODES, Task
 
@@ -64,6 +65,13 @@ class AoIEnv(Core, gym.Env[Any, Any]):
 
     Raises:
         InputError: If the scenario or a keyword is invalid.
+
+    Example:
+        >>> env = gym.make("aoi_env:AoI-S3-v0", actions="exact")
+        >>> observation, info = env.reset(seed=0)
+        >>> observation, reward, terminated, truncated, info = env.step((1.0, [1, 0]))  # Wait 1, then send on route 1.
+        >>> observation.tolist(), info["cost"]  # The area under the age is 0.5, and the send costs 0.2.
+        ([1.0, 1.0, 0.0, 0.0, 0.0], 0.7)
     """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 10}  # noqa: RUF012
@@ -82,10 +90,9 @@ class AoIEnv(Core, gym.Env[Any, Any]):
         knowledge: str = "state",
     ) -> None:
         task = Task(scenario, actions, wait_buckets, observation, reward, reference_rate, registered_as, knowledge)
-        self._begin(task, 1, render_mode, self.metadata["render_fps"])
+        self._begin(task, 1, render_mode)
         self.action_space, self.observation_space = task.actions.space, task.observations.space
         self.render_mode = render_mode
-        self._keyed_from = None
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         """Begin an episode at age 0, or at `options["state"]` as `set_state` takes it. A `seed` fixes all draws.
@@ -93,49 +100,44 @@ class AoIEnv(Core, gym.Env[Any, Any]):
         In a family, `options["scenario"]` picks this episode's network: by its index or its name, or as any scenario
         with as many routes. Returns the observation and an `info` of zeros. Any other option draws a warning.
         """
-        given, chosen = self._checked_options(options, ("state",)), np.ones(1, dtype=bool)
-        picks = self._picks(chosen, given.get("scenario"), [seed])
-        self._check_labels()
-        super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
-        if self._keyed_from is not self.np_random:  # A seed, or a generator that the user has set, starts afresh.
-            self._keyed_from, self._is_copy = self.np_random, False
-            self._streams[0] = stream_key(self.np_random)
-            self._state = new_state(1, self.task.routes)
-        rows = self._restart(chosen, given.get("state"), picks)
-        info = {"duration": 0.0, "cost": 0.0, "age_area": 0.0, "impulse_cost": 0.0, "event": 0}
+        options, chosen = self._checked_options(options, ("state",)), np.ones(1, dtype=bool)
+        picks = self._picks(chosen, options.get("scenario"))
+        if self.recorder is None:
+            super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
+            if self._streams_source is not self.np_random:  # A seed, or a generator that the user has set.
+                self._streams_source, self._is_copy = self.np_random, False
+                self._streams[0] = stream_key(self.np_random)
+                self._forget_running_rate(0)
+        observations = self._start_episodes(chosen, options.get("state"), picks)
+        info = {"duration": 0.0, "cost": 0.0, "age_area": 0.0, "impulse_cost": 0.0, "event": RESET}
         if self._budget:
             info["excess_samples"] = 0.0
-        return self.task.observations.present(rows[0]), info
+        return self.task.observations.present(observations[0]), info
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Take one decision. An invalid `action` raises `InputError`, and leaves the state as it was."""
         wait, mask = self.task.actions.decode_one(action)
-        if self._keyed_from is not self._np_random or not self._started:
+        if self._streams_source is not self._np_random or not self._has_started:
             self._redraw(self._visible(), self.np_random)
-            self._keyed_from, self._is_copy = self.np_random, False
-        before: Any = self._state.copy() if self._looks_back else None
-        rows = np.empty(self._shape, np.float32)
-        if self._kernel is None:
-            self._kernel = for_types_of(step_one, self._setup, self._state, self._streams, 0.0, 0, rows)
-        reward, duration, area, impulse, sent = self._kernel(self._setup, self._state, self._streams, wait, mask, rows)
-        event = 1 if sent else 2
-        if self._log is not None:
-            self._log.append((before, wait, mask, duration, area, impulse, event))
-        if self._known:
-            self._known.learn(
-                self._tables, before, self._state, (np.array([duration]), np.array([event]), np.array([mask]))
-            )
-            rows = self._with_knowledge(rows)
+        state, observations = self._state, np.empty(self._observation_shape, np.float32)
+        before = state.copy() if self._needs_transitions else None
+        kernel = self._step_kernel
+        if kernel is None:
+            kernel = self._step_kernel = for_types_of(step_one, self._setup, state, self._streams, 0.0, 0, observations)
+        reward, duration, area, impulse, event = kernel(self._setup, state, self._streams, wait, mask, observations)
+        if before is not None:
+            self._after_step(Transition(before, state, wait, mask, duration, area, impulse, event))
+            observations = self._with_knowledge(observations)
         if self._viewers:
-            self._viewers[0].record(self._state, duration, event)
+            self._viewers[0].record(state[0], duration, event)
         info = {"duration": duration, "cost": area + impulse, "age_area": area, "impulse_cost": impulse, "event": event}
         if self._budget:
-            info["excess_samples"] = sent - self._budget * duration
-        return self.task.observations.present(rows[0]), reward, False, False, info
+            info["excess_samples"] = (event == SEND) - self._budget * duration
+        return self.task.observations.present(observations[0]), reward, False, False, info
 
     def get_network(self) -> Scenario:
         """This episode's network, for curricula and logs. An agent that reads it is no longer learning it."""
-        self._visible()
+        self._check_started()
         return self._networks(np.arange(1))[0]
 
     def get_state(self) -> States:
@@ -163,7 +165,7 @@ class AoIEnv(Core, gym.Env[Any, Any]):
 
         Raises `InputError` unless the actions are discrete.
         """
-        return self._allowed()[0]
+        return self.task.actions.action_masks(self._visible())[0]
 
     def render(self) -> Any:
         """The last 40 steps, in the form of `render_mode`."""

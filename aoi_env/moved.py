@@ -1,7 +1,7 @@
 """The names under which earlier releases pickled our classes, as in a stable-baselines3 zip."""
 
 from aoi_env.base.errors import InputError
-from aoi_env.kernel.dynamics import Event
+from aoi_env.kernel.state import Event
 from aoi_env.rollout.adapters import ModelPolicy, Predictor
 from aoi_env.rollout.measuring import Performance
 from aoi_env.rollout.policy import Decisions

@@ -12,14 +12,18 @@ from gymnasium.vector.utils import batch_space
 from aoi_env.base.arrays import Array, Bools, Floats, Ints
 from aoi_env.base.errors import InputError, brief
 from aoi_env.core import Core
-from aoi_env.kernel.dynamics import RECENT_COST, RECENT_TIME, STEPS, Event
+from aoi_env.kernel.compiling import for_types_of
 from aoi_env.kernel.sampling import seeded_key
-from aoi_env.kernel.stepping import AGE_AREA, COST, DURATION, IMPULSE_COST, REWARD, step_all
+from aoi_env.kernel.state import RESET, SEND
+from aoi_env.kernel.stepping import AGE_AREA, COST, DURATION, FIGURES, IMPULSE_COST, REWARD, step_all
 from aoi_env.scenarios.loading import FamilyLike
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.spaces.actions import WaitBuckets
+from aoi_env.spaces.knowledge import Transition
 from aoi_env.spaces.observations import States, visible
 from aoi_env.spaces.task import EPISODE_STEPS, RENDER_MODES, Task
+
+_INFO_KEYS = 5  # Each has a mask beside it, which tells the copies that it holds for.
 
 
 class AoIVectorEnv(Core, VectorEnv):
@@ -32,6 +36,13 @@ class AoIVectorEnv(Core, VectorEnv):
     `scenario`, `actions`, `wait_buckets`, `observation`, `reward`, `reference_rate`, `render_mode`, `registered_as`
     and `knowledge` are those of `AoIEnv`. In a family each copy has its own network.
     An invalid argument raises `InputError`.
+
+    Example:
+        >>> envs = AoIVectorEnv(256, "Twin")  # Or gym.make_vec("aoi_env:AoI-Twin-v0", 256).
+        >>> observations, infos = envs.reset(seed=0)
+        >>> observations, rewards, terminated, truncated, infos = envs.step(envs.action_space.sample())
+        >>> observations.shape, infos["cost"].shape
+        ((256, 5), (256,))
     """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 10, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
@@ -68,14 +79,13 @@ class AoIVectorEnv(Core, VectorEnv):
         self.single_action_space, self.single_observation_space = task.actions.space, task.observations.space
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
-        self._step_limit, self._has_ended = limit, False
-        next_step = self.autoreset_mode is AutoresetMode.NEXT_STEP
-        self._begin(
-            task, self.num_envs, render_mode, self.metadata["render_fps"], step_limit=limit, restart_next_step=next_step
-        )
+        self.step_limit = limit
+        self._has_pending_restarts = False
+        restart_next_step = self.autoreset_mode is AutoresetMode.NEXT_STEP
+        self._begin(task, self.num_envs, render_mode, step_limit=limit, restart_next_step=restart_next_step)
         self._streams[:] = self.np_random.integers(2**64, size=self.num_envs, dtype=np.uint64)
-        self._keyed_from = self.np_random
-        self._everywhere = np.ones((5, self.num_envs), dtype=bool)
+        self._streams_source = self.np_random
+        self._all_present = np.ones((_INFO_KEYS, self.num_envs), dtype=bool)
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
@@ -85,83 +95,74 @@ class AoIVectorEnv(Core, VectorEnv):
         Copy k takes `seed` + k, or entry k of a list. In a family, `options["scenario"]` is one pick as in `AoIEnv`,
         or a list with one for each copy. Returns the observations and the infos.
         """
-        given = self._checked_options(options, ("reset_mask", "state"))
-        chosen = np.asarray(given.get("reset_mask", self._everywhere[0]))
+        options = self._checked_options(options, ("reset_mask", "state"))
+        chosen = np.asarray(options.get("reset_mask", self._all_present[0]))
         if chosen.shape != (self.num_envs,) or chosen.dtype != bool:
             raise InputError(f"options['reset_mask'] must be a bool array of shape ({self.num_envs},).")
+        picks = self._picks(chosen, options.get("scenario"))
         self._follow_generator()
-        seeds = self._seeds(seed)
-        picks = self._picks(chosen, given.get("scenario"), seeds)
-        keys = {lane: seeded_key(each) for lane, each in enumerate(seeds) if each is not None and chosen[lane]}
-        for lane, key in keys.items():
-            self._streams[lane] = key
-            self._state[lane, [RECENT_COST, RECENT_TIME]] = 0.0
-        rows = self._restart(chosen, given.get("state"), picks)
-        figures, events = np.zeros((5, self.num_envs)), np.zeros(self.num_envs, dtype=np.int64)
-        return self.task.observations.present(rows), self._infos(figures, events, self._everywhere & chosen)
+        if seed is not None and self.recorder is None:
+            self._seed_lanes(seed, chosen)
+        observations = self._start_episodes(chosen, options.get("state"), picks)
+        figures, events = np.zeros((FIGURES, self.num_envs)), np.full(self.num_envs, RESET, dtype=np.int64)
+        return self.task.observations.present(observations), self._infos(figures, events, self._all_present & chosen)
 
-    def _seeds(self, seed: int | Sequence[int | None] | None) -> Sequence[int | None]:
-        if seed is None:
-            return []
+    def _seed_lanes(self, seed: int | Sequence[int | None], chosen: Bools) -> None:
         if isinstance(seed, int | np.integer):
             super().reset(seed=int(seed))
-            self._keyed_from, self._is_copy = self.np_random, False
-            return range(int(seed), int(seed) + self.num_envs)
+            self._streams_source, self._is_copy = self.np_random, False
+            seed = range(int(seed), int(seed) + self.num_envs)
         if len(seed) != self.num_envs:
             raise InputError(f"seed has {len(seed)} entries; it must have one for each of the {self.num_envs} envs.")
-        return [None if each is None else int(each) for each in seed]
+        keys = {lane: seeded_key(int(own)) for lane, own in enumerate(seed) if own is not None and chosen[lane]}
+        self._streams[list(keys)] = list(keys.values())
+        self._forget_running_rate(list(keys))
 
     def _follow_generator(self) -> None:
-        """A generator that the user has set takes over all draws, those of the packets under way too."""
-        if self._keyed_from is not self._np_random:
+        if self._streams_source is not self._np_random:  # The user has set another.
             self._redraw(visible(self._state), self.np_random)
-            self._keyed_from, self._is_copy = self.np_random, False
 
     def step(self, actions: Any) -> tuple[Any, Floats, Bools, Bools, dict[str, Any]]:
         """Take one decision in every copy. Invalid `actions` raise `InputError`, and leave the state as it was."""
-        lanes = self.num_envs
-        if not self._started:
+        lanes, state = self.num_envs, self._state
+        if not self._has_started:
             raise ResetNeeded("call reset before step")
-        if self.autoreset_mode is AutoresetMode.DISABLED and self._state[:, STEPS].max() >= self._step_limit:
+        if self.autoreset_mode is AutoresetMode.DISABLED and state["episode_step"].max() >= self.step_limit:
             raise ResetNeeded("autoreset is disabled and an env was truncated; reset it with options['reset_mask']")
         waits, masks = self.task.actions.decode(actions, lanes)
         self._follow_generator()
-        before: Any = self._state.copy() if self._looks_back else None
-        rows, figures = np.empty(self._shape, np.float32), np.empty((5, lanes))
+        before = state.copy() if self._needs_transitions else None
+        observations, figures = np.empty(self._observation_shape, np.float32), np.empty((FIGURES, lanes))
         events, truncated = np.empty(lanes, np.int64), np.empty(lanes, bool)
-        ended = step_all(self._setup, self._state, self._streams, waits, masks, (rows, figures, events, truncated))
-        if self._log is not None:  # Copies, since wrappers may change what they are given.
-            self._log.append((before, waits.copy(), masks, *figures[[DURATION, AGE_AREA, IMPULSE_COST]], events.copy()))
-        if self._has_ended and self._log is None and (self._seats or self._known):
-            self._meet_networks(np.flatnonzero(events == 0))  # The lanes that the kernel has just restarted.
-        self._has_ended = ended > 0 and self.autoreset_mode is AutoresetMode.NEXT_STEP
-        if self._known:
-            self._known.learn(self._tables, before, self._state, (figures[DURATION], events, masks))
-            rows = self._with_knowledge(rows)
+        arguments = self._setup, state, self._streams, waits, masks, (observations, figures, events, truncated)
+        kernel = self._step_kernel
+        if kernel is None:
+            kernel = self._step_kernel = for_types_of(step_all, *arguments)
+        any_truncated = kernel(*arguments) > 0
+        if self._has_pending_restarts and (self._assignment or self._knowledge):
+            self._meet_networks(np.flatnonzero(events == RESET))  # The kernel has just restarted those lanes.
+        self._has_pending_restarts = any_truncated and self.autoreset_mode is AutoresetMode.NEXT_STEP
+        if before is not None:
+            outcome = figures[DURATION], figures[AGE_AREA], figures[IMPULSE_COST], events
+            self._after_step(Transition(before, state, waits, masks, *outcome))
+            observations = self._with_knowledge(observations)
         for lane, viewer in enumerate(self._viewers):
-            viewer.record(self._state[lane : lane + 1], figures[DURATION, lane], events[lane])
-        infos = self._infos(figures, events, self._everywhere.copy())
-        if ended and self.autoreset_mode is AutoresetMode.SAME_STEP:
-            final = np.full(lanes, None, dtype=object)
-            for lane in np.flatnonzero(truncated).tolist():
-                final[lane] = self.task.observations.present(rows[lane])
-            infos = self._infos(figures * ~truncated, events * ~truncated, self._everywhere.copy()) | {
-                "final_obs": final,
-                "_final_obs": truncated.copy(),
-                "final_info": self._infos(figures * truncated, events * truncated, self._everywhere & truncated),
-                "_final_info": truncated.copy(),
-            }
-            rows = self._restart(truncated)
-        return self.task.observations.present(rows), figures[REWARD], np.zeros(lanes, bool), truncated, infos
+            viewer.record(state[lane], figures[DURATION, lane], events[lane])
+        if any_truncated and self.autoreset_mode is AutoresetMode.SAME_STEP:
+            infos = self._infos_with_finals(observations, figures, events, truncated)
+            observations = self._start_episodes(truncated)
+        else:
+            infos = self._infos(figures, events, self._all_present.copy())
+        return self.task.observations.present(observations), figures[REWARD], np.zeros(lanes, bool), truncated, infos
 
     def get_network(self) -> list[Scenario]:
         """`AoIEnv.get_network`, for each copy."""
-        self._visible()
+        self._check_started()
         return self._networks(np.arange(self.num_envs))
 
     def network_indices(self) -> Ints:
         """Internal: a view of each copy's place in the family."""
-        return self._seats.index if self._seats else np.zeros(self.num_envs, dtype=np.int64)
+        return self._assignment.index if self._assignment else np.zeros(self.num_envs, dtype=np.int64)
 
     def get_state(self) -> States:
         """What the sender can see in each copy, as a batch of `States`."""
@@ -173,13 +174,16 @@ class AoIVectorEnv(Core, VectorEnv):
 
     def action_masks(self) -> Bools:
         """`AoIEnv.action_masks`, with a row for each copy."""
-        return self._allowed()
+        return self.task.actions.action_masks(self._visible())
 
     def carried_arrays(self) -> dict[str, Array]:
         """Internal: views of all that carries over from one step to the next, the drawn delays included."""
-        arrays = {"state": self._state, "streams": self._streams.view(np.int64)}
-        arrays |= {"networks": self._seats.index, "terms": self._seats.own} if self._seats else {}
-        return arrays | (self._known.memory._asdict() if self._known else {})
+        arrays = {"state": self._state.view(float).reshape(self.num_envs, -1), "streams": self._streams.view(np.int64)}
+        if self._assignment:
+            arrays |= {"networks": self._assignment.index, "terms": self._assignment.terms}
+        if self._knowledge:
+            arrays |= self._knowledge.life_tables._asdict()
+        return arrays
 
     def render(self) -> Any:
         """Each copy's last 40 steps, in the form of `render_mode`."""
@@ -189,6 +193,18 @@ class AoIVectorEnv(Core, VectorEnv):
         """Close the windows, if there are any."""
         for viewer in getattr(self, "_viewers", []):  # Older Gymnasium also closes an env whose __init__ failed.
             viewer.close()
+
+    def _infos_with_finals(self, observations: Array, figures: Floats, events: Ints, ended: Bools) -> dict[str, Any]:
+        """In the mode SameStep, a copy that has ended reports its reset, and its last step under other keys."""
+        final_observations = np.full(self.num_envs, None, dtype=object)
+        for lane in np.flatnonzero(ended).tolist():
+            final_observations[lane] = self.task.observations.present(observations[lane])
+        return self._infos(figures * ~ended, events * ~ended, self._all_present.copy()) | {
+            "final_obs": final_observations,
+            "_final_obs": ended.copy(),
+            "final_info": self._infos(figures * ended, events * ended, self._all_present & ended),
+            "_final_info": ended.copy(),
+        }
 
     def _infos(self, figures: Floats, events: Ints, present: Bools) -> dict[str, Any]:
         infos: dict[str, Any] = {
@@ -204,6 +220,6 @@ class AoIVectorEnv(Core, VectorEnv):
             "_event": present[4],
         }
         if self._budget:
-            infos["excess_samples"] = (events == Event.SEND) - self._budget * figures[DURATION]
+            infos["excess_samples"] = (events == SEND) - self._budget * figures[DURATION]
             infos["_excess_samples"] = present[0].copy()
         return infos

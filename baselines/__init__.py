@@ -5,8 +5,7 @@ from baselines.bounds.search import lower_bound
 from baselines.errors import NotConverged, TooLarge
 from baselines.moved import OLD_NAMES
 from baselines.rules.named import RULES, rule
-from baselines.scoring.evaluation import evaluate
-from baselines.scoring.long_run import score
+from baselines.scoring.evaluation import evaluate, score
 from baselines.scoring.regret import regret_map
 from baselines.scoring.scores import FamilyScore, Score
 from baselines.solver.acoe.grid import Grid

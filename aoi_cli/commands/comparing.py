@@ -6,14 +6,14 @@ from dataclasses import asdict
 import baselines
 from agents.runs import StoredReference
 from aoi_cli.inputs import open_either, open_scenario, open_users_policy, with_notes
-from aoi_cli.scores import describe_gaps, row_name, score_columns
+from aoi_cli.scores import describe_gaps, has_horizon, row_name, score_columns
 from aoi_cli.terminal import figure, note, print_json, print_table, say, shares
-from aoi_env import Family, InputError, Policy
+from aoi_env import InputError, Policy, load_family
 from aoi_env.rollout.samples import age_limits
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.timescale import start_bias
 from baselines.scoring import comparison
-from baselines.scoring.family_comparison import INFORMED, UNINFORMED
+from baselines.scoring.finite_horizon import INFORMED, UNINFORMED
 from baselines.trained.shipped import shipped
 
 
@@ -31,7 +31,8 @@ def solve(
             for name in ("cost", "age", "route_shares", "error", "seconds", "sampling_rate", "price", "peak_age")
         }
         return print_json({"scenario": scenario.name} | figures)
-    say(f"{scenario.name}: the optimum" + " of the independent model, which is no bound in replay" * scenario.replay)
+    model = " of the independent model, which is no bound in replay" if scenario.replay else ""
+    say(f"{scenario.name}: the optimum{model}")
     row = figure(best.cost, 6), f"{best.error:.2g}", figure(best.age), shares(best.route_shares), f"{best.seconds:.1f}"
     print_table(["cost", "error", "age", "route shares", "seconds"], [row], left=())
     if scenario.max_sampling_rate:
@@ -51,7 +52,7 @@ def compare(
 def with_shipped(scenario: ScenarioOrFamily, paths: list[str]) -> dict[str, Policy]:
     """The pretrained policies and the user's, by the names of their rows."""
     policies = {
-        f"pretrained-{algo}": with_notes(f"pretrained-{algo}", each) for algo, each in shipped(scenario).items()
+        f"pretrained-{algo}": with_notes(f"pretrained-{algo}", policy) for algo, policy in shipped(scenario).items()
     }
     taken = {"bucket-optimum", "best-pair", *INFORMED, *UNINFORMED, *baselines.RULES, *policies}
     return policies | {f"./{path}" if path in taken else path: open_users_policy(path, scenario) for path in paths}
@@ -67,28 +68,29 @@ def show_comparison(
 ) -> None:
     reference, scores = comparison.compare(scenario, policies, events, seed, age_limit)
     stored = StoredReference.of(reference)
-    for name, each in scores.items():
-        if each.warning:
-            note(f"warning: {name}: {each.warning}.")
+    for name, score in scores.items():
+        if score.warning:
+            note(f"warning: {name}: {score.warning}.")
     if json:
-        found = {name: asdict(each) for name, each in scores.items()}
-        return print_json({"scenario": scenario.name, "reference": stored.model_dump(), "policies": found})
+        policies_json = {name: asdict(score) for name, score in scores.items()}
+        return print_json({"scenario": scenario.name, "reference": stored.model_dump(), "policies": policies_json})
     say(f"{scenario.name}: cost per unit time")
-    columns = score_columns(scenario, stored, age_limit) | {"from": lambda each: each.method}
+    columns = score_columns(scenario, stored, age_limit) | {"from": lambda score: score.method}
     ranked = sorted(scores.items(), key=lambda item: (math.isnan(item[1].gap), item[1].gap))
-    rows = ([row_name(name, scenario), *(show(each) for show in columns.values())] for name, each in ranked)
+    rows = ([row_name(name, scenario), *(show(score) for show in columns.values())] for name, score in ranked)
     print_table(["policy", *columns], rows, left=(0, len(columns)))
     say()
     say(describe_gaps(scenario, stored))
-    if isinstance(scenario, Family):
+    if has_horizon(scenario):
         say("An informed policy is told each network's laws. `aoi plot` on a family draws regret against time.")
-        if any(each.method == "simulation" and math.isfinite(each.cost) for each in scores.values()):
-            say(f"A gap from simulation is too low by about {start_bias(scenario):.1%}: an episode starts at age 0.")
+        if any(score.method == "simulation" and math.isfinite(score.cost) for score in scores.values()):
+            bias = start_bias(load_family(scenario))
+            say(f"A gap from simulation is too low by about {bias:.1%}: an episode starts at age 0.")
     if reference.budget:
         say(
             f"Budget: {reference.budget:g} samples per unit time. In a gap, each extra one costs {reference.price:.3g}."
         )
     if age_limit is not None:
         say(f"The peak age and the share of time above {age_limit:g} are measured. No policy here is tuned for them.")
-    for reason in dict.fromkeys(each.diverged for each in scores.values() if each.diverged):
-        say(f"Infinite for {', '.join(name for name, each in scores.items() if each.diverged == reason)}: {reason}.")
+    for reason in dict.fromkeys(score.diverged for score in scores.values() if score.diverged):
+        say(f"Infinite for {', '.join(name for name, score in scores.items() if score.diverged == reason)}: {reason}.")

@@ -20,7 +20,7 @@ def _draw(scenario: Scenario, curves: dict[str, list[Point]], marks: list[Point]
     picture = Figure(figsize=(8, 4.4), layout="constrained")
     axes = picture.subplots()
     for index, (name, points) in enumerate(curves.items()):
-        rates, ages = [each.sampling_rate for each in points], [each.age for each in points]
+        rates, ages = [point.sampling_rate for point in points], [point.age for point in points]
         axes.plot(rates, ages, ".-", label=name, color=COLOURS[index - 1], linewidth=1.2 if index else 3)
     for index, mark in enumerate(marks):
         axes.plot(
@@ -47,18 +47,18 @@ def frontier(
     paths = [claim_picture(out, overwrite), *(claim(out.with_suffix(each), overwrite) for each in (".csv", ".json"))]
     scenario, marks = open_scenario(source).independent(), []
     for name in names:
-        found = run_policy(scenario, open_policy(name, scenario), events, seed).performance
-        if found.diverged or found.warning:
-            raise InputError(f"{name} has no point to draw, because {found.diverged or found.warning}.")
-        marks.append(
-            Point(name + " (at the scenario's costs)" * (name in ("optimum", *RULES)), found.sampling_rate, found.age)
-        )
+        measured = run_policy(scenario, open_policy(name, scenario), events, seed).performance
+        if measured.diverged or measured.warning:
+            raise InputError(f"{name} has no point to draw, because {measured.diverged or measured.warning}.")
+        mark = f"{name} (at the scenario's costs)" if name in ("optimum", *RULES) else name
+        marks.append(Point(mark, measured.sampling_rate, measured.age))
     curves: dict[str, list[Point]] = {}
     for price in track(prices(scenario, count)[::-1], "Solving and tuning"):
         for point in points_at(scenario, price):
-            if point[:3] not in [each[:3] for each in curves.setdefault(point.policy, [])]:
-                curves[point.policy].append(point)
-    rows = [each._asdict() for points in [*curves.values(), marks] for each in points]
+            curve = curves.setdefault(point.policy, [])
+            if (point.sampling_rate, point.age) not in [(earlier.sampling_rate, earlier.age) for earlier in curve]:
+                curve.append(point)
+    rows = [point._asdict() for points in [*curves.values(), marks] for point in points]
     content = {"scenario": scenario.name, "points": rows}
     save(_draw(scenario, curves, marks), paths[0])
     write_csv(paths[1], rows)

@@ -8,43 +8,43 @@ from matplotlib.figure import Figure
 from aoi_cli.commands.comparing import with_shipped
 from aoi_cli.figures import maps, plots
 from aoi_cli.inputs import claim_picture, open_either, open_policy, open_scenario
-from aoi_cli.scores import row_name
+from aoi_cli.scores import has_horizon, row_name
 from aoi_cli.terminal import note, percent, print_json, print_table, say
 from aoi_env import Family, load_family
 from aoi_env.base.errors import choose
 from aoi_env.scenarios.loading import single
-from baselines import regret_map, rule, solve
+from baselines import FamilyScore, regret_map, rule, solve
 from baselines.rules.simulated import EVENTS
-from baselines.scoring.family_comparison import INFORMED, UNINFORMED, compare
-from baselines.scoring.reference import reference_for
+from baselines.scoring.comparison import compare
+from baselines.scoring.estimators import reference_for
+from baselines.scoring.finite_horizon import INFORMED, UNINFORMED
 from baselines.trained.shipped import PRETRAINED_ON_FAMILY
 
 _ALWAYS = (*INFORMED, *UNINFORMED, *(f"pretrained-{algo}" for algo in PRETRAINED_ON_FAMILY))  # Drawn for any family.
 
 
 def _regret_over_time(family: Family, names: list[str], seed: int) -> Figure:
-    scores = compare(family, with_shipped(family, [name for name in names if name not in _ALWAYS]), EVENTS // 2, seed)[
-        1
-    ]
-    for name, each in scores.items():
-        if not each.regret:
-            note(f"warning: {name} is not drawn, because {each.diverged or each.warning}.")
-    curves = {row_name(name, family): each.regret for name, each in scores.items() if each.regret}
+    policies = with_shipped(family, [name for name in names if name not in _ALWAYS])
+    _, scores = compare(family, policies, EVENTS // 2, seed)
+    curves = {}
+    for name, score in scores.items():
+        if isinstance(score, FamilyScore) and score.regret:
+            curves[row_name(name, family)] = score.regret
+        else:
+            note(f"warning: {name} is not drawn, because {score.diverged or score.warning}.")
     return plots.regret_over_time_figure(family, curves)
 
 
 def plot(
     source: str, kind: str | None, names: list[str], out: Path | None, seed: int, replay: bool, overwrite: bool
 ) -> None:
-    found = open_either(source, replay)
-    kind = choose(
-        "--kind", kind or ("regret" if isinstance(found, Family) else "map"), ("map", "path", "ages", "regret")
-    )
+    either = open_either(source, replay)
+    kind = choose("--kind", kind or ("regret" if has_horizon(either) else "map"), ("map", "path", "ages", "regret"))
     out = claim_picture(out or Path(f"{kind}.png"), overwrite)
     if kind == "regret":
-        plots.save(_regret_over_time(load_family(found), names, seed), out)
+        plots.save(_regret_over_time(load_family(either), names, seed), out)
         return say(f"Wrote {out}")
-    scenario = single(found)
+    scenario = single(either)
     if kind == "path" and names[1:]:
         note(f"warning: a path shows one policy, so only {names[-1]} is drawn.")
     policies = {row_name(name, scenario): open_policy(name, scenario) for name in names}
@@ -68,12 +68,12 @@ def regret(source: str, name: str, picture: Path | None, events: int, seed: int,
         claim_picture(picture, overwrite)
     scenario = open_scenario(source).independent()
     policy = open_policy(name, scenario)
-    found = regret_map(solve(scenario), policy, events, seed)
-    gap, worst = float(found.gaps.sum()), found.losses[:10]
+    regrets = regret_map(solve(scenario), policy, events, seed)
+    gap, worst = float(regrets.gaps.sum()), regrets.losses[:10]
     if scenario.max_sampling_rate:
         note("Under a budget, regrets charge every sample at the optimum's price. Budget left unused adds to the gap.")
     if picture:
-        plots.save(maps.regret_figure(scenario, found, name), picture)
+        plots.save(maps.regret_figure(scenario, regrets, name), picture)
         note(f"Wrote {picture}")
     if json:
         return print_json({"scenario": scenario.name, "gap": gap, "losses": [asdict(loss) for loss in worst]})

@@ -20,7 +20,7 @@ from aoi_env import SCENARIOS, InputError
 from aoi_env.base.files import check_writable
 from aoi_env.scenarios.family import ScenarioOrFamily
 from baselines.rules.simulated import EVENTS
-from baselines.scoring.reference import reference_for
+from baselines.scoring.estimators import reference_for
 
 _MAX_SEEDS = 10_000
 

@@ -4,7 +4,6 @@ There is a panel for the idle system, and two for each route: its packet is the 
 gone out on all the other routes. With one or two routes, those are all the decision states.
 """
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +15,7 @@ from matplotlib.patches import Patch
 from aoi_cli.figures.plots import COLOURS, label
 from aoi_env import Policy, Scenario, States
 from aoi_env.base.arrays import Bools, Floats
-from aoi_env.rollout.policy import decide
+from aoi_env.rollout.policy import bind, decide
 from aoi_env.scenarios.timescale import time_scale
 from aoi_env.spaces.actions import to_activation
 from baselines import Solution
@@ -24,7 +23,7 @@ from baselines.scoring.regret import RegretMap
 
 _REACH = 2.0  # In time scales.
 _CELLS = 90
-_MAX_PANEL_ROUTES = 3
+MAX_PANEL_ROUTES = 3
 
 
 class Panel(NamedTuple):
@@ -35,9 +34,8 @@ class Panel(NamedTuple):
         if self.route is None:
             return "all idle"
         others = f"route {2 - self.route}" if routes == 2 else "others"
-        return f"route {self.route + 1} busy" + f",\n{others} {'just sent' if self.others_fresh else 'idle'}" * (
-            routes > 1
-        )
+        title = f"route {self.route + 1} busy"
+        return f"{title},\n{others} {'just sent' if self.others_fresh else 'idle'}" if routes > 1 else title
 
     def states(self, routes: int, age: Floats, service_age: Floats) -> States:
         busy, ages = np.full((len(age), routes), self.others_fresh), np.zeros((len(age), routes))
@@ -55,8 +53,9 @@ class Panel(NamedTuple):
 
 
 def _panels(routes: int) -> list[Panel]:
-    shown = range(min(routes, _MAX_PANEL_ROUTES))
-    return [Panel(None, False)] + [Panel(route, fresh) for fresh in (False, True)[: min(routes, 2)] for route in shown]
+    shown = range(min(routes, MAX_PANEL_ROUTES))
+    others_fresh = (False, True) if routes > 1 else (False,)
+    return [Panel(None, False)] + [Panel(route, fresh) for fresh in others_fresh for route in shown]
 
 
 def _frame(axes: Axes, panel: Panel, reach: float, titled: str | None) -> None:
@@ -90,8 +89,8 @@ def policy_figure(scenario: Scenario, policies: dict[str, Policy]) -> Figure:
     }
     palette = np.array([to_rgb(COLOURS[(mask - 1) % len(COLOURS)]) for mask in range(1 << routes)])
     shades, longest = Normalize(0, scale), 0.05 * scale  # One range of colours for all, fitted to the first policy.
-    for index, (name, given) in enumerate(policies.items()):
-        policy = replace(given, other=None) if isinstance(given, Solution) else given  # Of two, the more used.
+    for index, (name, whole) in enumerate(policies.items()):
+        policy = whole.main_policy if isinstance(whole, Solution) else bind(whole, scenario, 1).policy
         top, bottom = rows[2 * index], rows[2 * index + 1]
         used: set[int] = set()
         for column, panel in enumerate(panels):
@@ -121,20 +120,19 @@ def policy_figure(scenario: Scenario, policies: dict[str, Policy]) -> Figure:
     return figure
 
 
-def regret_figure(scenario: Scenario, found: RegretMap, name: str) -> Figure:
+def regret_figure(scenario: Scenario, regrets: RegretMap, name: str) -> Figure:
     routes, reach = len(scenario.routes), _REACH * time_scale(scenario)
     panels, edges = _panels(routes), np.linspace(0, reach, 21)
     figure = Figure(figsize=(2.2 * len(panels) + 1.6, 3), layout="constrained")
-    figure.suptitle(label(f"{scenario.name}: where {name} loses its {found.gaps.sum():.2%}"))
+    figure.suptitle(label(f"{scenario.name}: where {name} loses its {regrets.gaps.sum():.2%}"))
     tables = []
     for panel in panels:
-        chosen = panel.holds(found.states)
-        ages = np.minimum([found.states.age[chosen], found.states.service_age[chosen].max(axis=1)], reach)
+        chosen = panel.holds(regrets.states)
+        ages = np.minimum([regrets.states.age[chosen], regrets.states.service_age[chosen].max(axis=1)], reach)
         bins = edges, edges[[0, -1]] if panel.route is None else edges
-        visits = np.histogram2d(ages[0], ages[1], bins)[0]
-        tables.append(
-            np.where(visits > 0, np.histogram2d(ages[0], ages[1], bins, weights=100 * found.gaps[chosen])[0], np.nan).T
-        )
+        visits, *_ = np.histogram2d(ages[0], ages[1], bins)
+        percentages, *_ = np.histogram2d(ages[0], ages[1], bins, weights=100 * regrets.gaps[chosen])
+        tables.append(np.where(visits > 0, percentages, np.nan).T)
     largest = max(max(np.nan_to_num(table).max() for table in tables), 1e-3)
     for axes, panel, table in zip(figure.subplots(1, len(panels)), panels, tables, strict=True):
         image = axes.imshow(

@@ -9,9 +9,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from aoi_cli.terminal import plain
-from aoi_env import Family, InputError, Policy, Scenario
+from aoi_env import Event, Family, InputError, Policy, Scenario
 from aoi_env.base.files import atomic
-from aoi_env.rollout.simulation import Lanes, run_policy
+from aoi_env.rollout.simulation import Simulation, run_policy
 from aoi_env.scenarios.timescale import horizon_of, time_scale
 from aoi_env.traces.recording import Recording
 from aoi_env.views.history import Moment, sample_path
@@ -19,6 +19,9 @@ from aoi_env.views.render import draw_path
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000"]
+_PATH_STEPS, _PATH_STEPS_PER_ROUTE = 45, 11  # Enough for a few packets on each route, and few enough to tell apart.
+_AGE_LIMITS = np.linspace(0, 5, 200)  # In time scales.
+_AGE_EVENTS = 1_000_000
 
 
 def label(text: object) -> str:
@@ -38,26 +41,28 @@ def save(figure: Figure, path: Path) -> None:
 
 
 def path_figure(scenario: Scenario, policy: Policy, name: str, seed: int) -> Figure:
-    lanes, steps = Lanes(scenario, policy, 1, seed), max(45, 11 * len(scenario.routes))
-    moments = [Moment(0.0, 0, lanes.state[0].copy())]
-    for _ in range(steps):
-        duration, event = lanes.step_first()
-        moments.append(Moment(moments[-1].time + duration, event, lanes.state[0].copy()))
+    simulation = Simulation(scenario, policy, 1, seed)
+    moments = [Moment(0.0, Event.RESET, simulation.state[0].copy())]
+    for _ in range(max(_PATH_STEPS, _PATH_STEPS_PER_ROUTE * scenario.route_count)):
+        step = simulation.run(1).totals
+        event = Event.DELIVERY if step.deliveries.item() else Event.SEND
+        moments.append(Moment(moments[-1].time + step.time.item(), event, simulation.state[0].copy()))
     figure = Figure(figsize=(9, 3.6 + 0.3 * len(scenario.routes)))
     draw_path(figure, sample_path(moments), plain(f"{scenario.name}: {name}"))
     return figure
 
 
 def ages_figure(scenario: Scenario, policies: dict[str, Policy], seed: int) -> Figure:
-    limits = time_scale(scenario) * np.linspace(0, 5, 200)
+    limits = time_scale(scenario) * _AGE_LIMITS
     figure = Figure(figsize=(7.4, 4.2), layout="constrained")
-    axes, reach = figure.subplots(), limits[20]
+    axes, reach = figure.subplots(), time_scale(scenario) / 2
     for index, (name, policy) in enumerate(policies.items()):
-        found = run_policy(scenario, policy, 1_000_000, seed, age_limit=limits).performance
-        if found.violation is None:
-            raise InputError(f"{name} has no shares to draw, because {found.diverged or found.warning}.")
-        curve = np.array([limits, found.violation, found.violation_ci95])
-        (ages, share, spread), colour = curve[:, curve[1] > 2 * curve[2]], COLOURS[index % len(COLOURS)]
+        measured = run_policy(scenario, policy, _AGE_EVENTS, seed, age_limit=limits).performance
+        if measured.violation is None:
+            raise InputError(f"{name} has no shares to draw, because {measured.diverged or measured.warning}.")
+        share, spread = np.array(measured.violation), np.array(measured.violation_ci95)
+        is_clear = share > 2 * spread  # Smaller shares would be mostly noise.
+        ages, share, spread, colour = limits[is_clear], share[is_clear], spread[is_clear], COLOURS[index % len(COLOURS)]
         axes.plot(ages, share, color=colour, label=label(name[-40:]))
         axes.fill_between(ages, share - spread, share + spread, color=colour, alpha=0.2, linewidth=0)
         reach = max(reach, ages.max(initial=0.0))

@@ -7,13 +7,27 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
-from scipy import stats
 
 from aoi_cli.figures.plots import COLOURS, label
+from aoi_cli.report.summary import Method
 from aoi_env.base.arrays import Floats
 
 _RESAMPLES = 2000
-Gaps = dict[str, list[list[float]]]  # For each method: for each of its scenarios, the gap of each seed.
+ByName = dict[str, list[Method]]  # For each method's name, its runs on each of its scenarios.
+
+
+def _weights(scenarios: list[list[float]]) -> Floats:
+    """Of each run. Each scenario counts the same, however many seeds it has."""
+    return np.concatenate([np.full(len(seeds), 1 / len(seeds) / len(scenarios)) for seeds in scenarios])
+
+
+def interquartile_mean(gaps: Floats, weights: Floats) -> Floats:
+    """Along the last axis: the mean over the middle half of the weight. A run on the edge of that counts in part."""
+    order = np.argsort(gaps, axis=-1)
+    gaps, upper = np.take_along_axis(gaps, order, axis=-1), weights[order].cumsum(axis=-1)
+    inside = upper.clip(0.25, 0.75) - (upper - weights[order]).clip(0.25, 0.75)
+    counted = np.where(inside > 1e-12, gaps, 0.0)  # An infinite gap outside the middle half must add nothing.
+    return (counted * inside).sum(axis=-1) / 0.5
 
 
 def _resampled(scenarios: list[list[float]]) -> Floats | None:
@@ -28,24 +42,38 @@ def _interval(values: Floats) -> Floats:
     return np.quantile(values, [0.025, 0.975], axis=0, method="inverted_cdf")  # This method can take infinities.
 
 
-def overview(gaps: Gaps) -> list[dict[str, Any]]:
+def overview(methods: ByName) -> list[dict[str, Any]]:
     rows: list[dict[str, Any]] = []
-    for name, scenarios in gaps.items():
-        drawn, pooled = _resampled(scenarios), np.concatenate(scenarios)
-        low, high = (math.nan,) * 2 if drawn is None else _interval(stats.trim_mean(drawn, 0.25, axis=1)).tolist()
-        counts = {"method": name, "scenarios": len(scenarios), "runs": len(pooled)}
-        rows.append(counts | {"iqm_gap": float(stats.trim_mean(pooled, 0.25)), "iqm_low": low, "iqm_high": high})
+    for name, on_each_scenario in methods.items():
+        scenarios = [method.gaps for method in on_each_scenario]
+        resampled, weights = _resampled(scenarios), _weights(scenarios)
+        low, high = math.nan, math.nan
+        if resampled is not None:
+            low, high = _interval(interquartile_mean(resampled, weights)).tolist()
+        rows.append(
+            {
+                "method": name,
+                "scenarios": len(scenarios),
+                "runs": len(weights),
+                "iqm_gap": float(interquartile_mean(np.concatenate(scenarios), weights)),
+                "iqm_low": low,
+                "iqm_high": high,
+                "diverged": sum(method.diverged for method in on_each_scenario),
+                "over_budget": sum(method.over_budget for method in on_each_scenario),
+            }
+        )
     return sorted(rows, key=lambda row: (-row["scenarios"], row["iqm_gap"]))
 
 
-def profile_figure(gaps: Gaps) -> Figure:
+def profile_figure(methods: ByName) -> Figure:
     """For each gap, the share of runs that are within it. Each scenario counts the same."""
-    every = np.concatenate([each for scenarios in gaps.values() for each in scenarios])
+    gaps = {name: [method.gaps for method in on_each_scenario] for name, on_each_scenario in methods.items()}
+    every = np.concatenate([seeds for scenarios in gaps.values() for seeds in scenarios])
     levels = np.geomspace(1e-4, 2 * every[np.isfinite(every)].max(initial=0.01), 300)
     picture = Figure(figsize=(8, 3.6), layout="constrained")
     axes = picture.subplots()
     for index, (name, scenarios) in enumerate(gaps.items()):
-        weights = np.concatenate([np.full(len(each), 1 / len(each) / len(scenarios)) for each in scenarios])
+        weights = _weights(scenarios)
         colour, dashes = COLOURS[index % len(COLOURS)], ("-", "--", ":")[index // len(COLOURS) % 3]
         within = weights @ (np.concatenate(scenarios)[:, None] <= levels)
         axes.plot(levels, within, dashes, color=colour, drawstyle="steps-post", label=label(name[:40]))

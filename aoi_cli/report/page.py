@@ -3,7 +3,7 @@
 import base64
 import io
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import jinja2
 import numpy as np
@@ -12,23 +12,24 @@ from matplotlib.ticker import PercentFormatter, SymmetricalLogLocator
 
 from agents.policies import load_policy
 from agents.runs import StoredReference
-from aoi_cli.figures.maps import policy_figure
+from aoi_cli.figures.maps import MAX_PANEL_ROUTES, policy_figure
 from aoi_cli.figures.plots import COLOURS, label, path_figure, regret_over_time_figure, render
 from aoi_cli.inputs import claim
-from aoi_cli.report.overview import Gaps, overview, profile_figure
+from aoi_cli.report.overview import ByName, overview, profile_figure
 from aoi_cli.report.summary import Method, gather
-from aoi_cli.scores import describe_gaps, row_name
+from aoi_cli.scores import describe_gaps, has_horizon, row_name
 from aoi_cli.sheets import FORMAT_VERSION, write_csv
 from aoi_cli.terminal import figure, note, percent, plain, print_json, print_table, say, track
-from aoi_env import Family, InputError, Policy, Scenario
+from aoi_env import Family, InputError, Policy, Scenario, load_family
 from aoi_env.base.files import write_text
-from aoi_env.rollout.policy import needs_knowledge
+from aoi_env.rollout.policy import bind
 from aoi_env.scenarios.family import ScenarioOrFamily
-from baselines import rule, score
+from aoi_env.scenarios.loading import single
+from baselines import FamilyScore, rule, score
 from baselines.rules.simulated import EVENTS
-from baselines.scoring.family_comparison import compare
-from baselines.scoring.reference import Reference, reference_for
-from baselines.scoring.scores import Score
+from baselines.scoring.comparison import compare
+from baselines.scoring.estimators import reference_for
+from baselines.scoring.reference import Reference
 
 
 def _embedded(picture: Figure) -> str:
@@ -84,50 +85,56 @@ def _mapped(scenario: Scenario, methods: list[Method]) -> dict[str, Policy]:
 
 def _pictures(scenario: Scenario, policies: dict[str, Policy]) -> dict[str, Any]:
     """Maps show all the decision states of few routes. With many, or with knowledge, they would mislead."""
-    if len(scenario.routes) <= 3 and not any(map(needs_knowledge, policies.values())):
+    act_on_states = all(bind(policy, scenario, 1).knowledge is None for policy in policies.values())
+    if scenario.route_count <= MAX_PANEL_ROUTES and act_on_states:
         return {"maps": _embedded(policy_figure(scenario, policies))}
     return {"paths": [_embedded(path_figure(scenario, policy, name, 0)) for name, policy in policies.items()]}
 
 
-def _of_scenario(scenario: Scenario, methods: list[Method], reference: Reference) -> tuple[float, Any, dict[str, Any]]:
-    """The timeout rule's gap and figures, and the pictures."""
+class _Context(NamedTuple):
+    """What a section shows beside the methods: the timeout rule's figures, and pictures."""
+
+    timeout_gap: float
+    timeout_shares: tuple[float, ...]
+    pictures: dict[str, Any]
+
+
+def _long_run_context(scenario: Scenario, methods: list[Method], reference: Reference) -> _Context:
     timeout = rule(scenario, "timeout")
     # No formula holds in replay, so there the rule is simulated.
-    simple: Score | Any = score(scenario, timeout, against=reference) if scenario.replay else timeout.performance
+    figures: Any = score(scenario, timeout, against=reference) if scenario.replay else timeout.performance
     policies = {row_name(reference.name, scenario): reference.policy} | _mapped(scenario, methods)
-    return (
-        reference.charged(simple.cost, simple.sampling_rate) / reference.cost - 1,
-        simple,
-        _pictures(scenario, policies),
-    )
+    gap = reference.gap(figures.cost, figures.sampling_rate)
+    return _Context(gap, figures.route_shares, _pictures(scenario, policies))
 
 
-def _of_family(family: Family, methods: list[Method]) -> tuple[float, Any, dict[str, Any]]:
-    scores = compare(family, {}, EVENTS // 4, 0)[1]
-    curves: dict[str, Any] = {row_name(name, family): each.regret for name, each in scores.items()}
+def _finite_horizon_context(family: Family, methods: list[Method]) -> _Context:
+    _, scores = compare(family, {}, EVENTS // 4, 0)
+    curves: dict[str, Any] = {row_name(name, family): cast(FamilyScore, row).regret for name, row in scores.items()}
     for method in methods:
         ranked = sorted((entry.result for entry in method.entries), key=lambda result: result.gap)
         curves[method.name] = ranked[(len(ranked) - 1) // 2].regret
     picture = regret_over_time_figure(family, {name: curve for name, curve in curves.items() if curve})
-    return scores["timeout"].gap, scores["timeout"], {"regret": _embedded(picture)}
+    return _Context(scores["timeout"].gap, scores["timeout"].route_shares, {"regret": _embedded(picture)})
 
 
 def _section(scenario: ScenarioOrFamily, methods: list[Method], reference: Reference) -> dict[str, Any]:
-    timeout_gap, simple, pictures = (
-        _of_family(scenario, methods) if isinstance(scenario, Family) else _of_scenario(scenario, methods, reference)
-    )
+    if has_horizon(scenario):
+        timeout_gap, timeout_shares, pictures = _finite_horizon_context(load_family(scenario), methods)
+    else:
+        timeout_gap, timeout_shares, pictures = _long_run_context(single(scenario), methods, reference)
     shares: dict[str, Any] = {
         row_name(reference.name, scenario): reference.performance.route_shares,
-        row_name("timeout", scenario): simple.route_shares,
+        row_name("timeout", scenario): timeout_shares,
     }
     shares |= {m.name: np.mean([entry.result.route_shares for entry in m.entries], axis=0) for m in methods}
     return pictures | {
-        "name": scenario.name + " (replay)" * scenario.replay,
+        "name": f"{scenario.name} (replay)" if scenario.replay else scenario.name,
         "gaps": describe_gaps(scenario, StoredReference.of(reference)),
         "budget": reference.budget,
         "timeout_gap": timeout_gap,
         "methods": [{"name": method.name} | method.statistics() for method in methods],
-        "shares": {name: [float(share) for share in each if np.isfinite(share)] for name, each in shares.items()},
+        "shares": {name: [float(share) for share in row if np.isfinite(share)] for name, row in shares.items()},
         "curves": _embedded(curves_figure(methods, reference, timeout_gap)) if any(m.runs for m in methods) else "",
         "commands": [method.runs[0].command for method in methods if method.runs],
     }
@@ -139,8 +146,35 @@ def _run_rows(name: str, method: Method) -> list[dict[str, Any]]:
         | entry.result.model_dump(include={"cost", "gap", "ci95", "age", "diverged", "steps", "seconds"})
         | {"reference": entry.result.reference.kind, "reference_cost": entry.result.reference.cost}
         | entry.result.model_dump(include={"gap_at_most", "sampling_rate", "over_budget", "peak_age", "worst_gap"})
+        | entry.result.model_dump(include={"gap_ci95", "scored_steps", "scored_copies"})
         for entry in method.entries
     ]
+
+
+def _print_tables(summary: list[dict[str, Any]], overall: list[dict[str, Any]], is_bracketed: bool) -> None:
+    """Seeds that diverged or broke a budget get a column wherever there are any."""
+    failures = {
+        heading: key
+        for heading, key in (("diverged", "diverged"), ("over budget", "over_budget"))
+        if any(row[key] for row in overall)
+    }
+
+    def print_rows(
+        rows: list[dict[str, Any]], texts: dict[str, str], gaps: dict[str, str], left: tuple[int, ...]
+    ) -> None:
+        cells = (
+            [str(row[key]) for key in (texts | failures).values()] + [percent(row[key]) for key in gaps.values()]
+            for row in rows
+        )
+        print_table([*texts, *failures, *gaps], cells, left)
+
+    gaps = {"median gap": "median_gap", "at most": "gap_at_most", "worst": "worst_gap", "timeout rule": "timeout_gap"}
+    if not is_bracketed:
+        del gaps["at most"]
+    print_rows(summary, {"scenario": "scenario", "method": "method", "seeds": "seeds"}, gaps, left=(0, 1))
+    say()
+    gaps = {"interquartile mean gap": "iqm_gap", "95% from": "iqm_low", "to": "iqm_high"}
+    print_rows(overall, {"method": "method", "scenarios": "scenarios", "runs": "runs"}, gaps, left=(0,))
 
 
 def report(folders: list[Path], out: Path, overwrite: bool, json: bool) -> None:
@@ -155,7 +189,7 @@ def report(folders: list[Path], out: Path, overwrite: bool, json: bool) -> None:
     sections = []
     for scenario, methods in track(groups, "Solving and drawing"):
         reference = reference_for(scenario)
-        if reference.kind == "best-known" and not isinstance(scenario, Family):
+        if reference.is_provisional:
             methods[:] = [method.measured_from(reference) for method in methods]
         sections.append(_section(scenario, methods, reference))
     summary = [
@@ -165,20 +199,17 @@ def report(folders: list[Path], out: Path, overwrite: bool, json: bool) -> None:
         for section in sections
         for method in section["methods"]
     ]
-    runs = [
-        row
-        for s, (_, methods) in zip(sections, groups, strict=True)
-        for m in methods
-        for row in _run_rows(s["name"], m)
-    ]
-    gaps: Gaps = {}
-    for method in (method for _, methods in groups for method in methods):
-        gaps.setdefault(method.name, []).append(method.gaps)
-    overall = overview(gaps)
+    runs: list[dict[str, Any]] = []
+    by_name: ByName = {}
+    for section, (_, methods) in zip(sections, groups, strict=True):
+        for method in methods:
+            runs += _run_rows(section["name"], method)
+            by_name.setdefault(method.name, []).append(method)
+    overall = overview(by_name)
     pages = jinja2.Environment(loader=jinja2.PackageLoader("aoi_cli.report"), autoescape=True, finalize=plain)
     pages.filters |= {"percent": percent, "figure": figure}
     page = pages.get_template("report.html")
-    content: dict[str, Any] = {"overview": overall, "profile": _embedded(profile_figure(gaps)), "sections": sections}
+    content: dict[str, Any] = {"overview": overall, "profile": _embedded(profile_figure(by_name)), "sections": sections}
     content["bracketed"] = any(row["gap_at_most"] is not None for row in summary)
     write_text(out, page.render(content | {"left_out": len(left_out), "colours": COLOURS, "version": FORMAT_VERSION}))
     write_csv(paths[1], summary)
@@ -186,18 +217,4 @@ def report(folders: list[Path], out: Path, overwrite: bool, json: bool) -> None:
     note(f"Wrote {', '.join(map(str, paths))}")
     if json:
         return print_json({"summary": summary, "runs": runs, "overview": overall})
-    columns = ("median_gap", *["gap_at_most"] * content["bracketed"], "worst_gap", "timeout_gap")
-    rows = (
-        [row["scenario"], row["method"], str(row["seeds"]), *(percent(row[key]) for key in columns)] for row in summary
-    )
-    print_table(
-        ["scenario", "method", "seeds", "median gap", *["at most"] * content["bracketed"], "worst", "timeout rule"],
-        rows,
-        left=(0, 1),
-    )
-    say()
-    rows = (
-        [row["method"], str(row["scenarios"]), *(percent(row[key]) for key in ("iqm_gap", "iqm_low", "iqm_high"))]
-        for row in overall
-    )
-    print_table(["method", "scenarios", "interquartile mean gap", "95% from", "to"], rows)
+    _print_tables(summary, overall, content["bracketed"])

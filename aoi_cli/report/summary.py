@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from agents import runs
-from agents.results import Outside, load_result
+from agents.results import SavedScore, load_result
 from agents.settings import Settings
 from aoi_env import SCENARIOS, InputError
 from aoi_env.scenarios.family import ScenarioOrFamily
@@ -25,7 +25,7 @@ class Entry:
     scenario: ScenarioOrFamily
     method: str
     seed: int
-    result: runs.Result | Outside
+    result: runs.Result | SavedScore
     run: runs.Run | None = None
 
 
@@ -41,6 +41,14 @@ class Method:
         return [entry.result.gap for entry in self.entries]
 
     @property
+    def diverged(self) -> int:
+        return sum(entry.result.diverged is not None for entry in self.entries)
+
+    @property
+    def over_budget(self) -> int:
+        return sum(entry.result.over_budget for entry in self.entries)
+
+    @property
     def runs(self) -> list[runs.Run]:
         """Those that are ours: the one with the median gap first, and then the nearest to it."""
         ranked = sorted(self.entries, key=lambda entry: entry.result.gap)
@@ -51,12 +59,12 @@ class Method:
         """The best known policy may have improved since these runs, so their gaps are taken anew."""
 
         def anew(record: Any) -> Any:
-            cost = reference.charged(record.cost, record.sampling_rate or 0.0)
-            gaps = {
-                "gap": cost / reference.cost - 1,
-                "gap_at_most": reference.lower_bound and cost / reference.lower_bound - 1,
+            figures = record.cost, record.sampling_rate or 0.0
+            values = {
+                "gap": reference.gap(*figures),
+                "gap_at_most": reference.gap_at_most(*figures),
+                "reference": runs.StoredReference.of(reference),
             }
-            values = gaps | {"reference": runs.StoredReference.of(reference)}
             return record.model_copy(update={key: values[key] for key in values.keys() & type(record).model_fields})
 
         entries = [
@@ -83,11 +91,11 @@ class Method:
             "ci95_gap": float(spread),
             "best_gap": min(gaps),
             "worst_gap": max(gaps),
-            "diverged": sum(result.diverged is not None for result in results),
+            "diverged": self.diverged,
             "steps": results[0].steps,
             "seconds": float(np.median(seconds)) if seconds else None,
             "gap_at_most": float(np.median(bounded)) if bounded else None,
-            "over_budget": sum(result.over_budget for result in results),
+            "over_budget": self.over_budget,
         }
 
 
@@ -101,7 +109,8 @@ def _open(folder: Path) -> Entry:
     if run.result.warning and not math.isfinite(run.result.cost):
         raise InputError(f"{folder}: {run.result.warning}.")
     changed = ", ".join(f"{key}={json.dumps(value)}" for key, value in run.settings.changes().items()).replace('"', "")
-    return Entry(run.scenario, run.settings.algo + f" ({changed})" * bool(changed), run.settings.seed, run.result, run)
+    name = f"{run.settings.algo} ({changed})" if changed else run.settings.algo
+    return Entry(run.scenario, name, run.settings.seed, run.result, run)
 
 
 def _told_apart(entries: dict[Path, Entry]) -> dict[Path, Entry]:

@@ -1,1 +1,1 @@
-"""All that is compiled: sampling, the transition and the step."""
+"""The compiled part of the envs: sampling, the transition, the step and the estimates."""

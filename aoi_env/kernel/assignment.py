@@ -1,4 +1,4 @@
-"""Which network of a family each lane is in."""
+"""Assigns one of a family's networks to each lane."""
 
 import math
 from collections.abc import Sequence
@@ -16,51 +16,58 @@ from aoi_env.scenarios.family import Family
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import time_scale
 
+_NORMAL_ROW = 0  # The table of the normal law, which all lognormal routes share.
+_LAWS_PER_THREAD = 16  # Fewer are not worth handing over.
 
-class _Roster(NamedTuple):
+
+class _NetworkTables(NamedTuple):
+    """The sampler's tables for a list of networks. They never change, so copies of an env share them."""
+
     networks: tuple[Scenario, ...]
     pieces: Floats
     guide: Array
     terms: Floats  # [network, route, term]
 
-    def __deepcopy__(self, memo: Any) -> "_Roster":
+    def __deepcopy__(self, memo: Any) -> "_NetworkTables":
         return self
 
-    def joined(self, guests: "_Roster") -> "_Roster":
-        terms = guests.terms.copy()
+    def followed_by(self, more: "_NetworkTables") -> "_NetworkTables":
+        terms = more.terms.copy()
         terms[..., ROW] += len(self.guide)
-        pieces = np.concatenate([self.pieces, guests.pieces])
-        guide = np.concatenate([self.guide, guests.guide + np.uint32(len(self.pieces))])
-        return _Roster(self.networks + guests.networks, pieces, guide, np.concatenate([self.terms, terms]))
+        pieces = np.concatenate([self.pieces, more.pieces])
+        guide = np.concatenate([self.guide, more.guide + np.uint32(len(self.pieces))])
+        return _NetworkTables(self.networks + more.networks, pieces, guide, np.concatenate([self.terms, terms]))
 
 
-def _list(networks: Sequence[Scenario]) -> _Roster:
-    rows: dict[Law, int] = {}
+def _tabulate_networks(networks: Sequence[Scenario]) -> _NetworkTables:
+    rows: dict[Law, int] = {}  # Of each distinct law that is not lognormal.
 
     def law_terms(law: Law) -> list[float]:
         if isinstance(law, LogNormal):
-            return [0, law.sigma, math.log(law.mean) - law.sigma**2 / 2, law.shift, law.loss]
+            return [_NORMAL_ROW, law.sigma, math.log(law.mean) - law.sigma**2 / 2, law.shift, law.loss]
         return [rows.setdefault(law, 1 + len(rows)), 0, 0, 0, 0]
 
     terms = [
         [
-            [*law_terms(law), each.sampling_cost, cost, each.preemption_cost]
-            for law, cost in zip(each.routes, each.route_costs, strict=True)
+            [*law_terms(law), network.sampling_cost, route_cost, network.preemption_cost]
+            for law, route_cost in zip(network.routes, network.route_costs, strict=True)
         ]
-        for each in networks
+        for network in networks
     ]
-    laws, tables = list(rows), [quantile_table(*normal_pieces())] * (1 + len(rows))
+    laws = list(rows)
+    quantiles: list[Any] = [None] * len(laws)
 
     def fill(start: int, stop: int) -> None:
-        tables[1 + start : 1 + stop] = map(independent_table, laws[start:stop])
+        quantiles[start:stop] = map(independent_table, laws[start:stop])
 
-    in_parts(fill, len(laws), 16)
-    return _Roster(tuple(networks), *stack(tables), np.array(terms, dtype=float))
+    in_parts(fill, len(laws), _LAWS_PER_THREAD)
+    pieces, guide = stack([quantile_table(*normal_pieces()), *quantiles])
+    return _NetworkTables(tuple(networks), pieces, guide, np.array(terms, dtype=float))
 
 
 @lru_cache(maxsize=4)
-def _members(family: Family) -> _Roster:
-    return _list(family.scenarios)
+def _tabulate_family(family: Family) -> _NetworkTables:
+    return _tabulate_networks(family.scenarios)
 
 
 @routine
@@ -69,41 +76,44 @@ def _draw(streams: Array, lanes: Ints, count: int, index: Ints) -> None:
         index[lane] = int(count * uniform(streams, lane))
 
 
-class Seats:
-    """A guest is a network that is no member. It can be seated, but is never drawn."""
+class NetworkAssignment:
+    """The network of each lane. `assign` may name one from outside the family; random draws never pick those."""
 
     def __init__(self, family: Family, lanes: int) -> None:
-        self._members = self._roster = _members(family)
-        self._scale, self.index = time_scale(family), np.zeros(lanes, dtype=np.int64)
-        self.own = self._roster.terms[self.index]
+        self._members = self._known = _tabulate_family(family)
+        self._scale = time_scale(family)
+        self.index = np.zeros(lanes, dtype=np.int64)  # Into the members, followed by the networks from outside.
+        self.terms = self._known.terms[self.index]
 
     @property
     def tables(self) -> Tables:
-        """They follow `draw`. After `place`, take them anew."""
-        nothing = (0.0,) * self.own.shape[1]
-        return Tables(nothing, self._roster.pieces, self._roster.guide, 0.0, nothing, 0.0, self._scale, self.own)
+        """They follow `draw`. After `assign`, take them anew."""
+        unused = (0.0,) * self.terms.shape[1]  # Nothing is replayed, and each lane has prices of its own.
+        return Tables(unused, self._known.pieces, self._known.guide, 0.0, unused, 0.0, self._scale, self.terms)
 
-    def networks(self, lanes: Ints | slice = slice(None)) -> list[Scenario]:
-        return [self._roster.networks[index] for index in self.index[lanes].tolist()]
-
-    def _seat(self, lanes: Ints, indices: Ints) -> None:
-        self.index[lanes], self.own[lanes] = indices, self._roster.terms[indices]
+    def networks(self, lanes: Ints) -> list[Scenario]:
+        return [self._known.networks[index] for index in self.index[lanes].tolist()]
 
     def draw(self, lanes: Ints, streams: Array) -> None:
+        """Give each of these lanes a random member."""
         _draw(streams, lanes, len(self._members.networks), self.index)
-        self._seat(lanes, self.index[lanes])
+        self._set(lanes, self.index[lanes])
 
-    def place(self, lanes: Ints, picks: Sequence[int | Scenario]) -> None:
-        """Seat each lane at a member's index, or in a guest."""
-        guests = list(dict.fromkeys(each for each in picks if isinstance(each, Scenario)))
-        indices: dict[Any, int] = dict(zip(guests, self._admit(guests).tolist(), strict=True)) if guests else {}
-        self._seat(lanes, np.array([indices.get(each, each) for each in picks], dtype=np.int64))
+    def assign(self, lanes: Ints, picks: Sequence[int | Scenario]) -> None:
+        """Give each of these lanes a member, by its index, or any network."""
+        outsiders = list(dict.fromkeys(pick for pick in picks if isinstance(pick, Scenario)))
+        index_of = dict(zip(outsiders, self._add(outsiders), strict=True)) if outsiders else {}
+        self._set(lanes, np.array([index_of[pick] if isinstance(pick, Scenario) else pick for pick in picks], np.int64))
 
-    def _admit(self, guests: Sequence[Scenario]) -> Ints:
-        """Their indices. Earlier guests stay only if a lane is in them."""
+    def _set(self, lanes: Ints, indices: Ints) -> None:
+        self.index[lanes], self.terms[lanes] = indices, self._known.terms[indices]
+
+    def _add(self, outsiders: Sequence[Scenario]) -> range:
+        """Returns their indices. Earlier networks from outside are kept only if a lane is in them."""
         first = len(self._members.networks)
-        hosting = np.flatnonzero(self.index >= first)
-        staying, places = np.unique(self.index[hosting], return_inverse=True)
-        self._roster = self._members.joined(_list([*(self._roster.networks[index] for index in staying), *guests]))
-        self._seat(hosting, first + places)
-        return first + len(staying) + np.arange(len(guests))
+        lanes_outside = np.flatnonzero(self.index >= first)
+        in_use, new_places = np.unique(self.index[lanes_outside], return_inverse=True)
+        kept = [self._known.networks[index] for index in in_use]
+        self._known = self._members.followed_by(_tabulate_networks([*kept, *outsiders]))
+        self._set(lanes_outside, first + new_places)
+        return range(first + len(kept), len(self._known.networks))

@@ -1,114 +1,112 @@
-"""The transition, written once. The single env, the vector env and the simulator all call `advance`.
+"""The transition, written once. The single env, the vector env and the simulator all call `advance`."""
 
-A lane is one copy of the system: a row of `state`, and an entry of `streams`. The row holds the columns below,
-then each route's service age, then each route's drawn delay, which is IDLE where there is no packet.
-"""
-
-from enum import IntEnum
 from typing import Any
 
 import numpy as np
 
-from aoi_env.base.arrays import Array, Floats
+from aoi_env.base.arrays import Array
 from aoi_env.kernel.compiling import hot, routine
 from aoi_env.kernel.sampling import LONGEST_WAIT, Tables, draw_delay, draw_delay_beyond, prices, uniform
+from aoi_env.kernel.state import IDLE, LaneState, State
 
-AGE, CLOCK, RECENT_COST, RECENT_TIME, STEPS, SERVICE = range(6)
-IDLE = np.inf
-# Instants that differ by rounding alone are the same instant.
-SAME = 1 - 1e-14
-
-
-class Event(IntEnum):
-    """What ended a step, as in `info["event"]`: RESET (0), SEND (1) or DELIVERY (2)."""
-
-    RESET = 0
-    SEND = 1
-    DELIVERY = 2
-
-
-def new_state(lanes: int, routes: int) -> Floats:
-    state = np.zeros((lanes, SERVICE + 2 * routes))
-    state[:, SERVICE + routes :] = IDLE
-    return state
+# A packet has arrived once its service age reaches this fraction of its delay, so that rounding cannot split a tie.
+ARRIVED = 1 - 1e-14
+_REPLAY_ATTEMPTS = 1_000_000  # The random times of a trace that are tried, to find one that fits a given state.
 
 
 @hot
-def restart(tables: Tables, state: Floats, streams: Array, lane: Any) -> None:
-    """Age 0 and all routes idle. A replay starts at a random time of its longest trace."""
-    routes = len(tables.periods)
+def _random_trace_time(tables: Tables, streams: Array, lane: Any) -> float:
+    """A time within the longest replayed trace. Without a replay it is 0, and no random number is used."""
     longest = 0.0
-    for route in range(routes):
-        state[lane, SERVICE + route] = 0.0
-        state[lane, SERVICE + routes + route] = IDLE
+    for route in range(len(tables.periods)):
         longest = max(longest, tables.periods[route])
-    state[lane, AGE] = state[lane, STEPS] = 0.0
-    state[lane, CLOCK] = longest * uniform(streams, lane) if longest > 0 else 0.0
+    return longest * uniform(streams, lane) if longest > 0 else 0.0
+
+
+@hot
+def restart(tables: Tables, state: State, streams: Array, lane: Any) -> None:
+    """Age 0 and all routes idle."""
+    now = state[lane]
+    for route in range(len(tables.periods)):
+        now.service_age[route] = 0.0
+        now.delay[route] = IDLE
+    now.age = 0.0
+    now.episode_step = 0.0
+    now.clock = _random_trace_time(tables, streams, lane)
+
+
+@hot
+def newest_sample_age(now: LaneState) -> float:
+    """The age of the newest sample, delivered or under way."""
+    newest = now.age
+    for route in range(len(now.delay)):
+        newest = min(newest, now.service_age[route] if now.delay[route] < IDLE else np.inf)
+    return newest
 
 
 @hot
 def advance(
-    tables: Tables, state: Floats, streams: Array, lane: Any, wait: float, mask: int
+    tables: Tables, state: State, streams: Array, lane: Any, wait: float, mask: int
 ) -> tuple[float, float, float, bool]:
     """One decision epoch. Returns its duration, its area under the age, its impulse cost, and whether it sent."""
-    routes = len(tables.periods)
-    delays = SERVICE + routes
+    now, routes = state[lane], len(tables.periods)
     duration = min(wait, LONGEST_WAIT * tables.scale)
     for route in range(routes):
-        duration = min(duration, state[lane, delays + route] - state[lane, SERVICE + route])
+        duration = min(duration, now.delay[route] - now.service_age[route])
     duration = max(duration, 0.0)
 
-    area = (state[lane, AGE] + duration / 2) * duration
-    state[lane, CLOCK] += duration
-    freshest = np.inf
+    area = (now.age + duration / 2) * duration
+    now.clock += duration
+    freshest_arrival = np.inf
     for route in range(routes):
-        delay = state[lane, delays + route]
-        service_age = state[lane, SERVICE + route] + duration
-        state[lane, SERVICE + route] = service_age if delay < IDLE else 0.0
-        freshest = min(freshest, service_age if service_age >= delay * SAME else np.inf)
-    state[lane, AGE] = min(state[lane, AGE] + duration, freshest)
+        delay = now.delay[route]
+        service_age = now.service_age[route] + duration
+        now.service_age[route] = service_age if delay < IDLE else 0.0
+        freshest_arrival = min(freshest_arrival, service_age if service_age >= delay * ARRIVED else np.inf)
+    now.age = min(now.age + duration, freshest_arrival)
 
-    if freshest < np.inf:
+    if freshest_arrival < np.inf:
         for route in range(routes):
             # This clears the delivered packets and, by Lemma 1 of the paper, those that are now stale.
-            stale = state[lane, SERVICE + route] >= state[lane, AGE]
-            state[lane, SERVICE + route] = 0.0 if stale else state[lane, SERVICE + route]
-            state[lane, delays + route] = IDLE if stale else state[lane, delays + route]
+            is_stale = now.service_age[route] >= now.age
+            now.service_age[route] = 0.0 if is_stale else now.service_age[route]
+            now.delay[route] = IDLE if is_stale else now.delay[route]
         return duration, area, 0.0, False
 
-    impulse = prices(tables, tables.own, lane, 0)[0]
+    impulse, _, _ = prices(tables, tables.own, lane, 0)
     for route in range(routes):
         if mask >> route & 1:
             _, route_cost, preemption_cost = prices(tables, tables.own, lane, route)
-            impulse += route_cost + preemption_cost * (state[lane, delays + route] < IDLE)
-            state[lane, SERVICE + route] = 0.0
-            state[lane, delays + route] = draw_delay(tables, tables.own, route, streams, lane, state[lane, CLOCK])
+            impulse += route_cost + (preemption_cost if now.delay[route] < IDLE else 0.0)
+            now.service_age[route] = 0.0
+            now.delay[route] = draw_delay(tables, tables.own, route, streams, lane, now.clock)
     return duration, area, impulse, True
 
 
 @routine
-def _redraw_lane(tables: Tables, state: Floats, streams: Array, lane: int) -> bool:
-    routes, longest = len(tables.periods), max(tables.periods)
-    for _ in range(1_000_000 if longest > 0 else 1):  # In a replay, try times of the trace until one fits.
+def _redraw_lane(tables: Tables, state: State, streams: Array, lane: int) -> bool:
+    """Returns whether every packet could still be under way."""
+    now = state[lane]
+    for _ in range(_REPLAY_ATTEMPTS if max(tables.periods) > 0 else 1):
         fits = True
-        state[lane, CLOCK] = longest * uniform(streams, lane) if longest > 0 else 0.0
-        for route in range(routes):
-            service_age, period = state[lane, SERVICE + route], tables.periods[route]
-            if state[lane, SERVICE + routes + route] == IDLE:
+        now.clock = _random_trace_time(tables, streams, lane)
+        for route in range(len(tables.periods)):
+            service_age, period = now.service_age[route], tables.periods[route]
+            if now.delay[route] == IDLE:
                 continue
             if period > 0:
-                delay = draw_delay(tables, None, route, streams, lane, (state[lane, CLOCK] - service_age) % period)
+                now.delay[route] = draw_delay(tables, None, route, streams, lane, (now.clock - service_age) % period)
+                fits &= now.delay[route] > service_age or service_age == 0
             else:
-                delay = draw_delay_beyond(tables, tables.own, route, streams, lane, service_age)
-            state[lane, SERVICE + routes + route] = delay
-            fits &= delay >= service_age if period == 0 else delay > service_age or service_age == 0
+                now.delay[route] = draw_delay_beyond(tables, tables.own, route, streams, lane, service_age)
+                fits &= now.delay[route] >= service_age
         if fits:
             return True
     return False
 
 
 @routine
-def redraw(tables: Tables, state: Floats, streams: Array) -> int:
+def redraw(tables: Tables, state: State, streams: Array) -> int:
     """Draw afresh all that the sender cannot see. Returns the first lane whose packets cannot be so old, or -1."""
     for lane in range(len(state)):
         if not _redraw_lane(tables, state, streams, lane):

@@ -10,24 +10,31 @@ import numpy as np
 
 from aoi_env.base.arrays import Array, Floats, Ints
 from aoi_env.kernel.compiling import hot, routine
-from aoi_env.kernel.dynamics import IDLE, SAME, SERVICE, Event
+from aoi_env.kernel.dynamics import ARRIVED
 from aoi_env.kernel.sampling import Tables, prices
-from aoi_env.kernel.stepping import encode
+from aoi_env.kernel.state import IDLE, RESET, SEND, State
+from aoi_env.kernel.stepping import SCALED_SLOPE, encode
 
-BINS, _WIDTH = 96, 0.04  # They reach to 15 time scales.
-EDGES = np.expm1(_WIDTH * np.arange(BINS + 1)) / 3  # In time scales.
+BINS, _BIN_WIDTH = 96, 0.04  # They reach to 15 time scales.
+EDGES = np.expm1(_BIN_WIDTH * np.arange(BINS + 1)) / SCALED_SLOPE  # In time scales.
 _PRIOR_PACKETS, _PRIOR_HAZARD = 0.3, 0.06  # In each bin. Without data, the median delay is 0.2 time scales.
-_ABOVE_FLOOR = (0.04, 0.09, 0.18, 0.35, 0.7, 1.4)  # In time scales.
-_SOON = 0.25
-# The facts of a route, in the scenario's unit. IMPULSE is the price of a send on it alone, with that of the SAMPLE.
-LEAST, LATEST, DELIVERED, SAMPLE, IMPULSE, PREEMPTION = range(6)
+_LEAST_SUCCESS = 1e-3  # It keeps the blind sender's cost finite on a route that seems to deliver nothing.
+_ABOVE_FLOOR = (0.04, 0.09, 0.18, 0.35, 0.7, 1.4)  # In time scales: where the features read the survival curve.
+_SOON = 0.25  # In time scales.
+_BINS_BEYOND_PERIOD = 3  # Packets watched this far beyond the blind period show whether a longer one would be better.
+
+# The facts of a route, in the scenario's unit. SEND_PRICE is that of a send on it alone, the sample's price included.
+LEAST_DELAY, LATEST_DELAY, DELIVERED, SAMPLE_PRICE, SEND_PRICE, PREEMPTION_PRICE = range(6)
+FACTS = 6
+
+# The features of a route, in the order of the table in docs/unknown.md. Routes are ranked by BLIND_COST.
+_FLOOR, _BLIND_PERIOD, BLIND_COST, _PRICE, _FIRST_SURVIVAL = range(5)
+_LATEST, _FEW_DELIVERED, _FEW_WATCHED, _LASTED, _ARRIVES_SOON = range(10, 15)
 FEATURES = 15
-BLIND_COST = 2  # The feature by which routes are ranked.
-_SEND, _RESET = Event.SEND.value, Event.RESET.value
 
 
-class Memory(NamedTuple):
-    """Each is by [lane, route, ...]."""
+class LifeTables(NamedTuple):
+    """Each is by [lane, route, ...]. Checkpoints store them under these names."""
 
     at_risk: Array  # The packets that were watched through each bin.
     delivered: Array  # Those that arrived in it.
@@ -38,97 +45,106 @@ class Memory(NamedTuple):
 
 @hot
 def _position(time: float, scale: float) -> float:
-    return min(np.log1p(3 * time / scale) / _WIDTH, BINS - 1e-9)
+    """The bin of a time, with the fraction of that bin. Times beyond the last edge stay just inside it."""
+    return min(np.log1p(SCALED_SLOPE * time / scale) / _BIN_WIDTH, BINS - 1e-9)
 
 
 @hot
-def _survival_at(memory: Memory, lane: Any, route: int, time: float, scale: float) -> float:
+def _survival_at(life: LifeTables, lane: Any, route: int, time: float, scale: float) -> float:
     position = _position(time, scale)
     below = int(position)
-    low, high = memory.survival[lane, route, below], memory.survival[lane, route, below + 1]
+    low, high = life.survival[lane, route, below], life.survival[lane, route, below + 1]
     return low + (position - below) * (high - low)
 
 
 @hot
-def _summarise(memory: Memory, lane: Any, route: int, scale: float, is_estimate: bool) -> None:
-    facts, survival, out = memory.facts[lane, route], memory.survival[lane, route], memory.features[lane, route]
+def _summarise(life: LifeTables, lane: Any, route: int, scale: float, is_estimate: bool) -> None:
+    """Bring the survival curve up to date, and the features that do not depend on the state."""
+    facts, survival, features = life.facts[lane, route], life.survival[lane, route], life.features[lane, route]
     if is_estimate:
         survival[0] = 1.0
         for index in range(BINS):
-            arrivals = memory.delivered[lane, route, index] + _PRIOR_PACKETS * _PRIOR_HAZARD
-            survival[index + 1] = survival[index] * (
-                1 - arrivals / (memory.at_risk[lane, route, index] + _PRIOR_PACKETS)
-            )
+            arrivals = life.delivered[lane, route, index] + _PRIOR_PACKETS * _PRIOR_HAZARD
+            hazard = arrivals / (life.at_risk[lane, route, index] + _PRIOR_PACKETS)
+            survival[index + 1] = survival[index] * (1 - hazard)
+
     # The best blind periodic sender on this route alone, as in `timescale`.
-    capped, least_cost, best = 0.0, np.inf, BINS
+    capped_delay, least_cost, best_edge = 0.0, np.inf, BINS
     for edge in range(1, BINS + 1):
-        capped += (survival[edge - 1] + survival[edge]) / 2 * (EDGES[edge] - EDGES[edge - 1])
-        impulse = (facts[IMPULSE] + facts[PREEMPTION] * survival[edge]) * (1 / scale**2)
-        cost = impulse / EDGES[edge] + EDGES[edge] / 2 + capped / max(1 - survival[edge], 1e-3)
+        capped_delay += (survival[edge - 1] + survival[edge]) / 2 * (EDGES[edge] - EDGES[edge - 1])
+        impulse = (facts[SEND_PRICE] + facts[PREEMPTION_PRICE] * survival[edge]) * (1 / scale**2)
+        cost = impulse / EDGES[edge] + EDGES[edge] / 2 + capped_delay / max(1 - survival[edge], _LEAST_SUCCESS)
         if cost < least_cost:
-            least_cost, best = cost, edge
-    out[0], out[1] = encode(facts[LEAST], scale, True), _WIDTH * best
-    out[BLIND_COST], out[3] = encode(least_cost, 1.0, True), encode(np.sqrt(facts[IMPULSE]), scale, True)
+            least_cost, best_edge = cost, edge
+
+    features[_FLOOR] = encode(facts[LEAST_DELAY], scale, True)
+    features[_BLIND_PERIOD] = _BIN_WIDTH * best_edge
+    features[BLIND_COST] = encode(least_cost, 1.0, True)
+    features[_PRICE] = encode(np.sqrt(facts[SEND_PRICE]), scale, True)
     for index in range(len(_ABOVE_FLOOR)):
-        out[4 + index] = _survival_at(memory, lane, route, facts[LEAST] + scale * _ABOVE_FLOOR[index], scale)
-    out[10] = encode(facts[LATEST], scale, True)
-    out[11] = is_estimate / np.sqrt(1 + facts[DELIVERED])
-    out[12] = is_estimate / np.sqrt(1 + memory.at_risk[lane, route, min(best + 3, BINS - 1)])
+        time = facts[LEAST_DELAY] + scale * _ABOVE_FLOOR[index]
+        features[_FIRST_SURVIVAL + index] = _survival_at(life, lane, route, time, scale)
+    features[_LATEST] = encode(facts[LATEST_DELAY], scale, True)
+    watched = life.at_risk[lane, route, min(best_edge + _BINS_BEYOND_PERIOD, BINS - 1)]
+    features[_FEW_DELIVERED] = 1 / np.sqrt(1 + facts[DELIVERED]) if is_estimate else 0.0
+    features[_FEW_WATCHED] = 1 / np.sqrt(1 + watched) if is_estimate else 0.0
 
 
 @routine
-def summarise(memory: Memory, lanes: Ints, scale: float, is_estimate: bool) -> None:
+def summarise(life: LifeTables, lanes: Ints, scale: float, is_estimate: bool) -> None:
     for lane in lanes:
-        for route in range(memory.facts.shape[1]):
-            _summarise(memory, lane, route, scale, is_estimate)
+        for route in range(life.facts.shape[1]):
+            _summarise(life, lane, route, scale, is_estimate)
 
 
 @hot
-def _count(memory: Memory, lane: int, route: int, age: float, arrived: bool, scale: float) -> None:
-    position, facts = _position(age, scale), memory.facts[lane, route]
+def _count(life: LifeTables, lane: int, route: int, service_age: float, arrived: bool, scale: float) -> None:
+    """Enter a packet that has ended at this service age."""
+    position, facts = _position(service_age, scale), life.facts[lane, route]
     last = int(position)
     for index in range(last):
-        memory.at_risk[lane, route, index] += 1
-    memory.at_risk[lane, route, last] += 1.0 if arrived else position - last
-    memory.delivered[lane, route, last] += arrived
+        life.at_risk[lane, route, index] += 1
+    life.at_risk[lane, route, last] += 1.0 if arrived else position - last
+    life.delivered[lane, route, last] += arrived
     if not facts[DELIVERED]:  # Until something arrives, the floor is at least the longest age that was watched.
-        facts[LEAST] = age if arrived else max(facts[LEAST], age)
+        facts[LEAST_DELAY] = service_age if arrived else max(facts[LEAST_DELAY], service_age)
     elif arrived:
-        facts[LEAST] = min(facts[LEAST], age)
-    facts[LATEST] = age if arrived else max(facts[LATEST], age)
+        facts[LEAST_DELAY] = min(facts[LEAST_DELAY], service_age)
+    facts[LATEST_DELAY] = service_age if arrived else max(facts[LATEST_DELAY], service_age)
     facts[DELIVERED] += arrived
 
 
 @routine
 def learn(
-    fields: Any, memory: Memory, before: Floats, after: Floats, step: tuple[Floats, Ints, Ints], scale: float
+    table_fields: Any, life: LifeTables, before: State, after: State, step: tuple[Floats, Ints, Ints], scale: float
 ) -> None:
     """Count the packets that one step ended. A drawn delay is read only to tell which route acknowledged a packet."""
-    tables, (durations, events, masks) = Tables(*fields), step
-    routes = len(tables.periods)
+    tables = Tables(*table_fields)
+    durations, events, masks = step
     for lane in range(len(after)):
-        for route in range(routes):
-            delay, age = before[lane, SERVICE + routes + route], before[lane, SERVICE + route] + durations[lane]
-            is_replaced = events[lane] == _SEND and masks[lane] >> route & 1 == 1
-            has_ended = is_replaced or after[lane, SERVICE + routes + route] == IDLE
-            if events[lane] == _RESET or delay == IDLE or not has_ended:
+        for route in range(len(tables.periods)):
+            delay, service_age = before[lane].delay[route], before[lane].service_age[route] + durations[lane]
+            is_replaced = events[lane] == SEND and masks[lane] >> route & 1 == 1
+            has_ended = is_replaced or after[lane].delay[route] == IDLE
+            if events[lane] == RESET or delay == IDLE or not has_ended:
                 continue
-            _count(memory, lane, route, age, not is_replaced and age >= delay * SAME, scale)
-            sample, copy, preemption = prices(tables, tables.own, lane, route)
-            memory.facts[lane, route, SAMPLE], memory.facts[lane, route, IMPULSE] = sample, sample + copy
+            _count(life, lane, route, service_age, not is_replaced and service_age >= delay * ARRIVED, scale)
+            sampling_cost, route_cost, preemption_cost = prices(tables, tables.own, lane, route)
+            life.facts[lane, route, SAMPLE_PRICE] = sampling_cost
+            life.facts[lane, route, SEND_PRICE] = sampling_cost + route_cost
             if is_replaced:
-                memory.facts[lane, route, PREEMPTION] = preemption
-            _summarise(memory, lane, route, scale, True)
+                life.facts[lane, route, PREEMPTION_PRICE] = preemption_cost
+            _summarise(life, lane, route, scale, True)
 
 
 @routine
-def describe(memory: Memory, service_ages: Floats, scale: float, out: Array) -> None:
-    """Fill [lane, feature, route]. The last two are the survival at the service age, and the chance to arrive soon."""
+def describe(life: LifeTables, service_ages: Floats, scale: float, out: Array) -> None:
+    """Fill `out[lane, feature, route]`. The last two features depend on the present service age."""
     for lane in range(len(out)):
         for route in range(out.shape[2]):
-            for feature in range(FEATURES - 2):
-                out[lane, feature, route] = memory.features[lane, route, feature]
-            lasted = _survival_at(memory, lane, route, service_ages[lane, route], scale)
-            later = _survival_at(memory, lane, route, service_ages[lane, route] + _SOON * scale, scale)
-            out[lane, FEATURES - 2, route] = lasted
-            out[lane, FEATURES - 1, route] = min(max(1 - later / max(lasted, 1e-30), 0.0), 1.0)
+            for feature in range(_LASTED):
+                out[lane, feature, route] = life.features[lane, route, feature]
+            lasted = _survival_at(life, lane, route, service_ages[lane, route], scale)
+            lasts_longer = _survival_at(life, lane, route, service_ages[lane, route] + _SOON * scale, scale)
+            out[lane, _LASTED, route] = lasted
+            out[lane, _ARRIVES_SOON, route] = min(max(1 - lasts_longer / max(lasted, 1e-30), 0.0), 1.0)

@@ -21,7 +21,10 @@ from aoi_env.traces.law import Trace
 
 LONGEST_WAIT = 1e12  # In time scales. An infinite wait is cut here, so that every step ends.
 LOST = 1e300  # The delay of a lost packet: beyond any wait, and still safe in arithmetic.
-_END, _BASE, _SLOPE, _START = range(4)
+_END, _BASE, _SLOPE, _START = range(4)  # The columns of `Tables.pieces`.
+_GUIDE_CELLS = 2048  # Enough that a search seldom passes more than a piece or two.
+_PROBES_PER_CELL = 4  # A long replayed trace gets more cells, for the same reason.
+_REJECTION_ATTEMPTS = 32  # The plain draws that are tried before a conditional one goes through the pieces.
 # A lane's terms for one route. Where SIGMA is above 0, a delay is SHIFT + exp(MU + SIGMA · draw), or lost.
 ROW, SIGMA, MU, SHIFT, LOSS, SAMPLING_COST, ROUTE_COST, PREEMPTION_COST = range(8)
 
@@ -57,11 +60,12 @@ def independent_table(route: Law) -> Floats:
     return quantile_table(mass, low, high)
 
 
-def stack(quantiles: list[Floats], cells: int = 2048) -> tuple[Floats, Array]:
+def stack(quantiles: list[Floats], cells: int = _GUIDE_CELLS) -> tuple[Floats, Array]:
     """The `pieces` and the `guide` of these tables."""
-    offsets, levels = np.cumsum([0, *map(len, quantiles)]), np.arange(cells + 1) / cells
+    offsets, levels = np.cumsum([0, *map(len, quantiles[:-1])]), np.arange(cells + 1) / cells
     guide = [
-        start + np.searchsorted(t[:, _END], levels, side="right") for start, t in zip(offsets, quantiles, strict=False)
+        offset + np.searchsorted(table[:, _END], levels, side="right")
+        for offset, table in zip(offsets, quantiles, strict=True)
     ]
     return np.concatenate(quantiles), np.array(guide, dtype=np.uint32)
 
@@ -78,7 +82,9 @@ def tabulate(scenario: Scenario) -> Tables:
         else:
             quantiles.append(independent_table(route))
             periods.append(0.0)
-    cells = 2048 if not any(periods) else max(2048, 1 << (max(map(len, quantiles)) // 4).bit_length())
+    cells = _GUIDE_CELLS
+    while any(periods) and cells <= max(map(len, quantiles)) // _PROBES_PER_CELL:
+        cells *= 2
     costs = scenario.sampling_cost, scenario.route_costs, scenario.preemption_cost
     pieces, guide = stack(quantiles, cells)
     return Tables(tuple(periods), pieces, guide, *costs, time_scale(scenario))
@@ -133,7 +139,7 @@ def draw_delay(tables: Tables, own: Floats | None, route: int, streams: Array, l
 
 @hot
 def prices(tables: Tables, own: Floats | None, lane: Any, route: int) -> tuple[float, float, float]:
-    """Those of a sample, of a copy on this route, and of a preemption."""
+    """The prices of a sample, of a copy on this route, and of a preemption."""
     if own is not None:
         return own[lane, route, SAMPLING_COST], own[lane, route, ROUTE_COST], own[lane, route, PREEMPTION_COST]
     return tables.sampling_cost, tables.route_costs[route], tables.preemption_cost
@@ -144,7 +150,9 @@ def _mass_beyond(tables: Tables, piece: Any, time: float) -> float:
     """The probability of those delays in a piece that are above `time`."""
     mass = min(tables.pieces[piece, _END], 1.0) - tables.pieces[piece, _START]
     low, slope = tables.pieces[piece, _BASE], tables.pieces[piece, _SLOPE]
-    return mass if low > time else max(mass - (time - low) / slope, 0.0) if slope > 0 else 0.0
+    if low > time:
+        return mass
+    return max(mass - (time - low) / slope, 0.0) if slope > 0 else 0.0
 
 
 @hot
@@ -168,7 +176,7 @@ def draw_delay_beyond(
     tables: Tables, own: Floats | None, route: int, streams: Array, lane: Any, service_age: float
 ) -> float:
     """An independent delay, given that the packet is still under way. NaN if it cannot be."""
-    for _ in range(32):
+    for _ in range(_REJECTION_ATTEMPTS):
         delay = draw_delay(tables, own, route, streams, lane, 0.0)
         if delay > service_age or service_age == 0:
             return delay

@@ -6,14 +6,18 @@ import numpy as np
 
 from aoi_env.base.arrays import Array, Bools, Floats, Ints
 from aoi_env.kernel.compiling import hot
-from aoi_env.kernel.dynamics import AGE, IDLE, RECENT_COST, RECENT_TIME, SERVICE, STEPS, advance, restart
+from aoi_env.kernel.dynamics import advance, newest_sample_age, restart
 from aoi_env.kernel.sampling import Tables
+from aoi_env.kernel.state import DELIVERY, IDLE, RESET, SEND, LaneState, State
 
 LARGEST_RAW = float(np.finfo(np.float32).max) / 4
 LARGEST_SCALED = 10.0
-_RETAINED = 1 - 1 / 500  # The running cost rate remembers about 500 steps.
-_PRIOR = 0.1  # In time scales. It keeps that rate finite while the clock stands still.
+SCALED_SLOPE = 3  # A scaled time is log(1 + 3x / time scale): nearly linear up to a third of a time scale.
+_RATE_DECAY = 1 - 1 / 500  # The running cost rate remembers about 500 steps.
+_RATE_PRIOR = 0.1  # In time scales. It keeps that rate finite while the clock stands still.
+# The rows of the figures that `step_all` fills in.
 REWARD, DURATION, COST, AGE_AREA, IMPULSE_COST = range(5)
+FIGURES = 5
 
 
 class StepOptions(NamedTuple):
@@ -29,93 +33,94 @@ class StepOptions(NamedTuple):
 @hot
 def encode(time: float, scale: float, scaled: bool) -> float:
     """An age or a service age as an observation shows it."""
-    return min(np.log1p(3 * time / scale), LARGEST_SCALED) if scaled else min(time, LARGEST_RAW)
+    return min(np.log1p(SCALED_SLOPE * time / scale), LARGEST_SCALED) if scaled else min(time, LARGEST_RAW)
 
 
 @hot
-def _observe(tables: Tables, options: StepOptions, state: Floats, lane: Any, observations: Array) -> None:
+def _observe(tables: Tables, options: StepOptions, now: LaneState, lane: Any, observations: Array) -> None:
     routes = len(tables.periods)
-    observations[lane, 0] = encode(state[lane, AGE], tables.scale, options.scaled)
+    observations[lane, 0] = encode(now.age, tables.scale, options.scaled)
     for route in range(routes):
-        observations[lane, 1 + route] = state[lane, SERVICE + routes + route] < IDLE
-        observations[lane, 1 + routes + route] = encode(state[lane, SERVICE + route], tables.scale, options.scaled)
+        observations[lane, 1 + route] = now.delay[route] < IDLE
+        observations[lane, 1 + routes + route] = encode(now.service_age[route], tables.scale, options.scaled)
 
 
 @hot
-def _reward(tables: Tables, options: StepOptions, state: Floats, lane: Any, duration: float, cost: float) -> float:
+def _reward(tables: Tables, options: StepOptions, now: LaneState, duration: float, cost: float) -> float:
     if not options.centered:
         return -cost
     rate, scale = options.reference_rate, tables.scale
     if np.isnan(rate):
-        rate = (state[lane, RECENT_COST] + _PRIOR * scale * scale) / (state[lane, RECENT_TIME] + _PRIOR * scale)
-        state[lane, RECENT_COST] = state[lane, RECENT_COST] * _RETAINED + cost
-        state[lane, RECENT_TIME] = state[lane, RECENT_TIME] * _RETAINED + duration
+        rate = (now.recent_cost + _RATE_PRIOR * scale * scale) / (now.recent_time + _RATE_PRIOR * scale)
+        now.recent_cost = now.recent_cost * _RATE_DECAY + cost
+        now.recent_time = now.recent_time * _RATE_DECAY + duration
     return (rate * duration - cost) * (1 / (scale * scale))
 
 
 @hot
-def _wait(tables: Tables, options: StepOptions, state: Floats, lane: Any, chosen: float) -> float:
-    """A spacing is the age of the newest sample, delivered or under way, at which to send."""
-    if not options.spaced:
-        return chosen
-    routes, newest = len(tables.periods), state[lane, AGE]
-    for route in range(routes):
-        newest = min(newest, state[lane, SERVICE + route] if state[lane, SERVICE + routes + route] < IDLE else np.inf)
-    return max(chosen - newest, 0.0)
+def _step(
+    tables: Tables, options: StepOptions, state: State, streams: Array, lane: Any, wait: float, mask: int
+) -> tuple[float, float, float, float, int]:
+    """Returns the reward, the duration, the area under the age, the impulse cost and the event."""
+    now = state[lane]
+    if options.spaced:  # A spacing is the age of the newest sample at which to send.
+        wait = max(wait - newest_sample_age(now), 0.0)
+    duration, area, impulse, sent = advance(tables, state, streams, lane, wait, mask)
+    now.episode_step += 1
+    return _reward(tables, options, now, duration, area + impulse), duration, area, impulse, SEND if sent else DELIVERY
 
 
 @hot
-def _next_episode(tables: Tables, options: StepOptions, state: Floats, streams: Array, lane: Any) -> None:
-    state[lane, STEPS] = 0.0
+def _next_episode(tables: Tables, options: StepOptions, state: State, streams: Array, lane: Any) -> None:
+    state[lane].episode_step = 0.0
     if not options.continuing:
         restart(tables, state, streams, lane)
 
 
 @hot
 def step_one(
-    setup: Any, state: Floats, streams: Array, wait: float, mask: int, observation: Array
-) -> tuple[float, float, float, float, bool]:
+    setup: Any, state: State, streams: Array, wait: float, mask: int, observation: Array
+) -> tuple[float, float, float, float, int]:
     """`setup` holds Tables and StepOptions as plain tuples, which cross into compiled code much faster."""
     tables, options = Tables(*setup[0]), StepOptions(*setup[1])
-    wait = _wait(tables, options, state, 0, wait)
-    duration, area, impulse, sent = advance(tables, state, streams, 0, wait, mask)
-    _observe(tables, options, state, 0, observation)
-    return _reward(tables, options, state, 0, duration, area + impulse), duration, area, impulse, sent
+    lane = np.uint64(0)
+    outcome = _step(tables, options, state, streams, lane, wait, mask)
+    _observe(tables, options, state[lane], lane, observation)
+    return outcome
 
 
 @hot
 def step_all(
-    setup: Any, state: Floats, streams: Array, waits: Floats, masks: Ints, out: tuple[Array, Floats, Ints, Bools]
+    setup: Any, state: State, streams: Array, waits: Floats, masks: Ints, out: tuple[Array, Floats, Ints, Bools]
 ) -> int:
     """Step every lane into `out`: observations, figures, events and truncations. Returns the count truncated."""
     tables, options = Tables(*setup[0]), StepOptions(*setup[1])
     observations, figures, events, truncated = out
     count = 0
     for index in range(len(state)):
-        lane = np.uint64(index)
-        if options.restart_next_step and state[lane, STEPS] >= options.step_limit:
+        lane = np.uint64(index)  # An unsigned index spares the check for a negative one.
+        now = state[lane]
+        if options.restart_next_step and now.episode_step >= options.step_limit:
             _next_episode(tables, options, state, streams, lane)
-            reward = duration = area = impulse = 0.0
-            events[lane] = 0
+            reward, duration, area, impulse, event = 0.0, 0.0, 0.0, 0.0, RESET
         else:
-            wait = _wait(tables, options, state, lane, waits[lane])
-            duration, area, impulse, sent = advance(tables, state, streams, lane, wait, masks[lane])
-            reward = _reward(tables, options, state, lane, duration, area + impulse)
-            state[lane, STEPS] += 1
-            events[lane] = 1 if sent else 2
+            wait, mask = waits[lane], masks[lane]
+            reward, duration, area, impulse, event = _step(tables, options, state, streams, lane, wait, mask)
         figures[REWARD, lane], figures[DURATION, lane], figures[COST, lane] = reward, duration, area + impulse
         figures[AGE_AREA, lane], figures[IMPULSE_COST, lane] = area, impulse
-        truncated[lane] = state[lane, STEPS] >= options.step_limit
+        events[lane] = event
+        truncated[lane] = now.episode_step >= options.step_limit
         count += truncated[lane]
-        _observe(tables, options, state, lane, observations)
+        _observe(tables, options, now, lane, observations)
     return count
 
 
 @hot
-def reset_lanes(setup: Any, state: Floats, streams: Array, chosen: Bools, observations: Array) -> None:
-    """Restart the chosen lanes, and observe all of them."""
+def reset_lanes(setup: Any, state: State, streams: Array, chosen: Bools, observations: Array) -> None:
+    """Begin an episode in the chosen lanes, and observe all of them."""
     tables, options = Tables(*setup[0]), StepOptions(*setup[1])
-    for lane in range(len(state)):
+    for index in range(len(state)):
+        lane = np.uint64(index)
         if chosen[lane]:
             _next_episode(tables, options, state, streams, lane)
-        _observe(tables, options, state, lane, observations)
+        _observe(tables, options, state[lane], lane, observations)

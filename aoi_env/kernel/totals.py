@@ -1,80 +1,113 @@
-"""What a measurement adds up for each lane: from the simulator's steps, or from the log of an env's."""
+"""What a measurement adds up for each lane: from the simulator's steps, or from the log of an env's.
 
-from typing import Any
+The kernels take `Tables` and `Totals` as plain tuples, which cross into compiled code much faster.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from aoi_env.base.arrays import Array, Bools, Floats, Ints
 from aoi_env.kernel.compiling import hot, routine
-from aoi_env.kernel.dynamics import AGE, Event, advance, restart
+from aoi_env.kernel.dynamics import advance, restart
 from aoi_env.kernel.sampling import Tables
+from aoi_env.kernel.state import State
 
-# SENT is the first of one column for each route. After those comes, for each age limit, the time spent above it.
-TIME, AREA, IMPULSE, DELIVERIES, PEAKS, SAMPLES, SENT = range(7)
-_SEND = Event.SEND.value
-Outcome = tuple[float, float, float, bool]  # What `advance` returns.
+# For each logged step: its lane, the age before it, its mask, duration, area and impulse, and whether it sent.
+Steps = tuple[Ints, Floats, Ints, Floats, Floats, Floats, Bools]
+
+
+class Totals(NamedTuple):
+    """Sums over steps. All fields share their leading axes, such as [lane] or [period, lane]."""
+
+    time: Floats
+    area: Floats  # Under the age.
+    impulse: Floats
+    deliveries: Floats
+    peaks: Floats  # The ages just before the deliveries.
+    samples: Floats
+    transmissions: Floats  # [..., route]
+    time_above: Floats  # [..., age limit]
+
+    @classmethod
+    def zeros(cls, shape: tuple[int, ...], routes: int, age_limits: int) -> "Totals":
+        scalars = [np.zeros(shape) for _ in cls._fields[:-2]]
+        return cls._make([*scalars, np.zeros((*shape, routes)), np.zeros((*shape, age_limits))])
+
+    @property
+    def cost(self) -> Floats:
+        return self.area + self.impulse
+
+    @property
+    def steps(self) -> Floats:
+        return self.deliveries + self.samples
+
+    def map(self, function: Callable[[Floats], Any]) -> "Totals":
+        return Totals._make(function(field) for field in self)
+
+    def at(self, index: Any) -> "Totals":
+        return self.map(lambda field: field[index])
+
+    def add(self, other: "Totals") -> None:
+        for ours, theirs in zip(self, other, strict=True):
+            ours += theirs
 
 
 @hot
-def _add(totals: Floats, limits: Floats, lane: Any, age: float, mask: int, outcome: Outcome) -> None:
-    duration, area, impulse, sent = outcome
-    totals[lane, TIME] += duration
-    totals[lane, AREA] += area
-    totals[lane, IMPULSE] += impulse
-    totals[lane, DELIVERIES] += not sent
-    totals[lane, PEAKS] += (not sent) * (age + duration)
-    totals[lane, SAMPLES] += sent
-    above = totals.shape[1] - len(limits)
-    for route in range(above - SENT):
-        totals[lane, SENT + route] += sent & (mask >> route)
-    for index in range(len(limits)):
-        totals[lane, above + index] += min(max(age + duration - limits[index], 0.0), duration)
+def _add_time(totals: Totals, age_limits: Floats, lane: int, age: float, duration: float, area: float) -> None:
+    totals.time[lane] += duration
+    totals.area[lane] += area
+    for index in range(len(age_limits)):
+        totals.time_above[lane, index] += min(max(age + duration - age_limits[index], 0.0), duration)
+
+
+@hot
+def _add_event(totals: Totals, lane: int, final_age: float, mask: int, impulse: float, sent: bool) -> None:
+    totals.impulse[lane] += impulse
+    totals.deliveries[lane] += not sent
+    totals.peaks[lane] += 0.0 if sent else final_age
+    totals.samples[lane] += sent
+    for route in range(totals.transmissions.shape[1]):
+        totals.transmissions[lane, route] += sent & (mask >> route)
 
 
 @routine
 def advance_all(
-    fields: Any, state: Floats, streams: Array, waits: Floats, masks: Ints, totals: Floats, limits: Floats
+    table_fields: Any, state: State, streams: Array, waits: Floats, masks: Ints, total_fields: Any, age_limits: Floats
 ) -> None:
-    """`fields` are those of Tables, as a plain tuple."""
-    tables = Tables(*fields)
+    """Take one step in every lane, and add it to the totals."""
+    tables, totals = Tables(*table_fields), Totals(*total_fields)
     for lane in range(len(state)):
-        age = state[lane, AGE]
-        _add(totals, limits, lane, age, masks[lane], advance(tables, state, streams, lane, waits[lane], masks[lane]))
+        age = state[lane].age
+        duration, area, impulse, sent = advance(tables, state, streams, lane, waits[lane], masks[lane])
+        _add_time(totals, age_limits, lane, age, duration, area)
+        _add_event(totals, lane, age + duration, masks[lane], impulse, sent)
 
 
 @routine
-def add_logged(lanes: Ints, ages: Floats, masks: Ints, outcomes: Floats, totals: Floats, limits: Floats) -> None:
-    for row in range(len(lanes)):
-        outcome = outcomes[row, 0], outcomes[row, 1], outcomes[row, 2], outcomes[row, 3] == _SEND
-        _add(totals, limits, lanes[row], ages[row], masks[row], outcome)
-
-
-@routine
-def restart_chosen(tables: Tables, state: Floats, streams: Array, chosen: Bools) -> None:
+def restart_chosen(tables: Tables, state: State, streams: Array, chosen: Bools) -> None:
     for lane in range(len(state)):
         if chosen[lane]:
             restart(tables, state, streams, lane)
 
 
 @routine
-def add_until(
-    horizon: float, steps: tuple[Ints, Floats, Ints, Floats], totals: Floats, limits: Floats, spent: Floats, at: Floats
-) -> None:
-    """`add_logged`, but each lane's TIME stops at the horizon. `at` gets the time at which each step began.
+def add_logged(steps: Steps, total_fields: Any, age_limits: Floats, horizon: float, times: Floats) -> None:
+    """Add logged steps to the totals, until a lane's time reaches the `horizon`, which may be infinite.
 
-    `spent[lane, span]` gets the time and the cost of the steps that begin in each of equal spans up to the horizon.
+    `times` gets the time at which each step began. A step that crosses the horizon is cut there, in the log too.
     """
-    lanes, ages, masks, outcomes = steps
+    lanes, ages, masks, durations, areas, impulses, sent = steps
+    totals = Totals(*total_fields)
     for row in range(len(lanes)):
-        lane, duration, area, impulse = lanes[row], outcomes[row, 0], outcomes[row, 1], outcomes[row, 2]
-        at[row] = start = totals[lane, TIME]
-        if start >= horizon:
-            continue
-        if start + duration < horizon:
-            _add(totals, limits, lane, ages[row], masks[row], (duration, area, impulse, outcomes[row, 3] == _SEND))
-        else:  # Its event comes too late to count.
-            duration, impulse = horizon - start, 0.0
-            area = (ages[row] + duration / 2) * duration
-            _add(totals, limits, lane, ages[row], 0, (duration, area, impulse, True))
-            totals[lane, TIME], totals[lane, SAMPLES] = horizon, totals[lane, SAMPLES] - 1
-        span = min(int(start / horizon * spent.shape[1]), spent.shape[1] - 1)
-        spent[lane, span, 0] += duration
-        spent[lane, span, 1] += area + impulse
+        lane = lanes[row]
+        times[row] = totals.time[lane]
+        if times[row] + durations[row] < horizon:
+            _add_time(totals, age_limits, lane, ages[row], durations[row], areas[row])
+            _add_event(totals, lane, ages[row] + durations[row], masks[row], impulses[row], sent[row])
+        elif times[row] < horizon:  # Its event comes too late to count.
+            durations[row], impulses[row] = horizon - times[row], 0.0
+            areas[row] = (ages[row] + durations[row] / 2) * durations[row]
+            _add_time(totals, age_limits, lane, ages[row], durations[row], areas[row])
+            totals.time[lane] = horizon

@@ -1,1 +1,1 @@
-"""The policy interface, its adapters, and simulation."""
+"""Above the envs: the policy interface, running policies and agents, and counting what they cost."""

@@ -4,60 +4,104 @@ import math
 
 import numpy as np
 
+from aoi_env.base.arrays import Bools
 from aoi_env.kernel.sampling import LONGEST_WAIT
-from aoi_env.kernel.totals import DELIVERIES, TIME
-from aoi_env.rollout.samples import DecisionLog, Source, Window
+from aoi_env.kernel.totals import Totals
+from aoi_env.rollout.samples import WINDOW_STEPS, DecisionLog, Source, Window
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import time_scale
 
 STOPS_THE_CLOCK = "it stops the clock: it keeps choosing a wait of 0"
-_FOR_EVER = "it waits for ever, for a packet that is lost or was never sent"
-_RARE = 5  # Steps so long that a run expects no more of them than this are not trusted to show up.
+_WAITS_FOR_EVER = "it waits for ever, for a packet that is lost or was never sent"
+_STARVES = "it starves the receiver: its packets are preempted or lost before they arrive"
+
+_NO_TIME = 1e-12  # In time scales: a window that lasts no longer has not moved the clock.
+_NO_CHANCE = 1e-12  # Of a delivery in a step.
+_DELIVERIES_FOR_A_MEAN = 30  # Before so many, the counted steps per delivery are not used.
+# A copy is examined once it has gone without a delivery for this many steps, and for this many times the usual number.
+_SUSPECT_STEPS, _SUSPECT_FACTOR = 300, 20
+_MOST_EXAMINED = 16  # Copies in one window. Examining takes the laws' survival functions, which are slow.
+
+_RARE_STEPS = 5  # Steps so long that a run expects no more of them than this are not trusted to show up.
+_LONG_WAIT = 4  # In time scales. Only decisions that wait longer can meet such steps.
+_TAIL_TIMES = np.geomspace(2, LONGEST_WAIT, 160)  # In time scales: where the tail is read.
+_NOT_FALLING = 0.999  # A tail that keeps this fraction from one of those times to the next never ends.
 
 
 class Diverges(Exception):
     """The policy's cost is infinite. The message says why."""
 
 
-class Watch:
-    """Runs a source, and keeps track of how many steps its deliveries take."""
+class DivergenceMonitor:
+    """Runs a source, and raises `Diverges` if a copy is caught in a trap.
+
+    An agent may act otherwise when a new episode starts, so a trap must last for longer than an episode.
+    """
 
     def __init__(self, source: Source) -> None:
         self.source, self._scale = source, time_scale(source.scenario)
-        self.events = 0
+        self.events = 0.0
         self._deliveries, self._expected_steps = 0.0, 0.0
-        self._droughts = np.zeros(source.count)
+        # For each copy, the steps since its clock moved, since a delivery, and since a delivery had any chance.
+        self._stalled, self._undelivered, self._hopeless = np.zeros((3, source.copies))
         self._generator = np.random.default_rng(0)
 
     @property
     def steps_per_delivery(self) -> float:
         """As counted; or as the laws tell it for the slowest copies, where deliveries are rare."""
-        return max(self.events / self._deliveries if self._deliveries >= 30 else 0.0, self._expected_steps)
+        counted = self.events / self._deliveries if self._deliveries >= _DELIVERIES_FOR_A_MEAN else 0.0
+        return max(counted, self._expected_steps)
 
-    def run(self, steps: int, chance: float = 0.0) -> Window:
-        droughts = self._droughts[: self.source.count]
-        suspects = np.flatnonzero(droughts >= max(300, 20 * self.steps_per_delivery))[:16]
-        totals, sample = self.source.run(steps, 1.0 if len(suspects) else chance)
-        if (totals[:, TIME] <= 1e-12 * self._scale).any():
-            raise Diverges(STOPS_THE_CLOCK)
-        if (totals[:, TIME] >= LONGEST_WAIT * self._scale).any():
-            raise Diverges(_FOR_EVER)
-        self.events += steps * self.source.count
-        self._deliveries += totals[:, DELIVERIES].sum()
-        droughts[:] = np.where(totals[:, DELIVERIES] > 0, 0, droughts + steps)
+    def _overdue(self, least_steps: int = 0) -> Bools:
+        patience = max(_SUSPECT_STEPS, _SUSPECT_FACTOR * self.steps_per_delivery, least_steps)
+        return self._undelivered[: self.source.copies] >= patience
+
+    def run(self, steps: int, keep_chance: float = 0.0) -> Window:
+        suspects = np.flatnonzero(self._overdue(self.source.episode_steps))[:_MOST_EXAMINED]
+        totals, sample = self.source.run(steps, 1.0 if len(suspects) else keep_chance)
+        self._track(totals)
         if not len(suspects):
             return Window(totals, sample)
-        for lane in suspects[droughts[suspects] > 0]:
-            self._examine(sample.rows(sample.lane == lane))
-        return Window(totals, sample.rows(self._generator.random(len(sample.lane)) < chance))
+        for lane in suspects[self._undelivered[suspects] > 0]:
+            self._examine(lane, sample.rows(sample.batch == lane))
+        return Window(totals, sample.rows(self._generator.random(sample.size) < keep_chance))
 
-    def _examine(self, drought: DecisionLog) -> None:
-        """Tell bad luck from a trap, by the chance that these decisions gave to a delivery."""
-        waits = np.minimum(drought.wait, LONGEST_WAIT * self._scale)[:, None]
-        chance = float(np.mean(1 - drought.survival(self.source.scenario, waits)))
-        if chance < 1e-12:
-            raise Diverges("it starves the receiver: its packets are preempted or lost before they arrive")
-        self._expected_steps = max(self._expected_steps, 1 / chance)
+    def finish_episodes(self, keep_chance: float) -> Window:
+        window = self.source.finish_episodes(keep_chance)
+        self._track(window.totals)
+        return window
+
+    def follow_up(self) -> None:
+        """If a copy may be caught when the count ends, go on for long enough to tell."""
+        if self.source.episode_steps and (self._overdue().any() or self._stalled.max() >= WINDOW_STEPS):
+            for _ in range(self.source.episode_steps // WINDOW_STEPS + 2):
+                self.run(WINDOW_STEPS)
+
+    def _track(self, totals: Totals) -> None:
+        copies, steps = slice(self.source.copies), totals.steps
+        self.events += steps.sum()
+        self._deliveries += totals.deliveries.sum()
+        self._stalled[copies] = np.where(totals.time > _NO_TIME * self._scale, 0, self._stalled[copies] + steps)
+        self._undelivered[copies] = np.where(totals.deliveries > 0, 0, self._undelivered[copies] + steps)
+        self._hopeless[self._undelivered == 0] = 0
+        if self._stalled.max() >= WINDOW_STEPS + self.source.episode_steps:
+            raise Diverges(STOPS_THE_CLOCK)
+        if (totals.time >= LONGEST_WAIT * self._scale).any():
+            raise Diverges(_WAITS_FOR_EVER)
+
+    def _examine(self, lane: int, decisions: DecisionLog) -> None:
+        """Tell bad luck from a trap, by the chance that a copy's decisions gave to a delivery."""
+        if not decisions.size or self._stalled[lane]:  # A stopped clock has its own verdict.
+            return
+        waits = np.minimum(decisions.wait, LONGEST_WAIT * self._scale)[:, None]
+        chance = float(np.mean(1 - decisions.survival(self.source.scenario, waits)))
+        if chance >= _NO_CHANCE:
+            self._hopeless[lane] = 0
+            self._expected_steps = max(self._expected_steps, 1 / chance)
+            return
+        self._hopeless[lane] += decisions.size
+        if self._hopeless[lane] >= WINDOW_STEPS:
+            raise Diverges(_STARVES)
 
 
 def rare_area(scenario: Scenario, sample: DecisionLog, events: int) -> float:
@@ -66,19 +110,19 @@ def rare_area(scenario: Scenario, sample: DecisionLog, events: int) -> float:
     A policy that waits out a heavy tail owes much of its cost to steps that most runs never meet. The spread of
     such a run says nothing of them, but the laws do.
     """
-    scale, sample = time_scale(scenario), sample.rows(slice(None, None, len(sample.lane) // 4096 + 1))
-    long = sample.rows(sample.wait > 4 * scale)
-    if scenario.replay or not len(long.lane):  # A trace has no tail beyond its own probes.
+    scale, sample = time_scale(scenario), sample.thinned_to(4096)
+    patient = sample.rows(sample.wait > _LONG_WAIT * scale)
+    if scenario.replay or not patient.size:  # A trace has no tail beyond its own probes.
         return 0.0
-    count, long = events * len(long.lane) / len(sample.lane), long.rows(slice(None, None, len(long.lane) // 256 + 1))
-    times = scale * np.geomspace(2, LONGEST_WAIT, 160)
-    survival = long.survival(scenario, np.tile(times, (len(long.lane), 1))) * (times <= long.wait[:, None])
-    expected = count * survival.mean(axis=0)  # The number of steps that last longer than each time.
-    if expected[-1] > 0.999 * expected[-2] > 0:
-        raise Diverges(_FOR_EVER)
-    density = expected * times**2  # Of the area, over the logarithm of the time.
-    if density[-1] > 0.999 * density[-2] > 0:
+    patient_steps = events * patient.size / sample.size
+    patient, times = patient.thinned_to(256), scale * _TAIL_TIMES
+    survival = patient.survival(scenario, np.tile(times, (patient.size, 1))) * (times <= patient.wait[:, None])
+    longer_steps = patient_steps * survival.mean(axis=0)  # How many are expected to last longer than each time.
+    if longer_steps[-1] > _NOT_FALLING * longer_steps[-2] > 0:
+        raise Diverges(_WAITS_FOR_EVER)
+    density = longer_steps * times**2  # Of the area, over the logarithm of the time.
+    if density[-1] > _NOT_FALLING * density[-2] > 0:
         raise Diverges("it waits out a delay whose variance is infinite")
-    step = math.log(times[1] / times[0])
-    beyond = density[-1] * step / math.log(density[-2] / density[-1]) if density[-1] > 0 else 0.0
-    return float(density[expected < _RARE].sum() * step + beyond)
+    log_step = math.log(times[1] / times[0])
+    beyond = density[-1] * log_step / math.log(density[-2] / density[-1]) if density[-1] > 0 else 0.0
+    return float(density[longer_steps < _RARE_STEPS].sum() * log_step + beyond)

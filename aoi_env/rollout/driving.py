@@ -1,130 +1,134 @@
-"""An agent that acts in its own env, as a source for measurements.
+"""The plain loop: an agent acts in a user's env of any kind, through all its wrappers and the ends of episodes."""
 
-The figures come from a log that the AoI envs keep themselves, so no wrapper can hide or change them.
-"""
-
-import inspect
+import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
-from aoi_env.base.arrays import Bools, Floats
+from aoi_env.base.arrays import Bools
 from aoi_env.base.errors import InputError
-from aoi_env.kernel.totals import SENT, add_logged
-from aoi_env.rollout.samples import MAX_LAG, DecisionLog, Window
-from aoi_env.rollout.wrapped import call_ours, is_vec_env, task_of
+from aoi_env.core import Core
+from aoi_env.rollout import recording
+from aoi_env.rollout.layers import InnerEnvs, batch_size, is_vec_env
+from aoi_env.rollout.recording import PLANS_IN_THE_ENV, Run, StepLog
+from aoi_env.rollout.wrappers import describe_wrappers
 from aoi_env.scenarios.scenario import Scenario
+from aoi_env.spaces.knowledge import Knowledge
+
+_DRIVER_STREAM = 2  # This spawn key keeps the seeds apart from those of a simulation.
+_MOST_IDLE_STEPS = 10_000  # Of the agent, without a step of the AoI env.
+
+Act = Callable[[Any, Bools], Any]  # From the observation and the episode starts to the action.
+# Gives an agent with a fresh memory, and the knowledge that it needs kept up to date, if any.
+Player = Callable[[], tuple[Act, Knowledge | None]]
 
 
-class Log(NamedTuple):
-    """Steps in the order in which they were taken."""
-
-    decisions: DecisionLog
-    outcomes: Floats  # Rows: duration, area, impulse cost, event.
+def _lanes_and_step_limit(aoi_env: Core) -> tuple[int, float]:
+    return aoi_env.lanes, getattr(aoi_env, "step_limit", math.inf)
 
 
-def _as_function(agent: Any, env: Any, deterministic: bool) -> Callable[[Any, Bools], Any]:
-    """A function of the observation and the episode starts."""
-    if not hasattr(agent, "predict"):
-        if not callable(agent):
-            raise InputError(
-                f"agent is a {type(agent).__name__}; it must have predict, or be a function of the observation."
-            )
-        return lambda observation, _: agent(observation)
-    parameters = inspect.signature(agent.predict).parameters
-    takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
-    state = None
+class UsersEnv:
+    """An env of any kind, with the facts of what is inside it."""
 
-    def act(observation: Any, starts: Bools) -> Any:
-        nonlocal state
-        offered = {"state": state, "episode_start": starts, "deterministic": deterministic}
-        keywords = {name: value for name, value in offered.items() if takes_any or name in parameters}
-        if "action_masks" in parameters:
-            keywords["action_masks"] = _masks_of(env)
-        action, state = agent.predict(observation, **keywords)
-        return action
-
-    return act
-
-
-def _masks_of(env: Any) -> Any:
-    """From the outermost wrapper that has them, which may be the user's own."""
-    if is_vec_env(env):
-        return np.stack(env.env_method("action_masks"))
-    if isinstance(env, gym.Env):
-        return env.get_wrapper_attr("action_masks")()
-    inner: Any = env.unwrapped
-    return np.stack(inner.call("action_masks")) if hasattr(inner, "call") else inner.action_masks()
+    def __init__(self, env: Any) -> None:
+        self.outer, self.inner = env, InnerEnvs(env)
+        self.task, self.wrappers = self.inner.task(), describe_wrappers(self.inner)
+        self.batch_size = batch_size(env)
+        lanes, step_limits = zip(*self.inner.call(_lanes_and_step_limit), strict=True)
+        self.first_lanes = np.cumsum([0, *lanes]).tolist()  # Of each AoI env, and last the number of all lanes.
+        self.copies: int = self.first_lanes[-1]
+        self.step_limits = {*step_limits, *(wrapper.step_limit for wrapper in self.wrappers)} - {math.inf}
 
 
 class Driver:
-    """Steps an env of any kind with an agent, through the ends of episodes. The env must be logging its steps."""
+    """Steps the env with an agent, and hands over the log of the steps. Use it within `recording`."""
 
-    def __init__(self, agent: Any, env: Any, seed: int, deterministic: bool, limits: Floats) -> None:
-        task = task_of(env)
-        self.scenario: Any = task.scenario
-        self.limits, self.is_learning = limits, task.knowledge == "estimates"
-        self.count = 1 if isinstance(env, gym.Env) else int(env.num_envs)
-        self._agent, self._env, self._deterministic = agent, env, deterministic
-        self._generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2,)))
+    def __init__(self, env: UsersEnv, player: Player, seed: int) -> None:
+        self.env, self._player = env, player
+        self.generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_DRIVER_STREAM,)))
+        self._is_vec_env, self._autoreset_mode = is_vec_env(env.outer), AutoresetMode.DISABLED
+        if isinstance(env.outer, gym.vector.VectorEnv):
+            self._autoreset_mode = AutoresetMode(env.outer.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP))
 
-    def start(self, networks: Sequence[Scenario] = ()) -> "Driver":
-        """Reset the env and the agent's memory. With a network for each copy, that memory outlasts truncations."""
-        env, self._is_one_episode = self._env, bool(networks)
-        self._act = _as_function(self._agent, env, self._deterministic)
-        first = int(self._generator.integers(2**31))  # Copies take consecutive seeds, which two runs must not share.
-        if networks:
-            call_ours(env, "start_round", first, networks)
-        if is_vec_env(env):
-            env.seed(first)
-        self._seen = env.reset() if is_vec_env(env) else env.reset(seed=first)[0]
-        self._starts, self._ended = np.ones(self.count, dtype=bool), np.zeros(self.count, dtype=bool)
-        self._held_back = Log(DecisionLog.join([], self.scenario.route_count), np.empty((0, 4)))
-        self._is_first_step = True
-        return self
+    def start(self, networks: Sequence[Scenario] = ()) -> None:
+        """Begin a run, with a fresh agent. With a network for each copy, the agent is told of no other start."""
+        env, self._is_one_episode = self.env, bool(networks)
+        self._act, self.knowledge = self._player()
+        learns = self.knowledge is not None and self.knowledge.is_estimate
+        seed = int(self.generator.integers(2**31))  # Copies take consecutive seeds, which two runs must not share.
+        spans = zip(env.first_lanes, env.first_lanes[1:], strict=False)
+        runs = [(Run(seed + first, first, networks[first:end], learns),) for first, end in spans]
+        env.inner.call_each(recording.start_run, runs)
+        if self.knowledge is not None:
+            self.knowledge.begin(np.arange(env.copies), networks or env.task.scenario.networks * env.copies)
+        self._tables = env.inner.call(recording.tables_of) if learns else []
+        self._recorders: list[Any] = [aoi_env.recorder for aoi_env in env.inner.local]
 
-    def narrow(self, count: int) -> None:
-        """The copies are the user's, so they all stay."""
+        if self._is_vec_env:  # The seed is for the wrappers. The AoI envs have theirs.
+            env.outer.seed(seed)
+        self._observation = env.outer.reset() if self._is_vec_env else env.outer.reset(seed=seed)[0]
+        self._starts = np.ones(env.batch_size or 1, dtype=bool)
+        self._restarts_next, self._nowhere = np.zeros((2, len(self._starts)), dtype=bool)
+        self.steps_taken = np.zeros(env.copies, dtype=np.int64)  # By each lane, as far as the log has been taken.
 
-    def step(self) -> None:
-        env = self._env
-        action = self._act(self._seen, self._starts & (self._is_first_step or not self._is_one_episode))
-        self._is_first_step = False
-        if is_vec_env(env):
-            self._seen, _, self._starts, _ = env.step(action)
-            return
-        self._seen, _, terminated, truncated, _ = env.step(action)
-        ended = np.atleast_1d(np.logical_or(terminated, truncated))
-        mode = None if isinstance(env, gym.Env) else AutoresetMode(env.metadata.get("autoreset_mode", "NextStep"))
-        if mode is AutoresetMode.NEXT_STEP:  # The first observation of the next episode comes one step later.
-            self._starts, self._ended = self._ended, ended
-            return
-        self._starts = ended
-        if mode is not AutoresetMode.SAME_STEP and ended.any():
-            self._seen = env.reset(options=None if mode is None else {"reset_mask": ended.copy()})[0]
+    def step(self) -> Bools:
+        """One step of the agent. Returns the copies whose episodes it ended."""
+        calls = [recorder.calls for recorder in self._recorders]
+        action = self._act(self._observation, self._starts)
+        if calls != [recorder.calls for recorder in self._recorders]:
+            raise InputError(f"the agent itself steps the env that is being scored, {PLANS_IN_THE_ENV}")
+        ended, starts = self._step_env(action)
+        self._starts = self._nowhere if self._is_one_episode else starts
+        if self._tables:
+            self._update_estimates()
+        return ended
 
-    def take_log(self) -> Log:
-        """All steps since the last call, with the lanes of all the AoI envs numbered through."""
-        logs = call_ours(self._env, "take_log")
-        each = self.count // len(logs)
-        parts = [log.decisions._replace(lane=log.decisions.lane + index * each) for index, log in enumerate(logs)]
-        return Log(DecisionLog.join(parts, self.scenario.route_count), np.concatenate([log.outcomes for log in logs]))
+    def _step_env(self, action: Any) -> tuple[Bools, Bools]:
+        """Returns the copies whose episodes have ended, and those whose new observation is the first of one."""
+        env = self.env.outer
+        if self._is_vec_env:
+            self._observation, _, ended, _ = env.step(action)
+            return ended, ended
+        self._observation, _, terminated, truncated, _ = env.step(action)
+        if self.env.batch_size is None:
+            if not (terminated or truncated):
+                return self._nowhere, self._nowhere
+            self._observation, _ = env.reset()
+            return ~self._nowhere, ~self._nowhere
+        ended = np.logical_or(terminated, truncated)
+        if self._autoreset_mode is AutoresetMode.NEXT_STEP:
+            starts, self._restarts_next = self._restarts_next, ended
+            return ended, starts
+        if self._autoreset_mode is AutoresetMode.DISABLED and ended.any():
+            self._observation, _ = env.reset(options={"reset_mask": ended.copy()})
+        return ended, ended
 
-    def run(self, steps: int, chance: float) -> Window:
-        for _ in range(steps):
-            self.step()
-        routes, new = len(self.scenario.routes), self.take_log()
-        decisions = DecisionLog.join([self._held_back.decisions, new.decisions], routes)
-        outcomes = np.concatenate([self._held_back.outcomes, new.outcomes])
-        # Each lane's last few steps wait for the next window, which gives the lanes their lags.
-        order, ends = np.argsort(decisions.lane, kind="stable"), np.cumsum(np.bincount(decisions.lane))
-        lanes = decisions.lane[order]
-        is_late = ends[lanes] - np.arange(len(order)) <= lanes % MAX_LAG
-        late, due = order[is_late], order[~is_late]
-        self._held_back, counted = Log(decisions.rows(late), outcomes[late]), decisions.rows(due)
-        totals = np.zeros((self.count, SENT + routes + len(self.limits)))
-        add_logged(counted.lane, counted.age, counted.mask, outcomes[due], totals, self.limits)
-        return Window(totals, counted.rows(self._generator.random(len(due)) < chance))
+    def _update_estimates(self) -> None:
+        assert self.knowledge is not None
+        by_env = zip(self.env.first_lanes, self._tables, self.env.inner.call(recording.take_transitions), strict=False)
+        for first_lane, tables, transitions in by_env:
+            for transition in transitions:
+                self.knowledge.learn(tables, transition, first_lane)
+
+    def take_log(self) -> StepLog:
+        """All steps of the AoI envs since the last call."""
+        log = StepLog.join(self.env.inner.call(recording.take_log))
+        self.steps_taken += np.bincount(log.lane, minlength=self.env.copies)
+        return log
+
+    def run_until(self, steps: Any) -> StepLog:
+        """Go on until each lane has taken these steps in all. Wrappers may make several of one action, or none."""
+        logs, idle_steps = [], 0
+        while (missing := int(np.max(steps - self.steps_taken))) > 0:
+            for _ in range(missing):
+                self.step()
+            logs.append(self.take_log())
+            idle_steps = idle_steps + missing if np.max(steps - self.steps_taken) == missing else 0
+            if idle_steps >= _MOST_IDLE_STEPS:
+                raise InputError(
+                    f"{idle_steps:,} actions in a row did not reach the AoI env; a wrapper holds them back."
+                )
+        return StepLog.join(logs or [self.take_log()])

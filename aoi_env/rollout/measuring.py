@@ -2,25 +2,28 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
-from aoi_env.base.arrays import Floats
 from aoi_env.base.progress import ProgressCallback, working_on
 from aoi_env.kernel.sampling import tabulate
-from aoi_env.kernel.totals import AREA, DELIVERIES, IMPULSE, PEAKS, SAMPLES, SENT, TIME
-from aoi_env.rollout.divergence import Diverges, Watch, rare_area
-from aoi_env.rollout.samples import MAX_LAG, DecisionLog, Source
+from aoi_env.kernel.totals import Totals
+from aoi_env.rollout.divergence import DivergenceMonitor, Diverges, rare_area
+from aoi_env.rollout.intervals import LEAST_BATCHES, drift, ratio_of
+from aoi_env.rollout.samples import WINDOW_STEPS, DecisionLog, Source, Window, per_age_limit
 
 MAX_EVENTS = 10**10
 LEAST_EVENTS = 16_000
-BATCHES = 32  # The fewest from which an interval is taken.
-_WINDOW = 250  # Steps between checks for divergence.
-_FORGETTING = 8  # The deliveries after which a copy has forgotten its start.
-_SETTLING = 4  # The further windows that estimates get.
-_ENOUGH = 2000  # The deliveries that make the mean nearly normal.
+FIRST_STEPS = 120  # The least warm-up of each copy.
+_WARM_UP_DELIVERIES = 12  # After so many, a copy has forgotten its start.
+_SETTLING_STEPS = 1000  # The further warm-up that estimates get.
+_ENOUGH_DELIVERIES = 2000  # They make the mean nearly normal.
+_LEAST_STEPS = 500  # That are counted in each copy.
+_LEAST_EPISODES = 8  # With so many in each copy, every period can hold whole ones.
+_SPARE_STEPS = 4000  # Each copy may always take so many, whatever the limit on events.
+_SPARE_EPISODE_STEPS = 12_000  # And so many more to finish its episodes, which allows for eight of the default length.
+_LEAST_SAMPLE = 4096  # The decisions that the look at heavy tails needs.
 
 
 @dataclass(frozen=True)
@@ -59,137 +62,179 @@ class Performance:
 
 class Measurement(NamedTuple):
     performance: Performance
-    sample: DecisionLog | None = None  # Counted decisions, if there is a cost. `lane` holds their batch.
-    is_heavy: bool = False  # Whether steps too rare for the run to meet matter to the cost.
+    steps: int = 0  # Those that were counted, over all copies.
+    copies: int = 0
+    sample: DecisionLog | None = None  # Of those steps, if there is a cost. Its `batch` is period × copies + copy.
+    periods: int = 0
+    has_heavy_tail: bool = False  # Whether steps too rare for the run to meet matter to the cost.
     rate_ci95: float = 0.0  # The half-width on the sampling rate.
 
 
+class _Plan(NamedTuple):
+    """How the counted steps of each copy are cut into periods."""
+
+    period_steps: list[int]
+    episodes: int = 0  # In all; 0 if episodes are longer than the run.
+
+    @property
+    def steps(self) -> int:
+        return sum(self.period_steps)
+
+    @property
+    def has_whole_periods(self) -> bool:
+        """Whether each period holds whole episodes. If not, only all of them together do."""
+        return self.episodes >= _LEAST_EPISODES
+
+
 class _TooShort(Exception):
-    def __init__(self, reason: str, needed: float) -> None:
-        events = float(f"{1.5 * needed:.2g}")
+    def __init__(self, reason: str, needed_events: float) -> None:
+        events = float(f"{1.5 * needed_events:.2g}")  # With a margin, in round figures.
         cure = f"about {events:,.0f} events would do" if events <= MAX_EVENTS else f"it would take {events:.0e} events"
         super().__init__(f"the run was too short to give a cost: {reason}; {cure}")
 
 
-def ratio_interval(amounts: Floats, times: Floats) -> tuple[float, float]:
-    """Total amount over total time, and its 95% half-width by the delta method across independent batches."""
-    ratio = amounts.sum() / times.sum()
-    spread = np.std(amounts - ratio * times, ddof=1) / times.mean() / math.sqrt(len(times))
-    return float(ratio), float(special.stdtrit(len(times) - 1, 0.975) * spread)
+def _even_parts(total: int, parts: int) -> list[int]:
+    return [total * (part + 1) // parts - total * part // parts for part in range(parts)]
 
 
-def _cost(totals: Floats) -> tuple[float, float]:
-    rows = totals.reshape(-1, totals.shape[-1])
-    return ratio_interval(rows[:, AREA] + rows[:, IMPULSE], rows[:, TIME])
+def _plan(source: Source, events: float) -> _Plan:
+    """Copies move in step, so a run that ended within an episode would give its first part too much weight."""
+    steps = max(math.ceil(events / source.copies), _LEAST_STEPS)
+    periods = LEAST_BATCHES if source.copies < LEAST_BATCHES else LEAST_BATCHES // 2
+    if not source.episode_steps:
+        return _Plan(_even_parts(steps, periods))
+    episodes = max(round(steps / source.episode_steps), 1)
+    if episodes < _LEAST_EPISODES:
+        return _Plan(_even_parts(episodes * source.episode_steps, periods), episodes)
+    in_each_period = math.ceil(episodes / periods)
+    periods = max(round(episodes / in_each_period), _LEAST_EPISODES)
+    return _Plan([in_each_period * source.episode_steps] * periods, in_each_period * periods)
 
 
-def _check_pace(watch: Watch, limit: float) -> None:
-    steps = watch.steps_per_delivery
-    needed = max(steps * (_FORGETTING * watch.source.count + _ENOUGH), watch.events if watch.events > 2 * limit else 0)
-    if needed > limit:
-        raise _TooShort(f"a delivery takes about {steps:,.0f} steps, and it needs {_ENOUGH:,} of them", needed)
+def _check_pace(monitor: DivergenceMonitor, event_limit: float) -> None:
+    """Give up as soon as deliveries prove too rare for the limit."""
+    steps = monitor.steps_per_delivery
+    needed = steps * (_WARM_UP_DELIVERIES * monitor.source.copies + _ENOUGH_DELIVERIES)
+    if monitor.events > 2 * event_limit:
+        needed = max(needed, monitor.events)
+    if needed > event_limit:
+        raise _TooShort(
+            f"a delivery takes about {steps:,.0f} steps, and it needs {_ENOUGH_DELIVERIES:,} of them", needed
+        )
 
 
-def _warm_up(watch: Watch, events: int, limit: float) -> None:
+def _warm_up(monitor: DivergenceMonitor, events: int, event_limit: float) -> None:
     """The start, at age 0, is cheaper than the long run. Go on until a typical copy has forgotten it."""
-    source = watch.source
-    delivered = watch.run(2 * MAX_LAG).totals[:, DELIVERIES]
-    for _ in range(_SETTLING * source.is_learning):
-        delivered += watch.run(_WINDOW).totals[:, DELIVERIES]
-    while np.median(delivered) < 1.5 * _FORGETTING:  # The lagging copies have fewer than the typical one.
-        if _FORGETTING * watch.steps_per_delivery * source.count > events / 2 or not delivered.any():
-            source.narrow(4 * BATCHES)
-        delivered = delivered[: source.count] + watch.run(_WINDOW).totals[:, DELIVERIES]
-        _check_pace(watch, limit)
+    source = monitor.source
+    deliveries = monitor.run(FIRST_STEPS).totals.deliveries
+    for _ in range(_SETTLING_STEPS // WINDOW_STEPS if source.is_learning else 0):
+        deliveries += monitor.run(WINDOW_STEPS).totals.deliveries
+    while np.median(deliveries) < _WARM_UP_DELIVERIES:
+        warm_up_events = _WARM_UP_DELIVERIES * monitor.steps_per_delivery * source.copies
+        if warm_up_events > events or not deliveries.any():
+            source.narrow(4 * LEAST_BATCHES)  # Each copy needs its own warm-up, so fewer are quicker.
+        deliveries = deliveries[: source.copies] + monitor.run(WINDOW_STEPS).totals.deliveries
+        _check_pace(monitor, event_limit)
 
 
-def _count(watch: Watch, events: float, kept: int, report_progress: ProgressCallback) -> tuple[Floats, DecisionLog]:
-    """Totals by [period, lane]. Few copies are cut into many periods, each of which serves as a batch."""
-    lanes, routes = watch.source.count, len(watch.source.scenario.routes)
-    periods = 2 * math.ceil(BATCHES / 2 / lanes)
-    windows = max(int(events / lanes / periods / _WINDOW), 1)
-    steps = max(math.ceil(events / lanes / periods / windows), _WINDOW)
-    chance = kept / (steps * windows * periods * lanes)
-    totals, samples = np.zeros((periods, lanes, SENT + routes + len(watch.source.limits))), []
-    for index in range(periods * windows):
-        window, period = watch.run(steps, chance), index // windows
-        totals[period] += window.totals
-        if len(window.sample.lane):
-            samples.append(window.sample._replace(lane=window.sample.lane + lanes * period * (lanes < BATCHES)))
-        report_progress((index + 1) / periods / windows)
-    return totals, DecisionLog.join(samples, routes)
+def _count(
+    monitor: DivergenceMonitor, plan: _Plan, sample_size: int, report_progress: ProgressCallback
+) -> tuple[Totals, DecisionLog]:
+    """The totals by [period, copy], and a sample of the decisions."""
+    source, periods = monitor.source, len(plan.period_steps)
+    totals = Totals.zeros((periods, source.copies), source.scenario.route_count, len(source.age_limits))
+    samples, keep_chance, steps_done = [], sample_size / (plan.steps * source.copies), 0
+
+    def add(period: int, window: Window) -> None:
+        totals.at(period).add(window.totals)
+        if window.sample.size:
+            samples.append(window.sample._replace(batch=period * source.copies + window.sample.batch))
+
+    source.begin_counting()
+    for period, period_steps in enumerate(plan.period_steps):
+        for steps in _even_parts(period_steps, max(period_steps // WINDOW_STEPS, 1)):
+            add(period, monitor.run(steps, keep_chance))
+            steps_done += steps
+            report_progress(steps_done / plan.steps)
+        if plan.has_whole_periods or period == periods - 1:
+            add(period, monitor.finish_episodes(keep_chance))
+    monitor.follow_up()
+    return totals, DecisionLog.join(samples, source.scenario.route_count)
 
 
-def _flaw(source: Source, totals: Floats) -> str | None:
+def _flaw(source: Source, plan: _Plan, totals: Totals) -> str | None:
     """Why these totals do not stand for the long run."""
-    (early, early_error), (late, late_error) = map(_cost, np.split(totals, 2))
-    if totals[..., DELIVERIES].sum() < _ENOUGH / 2:
+    if totals.deliveries.sum() < _ENOUGH_DELIVERIES / 2:
         return "it saw too few deliveries"
-    if abs(late - early) > 2.2 * math.hypot(early_error, late_error) + 1e-9 * late:
-        return f"the cost still drifts, from {early:.4g} to {late:.4g}"
-    if source.count < BATCHES and totals[..., TIME].sum() < 2 * max(tabulate(source.scenario).periods):
+    halves_are_alike = plan.has_whole_periods or plan.episodes % 2 == 0
+    if halves_are_alike and (halves := drift(totals.cost, totals.time)):
+        return f"the cost still drifts, from {halves[0]:.4g} to {halves[1]:.4g}"
+    # Many copies start all over a replayed trace. A few must each go through it.
+    if source.copies < LEAST_BATCHES and totals.time.sum() < 2 * max(tabulate(source.scenario).periods):
         return "it did not cover the replayed trace"
     return None
 
 
-def _measure(watch: Watch, events: int, limit: float, kept: int, report_progress: ProgressCallback) -> Measurement:
-    source = watch.source
-    _warm_up(watch, events, limit)
-    counted = max(events, _ENOUGH * watch.steps_per_delivery)
+def _measure(
+    monitor: DivergenceMonitor, events: int, event_limit: float, sample_size: int, report_progress: ProgressCallback
+) -> Measurement:
+    source = monitor.source
+    _warm_up(monitor, events, event_limit)
+    plan = _plan(source, max(events, _ENOUGH_DELIVERIES * monitor.steps_per_delivery))
     while True:
-        totals, sample = _count(watch, counted, kept, report_progress)
-        rare = rare_area(source.scenario, sample, int(counted)) / totals[..., TIME].sum()
-        _check_pace(watch, limit)
-        flaw = _flaw(source, totals)
-        if flaw is None:
-            break
-        counted *= 2
-        if watch.events + counted > limit:
-            raise _TooShort(flaw, watch.events + counted)
-    batches = totals.sum(axis=0) if source.count >= BATCHES else totals.reshape(-1, totals.shape[-1])
-    return _figures(source, batches, sample, rare)
+        totals, sample = _count(monitor, plan, sample_size, report_progress)
+        counted = plan.steps * source.copies
+        rare_cost = rare_area(source.scenario, sample, counted) / totals.time.sum()
+        _check_pace(monitor, event_limit)
+        # If the copies move together within an episode, only periods of whole episodes tell how much of that is noise.
+        is_unclear = 0 < plan.episodes < _LEAST_EPISODES and ratio_of(totals.cost, totals.time).copies_move_together
+        clear_events = _LEAST_EPISODES * source.episode_steps * source.copies
+        if is_unclear and monitor.events + clear_events <= event_limit:
+            plan = _plan(source, clear_events)
+        elif flaw := _flaw(source, plan, totals):
+            if monitor.events + 2 * counted > event_limit:
+                raise _TooShort(flaw, monitor.events + 2 * counted)
+            plan = _plan(source, 2 * counted)
+        else:
+            return _figures(totals, sample, rare_cost)
 
 
-def _figures(source: Source, batches: Floats, sample: DecisionLog, rare: float) -> Measurement:
-    (cost, spread), total, above = _cost(batches), batches.sum(axis=0), SENT + len(source.scenario.routes)
-    rate, rate_ci95 = ratio_interval(batches[:, SAMPLES], batches[:, TIME])
-    shares, intervals = np.reshape([ratio_interval(each, batches[:, TIME]) for each in batches.T[above:]], (-1, 2)).T
-    # Where no excursion was seen, the spread is 0, but up to three might have been expected.
-    intervals = np.maximum(intervals, 3 / total[DELIVERIES])
-
-    def as_asked(values: Floats) -> Any:
-        return None if not len(values) else values.item() if len(values) == 1 else tuple(values.tolist())
-
-    found = Performance(
-        cost,
-        float(total[AREA] / total[TIME]),
-        tuple((total[SENT:above] / total[SENT:above].sum()).tolist()),
-        float(spread + rare + 1e-9 * cost),
-        sampling_rate=rate,
-        peak_age=float(total[PEAKS] / total[DELIVERIES]),
-        violation=as_asked(shares),
-        violation_ci95=as_asked(intervals),
+def _figures(totals: Totals, sample: DecisionLog, rare_cost: float) -> Measurement:
+    total = totals.map(lambda field: field.sum(axis=(0, 1)))
+    cost, sampling_rate = ratio_of(totals.cost, totals.time), ratio_of(totals.samples, totals.time)
+    violations = [ratio_of(time_above, totals.time) for time_above in np.moveaxis(totals.time_above, -1, 0)]
+    unseen_share = 3 / total.deliveries  # Where no excursion was seen, up to three might have been expected.
+    performance = Performance(
+        cost.value,
+        float(total.area / total.time),
+        tuple((total.transmissions / total.transmissions.sum()).tolist()),
+        float(cost.ci95 + rare_cost + 1e-9 * cost.value),
+        sampling_rate=sampling_rate.value,
+        peak_age=float(total.peaks / total.deliveries),
+        violation=per_age_limit(np.array([share.value for share in violations])),
+        violation_ci95=per_age_limit(np.array([max(share.ci95, unseen_share) for share in violations])),
     )
-    return Measurement(found, sample, rare > spread / 2, rate_ci95)
+    periods, copies = totals.time.shape
+    has_heavy_tail = rare_cost > cost.ci95 / 2
+    return Measurement(performance, int(total.steps), copies, sample, periods, has_heavy_tail, sampling_rate.ci95)
 
 
-def measure(source: Source, events: int, limit: float, kept: int = 0) -> Measurement:
-    """Count about `events` decisions after a warm-up, and more if the policy needs it, up to about `limit` in all.
+def measure(source: Source, events: int, event_limit: float, sample_size: int = 0) -> Measurement:
+    """Count about `events` decisions after a warm-up, and more if the policy needs it, up to about `event_limit`.
 
-    About `kept` of the decisions come back in the sample.
+    About `sample_size` of the decisions come back in the sample.
     """
-    routes, events = len(source.scenario.routes), max(events, LEAST_EVENTS)
+    routes, events, monitor = source.scenario.route_count, max(events, LEAST_EVENTS), DivergenceMonitor(source)
+    spare_steps = 2 * _SPARE_STEPS if source.is_learning else _SPARE_STEPS
+    event_limit = max(event_limit, 4 * events, spare_steps * source.copies)
+    if source.episode_steps:
+        event_limit += max(_SPARE_EPISODE_STEPS, source.episode_steps) * source.copies
+    sample_size = max(sample_size, LEAST_BATCHES * source.copies, _LEAST_SAMPLE)
     try:
         with working_on(f"Simulating {source.scenario.name}") as report_progress:
-            kept = max(kept, 32 * source.count, 4096)
-            return _measure(
-                Watch(source),
-                events,
-                max(limit, 4 * events, 4000 * source.count * (1 + source.is_learning)),
-                kept,
-                report_progress,
-            )
+            return _measure(monitor, events, event_limit, sample_size, report_progress)
     except Diverges as reason:
-        return Measurement(Performance.infinite(routes, str(reason)))
+        performance = Performance.infinite(routes, str(reason))
     except _TooShort as reason:
-        return Measurement(Performance(math.nan, math.nan, (math.nan,) * routes, math.inf, None, str(reason)))
+        performance = Performance(math.nan, math.nan, (math.nan,) * routes, math.inf, warning=str(reason))
+    return Measurement(performance, int(monitor.events), source.copies)

@@ -1,8 +1,11 @@
-"""The one interface of every policy."""
+"""The one interface of every policy, and the one step that gets a policy ready for a run."""
 
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
-from aoi_env.base.arrays import Bools, Floats, Ints
+from aoi_env.base.arrays import Array, Bools, Floats, Ints
 from aoi_env.base.errors import InputError
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.spaces.actions import check_decisions
@@ -28,30 +31,40 @@ class Policy(Protocol):
     def __call__(self, states: States, /) -> tuple[Any, Any]: ...
 
 
-class Learner:
-    """A policy of ours that acts on more than the state. Whatever runs it keeps its knowledge up to date."""
+@dataclass(frozen=True)
+class Actor:
+    """A policy in one run. Row k of its states is always copy k."""
 
-    knowledge: str  # "state" makes it a plain policy.
-
-    def unit_on(self, scenario: ScenarioOrFamily) -> float:
-        """The time scale in which it takes its knowledge there."""
-        raise NotImplementedError
-
-    def bound_to(self, known: Knowledge) -> Policy:
-        """The policy for one run, whose rows are the lanes of `known`."""
-        raise NotImplementedError
-
-
-def needs_knowledge(policy: Any) -> bool:
-    return isinstance(policy, Learner) and policy.knowledge != "state"
+    policy: Policy
+    knowledge: Knowledge | None = None  # What the policy reads besides the state. The run keeps it up to date.
+    with_features: Callable[[States, Array], Decisions] | None = (
+        None  # If it can take that from an observation instead.
+    )
+    is_thread_safe: bool = False  # Whether threads may call it at once, each with some of the copies.
+    assumptions: tuple[str, ...] = ()  # What the user should know of how it was fitted to the run.
 
 
-def equip(policy: Any, scenario: ScenarioOrFamily, lanes: int) -> tuple[Policy, Knowledge | None]:
-    """The policy to call in a run of these lanes, and the knowledge that the run must keep for it."""
-    if not needs_knowledge(policy):
-        return policy, None
-    known = Knowledge(policy.knowledge, lanes, scenario.route_count, policy.unit_on(scenario))
-    return policy.bound_to(known), known
+class StatePolicy:
+    """The base of our own policies. It tells them from agents, which take observations."""
+
+    def bind(self, scenario: ScenarioOrFamily, copies: int) -> Actor:
+        """A fresh actor, in the scenario's unit and with nothing left over from earlier runs."""
+        return Actor(self)  # type: ignore[arg-type]
+
+
+def bind(policy: Policy | StatePolicy, scenario: ScenarioOrFamily, copies: int) -> Actor:
+    """Get any policy ready for a run of so many copies of a scenario. Whatever runs a policy calls this first."""
+    if isinstance(policy, StatePolicy):
+        actor = policy.bind(scenario, copies)
+        for assumption in actor.assumptions:
+            warnings.warn(f"a note on the policy: {assumption}.", stacklevel=1)  # From one line, so it is shown once.
+        return actor
+    if not callable(policy) or (hasattr(policy, "predict") and hasattr(policy, "observation_space")):
+        raise InputError(
+            f"policy is a {type(policy).__name__}; it must be a function of a batch of States. "
+            "For an agent that acts on observations, use baselines.evaluate(agent, env)."
+        )
+    return Actor(policy)
 
 
 def decide(policy: Policy, states: States) -> tuple[Floats, Ints]:
@@ -60,15 +73,3 @@ def decide(policy: Policy, states: States) -> tuple[Floats, Ints]:
     if not isinstance(answer, tuple | list) or len(answer) != 2:
         raise InputError("a policy must return a pair: the waits and the activation vectors.")
     return check_decisions(answer[0], answer[1], len(states.age), states.busy.shape[1], "the policy's")
-
-
-def check_policy(policy: Any) -> Policy:
-    """Refuse an agent that takes observations, where one that takes `States` is due."""
-    if not (callable(policy) or needs_knowledge(policy)) or (
-        hasattr(policy, "predict") and hasattr(policy, "observation_space")
-    ):
-        raise InputError(
-            f"policy is a {type(policy).__name__}; it must be a function of a batch of States. "
-            "For an agent that acts on observations, use baselines.evaluate(agent, env)."
-        )
-    return policy

@@ -5,13 +5,14 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from aoi_env.base.arrays import Array, Floats, Ints
+from aoi_env.base.arrays import Array, Bools, Floats, Ints
 from aoi_env.base.errors import InputError, brief
+from aoi_env.kernel.totals import Totals
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.spaces.observations import States
 
-# Copies of a periodic policy would all be cut at the same point of its cycle. So they lag by up to this many steps.
-MAX_LAG = 60
+WINDOW_STEPS = 250  # The steps of each copy between two checks for divergence.
+_MOST_AGE_LIMITS = 1000
 
 AgeLimit = float | Sequence[float] | Floats | None
 
@@ -19,9 +20,9 @@ AgeLimit = float | Sequence[float] | Floats | None
 class DecisionLog(NamedTuple):
     """Decisions, each with the state in which it was made."""
 
-    lane: Ints
+    batch: Ints  # The copy that made it, or later the group of steps in which it is counted.
     age: Floats
-    busy: Array
+    busy: Bools
     service_age: Floats
     wait: Floats
     mask: Ints
@@ -30,14 +31,21 @@ class DecisionLog(NamedTuple):
     def states(self) -> States:
         return States(self.age, self.busy, self.service_age)
 
+    @property
+    def size(self) -> int:
+        return len(self.batch)
+
     def rows(self, chosen: Array | slice) -> "DecisionLog":
-        return DecisionLog._make(part[chosen] for part in self)
+        return DecisionLog._make(column[chosen] for column in self)
+
+    def thinned_to(self, most: int) -> "DecisionLog":
+        return self.rows(slice(None, None, self.size // most + 1))
 
     @classmethod
-    def join(cls, samples: Sequence["DecisionLog"], routes: int) -> "DecisionLog":
-        whole, wide = np.empty(0, dtype=np.int64), np.empty((0, routes))
-        nothing = cls(whole, np.empty(0), wide > 0, wide, np.empty(0), whole)
-        return cls(*map(np.concatenate, zip(nothing, *samples, strict=True)))
+    def join(cls, logs: Sequence["DecisionLog"], routes: int) -> "DecisionLog":
+        whole_numbers, by_route = np.empty(0, dtype=np.int64), np.empty((0, routes))
+        empty = cls(whole_numbers, np.empty(0), by_route > 0, by_route, np.empty(0), whole_numbers)
+        return cls(*map(np.concatenate, zip(empty, *logs, strict=True)))
 
     def survival(self, scenario: Scenario, times: Floats) -> Floats:
         """[decision, k]: the probability that nothing arrives within `times[decision, k]`, whatever the wait."""
@@ -49,18 +57,30 @@ class DecisionLog(NamedTuple):
         return survival
 
 
-def age_limits(given: Any) -> Floats:
+def age_limits(age_limit: Any) -> Floats:
+    """A user's `age_limit` as an array, which may be empty."""
     try:
-        limits = np.array([] if given is None else given, dtype=float, ndmin=1)
+        limits = np.array([] if age_limit is None else age_limit, dtype=float, ndmin=1)
     except (TypeError, ValueError):
         limits = np.array([np.nan])
-    if limits.ndim != 1 or len(limits) > 1000 or not (np.isfinite(limits) & (limits >= 0)).all():
-        raise InputError(f"age_limit is {brief(given)}; it must be a finite age from 0 up, or up to 1000 of them.")
+    if limits.ndim != 1 or len(limits) > _MOST_AGE_LIMITS or not (np.isfinite(limits) & (limits >= 0)).all():
+        raise InputError(
+            f"age_limit is {brief(age_limit)}; it must be a finite age from 0 up, or up to {_MOST_AGE_LIMITS} of them."
+        )
     return limits
 
 
+def per_age_limit(values: Floats) -> Any:
+    """Figures in the form that scores give them: None without an age limit, a float for one, and a tuple for more."""
+    if len(values) == 0:
+        return None
+    return values.item() if len(values) == 1 else tuple(values.tolist())
+
+
 class Window(NamedTuple):
-    totals: Floats  # [lane, column of `kernel.totals`]
+    """Some steps of every copy."""
+
+    totals: Totals  # By copy.
     sample: DecisionLog
 
 
@@ -68,12 +88,19 @@ class Source(Protocol):
     """Copies of a scenario, each in one unbroken run under some agent."""
 
     scenario: Scenario
-    count: int
-    limits: Floats  # The ages above which the time is counted.
-    is_learning: bool  # Whether the agent acts on estimates, which take a while to settle.
+    copies: int
+    age_limits: Floats  # The ages above which the time is counted.
+    is_learning: bool  # Whether the agent acts on estimates that it keeps for good, and that take a while to settle.
+    episode_steps: int  # The length of a typical episode; 0 if none ends within a run.
 
-    def run(self, steps: int, chance: float) -> Window:
-        """Take these steps in every copy, and keep each decision with this probability."""
+    def run(self, steps: int, keep_chance: float) -> Window:
+        """Take these steps in every copy, and keep each decision in the sample with this probability."""
 
-    def narrow(self, count: int) -> None:
+    def begin_counting(self) -> None:
+        """Go on to a point from which whole episodes can be counted."""
+
+    def finish_episodes(self, keep_chance: float) -> Window:
+        """Go on until each copy has run whole episodes since `begin_counting`. Later runs are shorter by as much."""
+
+    def narrow(self, copies: int) -> None:
         """Go on with no more than this many copies, if that is possible."""

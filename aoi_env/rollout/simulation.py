@@ -8,119 +8,132 @@ import numpy as np
 from aoi_env.base.arrays import Bools, Floats, Ints
 from aoi_env.base.errors import whole_number
 from aoi_env.base.threads import in_parts, one_blas_thread
-from aoi_env.kernel.dynamics import Event, new_state
 from aoi_env.kernel.sampling import tabulate
-from aoi_env.kernel.totals import DELIVERIES, SENT, TIME, advance_all, restart_chosen
-from aoi_env.rollout.measuring import BATCHES, MAX_EVENTS, Measurement, Performance, measure
-from aoi_env.rollout.policy import Policy, check_policy, decide, equip
-from aoi_env.rollout.samples import MAX_LAG, AgeLimit, DecisionLog, Window, age_limits
+from aoi_env.kernel.state import DELIVERY, SEND, new_state
+from aoi_env.kernel.totals import Totals, advance_all, restart_chosen
+from aoi_env.rollout.intervals import LEAST_BATCHES
+from aoi_env.rollout.measuring import FIRST_STEPS, MAX_EVENTS, Measurement, Performance, measure
+from aoi_env.rollout.policy import Policy, StatePolicy, bind, decide
+from aoi_env.rollout.samples import AgeLimit, DecisionLog, Window, age_limits
 from aoi_env.scenarios.loading import ScenarioLike, load_scenario
 from aoi_env.scenarios.scenario import Scenario
-from aoi_env.spaces.knowledge import Knowledge
+from aoi_env.spaces.knowledge import Knowledge, Transition
 from aoi_env.spaces.observations import States, visible
 
-_BLOCK = 500  # The fewest lanes that are worth a thread.
+_COPIES_PER_THREAD = 500  # Fewer are not worth a thread.
+_MOST_COPIES = 1024  # More would not be quicker, and each needs its own warm-up.
+_STEPS_PER_COPY, _QUICK_STEPS_PER_COPY = 2000, 500  # The second is for the checks during training.
+_LONGEST_RUN = 16_000_000  # Where deliveries are rare, a run may grow to so many events, or to 20 times those asked.
+# Copies of a periodic policy would all be cut at one point of its cycle. So they start up to this many steps apart.
+_MAX_LAG = FIRST_STEPS // 2
+_SIMULATION_STREAM = 1  # This spawn key keeps the streams apart from those of an env with the same seed.
+
 Observer = Callable[[States, Floats, Ints], None]
 
 
-class Lanes:
-    """Independent copies of a scenario, driven by one policy."""
+class Simulation:
+    """A `Source` of independent copies of a scenario under one policy. It needs no env, and has no episodes."""
+
+    episode_steps = 0
 
     def __init__(
         self,
         scenario: Scenario,
-        policy: Policy,
-        count: int,
+        policy: Policy | StatePolicy,
+        copies: int,
         seed: int,
         observer: Observer | None = None,
         age_limit: AgeLimit = None,
     ) -> None:
-        self.scenario, self.count, self._observer = scenario, count, observer
-        self._policy, self._known = equip(policy, scenario, count)
-        self.is_learning = bool(self._known and self._known.is_estimate)
-        if self._known:
-            self._known.begin(np.arange(count), [scenario] * count)
-        self._tables, self._routes = tabulate(scenario), len(scenario.routes)
-        self.state = new_state(count, self._routes)
-        # The spawn key keeps these streams apart from those of an env with the same seed.
-        self._generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(1,)))
-        self._streams = self._generator.integers(2**64, size=count, dtype=np.uint64)
-        self._steps, self.limits = 0, age_limits(age_limit)
-        getattr(policy, "rewind", lambda: None)()  # One that takes turns between two policies starts afresh.
-        restart_chosen(self._tables, self.state, self._streams, np.ones(count, dtype=bool))
+        self.scenario, self.copies, self.age_limits = scenario, copies, age_limits(age_limit)
+        self._actor, self._observer = bind(policy, scenario, copies), observer
+        knowledge = self._actor.knowledge
+        self.is_learning = knowledge is not None and knowledge.is_estimate
+        if knowledge is not None:
+            knowledge.begin(np.arange(copies), [scenario] * copies)
+        self._tables = tabulate(scenario)
+        self._generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_SIMULATION_STREAM,)))
+        self._streams = self._generator.integers(2**64, size=copies, dtype=np.uint64)
+        self.state = new_state(copies, scenario.route_count)
+        self._steps_taken = 0
+        restart_chosen(self._tables, self.state, self._streams, np.ones(copies, dtype=bool))
 
-    def narrow(self, count: int) -> None:
-        self.count = min(count, self.count)
-        self.state, self._streams = self.state[: self.count], self._streams[: self.count]
+    def _no_totals(self) -> Totals:
+        return Totals.zeros((self.copies,), self.scenario.route_count, len(self.age_limits))
 
-    def run(self, steps: int, chance: float = 0.0) -> Window:
+    def narrow(self, copies: int) -> None:
+        self.copies = min(copies, self.copies)
+        self.state, self._streams = self.state[: self.copies], self._streams[: self.copies]
+
+    def begin_counting(self) -> None:
+        """Any step will do."""
+
+    def finish_episodes(self, keep_chance: float) -> Window:
+        return self.run(0)
+
+    def run(self, steps: int, keep_chance: float = 0.0) -> Window:
         # Whole steps are kept at random: a fixed stride could fall in step with a periodic policy.
-        kept, totals = (
-            self._generator.random(steps) < chance,
-            np.zeros((self.count, SENT + self._routes + len(self.limits))),
-        )
+        kept_steps = self._generator.random(steps) < keep_chance
+        observer = self._observer if keep_chance else None  # It does not see the warm-up.
         # The blocks do not depend on the threads, since the rounding of a matrix product may depend on its size.
-        count = self.count // _BLOCK if getattr(self._policy, "thread_safe", False) and not self._observer else 1
-        blocks = np.array_split(np.arange(self.count), max(count, 1))
+        is_parallel = self._actor.is_thread_safe and not self._observer
+        blocks = np.array_split(np.arange(self.copies), max(self.copies // _COPIES_PER_THREAD, 1) if is_parallel else 1)
+        totals = self._no_totals()
         samples: list[list[DecisionLog]] = [[] for _ in blocks]
 
         def run_blocks(start: int, stop: int) -> None:
             for index in range(start, stop):
-                samples[index] = self._run_block(blocks[index], kept, totals, self._observer if chance else None)
+                samples[index] = self._run_block(blocks[index], kept_steps, totals, observer)
 
         in_parts(run_blocks, len(blocks), 1)
-        self._steps += steps
-        return Window(totals, DecisionLog.join([each for block in samples for each in block], self._routes))
+        self._steps_taken += steps
+        return Window(totals, DecisionLog.join([log for block in samples for log in block], self.scenario.route_count))
 
-    def _run_block(self, lanes: Ints, kept: Bools, totals: Floats, observer: Observer | None) -> list[DecisionLog]:
-        span = slice(lanes[0], lanes[-1] + 1)
-        state, streams, totals = self.state[span], self._streams[span], totals[span]
-        fields, samples = tuple(self._tables), []
-        for step, is_kept in enumerate(kept, self._steps):
-            if 0 < step < MAX_LAG:
-                restart_chosen(self._tables, state, streams, lanes % MAX_LAG == step)
-            waits, masks = decide(self._policy, visible(state))
+    def _run_block(
+        self, lanes: Ints, kept_steps: Bools, totals: Totals, observer: Observer | None
+    ) -> list[DecisionLog]:
+        block = slice(lanes[0], lanes[-1] + 1)
+        state, streams = self.state[block], self._streams[block]
+        table_fields, total_fields, sample = tuple(self._tables), tuple(totals.at(block)), []
+        for step, is_kept in enumerate(kept_steps, self._steps_taken):
+            if 0 < step < _MAX_LAG:
+                restart_chosen(self._tables, state, streams, lanes % _MAX_LAG == step)
+            waits, masks = decide(self._actor.policy, visible(state))
             if is_kept:
-                samples.append(DecisionLog(lanes, *visible(state), waits.copy(), masks))
+                sample.append(DecisionLog(lanes, *visible(state), waits.copy(), masks))
             if observer:
                 observer(visible(state), waits, masks)
-            if self._known:
-                totals += self._advance_and_learn(self._known, waits, masks, np.zeros_like(totals))
+            if self._actor.knowledge:  # Such an actor is not thread safe, so this one block holds all copies.
+                totals.add(self._advance_and_learn(self._actor.knowledge, waits, masks))
             else:
-                advance_all(fields, state, streams, waits, masks, totals, self.limits)
-        return samples
+                advance_all(table_fields, state, streams, waits, masks, total_fields, self.age_limits)
+        return sample
 
-    def _advance_and_learn(self, known: Knowledge, waits: Floats, masks: Ints, step: Floats) -> Floats:
-        """A policy that is bound to knowledge is not thread safe, so its one block holds all lanes."""
-        before = self.state.copy()
-        advance_all(tuple(self._tables), self.state, self._streams, waits, masks, step, self.limits)
-        events = np.where(step[:, DELIVERIES] > 0, Event.DELIVERY, Event.SEND)
-        known.learn(self._tables, before, self.state, (step[:, TIME].copy(), events, masks))
+    def _advance_and_learn(self, knowledge: Knowledge, waits: Floats, masks: Ints) -> Totals:
+        before, step = self.state.copy(), self._no_totals()
+        advance_all(tuple(self._tables), self.state, self._streams, waits, masks, tuple(step), self.age_limits)
+        outcome = step.time, step.area, step.impulse, np.where(step.deliveries > 0, DELIVERY, SEND)
+        knowledge.learn(self._tables, Transition(before, self.state, waits, masks, *outcome))
         return step
-
-    def step_first(self) -> tuple[float, Event]:
-        """Take one step, and tell the first lane's duration and event."""
-        totals = self.run(1).totals[0]
-        return float(totals[TIME]), Event.DELIVERY if totals[DELIVERIES] else Event.SEND
 
 
 def run_policy(
     scenario: Scenario,
-    policy: Policy,
+    policy: Policy | StatePolicy,
     events: int,
     seed: int,
     *,
-    kept: int = 0,
+    sample_size: int = 0,
     patient: bool = True,
     observer: Observer | None = None,
     age_limit: AgeLimit = None,
 ) -> Measurement:
-    """`simulate`, with a sample of about `kept` decisions. Unless `patient`, it does not run much past `events`."""
+    """`simulate`, with a sample of its decisions. Unless `patient`, it does not run much past `events`."""
     events, seed = whole_number("events", events, 1, MAX_EVENTS), whole_number("seed", seed, 0)
-    count = int(np.clip(events // (2000 if patient else 500), BATCHES, 1024))
-    lanes = Lanes(scenario, check_policy(policy), count, seed, observer, age_limit)
+    copies = events // (_STEPS_PER_COPY if patient else _QUICK_STEPS_PER_COPY)
+    source = Simulation(scenario, policy, min(max(copies, LEAST_BATCHES), _MOST_COPIES), seed, observer, age_limit)
     with one_blas_thread():
-        return measure(lanes, events, max(20 * events, 16_000_000) if patient else 4 * events, kept)
+        return measure(source, events, max(20 * events, _LONGEST_RUN) if patient else 0, sample_size)
 
 
 def simulate(
@@ -148,10 +161,14 @@ def simulate(
 
     Raises:
         InputError: If an argument, or an answer of the policy, is invalid.
+
+    Example:
+        >>> def every_time_unit(states):  # Wait 1, then send on all routes.
+        ...     return np.ones(len(states.age)), np.ones_like(states.busy)
+        >>> round(simulate("S3", every_time_unit, events=50_000).cost, 1)
+        1.4
     """
-    found = run_policy(
-        load_scenario(scenario), policy, events, seed, observer=observer, age_limit=age_limit
-    ).performance
-    if found.warning:
-        warnings.warn(found.warning, stacklevel=2)
-    return found
+    measured = run_policy(load_scenario(scenario), policy, events, seed, observer=observer, age_limit=age_limit)
+    if measured.performance.warning:
+        warnings.warn(measured.performance.warning, stacklevel=2)
+    return measured.performance

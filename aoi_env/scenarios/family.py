@@ -36,6 +36,11 @@ class Family:
     def route_count(self) -> int:
         return len(self.scenarios[0].routes)
 
+    @property
+    def networks(self) -> tuple[Scenario, ...]:
+        """The networks that an episode can meet. A `Scenario` has this too, and `tests`."""
+        return self.scenarios
+
     @cached_property
     def _hash(self) -> int:
         """Of numbers alone, so that it holds in any process to which the family is sent."""

@@ -155,6 +155,16 @@ class Scenario(Table):
         return len(self.routes)
 
     @property
+    def networks(self) -> tuple["Scenario", ...]:
+        """The networks that an episode can meet, as a `Family` has them: this one alone."""
+        return (self,)
+
+    @property
+    def tests(self) -> tuple["Scenario", ...]:
+        """The networks on which it is scored, as a `Family` has them: this one alone."""
+        return (self,)
+
+    @property
     def route_costs(self) -> tuple[float, ...]:
         """Each route's transmission cost."""
         own = (route.transmission_cost for route in self.routes)

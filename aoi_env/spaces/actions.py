@@ -19,18 +19,26 @@ DEFAULT_BUCKETS = 32
 MAX_BUCKETS = 4096
 WaitBuckets = int | Sequence[float] | Floats | None
 
+# In time scales: a grid is even up to about here, and geometric beyond. Staggering needs finer spacings than waits.
+_EVEN_WAITS, _EVEN_SPACINGS = 0.15, 0.1
+_REACH = 2  # In time scales of the slowest network. That is above the period of its best blind sender.
+# In a family, spacings start at this multiple of the root of the least price. Shorter ones are not worth that price,
+# and in a slow network they would let a discounting learner stall.
+_SHORTEST_WORTHWHILE = 0.3
+_SHORTEST_SPACING = 0.01  # In time scales, where sends are nearly free.
+_BOX_ROUNDING = 1e-6  # By which a float32 action may overshoot its bounds.
+
 
 def _grid(count: int, scenario: ScenarioOrFamily, spaced: bool) -> Floats:
-    """Even steps near 0 that turn geometric. The last is above the period of any network's best blind sender."""
+    """The default buckets. Released ids keep theirs, so a family's spacings have a grid of their own."""
     scale, largest = scale_range(scenario)
-    reach = 2 * (largest / scale)
+    reach = _REACH * (largest / scale)
     if not spaced:
-        return 0.15 * scale * np.expm1(np.linspace(0, math.log1p(reach / 0.15), count))
+        return _EVEN_WAITS * scale * np.expm1(np.linspace(0, math.log1p(reach / _EVEN_WAITS), count))
     if not isinstance(scenario, Family):
-        return 0.1 * scale * np.expm1(np.linspace(0, math.log1p(reach / 0.1), count + 1)[1:])
-    # Shorter spacings are not worth their price. In a slow network they would let a discounting learner stall.
-    shortest = 0.3 * math.sqrt(min(each.least_impulse for each in scenario.scenarios))
-    return np.geomspace(max(shortest, 0.01 * scale), reach * scale, count)
+        return _EVEN_SPACINGS * scale * np.expm1(np.linspace(0, math.log1p(reach / _EVEN_SPACINGS), count + 1)[1:])
+    shortest = _SHORTEST_WORTHWHILE * math.sqrt(min(network.least_impulse for network in scenario.scenarios))
+    return np.geomspace(max(shortest, _SHORTEST_SPACING * scale), reach * scale, count)
 
 
 def make_buckets(wait_buckets: WaitBuckets, scenario: ScenarioOrFamily, spaced: bool = False) -> Floats:
@@ -133,8 +141,12 @@ class Actions:
             waits = np.where(waits > 0, waits + states.newest, 0.0)
         return self.encode(waits, masks)
 
-    def allowed(self, fresh: Ints) -> Bools:
-        """For each mask of routes that have just been sent on: which choices keep the clock going."""
+    def action_masks(self, states: States) -> Bools:
+        """For each state, the choices that keep the clock going, in the form that MaskablePPO takes."""
+        return self._allowed(to_masks(np.logical_and(states.busy, states.service_age == 0)))
+
+    def _allowed(self, fresh: Ints) -> Bools:
+        """`fresh` holds the masks of the routes that have just been sent on."""
         raise InputError('action_masks needs discrete actions: "pair", "flat" or "spacing".')
 
     def _position(self, waits: Floats) -> Floats:
@@ -159,7 +171,7 @@ class PairActions(Actions):
     def encode(self, waits: Floats, masks: Ints) -> Any:
         return np.column_stack([np.rint(self._position(waits)).astype(np.int64), masks - 1])
 
-    def allowed(self, fresh: Ints) -> Bools:
+    def _allowed(self, fresh: Ints) -> Bools:
         # The two parts are masked apart, so the wait of 0 goes for all routes. Those could have joined the last send.
         return np.hstack([(self.buckets > 0) | (fresh[:, None] == 0), np.ones((len(fresh), self.sets), dtype=bool)])
 
@@ -185,9 +197,9 @@ class FlatActions(Actions):
     def encode(self, waits: Floats, masks: Ints) -> Any:
         return np.rint(self._position(waits)).astype(np.int64) * self.sets + masks - 1
 
-    def allowed(self, fresh: Ints) -> Bools:
-        spares = fresh[:, None, None] & np.arange(1, self.sets + 1) == 0
-        return ((self.buckets > 0)[:, None] | spares).reshape(len(fresh), -1)
+    def _allowed(self, fresh: Ints) -> Bools:
+        avoids_fresh = (fresh[:, None, None] & np.arange(1, self.sets + 1)) == 0
+        return ((self.buckets > 0)[:, None] | avoids_fresh).reshape(len(fresh), -1)
 
     def decode_one(self, action: Any) -> tuple[float, int]:
         if isinstance(action, int | np.integer) and 0 <= action < len(self._waits) * self.sets:
@@ -213,15 +225,14 @@ class BoxActions(Actions):
 
     def decode(self, actions: Any, lanes: int) -> tuple[Floats, Ints]:
         points = _array(actions, (lanes, *(self.space.shape or ())), "action")
-        inside = np.abs(points) <= 1 + 1e-6
+        inside = np.abs(points) <= 1 + _BOX_ROUNDING
         if not inside.all():
             lane, entry = np.argwhere(~inside)[0]
             field = self._field(entry)
             raise InputError(f"action[{entry}], {field}, is {points[lane, entry]:g}; it must be from -1 to 1.")
         positions, masks = self._split(points)
-        return np.interp(
-            (positions + 1) / 2 * (len(self.buckets) - 1), np.arange(len(self.buckets)), self.buckets
-        ), masks
+        fractional_buckets = (positions + 1) / 2 * (len(self.buckets) - 1)
+        return np.interp(fractional_buckets, np.arange(len(self.buckets)), self.buckets), masks
 
     def encode(self, waits: Floats, masks: Ints) -> Any:
         position = self._position(waits) / max(len(self.buckets) - 1, 1)
@@ -242,7 +253,7 @@ class SpacingActions(Actions):
     def decode(self, actions: Any, lanes: int) -> tuple[Floats, Ints]:
         rows = _array(actions, (lanes, 2 + self.routes), "action (spacing bucket, lead route, a bit each)", whole=True)
         waits, masks = np.empty(lanes), np.empty(lanes, dtype=np.int64)
-        lane = look_up_leads(rows, self.buckets, waits, masks)
+        lane = look_up_leads(rows, self.buckets, self.routes, waits, masks)
         if lane < 0:
             return waits, masks
         counts = np.array([len(self.buckets), self.routes, *[2] * self.routes])
@@ -254,7 +265,7 @@ class SpacingActions(Actions):
         lead, others = _lead_and_others(masks, self.routes)
         return np.column_stack([np.rint(self._position(waits)).astype(np.int64), lead.argmax(axis=1), others])
 
-    def allowed(self, fresh: Ints) -> Bools:
+    def _allowed(self, fresh: Ints) -> Bools:
         return np.ones((len(fresh), len(self.buckets) + 3 * self.routes), dtype=bool)
 
 

@@ -2,54 +2,79 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from aoi_env.base.arrays import Array, Floats, Ints
 from aoi_env.kernel import estimates
-from aoi_env.kernel.estimates import BINS, EDGES, FEATURES, IMPULSE, LEAST, PREEMPTION, Memory
+from aoi_env.kernel.estimates import BINS, EDGES, FACTS, FEATURES, LEAST_DELAY, PREEMPTION_PRICE, SEND_PRICE, LifeTables
 from aoi_env.kernel.sampling import Tables
+from aoi_env.kernel.state import State
 from aoi_env.laws.parametric import Law
 from aoi_env.scenarios.scenario import Scenario
 
 KNOWLEDGE_LEVELS = ("state", "estimates", "laws")
+_FLOOR_QUANTILE = 0.01  # A true law's floor is the time by which this share of its delivered packets have arrived.
+
+
+class Transition(NamedTuple):
+    """One step of all lanes of an env. The single env gives plain numbers in place of the arrays."""
+
+    before: State
+    after: State  # Not a copy: the next step changes it.
+    wait: Any  # Or the spacing, if the actions hold that.
+    mask: Any
+    duration: Any
+    area: Any
+    impulse: Any
+    event: Any
 
 
 @lru_cache(maxsize=1 << 15)
-def _curve(law: Law, scale: float) -> tuple[Floats, float]:
-    """The survival at the edges, and the floor: the time by which 1% of the delivered packets have arrived."""
+def _survival_and_floor(law: Law, scale: float) -> tuple[Floats, float]:
     knots = law.knots()
     arrived = 1 - law.survival(knots)
-    floor = knots[np.argmax(arrived >= 0.01 * arrived[-1])] if arrived[-1] > 0 else np.inf
+    floor = knots[np.argmax(arrived >= _FLOOR_QUANTILE * arrived[-1])] if arrived[-1] > 0 else np.inf
     return law.survival(scale * EDGES), min(floor, scale * EDGES[-1])
 
 
 class Knowledge:
-    """That of each lane. `scale` is the time scale of its bins and features."""
+    """What the sender knows in each lane. `scale` is the time scale of its bins and features."""
 
     def __init__(self, level: str, lanes: int, routes: int, scale: float) -> None:
-        self.is_estimate, self.scale = level == "estimates", scale
-        sizes = BINS, BINS, BINS + 1, PREEMPTION + 1, FEATURES
-        self.memory = Memory(*(np.zeros((lanes, routes, size)) for size in sizes))
+        self.level, self.scale = level, scale
+        self.is_estimate = level == "estimates"
+        sizes = BINS, BINS, BINS + 1, FACTS, FEATURES
+        self.life_tables = LifeTables(*(np.zeros((lanes, routes, size)) for size in sizes))
 
     def begin(self, lanes: Ints, networks: Sequence[Scenario]) -> None:
         """These lanes start an episode, each in its network. Estimates take nothing from it."""
-        for array in self.memory:
+        for array in self.life_tables:
             array[lanes] = 0.0
-        for lane, network in () if self.is_estimate else zip(lanes, networks, strict=True):
-            for route, (law, cost) in enumerate(zip(network.routes, network.route_costs, strict=True)):
-                facts = self.memory.facts[lane, route]
-                self.memory.survival[lane, route], facts[LEAST] = _curve(law, self.scale)
-                facts[IMPULSE], facts[PREEMPTION] = network.sampling_cost + cost, network.preemption_cost
-        estimates.summarise(self.memory, lanes, self.scale, self.is_estimate)
+        if not self.is_estimate:
+            for lane, network in zip(lanes, networks, strict=True):
+                self._enter_laws(lane, network)
+        estimates.summarise(self.life_tables, lanes, self.scale, self.is_estimate)
 
-    def learn(self, tables: Tables, before: Floats, after: Floats, step: tuple[Floats, Ints, Ints]) -> None:
-        """`step` holds each lane's duration, event and route mask."""
-        if self.is_estimate:
-            estimates.learn(tuple(tables), self.memory, before, after, step, self.scale)
+    def _enter_laws(self, lane: int, network: Scenario) -> None:
+        for route, (law, route_cost) in enumerate(zip(network.routes, network.route_costs, strict=True)):
+            facts = self.life_tables.facts[lane, route]
+            self.life_tables.survival[lane, route], facts[LEAST_DELAY] = _survival_and_floor(law, self.scale)
+            facts[SEND_PRICE], facts[PREEMPTION_PRICE] = network.sampling_cost + route_cost, network.preemption_cost
+
+    def learn(self, tables: Tables, step: Transition, first_lane: int = 0) -> None:
+        """Take in a step of the lanes from `first_lane` on."""
+        if not self.is_estimate:
+            return
+        life_tables = self.life_tables
+        if first_lane:
+            life_tables = LifeTables._make(array[first_lane:] for array in life_tables)
+        seen = np.array(step.duration, ndmin=1), np.array(step.event, ndmin=1), np.array(step.mask, ndmin=1)
+        estimates.learn(tuple(tables), life_tables, step.before, step.after, seen, self.scale)
 
     def features(self, service_ages: Floats) -> Array:
         """A row for each of the first lanes, with each feature for all routes in turn."""
         out = np.empty((len(service_ages), FEATURES, service_ages.shape[1]), dtype=np.float32)
-        estimates.describe(self.memory, np.ascontiguousarray(service_ages), self.scale, out)
+        estimates.describe(self.life_tables, np.ascontiguousarray(service_ages), self.scale, out)
         return out.reshape(len(out), -1)

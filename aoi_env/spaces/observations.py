@@ -8,10 +8,10 @@ from gymnasium import spaces
 
 from aoi_env.base.arrays import Array, Bools, Floats
 from aoi_env.base.errors import InputError, brief
-from aoi_env.kernel.coding import encode_times
-from aoi_env.kernel.dynamics import AGE, IDLE, SERVICE
+from aoi_env.kernel.coding import encode_states
 from aoi_env.kernel.estimates import FEATURES
-from aoi_env.kernel.stepping import LARGEST_RAW, LARGEST_SCALED
+from aoi_env.kernel.state import IDLE, State
+from aoi_env.kernel.stepping import LARGEST_RAW, LARGEST_SCALED, SCALED_SLOPE
 
 OBSERVATION_MODES = ("raw", "scaled", "dict")
 
@@ -38,10 +38,15 @@ class States(NamedTuple):
         return newest
 
 
-def visible(state: Floats) -> States:
+def visible(state: State) -> States:
     """A copy of what the sender knows. The drawn delays are left behind."""
-    routes = (state.shape[1] - SERVICE) // 2
-    return States(state[:, AGE].copy(), state[:, SERVICE + routes :] < IDLE, state[:, SERVICE:-routes].copy())
+    return States(state["age"].copy(), state["delay"] < IDLE, state["service_age"].copy())
+
+
+def write_visible(states: States, state: State) -> None:
+    """The reverse of `visible`. The delays of the busy routes are left at 0, still to be drawn."""
+    state["age"], state["service_age"] = states.age, states.service_age
+    state["delay"] = np.where(states.busy, 0.0, IDLE)
 
 
 class Observations:
@@ -49,7 +54,8 @@ class Observations:
 
     def __init__(self, mode: str, routes: int, scale: float, knowledge: str = "state") -> None:
         self.mode, self.routes, self.scale, self.knowledge = mode, routes, scale, knowledge
-        self.state_width, features = 1 + 2 * routes, FEATURES * routes * (knowledge != "state")
+        self.state_width = 1 + 2 * routes
+        features = 0 if knowledge == "state" else FEATURES * routes
         self.width = self.state_width + features
         largest = LARGEST_SCALED if mode == "scaled" else LARGEST_RAW
         high = np.array([largest] + [1] * routes + [largest] * routes + [LARGEST_SCALED] * features, dtype=np.float32)
@@ -73,7 +79,11 @@ class Observations:
 
     def encode(self, states: States, features: Array | None = None) -> Any:
         rows = np.empty((len(states.age), self.width), dtype=np.float32)
-        encode_times(np.column_stack(states).astype(float, copy=False), self.scale, self.mode == "scaled", rows)
+        age, service_age = np.ascontiguousarray(states.age, float), np.ascontiguousarray(states.service_age, float)
+        busy = np.ascontiguousarray(states.busy, bool)
+        if not busy.shape == service_age.shape == (age.size, self.routes):  # The kernel does not check its indices.
+            raise InputError(f"states: busy and service_age must have shape {(age.size, self.routes)}.")
+        encode_states(age, busy, service_age, self.scale, self.mode == "scaled", rows)
         if self.width > self.state_width:
             rows[:, self.state_width :] = features
         return self.present(rows)
@@ -81,21 +91,21 @@ class Observations:
     def decode(self, observation: Any) -> tuple[States, Floats, bool]:
         """The states and the features in an observation or a batch of them, and whether it was a batch."""
         if isinstance(observation, dict):
-            keys = [*States._fields, *[self.knowledge] * (self.width > self.state_width)]
+            keys = States._fields if self.knowledge == "state" else (*States._fields, self.knowledge)
             observation = np.concatenate([observation[key] for key in keys], axis=-1)
         rows = np.array(observation, dtype=float, ndmin=2)
         if rows.ndim != 2 or rows.shape[1] != self.width:
             raise InputError(f"observation has shape {np.shape(observation)}; its last axis must have {self.width}.")
         rows, features = np.split(rows, [self.state_width], axis=1)
-        times = np.expm1(rows) * self.scale / 3 if self.mode == "scaled" else rows
+        times = np.expm1(rows) * self.scale / SCALED_SLOPE if self.mode == "scaled" else rows
         states = States(times[:, 0], rows[:, 1 : 1 + self.routes] > 0.5, times[:, 1 + self.routes :])
         return states, features, np.ndim(observation) == 2
 
 
-def check_states(given: Any, lanes: int, routes: int) -> States:
+def check_states(state: Any, lanes: int, routes: int) -> States:
     """A user's state as a batch of `lanes`: `States`, a dict with its fields, or its three values. One serves all."""
     try:
-        parts = [given[field] for field in States._fields] if isinstance(given, Mapping) else given
+        parts = [state[field] for field in States._fields] if isinstance(state, Mapping) else state
         age, busy, service_age = (np.asarray(part, dtype=float) for part in parts)
         age = np.broadcast_to(age.ravel(), lanes)
         busy, service_age = (
@@ -106,7 +116,7 @@ def check_states(given: Any, lanes: int, routes: int) -> States:
         fits = False
     if not fits:
         raise InputError(
-            f"state is {brief(given)}; it must hold an age, {routes} busy flag(s) and {routes} service age(s), "
+            f"state is {brief(state)}; it must hold an age, {routes} busy flag(s) and {routes} service age(s), "
             "as get_state returns them."
         )
     if not (
@@ -117,7 +127,7 @@ def check_states(given: Any, lanes: int, routes: int) -> States:
         and (age >= 0).all()
     ):
         raise InputError(
-            f"state is {brief(given)}; the age must be finite, and each service age from 0 to the age, "
+            f"state is {brief(state)}; the age must be finite, and each service age from 0 to the age, "
             "and 0 on an idle route."
         )
     return States(age, busy > 0, service_age)

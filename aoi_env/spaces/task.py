@@ -6,6 +6,7 @@ from numbers import Real
 from aoi_env.base.errors import InputError, brief, choose
 from aoi_env.kernel.stepping import StepOptions
 from aoi_env.scenarios.builtin import REFERENCE_RATES
+from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.identity import same_dynamics
 from aoi_env.scenarios.loading import FamilyLike, load_either, load_scenario
 from aoi_env.scenarios.timescale import time_scale
@@ -15,6 +16,10 @@ from aoi_env.spaces.observations import OBSERVATION_MODES, Observations
 
 EPISODE_STEPS = 1000
 RENDER_MODES = ["rgb_array", "human", "ansi"]
+
+
+def _built_in_rate(scenario: ScenarioOrFamily) -> float | None:
+    return next((rate for name, rate in REFERENCE_RATES.items() if same_dynamics(load_scenario(name), scenario)), None)
 
 
 class Task:
@@ -44,12 +49,9 @@ class Task:
         observation = choose("observation", observation, OBSERVATION_MODES)
         self.observations = Observations(observation, self.routes, self.scale, knowledge)
         self._centered = choose("reward", reward, ("centered", "cost")) == "centered"
-        if registered_as in REFERENCE_RATES and reference_rate == REFERENCE_RATES[registered_as]:
-            # That rate came with the env's id, and the user may have put another scenario in the place of the id's.
-            rates = (
-                rate for name, rate in REFERENCE_RATES.items() if same_dynamics(load_scenario(name), self.scenario)
-            )
-            reference_rate = reference_rate if scenario == registered_as else next(rates, None)
+        came_with_the_id = registered_as in REFERENCE_RATES and reference_rate == REFERENCE_RATES[registered_as]
+        if came_with_the_id and scenario != registered_as:  # The user has put another scenario in the id's place.
+            reference_rate = _built_in_rate(self.scenario)
         self._reference_rate = math.nan if reference_rate is None else float(reference_rate)
 
     def options(

@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_env.base.arrays import Floats
-from aoi_env.kernel.dynamics import AGE, IDLE, SERVICE, Event
+from aoi_env.kernel.state import IDLE, Event, LaneState
+
+_ROUNDING = 1e-9  # Relative. Durations are differences of clock times here, so they carry the clock's rounding.
 
 
 class Moment(NamedTuple):
@@ -15,7 +17,7 @@ class Moment(NamedTuple):
 
     time: float
     event: int
-    row: Floats
+    state: LaneState
 
 
 class Packet(NamedTuple):
@@ -32,27 +34,29 @@ class SamplePath(NamedTuple):
     packets: list[Packet]
 
 
+def _fate(before: Moment, after: Moment, route: int) -> str | None:
+    """What became of the packet on a route in one step. None if there was none, or it is still under way."""
+    delay, lasted = before.state.delay[route], before.state.service_age[route] + (after.time - before.time)
+    if delay == IDLE:
+        return None
+    if after.state.delay[route] == IDLE:
+        return "delivered" if lasted >= delay - _ROUNDING * (delay + after.time) else "discarded"
+    if after.event == Event.SEND and after.state.service_age[route] == 0 and lasted > 0:
+        return "preempted"
+    return None
+
+
 def sample_path(moments: Sequence[Moment]) -> SamplePath:
-    first = moments[0]
-    routes = (len(first.row) - SERVICE) // 2
-    times, ages, packets = [first.time], [first.row[AGE]], []
+    first, last = moments[0], moments[-1]
+    routes = len(first.state.delay)
+    times, ages, packets = [first.time], [first.state.age], []
     for before, after in pairwise(moments):
-        duration = after.time - before.time
         times += [after.time, after.time]
-        ages += [before.row[AGE] + duration, after.row[AGE]]
+        ages += [before.state.age + (after.time - before.time), after.state.age]
         for route in range(routes):
-            service_age, delay = before.row[SERVICE + route], before.row[SERVICE + routes + route]
-            if delay == IDLE:
-                continue
-            if after.row[SERVICE + routes + route] == IDLE:
-                fate = "delivered" if service_age + duration >= delay - 1e-9 * (delay + after.time) else "discarded"
-            elif after.event == Event.SEND and after.row[SERVICE + route] == 0 and service_age + duration > 0:
-                fate = "preempted"
-            else:
-                continue
-            packets.append(Packet(route, before.time - service_age, after.time, fate))
-    last = moments[-1]
+            if fate := _fate(before, after, route):
+                packets.append(Packet(route, before.time - before.state.service_age[route], after.time, fate))
     for route in range(routes):
-        if last.row[SERVICE + routes + route] < IDLE:
-            packets.append(Packet(route, last.time - last.row[SERVICE + route], last.time, "in flight"))
+        if last.state.delay[route] < IDLE:
+            packets.append(Packet(route, last.time - last.state.service_age[route], last.time, "in flight"))
     return SamplePath(routes, np.array(times), np.array(ages), packets)

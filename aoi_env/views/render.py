@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from aoi_env.base.arrays import Floats
 from aoi_env.base.errors import choose
-from aoi_env.kernel.dynamics import Event
+from aoi_env.kernel.state import Event, LaneState
 from aoi_env.spaces.task import RENDER_MODES, Task
 from aoi_env.views.history import Moment, SamplePath, sample_path
 
@@ -51,7 +50,7 @@ def write_path(path: SamplePath, width: int = 64, height: int = 6) -> str:
     eighths = np.rint(ages / (path.ages.max() or 1.0) * height * 8).astype(int)
     lines = [f"time {path.times[-1]:.4g}, age {path.ages[-1]:.4g}"]
     for row in reversed(range(height)):
-        label = f"{path.ages.max():.3g}" if row == height - 1 else "" if row else "age 0"
+        label = {height - 1: f"{path.ages.max():.3g}", 0: "age 0"}.get(row, "")
         lines.append(f"{label:>8}|" + "".join(" ▁▂▃▄▅▆▇█"[level] for level in np.clip(eighths - 8 * row, 0, 8)))
     tracks = np.full((path.routes, width), " ")
     for packet in reversed(path.packets):  # Backwards, so that a packet's fate shows over the start of the next.
@@ -70,11 +69,11 @@ class Viewer:
         self._moments: deque[Moment] = deque(maxlen=_SHOWN_STEPS)
         self._window: Any = None
 
-    def record(self, state: Floats, duration: float, event: int) -> None:
+    def record(self, state: LaneState, duration: float, event: int) -> None:
         if event == Event.RESET:
             self._moments.clear()
         time = self._moments[-1].time + duration if self._moments else 0.0
-        self._moments.append(Moment(time, event, state[0].copy()))
+        self._moments.append(Moment(time, event, state.copy()))
         if self._mode == "human":
             self.render()
 

@@ -15,7 +15,7 @@ import numpy as np
 from aoi_env.base.arrays import Floats, Ints
 from aoi_env.laws.integrals import FirstDelivery
 from aoi_env.rollout.measuring import Performance
-from aoi_env.rollout.policy import Decisions
+from aoi_env.rollout.policy import Decisions, StatePolicy
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import quadrature, time_scale
 from aoi_env.spaces.actions import to_activation
@@ -32,11 +32,10 @@ class Plan(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class WaitingRule:
+class WaitingRule(StatePolicy):
     masks: Ints
     plan: Plan
     performance: Performance
-    takes_states = True
 
     def __call__(self, states: States) -> Decisions:
         option = self.plan.options[np.searchsorted(self.plan.ends, states.age)]

@@ -14,7 +14,7 @@ import numpy as np
 from aoi_env.base.arrays import Floats
 from aoi_env.laws.integrals import FirstDelivery
 from aoi_env.rollout.measuring import Performance
-from aoi_env.rollout.policy import Decisions
+from aoi_env.rollout.policy import Decisions, StatePolicy
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import quadrature, time_scale
 from aoi_env.spaces.actions import to_activation
@@ -24,12 +24,11 @@ Capped = tuple[Floats, Floats, Floats]  # P(Y > t), E[min(Y, t)] and E[min(Y, t)
 
 
 @dataclass(frozen=True)
-class TimeoutRule:
+class TimeoutRule(StatePolicy):
     mask: int
     timeout: float
     threshold: float
     performance: Performance
-    takes_states = True
 
     def __call__(self, states: States) -> Decisions:
         oldest = states.service_age.max(axis=1)

@@ -1,243 +1,239 @@
-"""A family's score: the mean, over its networks, of the gap from each one's optimum, from a reset to the horizon.
+"""The estimator for a family: the mean of its networks' gaps, each from a reset to the horizon.
 
 The plain cost over that time is a little too low, because an episode starts at age 0 and ends owing the rest of a
 cycle. The regrets of its decisions add up to the same cost with that debt paid, and hold none of the delays' luck.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy import special
 
-from aoi_env import AoIVectorEnv, Family, Scenario
+from aoi_env import AoIVectorEnv, Family, Performance, Scenario, simulate
 from aoi_env.base.arrays import Floats
 from aoi_env.base.errors import whole_number
 from aoi_env.base.progress import listening, working_on
 from aoi_env.base.threads import one_blas_thread
-from aoi_env.kernel.totals import AREA, DELIVERIES, IMPULSE, PEAKS, SAMPLES, SENT, TIME
 from aoi_env.rollout.divergence import Diverges
-from aoi_env.rollout.driving import Driver
-from aoi_env.rollout.episodes import SPANS, Episodes, Unfinished, episodes_for, play
-from aoi_env.rollout.measuring import MAX_EVENTS, Performance
-from aoi_env.rollout.policy import check_policy, decide, equip
+from aoi_env.rollout.driving import Driver, UsersEnv
+from aoi_env.rollout.horizon import SPANS, Episodes, Unfinished, episodes_for, play
+from aoi_env.rollout.measuring import MAX_EVENTS
+from aoi_env.rollout.players import exact_player
+from aoi_env.rollout.recording import recording
 from aoi_env.rollout.samples import AgeLimit, age_limits
-from aoi_env.rollout.wrapped import logging_steps
 from aoi_env.scenarios.timescale import horizon_of, time_scale
-from aoi_env.spaces.actions import to_activation
-from baselines.scoring.reference import Reference, reference_for
-from baselines.scoring.scores import FAULT_CAUSES, FamilyScore, Method
+from baselines.rules.adaptive import AdaptiveRule
+from baselines.rules.named import rule
+from baselines.rules.single_timeout import single_timeout_rule
+from baselines.scoring.episode_costs import NetworkCost, cost_from_regrets, half_width, plain_cost, usage
+from baselines.scoring.reference import Reference, reference_of_network
+from baselines.scoring.scores import FAULT_CAUSES, FamilyScore, Method, Score, scenario_fields
 from baselines.solver.solution import Solution
 
-PATIENCE = 5
-_MOST_LANES = 384  # A round lasts as long as its busiest network, so a few rounds are quicker than one.
+INFORMED = ("optimum", "best-known", "timeout")  # The baselines that are told each network's laws.
+UNINFORMED = ("single-timeout", "adaptive")
+
+_PATIENCE, _CHECK_PATIENCE = 5, 2  # How many times the usual steps an episode may take.
+_CHECK_NETWORKS = 16  # The training networks of a quick check.
+_MOST_COPIES = 384  # A round lasts as long as its busiest network, so a few rounds are quicker than one.
 _MOST_EPISODES = 200_000
+_AGREEMENT = 2  # Two estimates agree if they are within so many of their joint half-widths.
+_MOST_OWED = 2  # In time scales squared: the most that the start at age 0 can save.
+
 Played = Episodes | Diverges | Unfinished
 
 
-def run_agent(driver: Driver, networks: Sequence[Scenario], horizon: float, count: int, patience: float) -> Played:
-    try:
-        with one_blas_thread():
-            return play(driver, networks, horizon, min(count, _MOST_EPISODES), patience)
-    except (Diverges, Unfinished) as reason:
-        return reason
+class FiniteHorizon:
+    """The `Estimator` of a family. By default it plays the test networks."""
 
+    def __init__(self, family: Family, networks: Sequence[Scenario] = (), patience: float = _PATIENCE) -> None:
+        self.scenario, self.horizon = family, horizon_of(family)
+        self._networks, self._patience = networks or family.tests, patience
+        self._references: list[Reference] = []  # Of each network, without its policy.
 
-def run_policy(
-    family: Family,
-    networks: Sequence[Scenario],
-    policy: Any,
-    events: int,
-    seed: int,
-    age_limit: AgeLimit = None,
-    patience: float = PATIENCE,
-) -> Played:
-    """Episodes of a policy on states, which acts in a vector env as any other agent would."""
-    events, seed = whole_number("events", events, 1, MAX_EVENTS), whole_number("seed", seed, 0)
-    count = episodes_for(networks, horizon_of(family), events)
-    lanes = math.ceil(count / math.ceil(count / _MOST_LANES))
-    env = AoIVectorEnv(lanes, family, actions="exact", max_episode_steps=None)
-    bound, known = equip(check_policy(policy), family, lanes)
-    if known:
-        env.keep_knowledge(known)
+    # The networks' references.
 
-    def act(_: Any) -> Any:
-        waits, masks = decide(bound, env.get_state())
-        return waits, to_activation(masks, family.route_count)
+    def _each_reference(self) -> Iterator[Reference]:
+        """Each network's optimum is held only while it is needed, since a family may have thousands."""
+        without_policies = []
+        with working_on(f"Solving the networks of {self.scenario.name}") as report_progress, listening(None):
+            for network in self._networks:
+                reference = reference_of_network(network)
+                yield reference
+                without_policies.append(replace(reference, policy=None))
+                report_progress(len(without_policies) / len(self._networks))
+        self._references = without_policies
 
-    with logging_steps(env):
-        driver = Driver(act, env, seed, True, age_limits(age_limit))
-        return run_agent(driver, networks, horizon_of(family), count, patience)
+    def _of_each_reference(self, attribute: str) -> Any:
+        if not self._references:
+            for _ in self._each_reference():
+                pass
+        return np.array([getattr(reference, attribute) for reference in self._references])
 
+    @cached_property
+    def reference(self) -> Reference:
+        """Means, for reports. A family's gap is the mean of its networks' gaps, and not a gap between means."""
+        cost, error, least = (float(self._of_each_reference(name).mean()) for name in ("cost", "error", "least"))
+        shares = np.mean([reference.performance.route_shares for reference in self._references], axis=0)
+        means = Performance(cost, math.nan, tuple(shares.tolist()), error)
+        if (self._of_each_reference("kind") == "optimum").all():
+            return Reference("optimum", "optimum", cost, error, None, means)
+        return Reference("best-known", "each network's own", cost, error, None, means, least)
 
-class _Estimate(NamedTuple):
-    """Of one network. `variance` is that of the mean cost, from so many `episodes`."""
+    # Playing.
 
-    cost: float
-    variance: float
-    episodes: int
-    excess: Floats  # The cost above the optimum's, by span.
+    def run_agent(self, driver: Driver, events: int, age_limits: Floats) -> Played:
+        episodes = min(episodes_for(self._networks, self.horizon, events), _MOST_EPISODES)
+        try:
+            with one_blas_thread():
+                return play(driver, self._networks, self.horizon, episodes, self._patience, age_limits)
+        except (Diverges, Unfinished) as reason:
+            return reason
 
+    def run_policy(self, policy: Any, events: int, seed: int, age_limit: AgeLimit = None) -> Played:
+        """The policy acts in a vector env, as any agent would."""
+        events, seed = whole_number("events", events, 1, MAX_EVENTS), whole_number("seed", seed, 0)
+        episodes = episodes_for(self._networks, self.horizon, events)
+        rounds = math.ceil(episodes / _MOST_COPIES)
+        native = AoIVectorEnv(math.ceil(episodes / rounds), self.scenario, actions="exact", max_episode_steps=None)
+        env = UsersEnv(native)
+        with recording(env.inner):
+            return self.run_agent(Driver(env, exact_player(policy, native), seed), events, age_limits(age_limit))
 
-@dataclass
-class _Tally:
-    """What one policy's episodes give, network by network."""
+    def quick_check(self, policy: Any, events: int, seed: int) -> tuple[Performance, float]:
+        """On some training networks, so that the test networks serve for the final score alone."""
+        check = FiniteHorizon(self.scenario, self.scenario.spread_of(_CHECK_NETWORKS), _CHECK_PATIENCE)
+        played = check.run_policy(policy, events, seed)
+        if isinstance(played, Exception):
+            return Performance.infinite(self.scenario.route_count, str(played)), math.inf
+        costs = [plain_cost(played, network, 0.0, self.horizon) for network in range(played.network.max() + 1)]
+        mean, ci95 = float(np.mean([cost.mean for cost in costs])), half_width(played, costs, np.ones(len(costs)))
+        (score,) = check.judge([played])
+        return Performance(mean, math.nan, (), ci95), score.gap
 
-    plain: list[_Estimate] = field(default_factory=list)
-    sharp: list[_Estimate] = field(default_factory=list)
+    # Scoring.
 
-    def add(self, played: Episodes, index: int, reference: Reference, horizon: float) -> None:
-        episodes, best = np.flatnonzero(played.network == index), reference.policy
-        costs = (played.totals[episodes, AREA] + played.totals[episodes, IMPULSE]) / horizon
-        time, cost = played.spent[episodes].mean(axis=0).T
-        self.plain.append(_estimate(costs, cost - reference.cost * time))
-        if not isinstance(best, Solution):
-            return
-        rows = played.network[played.sample.lane] == index
-        sample, at = played.sample.rows(rows), played.at[rows]
-        waits = np.minimum(sample.wait, horizon - at + 4 * time_scale(best.scenario))  # What comes later is not scored.
-        regrets = best.regret_and_duration(sample.states, waits, sample.mask)[0] / played.chance
-        sums = np.bincount(np.searchsorted(episodes, sample.lane), regrets, len(episodes))
-        spans = np.bincount(np.minimum(at / horizon * SPANS, SPANS - 1).astype(int), regrets, SPANS) / len(episodes)
-        offset = (best.on_grid.cost_rate - reference.cost) * horizon / SPANS
-        self.sharp.append(_estimate(best.on_grid.cost_rate + sums / horizon, spans + offset))
+    def judge(self, runs: Iterable[Played]) -> list[Score]:
+        runs = list(runs)
+        plain: list[list[NetworkCost]] = [[] for _ in runs]
+        sharp: list[list[NetworkCost]] = [[] for _ in runs]
+        for network, reference in enumerate(self._each_reference()):
+            for index, played in enumerate(runs):
+                if isinstance(played, Episodes):
+                    plain[index].append(plain_cost(played, network, reference.cost, self.horizon))
+                    if isinstance(reference.policy, Solution):
+                        sharp[index].append(cost_from_regrets(played, network, reference.policy, self.horizon))
+        return [
+            self._score_episodes(played, plain[index], sharp[index])
+            if isinstance(played, Episodes)
+            else self._failure(played)
+            for index, played in enumerate(runs)
+        ]
 
+    def _failure(self, reason: Exception) -> FamilyScore:
+        diverges = isinstance(reason, Diverges)
+        value = math.inf if diverges else math.nan
+        return FamilyScore(
+            cost=value,
+            age=value,
+            gap=value,
+            worst_gap=value,
+            ci95=math.nan,
+            route_shares=(math.nan,) * self.scenario.route_count,
+            method="simulation",
+            diverged=str(reason) if diverges else None,
+            warning=None if diverges else str(reason),
+            horizon=self.horizon,
+            **scenario_fields(self.scenario),
+        )
 
-def _estimate(costs: Floats, excess: Floats) -> _Estimate:
-    return _Estimate(float(costs.mean()), float(costs.var(ddof=1) / len(costs)), len(costs), excess)
+    def _score_episodes(self, played: Episodes, plain: list[NetworkCost], sharp: list[NetworkCost]) -> FamilyScore:
+        weights, errors = 1 / self._of_each_reference("cost"), self._of_each_reference("error")
+        plain_costs, plain_ci95 = np.array([network.mean for network in plain]), half_width(played, plain, weights)
+        scales = np.array([time_scale(network) for network in self._networks])
+        most_saved = np.mean(_MOST_OWED * scales**2 * weights) / self.horizon  # As a gap.
+        chosen = plain
+        if len(sharp) == len(plain):
+            difference = np.mean(([network.mean for network in sharp] - plain_costs) * weights)
+            noise = math.hypot(plain_ci95, half_width(played, sharp, weights))
+            # A dearer policy has longer cycles, and so owes more at the end.
+            if abs(difference) <= _AGREEMENT * noise + most_saved * max(np.mean(plain_costs * weights), 1.0) ** 2:
+                chosen = sharp
+        solver_error = float(errors.mean()) if chosen is sharp else 0.0
+        score = self._score(
+            np.array([network.mean for network in chosen]),
+            np.array([network.excess_by_span for network in chosen]),
+            method="regret" if chosen is sharp else "simulation",
+            ci95=half_width(played, chosen, np.ones(len(chosen))) + solver_error,
+            gap_ci95=half_width(played, chosen, weights) + float(np.mean(errors * weights)),
+            **usage(played),
+        )
+        if np.mean(plain_costs / self._of_each_reference("least") - 1) + _AGREEMENT * plain_ci95 + most_saved < 0:
+            return replace(score, warning=f"fault: the cost is below what any policy can reach. {FAULT_CAUSES}")
+        return score
 
-
-def _half_width(estimates: list[_Estimate], weights: Floats) -> float:
-    """Of the weighted mean of the costs, with Welch's degrees of freedom."""
-    parts = np.array([each.variance for each in estimates]) * (weights / len(weights)) ** 2
-    spread = (parts**2 / [each.episodes - 1 for each in estimates]).sum()
-    return float(special.stdtrit(parts.sum() ** 2 / spread, 0.975) * math.sqrt(parts.sum())) if spread else 0.0
-
-
-class Optima(NamedTuple):
-    """Of each network: what its gap is measured from, that figure's error, and the least that the optimum can be."""
-
-    networks: Sequence[Scenario]
-    horizon: float
-    performances: list[Performance]
-    costs: Floats
-    errors: Floats
-    floors: Floats
-
-    def score(
-        self, costs: Floats, excess: Floats, widths: tuple[float, float], method: Method, **rest: Any
-    ) -> FamilyScore:
-        """`excess` is by [network, span], and `widths` are the intervals on the mean cost and on the mean gap."""
-        gaps = costs / self.costs - 1
+    def _score(self, costs: Floats, excess_by_span: Floats, **fields: Any) -> FamilyScore:
+        """From each network's cost, and its cost above the reference's by [network, span]."""
+        reference_costs = self._of_each_reference("cost")
+        gaps = costs / reference_costs - 1
         worst = int(np.argmax(gaps))
         return FamilyScore(
             cost=float(costs.mean()),
             gap=float(gaps.mean()),
-            ci95=widths[0],
-            gap_ci95=widths[1],
-            method=method,
-            gap_at_most=float(np.mean(costs / self.floors - 1)),
+            gap_at_most=float(np.mean(costs / self._of_each_reference("least") - 1)),
             worst_gap=float(gaps[worst]),
-            worst_network=self.networks[worst].name,
+            worst_network=self._networks[worst].name,
             network_gaps=tuple(gaps.tolist()),
             horizon=self.horizon,
-            regret=tuple((excess / self.costs[:, None]).mean(axis=0).cumsum().tolist()),
-            **rest,
+            regret=tuple((excess_by_span / reference_costs[:, None]).mean(axis=0).cumsum().tolist()),
+            **scenario_fields(self.scenario),
+            **fields,
         )
 
-    def steady(self, found: list[Performance], method: Method) -> FamilyScore:
-        """The score of policies that know their networks, and whose long-run figures are known."""
-        costs, errors = np.array([(each.cost, each.ci95) for each in found]).T
-        means = {
-            key: float(np.mean([getattr(each, key) for each in found])) for key in ("age", "sampling_rate", "peak_age")
+    # The baselines.
+
+    def baselines_to_run(self) -> dict[str, Any]:
+        return dict(zip(UNINFORMED, (single_timeout_rule(self.scenario), AdaptiveRule()), strict=True))
+
+    def known_scores(self, events: int, seed: int, age_limit: float | None) -> dict[str, Score]:
+        """An informed policy has nothing to learn, so its long-run figures serve."""
+        kind = self.reference.kind
+        best = [reference.performance for reference in self._references]
+        timeouts = [rule(network, "timeout") for network in self._networks]
+        scores: dict[str, Score] = {
+            kind: self._informed_score(best, "solver" if kind == "optimum" else "simulation"),
+            "timeout": self._informed_score([timeout.performance for timeout in timeouts], "formula"),
         }
-        shares = tuple(np.mean([each.route_shares for each in found], axis=0).tolist())
-        excess = np.outer(costs - self.costs, np.full(SPANS, self.horizon / SPANS))
-        widths = float(errors.mean()), float(np.mean(errors / self.costs))
-        return self.score(costs, excess, widths, method, route_shares=shares, **means)
+        if age_limit is not None:
+            best_policies = (reference_of_network(network).policy for network in self._networks)
+            for name, policies in ((kind, best_policies), ("timeout", timeouts)):
+                scores[name] = replace(scores[name], **self._violation(policies, events, seed, age_limit))
+        return scores
 
+    def _informed_score(self, performances: list[Performance], method: Method) -> FamilyScore:
+        def of_each(attribute: str) -> Floats:
+            return np.array([getattr(performance, attribute) for performance in performances])
 
-def _usage(played: Episodes, routes: int) -> dict[str, Any]:
-    """Means over the networks."""
-    counts = np.bincount(played.network)
-    totals = np.array([np.bincount(played.network, column) for column in played.totals.T])
-    above = played.totals[:, SENT + routes :] / played.totals[:, [TIME]]
-    within = above - (totals[SENT + routes :] / totals[TIME]).T[played.network]
-    spread = np.sqrt((within**2).sum(axis=0) / (len(above) - len(counts)) / len(above))
+        reference_costs = self._of_each_reference("cost")
+        return self._score(
+            of_each("cost"),
+            np.outer(of_each("cost") - reference_costs, np.full(SPANS, self.horizon / SPANS)),
+            method=method,
+            ci95=float(of_each("ci95").mean()),
+            gap_ci95=float(np.mean(of_each("ci95") / reference_costs)),
+            route_shares=tuple(of_each("route_shares").mean(axis=0).tolist()),
+            **{name: float(of_each(name).mean()) for name in ("age", "sampling_rate", "peak_age")},
+        )
 
-    def as_asked(values: Floats) -> Any:
-        return None if not len(values) else values.item() if len(values) == 1 else tuple(values.tolist())
-
-    with np.errstate(invalid="ignore"):
-        return {
-            "age": float(np.mean(totals[AREA] / totals[TIME])),
-            "route_shares": tuple(
-                (totals[SENT : SENT + routes] / totals[SENT : SENT + routes].sum(0)).mean(1).tolist()
-            ),
-            "sampling_rate": float(np.mean(totals[SAMPLES] / totals[TIME])),
-            "peak_age": float(np.mean(totals[PEAKS] / totals[DELIVERIES])),
-            "violation": as_asked((totals[SENT + routes :] / totals[TIME]).mean(axis=1)),
-            "violation_ci95": as_asked(special.stdtrit(len(above) - len(counts), 0.975) * spread),
-        }
-
-
-def _judged(played: Played, tally: _Tally, optima: Optima) -> FamilyScore:
-    routes, weights = optima.networks[0].route_count, 1 / optima.costs
-    if isinstance(played, Exception):
-        value, reason = (math.inf, "diverged") if isinstance(played, Diverges) else (math.nan, "warning")
-        blank = FamilyScore(value, value, value, math.nan, (math.nan,) * routes, "simulation", worst_gap=value)
-        return replace(blank, horizon=optima.horizon, **{reason: str(played)})  # type: ignore[arg-type]
-    # An episode's end owes about the square of a time scale. No more than this can come from the start at age 0.
-    owed = np.mean([2 * time_scale(each) ** 2 for each in optima.networks] * weights) / optima.horizon
-    method: Method = "simulation"
-    chosen, plain = tally.plain, np.array([each.cost for each in tally.plain])
-    if len(tally.sharp) == len(chosen):
-        apart = np.mean(([each.cost for each in tally.sharp] - plain) * weights)
-        noise = math.hypot(_half_width(tally.plain, weights), _half_width(tally.sharp, weights))
-        if abs(apart) <= 2 * noise + owed * max(np.mean(plain * weights), 1.0) ** 2:
-            chosen, method = tally.sharp, "regret"
-    errors = optima.errors * (method == "regret")
-    widths = (
-        _half_width(chosen, np.ones(len(chosen))) + float(errors.mean()),
-        _half_width(chosen, weights) + float(np.mean(optima.errors * weights)),
-    )
-    costs, excess = np.array([each.cost for each in chosen]), np.array([each.excess for each in chosen])
-    found = optima.score(costs, excess, widths, method, **_usage(played, routes))
-    if np.mean(plain / optima.floors - 1) + 2 * _half_width(tally.plain, weights) + owed < 0:
-        return replace(found, warning="fault: the cost is below what any policy can reach. " + FAULT_CAUSES)
-    return found
-
-
-def judge(
-    networks: Sequence[Scenario], horizon: float, plays: dict[str, Played]
-) -> tuple[Optima, dict[str, FamilyScore]]:
-    """Each network's optimum is held only while it is needed, since a family may have thousands."""
-    tallies, performances, figures = {name: _Tally() for name in plays}, [], []
-    with working_on("Measuring against each network's optimum") as report_progress, listening(None):
-        for index, network in enumerate(networks):
-            reference = reference_for(network)
-            performances.append(reference.performance)
-            figures.append((reference.cost, reference.error, reference.least))
-            for name, played in plays.items():
-                if isinstance(played, Episodes):
-                    tallies[name].add(played, index, reference, horizon)
-            report_progress((index + 1) / len(networks))
-    optima = Optima(networks, horizon, performances, *np.array(figures).T)
-    return optima, {name: _judged(played, tallies[name], optima) for name, played in plays.items()}
-
-
-def score_on(family: Family, networks: Sequence[Scenario], played: Played) -> FamilyScore:
-    return judge(networks, horizon_of(family), {"": played})[1][""]
-
-
-def plain_performance(played: Played) -> Performance:
-    """The mean cost over the networks, with its interval. No optimum enters it."""
-    if isinstance(played, Exception):
-        return Performance.infinite(0, str(played))
-    costs = (played.totals[:, AREA] + played.totals[:, IMPULSE]) / played.totals[:, TIME]
-    found = [_estimate(costs[played.network == index], np.empty(0)) for index in range(played.network.max() + 1)]
-    return Performance(
-        float(np.mean([each.cost for each in found])), math.nan, (), _half_width(found, np.ones(len(found)))
-    )
+    def _violation(self, policies: Iterable[Any], events: int, seed: int, age_limit: float) -> dict[str, Any]:
+        """The mean share of time above an age, with each network under its own policy."""
+        events_each = events // len(self._networks) + 1
+        runs = [
+            simulate(network, policy, events_each, seed, age_limit=age_limit)
+            for network, policy in zip(self._networks, policies, strict=True)
+        ]
+        shares, half_widths = np.array([(run.violation, run.violation_ci95) for run in runs], dtype=float).T
+        return {"violation": float(shares.mean()), "violation_ci95": math.hypot(*half_widths) / len(runs)}

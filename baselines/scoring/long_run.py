@@ -1,129 +1,151 @@
-"""How far a policy is from the optimum, or from the best known policy where there is no optimum."""
+"""The estimator for one scenario: total cost over total time, in the long run."""
 
 import math
-import warnings
+from collections.abc import Iterable
 from dataclasses import asdict, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from aoi_env.base.errors import whole_number
-from aoi_env.rollout.measuring import MAX_EVENTS, Measurement, Performance, ratio_interval
-from aoi_env.rollout.policy import Policy, check_policy
+from aoi_env.base.arrays import Floats
+from aoi_env.base.threads import one_blas_thread
+from aoi_env.rollout.driving import Driver
+from aoi_env.rollout.env_source import EnvSource
+from aoi_env.rollout.intervals import ratio_of
+from aoi_env.rollout.measuring import Measurement, Performance, measure
 from aoi_env.rollout.samples import AgeLimit
 from aoi_env.rollout.simulation import run_policy
-from aoi_env.scenarios.family import Family, ScenarioOrFamily
-from aoi_env.scenarios.loading import FamilyLike, load_either
-from baselines.rules.simulated import EVENTS
-from baselines.scoring import finite_horizon as families
-from baselines.scoring.reference import Reference, reference_for
-from baselines.scoring.scores import FAULT_CAUSES, Method, Score
+from aoi_env.scenarios.scenario import Scenario
+from baselines.rules.named import RULES, rule
+from baselines.scoring.reference import Reference, reference_of_network
+from baselines.scoring.scores import FAULT_CAUSES, Method, Score, scenario_fields
+from baselines.solver.best_pair import BestPair
+from baselines.solver.optimum import bucket_optimum
 from baselines.solver.solution import Solution
-from baselines.trained.mlp import TrainedPolicy
 
-_REGRET_EVENTS = 200_000  # A regret costs about as much as ten simulated events.
+_REGRET_SAMPLE = 200_000  # The decisions whose regrets are taken. One costs about as much as ten simulated events.
+_REGRET_PARTS = 4  # They are taken a part at a time, until their noise is below this share of the solver's error:
+_ENOUGH_PRECISION = 1 / 3
+_AGREEMENT = 2  # Two estimates agree if they are within so many of their joint half-widths.
+_AGENT_PATIENCE = 10  # An agent's run may grow to so many times its events.
 
 
-def scored(found: Performance, reference: Reference, method: Method, rate_ci95: float = 0.0) -> Score:
-    cost, warning = reference.charged(found.cost, found.sampling_rate), found.warning
-    least = reference.least
-    if cost + found.ci95 + reference.price * rate_ci95 < least:
-        floor = "lower bound" if reference.lower_bound else "optimum"
-        warning = (
-            f"fault: the cost is {1 - cost / least:.2%} below the {floor}, which is beyond its interval, and no policy "
-            f"can be. {FAULT_CAUSES}"
+class LongRun:
+    """The `Estimator` of a scenario."""
+
+    horizon = math.inf
+
+    def __init__(self, scenario: Scenario, reference: Reference | None = None) -> None:
+        self.scenario, self._given_reference = scenario, reference
+
+    @cached_property
+    def reference(self) -> Reference:
+        return self._given_reference or reference_of_network(self.scenario)
+
+    @property
+    def _sample_size(self) -> int:
+        has_regrets = self.reference.kind == "optimum" and isinstance(self.reference.policy, Solution)
+        return _REGRET_SAMPLE if has_regrets else 0
+
+    def run_policy(self, policy: Any, events: int, seed: int, age_limit: AgeLimit = None) -> Measurement:
+        return run_policy(self.scenario, policy, events, seed, sample_size=self._sample_size, age_limit=age_limit)
+
+    def run_agent(self, driver: Driver, events: int, age_limits: Floats) -> Measurement:
+        sample_size, event_limit = self._sample_size, _AGENT_PATIENCE * events
+        with one_blas_thread():
+            return measure(EnvSource(driver, self.scenario, age_limits, event_limit), events, event_limit, sample_size)
+
+    def judge(self, runs: Iterable[Measurement]) -> list[Score]:
+        scores = []
+        for measured in runs:
+            sharpened = self._from_regrets(measured)
+            method: Method = "regret" if sharpened else "simulation"
+            scores.append(self._score(measured._replace(performance=sharpened or measured.performance), method))
+        return scores
+
+    def quick_check(self, policy: Any, events: int, seed: int) -> tuple[Performance, float]:
+        figures = run_policy(self.scenario, policy, events, seed, patient=False).performance
+        return figures, self.reference.gap(figures.cost, figures.sampling_rate)
+
+    @cached_property
+    def _baselines(self) -> dict[str, tuple[Any, Method]]:
+        """Each one's policy, and where its `performance` comes from."""
+        solved: dict[str, Any]
+        if self.reference.kind == "best-known":
+            solved = {"best-pair": BestPair(self.scenario.independent())}
+        else:
+            solved = {"optimum": self.reference.policy, "bucket-optimum": bucket_optimum(self.scenario)}
+        baselines: dict[str, tuple[Any, Method]] = {name: (policy, "solver") for name, policy in solved.items()}
+        for name in RULES:
+            baselines[name] = rule(self.scenario, name), "simulation" if name == "spacing" else "formula"
+        return baselines
+
+    def baselines_to_run(self) -> dict[str, Any]:
+        """No formula holds in replay."""
+        return {name: policy for name, (policy, _) in self._baselines.items()} if self.scenario.replay else {}
+
+    def known_scores(self, events: int, seed: int, age_limit: float | None) -> dict[str, Score]:
+        if self.scenario.replay:
+            return {}
+        scores = {}
+        for name, (policy, method) in self._baselines.items():
+            figures = policy.performance
+            if age_limit is not None and math.isfinite(figures.cost):  # That share has no formula.
+                measured = run_policy(self.scenario, policy, events, seed, age_limit=age_limit).performance
+                figures = replace(figures, violation=measured.violation, violation_ci95=measured.violation_ci95)
+            scores[name] = self._score(Measurement(figures), method)
+        return scores
+
+    def _from_regrets(self, measured: Measurement) -> Performance | None:
+        """A sharper cost, from the regrets of the decisions; or None.
+
+        In the long run h telescopes, so cost − ρ* equals total regret over total time. The regrets hold none of the
+        delays' luck, which makes that estimate far sharper. It is used when its interval, with the solver's error
+        added, is the narrower one, and when it agrees with the plain total cost over total time.
+        """
+        plain, sample = measured.performance, measured.sample
+        optimum, solver_error = self.reference.policy, self.reference.error
+        if sample is None or measured.has_heavy_tail or not self._sample_size or solver_error >= plain.ci95:
+            return None
+        regrets, durations = np.zeros((2, measured.periods, measured.copies))
+        parts = np.random.default_rng(0).integers(_REGRET_PARTS, size=sample.size)
+        for index in range(_REGRET_PARTS):
+            part = sample.rows(parts == index)
+            by_decision = optimum.regret_and_duration(part.states, part.wait, part.mask)
+            for sums, values in zip((regrets, durations), by_decision, strict=True):
+                sums += np.bincount(part.batch, values, sums.size).reshape(sums.shape)
+            excess = ratio_of(regrets, durations)
+            if excess.ci95 < _ENOUGH_PRECISION * solver_error:
+                break
+        # Under a budget the regrets include the price of the samples, which is no part of the cost.
+        cost = optimum.on_grid.cost_rate + excess.value - optimum.grid_price * plain.sampling_rate
+        ci95 = excess.ci95 + solver_error + optimum.grid_price * measured.rate_ci95
+        if ci95 < plain.ci95 and abs(cost - plain.cost) <= _AGREEMENT * math.hypot(plain.ci95, ci95):
+            return replace(plain, cost=cost, ci95=ci95)
+        return None
+
+    def _score(self, measured: Measurement, method: Method) -> Score:
+        figures, reference = measured.performance, self.reference
+        charged = reference.charged(figures.cost, figures.sampling_rate)
+        charged_ci95 = figures.ci95 + reference.price * measured.rate_ci95
+        if charged + charged_ci95 < reference.least:
+            floor = "lower bound" if reference.lower_bound else "optimum"
+            fault = (
+                f"fault: the cost is {1 - charged / reference.least:.2%} below the {floor}, which is beyond its "
+                f"interval, and no policy can be. {FAULT_CAUSES}"
+            )
+            figures = replace(figures, warning=fault)
+        # Regrets are taken from the reference itself, so their interval holds its error already.
+        reference_error = 0.0 if method == "regret" else reference.error * charged / reference.cost
+        return Score(
+            **asdict(figures),
+            method=method,
+            gap=reference.gap(figures.cost, figures.sampling_rate),
+            gap_ci95=(charged_ci95 + reference_error) / reference.cost,
+            gap_at_most=reference.gap_at_most(figures.cost, figures.sampling_rate),
+            over_budget=reference.is_over_budget(figures.sampling_rate, measured.rate_ci95),
+            steps=measured.steps,
+            copies=measured.copies,
+            **scenario_fields(self.scenario),
         )
-    return Score(
-        **asdict(replace(found, warning=warning)),
-        gap=(cost - reference.cost) / reference.cost,
-        method=method,
-        gap_at_most=cost / least - 1 if least > 0 else None,
-        over_budget=reference.is_over(found.sampling_rate, rate_ci95),
-    )
-
-
-def sample_size(reference: Reference) -> int:
-    """How many decisions `judge` can use."""
-    return _REGRET_EVENTS if reference.kind == "optimum" and isinstance(reference.policy, Solution) else 0
-
-
-def judge(measured: Measurement, reference: Reference) -> Score:
-    """The score of a measurement, sharpened by its regrets where they apply.
-
-    In the long run h telescopes, so cost − ρ* equals total regret over total time. The regrets hold none of the
-    delays' luck, which makes that estimate far sharper. It is used when its interval, with the solver's error added,
-    is the narrower one, and when it agrees with the plain total cost over total time.
-    """
-    (plain, sample, is_heavy, rate_ci95), best = measured, reference.policy
-    if sample is None or is_heavy or not sample_size(reference) or reference.error >= plain.ci95:
-        return scored(plain, reference, "simulation", rate_ci95)
-    sums, parts = np.zeros((2, sample.lane.max() + 1)), np.random.default_rng(0).integers(4, size=len(sample.lane))
-    for part in (sample.rows(parts == index) for index in range(4)):
-        found = best.regret_and_duration(part.states, part.wait, part.mask)
-        sums += [np.bincount(part.lane, each, sums.shape[1]) for each in found]
-        excess, spread = ratio_interval(*sums)
-        if spread < reference.error / 3:  # More regrets would narrow the interval but little.
-            break
-    cost = best.on_grid.cost_rate + excess - best.grid_price * plain.sampling_rate  # Regrets include a budget's price.
-    ci95 = spread + reference.error + best.grid_price * rate_ci95
-    if ci95 < plain.ci95 and abs(cost - plain.cost) <= 2 * math.hypot(plain.ci95, ci95):
-        return scored(replace(plain, cost=cost, ci95=ci95), reference, "regret", rate_ci95)
-    return scored(plain, reference, "simulation", rate_ci95)
-
-
-def score_quietly(
-    scenario: ScenarioOrFamily,
-    policy: Policy,
-    events: int,
-    seed: int,
-    reference: Reference | None,
-    age_limit: AgeLimit = None,
-) -> Score:
-    """For callers that show a score's `warning` themselves."""
-    if isinstance(scenario, Family):
-        played = families.run_policy(scenario, scenario.tests, policy, events, seed, age_limit)
-        return families.score_on(scenario, scenario.tests, played)
-    reference = reference or reference_for(scenario)
-    return judge(
-        run_policy(scenario, policy, events, seed, kept=sample_size(reference), age_limit=age_limit), reference
-    )
-
-
-def announce(found: Score) -> Score:
-    if found.warning:
-        warnings.warn(found.warning, stacklevel=3)
-    return found
-
-
-def score(
-    scenario: FamilyLike,
-    policy: Policy,
-    events: int = EVENTS,
-    seed: int = 0,
-    *,
-    against: Reference | None = None,
-    age_limit: AgeLimit = None,
-) -> Score:
-    """Simulate a policy on states, and measure its gap. For an agent that acts on observations, use `evaluate`.
-
-    Args:
-        scenario: A built-in name, a path, a dict or a `Scenario`; or a family.
-        policy: A `Policy`.
-        events: About how many decisions to count, as in `aoi_env.simulate`.
-        seed: The same seed gives the same result.
-        against: Internal: what the gap is measured from.
-        age_limit: An age, or a list of them, for the score's `violation`.
-
-    Returns:
-        A `Score`, or a `FamilyScore`. Its `warning`, if it has one, is also issued as a Python warning.
-
-    Raises:
-        InputError: If an argument, or an answer of the policy, is invalid.
-        NotConverged: If the solver fails on the scenario.
-    """
-    found, policy = load_either(scenario), check_policy(policy)
-    whole_number("events", events, 1, MAX_EVENTS)
-    if isinstance(policy, TrainedPolicy) and policy.travels:
-        policy = policy.fitted_to(found, "policy")
-        for note in policy.assumptions:
-            warnings.warn(f"a note on the policy: {note}.", stacklevel=2)
-    return announce(score_quietly(found, policy, events, seed, against, age_limit))

@@ -6,16 +6,19 @@ import numpy as np
 
 from aoi_env.base.arrays import Floats, Ints
 from aoi_env.base.errors import InputError, whole_number
+from aoi_env.kernel.stepping import SCALED_SLOPE
 from aoi_env.rollout.measuring import LEAST_EVENTS
 from aoi_env.rollout.policy import Policy, decide
+from aoi_env.rollout.samples import DecisionLog
 from aoi_env.rollout.simulation import run_policy
 from aoi_env.scenarios.timescale import time_scale
-from aoi_env.spaces.actions import to_activation, to_masks
+from aoi_env.spaces.actions import to_masks
 from aoi_env.spaces.observations import States
 from baselines.solver.solution import Solution
 
 MAX_EVENTS = 20_000_000  # Every decision is kept, in about 300 bytes.
-_CELLS_PER_E_FOLD = 4
+_CELLS_PER_E_FOLD = 4  # States are grouped by cells of their scaled times, as an observation shows them.
+_MOST_GROUPS = 50
 
 
 @dataclass(frozen=True)
@@ -37,8 +40,32 @@ class RegretMap:
     """The decisions of one simulation, with the part of the gap that each one causes."""
 
     states: States
-    gaps: Floats
+    gaps: Floats  # Each decision's part of the policy's gap.
     losses: list[Loss]  # The largest first.
+
+
+def _route_numbers(mask: int, routes: int) -> tuple[int, ...]:
+    return tuple(route + 1 for route in range(routes) if mask >> route & 1)
+
+
+def _loss(optimum: Solution, sample: DecisionLog, gap_shares: Floats, members: Ints) -> Loss:
+    """A group is shown by the member at the middle of its loss, not of its visits: most of those may lose nothing."""
+    members = members[np.argsort(gap_shares[members])]
+    lost_so_far = np.cumsum(np.maximum(gap_shares[members], 0))
+    typical = sample.rows(members[[np.searchsorted(lost_so_far, lost_so_far[-1] / 2)]])
+    best_wait, best_mask = decide(optimum.main_policy, typical.states)
+    routes = optimum.scenario.route_count
+    packets = zip(typical.service_age[0].tolist(), typical.busy[0], strict=True)
+    return Loss(
+        gap=float(gap_shares[members].sum()),
+        visits=len(members) / sample.size,
+        age=typical.age.item(),
+        service_ages=tuple(service_age if is_busy else None for service_age, is_busy in packets),
+        wait=typical.wait.item(),
+        routes=_route_numbers(typical.mask.item(), routes),
+        best_wait=best_wait.item(),
+        best_routes=_route_numbers(best_mask.item(), routes),
+    )
 
 
 def regret_map(optimum: Solution, policy: Policy, events: int = 200_000, seed: int = 0) -> RegretMap:
@@ -58,34 +85,19 @@ def regret_map(optimum: Solution, policy: Policy, events: int = 200_000, seed: i
         InputError: If the policy diverges or is invalid, or the run is too short.
     """
     whole_number("events", events, 1, MAX_EVENTS)
-    found, sample, *_ = run_policy(optimum.scenario, policy, events, seed, kept=max(int(events), LEAST_EVENTS))
-    if found.diverged or found.warning:
-        raise InputError(f"the policy has no finite gap to split, because {found.diverged or found.warning}.")
-    assert sample is not None
-    states, waits, masks = sample.states, sample.wait, sample.mask
-    regrets, durations = optimum.regret_and_duration(states, waits, masks)
-    gaps = regrets / durations.sum() / optimum.cost
+    measured = run_policy(optimum.scenario, policy, events, seed, sample_size=max(int(events), LEAST_EVENTS))
+    sample = measured.sample
+    if sample is None:
+        reason = measured.performance.diverged or measured.performance.warning
+        raise InputError(f"the policy has no finite gap to split, because {reason}.")
+    states = sample.states
+    regrets, durations = optimum.regret_and_duration(states, sample.wait, sample.mask)
+    gap_shares = regrets / durations.sum() / optimum.cost
 
-    times = np.column_stack([states.age, states.service_age]) / time_scale(optimum.scenario)
-    cells = np.ceil(_CELLS_PER_E_FOLD * np.log1p(3 * times))
-    groups = np.unique(np.column_stack([cells, to_masks(states.busy)]), axis=0, return_inverse=True)[1].ravel()
-    totals = np.bincount(groups, gaps)
-
-    def numbered(mask: Ints) -> tuple[int, ...]:
-        return tuple((np.flatnonzero(to_activation(np.asarray(mask), states.busy.shape[1])) + 1).tolist())
-
-    losses = []
-    for group in np.argsort(-totals)[:50]:
-        members = np.flatnonzero(groups == group)
-        members = members[np.argsort(gaps[members])]
-        # The member at the middle of the loss, not of the visits: most visits to a group may lose nothing.
-        weights = np.cumsum(np.maximum(gaps[members], 0))
-        row = members[np.searchsorted(weights, weights[-1] / 2)]
-        typical = States(states.age[[row]], states.busy[[row]], states.service_age[[row]])
-        best_wait, best_mask = decide(optimum, typical)
-        ages = tuple(
-            float(age) if busy else None for age, busy in zip(states.service_age[row], states.busy[row], strict=True)
-        )
-        decisions = float(waits[row]), numbered(masks[row]), best_wait.item(), numbered(best_mask[0])
-        losses.append(Loss(float(totals[group]), len(members) / len(gaps), float(states.age[row]), ages, *decisions))
-    return RegretMap(states, gaps, losses)
+    scaled_times = np.column_stack([states.age, states.service_age]) / time_scale(optimum.scenario)
+    cells = np.ceil(_CELLS_PER_E_FOLD * np.log1p(SCALED_SLOPE * scaled_times))
+    _, groups = np.unique(np.column_stack([cells, to_masks(states.busy)]), axis=0, return_inverse=True)
+    groups = groups.ravel()
+    worst_groups = np.argsort(-np.bincount(groups, gap_shares))[:_MOST_GROUPS]
+    losses = [_loss(optimum, sample, gap_shares, np.flatnonzero(groups == group)) for group in worst_groups]
+    return RegretMap(states, gap_shares, losses)

@@ -2,7 +2,10 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
+
+from aoi_env.scenarios.family import ScenarioOrFamily
+from aoi_env.scenarios.identity import fingerprint
 
 FAULT_CAUSES = "If other seeds agree, the agent sees what a sender cannot, or aoi-env is wrong"
 Method = Literal["solver", "formula", "simulation", "regret"]
@@ -29,6 +32,11 @@ class Score:
         peak_age: The mean age just before a delivery lowers it.
         violation: The share of time with the age above `age_limit`, if one was given; a tuple for several.
         violation_ci95: The half-width of the 95% interval on that share, in the same form.
+        gap_ci95: The half-width of the 95% interval on `gap`, with the error of the reference's cost.
+        steps: The env steps that were counted, over all copies; 0 where the cost needed no run of its own.
+        copies: The copies of the env that took them.
+        scenario: The name of the scenario or family.
+        scenario_id: A digest of its costs and laws as stated. It ends in "-replay" if its traces were replayed.
     """
 
     cost: float
@@ -45,6 +53,11 @@ class Score:
     peak_age: float = math.nan
     violation: float | tuple[float, ...] | None = None
     violation_ci95: float | tuple[float, ...] | None = None
+    gap_ci95: float = math.nan
+    steps: int = field(default=0, kw_only=True)
+    copies: int = field(default=0, kw_only=True)
+    scenario: str | None = field(default=None, kw_only=True)
+    scenario_id: str | None = field(default=None, kw_only=True, repr=False)
 
 
 @dataclass(frozen=True)
@@ -52,10 +65,9 @@ class FamilyScore(Score):
     """A `Score` on a family. Each of its figures is a mean over the test networks, from a reset to the `horizon`.
 
     With the `method` "regret", the cheap start at age 0 is paid for. With "simulation" it is not, and `gap` is too low
-    by about half a time scale over the horizon.
+    by about half a time scale over the horizon. The intervals are for these very networks.
 
     Attributes:
-        gap_ci95: The half-width of the 95% interval on `gap`, for these networks.
         worst_gap: The largest gap of any network.
         worst_network: That network's name.
         network_gaps: The gap of each, in the order of the family's `tests`.
@@ -64,9 +76,18 @@ class FamilyScore(Score):
             horizon. It is a time, and ends at `gap` × `horizon`.
     """
 
-    gap_ci95: float = math.nan
     worst_gap: float = math.nan
     worst_network: str | None = None
     network_gaps: tuple[float, ...] = field(default=(), repr=False)
     horizon: float = math.nan
     regret: tuple[float, ...] = field(default=(), repr=False)
+
+
+def scenario_id(scenario: ScenarioOrFamily) -> str:
+    digest = fingerprint(scenario)[:16]
+    return f"{digest}-replay" if scenario.replay else digest
+
+
+def scenario_fields(scenario: ScenarioOrFamily) -> dict[str, Any]:
+    """Those of a `Score` that tell where it was measured."""
+    return {"scenario": scenario.name, "scenario_id": scenario_id(scenario)}

@@ -1,8 +1,8 @@
 """What the solver returns: the cost, the relative value, and a policy on every state."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, fields
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,8 @@ from aoi_env.base.errors import InputError
 from aoi_env.base.threads import in_parts
 from aoi_env.rollout.adapters import Predictor
 from aoi_env.rollout.measuring import Performance
-from aoi_env.rollout.policy import Decisions
+from aoi_env.rollout.policy import Actor, Decisions, StatePolicy
+from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.spaces.actions import check_decisions, to_activation
 from aoi_env.spaces.observations import States
@@ -24,10 +25,29 @@ from baselines.solver.acoe.line import new_line
 from baselines.solver.acoe.problem import NO_PACKET
 
 _ROUND = 1000  # The steps in which both policies have had their turn.
+_GOLDEN = 0.6180339887  # Its multiples spread the copies' turns evenly over a round.
+_STATES_PER_THREAD = 2000  # Fewer are not worth handing over.
+
+
+@dataclass
+class _TakingTurns:
+    """Two policies in long turns, since a change costs a little. Each copy has its turns at other times."""
+
+    first: Callable[[States], Decisions]
+    second: Callable[[States], Decisions]
+    first_share: float
+    calls: int = 0
+
+    def __call__(self, states: States) -> Decisions:
+        self.calls += 1
+        is_first = (self.calls / _ROUND + np.arange(len(states.age)) * _GOLDEN) % 1 < self.first_share
+        first, second = self.first(states), self.second(states)
+        wait = np.where(is_first, first.wait, second.wait)
+        return Decisions(wait, np.where(is_first[:, None], first.activation, second.activation))
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class Solution(StatePolicy):
     """The optimum of a scenario, from `solve` or `bucket_optimum`. It is a policy too: call it with `States`.
 
     Attributes:
@@ -60,8 +80,6 @@ class Solution:
     grid_price: float = field(repr=False)
     other: GridSolution | None = field(repr=False)
     turn: float = field(repr=False)
-    _calls: list[int] = field(default_factory=lambda: [0], repr=False, init=False)
-    takes_states = True
 
     @property
     def performance(self) -> Performance:
@@ -69,22 +87,31 @@ class Solution:
         figures = self.cost, self.age, self.route_shares, self.error
         return Performance(*figures, sampling_rate=self.sampling_rate, peak_age=self.peak_age)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
     def __call__(self, states: States) -> Decisions:
         """The optimal decisions for a batch of `states`."""
-        count = len(states.age)
-        waits, masks = np.empty((2, count)), np.empty((2, count), dtype=np.int64)
-        self._look_ahead(lookahead.decide, states, waits[0], masks[0])
-        if self.other is not None:
-            self._look_ahead(lookahead.decide, states, waits[1], masks[1], grid=self.other)
-            self._calls[0] += 1
-            # The turns are long, since a change costs a little. Each row has them at other times.
-            others = (self._calls[0] / _ROUND + np.arange(count) * 0.6180339887) % 1 >= self.turn
-            waits[0, others], masks[0, others] = waits[1, others], masks[1, others]
-        return Decisions(waits[0], to_activation(masks[0], len(self.scenario.routes)))
+        return self._own_actor.policy(states)  # type: ignore[return-value]
 
-    def rewind(self) -> None:
-        """Internal: start the turns afresh."""
-        self._calls[0] = 0
+    def bind(self, scenario: ScenarioOrFamily, copies: int) -> Actor:
+        """Internal: where two policies take turns, each run starts them afresh."""
+        if self.other is None:
+            return Actor(self.main_policy)
+        return Actor(_TakingTurns(self.main_policy, partial(self._decide, self.other), self.turn))
+
+    @cached_property
+    def _own_actor(self) -> Actor:
+        return self.bind(self.scenario, 1)
+
+    def main_policy(self, states: States) -> Decisions:
+        """Internal: where two policies take turns, the one that has more of them."""
+        return self._decide(self.on_grid, states)
+
+    def _decide(self, grid: GridSolution, states: States) -> Decisions:
+        waits, masks = np.empty(len(states.age)), np.empty(len(states.age), dtype=np.int64)
+        self._look_ahead(lookahead.decide, states, waits, masks, grid=grid)
+        return Decisions(waits, to_activation(masks, self.scenario.route_count))
 
     def relative_value(self, states: States) -> Floats:
         """h for a batch of `states`, in time squared. It is 0 at age 0 with all routes idle."""
@@ -120,7 +147,7 @@ class Solution:
             batch = age[start:stop], service_age[start:stop]
             kernel(grid, batch, *(column[start:stop] for column in columns), *scratch)
 
-        in_parts(part, len(age), 2000)
+        in_parts(part, len(age), _STATES_PER_THREAD)
 
     @cached_property
     def _predictor(self) -> Predictor:

@@ -17,7 +17,7 @@ from aoi_env.base.arrays import Array
 from aoi_env.base.files import atomic, check_file, check_version
 from aoi_env.base.validation import explain
 from aoi_env.kernel.estimates import BLIND_COST
-from aoi_env.rollout.policy import Learner, Policy
+from aoi_env.rollout.policy import Actor, StatePolicy
 from aoi_env.scenarios.family import Family, ScenarioOrFamily
 from aoi_env.scenarios.identity import same_problem
 from aoi_env.scenarios.loading import build_either
@@ -63,21 +63,20 @@ class Header(BaseModel):
 
 
 def _typical_price(scenario: ScenarioOrFamily) -> float:
-    networks = scenario.scenarios if isinstance(scenario, Family) else [scenario]
-    return statistics.geometric_mean(max(each.least_impulse, LEAST_COST) for each in networks)
+    return statistics.geometric_mean(max(network.least_impulse, LEAST_COST) for network in scenario.networks)
 
 
-class TrainedPolicy(Learner):
+class TrainedPolicy(StatePolicy):
     """A multilayer perceptron on scaled observations. It takes the most likely action."""
 
-    takes_states = thread_safe = True
     _original: "TrainedPolicy | None" = None  # Before it was fitted to another scenario.
+    _fitted_scenario: ScenarioOrFamily | None = None  # That other scenario.
     assumptions: tuple[str, ...] = ()  # What the user should know of how it was fitted to a scenario.
 
     def __init__(self, header: Header, scenario: ScenarioOrFamily, layers: list[tuple[Array, Array]]) -> None:
         self.header, self.scenario, self._layers = header, scenario, layers
         self.knowledge, self.scale = header.knowledge, header.time_scale
-        network = scenario.scenarios[0] if isinstance(scenario, Family) else scenario  # Any one gives the spaces.
+        network = scenario.networks[0]  # Any one gives the spaces.
         self._task = Task(network, header.actions, header.wait_buckets, "scaled", knowledge=header.knowledge)
         self._task.observations.scale = header.time_scale  # As in training, whatever a later release computes.
 
@@ -135,12 +134,19 @@ class TrainedPolicy(Learner):
         np.put_along_axis(activation, order, chosen, 1)
         return Decisions(waits, activation)
 
-    def unit_on(self, scenario: ScenarioOrFamily) -> float:
+    def bind(self, scenario: ScenarioOrFamily, copies: int) -> Actor:
+        """One that was made for unknown networks is fitted to the scenario. Any other runs as it is, wherever."""
         self._check_routes(scenario, "policy")
-        return self.scale
+        policy = self.fitted_to(scenario, "policy") if self._is_for_unknown_networks else self
+        new_assumptions = () if policy is self else policy.assumptions
+        if policy.knowledge == "state":
+            return Actor(policy, is_thread_safe=True, assumptions=new_assumptions)
+        knowledge = Knowledge(policy.knowledge, copies, scenario.route_count, policy.scale)
 
-    def bound_to(self, known: Knowledge) -> Policy:
-        return lambda states: self.with_features(states, known.features(states.service_age))
+        def with_own_knowledge(states: States) -> Decisions:
+            return policy.with_features(states, knowledge.features(states.service_age))
+
+        return Actor(with_own_knowledge, knowledge, policy.with_features, assumptions=new_assumptions)
 
     def _decide(self, states: States, features: Array | None = None) -> Decisions:
         if states.busy.shape[1] != self._task.routes:
@@ -162,7 +168,9 @@ class TrainedPolicy(Learner):
     @cached_property
     def _predictor(self) -> Predictor:
         buckets = None if self._task.actions.spaced else self.header.wait_buckets
-        return Predictor(self, Task(self.scenario, wait_buckets=buckets, knowledge=self.knowledge))
+        return Predictor(
+            self, Task(self._fitted_scenario or self.scenario, wait_buckets=buckets, knowledge=self.knowledge)
+        )
 
     def stretched(self, factor: float) -> "TrainedPolicy":
         """The same policy with every wait or spacing longer by this factor."""
@@ -177,19 +185,19 @@ class TrainedPolicy(Learner):
             )
 
     @property
-    def travels(self) -> bool:
+    def _is_for_unknown_networks(self) -> bool:
         """Whether it was made for networks that it does not know: trained on a family, or with knowledge."""
         return self.knowledge != "state" or isinstance(self.scenario, Family)
 
     def fitted_to(self, scenario: ScenarioOrFamily, where: object) -> "TrainedPolicy":
-        """One that `travels` fits anywhere, with a note. Others need their own problem, replayed or not."""
+        """One for unknown networks fits anywhere, with a note. Others need their own problem, replayed or not."""
         self._check_routes(scenario, where)
+        if same_problem(scenario, self._fitted_scenario or self.scenario):
+            return self
         if self._original:
             return self._original.fitted_to(scenario, where)
-        if same_problem(scenario, self.scenario):
-            return self
         trained = f"trained on {self.scenario.name}"
-        if not self.travels:
+        if not self._is_for_unknown_networks:
             raise InputError(
                 f"{where}: the policy was {trained}, whose costs or delay laws are not those of this {scenario.name}, "
                 f"{_NO_FIT}"
@@ -203,7 +211,8 @@ class TrainedPolicy(Learner):
         policy = TrainedPolicy(self.header.model_copy(update=moved), self.scenario, self._layers)
         change = f"; its times are multiplied by {factor:.3g}, {reason}" * (not math.isclose(factor, 1))
         here = "this namesake of it" if scenario.name == self.scenario.name else f"this {scenario.name}"
-        policy._original, policy.assumptions = self, (f"it was {trained}, and not on {here}{change}",)
+        policy._original, policy._fitted_scenario = self, scenario
+        policy.assumptions = (f"it was {trained}, and not on {here}{change}",)
         return policy
 
     def _change_of_unit(self, scenario: ScenarioOrFamily) -> tuple[float, str]:

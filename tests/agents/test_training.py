@@ -17,7 +17,7 @@ from agents.training import train
 from aoi_env import AoIEnv, InputError, Performance, States, from_predict, load_scenario
 from aoi_env.rollout.measuring import Measurement
 from baselines import rule
-from baselines.scoring.long_run import scored
+from baselines.scoring.long_run import LongRun
 from baselines.scoring.reference import Reference
 
 SMALL = {
@@ -147,15 +147,15 @@ def test_a_setting_that_fails_in_the_first_update_does_not_block_the_folder(tmp_
 
 
 def test_a_checkpoint_that_diverges_only_when_it_is_scored_is_passed_over(tmp_path, monkeypatch):
-    def with_a_rare_trap_at_the_end(scenario, policy, events, seed, reference):
-        found = Performance.infinite(2, "it starves") if policy.header.steps == 4096 else Performance(2, 1, (0.5, 0.5))
-        return scored(found, reference, "simulation")
+    def with_a_rare_trap_at_the_end(self, policy, *_):
+        is_last = policy.header.steps == 4096
+        return Measurement(Performance.infinite(2, "it starves") if is_last else Performance(2, 1, (0.5, 0.5)))
 
-    def ever_better(scenario, policy, *_, **__):
-        return Measurement(Performance(1e4 / policy.header.steps, 1.0, (0.5, 0.5), sampling_rate=1))
+    def ever_better(self, policy, *_):
+        return Performance(1e4 / policy.header.steps, 1.0, (0.5, 0.5), sampling_rate=1), 0.0
 
-    monkeypatch.setattr("agents.training.run_policy", ever_better)
-    monkeypatch.setattr("agents.training.score_quietly", with_a_rare_trap_at_the_end)
+    monkeypatch.setattr(LongRun, "quick_check", ever_better)
+    monkeypatch.setattr(LongRun, "run_policy", with_a_rare_trap_at_the_end)
     run = train("S3", tmp_path, small("ppo"))
     assert (run.result.best_steps, run.curve[-1].cost) == (3072, np.inf)
 

@@ -26,7 +26,7 @@ def constant(value, **rest):
 
 
 def drawn_delays(env):
-    return env.carried_arrays()["state"][:, -env.task.routes :]
+    return env._state["delay"]
 
 
 def test_unknown_draws_from_its_law_and_never_a_test_network():

@@ -105,10 +105,6 @@ def test_what_cannot_take_effect_says_so():
             env.reset(options={"stat": 1})
     with pytest.raises(InputError, match="scenario cannot be assigned"):
         gym.make_vec(S3, 2, "sync").set_attr("scenario", "S1")
-    env = gym.make(S3)
-    env.scenario = "S1"  # As DummyVecEnv's set_attr does.
-    with pytest.warns(UserWarning, match="assigned to a wrapper, with no effect"):
-        env.reset()
 
 
 @pytest.mark.parametrize(("actions", "forbidden"), [("flat", [0, 2]), ("pair", [0]), ("spacing", [])])

@@ -6,7 +6,7 @@ import pytest
 
 from aoi_env import load_scenario
 from baselines import lower_bound, rule, score, solve
-from baselines.scoring.reference import reference_for
+from baselines.scoring.estimators import reference_for
 
 random_scenario = runpy.run_path(str(Path(__file__).parents[3] / "scripts" / "check_solver.py"))["random_scenario"]
 

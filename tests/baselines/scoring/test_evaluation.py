@@ -13,11 +13,10 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFram
 
 from agents.policies import pretrained
 from agents.vec_env import SB3VecEnv
-from aoi_env import InputError, Performance, from_predict
+from aoi_env import InputError, Performance, from_predict, load_scenario
 from aoi_env.rollout.measuring import Measurement
 from baselines import evaluate, rule, score
-from baselines.scoring.long_run import judge
-from baselines.scoring.reference import reference_for
+from baselines.scoring.long_run import LongRun
 
 S3 = "aoi_env:AoI-S3-v0"
 EVENTS = 30_000
@@ -154,8 +153,10 @@ def test_regret_and_the_divergence_checks_apply():
 
 
 def test_a_cost_below_the_optimum_is_called_a_fault():
-    assert judge(Measurement(Performance(1.2, 1, (1, 0), 0.01)), reference_for("S3")).warning.startswith("fault")
-    assert judge(Measurement(Performance(1.26, 1, (1, 0), 0.01)), reference_for("S3")).warning is None
+    below, within = LongRun(load_scenario("S3")).judge(
+        Measurement(Performance(cost, 1, (1, 0), 0.01)) for cost in (1.2, 1.26)
+    )
+    assert below.warning.startswith("fault") and within.warning is None
 
 
 def test_mistakes_point_to_the_cure():

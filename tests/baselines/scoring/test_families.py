@@ -13,7 +13,7 @@ from aoi_env.scenarios import unknown
 from baselines import evaluate, rule, score, solve
 from baselines.rules.adaptive import AdaptiveRule
 from baselines.rules.single_timeout import single_timeout_rule
-from baselines.scoring.family_comparison import compare
+from baselines.scoring.comparison import compare
 
 
 def one_route(law, cost=0.1, **rest):
@@ -110,13 +110,12 @@ def test_evaluate_takes_other_networks_and_leaves_the_env_drawing_its_own():
         evaluate(zero_wait_agent, env, on=["S1"])
 
 
-def test_a_wrapper_that_drops_the_seed_is_named():
+def test_a_wrapper_that_drops_the_seed_changes_nothing():
     class Unseeded(gym.Wrapper):
         def reset(self, *, seed=None, options=None):
             return self.env.reset()
 
-    with pytest.raises(InputError, match="drops or changes the seed"):
-        evaluate(zero_wait_agent, Unseeded(ENVS["single"]()))
+    assert evaluate(zero_wait_agent, Unseeded(ENVS["single"]()), 1) == evaluate(zero_wait_agent, ENVS["single"](), 1)
 
 
 def test_a_policy_that_never_reaches_the_horizon_gets_a_reason_and_no_figure():

@@ -1,0 +1,100 @@
+"""An agent in its own env, as a `Source` for the long-run measurement. It counts whole episodes of each copy."""
+
+import numpy as np
+
+from aoi_env.base.arrays import Floats, Ints
+from aoi_env.kernel.totals import Totals
+from aoi_env.rollout.driving import Driver
+from aoi_env.rollout.recording import StepLog
+from aoi_env.rollout.samples import WINDOW_STEPS, Window
+from aoi_env.rollout.wrappers import altering
+from aoi_env.scenarios.scenario import Scenario
+
+_LONGEST_EPISODE = 10_000  # Episodes up to this length are always followed to their end, whatever the events.
+_PATIENCE = 20  # In typical episodes. One that lasts longer than so many is cut off.
+
+
+class EnvSource:
+    """The copies' steps are logged ahead, and each is counted when its turn comes.
+
+    Whole episodes need not be counted from a reset. From step 120 of one episode to step 120 of a later one, every
+    part of an episode counts equally often too, and the warm-up need not be a whole episode long.
+    """
+
+    def __init__(self, driver: Driver, scenario: Scenario, age_limits: Floats, event_limit: int) -> None:
+        self.scenario, self.copies, self.age_limits = scenario, driver.env.copies, age_limits
+        self._driver = driver
+        driver.start()
+        self._has_resets = True  # Whether the episodes of the user's env reach the AoI envs as resets.
+        self.episode_steps = self._find_episode_steps(max(_LONGEST_EPISODE, event_limit // self.copies // 2))
+        own_estimates = driver.knowledge is not None and driver.knowledge.is_estimate
+        self.is_learning = own_estimates or (driver.env.task.knowledge == "estimates" and not self.episode_steps)
+        self._ahead = driver.take_log()  # Steps that are logged, and not yet counted.
+        self._counted = driver.steps_taken.copy()  # For each copy, the number of its first step in `_ahead`.
+        self._due = self._counted.copy()  # Where `run` has got to. Finishing an episode may take a copy further.
+        self._counts_from = 0  # The step of an episode at which the count begins and ends.
+
+    def _find_episode_steps(self, longest: int) -> int:
+        """A stated limit holds under wrappers that we know. Any other wrapper may end episodes, so then it is seen."""
+        limits = [int(limit) for limit in self._driver.env.step_limits if limit <= longest]
+        if altering(self._driver.env.wrappers) or len(self._driver.env.step_limits) > 1:
+            return self._watch_first_episodes(max([_LONGEST_EPISODE, *limits]))
+        return limits[0] if limits else 0
+
+    def _watch_first_episodes(self, longest: int) -> int:
+        """The length of the copies' first episodes, in steps of the AoI env; 0 if some last longer than `longest`."""
+        driver = self._driver
+        ended_at, agent_steps = np.zeros(driver.env.batch_size or 1), 0
+        while not ended_at.all() and min(agent_steps, driver.steps_taken.min()) <= longest:
+            agent_steps += 1
+            ended_at[driver.step() & (ended_at == 0)] = agent_steps
+            if agent_steps % WINDOW_STEPS == 0 or ended_at.all():
+                driver.take_log()
+            if agent_steps % _LONGEST_EPISODE == 0:  # This stops if the actions never reach the env.
+                driver.run_until(driver.steps_taken + 1)
+        if not ended_at.all():
+            return 0
+        episode_steps = max(round(driver.steps_taken.mean() * ended_at.mean() / agent_steps), 1)
+        log = driver.run_until(driver.steps_taken + 1)
+        self._has_resets = bool((log.episode_step < log.step).any())
+        return episode_steps
+
+    def narrow(self, copies: int) -> None:
+        """The copies are the user's, so they all stay."""
+
+    def run(self, steps: int, keep_chance: float) -> Window:
+        self._due += steps
+        return self._count_until(np.maximum(self._due, self._counted), keep_chance)
+
+    def begin_counting(self) -> None:
+        self._log_until(self._counted + 1)
+        next_steps = self._ahead.episode_step[self._ahead.step == self._counted[self._ahead.lane]]
+        are_in_step = (next_steps == next_steps[0]).all()
+        self._counts_from = int(next_steps[0]) if are_in_step and next_steps[0] < self.episode_steps else 0
+        self.finish_episodes(0.0)
+        self._due = self._counted.copy()
+
+    def finish_episodes(self, keep_chance: float) -> Window:
+        if not (self.episode_steps and self._has_resets):
+            return self._count_until(self._counted, keep_chance)
+        furthest, look_ahead = _PATIENCE * self.episode_steps, 1
+        while True:
+            self._log_until(self._counted + look_ahead)
+            ends, at_an_end = self._counted + furthest, self._ahead.episode_step == self._counts_from
+            np.minimum.at(ends, self._ahead.lane[at_an_end], self._ahead.step[at_an_end])
+            if (ends <= self._driver.steps_taken).all():
+                return self._count_until(ends, keep_chance)
+            look_ahead += min(look_ahead, WINDOW_STEPS)
+
+    def _log_until(self, steps: Ints) -> None:
+        if (steps > self._driver.steps_taken).any():
+            self._ahead = StepLog.join([self._ahead, self._driver.run_until(steps)])
+
+    def _count_until(self, steps: Ints, keep_chance: float) -> Window:
+        self._log_until(steps)
+        is_due = self._ahead.step < steps[self._ahead.lane]
+        due = self._ahead if is_due.all() else self._ahead.rows(is_due)
+        self._ahead, self._counted = self._ahead.rows(~is_due), steps
+        totals = Totals.zeros((self.copies,), self.scenario.route_count, len(self.age_limits))
+        due.add_to(totals, self.age_limits)
+        return Window(totals, due.decisions(self._driver.generator.random(len(due.lane)) < keep_chance))

@@ -1,0 +1,115 @@
+"""An agent or one of our own policies, made ready to act in a user's env."""
+
+import warnings
+from functools import partial
+from typing import Any
+
+from gymnasium import spaces
+
+from aoi_env.base.arrays import Bools
+from aoi_env.base.errors import InputError
+from aoi_env.rollout.adapters import Predictor, act_on_observation, can_use_features
+from aoi_env.rollout.calling import AgentCaller, has_discrete_actions
+from aoi_env.rollout.driving import Act, Player, UsersEnv
+from aoi_env.rollout.layers import action_masks_of, single_space
+from aoi_env.rollout.models import same_bounds, trained_under_normaliser
+from aoi_env.rollout.policy import Policy, StatePolicy, bind, decide
+from aoi_env.rollout.wrappers import altering
+from aoi_env.scenarios.family import ScenarioOrFamily
+from aoi_env.spaces.actions import to_activation
+from aoi_env.spaces.knowledge import Knowledge
+from aoi_env.vector import AoIVectorEnv
+
+_USER = 4  # The stack level of whoever called `evaluate`.
+
+
+def _check_spaces(agent: Any, env: UsersEnv) -> None:
+    for name in ("observation_space", "action_space"):
+        own, offered = getattr(agent, name, None), single_space(env.outer, name)
+        if not isinstance(own, spaces.Space) or own == offered:
+            continue
+        problem = (
+            f"the agent's {name} is {own}, and the env's is {offered}. Give the env the modes and wrappers of training."
+        )
+        if not (isinstance(own, spaces.Box) and isinstance(offered, spaces.Box) and own.shape == offered.shape):
+            raise InputError(problem)
+        if not same_bounds(own, offered):
+            warnings.warn(problem, stacklevel=_USER)
+
+
+def _check_normalisers(agent: Any, env: UsersEnv) -> None:
+    if untrained := [wrapper.name for wrapper in env.wrappers if wrapper.is_untrained]:
+        warnings.warn(
+            f"the env's normaliser, {untrained[0]}, has never been updated, and scoring freezes it. "
+            "Give it the statistics from training.",
+            stacklevel=_USER,
+        )
+    has_normaliser = any(wrapper.normalises_observations for wrapper in env.wrappers)
+    if not has_normaliser and trained_under_normaliser(agent, env.task):
+        warnings.warn(
+            "the agent seems to have been trained under VecNormalize or a like normaliser, and this env has none. "
+            "Unless that changed rewards only, wrap the env in it, with the statistics from training.",
+            stacklevel=_USER,
+        )
+
+
+def _agent_player(agent: Any, env: UsersEnv, deterministic: bool) -> Player:
+    action_space = single_space(env.outer, "action_space")
+    has_own_masks = has_discrete_actions(action_space) and action_space == env.task.actions.space
+    has_masks = has_own_masks or any(wrapper.has_action_masks for wrapper in env.wrappers)
+    masks = partial(action_masks_of, env.outer)
+
+    def player() -> tuple[Act, None]:
+        fresh = agent.fresh_copy() if isinstance(agent, Predictor) else agent
+        caller, state = AgentCaller(fresh, action_space, deterministic, has_masks), None
+
+        def act(observation: Any, starts: Bools) -> Any:
+            nonlocal state
+            action, state = caller(observation, env.batch_size, masks, state=state, episode_start=starts)
+            return action
+
+        return act, None
+
+    return player
+
+
+def _policy_player(policy: StatePolicy, env: UsersEnv, scenario: ScenarioOrFamily) -> Player:
+    """It reads the states from the observations, and takes the env's action that is nearest to its decision."""
+    task = env.task
+    own_spaces = {"action_space": task.actions.space, "observation_space": task.observations.space}
+    if any(single_space(env.outer, name) != space for name, space in own_spaces.items()):
+        raise InputError(
+            f"the agent is a policy on states, which cannot act through {', '.join(altering(env.wrappers))}: the "
+            "spaces are no longer the env's own. Give the model itself, or use baselines.score(scenario, policy)."
+        )
+
+    def player() -> tuple[Act, Knowledge | None]:
+        actor = bind(policy, scenario, env.copies)
+        own_knowledge = None if can_use_features(actor, task) else actor.knowledge
+        return lambda observation, _: act_on_observation(actor, task, observation), own_knowledge
+
+    return player
+
+
+def player_for(agent: Any, env: UsersEnv, scenario: ScenarioOrFamily, deterministic: bool) -> Player:
+    """Check that the agent fits the env, and warn where its score may not be the one that the user means."""
+    if isinstance(agent, StatePolicy):
+        return _policy_player(agent, env, scenario)
+    _check_spaces(agent, env)
+    _check_normalisers(agent, env)
+    return _agent_player(agent, env, deterministic)
+
+
+def exact_player(policy: Policy | StatePolicy, env: AoIVectorEnv) -> Player:
+    """For an env of our own making, with "exact" actions. The policy sees the states without any rounding."""
+
+    def player() -> tuple[Act, Knowledge | None]:
+        actor = bind(policy, env.scenario, env.num_envs)
+
+        def act(observation: Any, starts: Bools) -> Any:
+            waits, masks = decide(actor.policy, env.get_state())
+            return waits, to_activation(masks, env.task.routes)
+
+        return act, actor.knowledge
+
+    return player

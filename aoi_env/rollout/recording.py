@@ -1,0 +1,183 @@
+"""The recorder that a score puts inside each AoI env. No wrapper can hide or change the steps that it logs.
+
+The functions that take an AoI env are called through `InnerEnvs`, and so may run in a worker process.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from aoi_env.base.arrays import Array, Bools, Floats, Ints
+from aoi_env.base.errors import InputError
+from aoi_env.core import Core
+from aoi_env.kernel.sampling import Tables
+from aoi_env.kernel.state import RESET, SEND, state_type
+from aoi_env.kernel.totals import Totals, add_logged
+from aoi_env.rollout.layers import InnerEnvs, wrappers_in_worker
+from aoi_env.rollout.samples import DecisionLog
+from aoi_env.rollout.wrappers import FrozenWrappers
+from aoi_env.scenarios.scenario import Scenario
+from aoi_env.spaces.knowledge import Transition
+from aoi_env.spaces.observations import visible
+
+PLANS_IN_THE_ENV = (
+    "so its trial steps cannot be told from real ones, and it cannot be scored. "
+    "Let a planner try its moves on a copy.deepcopy of the env, and call set_state on that copy."
+)
+
+
+class StepLog(NamedTuple):
+    """Steps in the order in which each lane took them. The first six columns are those of a `DecisionLog`."""
+
+    lane: Ints
+    age: Floats
+    busy: Bools
+    service_age: Floats
+    wait: Floats
+    mask: Ints
+    step: Ints  # How many the lane had taken before, in this run.
+    episode_step: Ints  # And in this episode.
+    duration: Floats
+    area: Floats
+    impulse: Floats
+    sent: Bools
+
+    def rows(self, chosen: Array) -> "StepLog":
+        return StepLog._make(column.compress(chosen, axis=0) for column in self)
+
+    def decisions(self, chosen: Array) -> DecisionLog:
+        return DecisionLog._make(column.compress(chosen, axis=0) for column in self[: len(DecisionLog._fields)])
+
+    @classmethod
+    def join(cls, logs: Sequence["StepLog"]) -> "StepLog":
+        filled = [log for log in logs if len(log.lane)] or logs[:1]
+        return filled[0] if len(filled) == 1 else cls._make(map(np.concatenate, zip(*filled, strict=True)))
+
+    def add_to(self, totals: Totals, age_limits: Floats, horizon: float = np.inf) -> Floats:
+        """Add the steps to their lanes' totals, as `add_logged` does. Returns the time at which each began."""
+        steps, times = (
+            (self.lane, self.age, self.mask, self.duration, self.area, self.impulse, self.sent),
+            np.empty_like(self.age),
+        )
+        add_logged(steps, tuple(totals), age_limits, horizon, times)
+        return times
+
+
+class Run(NamedTuple):
+    """How one AoI env is to start a run."""
+
+    seed: int
+    first_lane: int  # The number of its first lane, among those of all the envs.
+    networks: Sequence[Scenario]  # One for each of its lanes, in a family.
+    keeps_transitions: bool  # For a policy that learns estimates of its own.
+
+
+class StepRecorder:
+    """The `Recorder` of one AoI env. It also holds what the env held before, to put that back."""
+
+    def __init__(self, aoi_env: Core, wrappers: Sequence[Any]) -> None:
+        self._env, self._snapshot, self._wrappers = aoi_env, aoi_env.snapshot(), FrozenWrappers(wrappers)
+        self._is_vector = isinstance(aoi_env, gym.vector.VectorEnv)
+        self.keeps_estimates = False
+        self.calls = 0
+
+    def start(self, run: Run) -> None:
+        """The env is reset directly, so that no wrapper can drop or change the seed and the networks."""
+        env: Any = self._env
+        self._run, self.keeps_estimates = run, bool(run.networks)
+        self._pending: list[tuple[Any, ...]] = []
+        self._transitions: list[Transition] = []
+        self._steps_taken = np.zeros(env.lanes, dtype=np.int64)
+        options = {"scenario": run.networks if self._is_vector else run.networks[0]} if run.networks else None
+        env.set_recorder(None)
+        try:
+            env.reset(seed=run.seed, options=options)
+        finally:
+            env.set_recorder(self)
+
+    def stop(self) -> None:
+        self._env.restore(self._snapshot)
+        self._wrappers.thaw()
+
+    def on_step(self, transition: Transition) -> None:
+        self.calls += 1
+        before, after, *action_and_outcome = transition
+        if self._is_vector:  # Wrappers may change the arrays that they are given.
+            action_and_outcome = [array.copy() for array in action_and_outcome]
+        self._pending.append((before.tobytes(), *action_and_outcome))
+        if self._run.keeps_transitions:
+            self._transitions.append(Transition(before, after.copy(), *action_and_outcome))
+
+    def on_set_state(self) -> None:
+        raise InputError(f"the agent or a wrapper calls set_state on the env that is being scored, {PLANS_IN_THE_ENV}")
+
+    def take_transitions(self) -> list[Transition]:
+        transitions, self._transitions = self._transitions, []
+        return transitions
+
+    def take_log(self) -> StepLog:
+        """The steps since the last call."""
+        pending, self._pending = self._pending, []
+        task, lanes = self._env.task, self._env.lanes
+        states, waits, masks, durations, areas, impulses, events = zip(*pending, strict=True) if pending else [()] * 7
+        before = np.frombuffer(b"".join(states), state_type(task.routes))
+        seen, event = visible(before), np.array(events, dtype=np.int64).reshape(-1, lanes)
+        is_step = event != RESET  # A vector env may spend a call on restarting a lane.
+        step = self._steps_taken + is_step.cumsum(axis=0) - 1
+        self._steps_taken += is_step.sum(axis=0)
+        log = StepLog(
+            np.tile(self._run.first_lane + np.arange(lanes), len(pending)),
+            *seen,
+            wait=task.actions.to_waits(np.array(waits, dtype=float).ravel(), seen),
+            mask=np.array(masks, dtype=np.int64).ravel(),
+            step=step.ravel(),
+            episode_step=before["episode_step"].astype(np.int64),
+            duration=np.array(durations, dtype=float).ravel(),
+            area=np.array(areas, dtype=float).ravel(),
+            impulse=np.array(impulses, dtype=float).ravel(),
+            sent=event.ravel() == SEND,
+        )
+        return log if is_step.all() else log.rows(is_step.ravel())
+
+
+def _attach(aoi_env: Core, is_in_worker: bool) -> None:
+    if aoi_env.recorder is not None:
+        raise InputError("env holds the same AoI env twice, or one that is being scored; give each copy its own.")
+    aoi_env.set_recorder(StepRecorder(aoi_env, wrappers_in_worker(aoi_env) if is_in_worker else []))
+
+
+def _detach(aoi_env: Any) -> None:
+    if aoi_env.recorder is not None:
+        aoi_env.recorder.stop()
+
+
+def start_run(aoi_env: Any, run: Run) -> None:
+    aoi_env.recorder.start(run)
+
+
+def take_log(aoi_env: Any) -> StepLog:
+    return aoi_env.recorder.take_log()
+
+
+def take_transitions(aoi_env: Any) -> list[Transition]:
+    return aoi_env.recorder.take_transitions()
+
+
+def tables_of(aoi_env: Core) -> Tables:
+    return aoi_env.tables
+
+
+@contextmanager
+def recording(inner: InnerEnvs) -> Iterator[None]:
+    """Within this, each AoI env has a recorder, and normalisers learn nothing. Afterwards all is as it was before."""
+    wrappers = FrozenWrappers(inner.wrappers)
+    try:
+        inner.call(_attach, not inner.local)
+        yield
+    finally:
+        with suppress(gym.error.Error, OSError, EOFError):  # A worker that failed has closed its env.
+            inner.call(_detach)
+        wrappers.thaw()
