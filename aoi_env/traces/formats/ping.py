@@ -86,24 +86,32 @@ class _Log:
         self._openings: set[str] = set()  # What stands before the sequence number, in the replies of this run.
         self._key, self._sequence = "", re.compile(_SEQUENCE + r"(\d{1,9})", re.I)
 
-    def _reply(self, number: int | None, delay: float, received: float, is_marked: bool = False) -> None:
-        # A stamp in whole seconds is nearer to the sending time than any correction of it.
-        self.probes.add(number, delay, received - delay / 1e3 if self.stamps.are_fine else received, is_marked)
-
-    def note_senders(self) -> None:
+    def _note_senders(self) -> None:
         """At the end of a run: pings to several hosts may have written into one file."""
         senders = sorted({address[0] for opening in self._openings if (address := _ADDRESS.search(opening))})
         if len(senders) > 1:
             self.probes.notes.append(f"it mixes the replies of {brief(', '.join(senders), 90)}; give each its own file")
         self._openings.clear()
 
-    def read(self, whole: str) -> None:
-        probes, (line, received) = self.probes, self.stamps.split(whole)
-        if usual := _USUAL_REPLY.search(line):
-            self.is_numbered = True
-            self._openings.add(line[: usual.start()])
-            self._reply(int(usual[1]), float(usual[2]), received)
-            return
+    def read(self, lines: Iterable[str]) -> None:
+        """Nearly all lines of a long log are the usual reply, so this loop does as little as it can for those."""
+        stamps, add, previous = self.stamps, self.probes.add, -ICMP_WRAP
+        for whole in lines:
+            line, received = stamps.split(whole)
+            if not (usual := _USUAL_REPLY.search(line)):
+                self._read_unusual(line, received)
+                previous = -ICMP_WRAP
+                continue
+            number, delay = int(usual[1]), float(usual[2])
+            if number != previous + 1:  # A second sender shows as a break in the sequence.
+                self.is_numbered = True
+                self._openings.add(line[: usual.start()])
+            add(number, delay, received - delay / 1e3 if stamps.are_fine else received)
+            previous = number
+        self._note_senders()
+
+    def _read_unusual(self, line: str, received: float) -> None:
+        probes = self.probes
         if _USUAL_WINDOWS_END.search(line) and self._read_reply(line, received):
             return
         if "=" not in line and _HEADING.match(line) and not (_NO_REPLY.search(line) or _is_sentence(line)):
@@ -115,7 +123,7 @@ class _Log:
         elif (start := _START.search(line)) or (not self.is_numbered and _windows_target(line)):
             self.is_numbered |= start is not None
             if start or re.search(r"\b\d+\b|\d+[^\W\d]", _ADDRESS.sub("", line)):  # Only the opening line has a size.
-                self.note_senders()
+                self._note_senders()
                 probes.begin(is_whole=True)
                 self.targets.append((len(probes.delays), start[1] if start else _windows_target(line) or ""))
         elif not (line.startswith("#") or self._read_reply(line, received)):
@@ -139,7 +147,9 @@ class _Log:
         else:
             return False
         self.is_numbered |= sequence is not None
-        self._reply(int(sequence[1]) if sequence else None, delay, received, bool(_MARK.search(line)))
+        # A stamp in whole seconds is nearer to the sending time than any correction of it.
+        sent = received - delay / 1e3 if self.stamps.are_fine else received
+        self.probes.add(int(sequence[1]) if sequence else None, delay, sent, may_repeat=bool(_MARK.search(line)))
         return True
 
     def _read_other(self, line: str) -> None:
@@ -168,9 +178,7 @@ def _milliseconds(time: str, unit: str) -> float:
 
 def read_ping(lines: Iterable[str]) -> Recording:
     log = _Log()
-    for line in lines:
-        log.read(line)
-    log.note_senders()
+    log.read(lines)
     probes, links = log.probes, None
     if count := probes.skipped["reply cut short"]:
         example = brief(log.first_not_understood, 90)
