@@ -224,8 +224,12 @@ def make_single(set_up: SetUp, names: list[str], innermost: Callable[[Any], Any]
 
 
 def make_env(set_up: SetUp) -> Any:
-    singles = [partial(make_single, set_up, set_up.single_wrappers)] * set_up.copies
-    native = {"scenario": set_up.scenario, "num_envs": set_up.copies, "max_episode_steps": set_up.time_limit}
+    singles: list[Any] = [partial(make_single, set_up, set_up.single_wrappers)] * set_up.copies
+    native: dict[str, Any] = {
+        "scenario": set_up.scenario,
+        "num_envs": set_up.copies,
+        "max_episode_steps": set_up.time_limit,
+    }
     containers: dict[str, Callable[[], Any]] = {
         "single": singles[0],
         "native": partial(gym.make_vec, "aoi_env:AoI-v0", autoreset_mode=set_up.autoreset_mode, **native),

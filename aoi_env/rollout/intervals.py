@@ -13,8 +13,7 @@ from scipy import special
 from aoi_env.base.arrays import Floats
 
 LEAST_BATCHES = 32  # Fewer copies than this are each cut into several batches.
-# Independent copies give intervals that are this far apart in less than one run of a thousand.
-_BEYOND_CHANCE = 1.75
+_SIGNIFICANCE = 0.001  # How often independent copies may be taken to move together.
 _DRIFT_MARGIN = 2.2  # In 95% half-widths, so that chance is hardly ever taken for a drift.
 
 
@@ -26,10 +25,6 @@ class Ratio(NamedTuple):
     @property
     def ci95(self) -> float:
         return max(self.across_copies, self.across_periods)
-
-    @property
-    def copies_move_together(self) -> bool:
-        return self.across_periods > _BEYOND_CHANCE * self.across_copies + 1e-9 * abs(self.value)
 
 
 def student_factor(degrees_of_freedom: float) -> float:
@@ -52,6 +47,20 @@ def ratio_of(amounts: Floats, times: Floats) -> Ratio:
     stretches = np.array_split(residuals, min(math.ceil(LEAST_BATCHES / copies), periods))
     by_copy = np.array([stretch.sum(axis=0) for stretch in stretches])
     return Ratio(value, _half_width(by_copy, total_time), _half_width(residuals.sum(axis=1), total_time))
+
+
+def copies_move_together(amounts: Floats, times: Floats) -> bool:
+    """Whether periods are dear or cheap in all copies at once, by the F-test of a two-way analysis of variance."""
+    periods, copies = times.shape
+    if copies == 1:
+        return False
+    residuals = amounts - amounts.sum() / times.sum() * times
+    period_means = residuals.mean(axis=1, keepdims=True)
+    rest = residuals - period_means - residuals.mean(axis=0)
+    period_degrees, rest_degrees = periods - 1, (periods - 1) * (copies - 1)
+    shared, own = copies * (period_means**2).sum() / period_degrees, (rest**2).sum() / rest_degrees
+    rounding = (1e-9 * amounts.mean()) ** 2
+    return bool(shared > special.fdtri(period_degrees, rest_degrees, 1 - _SIGNIFICANCE) * own + rounding)
 
 
 def drift(amounts: Floats, times: Floats) -> tuple[float, float] | None:

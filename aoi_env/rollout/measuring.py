@@ -10,7 +10,7 @@ from aoi_env.base.progress import ProgressCallback, working_on
 from aoi_env.kernel.sampling import tabulate
 from aoi_env.kernel.totals import Totals
 from aoi_env.rollout.divergence import DivergenceMonitor, Diverges, rare_area
-from aoi_env.rollout.intervals import LEAST_BATCHES, drift, ratio_of
+from aoi_env.rollout.intervals import LEAST_BATCHES, copies_move_together, drift, ratio_of
 from aoi_env.rollout.samples import WINDOW_STEPS, DecisionLog, Source, Window, per_age_limit
 
 MAX_EVENTS = 10**10
@@ -22,7 +22,9 @@ _ENOUGH_DELIVERIES = 2000  # They make the mean nearly normal.
 _LEAST_STEPS = 500  # That are counted in each copy.
 _LEAST_EPISODES = 8  # With so many in each copy, every period can hold whole ones.
 _SPARE_STEPS = 4000  # Each copy may always take so many, whatever the limit on events.
-_SPARE_EPISODE_STEPS = 12_000  # And so many more to finish its episodes, which allows for eight of the default length.
+# Copies that move together tell little more than one, so then each takes at least this many steps.
+STEPS_IF_TOGETHER = 8000
+_COMMON_CYCLE = 12  # Periods are multiples of this, so that few cut into a policy's cycle of 2, 3, 4 or 6 steps.
 _LEAST_SAMPLE = 4096  # The decisions that the look at heavy tails needs.
 
 
@@ -97,15 +99,22 @@ def _even_parts(total: int, parts: int) -> list[int]:
     return [total * (part + 1) // parts - total * part // parts for part in range(parts)]
 
 
+def _even_periods(steps: int, periods: int) -> list[int]:
+    if steps < _COMMON_CYCLE * periods:
+        return _even_parts(steps, periods)
+    *others, last = (_COMMON_CYCLE * cycles for cycles in _even_parts(steps // _COMMON_CYCLE, periods))
+    return [*others, last + steps % _COMMON_CYCLE]
+
+
 def _plan(source: Source, events: float) -> _Plan:
     """Copies move in step, so a run that ended within an episode would give its first part too much weight."""
     steps = max(math.ceil(events / source.copies), _LEAST_STEPS)
     periods = LEAST_BATCHES if source.copies < LEAST_BATCHES else LEAST_BATCHES // 2
     if not source.episode_steps:
-        return _Plan(_even_parts(steps, periods))
+        return _Plan(_even_periods(steps, periods))
     episodes = max(round(steps / source.episode_steps), 1)
     if episodes < _LEAST_EPISODES:
-        return _Plan(_even_parts(episodes * source.episode_steps, periods), episodes)
+        return _Plan(_even_periods(episodes * source.episode_steps, periods), episodes)
     in_each_period = math.ceil(episodes / periods)
     periods = max(round(episodes / in_each_period), _LEAST_EPISODES)
     return _Plan([in_each_period * source.episode_steps] * periods, in_each_period * periods)
@@ -186,11 +195,11 @@ def _measure(
         counted = plan.steps * source.copies
         rare_cost = rare_area(source.scenario, sample, counted) / totals.time.sum()
         _check_pace(monitor, event_limit)
-        # If the copies move together within an episode, only periods of whole episodes tell how much of that is noise.
-        is_unclear = 0 < plan.episodes < _LEAST_EPISODES and ratio_of(totals.cost, totals.time).copies_move_together
-        clear_events = _LEAST_EPISODES * source.episode_steps * source.copies
-        if is_unclear and monitor.events + clear_events <= event_limit:
-            plan = _plan(source, clear_events)
+        # Only periods of whole episodes tell the copies' common noise from what recurs in every episode.
+        longer = _plan(source, max(STEPS_IF_TOGETHER, _LEAST_EPISODES * source.episode_steps) * source.copies)
+        can_be_longer = longer.steps > plan.steps and monitor.events + longer.steps * source.copies <= event_limit
+        if can_be_longer and copies_move_together(totals.cost, totals.time):
+            plan = longer
         elif flaw := _flaw(source, plan, totals):
             if monitor.events + 2 * counted > event_limit:
                 raise _TooShort(flaw, monitor.events + 2 * counted)
@@ -227,8 +236,6 @@ def measure(source: Source, events: int, event_limit: float, sample_size: int = 
     routes, events, monitor = source.scenario.route_count, max(events, LEAST_EVENTS), DivergenceMonitor(source)
     spare_steps = 2 * _SPARE_STEPS if source.is_learning else _SPARE_STEPS
     event_limit = max(event_limit, 4 * events, spare_steps * source.copies)
-    if source.episode_steps:
-        event_limit += max(_SPARE_EPISODE_STEPS, source.episode_steps) * source.copies
     sample_size = max(sample_size, LEAST_BATCHES * source.copies, _LEAST_SAMPLE)
     try:
         with working_on(f"Simulating {source.scenario.name}") as report_progress:

@@ -97,7 +97,7 @@ def _ignore(*arguments: Any, **keywords: Any) -> None:
 def _episode_state(wrapper: Any) -> dict[str, Any]:
     if type(wrapper).__module__.partition(".")[0] not in _LIBRARIES:
         return {}
-    return {name: copy.deepcopy(vars(wrapper)[name]) for name in _EPISODE_STATE if name in vars(wrapper)}
+    return {name: vars(wrapper)[name] for name in _EPISODE_STATE if name in vars(wrapper)}
 
 
 class FrozenWrappers:
@@ -105,6 +105,8 @@ class FrozenWrappers:
 
     def __init__(self, wrappers: Sequence[Any]) -> None:
         self._episode_states = [(wrapper, _episode_state(wrapper)) for wrapper in wrappers]
+        for wrapper, episode_state in self._episode_states:  # The user may hold these arrays, as the last observation.
+            vars(wrapper).update(copy.deepcopy(episode_state))
         normalisers = [
             wrapper for wrapper in wrappers if _running_statistics(wrapper) or defines(wrapper, "update_running_mean")
         ]

@@ -13,7 +13,7 @@ from aoi_env.base.threads import one_blas_thread
 from aoi_env.rollout.driving import Driver
 from aoi_env.rollout.env_source import EnvSource
 from aoi_env.rollout.intervals import ratio_of
-from aoi_env.rollout.measuring import Measurement, Performance, measure
+from aoi_env.rollout.measuring import STEPS_IF_TOGETHER, Measurement, Performance, measure
 from aoi_env.rollout.samples import AgeLimit
 from aoi_env.rollout.simulation import run_policy
 from aoi_env.scenarios.scenario import Scenario
@@ -54,7 +54,10 @@ class LongRun:
     def run_agent(self, driver: Driver, events: int, age_limits: Floats) -> Measurement:
         sample_size, event_limit = self._sample_size, _AGENT_PATIENCE * events
         with one_blas_thread():
-            return measure(EnvSource(driver, self.scenario, age_limits, event_limit), events, event_limit, sample_size)
+            source = EnvSource(driver, self.scenario, age_limits, event_limit)
+            # However many copies the user has, each may finish an episode, or run longer if they move together.
+            event_limit += max(2 * STEPS_IF_TOGETHER, source.episode_steps) * source.copies
+            return measure(source, events, event_limit, sample_size)
 
     def judge(self, runs: Iterable[Measurement]) -> list[Score]:
         scores = []

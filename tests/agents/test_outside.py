@@ -14,7 +14,7 @@ from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 
 from agents.callbacks import GapCallback
 from agents.policies import load_policy
-from agents.results import save_result
+from agents.results import load_result, save_result
 from agents.vec_env import SB3VecEnv
 from aoi_env import InputError
 from baselines import evaluate, rule, score
@@ -89,3 +89,27 @@ def test_saved_scores_stand_in_the_report_and_are_never_replaced_unasked(aoi):
         save_result("S4-0", found, "S4", method="mine")
     with pytest.raises(InputError, match="not measured on S3"):
         save_result("new", found, "S3", method="mine")
+
+
+def test_a_score_in_replay_is_not_filed_under_the_independent_scenario(tmp_path, scenario_of):
+    replayed = scenario_of({"law": "trace", "samples": [1, 1, 3, 3], "interval": 5}, replay=True)
+    in_replay = score(replayed, lambda states: (np.full(len(states.age), 4), np.ones_like(states.busy)), 16_000)
+    with pytest.raises(InputError, match="but on scenario in replay"):
+        save_result(tmp_path / "wrong", in_replay, replayed.independent(), method="mine")
+    assert load_result(save_result(tmp_path / "right", in_replay, replayed, method="mine")).result.scored_copies == 32
+
+
+def test_the_report_weighs_scenarios_alike_and_shows_the_seeds_that_diverged(aoi):
+    def save(name, policy, seeds):
+        result = score(name, policy, 16_000)
+        for seed in seeds:
+            save_result(f"{name}-{seed}", result, name, method="mine", seed=seed)
+        return result.gap
+
+    easy, hard = save("S5", rule("S5", "timeout"), range(20)), save("S3", rule("S3", "uowv"), range(3))
+    save("S3", lambda states: (0 * states.age, np.ones_like(states.busy)), [3])
+    (row,) = aoi("report", ".", "--json")["overview"]
+    assert (row["iqm_gap"], row["diverged"]) == (pytest.approx((easy + hard) / 2), 1)
+    heading, _, line = aoi("report", ".", "--overwrite").splitlines()[-3:]
+    assert "diverged" in heading and line.split()[:4] == ["mine", "2", "24", "1"]
+    assert '<td class="failed">1</td>' in Path("report.html").read_text().partition("</table>")[0]

@@ -174,3 +174,10 @@ def test_record_video_writes_a_film(tmp_path):
     rollout(env, 0, 4)
     env.close()
     assert [film.stat().st_size > 1000 for film in (tmp_path / "films").glob("*.mp4")] == [True]
+
+
+def test_each_env_has_metadata_of_its_own():
+    envs = [gym.make_vec(S3, 2, "sync", {"autoreset_mode": mode}) for mode in AutoresetMode]
+    assert [env.metadata["autoreset_mode"] for env in envs] == list(AutoresetMode)
+    gym.make(S3).metadata["render_fps"] = 1
+    assert gym.make(S3).metadata == {"render_modes": ["rgb_array", "human", "ansi"], "render_fps": 10}
