@@ -22,7 +22,7 @@ class NetworkCost(NamedTuple):
     episodes: Ints
     costs: Floats  # [episode]
     excess_by_span: Floats  # The mean cost above the reference's, in each span of time.
-    luck: Floats  # [episode, block of steps]: what that block adds to the episode's cost, up to a smooth trend.
+    luck: Floats  # [episode, block of steps]: what that block adds to the cost, beyond the usual for its time.
 
     @property
     def mean(self) -> float:
@@ -46,12 +46,15 @@ def cost_from_regrets(played: Episodes, network: int, optimum: Solution, horizon
     waits = np.minimum(decisions.wait, horizon - times + _BEYOND_HORIZON * time_scale(optimum.scenario))
     regrets, _ = optimum.regret_and_duration(decisions.states, waits, decisions.mask)
     regrets /= played.sampled_share
-    luck = np.zeros((len(episodes), played.by_block.shape[-1]))
-    np.add.at(luck, (np.searchsorted(episodes, decisions.batch), blocks), regrets / horizon)
+    block_time = played.by_block[0, episodes]
+    block_regret = np.zeros_like(block_time)
+    np.add.at(block_regret, (np.searchsorted(episodes, decisions.batch), blocks), regrets)
+    excess = block_regret.sum(axis=1) / horizon
+    luck = (block_regret - excess.mean() * block_time) / horizon
     spans = np.minimum(times / horizon * SPANS, SPANS - 1).astype(int)
     grid_excess = (optimum.on_grid.cost_rate - optimum.cost) * horizon / SPANS  # Regrets are from the grid's cost.
     excess_by_span = np.bincount(spans, regrets, SPANS) / len(episodes) + grid_excess
-    return NetworkCost(episodes, optimum.on_grid.cost_rate + luck.sum(axis=1), excess_by_span, luck)
+    return NetworkCost(episodes, optimum.on_grid.cost_rate + excess, excess_by_span, luck)
 
 
 def _pairs(is_present: Bools) -> float:
