@@ -1,1 +1,1 @@
-"""Trained perceptrons as policies, and those that ship with the package. None of this needs torch."""
+"""Trained MLPs as policies, and those that ship with the package. None of this needs torch."""

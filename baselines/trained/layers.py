@@ -1,4 +1,4 @@
-"""The compiled steps of a perceptron's forward pass, around its matrix products."""
+"""The compiled steps of an MLP's forward pass, around its matrix products."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""A trained perceptron as a policy, and its file: arrays and JSON, with no pickle and no torch."""
+"""A trained MLP as a policy, and its file: arrays and JSON, with no pickle and no torch."""
 
 import json
 import math
@@ -26,10 +26,12 @@ from aoi_env.scenarios.timescale import scale_range, time_scale
 from aoi_env.spaces.actions import to_activation
 from aoi_env.spaces.knowledge import Knowledge
 from aoi_env.spaces.task import Task
+from baselines.trained.backoff import back_off
 from baselines.trained.layers import add_bias, choose_spacings, lay_out
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAX_BYTES = 512 << 20
+_SCALE_MARGIN = 3  # A policy with knowledge copes with time scales up to this factor from that of its training.
 _NO_FIT = "so it does not fit. Use its own scenario, or train a policy on this one."
 
 ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
@@ -55,11 +57,16 @@ class Header(BaseModel):
     activation: str
     output_limit: float | None = None  # A box action is clipped to this before tanh.
     least_wait: float = Field(0.0, ge=0)  # Before a route that has just been sent on is sent on again.
+    backoff_period: float = Field(0.0, ge=0)  # Of the guard in `backoff.py`; 0 for none.
     by_sets: bool = False  # Whether "spacing" chooses among all route sets, and not a lead and those that join.
-    knowledge: Literal["state", "estimates", "laws"] = "state"  # With any, the routes are ranked by BLIND_COST.
+    knowledge: Literal["state", "estimates", "laws"] = "state"  # With any, "spacing" sees the routes ranked.
     algo: str
     steps: int
     command: str  # The one that made it.
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """A pickle from an earlier release has no guard."""
+        super().__setstate__(state | {"__dict__": {"backoff_period": 0.0} | state["__dict__"]})
 
 
 def _typical_price(scenario: ScenarioOrFamily) -> float:
@@ -67,7 +74,7 @@ def _typical_price(scenario: ScenarioOrFamily) -> float:
 
 
 class TrainedPolicy(StatePolicy):
-    """A multilayer perceptron on scaled observations. It takes the most likely action."""
+    """An MLP on scaled observations. It takes the most likely action."""
 
     _original: "TrainedPolicy | None" = None  # Before it was fitted to another scenario.
     _fitted_scenario: ScenarioOrFamily | None = None  # That other scenario.
@@ -125,7 +132,9 @@ class TrainedPolicy(StatePolicy):
         return self._decide(states)
 
     def with_features(self, states: States, features: Array) -> Decisions:
-        """It sees the routes from the best to the worst, so that it need not learn each order apart."""
+        """Our PPO for spacings sees the routes from the best to the worst, so that it need not learn each order."""
+        if self.header.actions != "spacing":
+            return self._decide(states, features)
         by_route = features.reshape(len(features), -1, self._task.routes)
         order = np.argsort(by_route[:, BLIND_COST], axis=1, kind="stable")
         ranked = States._make([states.age, *(np.take_along_axis(np.asarray(part), order, 1) for part in states[1:])])
@@ -153,6 +162,8 @@ class TrainedPolicy(StatePolicy):
             raise InputError(f"the policy was trained on {self._task.routes} route(s), not {states.busy.shape[1]}.")
         actions = self._act(self._task.observations.encode(states, features))
         waits, masks = self._task.actions.to_decisions(actions, states)
+        if self.header.backoff_period:
+            back_off(states, self.header.backoff_period, self.scale, waits, masks)
         activation = to_activation(masks, self._task.routes)
         if self.header.least_wait and not self._task.actions.spaced:  # A spacing is never 0.
             resends = np.logical_and(activation & (states.service_age == 0), states.busy).any(axis=1)
@@ -174,7 +185,7 @@ class TrainedPolicy(StatePolicy):
 
     def stretched(self, factor: float) -> "TrainedPolicy":
         """The same policy with every wait or spacing longer by this factor."""
-        buckets = [factor * each for each in self.header.wait_buckets]
+        buckets = [factor * wait for wait in self.header.wait_buckets]
         return TrainedPolicy(self.header.model_copy(update={"wait_buckets": buckets}), self.scenario, self._layers)
 
     def _check_routes(self, scenario: ScenarioOrFamily, where: object) -> None:
@@ -204,12 +215,13 @@ class TrainedPolicy(StatePolicy):
             )
         factor, reason = self._change_of_unit(scenario)
         moved = {
-            "wait_buckets": [factor * each for each in self.header.wait_buckets],
+            "wait_buckets": [factor * wait for wait in self.header.wait_buckets],
             "time_scale": factor * self.scale,
+            "least_wait": factor * self.header.least_wait,
+            "backoff_period": factor * self.header.backoff_period,
         }
-        moved["least_wait"] = factor * self.header.least_wait
         policy = TrainedPolicy(self.header.model_copy(update=moved), self.scenario, self._layers)
-        change = f"; its times are multiplied by {factor:.3g}, {reason}" * (not math.isclose(factor, 1))
+        change = "" if math.isclose(factor, 1) else f"; its times are multiplied by {factor:.3g}, {reason}"
         here = "this namesake of it" if scenario.name == self.scenario.name else f"this {scenario.name}"
         policy._original, policy._fitted_scenario = self, scenario
         policy.assumptions = (f"it was {trained}, and not on {here}{change}",)
@@ -217,9 +229,10 @@ class TrainedPolicy(StatePolicy):
 
     def _change_of_unit(self, scenario: ScenarioOrFamily) -> tuple[float, str]:
         """A sender knows its prices, and they are times squared. If they lead far astray, the delays must tell."""
-        prices = [_typical_price(each) for each in (scenario, self.scenario)]
+        prices = [_typical_price(problem) for problem in (scenario, self.scenario)]
         factor, (low, high) = math.sqrt(prices[0] / prices[1]), scale_range(self.scenario)
-        if min(low, self.scale / 3) <= time_scale(scenario) / factor <= max(high, 3 * self.scale):
+        low, high = min(low, self.scale / _SCALE_MARGIN), max(high, _SCALE_MARGIN * self.scale)
+        if low <= time_scale(scenario) / factor <= high:
             return factor, "as the costs imply"
         return time_scale(scenario) / self.scale, "from the true time scale, which it could not have known"
 

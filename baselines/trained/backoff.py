@@ -1,0 +1,57 @@
+"""The guard that keeps a trained policy from starving the receiver.
+
+Ages far above the time scale are rare in training, so an MLP may do anything there, such as resend before any packet
+can arrive. The guard holds such a send back until the packets that it would preempt have had
+
+    least timeout = period · (√(age / time scale) − 1) / 2,
+
+where `period` is that of the best blind sender. This is 0 up to one time scale, and reaches one period at nine, so a
+policy that does well hardly meets it. It grows without bound, so in the end any delay gets its time. TCP doubles its
+timeout instead, but then the mean age is infinite once a quarter of the packets are lost. A root keeps the mean
+finite at any loss below 1.
+
+A policy may also keep to a route that is dead. So at very high ages every send uses all routes.
+"""
+
+import math
+import statistics
+
+import numpy as np
+
+from aoi_env.base.arrays import Bools, Floats, Ints
+from aoi_env.kernel.compiling import routine
+from aoi_env.scenarios.family import ScenarioOrFamily
+from aoi_env.scenarios.timescale import blind_sender
+from aoi_env.spaces.observations import States
+
+# In time scales. With independent delays, even a blind sender's age hardly ever gets this high.
+_ALL_ROUTES_AGE = 16
+_SAMPLED_NETWORKS = 16  # Of a family. Each takes a quadrature, and the period need only be about right.
+
+
+def backoff_period(scenario: ScenarioOrFamily) -> float:
+    """The period of the best blind sender. A family has the geometric mean over some of its training networks."""
+    stride = math.ceil(len(scenario.networks) / _SAMPLED_NETWORKS)
+    return statistics.geometric_mean(blind_sender(network).period for network in scenario.networks[::stride])
+
+
+def back_off(states: States, period: float, time_scale: float, waits: Floats, masks: Ints) -> None:
+    """Apply the guard to a batch of decisions, in place."""
+    age, service_age = np.ascontiguousarray(states.age, float), np.ascontiguousarray(states.service_age, float)
+    _back_off(age, np.ascontiguousarray(states.busy, bool), service_age, period, time_scale, waits, masks)
+
+
+@routine
+def _back_off(
+    age: Floats, busy: Bools, service_age: Floats, period: float, time_scale: float, waits: Floats, masks: Ints
+) -> None:
+    routes = busy.shape[1]
+    for row in range(len(age)):
+        if age[row] <= time_scale:
+            continue
+        if age[row] > _ALL_ROUTES_AGE * time_scale:
+            masks[row] = (1 << routes) - 1
+        least_timeout = period * (math.sqrt(age[row] / time_scale) - 1) / 2
+        for route in range(routes):
+            if busy[row, route] and masks[row] >> route & 1:
+                waits[row] = max(waits[row], least_timeout - service_age[row, route])
