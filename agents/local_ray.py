@@ -10,6 +10,10 @@ from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
+# Under `uv run`, Ray would upload the working folder, with its runs and traces, and have each worker build the
+# environment again. Our workers have aoi-env installed. Ray reads this on import.
+NO_UV_HOOK = {"RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0"}
+
 
 @contextmanager
 def local_ray(**options: Any) -> Iterator[str]:
@@ -22,7 +26,7 @@ def local_ray(**options: Any) -> Iterator[str]:
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as home:
         Path(home, "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
         quiet = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
-        with patch.dict(os.environ, quiet):
+        with patch.dict(os.environ, quiet | NO_UV_HOOK):
             import ray
 
             with patch.dict(os.environ, HOME=home, USERPROFILE=home, PYTHONUSERBASE=site.getuserbase()):

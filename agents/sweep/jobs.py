@@ -1,17 +1,19 @@
 """Many runs: in local processes, or on a Ray cluster that shares no disk with this machine."""
 
 import logging
+import os
 import re
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
+from unittest.mock import patch
 
 import joblib
 
 from agents import runs
-from agents.local_ray import local_ray
+from agents.local_ray import NO_UV_HOOK, local_ray
 from agents.locks import exclusive
 from agents.requirements import require
 from agents.settings import Settings
@@ -30,6 +32,10 @@ class Job(NamedTuple):
     settings: Settings
     folder: Path
 
+    @property
+    def threads(self) -> int:
+        return self.settings.resolved(self.scenario).threads
+
 
 class Outcome(NamedTuple):
     job: Job
@@ -37,13 +43,13 @@ class Outcome(NamedTuple):
     error: str | None = None
 
 
-def _home(scenario: ScenarioOrFamily, out: Path) -> Path:
+def _scenario_folder(scenario: ScenarioOrFamily, out: Path) -> Path:
     """The folder for a scenario's runs. One that holds some already is known by its content, whatever its digest."""
     # A user's name is never a path, and two scenarios may share one.
     name = re.sub(r"[^A-Za-z0-9]+", "-", scenario.name).strip("-")[:40] or "scenario"
     if is_built_in(scenario):
         return out / name
-    ending = "-replay" * scenario.replay
+    ending = "-replay" if scenario.replay else ""
     usual = out / f"{name}-{fingerprint(scenario)[:8]}{ending}"
     for folder in [] if usual.exists() else sorted(out.glob(f"{name}-{'[0-9a-f]' * 8}{ending}")):
         for stored in sorted(folder.glob(f"*/{runs.SCENARIO}")):
@@ -56,11 +62,11 @@ def _home(scenario: ScenarioOrFamily, out: Path) -> Path:
 def plan_jobs(scenarios: Sequence[ScenarioOrFamily], settings: Sequence[Settings], out: Path) -> list[Job]:
     jobs = {}
     for scenario in scenarios:
-        home = _home(scenario, out)
-        for each in settings:
-            each.resolved(scenario)  # What it refuses is refused before any run starts.
-            folder = home / f"{each.algo}-seed{each.seed}"
-            jobs[folder] = Job(scenario, each, folder)
+        parent = _scenario_folder(scenario, out)
+        for run_settings in settings:
+            run_settings.resolved(scenario)  # What it refuses is refused before any run starts.
+            folder = parent / f"{run_settings.algo}-seed{run_settings.seed}"
+            jobs[folder] = Job(scenario, run_settings, folder)
     return list(jobs.values())
 
 
@@ -81,7 +87,7 @@ def run_jobs(jobs: Sequence[Job], workers: int | None = None, ray_address: str |
         yield from _on_ray(pending, ray_address)
     elif pending:
         require("train", "training")
-        cores = max(joblib.cpu_count() // max(job.settings.threads for job in pending), 1)
+        cores = max(joblib.cpu_count() // max(job.threads for job in pending), 1)
         for job, failure in in_processes(_train, pending, workers or cores):
             yield Outcome(job, "failed" if failure else "done", failure)
 
@@ -114,7 +120,8 @@ def _train_remotely(scenario: dict[str, Any], settings: Settings, begun: Files) 
 
 @contextmanager
 def _connected(address: str) -> Iterator[None]:
-    import ray
+    with patch.dict(os.environ, NO_UV_HOOK):
+        import ray
 
     try:
         ray.init(address, log_to_driver=False, logging_level=logging.ERROR)
@@ -133,9 +140,7 @@ def _on_ray(jobs: list[Job], address: str) -> Iterator[Outcome]:
 
         task = ray.remote(_train_remotely)
         running = {
-            task.options(num_cpus=job.settings.threads).remote(
-                job.scenario.to_dict(), job.settings, _collect(job.folder)
-            ): job
+            task.options(num_cpus=job.threads).remote(job.scenario.to_dict(), job.settings, _collect(job.folder)): job
             for job in jobs
         }
         while running:

@@ -24,6 +24,7 @@ here = first_step()
 with local_ray(num_cpus=2) as address:
     import ray
 
+    assert not getattr(ray._private.ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False)  # Old versions lack it.
     there = ray.get(ray.remote(first_step).remote())
     command = [sys.executable, "-m", "aoi_cli", "sweep", "--ray", address, *sys.argv[1:]]
     done = subprocess.run(command, stdout=subprocess.PIPE)
