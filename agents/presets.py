@@ -1,67 +1,177 @@
 """The default settings, for each kind of scenario and each algorithm. They hold no units.
 
-docs/training.md gives the reasons for them. "waits" must stay as it is: stored runs without a preset have it.
+A table has fields of `Settings`, and keywords of the stable-baselines3 class. docs/training.md gives the reasons.
+A stored run is recognised by the defaults of its preset, so released values never change: new ones get a new name.
 """
 
 from typing import Any, Literal
 
-Preset = Literal["few-routes", "three-routes", "many-routes", "unknown", "waits"]
+Preset = Literal["small", "large", "unknown", "waits", "few-routes", "three-routes", "many-routes"]
+Table = dict[str, Any]
 
-_PERCEPTRON = {"net_arch": [64, 64], "activation_fn": "ReLU"}
-_ONE_CRITIC = _PERCEPTRON | {"n_critics": 1}
-_REPLAY = {"learning_rate": 3e-3, "buffer_size": 400_000, "learning_starts": 10_000, "batch_size": 256}
-
-_WAITS: dict[str, dict[str, Any]] = {
-    "ppo": {"actions": "flat", "steps": 3_000_000, "envs": 256, "learning_rate": 3e-3, "n_steps": 16}
-    | {"batch_size": 1024, "n_epochs": 2, "gamma": 0.98, "gae_lambda": 0.3, "ent_coef": 0.3},
-    "sac": {"actions": "box", "steps": 1_200_000, "envs": 64, **_REPLAY, "gamma": 0.98, "tau": 0.02, "ent_coef": 0.015},
-    "dqn": {"actions": "flat", "steps": 2_000_000, "envs": 64, **_REPLAY, "gamma": 0.95, "train_freq": 1}
-    | {"target_update_interval": 10_000, "exploration_fraction": 0.5, "exploration_final_eps": 0.03},
+COMMON: Table = {
+    "threads": 1,
+    "checkpoints": 16,
+    # Short episodes keep the start state in the data. Untrained there, a policy may stop the clock at once.
+    "episode_steps": 200,
+    "reward": "centered",
+    "decay": True,
+    "input_gain": 2.5,
+    "lead_only": 0.0,
+    "knowledge": "state",
+    "least_entropy": 0.0,
+    "steady_rate": False,
 }
-_WAITS = {algo: values | {"policy_kwargs": _PERCEPTRON} for algo, values in _WAITS.items()}
+_MLP: Table = {"net_arch": [64, 64], "activation_fn": "ReLU"}
 
-_SPACING = _WAITS["ppo"] | {"actions": "spacing", "learning_rate": 2e-3, "gamma": 0.99}
-_SPACING_BOX = (
-    _WAITS["sac"]
-    | {"actions": "spacing-box", "lead_only": 0.3, "steps": 3_000_000, "envs": 256, "batch_size": 1024}
-    | {"buffer_size": 300_000, "learning_rate": 2e-3, "gamma": 0.99, "tau": 0.05, "ent_coef": 0.004}
-    | {"policy_kwargs": _ONE_CRITIC}
-)
-
-_FEW = _WAITS | {
-    "ppo": _SPACING
-    | {"lead_only": 0.3, "steps": 1_250_000, "envs": 512, "n_steps": 8, "wait_buckets": 48}
-    | {"learning_rate": 3.5e-3, "ent_coef": 0.18, "least_entropy": 0.15},
-    "sac": _WAITS["sac"]
-    | {"lead_only": 0.3, "steps": 780_000, "buffer_size": 250_000, "tau": 0.04}
-    | {"ent_coef": 0.011, "least_entropy": 0.1, "policy_kwargs": _ONE_CRITIC},
-}
-
-_THREE = _WAITS | {
-    "ppo": _SPACING
-    | {"lead_only": 0.2, "steps": 8_000_000, "envs": 512, "batch_size": 2048}
-    | {"gae_lambda": 0.6, "ent_coef": 0.1, "least_entropy": 0.1},
-    "sac": _SPACING_BOX | {"n_steps": 4, "least_entropy": 0.1},
+_DQN: Table = {
+    "actions": "flat",
+    "steps": 2_000_000,
+    "envs": 64,
+    "learning_rate": 3e-3,
+    "buffer_size": 400_000,
+    "learning_starts": 10_000,
+    "batch_size": 256,
+    "gamma": 0.95,
+    "train_freq": 1,
+    "target_update_interval": 10_000,
+    "exploration_fraction": 0.5,
+    "exploration_final_eps": 0.03,
+    "policy_kwargs": _MLP,
 }
 
-_MANY = _WAITS | {
-    "ppo": _SPACING
-    | {"lead_only": 0.2, "steps": 14_000_000, "n_steps": 32, "batch_size": 2048, "gae_lambda": 0.92, "ent_coef": 0.03},
-    "sac": _SPACING_BOX | {"n_steps": 8},
+_SMALL_PPO: Table = {
+    "actions": "spacing",
+    "steps": 2_400_000,
+    "envs": 512,
+    "wait_buckets": 48,  # A route with a minimum delay needs fine timing just above that minimum.
+    "steady_rate": True,
+    "lead_only": 0.3,
+    "least_entropy": 0.1,
+    "learning_rate": 3.5e-3,
+    "n_steps": 16,
+    "batch_size": 2048,
+    "n_epochs": 2,
+    "gamma": 0.99,
+    "gae_lambda": 0.7,
+    "ent_coef": 0.1,
+    "policy_kwargs": _MLP,
+}
+_SMALL_SAC: Table = {
+    "actions": "box",
+    "steps": 2_300_000,
+    "envs": 256,
+    "steady_rate": True,
+    "lead_only": 0.35,
+    "least_entropy": 0.15,
+    "learning_rate": 3e-3,
+    "buffer_size": 300_000,
+    "learning_starts": 10_000,
+    "batch_size": 512,
+    "gamma": 0.98,
+    "tau": 0.07,
+    "ent_coef": 0.011,
+    "policy_kwargs": _MLP | {"n_critics": 2},
 }
 
-_UNKNOWN = _FEW | {
-    "ppo": _SPACING
-    | {"knowledge": "estimates", "lead_only": 0.1, "steps": 16_000_000, "episode_steps": 1000, "wait_buckets": 48}
-    | {"envs": 1024, "n_steps": 8, "batch_size": 2048, "gamma": 0.995, "gae_lambda": 0.7, "ent_coef": 0.05}
-    | {"checkpoints": 8, "policy_kwargs": _PERCEPTRON | {"net_arch": [96, 96]}},
+# With the settings above, PPO on three routes settles for sending on two of them together.
+_THREE_ROUTES_PPO: Table = {
+    "actions": "spacing",
+    "steps": 8_000_000,
+    "envs": 512,
+    "lead_only": 0.2,
+    "least_entropy": 0.1,
+    "learning_rate": 2e-3,
+    "n_steps": 16,
+    "batch_size": 2048,
+    "n_epochs": 2,
+    "gamma": 0.99,
+    "gae_lambda": 0.6,
+    "ent_coef": 0.1,
+    "policy_kwargs": _MLP,
 }
 
-# Each table has the fields of `Settings`, and keywords of the stable-baselines3 class.
-PRESETS: dict[str, dict[str, dict[str, Any]]] = {
-    "few-routes": _FEW,
-    "three-routes": _THREE,
-    "many-routes": _MANY,
-    "unknown": _UNKNOWN,
-    "waits": _WAITS,
+# With many routes, a packet arrives a dozen steps after it is sent, and the returns must reach that far.
+_LARGE_PPO: Table = {
+    "actions": "spacing",
+    "steps": 5_000_000,
+    "envs": 128,
+    "steady_rate": True,
+    "lead_only": 0.2,
+    "learning_rate": 2e-3,
+    "n_steps": 64,
+    "batch_size": 2048,
+    "n_epochs": 2,
+    "gamma": 0.99,
+    "gae_lambda": 0.98,
+    "ent_coef": 0.03,
+    "policy_kwargs": _MLP,
 }
+_LARGE_SAC: Table = _SMALL_SAC | {
+    "actions": "spacing-box",
+    "steps": 2_800_000,
+    "lead_only": 0.3,
+    "least_entropy": 0.1,
+    "learning_rate": 2e-3,
+    "gamma": 0.99,
+    "tau": 0.05,
+    "n_steps": 8,
+    "ent_coef": 0.004,
+}
+
+_UNKNOWN_PPO: Table = {
+    "actions": "spacing",
+    "knowledge": "estimates",
+    "steps": 16_000_000,
+    "envs": 1024,
+    "checkpoints": 8,
+    "episode_steps": 1000,
+    "wait_buckets": 48,
+    "lead_only": 0.1,
+    "learning_rate": 2e-3,
+    "n_steps": 8,
+    "batch_size": 2048,
+    "n_epochs": 2,
+    "gamma": 0.995,
+    "gae_lambda": 0.7,
+    "ent_coef": 0.05,
+    "policy_kwargs": _MLP | {"net_arch": [96, 96]},
+}
+
+
+def _earlier_presets() -> dict[str, dict[str, Table]]:
+    """The defaults of earlier releases. Stored runs have them; new runs get only PPO's for three routes."""
+    ppo = {"actions": "flat", "steps": 3_000_000, "envs": 256, "learning_rate": 3e-3, "n_steps": 16, "n_epochs": 2}
+    ppo |= {"batch_size": 1024, "gamma": 0.98, "gae_lambda": 0.3, "ent_coef": 0.3, "policy_kwargs": _MLP}
+    sac = {"actions": "box", "steps": 1_200_000, "envs": 64, "learning_rate": 3e-3, "buffer_size": 400_000}
+    sac |= {"learning_starts": 10_000, "batch_size": 256, "gamma": 0.98, "tau": 0.02, "ent_coef": 0.015}
+    spacing = ppo | {"actions": "spacing", "learning_rate": 2e-3, "gamma": 0.99, "lead_only": 0.2, "batch_size": 2048}
+    few_ppo = spacing | {"lead_only": 0.3, "steps": 1_250_000, "envs": 512, "n_steps": 8, "wait_buckets": 48}
+    few_ppo |= {"batch_size": 1024, "learning_rate": 3.5e-3, "ent_coef": 0.18, "least_entropy": 0.15}
+    many_ppo = spacing | {"steps": 14_000_000, "n_steps": 32, "gae_lambda": 0.92, "ent_coef": 0.03}
+    one_critic = sac | {"lead_only": 0.3, "policy_kwargs": _MLP | {"n_critics": 1}}
+    few_sac = one_critic | {"steps": 780_000, "buffer_size": 250_000, "tau": 0.04}
+    few_sac |= {"ent_coef": 0.011, "least_entropy": 0.1}
+    many_sac = one_critic | {"actions": "spacing-box", "steps": 3_000_000, "envs": 256, "batch_size": 1024}
+    many_sac |= {"buffer_size": 300_000, "learning_rate": 2e-3, "gamma": 0.99, "tau": 0.05, "ent_coef": 0.004}
+    three_sac = many_sac | {"n_steps": 4, "least_entropy": 0.1}
+    return {
+        "waits": {"ppo": ppo, "sac": sac | {"policy_kwargs": _MLP}, "dqn": _DQN},
+        "few-routes": {"ppo": few_ppo, "sac": few_sac, "dqn": _DQN},
+        "three-routes": {"ppo": _THREE_ROUTES_PPO, "sac": three_sac, "dqn": _DQN},
+        "many-routes": {"ppo": many_ppo, "sac": many_sac | {"n_steps": 8}, "dqn": _DQN},
+    }
+
+
+PRESETS: dict[str, dict[str, Table]] = {
+    "small": {"ppo": _SMALL_PPO, "sac": _SMALL_SAC, "dqn": _DQN},
+    "large": {"ppo": _LARGE_PPO, "sac": _LARGE_SAC, "dqn": _DQN},
+    "unknown": {"ppo": _UNKNOWN_PPO, "sac": _SMALL_SAC, "dqn": _DQN},
+} | _earlier_presets()
+
+
+def preset_for(algo: str, routes: int) -> Preset:
+    """The preset for one scenario, of which the agent sees the state alone."""
+    if routes <= 2:
+        return "small"
+    return "three-routes" if algo == "ppo" and routes == 3 else "large"

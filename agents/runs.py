@@ -11,10 +11,11 @@ from importlib import metadata
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ValidationError, field_validator
+import gymnasium
+from pydantic import BaseModel, BeforeValidator, ValidationError
 
 from agents.locks import HOLDER, LOCK
-from agents.settings import Settings
+from agents.settings import RunSettings, Settings
 from aoi_env import InputError
 from aoi_env.base.files import check_file, check_version, strict_json, write_text
 from aoi_env.base.validation import explain
@@ -26,25 +27,25 @@ from baselines.scoring.scores import Score
 
 __all__ = ["load_run"]
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 PLAN, SCENARIO, CURVE, RESULT = "run.json", "scenario.json", "curve.json", "result.json"
 POLICY, MODEL, CHECKPOINTS, TENSORBOARD = "policy.npz", "model.zip", "checkpoints", "tensorboard"
 SCORE = "score.json"  # In place of all but the scenario, for a result from another framework.
 _LIBRARIES = ("aoi-env", "gymnasium", "numba", "numpy", "scipy", "stable-baselines3", "torch")
 
-Figure = Annotated[float, BeforeValidator(lambda value: math.inf if value is None else value)]  # JSON has no infinity.
-Known = Annotated[float | None, BeforeValidator(lambda value: value if value == value else None)]  # NaN becomes None.
+_MAX_RECORD_BYTES = 64 << 20
+
+# JSON has neither infinity nor NaN, so both are stored as null.
+Figure = Annotated[float, BeforeValidator(lambda value: math.inf if value is None else value)]
+OptionalFigure = Annotated[float | None, BeforeValidator(lambda value: value if value == value else None)]
 
 
 class Plan(BaseModel):
-    settings: Settings
+    """What a run was asked to do."""
+
+    settings: RunSettings
     command: str
     versions: dict[str, str]
-
-    @field_validator("settings", mode="before")
-    @classmethod
-    def _from_version_1(cls, stored: Any) -> Any:
-        return {"preset": "waits"} | stored if isinstance(stored, dict) else stored
 
 
 class Point(BaseModel):
@@ -54,7 +55,7 @@ class Point(BaseModel):
     cost: Figure
     ci95: Figure
     gap: Figure
-    sampling_rate: Known = None
+    sampling_rate: OptionalFigure = None
 
 
 class Curve(BaseModel):
@@ -84,14 +85,14 @@ class Figures(BaseModel):
     route_shares: list[Figure]
     diverged: str | None
     warning: str | None = None
-    gap_at_most: Known = None
-    sampling_rate: Known = None
+    gap_at_most: OptionalFigure = None
+    sampling_rate: OptionalFigure = None
     over_budget: bool = False
-    peak_age: Known = None
-    gap_ci95: Known = None
+    peak_age: OptionalFigure = None
+    gap_ci95: OptionalFigure = None
     scored_steps: int | None = None  # The `steps` and `copies` of the score.
     scored_copies: int | None = None
-    worst_gap: Known = None  # These three are of a family.
+    worst_gap: OptionalFigure = None  # These three are of a family.
     worst_network: str | None = None
     regret: list[float] = []
     reference: StoredReference
@@ -114,12 +115,19 @@ class Result(Figures):
 
 @dataclass(frozen=True)
 class Run:
+    """A run as `load_run` reads it."""
+
     folder: Path
     scenario: ScenarioOrFamily
-    settings: Settings
+    settings: RunSettings
     command: str
     curve: list[Point]
     result: Result | None  # None while the run is unfinished.
+
+    def make_env(self, **keywords: Any) -> gymnasium.Env[Any, Any]:
+        """The env in which the run's `model.zip` acts. `keywords` go to `gymnasium.make`, and win over the run's."""
+        keywords = {"scenario": self.scenario} | self.settings.env_keywords() | keywords
+        return gymnasium.make("AoI-v0", **keywords)
 
 
 _Record = TypeVar("_Record", bound=BaseModel)
@@ -137,7 +145,7 @@ def write_record(path: Path, record: BaseModel) -> None:
 
 
 def read_record(path: Path, schema: type[_Record]) -> _Record:
-    check_file(path, 64 << 20)
+    check_file(path, _MAX_RECORD_BYTES)
     try:
         content: dict[str, Any] = dict(json.loads(path.read_bytes()))
     except (ValueError, TypeError, RecursionError) as error:
@@ -157,10 +165,20 @@ def load_run(folder: Path | str) -> Run:
 
     Returns:
         An object with `folder`, `scenario`, `settings`, `command`, the `curve` of checkpoints, and the `result`, which
-        has the figures of a `Score`, or is None while the run is unfinished.
+        has the figures of a `Score`, or is None while the run is unfinished. Its `make_env()` gives the Gymnasium env
+        in which the run's `model.zip` acts.
 
     Raises:
         InputError: If it is no run, is damaged, or is from a newer release.
+
+    Example:
+        >>> import tempfile
+        >>> from agents.training import train
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = train("S3", folder, Settings(steps=8192, checkpoints=1))
+        ...     run = load_run(folder)
+        >>> run.result.steps, run.make_env().action_space.nvec.tolist()
+        (8192, [48, 2, 2, 2])
     """
     folder = Path(folder)
     if not (folder / PLAN).exists():
@@ -173,7 +191,7 @@ def load_run(folder: Path | str) -> Run:
 
 def find_runs(folders: list[Path]) -> tuple[list[Path], list[str]]:
     """The runs under these folders, symbolic links followed; and what could not be searched."""
-    found: set[Path] = set()
+    folders_of_runs: set[Path] = set()
     seen: set[Path] = set()
     missed: list[str] = []
 
@@ -193,8 +211,8 @@ def find_runs(folders: list[Path]) -> tuple[list[Path], list[str]]:
                 f"{Path(name, file)}: the link leads nowhere." for file in files if not os.path.exists(here / file)
             ]
             if PLAN in files or SCORE in files or {RESULT, SCENARIO} <= set(files):
-                found.add(here)
-    return sorted(found), missed
+                folders_of_runs.add(here)
+    return sorted(folders_of_runs), missed
 
 
 def existing_run(folder: Path, scenario: ScenarioOrFamily, settings: Settings, overwrite: bool = False) -> Run | None:
@@ -211,7 +229,7 @@ def existing_run(folder: Path, scenario: ScenarioOrFamily, settings: Settings, o
         return None
     run = load_run(folder)
     # A run that was begun with earlier defaults is still the same run, unless the user asks for something else.
-    settings = settings if settings.preset else settings.with_preset(run.settings.preset or "waits")
+    settings = settings.with_preset(settings.preset or run.settings.preset)
     differences = [name for name in Settings.model_fields if getattr(run.settings, name) != getattr(settings, name)]
     if not same_dynamics(run.scenario, scenario):
         differences.append("scenario")
@@ -225,7 +243,7 @@ def existing_run(folder: Path, scenario: ScenarioOrFamily, settings: Settings, o
     return run
 
 
-def start_run(folder: Path, scenario: ScenarioOrFamily, settings: Settings, command: str) -> None:
+def start_run(folder: Path, scenario: ScenarioOrFamily, settings: RunSettings, command: str) -> None:
     """Begin a run, in place of the one that the folder may hold. Files that are not ours stay."""
     for name in (RESULT, CURVE, POLICY, MODEL):
         (folder / name).unlink(missing_ok=True)

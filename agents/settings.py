@@ -1,10 +1,10 @@
-"""The settings of a run."""
+"""The settings of a run: what the user overrides, and one function that fills in the rest for a scenario."""
 
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, JsonValue, PrivateAttr, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError, field_validator, model_validator
 
-from agents.presets import PRESETS, Preset
+from agents.presets import COMMON, PRESETS, Preset, Table, preset_for
 from aoi_env import Family, InputError
 from aoi_env.base.validation import explain
 from aoi_env.scenarios.family import ScenarioOrFamily
@@ -12,26 +12,25 @@ from aoi_env.scenarios.family import ScenarioOrFamily
 __all__ = ["Settings"]
 
 _ACTIONS = {"ppo": ("spacing", "flat", "pair"), "sac": ("spacing-box", "box"), "dqn": ("flat",)}
+_WAIT_ACTIONS = {"ppo": "flat", "sac": "box", "dqn": "flat"}
 
-
-def _usual_preset(given: dict[str, Any], routes: int = 1) -> Preset:
-    """Whoever names the waits, or a mode or an option that goes with waits, gets the defaults made for them."""
-    if given.get("knowledge", "state") != "state":
-        return "unknown"
-    chooses_waits = given.get("actions") in ("flat", "pair", "box") or given.get("options", {}).get("use_sde")
-    if chooses_waits or (given.get("actions") is None and not isinstance(given.get("wait_buckets"), int | None)):
-        return "waits"
-    if routes > 3:
-        return "many-routes"
-    return "three-routes" if routes == 3 or given.get("actions") == "spacing-box" else "few-routes"
-
-
-def _flat(settings: "Settings") -> dict[str, Any]:
-    return settings.model_dump(exclude={"options", "preset"}) | settings.options
+_Count = Annotated[int, Field(ge=1)]
+_Envs = Annotated[int, Field(ge=1, le=65536)]
+_Threads = Annotated[int, Field(ge=1, le=1024)]
+_Checkpoints = Annotated[int, Field(ge=1, le=10_000)]
+_Gain = Annotated[float, Field(ge=0)]
+_Start = Annotated[float, Field(ge=0, lt=1)]
+_Fraction = Annotated[float, Field(ge=0, le=1)]
+_ActionMode = Literal["pair", "flat", "box", "spacing", "spacing-box"]
+_Reward = Literal["centered", "cost"]
+_Knowledge = Literal["state", "estimates", "laws"]
 
 
 class Settings(BaseModel):
-    """Everything that decides a run, apart from the scenario. What is left out defaults by algorithm and preset.
+    """What to change from the defaults, which depend on the algorithm and the scenario.
+
+    `resolved` fills in the rest for a scenario, as a run's own `settings` have it. Until then, a value that is left
+    out reads as its default for one or two routes.
 
     Args:
         algo: "ppo", "sac" or "dqn".
@@ -43,111 +42,166 @@ class Settings(BaseModel):
         episode_steps: The steps before truncation.
         actions: The env's action mode. PPO takes "spacing", "flat" or "pair"; SAC "spacing-box" or "box"; DQN "flat".
         reward: "centered" or "cost", as in the env.
-        wait_buckets: A count, or the buckets in the scenario's unit, as in the env.
+        wait_buckets: A count, or the buckets in the scenario's unit, which are waits unless `actions` says otherwise.
         decay: Whether the learning rate and a numeric `ent_coef` fall to 0.
         input_gain: How steep the first layer starts; 0 keeps the library's start.
         options: Keywords of the stable-baselines3 class.
         lead_only: The first fraction of the steps, in which our own policy classes send on one route only.
-        preset: The set of defaults. If it is None, `train` chooses it for the scenario; the run's settings show which.
+        preset: The set of defaults. By default the scenario decides.
         knowledge: What PPO sees beyond the state, as in the env: by default "estimates" on a family, and else nothing.
         least_entropy: The fraction of a numeric `ent_coef` that `decay` leaves.
+        steady_rate: Whether the rate that centers the reward on one scenario leaves out the start of each episode.
 
     Raises:
         pydantic.ValidationError: If a value is invalid. It is a ValueError.
+
+    Example:
+        >>> from aoi_env import load_scenario
+        >>> settings = Settings(algo="sac", options={"gamma": 0.9}).resolved(load_scenario("S3"))
+        >>> settings.actions, settings.changes()
+        ('box', {'gamma': 0.9})
     """
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     algo: Literal["ppo", "sac", "dqn"] = "ppo"
     seed: int = Field(default=0, ge=0, lt=2**32)
-    steps: int = Field(default=1, ge=1)
-    envs: int = Field(default=1, ge=1, le=65536)
-    threads: int = Field(default=1, ge=1, le=1024)
-    checkpoints: int = Field(default=16, ge=1, le=10_000)
-    # Short episodes keep the start state in the data. Untrained there, a policy may stop the clock at once.
-    episode_steps: int = Field(default=200, ge=1)
-    actions: Literal["pair", "flat", "box", "spacing", "spacing-box"] = "flat"
-    reward: Literal["centered", "cost"] = "centered"
+    steps: _Count | None = None
+    envs: _Envs | None = None
+    threads: _Threads | None = None
+    checkpoints: _Checkpoints | None = None
+    episode_steps: _Count | None = None
+    actions: _ActionMode | None = None
+    reward: _Reward | None = None
     wait_buckets: int | list[float] | None = None
-    decay: bool = True
-    input_gain: float = Field(default=2.5, ge=0)
+    decay: bool | None = None
+    input_gain: _Gain | None = None
     options: dict[str, JsonValue] = Field(default_factory=dict)
-    lead_only: float = Field(default=0.0, ge=0, lt=1)
+    lead_only: _Start | None = None
     preset: Preset | None = None
-    knowledge: Literal["state", "estimates", "laws"] = "state"
-    least_entropy: float = Field(default=0.0, ge=0, le=1)
-    _named: frozenset[str] = PrivateAttr(frozenset())  # The keys that the user gave, even at their default values.
-    _filled_from: Preset = PrivateAttr("few-routes")
+    knowledge: _Knowledge | None = None
+    least_entropy: _Fraction | None = None
+    steady_rate: bool | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _none_is_the_default(cls, values: Any) -> Any:
+        if not isinstance(values, dict):
+            return values
+        return {key: value for key, value in values.items() if value is not None}
+
+    @field_validator("algo", mode="before")
+    @classmethod
+    def _in_any_case(cls, algo: Any) -> Any:
+        return algo.lower() if isinstance(algo, str) else algo
 
     @model_validator(mode="after")
-    def _actions_suit_the_algorithm(self) -> Self:
-        if self.actions not in _ACTIONS[self.algo]:
-            raise ValueError(f"actions is {self.actions}; {self.algo} takes {' or '.join(_ACTIONS[self.algo])}")
-        if self.knowledge != "state" and self.actions != "spacing":
-            raise ValueError(f"knowledge is {self.knowledge}, which needs ppo with spacing actions")
+    def _suits_the_algorithm(self) -> Self:
+        actions, knowledge = self.as_flat().get("actions"), self.as_flat().get("knowledge", "state")
+        if actions and actions not in _ACTIONS[self.algo]:
+            raise ValueError(f"actions is {actions}; {self.algo} takes {' or '.join(_ACTIONS[self.algo])}")
+        if knowledge != "state" and self.algo != "ppo":
+            raise ValueError(f"knowledge is {knowledge}, which needs ppo")
         return self
 
-    @model_validator(mode="wrap")
-    @classmethod
-    def _fill_in(cls, given: Any, validate: Any) -> Any:
-        if not isinstance(given, dict) or not isinstance(given.get("options", {}), dict):
-            return validate(given)
-        given = {key: value for key, value in given.items() if value is not None}
-        algo, named = str(given.get("algo", "ppo")).lower(), given.get("options", {})
-        preset = given["preset"] if str(given.get("preset")) in PRESETS else _usual_preset(given)
-        defaults = PRESETS[preset].get(algo, PRESETS[preset]["ppo"])
-        options = {key: value for key, value in defaults.items() if key not in cls.model_fields} | named
-        if isinstance(options["policy_kwargs"], dict):
-            options["policy_kwargs"] = defaults["policy_kwargs"] | options["policy_kwargs"]
-        fields = {key: value for key, value in defaults.items() if key in cls.model_fields}
-        settings = validate(fields | given | {"algo": algo, "options": options})
-        inner = named.get("policy_kwargs") if isinstance(named.get("policy_kwargs"), dict) else ()
-        settings._named = frozenset([*given, *named, *(f"policy_kwargs.{key}" for key in inner)])  # noqa: SLF001
-        settings._filled_from = preset  # noqa: SLF001
-        return settings
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Settings) and self.model_dump() == other.model_dump()
-
-    def changes(self) -> dict[str, Any]:
-        """What differs from the defaults, apart from the seed and the preset, in the form that `from_flat` takes."""
-        usual = _flat(Settings(algo=self.algo, seed=self.seed, preset=self.preset or self._filled_from))
-        return {key: value for key, value in _flat(self).items() if key not in usual or value != usual[key]}
-
-    def with_preset(self, preset: Preset) -> "Settings":
-        """What was given, over the defaults of this `preset`."""
-        kept = {*self.changes(), *self._named, "algo", "seed"}
-        values = {key: value for key, value in _flat(self).items() if key in kept}
-        if isinstance(shape := values.get("policy_kwargs"), dict):
-            usual = PRESETS[self._filled_from][self.algo]["policy_kwargs"]
-            values["policy_kwargs"] = {
-                k: v for k, v in shape.items() if f"policy_kwargs.{k}" in kept or usual.get(k) != v
-            }
-        return Settings.from_flat(values | {"preset": preset})
-
-    def resolved(self, scenario: ScenarioOrFamily) -> "Settings":
-        """These settings as a run on this `scenario` has them: with a preset."""
-        if isinstance(scenario, Family) and self.algo != "ppo":
-            raise InputError(f"{scenario.name} is a family, on which `aoi train` takes ppo, and not {self.algo}.")
-        if self.preset:
-            return self
-        if isinstance(scenario, Family) or self.knowledge != "state":
-            return self.with_preset("unknown")
-        chosen = {"actions": self.actions} if "actions" in {*self._named, *self.changes()} else {}
-        return self.with_preset(
-            "waits" if self._filled_from == "waits" else _usual_preset(chosen, scenario.route_count)
-        )
+    def __getattribute__(self, name: str) -> Any:
+        """The fields hold the overrides alone, which `as_flat` gives. Reading one also finds its default."""
+        has_default = name in Settings.model_fields and name not in ("algo", "seed", "preset")
+        if has_default and not isinstance(self, RunSettings):
+            return getattr(self.with_preset(self._preset_for(routes=1)), name)
+        return super().__getattribute__(name)
 
     @classmethod
-    def from_flat(cls, values: dict[str, Any]) -> Self:
+    def from_flat(cls, values: Table) -> Self:
         """Settings from one table of `values`. A key that is no field is an option, and `a.b` sets b inside a."""
-        options: dict[str, Any] = {}
+        fields = {key: value for key, value in values.items() if key in cls.model_fields}
+        options: Table = {}
         for key, value in values.items():
             outer, dot, inner = key.partition(".")
-            if key not in cls.model_fields:
-                known = options.get(outer)
-                options[outer] = (known if isinstance(known, dict) else {}) | {inner: value} if dot else value
+            if dot:
+                table = options.get(outer)
+                options[outer] = (table if isinstance(table, dict) else {}) | {inner: value}
+            elif key not in fields:
+                options[key] = value
         try:
-            return cls.model_validate({"options": options} | {k: v for k, v in values.items() if k in cls.model_fields})
+            return cls.model_validate({"options": options} | fields)
         except ValidationError as error:
             raise explain(error, "settings", cls) from None
+
+    def as_flat(self) -> Table:
+        """The values that are set, in the form that `from_flat` takes."""
+        values = self.model_dump()
+        options = values.pop("options")
+        return {key: value for key, value in values.items() if value is not None} | options
+
+    def with_preset(self, preset: Preset) -> "RunSettings":
+        """These overrides over the defaults of this `preset`."""
+        defaults, overrides = COMMON | PRESETS[preset][self.algo], self.as_flat()
+        if _implies_waits(overrides):
+            defaults["actions"] = _WAIT_ACTIONS[self.algo]
+        if isinstance(overrides.get("policy_kwargs"), dict):
+            overrides["policy_kwargs"] = defaults["policy_kwargs"] | overrides["policy_kwargs"]
+        return RunSettings.from_flat(defaults | overrides | {"preset": preset})
+
+    def _preset_for(self, routes: int, is_family: bool = False) -> Preset:
+        if self.preset:
+            return self.preset
+        if is_family or self.as_flat().get("knowledge", "state") != "state":
+            return "unknown"
+        return preset_for(self.algo, routes)
+
+    def resolved(self, scenario: ScenarioOrFamily) -> "RunSettings":
+        """These settings as a run on this `scenario` has them. It depends on the two alone."""
+        is_family = isinstance(scenario, Family)
+        if is_family and self.algo != "ppo":
+            raise InputError(f"{scenario.name} is a family, on which `aoi train` takes ppo, and not {self.algo}.")
+        return self.with_preset(self._preset_for(scenario.route_count, is_family))
+
+    def changes(self) -> Table:
+        """What differs from the preset's defaults, apart from the seed, in the form that `from_flat` takes."""
+        preset = self.preset or "small"
+        defaults = Settings(algo=self.algo, seed=self.seed).with_preset(preset).as_flat()
+        values = self.with_preset(preset).as_flat()
+        changes = {key: value for key, value in values.items() if key not in defaults or value != defaults[key]}
+        if _implies_waits(values):
+            changes["actions"] = values["actions"]  # Left out, it would not be the preset's.
+        return changes
+
+
+def _implies_waits(values: Table) -> bool:
+    """A list of buckets and gSDE are both meant for waits, unless `actions` says otherwise."""
+    return isinstance(values.get("wait_buckets"), list) or bool(values.get("use_sde"))
+
+
+class RunSettings(Settings):
+    """Settings with every value filled in. The defaults here are for stored runs that are older than the field."""
+
+    steps: _Count
+    envs: _Envs
+    threads: _Threads
+    checkpoints: _Checkpoints
+    episode_steps: _Count
+    actions: _ActionMode
+    reward: _Reward
+    decay: bool
+    input_gain: _Gain
+    lead_only: _Start = 0.0
+    preset: Preset = "waits"
+    knowledge: _Knowledge = "state"
+    least_entropy: _Fraction = 0.0
+    steady_rate: bool = False
+
+    def with_preset(self, preset: Preset) -> "RunSettings":
+        """Nothing is left to fill in, even where a stored run is older than one of its preset's defaults."""
+        return self.model_copy(update={"preset": preset})
+
+    def env_keywords(self) -> dict[str, Any]:
+        """The keywords of the env in which the model acts."""
+        return {
+            "actions": self.actions,
+            "wait_buckets": self.wait_buckets,
+            "observation": "scaled",
+            "reward": self.reward,
+            "knowledge": self.knowledge,
+            "max_episode_steps": self.episode_steps,
+        }

@@ -26,10 +26,10 @@ from agents.locks import check_free, exclusive
 from agents.runs import Curve, Point, Result, Run, StoredReference
 from agents.sb3.checkpoint import restore_checkpoint, save_checkpoint
 from agents.sb3.export import export
-from agents.sb3.logs import Board
+from agents.sb3.logs import TensorBoardWriter
 from agents.sb3.model import anneal, check_weights, make_model, rejected
 from agents.sb3.training_env import TrainingEnv
-from agents.settings import Settings
+from agents.settings import RunSettings, Settings
 from aoi_env import Performance
 from aoi_env.base.files import check_writable, write_bytes
 from aoi_env.base.progress import listening
@@ -39,12 +39,16 @@ from aoi_env.scenarios.loading import FamilyLike, is_built_in, load_either
 from baselines.rules.simulated import EVENTS
 from baselines.scoring.estimators import Estimator, estimator_for, score_policy
 from baselines.scoring.scores import Score
+from baselines.trained.backoff import backoff_period
 from baselines.trained.mlp import Header, TrainedPolicy
 
 __all__ = ["train"]
 
-_CHECK_EVENTS = 128_000
-_STEPS_BETWEEN_CHECKS = 10_000
+_CHECK_EVENTS = 128_000  # Simulated for each checkpoint: enough to know its cost to about half a percent.
+_STEPS_BETWEEN_WEIGHT_CHECKS = 10_000
+_FIRST_SCORING_SEED = 2**32  # Above every training seed.
+# Freeing one such block makes glibc keep smaller ones for reuse, which speeds up training by about a fifth.
+_LARGE_BLOCK_BYTES = 30 << 20
 _RESUME = "resume.pt"
 
 Progress = Callable[[int, list[Point]], None]
@@ -73,6 +77,13 @@ def train(
     Raises:
         InputError: If a setting is invalid or blows up the weights, or the folder is locked or holds something else.
         OSError: If a file cannot be written. The run can be resumed from its last checkpoint.
+
+    Example:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     run = train("S3", folder, Settings(steps=16_384, checkpoints=2))  # Far too short to be good.
+        >>> [point.steps for point in run.curve]
+        [8192, 16384]
     """
     scenario, folder, settings = load_either(scenario), Path(out), settings or Settings()
     run = runs.existing_run(folder, scenario, settings, overwrite)
@@ -105,7 +116,7 @@ class _Trainer(BaseCallback):
         self,
         folder: Path,
         scenario: ScenarioOrFamily,
-        settings: Settings,
+        settings: RunSettings,
         header: Header,
         estimator: Estimator,
         progress: Progress | None,
@@ -123,9 +134,8 @@ class _Trainer(BaseCallback):
             saved = restore_checkpoint(self._checkpoints / _RESUME, model, env)
             self._curve = [Point(**point) for point in saved["curve"]]
             self._started -= saved["seconds"]
-        # Freeing one large block makes glibc keep smaller ones for reuse, which speeds up training by about a fifth.
-        np.empty(30 << 20, dtype=np.uint8)
-        model.set_logger(Logger(None, [Board(self._folder / runs.TENSORBOARD)]))
+        np.empty(_LARGE_BLOCK_BYTES, dtype=np.uint8)
+        model.set_logger(Logger(None, [TensorBoardWriter(self._folder / runs.TENSORBOARD)]))
         try:
             if model.num_timesteps < self._settings.steps:
                 remaining = self._settings.steps - model.num_timesteps
@@ -147,24 +157,25 @@ class _Trainer(BaseCallback):
             self._checkpoint()
         if done >= self._next_check:
             check_weights(self.model, settings)
-            self._next_check = done + _STEPS_BETWEEN_CHECKS
+            self._next_check = done + _STEPS_BETWEEN_WEIGHT_CHECKS
         anneal(self.model, settings)
         if self._progress:
             self._progress(done, self._curve)
 
     def _check(self, policy: TrainedPolicy) -> tuple[Performance, float]:
         """Its figures and its gap. One seed for all of a run's checkpoints, so that they meet much the same luck."""
-        events, seed = min(_CHECK_EVENTS, self._settings.steps), 2**32 + 2 * self._settings.seed
+        events, seed = min(_CHECK_EVENTS, self._settings.steps), _FIRST_SCORING_SEED + 2 * self._settings.seed
         return self._estimator.quick_check(policy, events, seed)
 
     def _checkpoint(self) -> None:
         check_weights(self.model, self._settings)
         steps = self.model.num_timesteps
         policy = export(self.model, self._scenario, self._header)
-        found, gap = self._check(policy)
+        performance, gap = self._check(policy)
         point = Point(steps=steps, cost=math.inf, ci95=math.inf, gap=math.inf)  # Also if it hardly ever delivers.
-        if math.isfinite(found.cost):
-            point = Point(steps=steps, cost=found.cost, ci95=found.ci95, gap=gap, sampling_rate=found.sampling_rate)
+        if math.isfinite(performance.cost):
+            cost, ci95, sampling_rate = performance.cost, performance.ci95, performance.sampling_rate
+            point = Point(steps=steps, cost=cost, ci95=ci95, gap=gap, sampling_rate=sampling_rate)
             self.logger.record("eval/cost", point.cost)
             self.logger.record("eval/gap", point.gap)
         self._curve.append(point)
@@ -176,7 +187,7 @@ class _Trainer(BaseCallback):
 
     def _choose(self) -> tuple[Point, TrainedPolicy, Score]:
         """The latest checkpoint that is the cheapest within the noise. If it diverges when scored, the next."""
-        events, seed = min(EVENTS, 10 * self._settings.steps), 2**32 + 2 * self._settings.seed + 1
+        events, seed = min(EVENTS, 10 * self._settings.steps), _FIRST_SCORING_SEED + 2 * self._settings.seed + 1
         price = self._env.price
 
         def charged(point: Point) -> float:
@@ -185,7 +196,8 @@ class _Trainer(BaseCallback):
         while True:
             best = min(reversed(self._curve), key=charged)
             if math.isfinite(best.cost):
-                best = next(each for each in reversed(self._curve) if charged(each) <= charged(best) + 2 * best.ci95)
+                within_noise = charged(best) + 2 * best.ci95
+                best = next(point for point in reversed(self._curve) if charged(point) <= within_noise)
             policy = TrainedPolicy.load(self._checkpoints / f"step-{best.steps}.npz")
             if not isinstance(self._scenario, Family) and self._scenario.max_sampling_rate:
                 policy = fit_to_budget(self._scenario, policy, price, events // 4 + 1, seed - 1)
@@ -216,16 +228,17 @@ class _Trainer(BaseCallback):
             self._progress(self._settings.steps, self._curve)
 
 
-def _header(scenario: ScenarioOrFamily, settings: Settings, env: TrainingEnv, command: str) -> Header:
-    shape: Any = settings.options["policy_kwargs"]
+def _header(scenario: ScenarioOrFamily, settings: RunSettings, env: TrainingEnv, command: str) -> Header:
+    policy_kwargs: Any = settings.options["policy_kwargs"]
     return Header.model_validate(
         {
             "scenario": runs.storable(scenario),
             "actions": settings.actions,
             "wait_buckets": env.native.wait_buckets.tolist(),
             "time_scale": env.native.time_scale,
-            "activation": shape["activation_fn"],
+            "activation": policy_kwargs["activation_fn"],
             "least_wait": next(wait for wait in env.native.wait_buckets.tolist() if wait > 0),
+            "backoff_period": backoff_period(scenario),
             "knowledge": settings.knowledge,
             "algo": settings.algo,
             "steps": 0,
@@ -234,7 +247,7 @@ def _header(scenario: ScenarioOrFamily, settings: Settings, env: TrainingEnv, co
     )
 
 
-def _command(scenario: ScenarioOrFamily, settings: Settings) -> str:
+def _command(scenario: ScenarioOrFamily, settings: RunSettings) -> str:
     """The command that repeats the run. For a user's scenario it names the copy in the run's folder."""
     words = ["aoi", "train", scenario.name if is_built_in(scenario) else runs.SCENARIO, "--algo", settings.algo]
     words += ["--seed", str(settings.seed), "--steps", str(settings.steps)]
@@ -249,7 +262,7 @@ def _command(scenario: ScenarioOrFamily, settings: Settings) -> str:
 
 @contextmanager
 def _threads(count: int) -> Iterator[None]:
-    """Small perceptrons run fastest on one thread, and the thread count changes the rounding. Both are put back."""
+    """Small MLPs run fastest on one thread, and the thread count changes the rounding. Both are put back."""
     before, validates = torch.get_num_threads(), torch.distributions.Distribution._validate_args  # noqa: SLF001 (it has no getter)
     torch.set_num_threads(count)
     torch.distributions.Distribution.set_default_validate_args(False)

@@ -40,6 +40,12 @@ class SB3VecEnv(VecEnv):
 
     Raises:
         InputError: If an argument is invalid, or a method is asked to change only some of the copies.
+
+    Example:
+        >>> from stable_baselines3 import PPO
+        >>> envs = SB3VecEnv("S3", 64, actions="spacing", observation="scaled")
+        >>> PPO("MlpPolicy", envs, n_steps=4, device="cpu").learn(256).num_timesteps
+        256
     """
 
     def __init__(self, scenario: FamilyLike, num_envs: int = 1, **keywords: Any) -> None:

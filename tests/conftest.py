@@ -26,6 +26,12 @@ def data():
 
 
 @pytest.fixture
+def learned_gap():
+    """On S3, a gap below this shows learning: the best constant action has 6.4%, and untrained agents far more."""
+    return 0.05
+
+
+@pytest.fixture
 def shared_traces():
     folder = Path(__file__).parents[2] / "shared" / "traces"
     if not folder.is_dir():

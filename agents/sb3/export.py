@@ -17,10 +17,12 @@ def export(model: Any, scenario: ScenarioOrFamily, header: Header) -> TrainedPol
         parts = [policy.actor.latent_pi, policy.actor.mu] if header.algo == "sac" else [policy.q_net.q_net]
     modules = [module for part in parts for module in part.modules()]
     tensors = [(layer.weight, layer.bias) for layer in modules if isinstance(layer, torch.nn.Linear)]
-    if hasattr(actor := getattr(policy, "actor", policy), "last_layer"):
+    actor = getattr(policy, "actor", policy)
+    if hasattr(actor, "last_layer"):  # Our own classes fold their basis and skip connection into it.
         merged = actor.last_layer()
         tensors[-1] = merged[:, :-1], merged[:, -1]
     layers = [(weight.detach().cpu().numpy().T.copy(), bias.detach().cpu().numpy().copy()) for weight, bias in tensors]
+    # With gSDE, SAC clips its mean action.
     limit = next((module.max_val for module in modules if isinstance(module, torch.nn.Hardtanh)), None)
     return TrainedPolicy(
         header.model_copy(

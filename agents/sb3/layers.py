@@ -1,8 +1,10 @@
-"""What the stable-baselines3 policies for the spacing actions share.
+"""The layers that our policy classes share.
 
-The stock policies work on these actions too. Ours know what the parts of an action mean, so they learn sooner, and
-they take far fewer tensor operations, which is most of the time with perceptrons this small. Inside them the batch
+The stock policies work on all action modes too. Ours know what the parts of an action mean, so they learn sooner, and
+they take far fewer tensor operations, whose overhead is most of the time with MLPs this small. Inside them the batch
 is the last axis, so that every sum runs over long, contiguous rows.
+
+An observation is the age, each route's busy flag, each route's service age, and then any features of knowledge.
 """
 
 from typing import Any
@@ -14,9 +16,14 @@ from torch import Tensor, nn
 
 from aoi_env.kernel.estimates import BLIND_COST
 
+_STATE_TERMS = 2  # Of a route: its busy flag and its service age.
+# Weights on those two that cancel when a packet is about two time scales old, and are negative before that.
+_SPARE_YOUNG_PACKETS = (-1.0, 0.5)
+_LEAST_LOGIT = -40  # Smaller ones would give denormal weights, which are slow.
+
 
 class WithNewest(BaseFeaturesExtractor):
-    """The observation, followed by the age of the newest sample."""
+    """The observation, followed by the age of the newest sample, from which a spacing is counted."""
 
     def __init__(self, observation_space: spaces.Box, routes: int) -> None:
         super().__init__(observation_space, observation_space.shape[0] + 1)
@@ -29,43 +36,52 @@ class WithNewest(BaseFeaturesExtractor):
         return torch.cat([observations, newest], dim=1)
 
 
-class OwnState(nn.Module):
-    """Terms in a route's own busy flag and service age, with the same weights for every route.
+class RouteSkipConnection(nn.Module):
+    """Adds to each route's outputs a linear function of its own busy flag and service age. Routes share the weights.
 
-    The last are for sending on it, as the lead or by joining. With `reluctance`, they start out sparing young packets.
+    Args:
+        routes: Their number.
+        outputs: How many outputs each route has. The last ones decide whether to send on it.
+        reluctance: For each of those last outputs, how strongly it starts out against preempting a young packet.
     """
 
-    def __init__(self, routes: int, terms: int, reluctance: tuple[float, ...] = (0.0,)) -> None:
+    def __init__(self, routes: int, outputs: int, reluctance: tuple[float, ...] = (0.0,)) -> None:
         super().__init__()
-        weight = torch.zeros(terms, 2)
-        weight[-len(reluctance) :] = torch.tensor(reluctance)[:, None] * torch.tensor([-1.0, 0.5])
+        weight = torch.zeros(outputs, _STATE_TERMS)
+        weight[-len(reluctance) :] = torch.tensor(reluctance)[:, None] * torch.tensor(_SPARE_YOUNG_PACKETS)
         self._routes, self.weight = routes, nn.Parameter(weight)
 
     def forward(self, observations: Tensor) -> Tensor:
-        """[term, route, batch]"""
-        own = observations[:, 1 : 1 + 2 * self._routes].T.reshape(2, -1)
-        return (self.weight @ own).view(len(self.weight), self._routes, -1)
+        """[output, route, batch]"""
+        route_states = observations[:, 1 : 1 + _STATE_TERMS * self._routes].T.reshape(_STATE_TERMS, -1)
+        return (self.weight @ route_states).view(len(self.weight), self._routes, -1)
 
-    def added_to(self, layer: Any, inputs: int) -> Tensor:
-        """A layer with these terms in its last outputs. Columns: its own weights, those on the inputs, the bias."""
-        unit = torch.eye(inputs, device=self.weight.device)
-        direct, terms = unit.new_zeros(len(layer.bias), inputs), self(unit).flatten(0, 1)
-        direct[-len(terms) :] = terms
-        return torch.column_stack([layer.weight, direct, layer.bias])
+    def merged_with(self, layer: Any, inputs: int) -> Tensor:
+        """One matrix for a linear layer plus this connection, which feeds the layer's last outputs.
+
+        Its columns are the layer's weights, the weights on the MLP's inputs, and the bias, as in a policy file.
+        """
+        identity = torch.eye(inputs, device=self.weight.device)
+        on_inputs, skip_weights = identity.new_zeros(len(layer.bias), inputs), self(identity).flatten(0, 1)
+        on_inputs[-len(skip_weights) :] = skip_weights
+        return torch.column_stack([layer.weight, on_inputs, layer.bias])
 
 
-def bumps(positions: Tensor, count: int) -> Tensor:
-    """Smooth weights that sum to 1, on a new first axis, for positions from -1 to 1 along the buckets."""
+def radial_basis(positions: Tensor, count: int) -> Tensor:
+    """`count` evenly spaced Gaussian basis functions at positions from -1 to 1, on a new first axis. They sum to 1."""
     centres = torch.linspace(-1, 1, count, device=positions.device).view(-1, *[1] * positions.ndim)
-    return ((positions - centres).square() * (-((count - 1) ** 2) / 4)).clamp(min=-40).softmax(0)
+    sharpness = (count - 1) ** 2 / 4  # One over the squared distance between two centres.
+    return ((positions - centres).square() * -sharpness).clamp(min=_LEAST_LOGIT).softmax(0)
 
 
-def by_columns(layer: Any, hidden: Tensor) -> Tensor:
+def linear_batch_last(layer: Any, hidden: Tensor) -> Tensor:
+    """A linear layer's outputs as [output, batch]."""
     return torch.addmm(layer.bias[:, None], layer.weight, hidden.T)
 
 
-def ranked(observations: Tensor, routes: int) -> tuple[Tensor, Tensor]:
+def rank_routes(observations: Tensor, routes: int) -> tuple[Tensor, Tensor]:
     """Observations with knowledge, their routes put from the best to the worst; and that order, as [batch, rank]."""
     by_route = observations[:, 1:].reshape(len(observations), -1, routes)
-    order = by_route[:, 2 + BLIND_COST].argsort(dim=1, stable=True)
-    return torch.cat([observations[:, :1], by_route.gather(2, order[:, None].expand_as(by_route)).flatten(1)], 1), order
+    order = by_route[:, _STATE_TERMS + BLIND_COST].argsort(dim=1, stable=True)
+    ranked = by_route.gather(2, order[:, None].expand_as(by_route)).flatten(1)
+    return torch.cat([observations[:, :1], ranked], dim=1), order

@@ -12,7 +12,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from aoi_env.base.files import writing
 
 
-class Board(KVWriter):
+class TensorBoardWriter(KVWriter):
     def __init__(self, folder: Path) -> None:
         self._path = folder / f"events.out.tfevents.{time.time_ns()}"
         self._append(Event(wall_time=time.time(), file_version="brain.Event:2"))

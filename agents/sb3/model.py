@@ -4,7 +4,6 @@ import copy
 import inspect
 import math
 import os
-from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -13,26 +12,33 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.utils import LinearSchedule
 
 from agents.sb3.buffer import CenteringBuffer
+from agents.sb3.initialisation import steepen_first_layers
 from agents.sb3.layers import WithNewest
 from agents.sb3.ppo import SetPolicy, SpacingPolicy
-from agents.sb3.sac_box import BoxSACPolicy, StackedCritic
+from agents.sb3.sac_box import BoxSACPolicy
 from agents.sb3.sac_spacing import SpacingSACPolicy
 from agents.sb3.training_env import TrainingEnv
-from agents.settings import Settings
+from agents.settings import RunSettings, Settings
 from aoi_env import InputError
 from aoi_env.base.errors import brief, choose, suggest
 from aoi_env.scenarios.family import ScenarioOrFamily
 from baselines.trained.mlp import ACTIVATIONS
 
 ALGORITHMS: dict[str, Any] = {"ppo": PPO, "sac": SAC, "dqn": DQN}
-_OURS = {"self", "policy", "env", "seed", "tensorboard_log", "_init_setup_model"}
-_LARGEST_WEIGHT = 1e9
+# The library's keywords that `make_model` sets itself, or that make no sense for a run.
+_RESERVED = {"self", "policy", "env", "seed", "tensorboard_log", "_init_setup_model"}
+_LARGEST_WEIGHT = 1e9  # Sound weights stay below about 100.
+_MOST_ROUTES_FOR_SETS = 3  # Beyond that, there are too many route sets to give each its own outputs.
+_ADAM = {"fused": True, "eps": 1e-7}  # The gradients are so small that PPO's usual eps of 1e-5 would damp them.
+_FLOAT_BYTES = 4
+_SCALARS_PER_STEP = 6  # Beside the observations and the action, a buffer holds the reward, the cost and the like.
+_BYTES_PER_SAMPLE = 4096  # The activations and gradients for one sample of a batch, roughly.
 
 
-def _check_options(settings: Settings) -> None:
+def _check_options(settings: RunSettings) -> None:
     """The library would only trip over most wrong values in its first update, after the run's folder is made."""
     parameters = inspect.signature(ALGORITHMS[settings.algo].__init__).parameters
-    known = [name for name in parameters if name not in _OURS]
+    known = [name for name in parameters if name not in _RESERVED]
     for key, value in settings.options.items():
         if key not in known:
             others = [name for name in Settings.model_fields if name != "options"]
@@ -44,15 +50,18 @@ def _check_options(settings: Settings) -> None:
             raise InputError(f"{key} is {value}; it must be from 0 to 1.")
 
 
-def _check_memory(settings: Settings, env: TrainingEnv) -> None:
+def _check_memory(settings: RunSettings, env: TrainingEnv) -> None:
     """The system grants large arrays before it has them, and kills the process once they fill."""
     try:
         memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (AttributeError, ValueError):  # Windows refuses the allocation itself.
         return
-    row = 4 * (2 * env.native.task.observations.width + math.prod(env.action_space.shape or ()) + 6)
-    sizes = {"buffer_size": 2 * row}  # A checkpoint holds a second copy.
-    sizes |= {"n_steps": row * settings.envs} if settings.algo == "ppo" else {"batch_size": 4096}
+    floats = 2 * env.native.task.observations.width + math.prod(env.action_space.shape or ()) + _SCALARS_PER_STEP
+    step_bytes = _FLOAT_BYTES * floats
+    if settings.algo == "ppo":
+        sizes = {"n_steps": step_bytes * settings.envs}
+    else:  # A checkpoint holds a second copy of the buffer.
+        sizes = {"buffer_size": 2 * step_bytes, "batch_size": _BYTES_PER_SAMPLE}
     for key, size in sizes.items():
         count = settings.options.get(key, 0)
         if isinstance(count, int | float) and count * size > memory:
@@ -62,7 +71,7 @@ def _check_memory(settings: Settings, env: TrainingEnv) -> None:
             )
 
 
-def check_weights(model: Any, settings: Settings) -> None:
+def check_weights(model: Any, settings: RunSettings) -> None:
     if not all(weights.abs().max() < _LARGEST_WEIGHT for weights in model.policy.parameters()):
         raise InputError(
             f"training blew up by step {model.num_timesteps:,}: the weights overflow, or are not numbers. "
@@ -71,113 +80,79 @@ def check_weights(model: Any, settings: Settings) -> None:
         )
 
 
-def make_model(scenario: ScenarioOrFamily, settings: Settings) -> tuple[BaseAlgorithm, TrainingEnv]:
-    """An untrained model on its env. The env centers on its running cost rate: nothing of the optimum enters."""
-    algorithm, options = ALGORITHMS[settings.algo], copy.deepcopy(dict[str, Any](settings.options))
-    _check_options(settings)
-    env = TrainingEnv(
-        scenario,
-        settings.envs,
-        settings.steps,
-        actions=settings.actions,
-        wait_buckets=settings.wait_buckets,
-        observation="scaled",
-        reward=settings.reward,
-        knowledge=settings.knowledge,
-        max_episode_steps=settings.episode_steps,
-    )
-    _check_memory(settings, env)
-    ours = {"spacing": SetPolicy if scenario.route_count <= 3 else SpacingPolicy, "spacing-box": SpacingSACPolicy}
+def _policy_class(settings: RunSettings, routes: int) -> Any:
+    if settings.actions == "spacing":
+        return SetPolicy if routes <= _MOST_ROUTES_FOR_SETS else SpacingPolicy
+    if settings.actions == "spacing-box":
+        return SpacingSACPolicy
+    # Only the stock class can do gSDE, and the runs of the first release were begun with it.
+    if settings.actions == "box" and not settings.options.get("use_sde") and settings.preset != "waits":
+        return BoxSACPolicy
+    return "MlpPolicy"
+
+
+def _policy_keywords(stated: dict[str, Any], env: TrainingEnv) -> dict[str, Any]:
+    """`policy_kwargs` with classes in place of their names."""
+    activation = choose("activation_fn", stated["activation_fn"], ACTIVATIONS)
+    keywords = stated | {"activation_fn": getattr(torch.nn, activation)}
+    if "optimizer_class" in stated:
+        keywords["optimizer_class"] = getattr(torch.optim, stated["optimizer_class"])
+    else:
+        keywords["optimizer_kwargs"] = _ADAM | stated.get("optimizer_kwargs", {})
+    if env.native.task.actions.spaced:
+        keywords["features_extractor_class"] = WithNewest
+        keywords["features_extractor_kwargs"] = {"routes": env.native.task.routes}
+    return keywords
+
+
+def _library_keywords(scenario: ScenarioOrFamily, settings: RunSettings, env: TrainingEnv) -> dict[str, Any]:
+    keywords: dict[str, Any] = {"device": "cpu"} | copy.deepcopy(settings.options)
+    keywords["policy_kwargs"] = _policy_keywords(keywords["policy_kwargs"], env)
+    if isinstance(keywords.get("train_freq"), list):
+        keywords["train_freq"] = tuple(keywords["train_freq"])
+    if settings.decay:
+        keywords["learning_rate"] = LinearSchedule(float(keywords["learning_rate"]), 0.0, 1.0)
     if settings.algo != "ppo" and settings.reward == "centered":
-        if options.get("optimize_memory_usage"):
+        if keywords.get("optimize_memory_usage"):
             raise InputError("optimize_memory_usage does not work with the centering replay buffer; leave it off.")
-        options |= {
-            "replay_buffer_class": CenteringBuffer,
-            "replay_buffer_kwargs": {
-                "time_scale": env.native.time_scale,
-                "horizon": int(options.pop("n_steps", 1)),
-                "gamma": options["gamma"],
-                "has_budget": scenario.max_sampling_rate is not None,
-            },
+        keywords["replay_buffer_class"] = CenteringBuffer
+        keywords["replay_buffer_kwargs"] = {
+            "time_scale": env.native.time_scale,
+            "horizon": int(keywords.pop("n_steps", 1)),
+            "gamma": keywords["gamma"],
+            "has_budget": scenario.max_sampling_rate is not None,
         }
+    return keywords
+
+
+def make_model(scenario: ScenarioOrFamily, settings: RunSettings) -> tuple[BaseAlgorithm, TrainingEnv]:
+    """An untrained model on its env."""
+    _check_options(settings)
+    env = TrainingEnv(scenario, settings)
+    _check_memory(settings, env)
+    algorithm, policy_class = ALGORITHMS[settings.algo], _policy_class(settings, scenario.route_count)
     try:
-        shape = options["policy_kwargs"]
-        shape["activation_fn"] = getattr(torch.nn, choose("activation_fn", shape["activation_fn"], ACTIVATIONS))
-        if "optimizer_class" in shape:
-            shape["optimizer_class"] = getattr(torch.optim, shape["optimizer_class"])
-        else:
-            shape["optimizer_kwargs"] = {"fused": True, "eps": 1e-7} | shape.get("optimizer_kwargs", {})
-        if isinstance(options.get("train_freq"), list):
-            options["train_freq"] = tuple(options["train_freq"])
-        if settings.decay:
-            options["learning_rate"] = LinearSchedule(float(options["learning_rate"]), 0.0, 1.0)
-        if settings.actions in ours:
-            shape |= {
-                "features_extractor_class": WithNewest,
-                "features_extractor_kwargs": {"routes": scenario.route_count},
-            }
-        stock = BoxSACPolicy if settings.actions == "box" and settings.preset != "waits" else "MlpPolicy"
-        model = algorithm(ours.get(settings.actions, stock), env, seed=settings.seed, **{"device": "cpu"} | options)
+        model = algorithm(policy_class, env, seed=settings.seed, **_library_keywords(scenario, settings, env))
     except InputError:
         raise
     except (AssertionError, AttributeError, TypeError, ValueError, RuntimeError, ArithmeticError, MemoryError) as error:
         raise rejected(settings, error) from error
     if settings.input_gain:
-        _spread_first_layers(model.policy, scenario.route_count, settings.input_gain, settings.actions in ours)
+        steepen_first_layers(model.policy, scenario.route_count, settings.input_gain, env.native.task.actions.spaced)
     return model, env
 
 
-def _first_layers(policy: Any) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
-    for name, layer in policy.named_modules():
-        if isinstance(layer, StackedCritic):
-            yield from layer.first_layers()
-        elif isinstance(layer, torch.nn.Linear) and name.endswith(".0") and not name.endswith("mu.0"):
-            yield layer.weight, layer.bias
-
-
-@torch.no_grad()
-def _spread_first_layers(policy: Any, routes: int, gain: float, with_newest: bool) -> None:
-    """Start each first-layer unit as a steep ramp through a random, plausible observation.
-
-    Good policies switch sharply at thresholds of the ages. The usual start puts every ramp through the origin, at
-    the edge of the observations, from where training is slow to move them.
-    """
-    width, flags = policy.observation_space.shape[0] + with_newest, slice(1, 1 + routes)
-    features = slice(1 + 2 * routes, width - with_newest)  # Those of knowledge.
-    for weights, bias in _first_layers(policy):
-        units, inputs = weights.shape
-        if inputs < width:
-            continue
-        weight = torch.randn(units, width) * gain / (1 + routes) ** 0.5
-        if with_newest and routes > 2:  # Each unit starts out looking at about two routes.
-            looks = torch.arange(units)[:, None] % routes == torch.arange(routes)
-            weight[:, 1 : 1 + 2 * routes] *= (looks | (torch.rand(looks.shape) < 1 / routes)).repeat(1, 2)
-            weight *= ((1 + routes) / 3) ** 0.5
-        weight[:, flags] *= 0.3
-        weight[:, features] *= 0.3
-        through = 1.3 * torch.rand_like(weight)  # One time scale is observed as 1.39.
-        through[:, 0], through[:, flags] = 0.3 + 1.2 * through[:, 0], 0.7
-        through[:, features] = 0.6
-        weights[:, :width], bias[:] = weight, -(weight * through).sum(dim=1)
-        if inputs > width:  # A critic also takes the action, of which the wait comes first.
-            weights[:, width:] = 0.5 * torch.randn(units, inputs - width)
-            weights[:, width] *= gain
-    for name in ("critic", "q_net"):
-        if hasattr(policy, f"{name}_target"):
-            getattr(policy, f"{name}_target").load_state_dict(getattr(policy, name).state_dict())
-
-
-def anneal(model: Any, settings: Settings) -> None:
-    """Let routes join the lead once staggering is found, and lower the weight of entropy."""
-    first, remaining = settings.options.get("ent_coef"), 1 - model.num_timesteps / settings.steps
+def anneal(model: Any, settings: RunSettings) -> None:
+    """Let routes join the lead once `lead_only` is over, and lower the weight of entropy."""
+    ent_coef, remaining = settings.options.get("ent_coef"), 1 - model.num_timesteps / settings.steps
     getattr(model.policy, "actor", model.policy).lead_only = 1 - remaining < settings.lead_only
-    if not settings.decay or not isinstance(first, int | float):
+    if not settings.decay or not isinstance(ent_coef, int | float):
         return
     if settings.algo == "ppo":
-        model.ent_coef = first * max(remaining, settings.least_entropy)
-    else:
-        model.ent_coef_tensor = torch.tensor(first * max(remaining**2, settings.least_entropy), device=model.device)
+        model.ent_coef = ent_coef * max(remaining, settings.least_entropy)
+    else:  # The spread of SAC's actions goes as the root of its `ent_coef`, so that spread falls evenly.
+        model.ent_coef_tensor = torch.tensor(ent_coef * max(remaining**2, settings.least_entropy), device=model.device)
 
 
-def rejected(settings: Settings, error: Exception) -> InputError:
+def rejected(settings: RunSettings, error: Exception) -> InputError:
     return InputError(f"{settings.algo} does not accept the settings {settings.changes()}: {error}")

@@ -1,10 +1,13 @@
 """PPO's policies for the "spacing" actions. Each draws the routes first, and then a spacing to suit them.
 
-The spacing's logits are a smooth curve, so that neighbouring buckets share what they learn.
+An *option* is the first of these draws: a set of routes in `SetPolicy`, and the lead route in `SpacingPolicy`. The
+spacing's logits are a sum of radial basis functions, so that neighbouring buckets share what they learn.
+
+Stored zips hold the weights under the names of the attributes, so `curve`, `members` and `own` keep their names.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from stable_baselines3.common.policies import ActorCriticPolicy
@@ -12,89 +15,100 @@ from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor, nn
 from torch.nn import functional
 
-from agents.sb3.layers import OwnState, bumps, by_columns, ranked
+from agents.sb3.layers import RouteSkipConnection, linear_batch_last, radial_basis, rank_routes
 
-_BUMPS = 12
-_NEVER = 30.0  # In log-odds.
+_BASIS_SIZE = 12  # Enough for a peak about a tenth of the buckets wide.
+_MASKED = 30.0  # Taken off a logit to rule its choice out. An infinity would make the entropy NaN.
+_VALUE_SCALE = 0.2  # Good actions differ by less than the jitter that Adam gives to an output of unit size.
+_ACTION_GAIN = 0.01  # The library's own for the last layer, so that the policy starts out nearly uniform.
+_RELUCTANCE = (6.0, 3.0)  # In log-odds, against leading on a route that has just been sent on, and against joining.
 
 
-class _Value(nn.Linear):
-    """Good actions differ by less than the jitter that Adam gives to an output of unit size, so this one is smaller."""
-
+class _ValueHead(nn.Linear):
     def forward(self, input: Tensor) -> Tensor:
-        return 0.2 * super().forward(input)
+        return _VALUE_SCALE * super().forward(input)
 
 
-def _draw(log_chances: Tensor, deterministic: bool) -> Tensor:
+def _draw(log_probs: Tensor, deterministic: bool) -> Tensor:
+    """One choice from each column, as [1, batch]."""
     if deterministic:
-        return log_chances.argmax(0, keepdim=True)
-    return (log_chances[:-1].exp().cumsum(0) <= torch.rand_like(log_chances[0])).sum(0, keepdim=True)
+        return log_probs.argmax(0, keepdim=True)
+    return (log_probs[:-1].exp().cumsum(0) <= torch.rand_like(log_probs[0])).sum(0, keepdim=True)
 
 
-def _entropy(log_chances: Tensor) -> Tensor:
-    return -(log_chances.exp() * log_chances).sum(0)
+def _entropy(log_probs: Tensor) -> Tensor:
+    return -(log_probs.exp() * log_probs).sum(0)
 
 
-class _Spacings(ActorCriticPolicy):
-    """The last layer gives a curve that all options share. Then, for each option: its own curve, and its logit."""
+class _RoutesThenSpacing(ActorCriticPolicy):
+    """The last layer gives basis weights that all options share, and then each option's own weights and logits."""
 
     lead_only = False  # While set, a send uses one route.
-    curve: Tensor
+    curve: Tensor  # [bucket, basis function]
 
     def _build_heads(self, routes: int) -> None:
         raise NotImplementedError
 
     def _build(self, lr_schedule: Schedule) -> None:
         super()._build(lr_schedule)
-        buckets, routes = map(int, self.action_space.nvec[:2])  # type: ignore[attr-defined]
-        self.register_buffer("curve", bumps(torch.linspace(-1, 1, buckets), _BUMPS).T.contiguous())
-        self._build_heads(routes)
-        self.value_net = _Value(self.mlp_extractor.latent_dim_vf, 1)
+        buckets, self._routes = map(int, self.action_space.nvec[:2])  # type: ignore[attr-defined]
+        self.register_buffer("curve", radial_basis(torch.linspace(-1, 1, buckets), _BASIS_SIZE).T.contiguous())
+        self._build_heads(self._routes)
+        self.value_net = _ValueHead(self.mlp_extractor.latent_dim_vf, 1)
         self.init_weights(self.value_net)
         self.optimizer = self.optimizer_class(self.parameters(), lr=lr_schedule(1), **self.optimizer_kwargs)  # type: ignore[call-arg]
 
-    def _add_last_layer(self, options: int, further: int) -> None:
+    def _add_last_layer(self, options: int, logits_per_option: int) -> None:
         self._options: int = options
-        self.action_net = nn.Linear(self.mlp_extractor.latent_dim_pi, _BUMPS + (_BUMPS + 1 + further) * options)
-        self.init_weights(self.action_net, 0.01)
+        outputs = _BASIS_SIZE + (_BASIS_SIZE + logits_per_option) * options
+        self.action_net = nn.Linear(self.mlp_extractor.latent_dim_pi, outputs)
+        self.init_weights(self.action_net, _ACTION_GAIN)
 
     def _split(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
-        shared, own = outputs.split([_BUMPS, len(outputs) - _BUMPS])
-        return shared, own.view(-1, self._options, own.shape[1])
+        """The shared weights as [basis function, batch], and the other outputs as [output, option, batch]."""
+        shared, by_option = outputs.split([_BASIS_SIZE, len(outputs) - _BASIS_SIZE])
+        return shared, by_option.view(-1, self._options, by_option.shape[1])
 
     def _outputs(self, observations: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The values, the shared curve, and the rest as [term, option, batch]."""
-        hidden, judged = self.mlp_extractor(self.features_extractor(observations.float()))
-        return self.value_net(judged), *self._split(by_columns(self.action_net, hidden))
+        """The values, and the two parts of `_split`."""
+        latent_pi, latent_vf = self.mlp_extractor(self.features_extractor(observations.float()))
+        return self.value_net(latent_vf), *self._split(linear_batch_last(self.action_net, latent_pi))
 
-    def _spacings(self, shared: Tensor, own: Tensor, option: Tensor) -> tuple[Tensor, Tensor]:
+    def _spacings(self, shared: Tensor, by_option: Tensor, option: Tensor) -> tuple[Tensor, Tensor]:
         """The log-probabilities of the spacings under the chosen options, and those options as one-hot columns."""
-        is_chosen = own.new_zeros(own.shape[1:]).scatter_(0, option, 1.0)
-        return (self.curve @ (shared + (own * is_chosen).sum(1))).log_softmax(0), is_chosen
+        is_chosen = by_option.new_zeros(by_option.shape[1:]).scatter_(0, option, 1.0)
+        return (self.curve @ (shared + (by_option * is_chosen).sum(1))).log_softmax(0), is_chosen
 
-    def _act(self, obs: Tensor, deterministic: bool) -> tuple[Tensor, Tensor, Tensor]:
+    def _sample(self, obs: Tensor, deterministic: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """`forward`, with the routes in the order that the MLP sees."""
         raise NotImplementedError
 
-    def _rate(self, obs: Tensor, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _evaluate(self, obs: Tensor, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """`evaluate_actions`, with the routes in the order that the MLP sees."""
         raise NotImplementedError
+
+    def _has_knowledge(self, obs: Tensor) -> bool:
+        return obs.shape[1] > 1 + 2 * self._routes
 
     def forward(self, obs: Tensor, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
-        """With knowledge, the perceptron works on ranked routes."""
-        routes = int(self.action_space.nvec[1])  # type: ignore[attr-defined]
-        if obs.shape[1] == 1 + 2 * routes:
-            return self._act(obs, deterministic)
-        obs, order = ranked(obs, routes)
-        chosen, values, likelihood = self._act(obs, deterministic)
-        bits = torch.empty_like(order).scatter_(1, order, chosen[:, 2:])
-        return torch.column_stack([chosen[:, 0], order.gather(1, chosen[:, 1:2]), bits]), values, likelihood
+        """With knowledge, the MLP sees the routes from the best to the worst, so that it need not learn each order."""
+        if not self._has_knowledge(obs):
+            return self._sample(obs, deterministic)
+        obs, order = rank_routes(obs, self._routes)
+        by_rank, values, log_prob = self._sample(obs, deterministic)
+        lead, bits = order.gather(1, by_rank[:, 1:2]), torch.empty_like(order).scatter_(1, order, by_rank[:, 2:])
+        return torch.column_stack([by_rank[:, 0], lead, bits]), values, log_prob
 
     def evaluate_actions(self, obs: Any, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        routes, actions = actions.shape[1] - 2, actions.long()
-        if obs.shape[1] == 1 + 2 * routes:
-            return self._rate(obs, actions)
-        obs, order = ranked(obs, routes)
-        lead = (order == actions[:, 1:2]).long().argmax(1)
-        return self._rate(obs, torch.column_stack([actions[:, 0], lead, actions[:, 2:].gather(1, order)]))
+        actions = actions.long()
+        if not self._has_knowledge(obs):
+            return self._evaluate(obs, actions)
+        obs, order = rank_routes(obs, self._routes)
+        lead_rank = (order == actions[:, 1:2]).long().argmax(1)
+        return self._evaluate(obs, torch.column_stack([actions[:, 0], lead_rank, actions[:, 2:].gather(1, order)]))
+
+    def predict_values(self, obs: Any) -> Tensor:
+        return super().predict_values(rank_routes(obs, self._routes)[0] if self._has_knowledge(obs) else obs)
 
     def _predict(self, observation: Any, deterministic: bool = False) -> Tensor:
         return self(observation, deterministic)[0]
@@ -103,84 +117,101 @@ class _Spacings(ActorCriticPolicy):
         raise NotImplementedError("the spacing depends on the routes; use evaluate_actions for likelihoods")
 
     def _as_logits(self, layer: Tensor) -> Tensor:
-        """Rows: each option's spacing logits, the options' logits, and any further terms."""
-        shared, terms = self._split(layer)
-        return torch.vstack([*(self.curve @ (shared + each) for each in terms[:_BUMPS].unbind(1)), *terms[_BUMPS:]])
+        """The last layer with the basis multiplied out. Rows: each option's spacing logits, then all other logits."""
+        shared, by_option = self._split(layer)
+        spacings = [self.curve @ (shared + weights) for weights in by_option[:_BASIS_SIZE].unbind(1)]
+        return torch.vstack([*spacings, *by_option[_BASIS_SIZE:]])
 
 
-class SetPolicy(_Spacings):
-    """For few routes: every set of them is an option."""
+class SetPolicy(_RoutesThenSpacing):
+    """For few routes: every set of them is an option. Option k is the set whose bit mask is k + 1."""
 
-    members: Tensor
+    members: Tensor  # [option, route]
 
     def _build_heads(self, routes: int) -> None:
         self.register_buffer("members", torch.arange(1, 2**routes)[:, None] >> torch.arange(routes) & 1)
-        self._add_last_layer(len(self.members), 0)
+        self._add_last_layer(len(self.members), logits_per_option=1)
 
     def _heads(self, observations: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        values, shared, terms = self._outputs(observations)
-        own, sets = terms.split(_BUMPS)
-        sets = sets.squeeze(0) - _NEVER * (self.members.sum(1, keepdim=True) > 1) if self.lead_only else sets.squeeze(0)
-        return values, shared, own, sets.log_softmax(0)
+        """The values, the shared basis weights, each set's own, and the log-probabilities of the sets."""
+        values, shared, outputs = self._outputs(observations)
+        by_set, logits = outputs.split(_BASIS_SIZE)
+        logits = logits.squeeze(0)
+        if self.lead_only:
+            logits = logits - _MASKED * (self.members.sum(1, keepdim=True) > 1)
+        return values, shared, by_set, logits.log_softmax(0)
 
-    def _act(self, obs: Tensor, deterministic: bool) -> tuple[Tensor, Tensor, Tensor]:
-        values, shared, own, sets = self._heads(obs)
+    def _sample(self, obs: Tensor, deterministic: bool) -> tuple[Tensor, Tensor, Tensor]:
+        values, shared, by_set, sets = self._heads(obs)
         option = _draw(sets, deterministic)
-        spacings, bits = self._spacings(shared, own, option)[0], self.members[option[0]]
-        bucket = _draw(spacings, deterministic)
+        spacings, _ = self._spacings(shared, by_set, option)
+        bucket, bits = _draw(spacings, deterministic), self.members[option[0]]
         actions = torch.column_stack([bucket[0], self.members.argmax(1)[option[0]], bits])
         return actions, values, (spacings.gather(0, bucket) + sets.gather(0, option))[0]
 
-    def _rate(self, obs: Tensor, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        chosen = actions.T.contiguous()
-        masks = (chosen[2:] << torch.arange(len(chosen) - 2, device=chosen.device)[:, None]).sum(0, keepdim=True)
-        option = (masks | 1 << chosen[1:2]) - 1
-        values, shared, own, sets = self._heads(obs)
-        spacings = self._spacings(shared, own, option)[0]
-        likelihood = (spacings.gather(0, chosen[:1]) + sets.gather(0, option)).squeeze(0)
-        return values, likelihood, _entropy(spacings) + _entropy(sets)
+    def _evaluate(self, obs: Tensor, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        bucket, lead, bits = actions.T.contiguous().split([1, 1, self._routes])
+        masks = (bits << torch.arange(self._routes, device=bits.device)[:, None]).sum(0, keepdim=True)
+        option = (masks | 1 << lead) - 1
+        values, shared, by_set, sets = self._heads(obs)
+        spacings, _ = self._spacings(shared, by_set, option)
+        log_prob = (spacings.gather(0, bucket) + sets.gather(0, option)).squeeze(0)
+        return values, log_prob, _entropy(spacings) + _entropy(sets)
 
     def last_layer(self) -> Tensor:
-        """Its columns are those of `OwnState.added_to`."""
+        """Its columns are those of `RouteSkipConnection.merged_with`."""
         layer: Any = self.action_net
-        weight, bias = layer.weight, layer.bias
-        return self._as_logits(torch.column_stack([weight, weight.new_zeros(len(bias), self.features_dim), bias]))
+        on_inputs = layer.weight.new_zeros(len(layer.bias), self.features_dim)
+        return self._as_logits(torch.column_stack([layer.weight, on_inputs, layer.bias]))
 
 
-class SpacingPolicy(_Spacings):
+class _LeadHeads(NamedTuple):
+    values: Tensor  # [batch, 1]
+    lead: Tensor  # [1, batch]
+    spacings: Tensor  # Log-probabilities, given that lead: [bucket, batch]
+    leads: Tensor  # Log-probabilities: [route, batch]
+    join_logits: Tensor  # [route, batch]
+
+    def log_prob(self, bucket: Tensor, bits: Tensor) -> Tensor:
+        joins = (self.join_logits * bits - functional.softplus(self.join_logits)).sum(0)
+        return (self.spacings.gather(0, bucket) + self.leads.gather(0, self.lead))[0] + joins
+
+
+class SpacingPolicy(_RoutesThenSpacing):
     """For many routes: the lead route is the option, and each other route has its log-odds of joining."""
 
     def _build_heads(self, routes: int) -> None:
-        self.own = OwnState(routes, _BUMPS + 2, reluctance=(6.0, 3.0))
-        self._add_last_layer(routes, 1)
+        self.own = RouteSkipConnection(routes, _BASIS_SIZE + 2, _RELUCTANCE)
+        self._add_last_layer(routes, logits_per_option=2)
+        # At first about one route joins, however many there are.
         nn.init.constant_(self.action_net.bias[-routes:], -math.log(routes))  # type: ignore[index]
 
-    def _heads(self, observations: Tensor, lead: Tensor | None, deterministic: bool = False) -> tuple[Tensor, ...]:
-        """The values, the lead routes, the log-probabilities of spacings and leads, and the log-odds of joining."""
-        values, shared, terms = self._outputs(observations)
-        own, leads, odds = (terms + self.own(observations.float())).split([_BUMPS, 1, 1])
+    def _heads(self, observations: Tensor, lead: Tensor | None, deterministic: bool = False) -> _LeadHeads:
+        """The lead route is drawn unless it is given."""
+        values, shared, outputs = self._outputs(observations)
+        by_lead, leads, joins = (outputs + self.own(observations.float())).split([_BASIS_SIZE, 1, 1])
         leads = leads.squeeze(0).log_softmax(0)
         lead = _draw(leads, deterministic) if lead is None else lead
-        spacings, is_lead = self._spacings(shared, own, lead)
-        return values, lead, spacings, leads, odds.squeeze(0) - _NEVER * (1.0 if self.lead_only else is_lead)
+        spacings, is_lead = self._spacings(shared, by_lead, lead)
+        cannot_join = 1.0 if self.lead_only else is_lead
+        return _LeadHeads(values, lead, spacings, leads, joins.squeeze(0) - _MASKED * cannot_join)
 
-    @staticmethod
-    def _likelihood(spacings: Tensor, leads: Tensor, odds: Tensor, chosen: Tensor) -> Tensor:
-        joins = (odds * chosen[2:] - functional.softplus(odds)).sum(0)
-        return (spacings.gather(0, chosen[:1]) + leads.gather(0, chosen[1:2]))[0] + joins
+    def _sample(self, obs: Tensor, deterministic: bool) -> tuple[Tensor, Tensor, Tensor]:
+        heads = self._heads(obs, None, deterministic)
+        logits = heads.join_logits
+        # A uniform float32 can be exactly 0, which without the offset would let a masked route join.
+        bits = logits > 0 if deterministic else torch.rand_like(logits) + 1e-9 < logits.sigmoid()
+        bucket = _draw(heads.spacings, deterministic)
+        return torch.vstack([bucket, heads.lead, bits]).T, heads.values, heads.log_prob(bucket, bits)
 
-    def _act(self, obs: Tensor, deterministic: bool) -> tuple[Tensor, Tensor, Tensor]:
-        values, lead, spacings, leads, odds = self._heads(obs, None, deterministic)
-        joins = odds > 0 if deterministic else torch.rand_like(odds) + 1e-9 < odds.sigmoid()
-        chosen = torch.vstack([_draw(spacings, deterministic), lead, joins])
-        return chosen.T, values, self._likelihood(spacings, leads, odds, chosen)
-
-    def _rate(self, obs: Tensor, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        chosen = actions.T.contiguous()
-        values, _, spacings, leads, odds = self._heads(obs, chosen[1:2])
+    def _evaluate(self, obs: Tensor, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        bucket, lead, bits = actions.T.contiguous().split([1, 1, self._routes])
+        heads = self._heads(obs, lead)
+        logits = heads.join_logits
         # The joins count as one choice in all, or their entropy would fill many routes with copies.
-        joins = (functional.softplus(odds) - odds * odds.sigmoid()).sum(0) / max(self._options - 1, 1)
-        return values, self._likelihood(spacings, leads, odds, chosen), joins + _entropy(spacings) + _entropy(leads)
+        join_entropy = (functional.softplus(logits) - logits * logits.sigmoid()).sum(0) / max(self._routes - 1, 1)
+        entropy = join_entropy + _entropy(heads.spacings) + _entropy(heads.leads)
+        return heads.values, heads.log_prob(bucket, bits), entropy
 
     def last_layer(self) -> Tensor:
-        return self._as_logits(self.own.added_to(self.action_net, self.features_dim))
+        return self._as_logits(self.own.merged_with(self.action_net, self.features_dim))

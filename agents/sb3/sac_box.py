@@ -1,4 +1,7 @@
-"""SAC's policy for the "box" actions: the library's own in fewer tensor operations, and quicker to stagger."""
+"""SAC's policy for the "box" actions: the library's own in fewer tensor operations, with a better start.
+
+An action is the wait, and then an activation number for each route, which is used if that number is above 0.
+"""
 
 import math
 from itertools import pairwise
@@ -11,49 +14,54 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.sac.policies import LOG_STD_MAX, LOG_STD_MIN, Actor, SACPolicy
 from torch import Tensor, nn
 
-from agents.sb3.layers import OwnState
+from agents.sb3.layers import RouteSkipConnection
+
+# Against preempting a young packet. Without it, about one run in three on two like routes does not learn to stagger.
+_RELUCTANCE = (2.0,)
+_EPSILON = 1e-6  # The library's own, which keeps the log-probability finite where tanh saturates.
 
 
-def squashed(mean: Tensor, log_std: Tensor) -> tuple[Tensor, Tensor]:
+def sample_squashed_normal(mean: Tensor, log_std: Tensor) -> tuple[Tensor, Tensor]:
     """A draw from a normal law through tanh, and its log-probability."""
     noise = torch.randn_like(mean)
     actions = torch.addcmul(mean, log_std.exp(), noise).tanh()
-    surprise = log_std + (1 + 1e-6 - actions.square()).log() + (noise.square() + math.log(2 * math.pi)) / 2
-    return actions, -surprise.sum(1)
+    log_slope = log_std + (1 + _EPSILON - actions.square()).log()  # Of an action by its noise.
+    return actions, -(log_slope + (noise.square() + math.log(2 * math.pi)) / 2).sum(1)
 
 
 class BoxActor(Actor):
-    lead_only = False  # While set, only the route with the largest number is used.
+    lead_only = False  # While set, only the route with the largest activation number is used.
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         if self.use_sde:
             raise ValueError('use_sde needs preset="waits"')
-        # Without this start, about one run in three on two like routes has not found staggering in time.
-        self.own = OwnState(self.action_space.shape[0] - 1, 1, reluctance=(2.0,))
+        self.own = RouteSkipConnection(self.action_space.shape[0] - 1, 1, _RELUCTANCE)
 
     def get_action_dist_params(self, obs: Any) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
         obs = obs.float()
-        hidden, own = self.latent_pi(obs), nn.functional.pad(self.own(obs)[0].T, (1, 0))
-        return self.mu(hidden) + own, self.log_std(hidden).clamp(LOG_STD_MIN, LOG_STD_MAX), {}  # type: ignore[operator]
+        hidden = self.latent_pi(obs)
+        skip = nn.functional.pad(self.own(obs)[0].T, (1, 0))  # The wait gets none.
+        return self.mu(hidden) + skip, self.log_std(hidden).clamp(LOG_STD_MIN, LOG_STD_MAX), {}  # type: ignore[operator]
 
     def forward(self, obs: Any, deterministic: bool = False) -> Tensor:
         return self.get_action_dist_params(obs)[0].tanh() if deterministic else self.action_log_prob(obs)[0]
 
     def action_log_prob(self, obs: Any) -> tuple[Tensor, Tensor]:
-        actions, likelihood = squashed(*self.get_action_dist_params(obs)[:2])
+        mean, log_std, _ = self.get_action_dist_params(obs)
+        actions, log_prob = sample_squashed_normal(mean, log_std)
         if self.lead_only:
-            numbers = actions.detach()[:, 1:]
-            joins = (numbers > 0) & (numbers < numbers.amax(1, keepdim=True))
-            actions = actions * nn.functional.pad(1.0 - 2 * joins, (1, 0), value=1.0)
-        return actions, likelihood
+            activations = actions.detach()[:, 1:]
+            joins = (activations > 0) & (activations < activations.amax(1, keepdim=True))
+            actions = torch.where(nn.functional.pad(joins, (1, 0)), -actions, actions)
+        return actions, log_prob
 
     def last_layer(self) -> Tensor:
-        return self.own.added_to(self.mu, self.features_dim)
+        return self.own.merged_with(self.mu, self.features_dim)
 
 
 class StackedCritic(BaseModel):
-    """All the Q perceptrons in one product for each layer."""
+    """All the Q networks in one batched product for each layer."""
 
     def __init__(
         self,
@@ -65,22 +73,26 @@ class StackedCritic(BaseModel):
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        self.activation, self._layers = activation_fn(), []
-        for index, (inputs, outputs) in enumerate(pairwise([features_dim + self.action_space.shape[0], *net_arch, 1])):  # type: ignore[index]
-            layer = [nn.Parameter((2 * torch.rand(n_critics, rows, outputs) - 1) / inputs**0.5) for rows in (1, inputs)]
-            self.register_parameter(f"bias_{index}", layer[0])
-            self.register_parameter(f"weight_{index}", layer[1])
-            self._layers.append(layer)
+        self.activation, self._count = activation_fn(), n_critics
+        self._layers: list[tuple[Tensor, Tensor]] = []
+        widths = [features_dim + self.action_space.shape[0], *net_arch, 1]  # type: ignore[index]
+        for index, (inputs, outputs) in enumerate(pairwise(widths)):
+            # They start as in `nn.Linear`.
+            bias = nn.Parameter((2 * torch.rand(n_critics, 1, outputs) - 1) / inputs**0.5)
+            weight = nn.Parameter((2 * torch.rand(n_critics, inputs, outputs) - 1) / inputs**0.5)
+            self.register_parameter(f"bias_{index}", bias)
+            self.register_parameter(f"weight_{index}", weight)
+            self._layers.append((bias, weight))
 
     def first_layers(self) -> list[tuple[Tensor, Tensor]]:
         """Views of each one's weight and bias, shaped as in `nn.Linear`."""
         return [(weight.T, bias[0]) for bias, weight in zip(*self._layers[0], strict=True)]
 
     def forward(self, obs: Tensor, actions: Tensor) -> tuple[Tensor, ...]:
-        signal = torch.cat([obs, actions], dim=1).expand(len(self._layers[0][0]), -1, -1)
+        signal = torch.cat([obs, actions], dim=1).expand(self._count, -1, -1)
         for index, (bias, weight) in enumerate(self._layers):
-            if actions.requires_grad:  # The actor's step needs no slopes by these.
-                bias, weight = bias.detach(), weight.detach()  # type: ignore[assignment]
+            if actions.requires_grad:  # The actor's update needs no gradients of the critic's weights.
+                bias, weight = bias.detach(), weight.detach()
             signal = torch.baddbmm(bias, self.activation(signal) if index else signal, weight)
         return signal.unbind()
 

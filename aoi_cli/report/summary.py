@@ -117,8 +117,11 @@ def _told_apart(entries: dict[Path, Entry]) -> dict[Path, Entry]:
     """Runs of one name are two methods if some have their scenario's usual preset and others do not."""
 
     def unusual_preset(entry: Entry) -> str | None:
-        settings = entry.run and entry.run.settings
-        return settings.preset if settings and settings.preset != Settings().resolved(entry.scenario).preset else None
+        if entry.run is None:
+            return None
+        settings = entry.run.settings
+        is_usual = settings.preset == Settings(algo=settings.algo).resolved(entry.scenario).preset
+        return None if is_usual else settings.preset
 
     kinds: dict[str, set[str | None]] = {}
     for entry in entries.values():

@@ -73,9 +73,9 @@ def test_with_four_routes_solve_refuses_and_the_rest_score_against_the_best_know
     )
 
 
-def test_the_demo_trains_and_compares(aoi):
-    found = aoi("demo", "--steps", 150_000, "--json")["policies"]
-    assert 0 < found["ppo"]["gap"] < found["uowv"]["gap"]
+def test_the_demo_trains_and_compares(aoi, learned_gap):
+    found = aoi("demo", "--steps", 300_000, "--json")["policies"]
+    assert 0 < found["ppo"]["gap"] < learned_gap
 
 
 def test_from_two_trace_files_to_a_run_that_outlives_them(aoi):

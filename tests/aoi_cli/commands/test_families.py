@@ -28,8 +28,7 @@ def test_training_takes_estimates_and_its_policy_file_acts_as_its_model(run):
     assert (run.settings.preset, run.settings.knowledge) == ("unknown", "estimates") and run.scenario == load_family(
         FAMILY
     )
-    env = gym.make_vec("aoi_env:AoI-v0", 50, scenario=FAMILY, knowledge="estimates", **{
-        "actions": "spacing", "observation": "scaled", "wait_buckets": run.settings.wait_buckets})  # fmt: skip
+    env = gym.make_vec("aoi_env:AoI-v0", 50, scenario=FAMILY, **run.settings.env_keywords())
     ours = score(FAMILY, load_policy(run.folder / "checkpoints" / "step-65536.npz"), 100_000)
     theirs = evaluate(PPO.load(run.folder / "model.zip"), env, 100_000)
     assert abs(ours.gap - theirs.gap) < ours.gap_ci95 + theirs.gap_ci95 < 0.1 * ours.gap
