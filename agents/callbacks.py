@@ -18,12 +18,12 @@ __all__ = ["GapCallback"]
 def _copy_of(env: Any) -> Any:
     """A deep copy, without the writers of the monitors' files. VecNormalize would leave its env out of one."""
     inside = list(layers(env))
-    memo: dict[int, Any] = {id(each): object.__new__(type(each)) for each in inside}
-    memo |= {id(writer): None for each in inside if (writer := vars(each).get("results_writer"))}
-    memo |= {id(names): names for each in inside if (names := vars(each).get("class_attributes"))}
+    memo: dict[int, Any] = {id(layer): object.__new__(type(layer)) for layer in inside}
+    memo |= {id(writer): None for layer in inside if (writer := vars(layer).get("results_writer"))}
+    memo |= {id(names): names for layer in inside if (names := vars(layer).get("class_attributes"))}
     try:
-        for each in inside:
-            vars(memo[id(each)]).update(copy.deepcopy(vars(each), memo))
+        for layer in inside:
+            vars(memo[id(layer)]).update(copy.deepcopy(vars(layer), memo))
     except Exception as error:  # The wrappers may hold anything.
         raise InputError(f"the training env cannot be copied ({error}); give GapCallback an env of its own.") from None
     return memo[id(env)]
@@ -54,7 +54,7 @@ class GapCallback(BaseCallback):
 
     def _on_training_start(self) -> None:
         self._due = self.model.num_timesteps + self._every
-        if self._env is None and any("processes" in vars(each) for each in layers(self.training_env)):
+        if self._env is None and any("processes" in vars(layer) for layer in layers(self.training_env)):
             raise InputError("the training env has worker processes, so give GapCallback an env of its own.")
         if {*map(id, layers(self._scoring_env()))} & {*map(id, layers(self.training_env))}:
             raise InputError("GapCallback's env is the training env, whose episodes it would break; give another.")
@@ -75,10 +75,11 @@ class GapCallback(BaseCallback):
 
     def _score(self) -> None:
         steps = self.model.num_timesteps
-        self.scores[steps] = found = evaluate(self.model, self._scoring_env(), self._events, self._seed)
-        self.logger.record("eval/diverged", int(found.diverged is not None))
-        for name in ("gap", "cost", "ci95") if math.isfinite(found.cost) else ():
-            self.logger.record(f"eval/{name}", getattr(found, name))
+        self.scores[steps] = score = evaluate(self.model, self._scoring_env(), self._events, self._seed)
+        self.logger.record("eval/diverged", int(score.diverged is not None))
+        if math.isfinite(score.cost):
+            for name in ("gap", "cost", "ci95"):
+                self.logger.record(f"eval/{name}", getattr(score, name))
         self.logger.dump(steps)
 
     def _on_step(self) -> bool:

@@ -60,13 +60,13 @@ def pretrained(scenario: FamilyLike, algo: str = "ppo") -> TrainedPolicy:
     Raises:
         InputError: If none ships for this scenario and algorithm.
     """
-    found = shipped(load_either(scenario))
-    if algo not in found:
+    policies = shipped(load_either(scenario))
+    if algo not in policies:
         raise InputError(
             f"no {algo} policy ships for this scenario; ppo and sac do, for {', '.join(SCENARIOS)}, "
             "and ppo and ppo-laws for families of two routes."
         )
-    return found[algo]
+    return policies[algo]
 
 
 def _from_code(module: str, name: str, scenario: ScenarioOrFamily | None) -> Policy:
@@ -79,19 +79,19 @@ def _from_code(module: str, name: str, scenario: ScenarioOrFamily | None) -> Pol
             spec.loader.exec_module(loaded)  # type: ignore[union-attr]
         else:
             loaded = importlib.import_module(module)
-        found = getattr(loaded, name)
+        target = getattr(loaded, name)
     except Exception as error:  # The user's code can raise anything.
         raise InputError(f"{module}:{name} cannot be loaded: {type(error).__name__}: {error}.") from error
     finally:
         sys.path.remove(folder)
-    if not callable(found) or isinstance(found, type) or hasattr(found, "observation_space"):
-        if scenario is None or isinstance(found, type) or not hasattr(found, "predict"):
+    if not callable(target) or isinstance(target, type) or hasattr(target, "observation_space"):
+        if scenario is None or isinstance(target, type) or not hasattr(target, "predict"):
             raise InputError(f"{module}:{name} must be a function of the states, or an object with predict.")
-        return from_predict(found, scenario)
+        return from_predict(target, scenario)
 
     def policy(states: Any) -> Any:
         try:
-            return found(states)
+            return target(states)
         except Exception as error:
             raise InputError(
                 f"{module}:{name} raised {type(error).__name__}: {error}. "

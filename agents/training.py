@@ -34,8 +34,8 @@ from aoi_env import Performance
 from aoi_env.base.files import check_writable, write_bytes
 from aoi_env.base.progress import listening
 from aoi_env.base.threads import thread_limit
-from aoi_env.scenarios.family import Family, ScenarioOrFamily
-from aoi_env.scenarios.loading import FamilyLike, is_built_in, load_either
+from aoi_env.scenarios.family import ScenarioOrFamily
+from aoi_env.scenarios.loading import FamilyLike, is_built_in, load_either, single
 from baselines.rules.simulated import EVENTS
 from baselines.scoring.estimators import Estimator, estimator_for, score_policy
 from baselines.scoring.scores import Score
@@ -199,8 +199,8 @@ class _Trainer(BaseCallback):
                 within_noise = charged(best) + 2 * best.ci95
                 best = next(point for point in reversed(self._curve) if charged(point) <= within_noise)
             policy = TrainedPolicy.load(self._checkpoints / f"step-{best.steps}.npz")
-            if not isinstance(self._scenario, Family) and self._scenario.max_sampling_rate:
-                policy = fit_to_budget(self._scenario, policy, price, events // 4 + 1, seed - 1)
+            if self._scenario.max_sampling_rate:
+                policy = fit_to_budget(single(self._scenario), policy, price, events // 4 + 1, seed - 1)
             final = score_policy(self._estimator, policy, events, seed)
             if math.isinf(best.cost) or math.isfinite(final.cost):
                 return best, policy, final

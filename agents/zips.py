@@ -121,8 +121,8 @@ def _load(path: Path, scenario: ScenarioOrFamily) -> ModelPolicy:
     assumptions = [f"the buckets are taken to be {origin}: {len(waits)}, from {waits[0]:.4g} to {waits[-1]:.4g}"]
     if "action_masks" in inspect.signature(actor.predict).parameters:
         assumptions.append("it is given the env's own action masks")
-    if found := _normaliser(path, zoo):
-        place, normaliser = found
+    if stored := _normaliser(path, zoo):
+        place, normaliser = stored
         if normaliser.observation_space != actor.observation_space:
             raise InputError(f"{place} is for other observations than the model's; move it away.")
         actor = _Normalised(actor, normaliser)

@@ -134,7 +134,7 @@ class Core:
     def _with_knowledge(self, observations: Array) -> Array:
         if self._knowledge is None:
             return observations
-        return np.hstack([observations, self._knowledge.features(self._state["service_age"])])
+        return np.concatenate([observations, self._knowledge.features(self._state["service_age"])], axis=1)
 
     def _after_step(self, transition: Transition) -> None:
         if self.recorder is not None:

@@ -59,9 +59,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--limit", type=float, default=120, help="the seconds that stock PPO gets")
-    given = parser.parse_args()
+    options = parser.parse_args()
     torch.set_num_threads(1)
     print("| Scenario | `aoi train` | Stock PPO |\n|---|---|---|")
     for scenario in ("S3", "Satellite"):
         solve(scenario)
-        print(f"| {scenario} | {ours(scenario, given.seed)} | {stock(scenario, given.seed, given.limit)} |", flush=True)
+        print(
+            f"| {scenario} | {ours(scenario, options.seed)} | {stock(scenario, options.seed, options.limit)} |",
+            flush=True,
+        )

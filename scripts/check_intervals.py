@@ -20,7 +20,7 @@ def outcomes(seed: int, events: int) -> dict[str, str]:
     generator, content = np.random.default_rng([seed, 1]), random_scenario(seed, 1 + (seed % 4 == 3)).to_dict()
     factor = 10 ** generator.uniform(-4, 1)
     scenario = load_scenario(content | {key: content[key] * factor for key in ("sampling_cost", "transmission_cost")})
-    found = {}
+    verdicts = {}
     for index, name in enumerate(("timeout", "jsr-cost", "zw")):
         policy = rule(scenario, name)
         # Two routes would spend the time in the solver, so they check the plain interval alone.
@@ -32,14 +32,14 @@ def outcomes(seed: int, events: int) -> dict[str, str]:
             continue
         exact = policy.performance.cost
         if math.isnan(measured.cost):
-            found[name] = "too short"
+            verdicts[name] = "too short"
         elif math.isinf(exact) or measured.diverged:
-            found[name] = "infinite" if measured.cost == exact else "misses"
+            verdicts[name] = "infinite" if measured.cost == exact else "misses"
         else:
-            found[name] = "covers" if abs(measured.cost - exact) <= measured.ci95 else "misses"
-        if found[name] == "misses":
+            verdicts[name] = "covers" if abs(measured.cost - exact) <= measured.ci95 else "misses"
+        if verdicts[name] == "misses":
             print(f"seed {seed}, {name}: {measured.cost:.9g} ± {measured.ci95:.2g}, exactly {exact:.9g}", flush=True)
-    return found
+    return verdicts
 
 
 if __name__ == "__main__":
@@ -47,8 +47,8 @@ if __name__ == "__main__":
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--count", type=int, default=200)
     parser.add_argument("--events", type=int, default=100_000)
-    given = parser.parse_args()
-    seeds = range(given.first, given.first + given.count)
-    tally = Counter(each for seed in seeds for each in outcomes(seed, given.events).items())
+    options = parser.parse_args()
+    seeds = range(options.first, options.first + options.count)
+    tally = Counter(verdict for seed in seeds for verdict in outcomes(seed, options.events).items())
     for (name, outcome), count in sorted(tally.items()):
         print(f"{name}: {outcome} {count}")

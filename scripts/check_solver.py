@@ -60,7 +60,7 @@ def check(seed: int, routes: int, finer: bool = False, events: int = 500_000) ->
     rules = [rule(scenario, name).performance for name in RULES]
     holds = {
         "simulation": abs(simulated.cost - best.cost) <= best.error + 2 * simulated.ci95 < np.inf,
-        "baselines": not any(raw - best.error > each.cost + 2 * each.ci95 for each in rules),
+        "baselines": not any(raw - best.error > other.cost + 2 * other.ci95 for other in rules),
         "lower bound": lower_bound(scenario) <= best.cost + best.error,
     }
     if len(scenario.routes) > 1:
@@ -88,8 +88,8 @@ if __name__ == "__main__":
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--count", type=int, default=40)
     parser.add_argument("--finer", action="store_true")
-    given = parser.parse_args()
-    seeds = range(given.first, given.first + given.count)
-    failed = [seed for seed in seeds if check(seed, given.routes, given.finer)]
-    print(f"{given.count - len(failed)} of {given.count} scenarios hold")
+    options = parser.parse_args()
+    seeds = range(options.first, options.first + options.count)
+    failed = [seed for seed in seeds if check(seed, options.routes, options.finer)]
+    print(f"{options.count - len(failed)} of {options.count} scenarios hold")
     raise SystemExit(bool(failed))

@@ -30,18 +30,18 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="+", help=f"{', '.join(MANY)}, or the seed of a random scenario of two routes")
     parser.add_argument("--algo", default="ppo")
-    given = parser.parse_args()
-    for case in given.cases:
+    options = parser.parse_args()
+    for case in options.cases:
         scenario = MANY.get(case) or random_scenario(int(case), 2)
         with tempfile.TemporaryDirectory() as folder:
-            result = train(scenario, folder, Settings(algo=given.algo)).result
+            result = train(scenario, folder, Settings(algo=options.algo)).result
         assert result is not None
         rules = (
             f"{name} {rule(scenario, name).performance.cost / result.reference.cost - 1:+.2%}"
             for name in ("timeout", "spacing")
         )
         print(
-            f"{case}: {given.algo} {result.gap:+.2%} from {result.reference.name} in {result.seconds:.0f} s;",
+            f"{case}: {options.algo} {result.gap:+.2%} from {result.reference.name} in {result.seconds:.0f} s;",
             *rules,
             flush=True,
         )

@@ -12,13 +12,13 @@ from example_common import arguments
 
 from baselines import bucket_optimum, solve
 
-given = arguments(__doc__, steps=50_000)
+options = arguments(__doc__, steps=50_000)
 with tempfile.TemporaryDirectory() as scratch:
     os.environ.setdefault("MINARI_DATASETS_PATH", scratch)
-    expert, name = bucket_optimum(given.scenario), f"aoi/{given.scenario}/expert-v0"
-    env = minari.DataCollector(gym.make(given.env_id), record_infos=True)
-    for episode in range(max(given.steps // 1000, 1)):
-        observation, truncated = env.reset(seed=given.seed + episode)[0], False
+    expert, name = bucket_optimum(options.scenario), f"aoi/{options.scenario}/expert-v0"
+    env = minari.DataCollector(gym.make(options.env_id), record_infos=True)
+    for episode in range(max(options.steps // 1000, 1)):
+        observation, truncated = env.reset(seed=options.seed + episode)[0], False
         while not truncated:
             observation, _, _, truncated, _ = env.step(expert.predict(observation)[0])
     env.create_dataset(
@@ -28,5 +28,5 @@ with tempfile.TemporaryDirectory() as scratch:
 
     dataset = minari.load_dataset(name)
     cost, time = (sum(episode.infos[key].sum() for episode in dataset) for key in ("cost", "duration"))
-    gap = cost / time / solve(given.scenario).cost - 1
-    print(f"Minari on {given.scenario}, {dataset.total_steps} steps: cost {cost / time:.4f}, gap {gap:.2%}")
+    gap = cost / time / solve(options.scenario).cost - 1
+    print(f"Minari on {options.scenario}, {dataset.total_steps} steps: cost {cost / time:.4f}, gap {gap:.2%}")

@@ -7,10 +7,10 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from agents.vec_env import SB3VecEnv
 
-given = arguments(__doc__, steps=300_000)
+options = arguments(__doc__, steps=300_000)
 torch.set_num_threads(1)
-episode = 1000 if given.scenario == "Unknown" else 256
-native = SB3VecEnv(given.scenario, 64, actions="spacing", observation="scaled", max_episode_steps=episode)
+episode = 1000 if options.scenario == "Unknown" else 256
+native = SB3VecEnv(options.scenario, 64, actions="spacing", observation="scaled", max_episode_steps=episode)
 env = VecNormalize(native, norm_reward=False)
 model = RecurrentPPO(
     "MlpLstmPolicy",
@@ -22,8 +22,8 @@ model = RecurrentPPO(
     gamma=0.95,
     gae_lambda=0.5,
     policy_kwargs={"lstm_hidden_size": 32, "net_arch": [64]},
-    seed=given.seed,
+    seed=options.seed,
     device="cpu",
 )
-model.learn(given.steps)
-report("RecurrentPPO", given, model, env)
+model.learn(options.steps)
+report("RecurrentPPO", options, model, env)

@@ -9,7 +9,7 @@ from example_common import arguments, report
 
 from agents.local_ray import local_ray
 
-given = arguments(__doc__, steps=200_000)
+options = arguments(__doc__, steps=200_000)
 torch.set_num_threads(1)
 
 
@@ -24,14 +24,14 @@ with local_ray(num_cpus=2):  # On a cluster of your own, use ray.init.
 
     algorithm = (
         PPOConfig()
-        .environment(given.env_id)
+        .environment(options.env_id)
         .env_runners(num_env_runners=1, num_envs_per_env_runner=16)
         .training(lr=1e-3, gamma=0.95, lambda_=0.8, train_batch_size_per_learner=4000, minibatch_size=500, num_epochs=6)
         .rl_module(model_config={"fcnet_hiddens": [64, 64], "vf_share_layers": False})
-        .debugging(seed=given.seed)
+        .debugging(seed=options.seed)
         .build_algo()
     )
-    for _ in range(max(given.steps // 4000, 1)):
+    for _ in range(max(options.steps // 4000, 1)):
         algorithm.train()
-    report("RLlib", given, greedy, gym.make_vec(given.env_id, 64))
+    report("RLlib", options, greedy, gym.make_vec(options.env_id, 64))
     algorithm.stop()

@@ -5,8 +5,8 @@ from example_common import arguments, report
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
 
-given = arguments(__doc__, steps=200_000)
+options = arguments(__doc__, steps=200_000)
 torch.set_num_threads(1)
-model = PPO("MlpPolicy", make_vec_env(given.env_id, n_envs=8), n_steps=256, seed=given.seed, device="cpu")
-model.learn(given.steps)
-report("stable-baselines3", given, model, model.get_env())
+model = PPO("MlpPolicy", make_vec_env(options.env_id, n_envs=8), n_steps=256, seed=options.seed, device="cpu")
+model.learn(options.steps)
+report("stable-baselines3", options, model, model.get_env())

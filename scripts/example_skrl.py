@@ -13,15 +13,15 @@ from skrl.trainers.torch import SequentialTrainer
 from skrl.utils import set_seed
 from torch import nn
 
-given = arguments(__doc__, steps=400_000)
+options = arguments(__doc__, steps=400_000)
 torch.set_num_threads(1)
-set_seed(given.seed)
-native = gym.make_vec(given.env_id, 64, actions="flat", observation="scaled")
+set_seed(options.seed)
+native = gym.make_vec(options.env_id, 64, actions="flat", observation="scaled")
 env = wrap_env(native, "gymnasium", verbose=False)
 common = {"observation_space": env.observation_space, "action_space": env.action_space, "device": env.device}
 
 
-class Perceptron(Model):
+class MLP(Model):
     def __init__(self, outputs: int) -> None:
         Model.__init__(self, **common)
         hidden = nn.Linear(self.num_observations, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU()
@@ -31,15 +31,15 @@ class Perceptron(Model):
         return self.layers(inputs["observations"]), {}
 
 
-class Actor(CategoricalMixin, Perceptron):
+class Actor(CategoricalMixin, MLP):
     def __init__(self) -> None:
-        Perceptron.__init__(self, int(env.action_space.n))
+        MLP.__init__(self, int(env.action_space.n))
         CategoricalMixin.__init__(self)
 
 
-class Critic(DeterministicMixin, Perceptron):
+class Critic(DeterministicMixin, MLP):
     def __init__(self) -> None:
-        Perceptron.__init__(self, 1)
+        MLP.__init__(self, 1)
         DeterministicMixin.__init__(self)
 
 
@@ -51,7 +51,7 @@ agent = PPO(
     cfg=settings | {"experiment": {"write_interval": 0, "checkpoint_interval": 0}},
     **common,
 )
-trainer = {"timesteps": given.steps // 64, "headless": True, "disable_progressbar": True}
+trainer = {"timesteps": options.steps // 64, "headless": True, "disable_progressbar": True}
 SequentialTrainer(env=env, agents=agent, cfg=trainer).train()
 
 
@@ -59,4 +59,4 @@ def greedy(seen: Any) -> Any:
     return actor.layers(torch.as_tensor(seen, device=env.device)).argmax(dim=1).cpu().numpy()
 
 
-report("skrl", given, greedy, native)  # The Gymnasium env, not skrl's wrapper around it.
+report("skrl", options, greedy, native)  # The Gymnasium env, not skrl's wrapper around it.

@@ -17,19 +17,19 @@ from tianshou.utils.net.discrete import DiscreteActor, DiscreteCritic
 
 
 def make() -> Any:
-    return gym.make(given.env_id, actions="flat")
+    return gym.make(options.env_id, actions="flat")
 
 
 def body() -> Net:
     return Net(state_shape=env.observation_space.shape, hidden_sizes=[64, 64])
 
 
-given = arguments(__doc__, steps=400_000)
+options = arguments(__doc__, steps=400_000)
 torch.set_num_threads(1)
-torch.manual_seed(given.seed)
-np.random.seed(given.seed)
+torch.manual_seed(options.seed)
+np.random.seed(options.seed)
 env, envs = make(), DummyVectorEnv([make] * 32)
-envs.seed(given.seed)
+envs.seed(options.seed)
 
 actor = DiscreteActor(preprocess_net=body(), action_shape=int(env.action_space.n), softmax_output=False)
 algorithm = PPO(
@@ -43,7 +43,7 @@ algorithm.run_training(
     OnPolicyTrainerParams(
         training_collector=Collector(algorithm, envs, VectorReplayBuffer(4096, len(envs))),
         max_epochs=1,
-        epoch_num_steps=given.steps,
+        epoch_num_steps=options.steps,
         collection_step_num_env_steps=4096,
         update_step_num_repetitions=5,
         batch_size=512,
@@ -52,4 +52,4 @@ algorithm.run_training(
     )
 )
 
-report("Tianshou", given, lambda seen: actor(seen)[0].argmax(dim=1).numpy(), gym.vector.SyncVectorEnv([make] * 32))
+report("Tianshou", options, lambda seen: actor(seen)[0].argmax(dim=1).numpy(), gym.vector.SyncVectorEnv([make] * 32))

@@ -97,7 +97,7 @@ def survival_figure(links: dict[str, Recording], name: str) -> Figure:
     figure = Figure(figsize=(6.4, 4), layout="constrained")
     axes = figure.subplots()
     axes.set_yscale("log")
-    shown = [(link, each) for link, each in links.items() if len(each.delivered)][: len(COLOURS)]
+    shown = [(link, recording) for link, recording in links.items() if len(recording.delivered)][: len(COLOURS)]
     for (link, recording), colour in zip(shown, COLOURS, strict=False):
         text = ", ".join(
             filter(None, [label(link), f"lost: {recording.lost / len(recording.delays):.2%}" * bool(recording.lost)])
@@ -108,10 +108,10 @@ def survival_figure(links: dict[str, Recording], name: str) -> Figure:
         values, counts = np.unique(recording.delivered, return_counts=True)
         survival = np.append(1.0, 1 - np.cumsum(counts) / len(recording.delays))
         axes.step(np.append(values[0], values), survival, where="post", color=colour, label=text or None)
-        axes.set_ylim(min(0.5 * max(each.lost, 1) / len(each.delays) for _, each in shown), 1.2)
+        axes.set_ylim(min(0.5 * max(recording.lost, 1) / len(recording.delays) for _, recording in shown), 1.2)
     if axes.get_legend_handles_labels()[0]:
         axes.legend(frameon=False)
-    unit, every = shown[0][1].unit, np.concatenate([each.delivered for _, each in shown])
+    unit, every = shown[0][1].unit, np.concatenate([recording.delivered for _, recording in shown])
     axes.set(
         title=label(name), xlabel=f"delay ({unit})" if unit else "delay", ylabel="fraction of probes not yet answered"
     )

@@ -116,10 +116,13 @@ def _count(life: LifeTables, lane: int, route: int, service_age: float, arrived:
 
 @routine
 def learn(
-    table_fields: Any, life: LifeTables, before: State, after: State, step: tuple[Floats, Ints, Ints], scale: float
+    table_fields: Any, life_fields: Any, before: State, after: State, step: tuple[Floats, Ints, Ints], scale: float
 ) -> None:
-    """Count the packets that one step ended. A drawn delay is read only to tell which route acknowledged a packet."""
-    tables = Tables(*table_fields)
+    """Count the packets that one step ended. A drawn delay is read only to tell which route acknowledged a packet.
+
+    The tables come as plain tuples, which cross into compiled code much faster than named ones.
+    """
+    tables, life = Tables(*table_fields), LifeTables(*life_fields)
     durations, events, masks = step
     for lane in range(len(after)):
         for route in range(len(tables.periods)):
@@ -138,8 +141,9 @@ def learn(
 
 
 @routine
-def describe(life: LifeTables, service_ages: Floats, scale: float, out: Array) -> None:
+def describe(life_fields: Any, service_ages: Floats, scale: float, out: Array) -> None:
     """Fill `out[lane, feature, route]`. The last two features depend on the present service age."""
+    life = LifeTables(*life_fields)
     for lane in range(len(out)):
         for route in range(out.shape[2]):
             for feature in range(_LASTED):

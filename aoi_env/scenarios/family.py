@@ -56,7 +56,7 @@ class Family:
         """JSON-ready content that `load_family` reads back."""
         content: dict[str, Any] = {"format_version": FORMAT_VERSION, "name": self.name, "horizon": self.horizon}
         lists = {"scenarios": self.scenarios} | ({} if self.tests == self.scenarios else {"tests": self.tests})
-        return content | {key: [each.to_dict() for each in networks] for key, networks in lists.items()}
+        return content | {key: [network.to_dict() for network in networks] for key, networks in lists.items()}
 
     def spread_of(self, count: int) -> tuple[Scenario, ...]:
         """Up to `count` of the `scenarios`, evenly spaced in their list."""
@@ -67,9 +67,11 @@ ScenarioOrFamily = Scenario | Family
 
 
 def check_networks(networks: Iterable[Scenario], routes: int) -> None:
-    for each in networks:
-        if each.route_count != routes:
-            raise InputError(f"{each.name} has {each.route_count} route(s); all networks of the family need {routes}.")
-        if each.replay or each.max_sampling_rate:
-            key = "replay" if each.replay else "max_sampling_rate"
-            raise InputError(f"{each.name} has {key}, which a network of a family cannot have; remove it.")
+    for network in networks:
+        if network.route_count != routes:
+            raise InputError(
+                f"{network.name} has {network.route_count} route(s); all networks of the family need {routes}."
+            )
+        if network.replay or network.max_sampling_rate:
+            key = "replay" if network.replay else "max_sampling_rate"
+            raise InputError(f"{network.name} has {key}, which a network of a family cannot have; remove it.")

@@ -58,8 +58,8 @@ def blind_sender(scenario: Scenario) -> BlindSender:
 
 
 @lru_cache(maxsize=16)
-def network_scales(family: Family) -> Floats:
-    return np.array([blind_sender(network).cost_rate for network in family.scenarios])
+def network_scales(scenario: ScenarioOrFamily) -> Floats:
+    return np.array([blind_sender(network).cost_rate for network in scenario.networks])
 
 
 def time_scale(scenario: ScenarioOrFamily) -> float:
@@ -67,14 +67,13 @@ def time_scale(scenario: ScenarioOrFamily) -> float:
 
     A family has the geometric mean of those of its `scenarios`.
     """
-    if isinstance(scenario, Family):
-        return float(np.exp(np.log(network_scales(scenario)).mean()))
-    return blind_sender(scenario).cost_rate
+    scales = network_scales(scenario)
+    return float(scales[0] if len(scales) == 1 else np.exp(np.log(scales).mean()))
 
 
 def scale_range(scenario: ScenarioOrFamily) -> tuple[float, float]:
     """The least and the largest time scale that an episode can meet."""
-    scales = network_scales(scenario) if isinstance(scenario, Family) else [time_scale(scenario)]
+    scales = network_scales(scenario)
     return float(min(scales)), float(max(scales))
 
 

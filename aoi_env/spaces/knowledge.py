@@ -71,10 +71,10 @@ class Knowledge:
         if first_lane:
             life_tables = LifeTables._make(array[first_lane:] for array in life_tables)
         seen = np.array(step.duration, ndmin=1), np.array(step.event, ndmin=1), np.array(step.mask, ndmin=1)
-        estimates.learn(tuple(tables), life_tables, step.before, step.after, seen, self.scale)
+        estimates.learn(tuple(tables), tuple(life_tables), step.before, step.after, seen, self.scale)
 
     def features(self, service_ages: Floats) -> Array:
         """A row for each of the first lanes, with each feature for all routes in turn."""
         out = np.empty((len(service_ages), FEATURES, service_ages.shape[1]), dtype=np.float32)
-        estimates.describe(self.life_tables, np.ascontiguousarray(service_ages), self.scale, out)
+        estimates.describe(tuple(self.life_tables), np.ascontiguousarray(service_ages), self.scale, out)
         return out.reshape(len(out), -1)

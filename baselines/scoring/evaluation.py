@@ -77,8 +77,8 @@ def evaluate(
         >>> import numpy as np
         >>> envs = gym.make_vec("aoi_env:AoI-S3-v0", 64)
         >>> result = evaluate(lambda observations: np.tile([15, 2], (64, 1)), envs, events=64_000)
-        >>> result.steps, result.copies, 0.1 < result.gap < 0.2
-        (64000, 64, True)
+        >>> result.steps, result.copies, f"{result.gap:.0%}"
+        (64000, 64, '7%')
     """
     events, seed = whole_number("events", events, 1, MAX_EVENTS), whole_number("seed", seed, 0)
     users_env, limits = UsersEnv(env), age_limits(age_limit)

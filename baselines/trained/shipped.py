@@ -16,7 +16,7 @@ PRETRAINED_FOLDER = Path(__file__).parent / "policies"
 def shipped(scenario: ScenarioOrFamily) -> dict[str, TrainedPolicy]:
     """The pretrained policies that fit a scenario, by algorithm. Those of Unknown fit every family of two routes."""
     if isinstance(scenario, Family):
-        names, algos = [unknown.NAME] * (scenario.route_count == 2), PRETRAINED_ON_FAMILY
+        names, algos = [unknown.NAME] if scenario.route_count == 2 else [], PRETRAINED_ON_FAMILY
     else:
         names, algos = [name for name in SCENARIOS if same_problem(load_scenario(name), scenario)], PRETRAINED_ALGOS
     paths = {algo: PRETRAINED_FOLDER / f"{name}-{algo}.npz" for name in names for algo in algos}

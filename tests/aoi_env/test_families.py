@@ -144,10 +144,10 @@ def test_set_state_draws_from_the_far_tail_of_a_copys_own_network():
 
 def test_a_pick_is_an_index_a_name_or_any_scenario_and_lasts_one_episode():
     env = AoIVectorEnv(3, MIXED, max_episode_steps=2, autoreset_mode="SameStep", actions="exact")
-    guests = [network(constant(value), constant(9), name=f"guest-{value}") for value in (2, 3)]
-    env.reset(seed=0, options={"scenario": [guests[0], 2, "S3"]})
-    assert [each.name for each in env.get_network()] == ["guest-2", "Satellite", "S3"]
-    env.reset(options={"scenario": guests[1], "reset_mask": np.array([False, True, False])})
+    outsiders = [network(constant(value), constant(9), name=f"outsider-{value}") for value in (2, 3)]
+    env.reset(seed=0, options={"scenario": [outsiders[0], 2, "S3"]})
+    assert [each.name for each in env.get_network()] == ["outsider-2", "Satellite", "S3"]
+    env.reset(options={"scenario": outsiders[1], "reset_mask": np.array([False, True, False])})
     env.step((np.zeros(3), np.ones((3, 2), dtype=int)))
     assert drawn_delays(env)[:2, 0].tolist() == [2, 3]
     env.step((np.zeros(3), np.ones((3, 2), dtype=int)))

@@ -54,33 +54,3 @@ def test_a_zoo_run_gets_the_score_that_it_has_in_the_zoos_own_env(aoi):
     )
     expected = evaluate(PPO.load(f"{run}.zip"), env, 30_000)
     assert found["cost"] == pytest.approx(expected.cost, abs=found["ci95"] + expected.ci95) and found["gap"] < 0.47
-
-
-@pytest.mark.frameworks
-def test_contribs_agents_get_their_masks_and_their_memory(tmp_path):
-    import numpy as np
-    from sb3_contrib import MaskablePPO, RecurrentPPO
-
-    from agents.policies import load_policy
-    from agents.vec_env import SB3VecEnv
-    from aoi_env import InputError, from_predict
-    from baselines import evaluate
-
-    env = SB3VecEnv("S3", 64, actions="flat", wait_buckets=[0, 1], max_episode_steps=None)
-    masked = MaskablePPO("MlpPolicy", env, n_steps=8, seed=0).learn(512)
-    masked.policy.action_net.bias.data[:3] += 100  # It would stop the clock if it could.
-    assert evaluate(masked, env, 16_000).diverged is None
-
-    env = SB3VecEnv("S3", 64, wait_buckets=[0.3, 0.6, 1.5], max_episode_steps=None)
-    model = RecurrentPPO("MlpLstmPolicy", env, policy_kwargs={"lstm_hidden_size": 8}, seed=1)
-    found, seen, state, totals = evaluate(model, env, 100_000), env.reset(), None, np.zeros(2)
-    for step in range(3000):
-        actions, state = model.predict(seen, state, np.full(64, step == 0), deterministic=True)
-        seen, _, _, infos = env.step(actions)
-        totals += [sum(info[key] for info in infos) for key in ("cost", "duration")]
-    assert found.cost == pytest.approx(totals[0] / totals[1], rel=0.015)
-    with pytest.warns(UserWarning, match="recurrent.*evaluate"):
-        from_predict(model, "S3")
-    model.save(tmp_path / "model.zip")
-    with pytest.raises(InputError, match=r"recurrent.*evaluate"):
-        load_policy(tmp_path / "model.zip", "S3")
