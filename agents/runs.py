@@ -31,6 +31,7 @@ FORMAT_VERSION = 3
 PLAN, SCENARIO, CURVE, RESULT = "run.json", "scenario.json", "curve.json", "result.json"
 POLICY, MODEL, CHECKPOINTS, TENSORBOARD = "policy.npz", "model.zip", "checkpoints", "tensorboard"
 SCORE = "score.json"  # In place of all but the scenario, for a result from another framework.
+INDEPENDENT_OPTIMUM = "independent-optimum"  # The kind of reference that earlier releases stored in replay.
 _LIBRARIES = ("aoi-env", "gymnasium", "numba", "numpy", "scipy", "stable-baselines3", "torch")
 
 _MAX_RECORD_BYTES = 64 << 20
@@ -131,6 +132,19 @@ class Run:
 
 
 _Record = TypeVar("_Record", bound=BaseModel)
+
+
+def measured_from(reference: Reference, record: Any) -> Any:
+    """A `Point` or `Figures`, with its gaps taken anew."""
+    figures = record.cost, record.sampling_rate or 0.0
+    gap = reference.gap(*figures)
+    values = {
+        "gap": gap,
+        "gap_ci95": (record.ci95 + reference.error * (1 + gap)) / reference.cost,
+        "gap_at_most": reference.gap_at_most(*figures),
+        "reference": StoredReference.of(reference),
+    }
+    return record.model_copy(update={key: values[key] for key in values.keys() & type(record).model_fields})
 
 
 def storable(scenario: ScenarioOrFamily) -> dict[str, Any]:

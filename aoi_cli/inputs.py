@@ -5,6 +5,7 @@ from pathlib import Path
 
 from agents.policies import load_policy, pretrained
 from agents.runs import load_run
+from aoi_cli.rules import TUNED_RULES
 from aoi_cli.terminal import note
 from aoi_env import Family, InputError, Policy, Scenario, load_family, load_scenario
 from aoi_env.base.files import check_writable
@@ -64,7 +65,7 @@ def warn_about(recording: Recording, name: object, replayed: bool = False, has_i
         )
 
 
-def open_policy(name: str, scenario: Scenario) -> Policy:
+def open_policy(name: str, scenario: Scenario, replay: bool = False) -> Policy:
     if name in RULES:
         return rule(scenario, name)
     if name in ("optimum", "bucket-optimum"):
@@ -73,19 +74,28 @@ def open_policy(name: str, scenario: Scenario) -> Policy:
         return BestPair(scenario.independent())
     if name in ("pretrained-ppo", "pretrained-sac"):
         return pretrained(scenario, name.removeprefix("pretrained-"))
-    return open_users_policy(name, scenario)
+    return open_users_policy(name, scenario, replay)
 
 
-def open_users_policy(source: str, scenario: ScenarioOrFamily) -> Policy:
-    """Also another scenario's optimum, as optimum:SCENARIO, and the agents of a family, as Unknown:ppo."""
-    kind, _, name = source.partition(":")
-    if kind == "optimum" and name and not os.path.exists(source):
-        other = single(_load(name))
-        if other.route_count != scenario.route_count:
-            raise InputError(
-                f"{source} has {other.route_count} route(s), and {scenario.name} has {scenario.route_count}."
-            )
+def _made_elsewhere(kind: str, source: str, scenario: ScenarioOrFamily, replay: bool) -> Policy:
+    """The optimum or a tuned rule of another scenario. The flag --replay holds for that one's traces too."""
+    other, name = single(_load(source)), f"{kind}:{source}"
+    if other.route_count != scenario.route_count:
+        raise InputError(f"{name} has {other.route_count} route(s), and {scenario.name} has {scenario.route_count}.")
+    if kind == "optimum":
         return solve(other)
+    if replay and any(isinstance(route, Trace) for route in other.routes):
+        other = build_scenario(dict(other) | {"replay": True}, source)
+    if scenario.replay and not other.replay:
+        note(f"{name}: {other.name} does not replay, so the rule is tuned on independent delays.")
+    return rule(other, kind)
+
+
+def open_users_policy(source: str, scenario: ScenarioOrFamily, replay: bool = False) -> Policy:
+    """Also another scenario's optimum or rule, as spacing:SCENARIO, and the agents of a family, as Unknown:ppo."""
+    kind, _, name = source.partition(":")
+    if kind in ("optimum", *TUNED_RULES) and name and not os.path.exists(source):
+        return _made_elsewhere(kind, name, scenario, replay)
     if built_in_name(kind) == unknown.NAME and name in PRETRAINED_ON_FAMILY:
         return with_notes(source, pretrained(unknown.NAME, name).fitted_to(scenario, source))
     return with_notes(source, load_policy(source, scenario))

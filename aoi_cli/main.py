@@ -28,8 +28,8 @@ _SCENARIO_HELP = (
     "a run or policy; or FAMILY:NETWORK."
 )
 _POLICY_HELP = (
-    "A run, a policy file, a stable-baselines3 zip, module:function, optimum:SCENARIO or Unknown:ppo. "
-    "Load only zips that you trust."
+    "A run, a policy file, a stable-baselines3 zip, module:function, Unknown:ppo, or what was tuned on another "
+    "scenario: optimum:SCENARIO, timeout:SCENARIO or spacing:SCENARIO. Load only zips that you trust."
 )
 Scenario = Annotated[str, Argument(metavar="SCENARIO", help=_SCENARIO_HELP)]
 Json = Annotated[bool, Option("--json", help="Print one JSON value.")]

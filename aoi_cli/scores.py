@@ -6,10 +6,14 @@ from typing import Any
 
 from agents.runs import StoredReference
 from aoi_cli.terminal import figure, percent, shares
+from aoi_env import Performance, Scenario
 from aoi_env.scenarios.family import ScenarioOrFamily
+from aoi_env.scenarios.loading import single
 from baselines import Score
+from baselines.bounds.lower_bound import why_no_bound
 from baselines.scoring.estimators import estimator_for
 from baselines.scoring.finite_horizon import INFORMED
+from baselines.scoring.real_order import optimum_in_real_order
 
 _WIDE = 0.05  # A bracket wider than this says little about how near the optimum a policy is.
 _IN_REPLAY = {"optimum": "solved as independent", "bucket-optimum": "solved as independent (buckets)"}
@@ -21,27 +25,48 @@ def has_horizon(scenario: ScenarioOrFamily) -> bool:
     return math.isfinite(estimator_for(scenario).horizon)
 
 
-def describe_reference(reference: StoredReference) -> str:
-    """What a gap is measured from, in words."""
-    words = {
-        "optimum": "the optimum",
-        "independent-optimum": "the optimum of the independent model, which is no bound in replay",
-        "best-known": f"the best known policy, {reference.name}",
-    }[reference.kind]
-    if reference.lower_bound is None:
-        return words
+def describe_real_order(figures: Performance) -> str:
+    """What the optimum of independent delays does in replay."""
+    if math.isfinite(figures.cost):
+        verdict = f"costs {figure(figures.cost)} ± {figure(figures.ci95, 2)}"
+    else:
+        verdict = "has an infinite cost" if figures.diverged else "has no known cost"
+    reason = figures.diverged or figures.warning
+    return f"In the real order of the log, that policy {verdict}{f': {reason}' if reason else ''}."
+
+
+def real_order_json(figures: Performance | None) -> dict[str, Any]:
+    keys = ("cost", "ci95", "age", "diverged", "warning")
+    return {"real_order": {key: getattr(figures, key) for key in keys} if figures else None}
+
+
+def _describe_bracket(scenario: Scenario, reference: StoredReference) -> str:
+    if not reference.lower_bound:
+        reason = why_no_bound(scenario)
+        return f"There is no lower bound, because {reason}. So a small gap may be far from optimal." if reason else ""
     width = reference.cost / reference.lower_bound - 1
-    words += (
-        f". The optimum lies between that and {figure(reference.lower_bound)}, a proved lower bound: {width:.1%} apart"
+    words = (
+        f"The optimum lies between that and {figure(reference.lower_bound)}, a proved lower bound: {width:.1%} apart."
     )
+    if scenario.replay:
+        words += " The bound holds even for a sender that knows every delay in advance."
     if width > _WIDE:
-        words += ". This bracket is wide, so a small gap does not show that a policy is near the optimum"
+        words += " This bracket is wide, so a small gap does not show that a policy is near the optimum."
     return words
+
+
+def _describe_reference(scenario: Scenario, reference: StoredReference) -> str:
+    if reference.kind == "best-known":
+        policy = f"the best known policy, {row_name(reference.name, scenario)}."
+        return f"{policy} {_describe_bracket(scenario, reference)}".rstrip()
+    if real_order := optimum_in_real_order(scenario):  # Earlier releases measured gaps from it in replay too.
+        return f"the optimum of independent delays, which is no bound in replay. {describe_real_order(real_order)}"
+    return "the optimum."
 
 
 def describe_gaps(scenario: ScenarioOrFamily, reference: StoredReference) -> str:
     if not has_horizon(scenario):
-        return f"Gaps are from {figure(reference.cost)}: {describe_reference(reference)}."
+        return f"Gaps are from {figure(reference.cost)}: {_describe_reference(single(scenario), reference)}"
     best = "optimum" if reference.kind == "optimum" else "best known policy"
     return (
         f"Figures are means over {len(scenario.tests)} test network(s), from a reset to time "

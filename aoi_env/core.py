@@ -240,6 +240,10 @@ class Core:
         self.recorder = recorder
         self._prepare_kernels()
 
+    def set_clocks(self, clocks: Floats) -> None:
+        """Move each lane to another time of the replayed traces. The packets under way keep their delays."""
+        self._state["clock"] = clocks
+
     def snapshot(self) -> dict[str, Any]:
         """All that the env holds, for `restore`. The generator is not copied, so seed the env before you use it."""
         return vars(self) | {name: copy.deepcopy(getattr(self, name)) for name in _CHANGED_IN_PLACE}

@@ -1,7 +1,7 @@
 """The optimum, a lower bound, the simple rules, and scores against them."""
 
 from aoi_env.base.renames import keep_importable
-from baselines.bounds.search import lower_bound
+from baselines.bounds.lower_bound import lower_bound
 from baselines.errors import NotConverged, TooLarge
 from baselines.moved import OLD_NAMES
 from baselines.rules.named import RULES, rule

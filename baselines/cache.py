@@ -44,7 +44,7 @@ def code_version() -> tuple[str, ...]:
 
 
 def entry_for(scenario: ScenarioOrFamily, *settings: object) -> Path:
-    key = FORMAT_VERSION, code_version(), fingerprint(scenario), settings
+    key = FORMAT_VERSION, code_version(), fingerprint(scenario), scenario.replay, settings
     name = hashlib.sha256(repr(key).encode()).hexdigest()[: caches.NAME_LENGTH]
     return caches.results_folder() / f"{name}.npz"
 

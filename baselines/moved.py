@@ -1,7 +1,7 @@
 """The names under which earlier releases pickled scores and policies."""
 
 from baselines.rules.renewal import Plan, WaitingRule
-from baselines.rules.spacing.rule import SpacingRule
+from baselines.rules.spacing import SpacingRule
 from baselines.rules.timeout import TimeoutRule
 from baselines.scoring.regret import Loss, RegretMap
 from baselines.scoring.scores import FamilyScore, Score

@@ -6,14 +6,17 @@ from dataclasses import asdict
 import baselines
 from agents.runs import StoredReference
 from aoi_cli.inputs import open_either, open_scenario, open_users_policy, with_notes
-from aoi_cli.scores import describe_gaps, has_horizon, row_name, score_columns
+from aoi_cli.rules import TUNED_RULES, rule_in_words, rule_numbers
+from aoi_cli.scores import describe_gaps, describe_real_order, has_horizon, real_order_json, row_name, score_columns
 from aoi_cli.terminal import figure, note, print_json, print_table, say, shares
 from aoi_env import InputError, Policy, load_family
 from aoi_env.rollout.samples import age_limits
 from aoi_env.scenarios.family import ScenarioOrFamily
+from aoi_env.scenarios.loading import single
 from aoi_env.scenarios.timescale import start_bias
 from baselines.scoring import comparison
 from baselines.scoring.finite_horizon import INFORMED, UNINFORMED
+from baselines.scoring.real_order import optimum_in_real_order
 from baselines.trained.shipped import shipped
 
 
@@ -25,13 +28,14 @@ def solve(
     scenario = open_scenario(source)
     grid = None if step is None or max_age is None else baselines.Grid(step, max_age, waits)
     best = baselines.solve(scenario, tolerance=tolerance, grid=grid, cache=cache)
+    real_order = optimum_in_real_order(scenario, tolerance, grid)
     if json:
         figures = {
             name: getattr(best, name)
             for name in ("cost", "age", "route_shares", "error", "seconds", "sampling_rate", "price", "peak_age")
         }
-        return print_json({"scenario": scenario.name} | figures)
-    model = " of the independent model, which is no bound in replay" if scenario.replay else ""
+        return print_json({"scenario": scenario.name} | figures | real_order_json(real_order))
+    model = " of independent delays, which is no bound in replay" if real_order else ""
     say(f"{scenario.name}: the optimum{model}")
     row = figure(best.cost, 6), f"{best.error:.2g}", figure(best.age), shares(best.route_shares), f"{best.seconds:.1f}"
     print_table(["cost", "error", "age", "route shares", "seconds"], [row], left=())
@@ -39,6 +43,12 @@ def solve(
         say()
         verdict = f"binds: one more sample would be worth {best.price:.3g}" if best.price else "does not bind"
         say(f"It takes {best.sampling_rate:.4g} samples per unit time. The budget {verdict}.")
+    if real_order:
+        say()
+        say(describe_real_order(real_order))
+        say(
+            f"For rules that are tuned on that order, run: aoi compare {source}{'' if scenario.replay else ' --replay'}"
+        )
 
 
 def compare(
@@ -46,16 +56,18 @@ def compare(
 ) -> None:
     age_limits(age_limit)
     scenario = open_either(source, replay)
-    show_comparison(scenario, with_shipped(scenario, paths), events, seed, json, age_limit)
+    show_comparison(scenario, with_shipped(scenario, paths, replay), events, seed, json, age_limit)
 
 
-def with_shipped(scenario: ScenarioOrFamily, paths: list[str]) -> dict[str, Policy]:
+def with_shipped(scenario: ScenarioOrFamily, paths: list[str], replay: bool = False) -> dict[str, Policy]:
     """The pretrained policies and the user's, by the names of their rows."""
     policies = {
         f"pretrained-{algo}": with_notes(f"pretrained-{algo}", policy) for algo, policy in shipped(scenario).items()
     }
     taken = {"bucket-optimum", "best-pair", *INFORMED, *UNINFORMED, *baselines.RULES, *policies}
-    return policies | {f"./{path}" if path in taken else path: open_users_policy(path, scenario) for path in paths}
+    return policies | {
+        f"./{path}" if path in taken else path: open_users_policy(path, scenario, replay) for path in paths
+    }
 
 
 def show_comparison(
@@ -71,9 +83,16 @@ def show_comparison(
     for name, score in scores.items():
         if score.warning:
             note(f"warning: {name}: {score.warning}.")
+    rules: dict[str, Policy] = (
+        {} if has_horizon(scenario) else {name: baselines.rule(single(scenario), name) for name in TUNED_RULES}
+    )
+    rules |= policies
     if json:
-        policies_json = {name: asdict(score) for name, score in scores.items()}
-        return print_json({"scenario": scenario.name, "reference": stored.model_dump(), "policies": policies_json})
+        if stored.kind == "best-known" and not stored.lower_bound:
+            note(describe_gaps(scenario, stored))
+        rows_json = {name: asdict(score) | {"rule": rule_numbers(rules.get(name))} for name, score in scores.items()}
+        content = {"scenario": scenario.name, "reference": stored.model_dump(), "policies": rows_json}
+        return print_json(content | real_order_json(optimum_in_real_order(scenario)))
     say(f"{scenario.name}: cost per unit time")
     columns = score_columns(scenario, stored, age_limit) | {"from": lambda score: score.method}
     ranked = sorted(scores.items(), key=lambda item: (math.isnan(item[1].gap), item[1].gap))
@@ -94,3 +113,9 @@ def show_comparison(
         say(f"The peak age and the share of time above {age_limit:g} are measured. No policy here is tuned for them.")
     for reason in dict.fromkeys(score.diverged for score in scores.values() if score.diverged):
         say(f"Infinite for {', '.join(name for name, score in scores.items() if score.diverged == reason)}: {reason}.")
+    for name, policy in rules.items():
+        if sentences := rule_in_words(policy):
+            say()
+            say(f"The rule of {name}:")
+            for sentence in sentences:
+                say(f"  {sentence}")

@@ -7,13 +7,14 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from aoi_cli.figures.plots import COLOURS, label, save
 from aoi_cli.inputs import claim, claim_picture, open_policy, open_scenario
+from aoi_cli.rules import TUNED_RULES
 from aoi_cli.sheets import FORMAT_VERSION, write_csv
 from aoi_cli.terminal import figure, note, print_json, print_table, say, track
 from aoi_env import InputError, Scenario
 from aoi_env.base.files import strict_json, write_text
 from aoi_env.rollout.simulation import run_policy
 from baselines import RULES
-from baselines.scoring.frontier import Point, points_at, prices
+from baselines.scoring.frontier import IN_REAL_ORDER, Point, points_at, prices
 
 
 def _draw(scenario: Scenario, curves: dict[str, list[Point]], marks: list[Point]) -> Figure:
@@ -45,7 +46,7 @@ def frontier(
 ) -> None:
     out = out if out.suffix else out / "frontier.png"
     paths = [claim_picture(out, overwrite), *(claim(out.with_suffix(each), overwrite) for each in (".csv", ".json"))]
-    scenario, marks = open_scenario(source).independent(), []
+    scenario, marks = open_scenario(source), []
     for name in names:
         measured = run_policy(scenario, open_policy(name, scenario), events, seed).performance
         if measured.diverged or measured.warning:
@@ -58,6 +59,8 @@ def frontier(
             curve = curves.setdefault(point.policy, [])
             if (point.sampling_rate, point.age) not in [(earlier.sampling_rate, earlier.age) for earlier in curve]:
                 curve.append(point)
+    if not curves:
+        raise InputError(f"{scenario.name}: a pass of its traces takes too many decisions to simulate; set a part.")
     rows = [point._asdict() for points in [*curves.values(), marks] for point in points]
     content = {"scenario": scenario.name, "points": rows}
     save(_draw(scenario, curves, marks), paths[0])
@@ -66,8 +69,10 @@ def frontier(
     note(f"Wrote {', '.join(map(str, paths))}")
     if json:
         return print_json(content)
-    say(f"{scenario.name}: age against sampling rate, with independent delays and all other costs set aside")
-    shown = [*next(iter(curves.values())), *marks]
+    delays = "in the real order" if scenario.replay else "with independent delays"
+    say(f"{scenario.name}: age against sampling rate, {delays} and with all other costs set aside")
+    listed = {next(iter(curves)), IN_REAL_ORDER, *(TUNED_RULES if scenario.replay else ())}
+    shown = [point for name, points in curves.items() if name in listed for point in points] + marks
     print_table(
         ["policy", "sampling rate", "age"], ([p.policy, figure(p.sampling_rate, 4), figure(p.age, 4)] for p in shown)
     )

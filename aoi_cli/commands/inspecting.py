@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from aoi_cli.commands.comparing import with_shipped
 from aoi_cli.figures import maps, plots
 from aoi_cli.inputs import claim_picture, open_either, open_policy, open_scenario
-from aoi_cli.scores import has_horizon, row_name
+from aoi_cli.scores import describe_real_order, has_horizon, row_name
 from aoi_cli.terminal import note, percent, print_json, print_table, say
 from aoi_env import Family, load_family
 from aoi_env.base.errors import choose
@@ -18,6 +18,7 @@ from baselines.rules.simulated import EVENTS
 from baselines.scoring.comparison import compare
 from baselines.scoring.estimators import reference_for
 from baselines.scoring.finite_horizon import INFORMED, UNINFORMED
+from baselines.scoring.real_order import optimum_in_real_order
 from baselines.trained.shipped import PRETRAINED_ON_FAMILY
 
 _ALWAYS = (*INFORMED, *UNINFORMED, *(f"pretrained-{algo}" for algo in PRETRAINED_ON_FAMILY))  # Drawn for any family.
@@ -47,7 +48,7 @@ def plot(
     scenario = single(either)
     if kind == "path" and names[1:]:
         note(f"warning: a path shows one policy, so only {names[-1]} is drawn.")
-    policies = {row_name(name, scenario): open_policy(name, scenario) for name in names}
+    policies = {row_name(name, scenario): open_policy(name, scenario, replay) for name in names}
     if not names:
         best = reference_for(scenario)
         rules = ("timeout", "spacing") if kind == "ages" else ()
@@ -66,12 +67,15 @@ def plot(
 def regret(source: str, name: str, picture: Path | None, events: int, seed: int, overwrite: bool, json: bool) -> None:
     if picture:
         claim_picture(picture, overwrite)
-    scenario = open_scenario(source).independent()
+    stated = open_scenario(source)
+    scenario = stated.independent()
     policy = open_policy(name, scenario)
     regrets = regret_map(solve(scenario), policy, events, seed)
     gap, worst = float(regrets.gaps.sum()), regrets.losses[:10]
     if scenario.max_sampling_rate:
         note("Under a budget, regrets charge every sample at the optimum's price. Budget left unused adds to the gap.")
+    if real_order := optimum_in_real_order(stated):
+        note(f"Regrets are with independent delays, and from their optimum. {describe_real_order(real_order)}")
     if picture:
         plots.save(maps.regret_figure(scenario, regrets, name), picture)
         note(f"Wrote {picture}")

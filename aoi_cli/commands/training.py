@@ -9,18 +9,19 @@ from typing import Any
 
 from agents.policies import load_policy
 from agents.requirements import require
-from agents.runs import Point, Run, StoredReference, existing_run, load_run
+from agents.runs import INDEPENDENT_OPTIMUM, Point, Run, StoredReference, existing_run, load_run, measured_from
 from agents.settings import Settings
 from agents.sweep.jobs import plan_jobs, run_jobs
 from aoi_cli.commands.comparing import show_comparison
 from aoi_cli.inputs import open_either
-from aoi_cli.scores import describe_gaps, score_columns
+from aoi_cli.scores import describe_gaps, real_order_json, score_columns
 from aoi_cli.terminal import figure, note, percent, print_json, print_table, progress_bar, say
 from aoi_env import SCENARIOS, InputError
 from aoi_env.base.files import check_writable
 from aoi_env.scenarios.family import ScenarioOrFamily
 from baselines.rules.simulated import EVENTS
 from baselines.scoring.estimators import reference_for
+from baselines.scoring.real_order import optimum_in_real_order
 
 _MAX_SEEDS = 10_000
 
@@ -106,7 +107,8 @@ def train(
         raise
     assert result is not None
     if json:
-        return print_json({"scenario": scenario.name, "algo": settings.algo, "out": str(out)} | result.model_dump())
+        content = {"scenario": scenario.name, "algo": settings.algo, "out": str(out)} | result.model_dump()
+        return print_json(content | real_order_json(optimum_in_real_order(scenario)))
     say(f"{scenario.name}: {settings.algo}, seed {seed}, saved in {out}")
     columns = score_columns(scenario, result.reference)
     row = [*(show(result) for show in columns.values()), f"{result.steps:,}", f"{result.seconds:.0f}"]
@@ -153,6 +155,8 @@ def sweep(
     rows: list[dict[str, Any]] = []
     for job, status, error in run_jobs(jobs, workers, ray):
         result = None if error else load_run(job.folder).result
+        if result and result.reference.kind == INDEPENDENT_OPTIMUM:  # One table must not hold two kinds of gap.
+            result = measured_from(reference_for(job.scenario), result)
         row = {"scenario": job.scenario.name, "algo": job.settings.algo, "seed": job.settings.seed}
         figures = {key: getattr(result, key, None) for key in ("cost", "gap", "ci95", "gap_at_most")}
         rows.append(row | {"out": str(job.folder), "status": status, "error": error} | figures)

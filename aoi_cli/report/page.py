@@ -25,7 +25,7 @@ from aoi_env.base.files import write_text
 from aoi_env.rollout.policy import bind
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.loading import single
-from baselines import FamilyScore, rule, score
+from baselines import FamilyScore, rule
 from baselines.rules.simulated import EVENTS
 from baselines.scoring.comparison import compare
 from baselines.scoring.estimators import reference_for
@@ -52,7 +52,7 @@ def curves_figure(methods: list[Method], reference: Reference, timeout_gap: floa
                 alpha=1 if typical else 0.3,
                 label=label(method.name[:40]) if typical else None,
             )
-    names = {"optimum": "optimum", "independent-optimum": "independent optimum", "best-known": "best known"}
+    names = {"optimum": "optimum", "best-known": "best known"}
     axes.axhline(0, color="black", linewidth=1, label=names[reference.kind])
     floor = reference.lower_bound / reference.cost - 1 if reference.lower_bound else 0.0
     if floor:
@@ -100,9 +100,7 @@ class _Context(NamedTuple):
 
 
 def _long_run_context(scenario: Scenario, methods: list[Method], reference: Reference) -> _Context:
-    timeout = rule(scenario, "timeout")
-    # No formula holds in replay, so there the rule is simulated.
-    figures: Any = score(scenario, timeout, against=reference) if scenario.replay else timeout.performance
+    figures = rule(scenario, "timeout").performance
     policies = {row_name(reference.name, scenario): reference.policy} | _mapped(scenario, methods)
     gap = reference.gap(figures.cost, figures.sampling_rate)
     return _Context(gap, figures.route_shares, _pictures(scenario, policies))

@@ -3,6 +3,7 @@
 import json
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -56,17 +57,9 @@ class Method:
         return [run for rank in order if (run := ranked[rank].run)]
 
     def measured_from(self, reference: Reference) -> "Method":
-        """The best known policy may have improved since these runs, so their gaps are taken anew."""
+        """The best known policy may have improved since these runs, or they may have had another kind of reference."""
 
-        def anew(record: Any) -> Any:
-            figures = record.cost, record.sampling_rate or 0.0
-            values = {
-                "gap": reference.gap(*figures),
-                "gap_at_most": reference.gap_at_most(*figures),
-                "reference": runs.StoredReference.of(reference),
-            }
-            return record.model_copy(update={key: values[key] for key in values.keys() & type(record).model_fields})
-
+        anew = partial(runs.measured_from, reference)
         entries = [
             replace(
                 entry,

@@ -3,7 +3,7 @@
 The kernels take `Tables` and `Totals` as plain tuples, which cross into compiled code much faster.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,6 +34,10 @@ class Totals(NamedTuple):
     def zeros(cls, shape: tuple[int, ...], routes: int, age_limits: int) -> "Totals":
         scalars = [np.zeros(shape) for _ in cls._fields[:-2]]
         return cls._make([*scalars, np.zeros((*shape, routes)), np.zeros((*shape, age_limits))])
+
+    @classmethod
+    def stack(cls, several: Sequence["Totals"]) -> "Totals":
+        return cls._make(map(np.stack, zip(*several, strict=True)))
 
     @property
     def cost(self) -> Floats:
@@ -111,3 +115,27 @@ def add_logged(steps: Steps, total_fields: Any, age_limits: Floats, horizon: flo
             areas[row] = (ages[row] + durations[row] / 2) * durations[row]
             _add_time(totals, age_limits, lane, ages[row], durations[row], areas[row])
             totals.time[lane] = horizon
+
+
+@routine
+def add_within_spans(
+    steps: Steps, total_fields: Any, age_limits: Floats, spans: tuple[Floats, Floats, Floats], early_deliveries: Floats
+) -> None:
+    """Add to the totals what lies within each lane's span of the clock, and count the deliveries before it.
+
+    `spans` holds each lane's clock, which is moved on, and the start and the end of its span.
+    """
+    lanes, ages, masks, durations, _, impulses, sent = steps
+    totals, (clocks, starts, ends) = Totals(*total_fields), spans
+    for row in range(len(lanes)):
+        lane = lanes[row]
+        before, after = clocks[lane], clocks[lane] + durations[row]
+        clocks[lane] = after
+        inside = min(after, ends[lane]) - max(before, starts[lane])
+        if inside > 0:
+            age = ages[row] + max(starts[lane] - before, 0.0)
+            _add_time(totals, age_limits, lane, age, inside, (age + inside / 2) * inside)
+        if after < starts[lane]:
+            early_deliveries[lane] += not sent[row]
+        elif after < ends[lane]:
+            _add_event(totals, lane, ages[row] + durations[row], masks[row], impulses[row], sent[row])

@@ -40,7 +40,7 @@ class DivergenceMonitor:
 
     def __init__(self, source: Source) -> None:
         self.source, self._scale = source, time_scale(source.scenario)
-        self.events = 0.0
+        self.events = self._time = 0.0
         self._deliveries, self._expected_steps = 0.0, 0.0
         # For each copy, the steps since its clock moved, since a delivery, and since a delivery had any chance.
         self._stalled, self._undelivered, self._hopeless = np.zeros((3, source.copies))
@@ -51,6 +51,10 @@ class DivergenceMonitor:
         """As counted; or as the laws tell it for the slowest copies, where deliveries are rare."""
         counted = self.events / self._deliveries if self._deliveries >= _DELIVERIES_FOR_A_MEAN else 0.0
         return max(counted, self._expected_steps)
+
+    @property
+    def time_per_step(self) -> float:
+        return self._time / self.events
 
     def _overdue(self, least_steps: int = 0) -> Bools:
         patience = max(_SUSPECT_STEPS, _SUSPECT_FACTOR * self.steps_per_delivery, least_steps)
@@ -80,6 +84,7 @@ class DivergenceMonitor:
     def _track(self, totals: Totals) -> None:
         copies, steps = slice(self.source.copies), totals.steps
         self.events += steps.sum()
+        self._time += totals.time.sum()
         self._deliveries += totals.deliveries.sum()
         self._stalled[copies] = np.where(totals.time > _NO_TIME * self._scale, 0, self._stalled[copies] + steps)
         self._undelivered[copies] = np.where(totals.deliveries > 0, 0, self._undelivered[copies] + steps)

@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
-from aoi_env.base.arrays import Bools
+from aoi_env.base.arrays import Bools, Floats
 from aoi_env.base.errors import InputError
 from aoi_env.core import Core
 from aoi_env.rollout import recording
@@ -112,6 +112,10 @@ class Driver:
         for first_lane, tables, transitions in by_env:
             for transition in transitions:
                 self.knowledge.learn(tables, transition, first_lane)
+
+    def set_clocks(self, clocks: Floats) -> None:
+        by_env = np.split(clocks, self.env.first_lanes[1:-1])
+        self.env.inner.call_each(recording.set_clocks, [(of_env,) for of_env in by_env])
 
     def take_log(self) -> StepLog:
         """All steps of the AoI envs since the last call."""

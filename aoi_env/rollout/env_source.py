@@ -6,7 +6,7 @@ from aoi_env.base.arrays import Floats, Ints
 from aoi_env.kernel.totals import Totals
 from aoi_env.rollout.driving import Driver
 from aoi_env.rollout.recording import StepLog
-from aoi_env.rollout.samples import WINDOW_STEPS, Window
+from aoi_env.rollout.samples import WINDOW_STEPS, ClockSpans, Window
 from aoi_env.rollout.wrappers import altering
 from aoi_env.scenarios.scenario import Scenario
 
@@ -23,7 +23,8 @@ class EnvSource:
 
     def __init__(self, driver: Driver, scenario: Scenario, age_limits: Floats, event_limit: int) -> None:
         self.scenario, self.copies, self.age_limits = scenario, driver.env.copies, age_limits
-        self._driver = driver
+        self._driver, self.generator = driver, driver.generator
+        self._spans: ClockSpans | None = None
         driver.start()
         self._has_resets = True  # Whether the episodes of the user's env reach the AoI envs as resets.
         self.episode_steps = self._find_episode_steps(max(_LONGEST_EPISODE, event_limit // self.copies // 2))
@@ -74,6 +75,11 @@ class EnvSource:
         self.finish_episodes(0.0)
         self._due = self._counted.copy()
 
+    def count_within(self, spans: ClockSpans) -> None:
+        self._count_until(self._driver.steps_taken.copy(), 0.0)  # What was logged ahead is from before the move.
+        self._due, self._spans = self._counted.copy(), spans
+        self._driver.set_clocks(spans.clocks)
+
     def finish_episodes(self, keep_chance: float) -> Window:
         if not (self.episode_steps and self._has_resets):
             return self._count_until(self._counted, keep_chance)
@@ -97,4 +103,6 @@ class EnvSource:
         self._ahead, self._counted = self._ahead.rows(~is_due), steps
         totals = Totals.zeros((self.copies,), self.scenario.route_count, len(self.age_limits))
         due.add_to(totals, self.age_limits)
-        return Window(totals, due.decisions(self._driver.generator.random(len(due.lane)) < keep_chance))
+        if self._spans:
+            self._spans.add(due.outcomes)
+        return Window(totals, due.decisions(self.generator.random(len(due.lane)) < keep_chance))

@@ -1,7 +1,7 @@
 """Total cost over total time, with a 95% interval; or the reason why a run cannot give one."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,13 +11,20 @@ from aoi_env.kernel.sampling import tabulate
 from aoi_env.kernel.totals import Totals
 from aoi_env.rollout.divergence import DivergenceMonitor, Diverges, rare_area
 from aoi_env.rollout.intervals import LEAST_BATCHES, copies_move_together, drift, ratio_of
-from aoi_env.rollout.samples import WINDOW_STEPS, DecisionLog, Source, Window, per_age_limit
+from aoi_env.rollout.passes import TooLongToCover, count_passes
+from aoi_env.rollout.samples import (
+    SETTLING_STEPS,
+    WARM_UP_DELIVERIES,
+    WINDOW_STEPS,
+    DecisionLog,
+    Source,
+    Window,
+    per_age_limit,
+)
 
 MAX_EVENTS = 10**10
 LEAST_EVENTS = 16_000
 FIRST_STEPS = 120  # The least warm-up of each copy.
-_WARM_UP_DELIVERIES = 12  # After so many, a copy has forgotten its start.
-_SETTLING_STEPS = 1000  # The further warm-up that estimates get.
 _ENOUGH_DELIVERIES = 2000  # They make the mean nearly normal.
 _LEAST_STEPS = 500  # That are counted in each copy.
 _LEAST_EPISODES = 8  # With so many in each copy, every period can hold whole ones.
@@ -88,11 +95,14 @@ class _Plan(NamedTuple):
         return self.episodes >= _LEAST_EPISODES
 
 
+def _cure(needed_events: float) -> str:
+    events = float(f"{1.5 * needed_events:.2g}")  # With a margin, in round figures.
+    return f"about {events:,.0f} events would do" if events <= MAX_EVENTS else f"it would take {events:.0e} events"
+
+
 class _TooShort(Exception):
     def __init__(self, reason: str, needed_events: float) -> None:
-        events = float(f"{1.5 * needed_events:.2g}")  # With a margin, in round figures.
-        cure = f"about {events:,.0f} events would do" if events <= MAX_EVENTS else f"it would take {events:.0e} events"
-        super().__init__(f"the run was too short to give a cost: {reason}; {cure}")
+        super().__init__(f"the run was too short to give a cost: {reason}; {_cure(needed_events)}")
 
 
 def _even_parts(total: int, parts: int) -> list[int]:
@@ -123,7 +133,7 @@ def _plan(source: Source, events: float) -> _Plan:
 def _check_pace(monitor: DivergenceMonitor, event_limit: float) -> None:
     """Give up as soon as deliveries prove too rare for the limit."""
     steps = monitor.steps_per_delivery
-    needed = steps * (_WARM_UP_DELIVERIES * monitor.source.copies + _ENOUGH_DELIVERIES)
+    needed = steps * (WARM_UP_DELIVERIES * monitor.source.copies + _ENOUGH_DELIVERIES)
     if monitor.events > 2 * event_limit:
         needed = max(needed, monitor.events)
     if needed > event_limit:
@@ -136,10 +146,10 @@ def _warm_up(monitor: DivergenceMonitor, events: int, event_limit: float) -> Non
     """The start, at age 0, is cheaper than the long run. Go on until a typical copy has forgotten it."""
     source = monitor.source
     deliveries = monitor.run(FIRST_STEPS).totals.deliveries
-    for _ in range(_SETTLING_STEPS // WINDOW_STEPS if source.is_learning else 0):
+    for _ in range(SETTLING_STEPS // WINDOW_STEPS if source.is_learning else 0):
         deliveries += monitor.run(WINDOW_STEPS).totals.deliveries
-    while np.median(deliveries) < _WARM_UP_DELIVERIES:
-        warm_up_events = _WARM_UP_DELIVERIES * monitor.steps_per_delivery * source.copies
+    while np.median(deliveries) < WARM_UP_DELIVERIES:
+        warm_up_events = WARM_UP_DELIVERIES * monitor.steps_per_delivery * source.copies
         if warm_up_events > events or not deliveries.any():
             source.narrow(4 * LEAST_BATCHES)  # Each copy needs its own warm-up, so fewer are quicker.
         deliveries = deliveries[: source.copies] + monitor.run(WINDOW_STEPS).totals.deliveries
@@ -184,11 +194,10 @@ def _flaw(source: Source, plan: _Plan, totals: Totals) -> str | None:
     return None
 
 
-def _measure(
+def _measure_by_steps(
     monitor: DivergenceMonitor, events: int, event_limit: float, sample_size: int, report_progress: ProgressCallback
 ) -> Measurement:
     source = monitor.source
-    _warm_up(monitor, events, event_limit)
     plan = _plan(source, max(events, _ENOUGH_DELIVERIES * monitor.steps_per_delivery))
     while True:
         totals, sample = _count(monitor, plan, sample_size, report_progress)
@@ -208,7 +217,21 @@ def _measure(
             return _figures(totals, sample, rare_cost)
 
 
-def _figures(totals: Totals, sample: DecisionLog, rare_cost: float) -> Measurement:
+def _measure_by_passes(
+    monitor: DivergenceMonitor, events: int, event_limit: float, sample_size: int, report_progress: ProgressCallback
+) -> Measurement:
+    """Where whole passes would take too long, the copies run from random times instead, with a warning."""
+    try:
+        totals = count_passes(monitor, events, event_limit, report_progress)
+    except TooLongToCover as too_long:
+        sampled = _measure_by_steps(monitor, events, event_limit, sample_size, report_progress)
+        doubt = "the run was too short for whole passes of the trace, so it may have missed stalls"
+        warning = f"{doubt}; {_cure(too_long.events_per_round)}"
+        return sampled._replace(performance=replace(sampled.performance, warning=warning))
+    return _figures(totals, None, 0.0)._replace(copies=monitor.source.copies)
+
+
+def _figures(totals: Totals, sample: DecisionLog | None, rare_cost: float) -> Measurement:
     total = totals.map(lambda field: field.sum(axis=(0, 1)))
     cost, sampling_rate = ratio_of(totals.cost, totals.time), ratio_of(totals.samples, totals.time)
     violations = [ratio_of(time_above, totals.time) for time_above in np.moveaxis(totals.time_above, -1, 0)]
@@ -231,7 +254,7 @@ def _figures(totals: Totals, sample: DecisionLog, rare_cost: float) -> Measureme
 def measure(source: Source, events: int, event_limit: float, sample_size: int = 0) -> Measurement:
     """Count about `events` decisions after a warm-up, and more if the policy needs it, up to about `event_limit`.
 
-    About `sample_size` of the decisions come back in the sample.
+    About `sample_size` of the decisions come back in the sample, except from whole passes of a replay.
     """
     routes, events, monitor = source.scenario.route_count, max(events, LEAST_EVENTS), DivergenceMonitor(source)
     spare_steps = 2 * _SPARE_STEPS if source.is_learning else _SPARE_STEPS
@@ -239,7 +262,9 @@ def measure(source: Source, events: int, event_limit: float, sample_size: int = 
     sample_size = max(sample_size, LEAST_BATCHES * source.copies, _LEAST_SAMPLE)
     try:
         with working_on(f"Simulating {source.scenario.name}") as report_progress:
-            return _measure(monitor, events, event_limit, sample_size, report_progress)
+            _warm_up(monitor, events, event_limit)
+            method = _measure_by_passes if source.scenario.replay else _measure_by_steps
+            return method(monitor, events, event_limit, sample_size, report_progress)
     except Diverges as reason:
         performance = Performance.infinite(routes, str(reason))
     except _TooShort as reason:

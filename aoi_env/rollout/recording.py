@@ -15,7 +15,7 @@ from aoi_env.base.errors import InputError
 from aoi_env.core import Core
 from aoi_env.kernel.sampling import Tables
 from aoi_env.kernel.state import RESET, SEND, state_type
-from aoi_env.kernel.totals import Totals, add_logged
+from aoi_env.kernel.totals import Steps, Totals, add_logged
 from aoi_env.rollout.layers import InnerEnvs, wrappers_in_worker
 from aoi_env.rollout.samples import DecisionLog
 from aoi_env.rollout.wrappers import FrozenWrappers
@@ -56,13 +56,14 @@ class StepLog(NamedTuple):
         filled = [log for log in logs if len(log.lane)] or logs[:1]
         return filled[0] if len(filled) == 1 else cls._make(map(np.concatenate, zip(*filled, strict=True)))
 
+    @property
+    def outcomes(self) -> Steps:
+        return self.lane, self.age, self.mask, self.duration, self.area, self.impulse, self.sent
+
     def add_to(self, totals: Totals, age_limits: Floats, horizon: float = np.inf) -> Floats:
         """Add the steps to their lanes' totals, as `add_logged` does. Returns the time at which each began."""
-        steps, times = (
-            (self.lane, self.age, self.mask, self.duration, self.area, self.impulse, self.sent),
-            np.empty_like(self.age),
-        )
-        add_logged(steps, tuple(totals), age_limits, horizon, times)
+        times = np.empty_like(self.age)
+        add_logged(self.outcomes, tuple(totals), age_limits, horizon, times)
         return times
 
 
@@ -164,6 +165,10 @@ def take_log(aoi_env: Any) -> StepLog:
 
 def take_transitions(aoi_env: Any) -> list[Transition]:
     return aoi_env.recorder.take_transitions()
+
+
+def set_clocks(aoi_env: Core, clocks: Floats) -> None:
+    aoi_env.set_clocks(clocks)
 
 
 def tables_of(aoi_env: Core) -> Tables:

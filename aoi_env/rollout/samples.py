@@ -7,11 +7,13 @@ import numpy as np
 
 from aoi_env.base.arrays import Array, Bools, Floats, Ints
 from aoi_env.base.errors import InputError, brief
-from aoi_env.kernel.totals import Totals
+from aoi_env.kernel.totals import Steps, Totals, add_within_spans
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.spaces.observations import States
 
 WINDOW_STEPS = 250  # The steps of each copy between two checks for divergence.
+WARM_UP_DELIVERIES = 12  # After so many, a copy has forgotten its start.
+SETTLING_STEPS = 1000  # The further warm-up that estimates get.
 _MOST_AGE_LIMITS = 1000
 
 AgeLimit = float | Sequence[float] | Floats | None
@@ -84,6 +86,26 @@ class Window(NamedTuple):
     sample: DecisionLog
 
 
+class ClockSpans(NamedTuple):
+    """In replay: for each copy, the span of the clock that it counts, and what it has counted there."""
+
+    clocks: Floats  # Where each copy is now.
+    starts: Floats
+    ends: Floats
+    totals: Totals
+    age_limits: Floats
+    early_deliveries: Floats  # Those before the start.
+
+    @classmethod
+    def of(cls, source: "Source", clocks: Floats, starts: Floats, ends: Floats) -> "ClockSpans":
+        totals = Totals.zeros((source.copies,), source.scenario.route_count, len(source.age_limits))
+        return cls(clocks, starts, ends, totals, source.age_limits, np.zeros(source.copies))
+
+    def add(self, steps: Steps) -> None:
+        spans = self.clocks, self.starts, self.ends
+        add_within_spans(steps, tuple(self.totals), self.age_limits, spans, self.early_deliveries)
+
+
 class Source(Protocol):
     """Copies of a scenario, each in one unbroken run under some agent."""
 
@@ -92,6 +114,7 @@ class Source(Protocol):
     age_limits: Floats  # The ages above which the time is counted.
     is_learning: bool  # Whether the agent acts on estimates that it keeps for good, and that take a while to settle.
     episode_steps: int  # The length of a typical episode; 0 if none ends within a run.
+    generator: np.random.Generator  # It follows from the run's seed.
 
     def run(self, steps: int, keep_chance: float) -> Window:
         """Take these steps in every copy, and keep each decision in the sample with this probability."""
@@ -102,5 +125,8 @@ class Source(Protocol):
     def finish_episodes(self, keep_chance: float) -> Window:
         """Go on until each copy has run whole episodes since `begin_counting`. Later runs are shorter by as much."""
 
+    def count_within(self, spans: ClockSpans) -> None:
+        """Move the copies to the `clocks` of the spans, and from now on add every step to them too."""
+
     def narrow(self, copies: int) -> None:
-        """Go on with no more than this many copies, if that is possible."""
+        """Go on with no more than this many copies, if that is possible. A later call may take more again."""

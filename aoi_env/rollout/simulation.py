@@ -14,16 +14,17 @@ from aoi_env.kernel.totals import Totals, advance_all, restart_chosen
 from aoi_env.rollout.intervals import LEAST_BATCHES
 from aoi_env.rollout.measuring import FIRST_STEPS, MAX_EVENTS, Measurement, Performance, measure
 from aoi_env.rollout.policy import Policy, StatePolicy, bind, decide
-from aoi_env.rollout.samples import AgeLimit, DecisionLog, Window, age_limits
+from aoi_env.rollout.samples import AgeLimit, ClockSpans, DecisionLog, Window, age_limits
 from aoi_env.scenarios.loading import ScenarioLike, load_scenario
 from aoi_env.scenarios.scenario import Scenario
-from aoi_env.spaces.knowledge import Knowledge, Transition
+from aoi_env.spaces.knowledge import Transition
 from aoi_env.spaces.observations import States, visible
 
 _COPIES_PER_THREAD = 500  # Fewer are not worth a thread.
 _MOST_COPIES = 1024  # More would not be quicker, and each needs its own warm-up.
 _STEPS_PER_COPY, _QUICK_STEPS_PER_COPY = 2000, 500  # The second is for the checks during training.
 _LONGEST_RUN = 16_000_000  # Where deliveries are rare, a run may grow to so many events, or to 20 times those asked.
+_LONGEST_REPLAY = 100_000_000  # A replay may grow to so many: a few passes of a day of pings at one a second.
 # Copies of a periodic policy would all be cut at one point of its cycle. So they start up to this many steps apart.
 _MAX_LAG = FIRST_STEPS // 2
 _SIMULATION_STREAM = 1  # This spawn key keeps the streams apart from those of an env with the same seed.
@@ -52,33 +53,38 @@ class Simulation:
         if knowledge is not None:
             knowledge.begin(np.arange(copies), [scenario] * copies)
         self._tables = tabulate(scenario)
-        self._generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_SIMULATION_STREAM,)))
-        self._streams = self._generator.integers(2**64, size=copies, dtype=np.uint64)
+        self.generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_SIMULATION_STREAM,)))
+        self._streams = self.generator.integers(2**64, size=copies, dtype=np.uint64)
         self.state = new_state(copies, scenario.route_count)
-        self._steps_taken = 0
+        self._all_copies = self.state, self._streams
+        self._steps_taken, self._is_counting = 0, False
+        self._spans: ClockSpans | None = None
         restart_chosen(self._tables, self.state, self._streams, np.ones(copies, dtype=bool))
 
-    def _no_totals(self) -> Totals:
-        return Totals.zeros((self.copies,), self.scenario.route_count, len(self.age_limits))
+    def _no_totals(self, copies: int) -> Totals:
+        return Totals.zeros((copies,), self.scenario.route_count, len(self.age_limits))
 
     def narrow(self, copies: int) -> None:
-        self.copies = min(copies, self.copies)
-        self.state, self._streams = self.state[: self.copies], self._streams[: self.copies]
+        self.state, self._streams = (of_all[:copies] for of_all in self._all_copies)
+        self.copies = len(self.state)
 
     def begin_counting(self) -> None:
-        """Any step will do."""
+        self._is_counting = True
+
+    def count_within(self, spans: ClockSpans) -> None:
+        self.state["clock"], self._spans = spans.clocks, spans
 
     def finish_episodes(self, keep_chance: float) -> Window:
         return self.run(0)
 
     def run(self, steps: int, keep_chance: float = 0.0) -> Window:
         # Whole steps are kept at random: a fixed stride could fall in step with a periodic policy.
-        kept_steps = self._generator.random(steps) < keep_chance
-        observer = self._observer if keep_chance else None  # It does not see the warm-up.
+        kept_steps = self.generator.random(steps) < keep_chance
+        observer = self._observer if self._is_counting else None  # It does not see the warm-up.
         # The blocks do not depend on the threads, since the rounding of a matrix product may depend on its size.
         is_parallel = self._actor.is_thread_safe and not self._observer
         blocks = np.array_split(np.arange(self.copies), max(self.copies // _COPIES_PER_THREAD, 1) if is_parallel else 1)
-        totals = self._no_totals()
+        totals = self._no_totals(self.copies)
         samples: list[list[DecisionLog]] = [[] for _ in blocks]
 
         def run_blocks(start: int, stop: int) -> None:
@@ -94,7 +100,8 @@ class Simulation:
     ) -> list[DecisionLog]:
         block = slice(lanes[0], lanes[-1] + 1)
         state, streams = self.state[block], self._streams[block]
-        table_fields, total_fields, sample = tuple(self._tables), tuple(totals.at(block)), []
+        block_totals = totals.at(block)
+        table_fields, total_fields, sample = tuple(self._tables), tuple(block_totals), []
         for step, is_kept in enumerate(kept_steps, self._steps_taken):
             if 0 < step < _MAX_LAG:
                 restart_chosen(self._tables, state, streams, lanes % _MAX_LAG == step)
@@ -103,17 +110,24 @@ class Simulation:
                 sample.append(DecisionLog(lanes, *visible(state), waits.copy(), masks))
             if observer:
                 observer(visible(state), waits, masks)
-            if self._actor.knowledge:  # Such an actor is not thread safe, so this one block holds all copies.
-                totals.add(self._advance_and_learn(self._actor.knowledge, waits, masks))
+            if self._actor.knowledge or self._spans:
+                block_totals.add(self._advance_and_pass_on(lanes, waits, masks))
             else:
                 advance_all(table_fields, state, streams, waits, masks, total_fields, self.age_limits)
         return sample
 
-    def _advance_and_learn(self, knowledge: Knowledge, waits: Floats, masks: Ints) -> Totals:
-        before, step = self.state.copy(), self._no_totals()
-        advance_all(tuple(self._tables), self.state, self._streams, waits, masks, tuple(step), self.age_limits)
-        outcome = step.time, step.area, step.impulse, np.where(step.deliveries > 0, DELIVERY, SEND)
-        knowledge.learn(self._tables, Transition(before, self.state, waits, masks, *outcome))
+    def _advance_and_pass_on(self, lanes: Ints, waits: Floats, masks: Ints) -> Totals:
+        """One step of a block, which the spans and the actor's knowledge get to see."""
+        block = slice(lanes[0], lanes[-1] + 1)
+        state, step, knowledge = self.state[block], self._no_totals(len(lanes)), self._actor.knowledge
+        ages, before = state["age"].copy(), state.copy() if knowledge else state
+        advance_all(tuple(self._tables), state, self._streams[block], waits, masks, tuple(step), self.age_limits)
+        outcome, sent = (step.time, step.area, step.impulse), step.samples > 0
+        if self._spans:
+            self._spans.add((lanes, ages, masks, *outcome, sent))
+        if knowledge:  # Such an actor is not thread safe, so this one block holds all copies.
+            event = np.where(sent, SEND, DELIVERY)
+            knowledge.learn(self._tables, Transition(before, state, waits, masks, *outcome, event))
         return step
 
 
@@ -131,9 +145,12 @@ def run_policy(
     """`simulate`, with a sample of its decisions. Unless `patient`, it does not run much past `events`."""
     events, seed = whole_number("events", events, 1, MAX_EVENTS), whole_number("seed", seed, 0)
     copies = events // (_STEPS_PER_COPY if patient else _QUICK_STEPS_PER_COPY)
+    if scenario.replay and patient:  # The count takes as many of them as the passes have room for.
+        copies = _MOST_COPIES
     source = Simulation(scenario, policy, min(max(copies, LEAST_BATCHES), _MOST_COPIES), seed, observer, age_limit)
+    event_limit = max(20 * events, _LONGEST_REPLAY if scenario.replay else _LONGEST_RUN)
     with one_blas_thread():
-        return measure(source, events, max(20 * events, _LONGEST_RUN) if patient else 0, sample_size)
+        return measure(source, events, event_limit if patient else 0, sample_size)
 
 
 def simulate(
@@ -151,7 +168,8 @@ def simulate(
         scenario: A built-in name, a path, a dict or a `Scenario`.
         policy: A `Policy`.
         events: About how many decisions to count: at least 16,000, and at most 10^10. Where deliveries are rare,
-            the run grows to as much as 20 times this, or 16 million.
+            the run grows to as much as 20 times this, or 16 million. In replay it covers whole passes of the
+            traces, and may grow to 100 million.
         seed: The same seed gives the same result.
         observer: If given, it is called with the states, waits and route masks of every step after the warm-up.
         age_limit: An age, or a list of them, for the result's `violation`.

@@ -165,6 +165,11 @@ class Scenario(Table):
         return (self,)
 
     @property
+    def has_independent_delays(self) -> bool:
+        """Whether each delay is a fresh draw. Only then do the optimum and the rules' formulas hold."""
+        return not self.replay
+
+    @property
     def route_costs(self) -> tuple[float, ...]:
         """Each route's transmission cost."""
         own = (route.transmission_cost for route in self.routes)

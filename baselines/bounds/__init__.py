@@ -1,1 +1,1 @@
-"""A lower bound on the cost of every policy, for any number of routes. docs/many-routes.md proves it."""
+"""Lower bounds on the cost of every policy. docs/many-routes.md and docs/replay.md prove them."""

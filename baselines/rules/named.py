@@ -12,9 +12,12 @@ from aoi_env.scenarios.loading import ScenarioLike, load_scenario
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import time_scale
 from aoi_env.spaces.observations import States
+from baselines.cache import remembered
 from baselines.rules.renewal import waiting_rule
-from baselines.rules.spacing.rule import spacing_rule
-from baselines.rules.timeout import best_timeout_rule
+from baselines.rules.simulated import UNSCORED, scored
+from baselines.rules.spacing import spacing_rule
+from baselines.rules.timeout import TimeoutRule, best_timeout_rule
+from baselines.rules.tuning.timeout import tune_timeout
 
 RULES = ("timeout", "jsr", "jsr-cost", "uowv", "uowv-cost", "zw", "spacing")
 
@@ -29,26 +32,38 @@ class Rule(Protocol):
 
 
 def rule(scenario: ScenarioLike, name: str) -> Rule:
-    """A baseline, tuned to the scenario's independent delays and, but for "zw", to its budget.
+    """A baseline, tuned to the scenario's delays and, but for "zw", to its budget.
+
+    In replay, "timeout" and "spacing" are tuned on the real order, and get a backoff. The others are tuned as if the
+    delays were independent.
 
     Args:
         scenario: A built-in name, a path, a dict or a `Scenario`.
         name: One of `RULES`.
 
     Returns:
-        A policy with a `performance`. That is exact, except for "spacing", where it is simulated and has an interval.
+        A policy with a `performance`. That is exact, except for "spacing" and in replay, where it is simulated and has
+        an interval.
 
     Raises:
         InputError: If the scenario or the name is invalid.
     """
-    return _tuned(load_scenario(scenario).independent(), choose("name", name, RULES))
+    return _tuned(load_scenario(scenario), choose("name", name, RULES))
 
 
 @lru_cache(maxsize=256)
 def _tuned(scenario: Scenario, name: str) -> Rule:
     if name == "spacing":
         return spacing_rule(scenario)
+    if scenario.has_independent_delays:
+        return _by_formula(scenario, name)
+    if name == "timeout":
+        mask, threshold, timeout, backoff = remembered(scenario, "timeout settings", lambda: tune_timeout(scenario))
+        return scored(scenario, TimeoutRule(mask, timeout, threshold, UNSCORED, backoff), name)
+    return scored(scenario, _tuned(scenario.independent(), name), name)
 
+
+def _by_formula(scenario: Scenario, name: str) -> Rule:
     @cache
     def at_price(price: float) -> Rule:
         if name == "timeout":

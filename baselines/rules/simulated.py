@@ -1,6 +1,8 @@
 """The performance of a baseline that has no formula."""
 
-from dataclasses import asdict
+import math
+from dataclasses import asdict, replace
+from typing import Any
 
 from aoi_env.rollout.measuring import Performance
 from aoi_env.rollout.policy import Policy
@@ -9,10 +11,23 @@ from aoi_env.scenarios.scenario import Scenario
 from baselines.cache import remembered
 
 EVENTS = 2_000_000
+_REPLAY_EVENTS = 500_000  # Whole passes leave little noise, and in replay every baseline is simulated.
 _SEED = 2**40  # Apart from the seeds of users and of training.
+UNSCORED = Performance(math.nan, math.nan, ())
 
 
 def simulated_performance(scenario: Scenario, policy: Policy, name: str) -> Performance:
     """It is cached under `name`, which must tell this policy from all others."""
-    found = remembered(scenario, name, lambda: asdict(run_policy(scenario, policy, EVENTS, _SEED).performance))
-    return Performance(**found | {"route_shares": tuple(found["route_shares"])})
+    events = _REPLAY_EVENTS if scenario.replay else EVENTS
+    figures = remembered(scenario, name, lambda: asdict(run_policy(scenario, policy, events, _SEED).performance))
+    return Performance(**figures | {"route_shares": tuple(figures["route_shares"])})
+
+
+def performance_of_solved(scenario: Scenario, policy: Any, name: str) -> Performance:
+    """Of a policy that was solved for independent delays: the solver's figures if they hold, or else simulated ones."""
+    return policy.performance if scenario.has_independent_delays else simulated_performance(scenario, policy, name)
+
+
+def scored(scenario: Scenario, rule: Any, name: str) -> Any:
+    """The rule, with its simulated performance in this scenario."""
+    return replace(rule, performance=simulated_performance(scenario, rule, name))

@@ -1,14 +1,14 @@
 """The one timeout rule that does best over a whole family. It is chosen on the training networks."""
 
-import math
 from collections.abc import Iterable
 
 import numpy as np
 
-from aoi_env import Family, Performance, Scenario
+from aoi_env import Family, Scenario
 from aoi_env.base.arrays import Floats
 from aoi_env.scenarios.timescale import quadrature, scale_range
 from baselines.cache import remembered
+from baselines.rules.simulated import UNSCORED
 from baselines.rules.timeout import TimeoutRule, interpolated, renewal, send_costs
 
 _NETWORKS = 256  # Plenty for choosing a route set and two times.
@@ -69,4 +69,4 @@ def _tune(family: Family) -> tuple[int, float, float]:
 
 def single_timeout_rule(family: Family) -> TimeoutRule:
     mask, timeout, threshold = remembered(family, "single timeout", lambda: _tune(family))
-    return TimeoutRule(mask, timeout, threshold, Performance(math.nan, math.nan, ()))
+    return TimeoutRule(mask, timeout, threshold, UNSCORED)

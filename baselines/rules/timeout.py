@@ -29,10 +29,12 @@ class TimeoutRule(StatePolicy):
     timeout: float
     threshold: float
     performance: Performance
+    backoff: float = 0.0  # A timeout is longer by this times the age at the packet's send. The formulas need it at 0.
 
     def __call__(self, states: States) -> Decisions:
         oldest = states.service_age.max(axis=1)
-        wait = np.where(states.busy.any(axis=1), self.timeout - oldest, self.threshold - states.age)
+        timeout = self.timeout + self.backoff * (states.age - oldest)
+        wait = np.where(states.busy.any(axis=1), timeout - oldest, self.threshold - states.age)
         return Decisions(np.maximum(wait, 0.0), to_activation(np.full(len(wait), self.mask), states.busy.shape[1]))
 
 

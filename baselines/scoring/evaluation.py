@@ -58,7 +58,8 @@ def evaluate(
         env: A Gymnasium env or vector env, or a stable-baselines3 VecEnv, with AoI envs of one scenario or family
             inside.
         events: About how many decisions to count, over all copies: at least 16,000, and whole episodes of each copy.
-            Where deliveries are rare, or the copies move together, the run may grow to 10 times this or more.
+            Where deliveries are rare, or the copies move together, the run may grow to 10 times this or more. So it
+            may in replay, where it covers whole passes of the traces.
         seed: Seeds the env. The same seed gives the same result if the agent is deterministic.
         deterministic: Passed on to `predict`.
         age_limit: An age, or a list of them, for the score's `violation`.

@@ -8,11 +8,13 @@ import numpy as np
 
 from aoi_env import Scenario
 from aoi_env.scenarios.timescale import blind_sender
-from baselines.bounds.search import lower_bound
+from baselines.bounds.lower_bound import lower_bound, why_no_bound
 from baselines.rules.named import rule
+from baselines.scoring.real_order import optimum_in_real_order
 from baselines.solver.optimum import MAX_ROUTES, solve
 
 _RULES = {"timeout": "timeout", "spacing": "spacing", "jsr": "jsr-cost", "uowv": "uowv-cost", "zw": "zw"}
+IN_REAL_ORDER = "optimum-in-real-order"  # The curve of the policies that were solved as independent, and then replayed.
 
 
 class Point(NamedTuple):
@@ -25,7 +27,7 @@ class Point(NamedTuple):
 def _ages_alone(scenario: Scenario, price: float, budget: float | None = None) -> Scenario:
     routes = tuple(route.model_copy(update={"transmission_cost": None}) for route in scenario.routes)
     costs = {"sampling_cost": price, "transmission_cost": 0.0, "preemption_cost": 0.0, "max_sampling_rate": budget}
-    return scenario.independent().model_copy(update=costs | {"routes": routes})
+    return scenario.model_copy(update=costs | {"routes": routes})
 
 
 def prices(scenario: Scenario, count: int) -> list[float]:
@@ -36,13 +38,15 @@ def prices(scenario: Scenario, count: int) -> list[float]:
 
 
 def points_at(scenario: Scenario, price: float) -> Iterator[Point]:
-    """A rule whose age is infinite has no point. Beyond three routes, the lower bound stands in for the optimum."""
+    """A rule whose age is infinite has no point. Where the optimum is not known, the lower bound stands in for it."""
     priced = _ages_alone(scenario, price)
-    found = {label: rule(priced, name).performance for label, name in _RULES.items()}
-    found = {label: each for label, each in found.items() if math.isfinite(each.cost)}
-    if len(scenario.routes) <= MAX_ROUTES:
-        found = {"optimum": solve(priced).performance} | found
-    else:
-        rate = min(found.values(), key=lambda each: each.cost).sampling_rate
+    figures = {label: rule(priced, name).performance for label, name in _RULES.items()}
+    if real_order := optimum_in_real_order(priced):
+        figures[IN_REAL_ORDER] = real_order
+    figures = {label: point for label, point in figures.items() if math.isfinite(point.cost) and not point.warning}
+    if scenario.has_independent_delays and scenario.route_count <= MAX_ROUTES:
+        figures = {"optimum": solve(priced).performance} | figures
+    elif figures and not why_no_bound(scenario):
+        rate = min(figures.values(), key=lambda point: point.cost).sampling_rate
         yield Point("lower-bound", rate, lower_bound(_ages_alone(scenario, 0.0, rate)))
-    yield from (Point(name, each.sampling_rate, each.age, price) for name, each in found.items())
+    yield from (Point(label, point.sampling_rate, point.age, price) for label, point in figures.items())

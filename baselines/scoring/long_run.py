@@ -18,9 +18,9 @@ from aoi_env.rollout.samples import AgeLimit
 from aoi_env.rollout.simulation import run_policy
 from aoi_env.scenarios.scenario import Scenario
 from baselines.rules.named import RULES, rule
-from baselines.scoring.reference import Reference, reference_of_network
+from baselines.rules.simulated import performance_of_solved
+from baselines.scoring.reference import Reference, reference_of_network, solved_policy
 from baselines.scoring.scores import FAULT_CAUSES, Method, Score, scenario_fields
-from baselines.solver.best_pair import BestPair
 from baselines.solver.optimum import bucket_optimum
 from baselines.solver.solution import Solution
 
@@ -71,29 +71,27 @@ class LongRun:
         figures = run_policy(self.scenario, policy, events, seed, patient=False).performance
         return figures, self.reference.gap(figures.cost, figures.sampling_rate)
 
-    @cached_property
-    def _baselines(self) -> dict[str, tuple[Any, Method]]:
-        """Each one's policy, and where its `performance` comes from."""
-        solved: dict[str, Any]
-        if self.reference.kind == "best-known":
-            solved = {"best-pair": BestPair(self.scenario.independent())}
-        else:
-            solved = {"optimum": self.reference.policy, "bucket-optimum": bucket_optimum(self.scenario)}
-        baselines: dict[str, tuple[Any, Method]] = {name: (policy, "solver") for name, policy in solved.items()}
+    def _baselines(self) -> dict[str, tuple[Any, Performance, Method]]:
+        """Each one's policy, its figures, and where they come from."""
+        scenario, is_exact = self.scenario, self.scenario.has_independent_delays
+        solved: dict[str, Any] = dict([solved_policy(scenario)])
+        if "optimum" in solved:
+            solved["bucket-optimum"] = bucket_optimum(scenario)
+        baselines: dict[str, tuple[Any, Performance, Method]] = {
+            name: (policy, performance_of_solved(scenario, policy, name), "solver" if is_exact else "simulation")
+            for name, policy in solved.items()
+        }
         for name in RULES:
-            baselines[name] = rule(self.scenario, name), "simulation" if name == "spacing" else "formula"
+            tuned = rule(scenario, name)
+            baselines[name] = tuned, tuned.performance, "formula" if is_exact and name != "spacing" else "simulation"
         return baselines
 
     def baselines_to_run(self) -> dict[str, Any]:
-        """No formula holds in replay."""
-        return {name: policy for name, (policy, _) in self._baselines.items()} if self.scenario.replay else {}
+        return {}
 
     def known_scores(self, events: int, seed: int, age_limit: float | None) -> dict[str, Score]:
-        if self.scenario.replay:
-            return {}
         scores = {}
-        for name, (policy, method) in self._baselines.items():
-            figures = policy.performance
+        for name, (policy, figures, method) in self._baselines().items():
             if age_limit is not None and math.isfinite(figures.cost):  # That share has no formula.
                 measured = run_policy(self.scenario, policy, events, seed, age_limit=age_limit).performance
                 figures = replace(figures, violation=measured.violation, violation_ci95=measured.violation_ci95)
@@ -132,7 +130,7 @@ class LongRun:
         figures, reference = measured.performance, self.reference
         charged = reference.charged(figures.cost, figures.sampling_rate)
         charged_ci95 = figures.ci95 + reference.price * measured.rate_ci95
-        if charged + charged_ci95 < reference.least:
+        if charged + charged_ci95 < reference.least and not figures.warning:
             floor = "lower bound" if reference.lower_bound else "optimum"
             fault = (
                 f"fault: the cost is {1 - charged / reference.least:.2%} below the {floor}, which is beyond its "

@@ -7,17 +7,18 @@ from typing import Any, Literal
 
 from aoi_env.rollout.measuring import Performance
 from aoi_env.scenarios.scenario import Scenario
-from baselines.bounds.search import bound
-from baselines.errors import TooLarge
+from baselines.bounds.lower_bound import bound, why_no_bound
+from baselines.errors import NotConverged, TooLarge
 from baselines.rules.named import RULES, rule
-from baselines.rules.simulated import simulated_performance
+from baselines.rules.simulated import performance_of_solved, simulated_performance
 from baselines.solver.best_pair import BestPair
 from baselines.solver.optimum import solve
+from baselines.solver.solution import Solution
 from baselines.trained.shipped import shipped
 
 _BUDGET_SLACK = 1.001  # A sampling rate up to this multiple of the budget keeps to it.
 
-Kind = Literal["optimum", "independent-optimum", "best-known"]
+Kind = Literal["optimum", "best-known"]
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Reference:
     error: float
     policy: Any  # None for a family, in which each network has its own.
     performance: Performance  # That policy's.
-    lower_bound: float | None = None  # Only without an optimum, and never in replay.
+    lower_bound: float | None = None  # Only without an optimum, and only where one is known.
     budget: float | None = None
     price: float = 0.0  # Of each sample over the budget.
 
@@ -60,25 +61,40 @@ class Reference:
         return bool(self.budget and sampling_rate - noise > _BUDGET_SLACK * self.budget)
 
     def best_of(self, policies: Mapping[str, Any], performances: Mapping[str, Performance]) -> "Reference":
-        """The best known policy among these: the cheapest that keeps to the budget, and whose cost is not in doubt."""
+        """The cheapest of these. One that breaks the budget, or whose cost is in doubt, only if there is no other."""
         costs = {
             name: self.charged(figures.cost, figures.sampling_rate)
             for name, figures in performances.items()
-            if math.isfinite(figures.cost) and not figures.warning and not self.is_over_budget(figures.sampling_rate)
+            if math.isfinite(figures.cost)
         }
-        name = min(costs, key=costs.__getitem__)
+        if not costs:
+            raise NotConverged("no baseline delivers often enough to be measured, so a gap has nothing to start from")
+
+        def is_flawed(name: str) -> bool:
+            return bool(performances[name].warning) or self.is_over_budget(performances[name].sampling_rate)
+
+        name = min(costs, key=lambda name: (is_flawed(name), costs[name]))
         best = performances[name]
         return replace(self, name=name, cost=costs[name], error=best.ci95, policy=policies[name], performance=best)
 
 
-def _best_known(scenario: Scenario) -> Reference:
-    independent = scenario.independent()
-    policies: dict[str, Any] = {name: rule(scenario, name) for name in RULES} | {"best-pair": BestPair(independent)}
+def solved_policy(scenario: Scenario) -> tuple[str, Solution | BestPair]:
+    """The optimum of independent delays; or, where the solver refuses, that of the best pair of routes."""
+    try:
+        return "optimum", solve(scenario)
+    except TooLarge:
+        return "best-pair", BestPair(scenario.independent())
+
+
+def _best_known(scenario: Scenario, solved_name: str, solved: Solution | BestPair) -> Reference:
+    policies: dict[str, Any] = {name: rule(scenario, name) for name in RULES}
     performances = {name: policy.performance for name, policy in policies.items()}
+    policies[solved_name], performances[solved_name] = solved, performance_of_solved(scenario, solved, solved_name)
     for algo, policy in shipped(scenario).items():
         name = f"pretrained-{algo}"
-        policies[name], performances[name] = policy, simulated_performance(independent, policy, name)
-    lower = bound(independent)
+        policies[name], performances[name] = policy, simulated_performance(scenario, policy, name)
+    has_bound = not why_no_bound(scenario)
+    lower = bound(scenario if has_bound else scenario.independent())  # Without a bound, a budget still needs a price.
     unchosen = Reference(
         "best-known",
         name="",
@@ -86,7 +102,7 @@ def _best_known(scenario: Scenario) -> Reference:
         error=0.0,
         policy=None,
         performance=Performance.infinite(scenario.route_count, "no policy is chosen yet"),
-        lower_bound=None if scenario.replay else lower.cost,
+        lower_bound=lower.cost if has_bound else None,
         budget=scenario.max_sampling_rate,
         price=lower.price,
     )
@@ -94,13 +110,12 @@ def _best_known(scenario: Scenario) -> Reference:
 
 
 def reference_of_network(scenario: Scenario) -> Reference:
-    """The optimum; or, where the solver refuses, the best of the rules, the best pair and the pretrained agents."""
-    try:
-        optimum = solve(scenario)
-    except TooLarge:
-        return _best_known(scenario)
+    """The optimum, where it is known; or the best of the rules, the solved policy and the pretrained agents."""
+    name, optimum = solved_policy(scenario)
+    if not (isinstance(optimum, Solution) and scenario.has_independent_delays):
+        return _best_known(scenario, name, optimum)
     return Reference(
-        "independent-optimum" if scenario.replay else "optimum",
+        "optimum",
         name="optimum",
         cost=optimum.cost,
         error=optimum.error,

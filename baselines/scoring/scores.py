@@ -19,14 +19,14 @@ class Score:
         cost: The cost per unit time. Infinite if the policy diverges; NaN if the run was too short to tell.
         age: The average age.
         gap: `cost` over the reference's cost, minus 1. It is never clipped. The reference is the optimum, or with four
-            or more routes the best known policy. Samples over a budget count at its price.
+            or more routes, and in replay, the best known policy. Samples over a budget count at its price.
         ci95: The half-width of the 95% interval on `cost`; for the solver's results, their error estimate.
         route_shares: Each route's fraction of the transmissions.
         method: Where `cost` comes from: "solver", "formula", "simulation" or "regret".
         diverged: Why the cost is infinite, or None.
         warning: Why the figures are missing or not to be trusted, or None.
         gap_at_most: The gap from the least that the optimum can be: the lower bound, or the solver's cost less its
-            error. None in replay.
+            error. None where no bound is known, as with a replayed route beside a drawn one.
         sampling_rate: The samples per unit time.
         over_budget: Whether that rate is above the scenario's `max_sampling_rate`, beyond noise.
         peak_age: The mean age just before a delivery lowers it.

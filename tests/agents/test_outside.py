@@ -96,7 +96,8 @@ def test_a_score_in_replay_is_not_filed_under_the_independent_scenario(tmp_path,
     in_replay = score(replayed, lambda states: (np.full(len(states.age), 4), np.ones_like(states.busy)), 16_000)
     with pytest.raises(InputError, match="but on scenario in replay"):
         save_result(tmp_path / "wrong", in_replay, replayed.independent(), method="mine")
-    assert load_result(save_result(tmp_path / "right", in_replay, replayed, method="mine")).result.scored_copies == 32
+    saved = load_result(save_result(tmp_path / "right", in_replay, replayed, method="mine")).result
+    assert saved.scored_copies == in_replay.copies > 0
 
 
 def test_the_report_weighs_scenarios_alike_and_shows_the_seeds_that_diverged(aoi):

@@ -68,8 +68,7 @@ def test_with_four_routes_solve_refuses_and_the_rest_score_against_the_best_know
     trained = aoi("train", scenario, *SHORT)
     assert all(words in trained for words in ("best known", "at most", "a proved lower bound"))
     assert (
-        aoi("report", "--json")["summary"][0]["gap_at_most"] > 0
-        and "DecisionLog paths" in Path("report.html").read_text()
+        aoi("report", "--json")["summary"][0]["gap_at_most"] > 0 and "Sample paths" in Path("report.html").read_text()
     )
 
 
@@ -89,7 +88,7 @@ def test_from_two_trace_files_to_a_run_that_outlives_them(aoi):
     Path("scenario.toml").write_text(written.replace("\nreplay = true", "\nreplay = false"))
 
     replayed = aoi("compare", "scenario.toml", "--replay", *FEW, "--json")
-    assert replayed["reference"]["kind"] == "independent-optimum" and "warning" not in aoi.errors
+    assert replayed["reference"]["kind"] == "best-known" and "warning" not in aoi.errors
     table = aoi("compare", "scenario.toml", "--replay", *FEW)
     assert "\nsolved as independent" in table and "\noptimum" not in table
     assert replayed["policies"]["timeout"]["method"] == "simulation"

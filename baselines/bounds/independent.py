@@ -1,22 +1,19 @@
-"""The best level, rents and price, by cutting planes. Times are in time scales.
+"""With independent delays: the best level, rents and price, by cutting planes. Times are in time scales.
 
 With a level λ, a weight w from 0 to 1, rents μ and a price p, a delivery after Y earns (λ − wY)₊² / 2w. If no route set
 gains more than its cost plus p, every policy costs at least λ − Σμ − p·budget + (1 − w)·A, where A bounds the age.
 """
 
 import sys
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from aoi_env.base.arrays import Floats
-from aoi_env.scenarios.loading import ScenarioLike, load_scenario
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import time_scale
 from aoi_env.spaces.actions import to_activation
 from baselines.bounds.stopping import Cells, best_gains, follow
-from baselines.cache import remembered
 
 _REACH = 4.0  # The largest λ / w. No later delivery earns anything, so the cells end there.
 _LEAST_WEIGHT = 1e-3  # The earning divides by w.
@@ -149,7 +146,7 @@ def _best_point(sends: _Sends, objective: Floats, has_budget: bool) -> Floats:
     return point
 
 
-def _compute(scenario: Scenario) -> Bound:
+def independent_bound(scenario: Scenario) -> Bound:
     scale = time_scale(scenario)
     budget = (scenario.max_sampling_rate or 0.0) * scale
     sends = _Sends(scenario, _CHECK_CELLS)
@@ -161,30 +158,3 @@ def _compute(scenario: Scenario) -> Bound:
     point[_LEVEL] = sends.highest_level(point)
     cost = max(float(objective @ point) + age, age)
     return Bound(cost * scale * (1 - _MARGIN), float(point[_PRICE]) * scale**2)
-
-
-@lru_cache(maxsize=64)
-def bound(scenario: Scenario) -> Bound:
-    return Bound(*remembered(scenario, "lower bound", lambda: _compute(scenario)))
-
-
-def lower_bound(scenario: ScenarioLike) -> float:
-    """A cost per unit time that no policy can beat, for 1 to 8 routes with independent delays; within the budget.
-
-    It is tight where delays have floors, and loose where they vary widely, or where preemption has a cost.
-
-    Args:
-        scenario: A built-in name, a path, a dict or a `Scenario`. In replay, the result is no bound.
-
-    Returns:
-        The bound, in the scenario's unit of time.
-
-    Raises:
-        InputError: If the scenario is invalid.
-
-    Example:
-        >>> from baselines import lower_bound
-        >>> print(f"{lower_bound('Quad'):.3f}")
-        1.175
-    """
-    return bound(load_scenario(scenario).independent()).cost

@@ -1,0 +1,99 @@
+"""The stretch of a replay that scores, tuning and the lower bound all cover: whole passes of the longest trace."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_env.base.arrays import Floats
+from aoi_env.scenarios.scenario import Scenario
+from aoi_env.scenarios.timescale import time_scale
+from aoi_env.traces.law import Trace
+
+_LEAST_LENGTH = 2000  # In time scales. The two ends of a stretch then hold about a thousandth of its cost.
+_SAME_PERIOD = 1e-9  # Relative. Traces on one clock differ in length by rounding alone.
+_POINTS_PER_PART, _LEAST_POINTS = 64, 100_000  # The times that are looked at, to find where the delays are low.
+
+
+class Timeline:
+    """The delay that a packet meets on one replayed route, by the time of its send. Loss is an infinite delay."""
+
+    def __init__(self, trace: Trace) -> None:
+        holds, delays = trace.timeline()
+        self.period = float(holds.sum())
+        self.longest_delay = float(delays[np.isfinite(delays)].max(initial=0.0))
+        # Two passes are kept, so that looking ahead from the first never runs off the end.
+        starts = np.cumsum(holds) - holds
+        self._starts, self._delays = np.append(starts, starts + self.period), np.tile(delays, 2)
+        self._earliest_from = np.minimum.accumulate((self._starts + self._delays)[::-1])[::-1]
+
+    def _probes_at(self, times: Floats) -> Floats:
+        return np.searchsorted(self._starts, times, side="right") - 1
+
+    def least_delays(self, times: Floats, span: float) -> Floats:
+        """The least delay of a send from each of the `times` until `span` later."""
+        times = times % self.period
+        first, last = self._probes_at(times), self._probes_at(times + span)
+        least, longer = self._delays[first], np.flatnonzero(last > first)
+        while len(longer):
+            first[longer] += 1
+            least[longer] = np.minimum(least[longer], self._delays[first[longer]])
+            longer = longer[last[longer] > first[longer]]
+        return least
+
+    def least_waits(self, times: Floats) -> Floats:
+        """From each of the `times`, how long until a later sample can have arrived."""
+        times = times % self.period
+        probes = self._probes_at(times)
+        return np.minimum(self._delays[probes], self._earliest_from[probes + 1] - times)
+
+
+class Parts(NamedTuple):
+    """A stretch, cut where the delays are low, so that no cut runs through a stall."""
+
+    edges: Floats
+    mean_waits: Floats  # For each part, the mean of `Stretch.least_waits`. No sender has a lower mean age there.
+
+
+class Stretch:
+    """The clock times from 0 to `length`. A shorter trace wraps round within them."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.timelines = [Timeline(route) for route in scenario.routes if isinstance(route, Trace)]
+        periods = [timeline.period for timeline in self.timelines]
+        self.length = max(periods) * math.ceil(_LEAST_LENGTH * time_scale(scenario) / max(periods))
+        self._repeats = math.isclose(min(periods), max(periods), rel_tol=_SAME_PERIOD)
+
+    def least_waits(self, times: Floats) -> Floats:
+        """On the best of the replayed routes."""
+        return np.min([timeline.least_waits(times) for timeline in self.timelines], axis=0)
+
+    def _look(self, parts: int) -> tuple[Floats, Floats]:
+        """Even times and their least waits, by [part, point]. A wait of a whole stretch stands for one without end."""
+        points = max(_POINTS_PER_PART, _LEAST_POINTS // parts)
+        times = ((np.arange(parts * points) + 0.5) * self.length / (parts * points)).reshape(parts, points)
+        return times, np.minimum(self.least_waits(times), self.length)
+
+    @property
+    def longest_stall(self) -> float:
+        """About how long a slow packet, and then an outage, can keep a sender from a fresh delivery."""
+        _, waits = self._look(1)
+        return max(timeline.longest_delay for timeline in self.timelines) + float(waits.max())
+
+    def parts(self, typical_length: float) -> Parts:
+        """If all traces have one length, any start gives the same passes, so the first edge is at a low delay too."""
+        count = math.ceil(self.length / typical_length)
+        times, waits = self._look(count)
+        calmest = waits.argmin(axis=1) + times.shape[1] * np.arange(count)
+        if not self._repeats:
+            calmest[0] = 0
+        points = np.append(calmest, calmest[0] + times.size)
+        mean_waits = np.add.reduceat(np.roll(waits, -calmest[0]).ravel(), calmest - calmest[0]) / np.diff(points)
+        first_edge = times.flat[0] if self._repeats else 0.0
+        return Parts(first_edge + points * self.length / times.size, mean_waits)
+
+
+@lru_cache(maxsize=16)
+def stretch_of(scenario: Scenario) -> Stretch:
+    return Stretch(scenario)
