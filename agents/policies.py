@@ -25,7 +25,7 @@ def load_policy(source: str | os.PathLike[str], scenario: FamilyLike | None = No
     Args:
         source: A policy file, a run's folder, a stable-baselines3 zip, "module:function" or "file.py:function".
         scenario: The scenario or family that it is meant for. A zip needs it. A policy that was trained on a family, or
-            with knowledge, fits any with as many routes.
+            on features of the laws, fits any with as many routes.
 
     Returns:
         A `Policy`. Its `assumptions` tell which buckets and normaliser a zip was given, or that a policy was trained
@@ -63,8 +63,8 @@ def pretrained(scenario: FamilyLike, algo: str = "ppo") -> TrainedPolicy:
     policies = shipped(load_either(scenario))
     if algo not in policies:
         raise InputError(
-            f"no {algo} policy ships for this scenario; ppo and sac do, for {', '.join(SCENARIOS)}, "
-            "and ppo and ppo-laws for families of two routes."
+            f"no {algo} policy ships for this scenario; ppo does for {', '.join(SCENARIOS)}; "
+            "sac for those without a memory; and ppo and ppo-laws for families of two routes."
         )
     return policies[algo]
 

@@ -6,7 +6,20 @@ A stored run is recognised by the defaults of its preset, so released values nev
 
 from typing import Any, Literal
 
-Preset = Literal["small", "large", "unknown", "waits", "few-routes", "three-routes", "many-routes"]
+from aoi_env.scenarios.family import ScenarioOrFamily
+
+Preset = Literal[
+    "small",
+    "large",
+    "unknown",
+    "replay",
+    "memory",
+    "large-memory",
+    "waits",
+    "few-routes",
+    "three-routes",
+    "many-routes",
+]
 Table = dict[str, Any]
 
 COMMON: Table = {
@@ -163,15 +176,33 @@ def _earlier_presets() -> dict[str, dict[str, Table]]:
     }
 
 
+_SMALL = {"ppo": _SMALL_PPO, "sac": _SMALL_SAC, "dqn": _DQN}
+_LARGE = {"ppo": _LARGE_PPO, "sac": _LARGE_SAC, "dqn": _DQN}
+# In a long stall, a learner that discounts by the step puts off the cost by resending at once, and so prolongs it.
+_UNDISCOUNTED = _SMALL | {"ppo": _SMALL_PPO | {"gamma": 1.0}}
+
+
+def _with_belief(tables: dict[str, Table]) -> dict[str, Table]:
+    return {algo: table | {"knowledge": "belief"} for algo, table in tables.items()}
+
+
 PRESETS: dict[str, dict[str, Table]] = {
-    "small": {"ppo": _SMALL_PPO, "sac": _SMALL_SAC, "dqn": _DQN},
-    "large": {"ppo": _LARGE_PPO, "sac": _LARGE_SAC, "dqn": _DQN},
-    "unknown": {"ppo": _UNKNOWN_PPO, "sac": _SMALL_SAC, "dqn": _DQN},
+    "small": _SMALL,
+    "large": _LARGE,
+    "unknown": _SMALL | {"ppo": _UNKNOWN_PPO},
+    "replay": _UNDISCOUNTED,
+    "memory": _with_belief(_UNDISCOUNTED),
+    "large-memory": _with_belief(_LARGE),
 } | _earlier_presets()
 
 
-def preset_for(algo: str, routes: int) -> Preset:
-    """The preset for one scenario, of which the agent sees the state alone."""
-    if routes <= 2:
-        return "small"
-    return "three-routes" if algo == "ppo" and routes == 3 else "large"
+def preset_for(algo: str, scenario: ScenarioOrFamily) -> Preset:
+    """The preset for one scenario, unless the agent is to see features of the laws."""
+    is_small = scenario.route_count <= (3 if algo == "ppo" else 2)
+    if scenario.longest_memory:
+        return "memory" if is_small else "large-memory"
+    if not is_small:
+        return "large"
+    if scenario.replay:
+        return "replay"
+    return "three-routes" if scenario.route_count == 3 else "small"

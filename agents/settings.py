@@ -8,6 +8,7 @@ from agents.presets import COMMON, PRESETS, Preset, Table, preset_for
 from aoi_env import Family, InputError
 from aoi_env.base.validation import explain
 from aoi_env.scenarios.family import ScenarioOrFamily
+from aoi_env.spaces.knowledge import LAW_LEVELS
 
 __all__ = ["Settings"]
 
@@ -23,7 +24,7 @@ _Start = Annotated[float, Field(ge=0, lt=1)]
 _Fraction = Annotated[float, Field(ge=0, le=1)]
 _ActionMode = Literal["pair", "flat", "box", "spacing", "spacing-box"]
 _Reward = Literal["centered", "cost"]
-_Knowledge = Literal["state", "estimates", "laws"]
+_Knowledge = Literal["state", "estimates", "laws", "belief"]
 
 
 class Settings(BaseModel):
@@ -48,7 +49,8 @@ class Settings(BaseModel):
         options: Keywords of the stable-baselines3 class.
         lead_only: The first fraction of the steps, in which our own policy classes send on one route only.
         preset: The set of defaults. By default the scenario decides.
-        knowledge: What PPO sees beyond the state, as in the env: by default "estimates" on a family, and else nothing.
+        knowledge: What the agent sees beyond the state, as in the env. By default that is "estimates" on a family,
+            "belief" on routes with a memory, and else nothing.
         least_entropy: The fraction of a numeric `ent_coef` that `decay` leaves.
         steady_rate: Whether the rate that centers the reward on one scenario leaves out the start of each episode.
 
@@ -100,7 +102,7 @@ class Settings(BaseModel):
         actions, knowledge = self.as_flat().get("actions"), self.as_flat().get("knowledge", "state")
         if actions and actions not in _ACTIONS[self.algo]:
             raise ValueError(f"actions is {actions}; {self.algo} takes {' or '.join(_ACTIONS[self.algo])}")
-        if knowledge != "state" and self.algo != "ppo":
+        if knowledge in LAW_LEVELS and self.algo != "ppo":
             raise ValueError(f"knowledge is {knowledge}, which needs ppo")
         return self
 
@@ -108,7 +110,7 @@ class Settings(BaseModel):
         """The fields hold the overrides alone, which `as_flat` gives. Reading one also finds its default."""
         has_default = name in Settings.model_fields and name not in ("algo", "seed", "preset")
         if has_default and not isinstance(self, RunSettings):
-            return getattr(self.with_preset(self._preset_for(routes=1)), name)
+            return getattr(self.with_preset(self._preset_for(None)), name)
         return super().__getattribute__(name)
 
     @classmethod
@@ -143,19 +145,18 @@ class Settings(BaseModel):
             overrides["policy_kwargs"] = defaults["policy_kwargs"] | overrides["policy_kwargs"]
         return RunSettings.from_flat(defaults | overrides | {"preset": preset})
 
-    def _preset_for(self, routes: int, is_family: bool = False) -> Preset:
+    def _preset_for(self, scenario: ScenarioOrFamily | None) -> Preset:
         if self.preset:
             return self.preset
-        if is_family or self.as_flat().get("knowledge", "state") != "state":
+        if isinstance(scenario, Family) or self.as_flat().get("knowledge") in LAW_LEVELS:
             return "unknown"
-        return preset_for(self.algo, routes)
+        return preset_for(self.algo, scenario) if scenario else "small"
 
     def resolved(self, scenario: ScenarioOrFamily) -> "RunSettings":
         """These settings as a run on this `scenario` has them. It depends on the two alone."""
-        is_family = isinstance(scenario, Family)
-        if is_family and self.algo != "ppo":
+        if isinstance(scenario, Family) and self.algo != "ppo":
             raise InputError(f"{scenario.name} is a family, on which `aoi train` takes ppo, and not {self.algo}.")
-        return self.with_preset(self._preset_for(scenario.route_count, is_family))
+        return self.with_preset(self._preset_for(scenario))
 
     def changes(self) -> Table:
         """What differs from the preset's defaults, apart from the seed, in the form that `from_flat` takes."""

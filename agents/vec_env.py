@@ -10,7 +10,7 @@ from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices
 
-from aoi_env import AoIVectorEnv, InputError, States
+from aoi_env import AoIVectorEnv, InputError
 from aoi_env.base.arrays import Array
 from aoi_env.scenarios.loading import FamilyLike
 
@@ -98,7 +98,7 @@ class SB3VecEnv(VecEnv):
             networks = self.native.get_network()
             return [networks[lane] for lane in self._get_indices(indices)]
         if method_name == "get_state":
-            return [States(*(part[lane] for part in self.native.get_state())) for lane in self._get_indices(indices)]
+            return [self.native.get_state().rows(lane) for lane in self._get_indices(indices)]
         self._require_all(indices)
         return [getattr(self.native, method_name)(*args, **kwargs)] * self.num_envs
 

@@ -14,6 +14,7 @@ from aoi_env import InputError
 from aoi_env.rollout.adapters import ModelPolicy
 from aoi_env.rollout.models import USE_EVALUATE, doubt_about, look_normalised, task_for
 from aoi_env.scenarios.family import ScenarioOrFamily
+from aoi_env.spaces.knowledge import LAW_LEVELS
 from baselines.trained.mlp import TrainedPolicy
 
 _STATISTICS = "vecnormalize.pkl"
@@ -101,18 +102,19 @@ def _normaliser(path: Path, zoo: Path | None) -> tuple[Path, Any] | None:
 def _load(path: Path, scenario: ScenarioOrFamily) -> ModelPolicy:
     (actor, last_observations), zoo = _actor(path), _zoo_folder(path)
     buckets: Any = None
+    knowledge = None
     settings = _zoo_settings(zoo) if zoo else {}
     if wrapping := [key for key in _WRAPPING if key in settings]:
         raise InputError(f"its run has {' and '.join(wrapping)}, which a policy cannot apply. {USE_EVALUATE}")
     if path.name == runs.MODEL and path.with_name(runs.POLICY).exists():  # A run of ours knows more than its zip.
         sibling = TrainedPolicy.load(path.with_name(runs.POLICY))
-        if sibling.fitted_to(scenario, runs.POLICY) is not sibling or sibling.knowledge != "state":
+        if sibling.fitted_to(scenario, runs.POLICY) is not sibling or sibling.knowledge in LAW_LEVELS:
             raise InputError("its run has knowledge, or is of another scenario; give the run's folder instead.")
-        buckets = sibling.header.wait_buckets
+        buckets, knowledge = sibling.header.wait_buckets, sibling.knowledge
     elif isinstance(keywords := settings.get("env_kwargs"), dict) and keywords.get("wait_buckets", "null") != "null":
         buckets = keywords["wait_buckets"]
         buckets = int(buckets) if isinstance(buckets, str) and buckets.isdecimal() else buckets
-    task = task_for(actor, scenario, {"wait_buckets": buckets})
+    task = task_for(actor, scenario, {"wait_buckets": buckets, "knowledge": knowledge})
     if doubt := doubt_about(actor, task):
         raise InputError(f"{doubt}. {USE_EVALUATE}")
 

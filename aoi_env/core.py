@@ -18,7 +18,7 @@ from aoi_env.kernel.stepping import reset_lanes
 from aoi_env.scenarios.family import Family, ScenarioOrFamily
 from aoi_env.scenarios.loading import pick
 from aoi_env.scenarios.scenario import Scenario
-from aoi_env.spaces.knowledge import Knowledge, Transition
+from aoi_env.spaces.knowledge import LAW_LEVELS, Deliveries, Knowledge, Transition
 from aoi_env.spaces.observations import States, check_states, visible, write_visible
 from aoi_env.spaces.task import Task
 from aoi_env.views.render import Viewer
@@ -54,7 +54,7 @@ class Core:
         self.task, self.lanes, self._episode_options = task, lanes, episode_options
         self.metadata = copy.deepcopy(self.metadata)  # Some versions of Gymnasium's vector envs write into it.
         self.recorder: Recorder | None = None
-        self._state = new_state(lanes, task.routes)
+        self._state = new_state(lanes, *task.scenario.part_weights.shape)
         self._streams = np.zeros(lanes, dtype=np.uint64)
         self._streams_source: np.random.Generator | None = None  # The generator from which the streams were drawn.
         self._assignment = None
@@ -62,8 +62,10 @@ class Core:
             self._assignment = NetworkAssignment(task.scenario, lanes)
         else:
             self.tables = tabulate(task.scenario)
-        self._knowledge = None
-        if task.knowledge != "state":
+        self._knowledge: Knowledge | Deliveries | None = None
+        if task.knowledge == "deliveries":
+            self._knowledge = Deliveries(lanes, task.routes)
+        elif task.knowledge in LAW_LEVELS:
             self._knowledge = Knowledge(task.knowledge, lanes, task.routes, task.scale)
         self._viewers = []
         if render_mode is not None:
@@ -79,7 +81,7 @@ class Core:
             self.tables = self._assignment.tables
         self._setup = self._kernel_setup(continuing=self.recorder is not None)
         self._step_kernel: Any = None  # It is looked up at the next step.
-        self._needs_transitions = self.recorder is not None or self._knowledge is not None
+        self._needs_transitions = self.recorder is not None or self.task.knowledge != "state"
 
     def _kernel_setup(self, continuing: bool) -> tuple[Any, ...]:
         return tuple(self.tables), self.task.options(**self._episode_options, continuing=continuing)
@@ -132,6 +134,8 @@ class Core:
         return self._assignment.networks(lanes) if self._assignment else list(self.scenario.networks) * len(lanes)
 
     def _with_knowledge(self, observations: Array) -> Array:
+        if self.task.knowledge == "belief":
+            return np.hstack([observations, self.task.observations.belief_features(self._state["belief"])])
         if self._knowledge is None:
             return observations
         return np.concatenate([observations, self._knowledge.features(self._state["service_age"])], axis=1)
@@ -183,7 +187,7 @@ class Core:
 
     def _start_episodes(self, chosen: Bools, start: Any = None, picks: list[int | Scenario] | None = None) -> Array:
         """Begin an episode in the chosen lanes, at the state `start` if there is one, and observe all lanes."""
-        states = None if start is None or self.recorder else check_states(start, self.lanes, self.task.routes)
+        states = None if start is None or self.recorder else self._checked_states(start)
         if self._assignment or self._knowledge:
             self._meet_networks(np.flatnonzero(chosen), picks)
         setup = self._setup
@@ -203,10 +207,13 @@ class Core:
 
     # Setting the state.
 
+    def _checked_states(self, state: Any) -> States:
+        return check_states(state, self.lanes, self.scenario.part_weights)
+
     def _place(self, states: States, streams: Array, chosen: Bools | slice = slice(None)) -> None:
-        """Put the chosen lanes into these states, and draw their packets' delays from these streams."""
+        """Put the chosen lanes into these states, and draw what is hidden from these streams."""
         state, streams = self._state[chosen].copy(), streams[chosen]
-        write_visible(States._make(part[chosen] for part in states), state)
+        write_visible(states.rows(chosen), state)
         tables = self.tables._replace(own=self._assignment.terms[chosen]) if self._assignment else self.tables
         impossible_lane = redraw(tables, state, streams)
         if impossible_lane >= 0:
@@ -223,7 +230,7 @@ class Core:
         self._check_started()
         if self.recorder is not None:
             self.recorder.on_set_state()
-        states = check_states(state, self.lanes, self.task.routes)
+        states = self._checked_states(state)
         if seed is not None or self._is_copy:  # Left to their generators, all copies of one env would draw alike.
             entropy = None if seed is None else whole_number("seed", seed, 0)
             generator = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(_SET_STATE_STREAM,)))

@@ -43,9 +43,11 @@ class AoIEnv(Core, gym.Env[Any, Any]):
         "dict"    the raw values under "age", "busy" and "service_age"
 
     What follows the state in an observation, by `knowledge`:
-        "state"      nothing
-        "estimates"  15 features of each route's law, estimated from what the sender has seen in this episode
-        "laws"       the same features of the true laws
+        "state"       nothing
+        "estimates"   15 features of each route's law, estimated from what the sender has seen in this episode
+        "laws"        the same features of the true laws
+        "deliveries"  N flags: the routes that delivered in the last step
+        "belief"      for each route with a memory, the chance of each part but the first; on a busy route, at the send
 
     Reward, by `reward`:
         "centered"  (reference_rate * duration - cost) / time_scale²; None stands for the running cost rate
@@ -141,15 +143,15 @@ class AoIEnv(Core, gym.Env[Any, Any]):
         return self._networks(np.arange(1))[0]
 
     def get_state(self) -> States:
-        """What the sender can see, as `States` without the batch axis: a float, N flags and N service ages."""
-        age, busy, service_age = self._visible()
-        return States(age[0], busy[0], service_age[0])
+        """What the sender knows, as `States` without the batch axis: an age, N flags, N service ages, any belief."""
+        return self._visible().rows(0)
 
     def set_state(self, state: Any, seed: int | None = None) -> Any:
         """Go to a state, and draw each packet's delay afresh, given that it has not arrived yet. It may be lost.
 
         Args:
-            state: What `get_state` returned, or a dict with `age`, `busy` and `service_age`.
+            state: What `get_state` returned, or a dict with `age`, `busy` and `service_age`. On routes with a memory,
+                the parts in force are drawn from its `belief`, which by default is their weights.
             seed: Fixes these draws and all later ones. Without it, the env's generator goes on; a copy takes a new one.
 
         Returns:

@@ -182,7 +182,7 @@ class AoIVectorEnv(Core, VectorEnv):
         if self._assignment:
             arrays |= {"networks": self._assignment.index, "terms": self._assignment.terms}
         if self._knowledge:
-            arrays |= self._knowledge.life_tables._asdict()
+            arrays |= self._knowledge.arrays()
         return arrays
 
     def render(self) -> Any:

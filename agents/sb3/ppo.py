@@ -87,12 +87,15 @@ class _RoutesThenSpacing(ActorCriticPolicy):
         """`evaluate_actions`, with the routes in the order that the MLP sees."""
         raise NotImplementedError
 
-    def _has_knowledge(self, obs: Tensor) -> bool:
-        return obs.shape[1] > 1 + 2 * self._routes
+    @property
+    def _sees_laws(self) -> bool:
+        """Whether features of the laws follow the state. A belief differs from those in that it ends at 1."""
+        highest = self.observation_space.high  # type: ignore[attr-defined]
+        return len(highest) > 1 + 2 * self._routes and highest[-1] > 1
 
     def forward(self, obs: Tensor, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
-        """With knowledge, the MLP sees the routes from the best to the worst, so that it need not learn each order."""
-        if not self._has_knowledge(obs):
+        """With the laws, the MLP sees the routes from the best to the worst, so that it need not learn each order."""
+        if not self._sees_laws:
             return self._sample(obs, deterministic)
         obs, order = rank_routes(obs, self._routes)
         by_rank, values, log_prob = self._sample(obs, deterministic)
@@ -101,14 +104,14 @@ class _RoutesThenSpacing(ActorCriticPolicy):
 
     def evaluate_actions(self, obs: Any, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         actions = actions.long()
-        if not self._has_knowledge(obs):
+        if not self._sees_laws:
             return self._evaluate(obs, actions)
         obs, order = rank_routes(obs, self._routes)
         lead_rank = (order == actions[:, 1:2]).long().argmax(1)
         return self._evaluate(obs, torch.column_stack([actions[:, 0], lead_rank, actions[:, 2:].gather(1, order)]))
 
     def predict_values(self, obs: Any) -> Tensor:
-        return super().predict_values(rank_routes(obs, self._routes)[0] if self._has_knowledge(obs) else obs)
+        return super().predict_values(rank_routes(obs, self._routes)[0] if self._sees_laws else obs)
 
     def _predict(self, observation: Any, deterministic: bool = False) -> Tensor:
         return self(observation, deterministic)[0]

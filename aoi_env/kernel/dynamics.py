@@ -6,6 +6,7 @@ import numpy as np
 
 from aoi_env.base.arrays import Array
 from aoi_env.kernel.compiling import hot, routine
+from aoi_env.kernel.memory import draw_in_force, end_packet, pass_time, redraw_spells, start_spells
 from aoi_env.kernel.sampling import LONGEST_WAIT, Tables, draw_delay, draw_delay_beyond, prices, uniform
 from aoi_env.kernel.state import IDLE, LaneState, State
 
@@ -33,6 +34,7 @@ def restart(tables: Tables, state: State, streams: Array, lane: Any) -> None:
     now.age = 0.0
     now.episode_step = 0.0
     now.clock = _random_trace_time(tables, streams, lane)
+    start_spells(tables.spells, now, streams, lane)
 
 
 @hot
@@ -57,6 +59,7 @@ def advance(
 
     area = (now.age + duration / 2) * duration
     now.clock += duration
+    pass_time(tables.spells, now, streams, lane, duration)
     freshest_arrival = np.inf
     for route in range(routes):
         delay = now.delay[route]
@@ -69,6 +72,8 @@ def advance(
         for route in range(routes):
             # This clears the delivered packets and, by Lemma 1 of the paper, those that are now stale.
             is_stale = now.service_age[route] >= now.age
+            if is_stale:
+                end_packet(tables, tables.spells, now, route, now.service_age[route] >= now.delay[route] * ARRIVED)
             now.service_age[route] = 0.0 if is_stale else now.service_age[route]
             now.delay[route] = IDLE if is_stale else now.delay[route]
         return duration, area, 0.0, False
@@ -78,8 +83,9 @@ def advance(
         if mask >> route & 1:
             _, route_cost, preemption_cost = prices(tables, tables.own, lane, route)
             impulse += route_cost + (preemption_cost if now.delay[route] < IDLE else 0.0)
+            end_packet(tables, tables.spells, now, route, False)
             now.service_age[route] = 0.0
-            now.delay[route] = draw_delay(tables, tables.own, route, streams, lane, now.clock)
+            now.delay[route] = draw_in_force(tables, tables.spells, now, route, streams, lane)
     return duration, area, impulse, True
 
 
@@ -87,6 +93,8 @@ def advance(
 def _redraw_lane(tables: Tables, state: State, streams: Array, lane: int) -> bool:
     """Returns whether every packet could still be under way."""
     now = state[lane]
+    if tables.spells is not None:
+        return redraw_spells(tables, tables.spells, now, streams, lane)
     for _ in range(_REPLAY_ATTEMPTS if max(tables.periods) > 0 else 1):
         fits = True
         now.clock = _random_trace_time(tables, streams, lane)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium.utils import seeding
 
-from aoi_env.base.arrays import Array, Floats
+from aoi_env.base.arrays import Array, Floats, Ints
 from aoi_env.kernel.compiling import hot, routine
 from aoi_env.laws.parametric import Law
 from aoi_env.scenarios.scenario import Scenario
@@ -25,8 +25,22 @@ _END, _BASE, _SLOPE, _START = range(4)  # The columns of `Tables.pieces`.
 _GUIDE_CELLS = 2048  # Enough that a search seldom passes more than a piece or two.
 _PROBES_PER_CELL = 4  # A long replayed trace gets more cells, for the same reason.
 _REJECTION_ATTEMPTS = 32  # The plain draws that are tried before a conditional one goes through the pieces.
+_STEP_WIDTH = 1e-12  # Relative. A survival function takes each jump within this, just before it.
 # A lane's terms for one route. Where SIGMA is above 0, a delay is SHIFT + exp(MU + SIGMA · draw), or lost.
 ROW, SIGMA, MU, SHIFT, LOSS, SAMPLING_COST, ROUTE_COST, PREEMPTION_COST = range(8)
+
+
+class Spells(NamedTuple):
+    """The routes with a memory, as `memory.py` sees them."""
+
+    parts: tuple[int, ...]  # 0, 1, and so on. As a tuple, it tells compiled code how wide a belief is.
+    rates: Floats  # [route]: 1 / memory; 0 on a route that has none.
+    weights: Floats  # [route, part]
+    rows: Ints  # [route, part]: its quantile table, as a row of `Tables.guide`.
+    knots: Ints  # [route, part, first or end]: where its survival function lies in the next two.
+    times: Floats
+    survival: Floats
+    tracks_beliefs: bool = True  # Trials of rules that ignore them are quicker without.
 
 
 class Tables(NamedTuple):
@@ -40,6 +54,7 @@ class Tables(NamedTuple):
     preemption_cost: float
     scale: float
     own: Floats | None = None  # [lane, route, term] in a family. Without it, kernels are compiled that never look.
+    spells: Spells | None = None  # The same holds for this, without a memory.
 
 
 def quantile_table(mass: Floats, low: Floats, high: Floats) -> Floats:
@@ -70,6 +85,33 @@ def stack(quantiles: list[Floats], cells: int = _GUIDE_CELLS) -> tuple[Floats, A
     return np.concatenate(quantiles), np.array(guide, dtype=np.uint32)
 
 
+def _survival_table(law: Law) -> tuple[Floats, Floats]:
+    """Times, between which the survival function of the sampler's draws is linear, and its values there."""
+    _, low, high = law.pieces()
+    steps = np.outer(law.corners(), [1 - 2 * _STEP_WIDTH, 1 - _STEP_WIDTH])
+    times = np.unique(np.concatenate([[0.0, LOST], low, high, steps.ravel()]))
+    return times, np.minimum.accumulate(law.survival(times * (1 + 1.5 * _STEP_WIDTH)))
+
+
+def _tabulate_spells(scenario: Scenario) -> tuple[Spells, list[Floats]]:
+    """Also the parts' quantile tables, which are to follow those of the routes."""
+    weights = scenario.part_weights
+    rows, knots = np.zeros(weights.shape, dtype=np.int64), np.zeros((*weights.shape, 2), dtype=np.int64)
+    quantiles: list[Floats] = []
+    curves, first_knot = [], 0
+    for route, law in enumerate(scenario.routes):
+        for part, (_, spell) in enumerate(law.spells()):
+            times, survival = _survival_table(spell)
+            rows[route, part] = scenario.route_count + len(quantiles)
+            knots[route, part] = first_knot, first_knot + len(times)
+            first_knot += len(times)
+            quantiles.append(independent_table(spell))
+            curves.append(np.array([times, survival]))
+    rates = np.array([law.switching_rate for law in scenario.routes])
+    times, survival = np.concatenate(curves, axis=1)
+    return Spells(tuple(range(weights.shape[1])), rates, weights, rows, knots, times, survival), quantiles
+
+
 @lru_cache(maxsize=32)
 def tabulate(scenario: Scenario) -> Tables:
     quantiles, periods = [], []
@@ -86,8 +128,9 @@ def tabulate(scenario: Scenario) -> Tables:
     while any(periods) and cells <= max(map(len, quantiles)) // _PROBES_PER_CELL:
         cells *= 2
     costs = scenario.sampling_cost, scenario.route_costs, scenario.preemption_cost
-    pieces, guide = stack(quantiles, cells)
-    return Tables(tuple(periods), pieces, guide, *costs, time_scale(scenario))
+    spells, of_parts = _tabulate_spells(scenario) if scenario.longest_memory else (None, [])
+    pieces, guide = stack(quantiles + of_parts, cells)
+    return Tables(tuple(periods), pieces, guide, *costs, time_scale(scenario), spells=spells)
 
 
 def stream_key(generator: np.random.Generator) -> np.uint64:
@@ -111,7 +154,7 @@ def uniform(streams: Array, lane: Any) -> float:
 
 
 @hot
-def _quantile(tables: Tables, row: Any, level: float) -> float:
+def quantile(tables: Tables, row: Any, level: float) -> float:
     # Unsigned indices spare the check for negative ones.
     piece = np.uint64(tables.guide[row, np.uint32(level * (tables.guide.shape[1] - 1))])
     while level >= tables.pieces[piece, _END]:
@@ -132,9 +175,9 @@ def draw_delay(tables: Tables, own: Floats | None, route: int, streams: Array, l
         level, loss = uniform(streams, lane), own[lane, route, LOSS]
         if level >= 1 - loss:
             return LOST
-        return _as_delay(own, lane, route, _quantile(tables, np.uint32(own[lane, route, ROW]), level / (1 - loss)))
+        return _as_delay(own, lane, route, quantile(tables, np.uint32(own[lane, route, ROW]), level / (1 - loss)))
     period = tables.periods[route]
-    return _quantile(tables, route, clock / period % 1.0 if period > 0 else uniform(streams, lane))
+    return quantile(tables, route, clock / period % 1.0 if period > 0 else uniform(streams, lane))
 
 
 @hot
@@ -156,7 +199,7 @@ def _mass_beyond(tables: Tables, piece: Any, time: float) -> float:
 
 
 @hot
-def _quantile_beyond(tables: Tables, row: int, least: float, lost: float, level: float) -> float:
+def quantile_beyond(tables: Tables, row: int, least: float, lost: float, level: float) -> float:
     """Among the draws above `least`, and this further mass of lost ones. The pieces of a mixture are not in order."""
     first, end = np.int64(tables.guide[row, 0]), np.int64(tables.guide[row, -1]) + 1
     remaining = lost
@@ -186,7 +229,7 @@ def draw_delay_beyond(
         if sigma > 0:
             least = (np.log(service_age - own[lane, route, SHIFT]) - own[lane, route, MU]) / sigma
             lost = loss / (1 - loss)
-    drawn = _quantile_beyond(tables, row, least, lost, uniform(streams, lane))
+    drawn = quantile_beyond(tables, row, least, lost, uniform(streams, lane))
     if own is not None:
         return LOST if drawn == LOST else _as_delay(own, lane, route, drawn)
     return drawn

@@ -31,8 +31,11 @@ RESET, SEND, DELIVERY = Event.RESET.value, Event.SEND.value, Event.DELIVERY.valu
 
 
 @cache
-def state_type(routes: int) -> np.dtype[Any]:
-    """Checkpoints store the records as rows of floats, so the order of the fields is part of their format."""
+def state_type(routes: int, parts: int = 0) -> np.dtype[Any]:
+    """`parts` is the most that any route with a memory has; 0 if there is none.
+
+    Checkpoints store the records as rows of floats, so the order of the fields is part of their format.
+    """
     fields = [
         ("age", float),
         ("clock", float),  # The time within the replayed traces.
@@ -42,11 +45,20 @@ def state_type(routes: int) -> np.dtype[Any]:
         ("service_age", float, (routes,)),
         ("delay", float, (routes,)),  # Of the packet on each route. It is drawn at the send, and hidden from agents.
     ]
+    if parts:
+        fields += [
+            ("part", float, (routes,)),  # The one that is in force now. It is hidden from agents.
+            (
+                "belief",
+                float,
+                (routes, parts),
+            ),  # Each part's chance: now on an idle route, and at the send on a busy one.
+        ]
     return np.dtype((np.record, fields))
 
 
-def new_state(lanes: int, routes: int) -> State:
+def new_state(lanes: int, routes: int, parts: int = 0) -> State:
     """Age 0, with all routes idle."""
-    state = np.zeros(lanes, state_type(routes))
+    state = np.zeros(lanes, state_type(routes, parts))
     state["delay"] = IDLE
     return state

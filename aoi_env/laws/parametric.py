@@ -86,6 +86,18 @@ class Law(Table):
         """The laws inside this one that are not mixtures."""
         return [self]
 
+    @property
+    def switching_rate(self) -> float:
+        """How often the part in force is drawn afresh: 1 / memory. It is 0 for a law without a memory."""
+        return 0.0
+
+    def spells(self) -> list[tuple[float, "Law"]]:
+        """The laws that can be in force, each with its share of the time. Without a memory, that is this one alone."""
+        return [(1.0, self)]
+
+    def without_memory(self) -> "Law":
+        return self
+
     def _survival(self, time: Floats) -> Floats:
         raise NotImplementedError
 

@@ -7,12 +7,14 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
+from aoi_env.base.arrays import Floats
 from aoi_env.base.errors import InputError
 from aoi_env.rollout.calling import AgentCaller, has_discrete_actions
 from aoi_env.rollout.layers import InnerEnvs, task_of
 from aoi_env.rollout.models import USE_EVALUATE, doubt_about, task_for
-from aoi_env.rollout.policy import Actor, Decisions, Policy, StatePolicy, bind, decide
+from aoi_env.rollout.policy import Actor, Decisions, Policy, StatePolicy, bind, check_same_parts, decide
 from aoi_env.rollout.wrappers import altering, describe_wrappers
+from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.spaces.actions import WaitBuckets, to_activation
 from aoi_env.spaces.observations import States
 from aoi_env.spaces.task import Task
@@ -33,6 +35,11 @@ class ModelPolicy(StatePolicy):
     def _caller(self) -> AgentCaller:
         space = self.task.actions.space
         return AgentCaller(self.model, space, self.deterministic, has_discrete_actions(space))
+
+    def bind(self, scenario: ScenarioOrFamily, copies: int) -> Actor:
+        if self.task.knowledge == "belief":
+            check_same_parts(self.task.scenario, scenario)
+        return Actor(self, needs_belief=self.task.knowledge == "belief")
 
     def __call__(self, states: States) -> Decisions:
         masks = partial(self.task.actions.action_masks, states)
@@ -76,7 +83,7 @@ def from_predict(
     else:
         modes = {"actions": actions, "observation": observation, "wait_buckets": wait_buckets}
         task, wrappers = task_for(model, env, modes), []
-    if task.knowledge != "state":
+    if task.knowledge not in ("state", "belief"):
         raise InputError(f"the model sees {task.knowledge}, and a policy sees states alone. {USE_EVALUATE}")
     doubt = doubt_about(model, task)
     if wrappers:
@@ -94,9 +101,11 @@ def can_use_features(actor: Actor, task: Task) -> bool:
     return actor.knowledge.level == task.knowledge and has_same_scale
 
 
-def act_on_observation(actor: Actor, task: Task, observation: Any) -> Any:
+def act_on_observation(actor: Actor, task: Task, observation: Any, belief: Floats | None = None) -> Any:
     """The task's action that is nearest to the actor's decision, for one observation or for a batch."""
     states, features, is_batch = task.observations.decode(observation)
+    if belief is not None:
+        states = states.with_belief(belief)
     policy: Any = actor.policy
     if actor.with_features and can_use_features(actor, task):
         policy = partial(actor.with_features, features=features)  # type: ignore[call-arg]
@@ -122,9 +131,11 @@ class Predictor:
         self._task = env if isinstance(env, Task) else task_of(env)
         self.action_space, self.observation_space = self._task.actions.space, self._task.observations.space
         knowledge = self._actor.knowledge
-        if knowledge is not None and not can_use_features(self._actor, self._task):
+        lacks_belief = self._actor.needs_belief and self._task.knowledge != "belief"
+        if lacks_belief or (knowledge is not None and not can_use_features(self._actor, self._task)):
+            level = knowledge.level if knowledge else "belief"
             raise InputError(
-                f'the policy needs an env of its own scenario, with knowledge="{knowledge.level}". '
+                f'the policy needs an env of its own scenario, with knowledge="{level}". '
                 "Elsewhere, give the policy itself to baselines.evaluate or baselines.score."
             )
 

@@ -44,6 +44,7 @@ class DivergenceMonitor:
         self._deliveries, self._expected_steps = 0.0, 0.0
         # For each copy, the steps since its clock moved, since a delivery, and since a delivery had any chance.
         self._stalled, self._undelivered, self._hopeless = np.zeros((3, source.copies))
+        self._elapsed = np.zeros(source.copies)
         self._generator = np.random.default_rng(0)
 
     @property
@@ -55,6 +56,11 @@ class DivergenceMonitor:
     @property
     def time_per_step(self) -> float:
         return self._time / self.events
+
+    @property
+    def least_time(self) -> float:
+        """For how long the slowest copy has run."""
+        return float(self._elapsed[: self.source.copies].min())
 
     def _overdue(self, least_steps: int = 0) -> Bools:
         patience = max(_SUSPECT_STEPS, _SUSPECT_FACTOR * self.steps_per_delivery, least_steps)
@@ -85,6 +91,7 @@ class DivergenceMonitor:
         copies, steps = slice(self.source.copies), totals.steps
         self.events += steps.sum()
         self._time += totals.time.sum()
+        self._elapsed[copies] += totals.time
         self._deliveries += totals.deliveries.sum()
         self._stalled[copies] = np.where(totals.time > _NO_TIME * self._scale, 0, self._stalled[copies] + steps)
         self._undelivered[copies] = np.where(totals.deliveries > 0, 0, self._undelivered[copies] + steps)

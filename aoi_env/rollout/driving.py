@@ -16,14 +16,14 @@ from aoi_env.rollout.layers import InnerEnvs, batch_size, is_vec_env
 from aoi_env.rollout.recording import PLANS_IN_THE_ENV, Run, StepLog
 from aoi_env.rollout.wrappers import describe_wrappers
 from aoi_env.scenarios.scenario import Scenario
-from aoi_env.spaces.knowledge import Knowledge
+from aoi_env.spaces.knowledge import Beliefs, Knowledge
 
 _DRIVER_STREAM = 2  # This spawn key keeps the seeds apart from those of a simulation.
 _MOST_IDLE_STEPS = 10_000  # Of the agent, without a step of the AoI env.
 
 Act = Callable[[Any, Bools], Any]  # From the observation and the episode starts to the action.
 # Gives an agent with a fresh memory, and the knowledge that it needs kept up to date, if any.
-Player = Callable[[], tuple[Act, Knowledge | None]]
+Player = Callable[[], tuple[Act, Knowledge | Beliefs | None]]
 
 
 def _lanes_and_step_limit(aoi_env: Core) -> tuple[int, float]:
@@ -57,7 +57,7 @@ class Driver:
         """Begin a run, with a fresh agent. With a network for each copy, the agent is told of no other start."""
         env, self._is_one_episode = self.env, bool(networks)
         self._act, self.knowledge = self._player()
-        learns = self.knowledge is not None and self.knowledge.is_estimate
+        learns = self.knowledge is not None and self.knowledge.follows_steps
         seed = int(self.generator.integers(2**31))  # Copies take consecutive seeds, which two runs must not share.
         spans = zip(env.first_lanes, env.first_lanes[1:], strict=False)
         runs = [(Run(seed + first, first, networks[first:end], learns),) for first, end in spans]
@@ -83,7 +83,7 @@ class Driver:
         ended, starts = self._step_env(action)
         self._starts = self._nowhere if self._is_one_episode else starts
         if self._tables:
-            self._update_estimates()
+            self._update_knowledge()
         return ended
 
     def _step_env(self, action: Any) -> tuple[Bools, Bools]:
@@ -106,7 +106,7 @@ class Driver:
             self._observation, _ = env.reset(options={"reset_mask": ended.copy()})
         return ended, ended
 
-    def _update_estimates(self) -> None:
+    def _update_knowledge(self) -> None:
         assert self.knowledge is not None
         by_env = zip(self.env.first_lanes, self._tables, self.env.inner.call(recording.take_transitions), strict=False)
         for first_lane, tables, transitions in by_env:

@@ -77,9 +77,9 @@ def _schedule(usual_steps: Floats, rounds: int, copies: int) -> Ints:
 class _Tally:
     """Adds up the logs of all rounds."""
 
-    def __init__(self, episodes: int, routes: int, age_limits: Floats, horizon: float) -> None:
-        self._routes, self._age_limits, self._horizon = routes, age_limits, horizon
-        self.totals = Totals.zeros((episodes,), routes, len(age_limits))
+    def __init__(self, episodes: int, network: Scenario, age_limits: Floats, horizon: float) -> None:
+        self._network, self._age_limits, self._horizon = network, age_limits, horizon
+        self.totals = Totals.zeros((episodes,), network.route_count, len(age_limits))
         self.by_span, self.by_block = np.zeros((2, episodes, SPANS)), np.zeros((2, episodes, 0))
         self.sampled_share, self._generator = 1.0, np.random.default_rng(0)
         self._samples: list[TimedDecisions] = []
@@ -107,7 +107,7 @@ class _Tally:
 
     def sample(self) -> TimedDecisions:
         decisions, times, blocks = zip(*self._samples, strict=True)
-        return TimedDecisions(DecisionLog.join(decisions, self._routes), np.concatenate(times), np.concatenate(blocks))
+        return TimedDecisions(DecisionLog.join(decisions, self._network), np.concatenate(times), np.concatenate(blocks))
 
 
 def _check_pace(clocks: Floats, earlier_clocks: Floats, horizon: float, steps: int, step_limit: float) -> None:
@@ -129,7 +129,7 @@ def play(
     copies, routes = driver.env.copies, networks[0].route_count
     usual_steps = _usual_steps(networks, horizon)
     schedule = _schedule(usual_steps, math.ceil(episodes / copies), copies)
-    tally = _Tally(schedule.size, routes, age_limits, horizon)
+    tally = _Tally(schedule.size, networks[0], age_limits, horizon)
     step_limit = patience * routes * max(usual_steps.max(), _LEAST_STEP_LIMIT)
     with working_on(f"Simulating {driver.env.task.scenario.name}") as report_progress:
         for first_episode, indices in zip(range(0, schedule.size, copies), schedule, strict=True):

@@ -32,6 +32,8 @@ _SPARE_STEPS = 4000  # Each copy may always take so many, whatever the limit on 
 # Copies that move together tell little more than one, so then each takes at least this many steps.
 STEPS_IF_TOGETHER = 8000
 _COMMON_CYCLE = 12  # Periods are multiples of this, so that few cut into a policy's cycle of 2, 3, 4 or 6 steps.
+# In multiples of a route's memory: each copy's warm-up, and the least time that is counted over all copies.
+_WARM_UP_MEMORIES, _ENOUGH_MEMORIES = 5, 500
 _LEAST_SAMPLE = 4096  # The decisions that the look at heavy tails needs.
 
 
@@ -156,6 +158,18 @@ def _warm_up(monitor: DivergenceMonitor, events: int, event_limit: float) -> Non
         _check_pace(monitor, event_limit)
 
 
+def _outlast_memory(monitor: DivergenceMonitor, event_limit: float) -> None:
+    """A run may start within a spell, and neither the age nor the sender's belief has seen its beginning."""
+    source, warm_up = monitor.source, _WARM_UP_MEMORIES * monitor.source.scenario.longest_memory
+    if warm_up / monitor.time_per_step * source.copies > event_limit / 4:
+        source.narrow(2 * LEAST_BATCHES)
+    while (time_left := warm_up - monitor.least_time) > 0:
+        needed = monitor.events + 2 * time_left / monitor.time_per_step * source.copies
+        if needed > event_limit:
+            raise _TooShort(f"each copy must outlast a memory of {source.scenario.longest_memory:g}", needed)
+        monitor.run(min(math.ceil(time_left / monitor.time_per_step) + _COMMON_CYCLE, WINDOW_STEPS))
+
+
 def _count(
     monitor: DivergenceMonitor, plan: _Plan, sample_size: int, report_progress: ProgressCallback
 ) -> tuple[Totals, DecisionLog]:
@@ -178,13 +192,15 @@ def _count(
         if plan.has_whole_periods or period == periods - 1:
             add(period, monitor.finish_episodes(keep_chance))
     monitor.follow_up()
-    return totals, DecisionLog.join(samples, source.scenario.route_count)
+    return totals, DecisionLog.join(samples, source.scenario)
 
 
 def _flaw(source: Source, plan: _Plan, totals: Totals) -> str | None:
     """Why these totals do not stand for the long run."""
     if totals.deliveries.sum() < _ENOUGH_DELIVERIES / 2:
         return "it saw too few deliveries"
+    if totals.time.sum() < _ENOUGH_MEMORIES * source.scenario.longest_memory:
+        return "it saw too few spells of the routes with a memory"
     halves_are_alike = plan.has_whole_periods or plan.episodes % 2 == 0
     if halves_are_alike and (halves := drift(totals.cost, totals.time)):
         return f"the cost still drifts, from {halves[0]:.4g} to {halves[1]:.4g}"
@@ -263,6 +279,8 @@ def measure(source: Source, events: int, event_limit: float, sample_size: int = 
     try:
         with working_on(f"Simulating {source.scenario.name}") as report_progress:
             _warm_up(monitor, events, event_limit)
+            if source.scenario.longest_memory:
+                _outlast_memory(monitor, event_limit)
             method = _measure_by_passes if source.scenario.replay else _measure_by_steps
             return method(monitor, events, event_limit, sample_size, report_progress)
     except Diverges as reason:

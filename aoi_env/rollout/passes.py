@@ -57,7 +57,7 @@ def _run_round(monitor: DivergenceMonitor, plan: _Plan, event_limit: float) -> C
     """None if it reached the limit on events."""
     source = monitor.source
     length = stretch_of(source.scenario).length / plan.spans
-    starts = np.arange(source.copies) % plan.spans * length
+    starts = np.arange(source.copies, dtype=float) % plan.spans * length
     clocks = starts - plan.warm_up - plan.spread * source.generator.random(source.copies)
     spans = ClockSpans.of(source, clocks, starts, starts + length)
     source.count_within(spans)

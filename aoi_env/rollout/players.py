@@ -17,7 +17,7 @@ from aoi_env.rollout.policy import Policy, StatePolicy, bind, decide
 from aoi_env.rollout.wrappers import altering
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.spaces.actions import to_activation
-from aoi_env.spaces.knowledge import Knowledge
+from aoi_env.spaces.knowledge import Beliefs, Knowledge
 from aoi_env.vector import AoIVectorEnv
 
 _USER = 4  # The stack level of whoever called `evaluate`.
@@ -83,8 +83,11 @@ def _policy_player(policy: StatePolicy, env: UsersEnv, scenario: ScenarioOrFamil
             "spaces are no longer the env's own. Give the model itself, or use baselines.score(scenario, policy)."
         )
 
-    def player() -> tuple[Act, Knowledge | None]:
+    def player() -> tuple[Act, Knowledge | Beliefs | None]:
         actor = bind(policy, scenario, env.copies)
+        if actor.needs_belief and task.knowledge != "belief":
+            beliefs = Beliefs(env.copies, scenario.part_weights)
+            return lambda observation, _: act_on_observation(actor, task, observation, beliefs.values), beliefs
         own_knowledge = None if can_use_features(actor, task) else actor.knowledge
         return lambda observation, _: act_on_observation(actor, task, observation), own_knowledge
 

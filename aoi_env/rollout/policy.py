@@ -5,6 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+
 from aoi_env.base.arrays import Array, Bools, Floats, Ints
 from aoi_env.base.errors import InputError
 from aoi_env.scenarios.family import ScenarioOrFamily
@@ -37,9 +39,8 @@ class Actor:
 
     policy: Policy
     knowledge: Knowledge | None = None  # What the policy reads besides the state. The run keeps it up to date.
-    with_features: Callable[[States, Array], Decisions] | None = (
-        None  # If it can take that from an observation instead.
-    )
+    with_features: Callable[[States, Array], Decisions] | None = None  # If an observation can supply that instead.
+    needs_belief: bool = False  # Whether it reads the `belief` of its states.
     is_thread_safe: bool = False  # Whether threads may call it at once, each with some of the copies.
     assumptions: tuple[str, ...] = ()  # What the user should know of how it was fitted to the run.
 
@@ -50,6 +51,15 @@ class StatePolicy:
     def bind(self, scenario: ScenarioOrFamily, copies: int) -> Actor:
         """A fresh actor, in the scenario's unit and with nothing left over from earlier runs."""
         return Actor(self)  # type: ignore[arg-type]
+
+
+def check_same_parts(own: ScenarioOrFamily, scenario: ScenarioOrFamily) -> None:
+    """For a policy that acts on the beliefs of its `own` scenario."""
+    if not np.array_equal(own.part_weights > 0, scenario.part_weights > 0):
+        raise InputError(
+            f"the policy acts on the belief of {own.name}, and {scenario.name} does not have a memory on the same "
+            "routes, with as many parts."
+        )
 
 
 def bind(policy: Policy | StatePolicy, scenario: ScenarioOrFamily, copies: int) -> Actor:

@@ -30,12 +30,13 @@ PLANS_IN_THE_ENV = (
 
 
 class StepLog(NamedTuple):
-    """Steps in the order in which each lane took them. The first six columns are those of a `DecisionLog`."""
+    """Steps in the order in which each lane took them. The first seven columns are those of a `DecisionLog`."""
 
     lane: Ints
     age: Floats
     busy: Bools
     service_age: Floats
+    belief: Floats
     wait: Floats
     mask: Ints
     step: Ints  # How many the lane had taken before, in this run.
@@ -73,7 +74,7 @@ class Run(NamedTuple):
     seed: int
     first_lane: int  # The number of its first lane, among those of all the envs.
     networks: Sequence[Scenario]  # One for each of its lanes, in a family.
-    keeps_transitions: bool  # For a policy that learns estimates of its own.
+    keeps_transitions: bool  # For a policy whose knowledge the run keeps up to date.
 
 
 class StepRecorder:
@@ -124,16 +125,19 @@ class StepRecorder:
         pending, self._pending = self._pending, []
         task, lanes = self._env.task, self._env.lanes
         states, waits, masks, durations, areas, impulses, events = zip(*pending, strict=True) if pending else [()] * 7
-        before = np.frombuffer(b"".join(states), state_type(task.routes))
+        before = np.frombuffer(b"".join(states), state_type(*task.scenario.part_weights.shape))
         seen, event = visible(before), np.array(events, dtype=np.int64).reshape(-1, lanes)
         is_step = event != RESET  # A vector env may spend a call on restarting a lane.
         step = self._steps_taken + is_step.cumsum(axis=0) - 1
         self._steps_taken += is_step.sum(axis=0)
-        log = StepLog(
+        decisions = DecisionLog.of(
             np.tile(self._run.first_lane + np.arange(lanes), len(pending)),
-            *seen,
+            seen,
             wait=task.actions.to_waits(np.array(waits, dtype=float).ravel(), seen),
             mask=np.array(masks, dtype=np.int64).ravel(),
+        )
+        log = StepLog(
+            *decisions,
             step=step.ravel(),
             episode_step=before["episode_step"].astype(np.int64),
             duration=np.array(durations, dtype=float).ravel(),

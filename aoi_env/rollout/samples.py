@@ -8,6 +8,8 @@ import numpy as np
 from aoi_env.base.arrays import Array, Bools, Floats, Ints
 from aoi_env.base.errors import InputError, brief
 from aoi_env.kernel.totals import Steps, Totals, add_within_spans
+from aoi_env.laws.parametric import Law
+from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.spaces.observations import States
 
@@ -26,12 +28,18 @@ class DecisionLog(NamedTuple):
     age: Floats
     busy: Bools
     service_age: Floats
+    belief: Floats  # It has no parts where no route has a memory.
     wait: Floats
     mask: Ints
 
+    @classmethod
+    def of(cls, batch: Ints, states: States, wait: Floats, mask: Ints) -> "DecisionLog":
+        belief = np.empty((*states.busy.shape, 0)) if states.belief is None else states.belief
+        return cls(batch, *states, belief, wait, mask)
+
     @property
     def states(self) -> States:
-        return States(self.age, self.busy, self.service_age)
+        return States(self.age, self.busy, self.service_age).with_belief(self.belief if self.belief.shape[2] else None)
 
     @property
     def size(self) -> int:
@@ -44,19 +52,28 @@ class DecisionLog(NamedTuple):
         return self.rows(slice(None, None, self.size // most + 1))
 
     @classmethod
-    def join(cls, logs: Sequence["DecisionLog"], routes: int) -> "DecisionLog":
-        whole_numbers, by_route = np.empty(0, dtype=np.int64), np.empty((0, routes))
-        empty = cls(whole_numbers, np.empty(0), by_route > 0, by_route, np.empty(0), whole_numbers)
+    def join(cls, logs: Sequence["DecisionLog"], scenario: ScenarioOrFamily) -> "DecisionLog":
+        whole_numbers, times, by_route = np.empty(0, dtype=np.int64), np.empty(0), np.empty((0, scenario.route_count))
+        belief = np.empty((0, *scenario.part_weights.shape))
+        empty = cls(whole_numbers, times, by_route > 0, by_route, belief, times, whole_numbers)
         return cls(*map(np.concatenate, zip(empty, *logs, strict=True)))
 
     def survival(self, scenario: Scenario, times: Floats) -> Floats:
         """[decision, k]: the probability that nothing arrives within `times[decision, k]`, whatever the wait."""
         survival = np.ones(times.shape)
-        for law, busy, service_age in zip(scenario.routes, self.busy.T, self.service_age.T, strict=True):
-            so_far = service_age[busy, None]
-            lasted = np.where(so_far > 0, np.maximum(law.survival(so_far), 1e-300), 1.0)
-            survival[busy] *= np.minimum(law.survival(so_far + times[busy]) / lasted, 1.0)
+        for route, law in enumerate(scenario.routes):
+            busy = self.busy[:, route]
+            so_far, belief = self.service_age[busy, route, None], self.belief[busy, route]
+            lasted = np.where(so_far > 0, np.maximum(_survival_at(law, belief, so_far), 1e-300), 1.0)
+            survival[busy] *= np.minimum(_survival_at(law, belief, so_far + times[busy]) / lasted, 1.0)
         return survival
+
+
+def _survival_at(law: Law, belief: Floats, times: Floats) -> Floats:
+    """Each row of `times` is for a packet that was sent under that row of `belief`."""
+    if not law.switching_rate:
+        return law.survival(times)
+    return np.sum([belief[:, [part]] * spell.survival(times) for part, (_, spell) in enumerate(law.spells())], axis=0)
 
 
 def age_limits(age_limit: Any) -> Floats:

@@ -55,7 +55,7 @@ class Simulation:
         self._tables = tabulate(scenario)
         self.generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_SIMULATION_STREAM,)))
         self._streams = self.generator.integers(2**64, size=copies, dtype=np.uint64)
-        self.state = new_state(copies, scenario.route_count)
+        self.state = new_state(copies, *scenario.part_weights.shape)
         self._all_copies = self.state, self._streams
         self._steps_taken, self._is_counting = 0, False
         self._spans: ClockSpans | None = None
@@ -93,7 +93,7 @@ class Simulation:
 
         in_parts(run_blocks, len(blocks), 1)
         self._steps_taken += steps
-        return Window(totals, DecisionLog.join([log for block in samples for log in block], self.scenario.route_count))
+        return Window(totals, DecisionLog.join([log for block in samples for log in block], self.scenario))
 
     def _run_block(
         self, lanes: Ints, kept_steps: Bools, totals: Totals, observer: Observer | None
@@ -107,7 +107,7 @@ class Simulation:
                 restart_chosen(self._tables, state, streams, lanes % _MAX_LAG == step)
             waits, masks = decide(self._actor.policy, visible(state))
             if is_kept:
-                sample.append(DecisionLog(lanes, *visible(state), waits.copy(), masks))
+                sample.append(DecisionLog.of(lanes, visible(state), waits.copy(), masks))
             if observer:
                 observer(visible(state), waits, masks)
             if self._actor.knowledge or self._spans:
@@ -184,7 +184,7 @@ def simulate(
         >>> def every_time_unit(states):  # Wait 1, then send on all routes.
         ...     return np.ones(len(states.age)), np.ones_like(states.busy)
         >>> round(simulate("S3", every_time_unit, events=50_000).cost, 1)
-        1.4
+        1.5
     """
     measured = run_policy(load_scenario(scenario), policy, events, seed, observer=observer, age_limit=age_limit)
     if measured.performance.warning:

@@ -12,6 +12,10 @@ def _lognormal(mean: float, std: float, **rest: float) -> dict[str, Any]:
     return {"law": "lognormal", "mean": mean, "std": std, **rest}
 
 
+def _spells(memory: float, *parts: dict[str, Any]) -> dict[str, Any]:
+    return {"law": "mixture", "memory": memory, "parts": parts}
+
+
 def _scenario(sampling_cost: float, transmission_cost: float, *routes: dict[str, Any]) -> dict[str, Any]:
     return {"sampling_cost": sampling_cost, "transmission_cost": transmission_cost, "routes": routes}
 
@@ -54,6 +58,20 @@ BUILT_IN = {
         _gamma(0.04, 0.02, shift=1, loss=0.02),
         _gamma(0.03, 0.02, shift=1.05),
         _gamma(0.03, 0.02, shift=1.3),
+    ),
+    "Fading": _scenario(
+        0.05,
+        0.1,
+        _spells(
+            30, _lognormal(0.3, 0.3, shift=0.2, weight=0.5), _lognormal(0.3, 0.3, shift=0.2, loss=0.85, weight=0.5)
+        ),
+        _gamma(0.1, 0.05, shift=1, transmission_cost=0.5),
+    ),
+    "Handover": _scenario(
+        0.05,
+        0.2,
+        _spells(30, _lognormal(0.2, 0.15, shift=0.3, weight=0.6), _gamma(0.6, 0.3, shift=1.2, weight=0.4)),
+        _spells(30, _gamma(0.2, 0.1, shift=0.5, weight=0.7), _gamma(0.3, 0.2, shift=0.7, loss=0.6, weight=0.3)),
     ),
 }
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from aoi_env.base.arrays import Floats
 from aoi_env.base.errors import InputError
 from aoi_env.scenarios.scenario import FORMAT_VERSION, Scenario
 
@@ -28,6 +29,7 @@ class Family:
     horizon: float | None = None
     replay = False
     max_sampling_rate = None
+    longest_memory = 0.0
 
     def __post_init__(self) -> None:
         check_networks((*self.scenarios, *self.tests), self.route_count)
@@ -40,6 +42,10 @@ class Family:
     def networks(self) -> tuple[Scenario, ...]:
         """The networks that an episode can meet. A `Scenario` has this too, and `tests`."""
         return self.scenarios
+
+    @property
+    def part_weights(self) -> Floats:
+        return self.scenarios[0].part_weights
 
     @cached_property
     def _hash(self) -> int:
@@ -72,6 +78,7 @@ def check_networks(networks: Iterable[Scenario], routes: int) -> None:
             raise InputError(
                 f"{network.name} has {network.route_count} route(s); all networks of the family need {routes}."
             )
-        if network.replay or network.max_sampling_rate:
-            key = "replay" if network.replay else "max_sampling_rate"
-            raise InputError(f"{network.name} has {key}, which a network of a family cannot have; remove it.")
+        refused = {"replay": network.replay, "max_sampling_rate": network.max_sampling_rate}
+        for key, value in (refused | {"memory": network.longest_memory}).items():
+            if value:
+                raise InputError(f"{network.name} has {key}, which a network of a family cannot have; remove it.")

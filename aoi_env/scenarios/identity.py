@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel
 
-from aoi_env.laws.parametric import ScipyLaw
+from aoi_env.laws.parametric import Law, ScipyLaw
 from aoi_env.scenarios.family import Family, ScenarioOrFamily
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.traces.law import Trace
@@ -44,6 +44,17 @@ def fingerprint(scenario: ScenarioOrFamily) -> str:
     return hashlib.sha256(json.dumps(_stated(scenario), sort_keys=True).encode()).hexdigest()
 
 
+def _same_law(ours: Law, theirs: Law) -> bool:
+    if ours == theirs:
+        return True
+    if ours.switching_rate != theirs.switching_rate or len(ours.spells()) != len(theirs.spells()):
+        return False
+    return all(
+        our_weight == their_weight and all(map(np.array_equal, our_part.pieces(), their_part.pieces()))
+        for (our_weight, our_part), (their_weight, their_part) in zip(ours.spells(), theirs.spells(), strict=True)
+    )
+
+
 def same_problem(one: ScenarioOrFamily, other: ScenarioOrFamily) -> bool:
     """Whether the costs and the delay laws agree, however they were written. Replay may differ."""
     if isinstance(one, Family) or isinstance(other, Family):
@@ -52,10 +63,7 @@ def same_problem(one: ScenarioOrFamily, other: ScenarioOrFamily) -> bool:
     def terms(scenario: Scenario) -> list[Any]:
         return [scenario.sampling_cost, scenario.route_costs, scenario.preemption_cost, scenario.max_sampling_rate]
 
-    return terms(one) == terms(other) and all(
-        ours == theirs or all(map(np.array_equal, ours.pieces(), theirs.pieces()))
-        for ours, theirs in zip(one.routes, other.routes, strict=True)
-    )
+    return terms(one) == terms(other) and all(map(_same_law, one.routes, other.routes))
 
 
 def _same_replay(ours: Trace, theirs: Trace) -> bool:

@@ -63,7 +63,7 @@ def load_family(source: FamilyLike) -> Family:
         A `Family`.
 
     Raises:
-        InputError: If a network is invalid, replays or has a budget, or their numbers of routes differ.
+        InputError: If a network is invalid, replays, has a budget or a memory, or their numbers of routes differ.
     """
     loaded = load_either(source)
     return loaded if isinstance(loaded, Family) else Family(loaded.name, (loaded,), (loaded,))

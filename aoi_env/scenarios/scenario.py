@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_
 
 from aoi_env.base.arrays import Floats
 from aoi_env.laws import parametric as laws
-from aoi_env.laws.parametric import Cost, Law, Number, Pieces, Table
+from aoi_env.laws.parametric import Cost, Law, Number, Pieces, Positive, Table
 from aoi_env.traces.law import Trace, share_clocks
 
 MAX_ROUTES = 8
@@ -27,8 +27,12 @@ def _wrap_scipy(route: Any) -> Any:
 
 
 class Mixture(Law):
+    """Each packet takes one of the parts. With a `memory`, one part stays in force, and is drawn afresh from the
+    weights at the rate 1 / memory."""
+
     law: Literal["mixture"] = "mixture"
     parts: tuple["Route", ...] = Field(min_length=1, max_length=MAX_PARTS)
+    memory: Positive | None = None
 
     @model_validator(mode="after")
     def _weights_sum_to_one(self) -> Self:
@@ -37,6 +41,8 @@ class Mixture(Law):
                 raise ValueError(f"has no weight in parts[{number}]; give every part one")
             if part.transmission_cost is not None:
                 raise ValueError(f"has a transmission_cost in parts[{number}]; move it to the route itself")
+            if isinstance(part, Mixture) and part.memory is not None:
+                raise ValueError(f"has a memory in parts[{number}]; only a route itself can have one")
         total = math.fsum(part.weight or 0.0 for part in self.parts)
         if abs(total - 1) > 1e-6:
             raise ValueError(f"has parts whose weights sum to {total:.7g}; they must sum to 1")
@@ -50,6 +56,23 @@ class Mixture(Law):
 
     def leaves(self) -> list[Law]:
         return [leaf for part in self.parts for leaf in part.leaves()]
+
+    @property
+    def switching_rate(self) -> float:
+        return 1 / self.memory if self.memory and len(self._weighted()) > 1 else 0.0
+
+    def spells(self) -> list[tuple[float, Law]]:
+        if not self.switching_rate:
+            return super().spells()
+
+        def whole(part: Law) -> Law:
+            loss = 1 - (1 - self.loss) * (1 - part.loss)
+            return part.model_copy(update={"shift": self.shift + part.shift, "loss": loss, "weight": None})
+
+        return [(weight, whole(part)) for weight, part in self._weighted()]
+
+    def without_memory(self) -> Law:
+        return self.model_copy(update={"memory": None})
 
     def _survival(self, time: Floats) -> Floats:
         return np.sum([weight * part.survival(time) for weight, part in self._weighted()], axis=0)
@@ -125,6 +148,8 @@ class Scenario(Table):
         for number, route in enumerate(self.routes, 1):
             if route.weight is not None:
                 raise ValueError(f"routes[{number}].weight belongs to the parts of a mixture only; remove it")
+            if self.replay and route.switching_rate:
+                raise ValueError(f"routes[{number}].memory cannot go with replay; remove one of the two")
         self._check_traces()
         return self
 
@@ -165,9 +190,23 @@ class Scenario(Table):
         return (self,)
 
     @property
+    def longest_memory(self) -> float:
+        """Among the routes; 0 if none has a memory."""
+        return max((1 / route.switching_rate for route in self.routes if route.switching_rate), default=0.0)
+
+    @property
+    def part_weights(self) -> Floats:
+        """[route, part]: the belief at the start of an episode, padded with zeros. Without any memory it is empty."""
+        if not self.longest_memory:
+            return np.zeros((self.route_count, 0))
+        weights = [[weight for weight, _ in route.spells()] for route in self.routes]
+        parts = max(map(len, weights))
+        return np.array([row + [0.0] * (parts - len(row)) for row in weights])
+
+    @property
     def has_independent_delays(self) -> bool:
-        """Whether each delay is a fresh draw. Only then do the optimum and the rules' formulas hold."""
-        return not self.replay
+        """Whether each delay is a fresh draw. Only then do the rules' formulas hold."""
+        return not (self.replay or self.longest_memory)
 
     @property
     def route_costs(self) -> tuple[float, ...]:
@@ -189,8 +228,11 @@ class Scenario(Table):
         return self.model_copy(update={"sampling_cost": self.sampling_cost + price, "max_sampling_rate": None})
 
     def independent(self) -> "Scenario":
-        """The same scenario with independent delays: the model that the optimum and the formulas assume."""
-        return self.model_copy(update={"replay": False}) if self.replay else self
+        """The same scenario with independent delays: with neither replay nor a memory."""
+        if self.has_independent_delays:
+            return self
+        routes = tuple(route.without_memory() for route in self.routes)
+        return self.model_copy(update={"replay": False, "routes": routes})
 
     def to_dict(self) -> dict[str, Any]:
         """JSON-ready content that `load_scenario` reads back. It carries the samples of its traces."""
@@ -201,7 +243,8 @@ class Scenario(Table):
 
     def _oldest_format(self) -> int:
         traces = [leaf for route in self.routes for leaf in route.leaves() if isinstance(leaf, Trace)]
-        if any(trace.schedule is not None for trace in traces):
+        has_memory_key = any(isinstance(route, Mixture) and route.memory for route in self.routes)
+        if has_memory_key or any(trace.schedule is not None for trace in traces):
             return 3
         has_trace_options = any(
             trace.link or trace.kind or trace.part or trace.lost is not None or trace.data.kind != "samples"

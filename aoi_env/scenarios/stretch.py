@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env.base.arrays import Floats
+from aoi_env.base.arrays import Floats, Ints
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import time_scale
 from aoi_env.traces.law import Trace
@@ -28,7 +28,7 @@ class Timeline:
         self._starts, self._delays = np.append(starts, starts + self.period), np.tile(delays, 2)
         self._earliest_from = np.minimum.accumulate((self._starts + self._delays)[::-1])[::-1]
 
-    def _probes_at(self, times: Floats) -> Floats:
+    def _probes_at(self, times: Floats) -> Ints:
         return np.searchsorted(self._starts, times, side="right") - 1
 
     def least_delays(self, times: Floats, span: float) -> Floats:

@@ -63,9 +63,9 @@ def network_scales(scenario: ScenarioOrFamily) -> Floats:
 
 
 def time_scale(scenario: ScenarioOrFamily) -> float:
-    """The cost per unit time of the best blind periodic sender. It is a time, and an upper bound on the optimum.
+    """The cost per unit time of the best blind periodic sender. It is a time.
 
-    A family has the geometric mean of those of its `scenarios`.
+    It is taken with independent delays, and is then an upper bound on the optimum. A family has the geometric mean of those of its `scenarios`.
     """
     scales = network_scales(scenario)
     return float(scales[0] if len(scales) == 1 else np.exp(np.log(scales).mean()))

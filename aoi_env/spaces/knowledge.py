@@ -1,4 +1,7 @@
-"""What a sender knows of its network beyond the state: estimates from its own episode, or the true laws."""
+"""What a sender knows of its network beyond the state: estimates, the true laws, or which routes delivered.
+
+The belief of routes with a memory is a level of knowledge too, but the kernels keep it with the state.
+"""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -8,13 +11,15 @@ import numpy as np
 
 from aoi_env.base.arrays import Array, Floats, Ints
 from aoi_env.kernel import estimates
+from aoi_env.kernel.dynamics import ARRIVED
 from aoi_env.kernel.estimates import BINS, EDGES, FACTS, FEATURES, LEAST_DELAY, PREEMPTION_PRICE, SEND_PRICE, LifeTables
 from aoi_env.kernel.sampling import Tables
-from aoi_env.kernel.state import State
+from aoi_env.kernel.state import DELIVERY, State
 from aoi_env.laws.parametric import Law
 from aoi_env.scenarios.scenario import Scenario
 
-KNOWLEDGE_LEVELS = ("state", "estimates", "laws")
+LAW_LEVELS = ("estimates", "laws")  # Those that describe the laws, and that `Knowledge` keeps.
+KNOWLEDGE_LEVELS = ("state", *LAW_LEVELS, "belief", "deliveries")
 _FLOOR_QUANTILE = 0.01  # A true law's floor is the time by which this share of its delivered packets have arrived.
 
 
@@ -44,9 +49,12 @@ class Knowledge:
 
     def __init__(self, level: str, lanes: int, routes: int, scale: float) -> None:
         self.level, self.scale = level, scale
-        self.is_estimate = level == "estimates"
+        self.is_estimate = self.follows_steps = level == "estimates"
         sizes = BINS, BINS, BINS + 1, FACTS, FEATURES
         self.life_tables = LifeTables(*(np.zeros((lanes, routes, size)) for size in sizes))
+
+    def arrays(self) -> dict[str, Array]:
+        return self.life_tables._asdict()
 
     def begin(self, lanes: Ints, networks: Sequence[Scenario]) -> None:
         """These lanes start an episode, each in its network. Estimates take nothing from it."""
@@ -78,3 +86,38 @@ class Knowledge:
         out = np.empty((len(service_ages), FEATURES, service_ages.shape[1]), dtype=np.float32)
         estimates.describe(tuple(self.life_tables), np.ascontiguousarray(service_ages), self.scale, out)
         return out.reshape(len(out), -1)
+
+
+class Deliveries:
+    """Which routes delivered in each lane's last step. It has the methods of `Knowledge`."""
+
+    def __init__(self, lanes: int, routes: int) -> None:
+        self._flags = np.zeros((lanes, routes), dtype=np.float32)
+
+    def arrays(self) -> dict[str, Array]:
+        return {"deliveries": self._flags}
+
+    def begin(self, lanes: Ints, networks: Sequence[Scenario]) -> None:
+        self._flags[lanes] = 0.0
+
+    def learn(self, tables: Tables, step: Transition) -> None:
+        service_ages = step.before["service_age"] + np.reshape(step.duration, (-1, 1))
+        self._flags[:] = (service_ages >= step.before["delay"] * ARRIVED) & np.reshape(step.event == DELIVERY, (-1, 1))
+
+    def features(self, service_ages: Floats) -> Array:
+        return self._flags
+
+
+class Beliefs:
+    """The beliefs of an env's lanes, for a policy that needs them where the observations leave them out."""
+
+    is_estimate, follows_steps = False, True
+
+    def __init__(self, lanes: int, part_weights: Floats) -> None:
+        self._part_weights, self.values = part_weights, np.zeros((lanes, *part_weights.shape))
+
+    def begin(self, lanes: Ints, networks: Sequence[Scenario]) -> None:
+        self.values[lanes] = self._part_weights
+
+    def learn(self, tables: Tables, step: Transition, first_lane: int = 0) -> None:
+        self.values[first_lane : first_lane + len(step.after)] = step.after["belief"]

@@ -14,6 +14,7 @@ from aoi_env.kernel.state import IDLE, State
 from aoi_env.kernel.stepping import LARGEST_RAW, LARGEST_SCALED, SCALED_SLOPE
 
 OBSERVATION_MODES = ("raw", "scaled", "dict")
+_BELIEF_ROUNDING = 1e-6  # By which the chances of a route's parts may miss a sum of 1.
 
 
 class States(NamedTuple):
@@ -23,6 +24,9 @@ class States(NamedTuple):
         age: (n,): the age at the receiver.
         busy: (n, N): whether each route carries a packet.
         service_age: (n, N): how long that packet has been under way; 0 on an idle route.
+
+    Where a route has a memory, the states also have a `belief`, of shape (n, N, parts): the chance of each part, now on
+    an idle route, and at the send on a busy one. Elsewhere it is None. `with_belief` adds one.
     """
 
     age: Floats
@@ -37,28 +41,79 @@ class States(NamedTuple):
             newest = np.where(busy, np.minimum(newest, service_age), newest)
         return newest
 
+    @property
+    def belief(self) -> Any:
+        return None
+
+    def with_belief(self, belief: Any) -> "States":
+        """These states with a `belief`. They still unpack into three, so a policy that ignores it needs no change."""
+        if belief is None:
+            return States(*self)
+        states = _BeliefStates(*self)
+        states.belief = belief
+        return states
+
+    def rows(self, chosen: Any) -> "States":
+        """The states at this index, slice or mask."""
+        belief = None if self.belief is None else self.belief[chosen]
+        return States(*(part[chosen] for part in self)).with_belief(belief)
+
+
+class _BeliefStates(States):
+    belief: Any = None
+
+    def _replace(self, **changes: Any) -> Any:
+        belief = changes.pop("belief", self.belief)
+        return States(*self)._replace(**changes).with_belief(belief)
+
+    def __repr__(self) -> str:
+        return f"{States(*self)!r}.with_belief({self.belief!r})"
+
+
+def beliefs_of(states: States, weights: Floats) -> Floats:
+    """States that have no belief stand for a sender that knows nothing of the parts, as at the start of an episode."""
+    shape = (len(states.age), *weights.shape)
+    if states.belief is None:
+        return np.broadcast_to(weights, shape)
+    belief = np.asarray(states.belief, dtype=float)
+    if belief.shape != shape or not ((belief >= 0) & (belief <= 1 + _BELIEF_ROUNDING)).all():
+        raise InputError(f"states: belief must hold chances from 0 to 1, in shape {shape}.")
+    return belief
+
+
+def _has_belief(state: State) -> bool:
+    return "belief" in (state.dtype.names or ())
+
 
 def visible(state: State) -> States:
-    """A copy of what the sender knows. The drawn delays are left behind."""
-    return States(state["age"].copy(), state["delay"] < IDLE, state["service_age"].copy())
+    """A copy of what the sender knows. The drawn delays and the parts in force are left behind."""
+    states = States(state["age"].copy(), state["delay"] < IDLE, state["service_age"].copy())
+    return states.with_belief(state["belief"].copy()) if _has_belief(state) else states
 
 
 def write_visible(states: States, state: State) -> None:
     """The reverse of `visible`. The delays of the busy routes are left at 0, still to be drawn."""
     state["age"], state["service_age"] = states.age, states.service_age
     state["delay"] = np.where(states.busy, 0.0, IDLE)
+    if _has_belief(state):
+        state["belief"] = states.belief
 
 
 class Observations:
     """An observation mode. With knowledge, its features follow the state."""
 
-    def __init__(self, mode: str, routes: int, scale: float, knowledge: str = "state") -> None:
+    def __init__(self, mode: str, routes: int, scale: float, knowledge: str, part_weights: Floats) -> None:
         self.mode, self.routes, self.scale, self.knowledge = mode, routes, scale, knowledge
         self.state_width = 1 + 2 * routes
-        features = 0 if knowledge == "state" else FEATURES * routes
+        self._part_weights = part_weights
+        # The chance of a route's first part is what the others leave.
+        self._shown_parts = (part_weights > 0) & (np.arange(part_weights.shape[1]) > 0)
+        widths = {"state": 0, "deliveries": routes, "belief": int(self._shown_parts.sum())}
+        features = widths.get(knowledge, FEATURES * routes)
+        largest_feature = 1.0 if knowledge in widths else LARGEST_SCALED
         self.width = self.state_width + features
         largest = LARGEST_SCALED if mode == "scaled" else LARGEST_RAW
-        high = np.array([largest] + [1] * routes + [largest] * routes + [LARGEST_SCALED] * features, dtype=np.float32)
+        high = np.array([largest] + [1] * routes + [largest] * routes + [largest_feature] * features, dtype=np.float32)
         self.space: spaces.Space[Any] = spaces.Box(np.zeros_like(high), high)
         if mode == "dict":
             parts: dict[str, spaces.Space[Any]] = {
@@ -66,7 +121,7 @@ class Observations:
                 "busy": spaces.Box(0, 1, (routes,), np.int8),
                 "service_age": spaces.Box(0, largest, (routes,), np.float32),
             }
-            known = {knowledge: spaces.Box(0, LARGEST_SCALED, (features,), np.float32)} if features else {}
+            known = {knowledge: spaces.Box(0, largest_feature, (features,), np.float32)} if features else {}
             self.space = spaces.Dict(**parts, **known)  # type: ignore[arg-type]
 
     def present(self, rows: Array) -> Any:
@@ -77,6 +132,16 @@ class Observations:
         parts = {"age": age.copy(), "busy": busy.astype(np.int8), "service_age": service_age.copy()}
         return parts | {self.knowledge: features.copy()} if features.size else parts
 
+    def belief_features(self, belief: Floats) -> Array:
+        """For each route with a memory in turn, the chance of each of its parts but the first."""
+        return np.minimum(belief[:, self._shown_parts], 1.0).astype(np.float32)
+
+    def _belief_from(self, features: Floats) -> Floats:
+        belief = np.zeros((len(features), *self._part_weights.shape))
+        belief[:, self._shown_parts] = features.clip(0, 1)
+        belief[..., 0] = np.maximum(1 - belief.sum(axis=2), 0.0)
+        return belief
+
     def encode(self, states: States, features: Array | None = None) -> Any:
         rows = np.empty((len(states.age), self.width), dtype=np.float32)
         age, service_age = np.ascontiguousarray(states.age, float), np.ascontiguousarray(states.service_age, float)
@@ -84,6 +149,8 @@ class Observations:
         if not busy.shape == service_age.shape == (age.size, self.routes):  # The kernel does not check its indices.
             raise InputError(f"states: busy and service_age must have shape {(age.size, self.routes)}.")
         encode_states(age, busy, service_age, self.scale, self.mode == "scaled", rows)
+        if self.knowledge == "belief":
+            features = self.belief_features(beliefs_of(states, self._part_weights))
         if self.width > self.state_width:
             rows[:, self.state_width :] = features
         return self.present(rows)
@@ -99,11 +166,34 @@ class Observations:
         rows, features = np.split(rows, [self.state_width], axis=1)
         times = np.expm1(rows) * self.scale / SCALED_SLOPE if self.mode == "scaled" else rows
         states = States(times[:, 0], rows[:, 1 : 1 + self.routes] > 0.5, times[:, 1 + self.routes :])
+        if self.knowledge == "belief":
+            states = states.with_belief(self._belief_from(features))
         return states, features, np.ndim(observation) == 2
 
 
-def check_states(state: Any, lanes: int, routes: int) -> States:
+def _check_belief(stated: Any, lanes: int, weights: Floats) -> Floats:
+    try:
+        belief = np.asarray(weights if stated is None else stated, dtype=float)
+        fits = belief.shape[-2:] == weights.shape
+        belief = np.broadcast_to(belief, (lanes, *weights.shape))
+    except (TypeError, ValueError):
+        fits = False
+    if not (
+        fits
+        and (belief >= 0).all()
+        and (np.abs(belief.sum(axis=2) - 1) <= _BELIEF_ROUNDING).all()
+        and not belief[:, weights == 0].any()
+    ):
+        raise InputError(
+            f"state has the belief {brief(stated)}; for each route it must hold the chances of the parts, which sum "
+            f"to 1, as in {weights.tolist()}."
+        )
+    return belief
+
+
+def check_states(state: Any, lanes: int, part_weights: Floats) -> States:
     """A user's state as a batch of `lanes`: `States`, a dict with its fields, or its three values. One serves all."""
+    routes = len(part_weights)
     try:
         parts = [state[field] for field in States._fields] if isinstance(state, Mapping) else state
         age, busy, service_age = (np.asarray(part, dtype=float) for part in parts)
@@ -130,4 +220,6 @@ def check_states(state: Any, lanes: int, routes: int) -> States:
             f"state is {brief(state)}; the age must be finite, and each service age from 0 to the age, "
             "and 0 on an idle route."
         )
-    return States(age, busy > 0, service_age)
+    belief = state.get("belief") if isinstance(state, Mapping) else getattr(state, "belief", None)
+    states = States(age, busy > 0, service_age)
+    return states.with_belief(_check_belief(belief, lanes, part_weights)) if part_weights.size else states

@@ -43,11 +43,15 @@ class Task:
         self.scenario = load_either(scenario)
         self.routes, self.scale = self.scenario.route_count, time_scale(self.scenario)
         self.knowledge = choose("knowledge", knowledge, KNOWLEDGE_LEVELS)
+        if knowledge == "belief" and not self.scenario.longest_memory:
+            raise InputError(
+                f'knowledge is "belief", which needs a route with a memory; {self.scenario.name} has none.'
+            )
         self.action_mode = choose("actions", actions, ACTION_MODES)
         mode = ACTION_MODES[actions]
         self.actions = mode(make_buckets(wait_buckets, self.scenario, mode.spaced), self.routes)
         observation = choose("observation", observation, OBSERVATION_MODES)
-        self.observations = Observations(observation, self.routes, self.scale, knowledge)
+        self.observations = Observations(observation, self.routes, self.scale, knowledge, self.scenario.part_weights)
         self._centered = choose("reward", reward, ("centered", "cost")) == "centered"
         came_with_the_id = registered_as in REFERENCE_RATES and reference_rate == REFERENCE_RATES[registered_as]
         if came_with_the_id and scenario != registered_as:  # The user has put another scenario in the id's place.

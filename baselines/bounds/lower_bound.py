@@ -12,6 +12,8 @@ from baselines.cache import remembered
 
 
 def why_no_bound(scenario: Scenario) -> str | None:
+    if scenario.longest_memory:
+        return "a route has a memory, and the bound's proof needs independent delays"
     if scenario.replay:
         for number, route in enumerate(scenario.routes, 1):
             if not isinstance(route, Trace):
@@ -22,7 +24,7 @@ def why_no_bound(scenario: Scenario) -> str | None:
 @lru_cache(maxsize=64)
 def bound(scenario: Scenario) -> Bound:
     if reason := why_no_bound(scenario):
-        raise InputError(f"{scenario.name} has no lower bound, because {reason}; replay every route, or none.")
+        raise InputError(f"{scenario.name} has no lower bound, because {reason}.")
     compute = independent_bound if scenario.has_independent_delays else clairvoyant_bound
     return Bound(*remembered(scenario, "lower bound", lambda: compute(scenario)))
 
@@ -40,7 +42,7 @@ def lower_bound(scenario: ScenarioLike) -> float:
         The bound, in the scenario's unit of time.
 
     Raises:
-        InputError: If the scenario is invalid, or has a route that is drawn at random beside a replayed one.
+        InputError: If the scenario is invalid, has a memory, or draws a route at random beside a replayed one.
 
     Example:
         >>> from baselines import lower_bound

@@ -34,16 +34,16 @@ class Rule(Protocol):
 def rule(scenario: ScenarioLike, name: str) -> Rule:
     """A baseline, tuned to the scenario's delays and, but for "zw", to its budget.
 
-    In replay, "timeout" and "spacing" are tuned on the real order, and get a backoff. The others are tuned as if the
-    delays were independent.
+    In replay and with a memory, "timeout" and "spacing" are tuned on the true dynamics, and get a backoff. The others
+    are tuned as if the delays were independent.
 
     Args:
         scenario: A built-in name, a path, a dict or a `Scenario`.
         name: One of `RULES`.
 
     Returns:
-        A policy with a `performance`. That is exact, except for "spacing" and in replay, where it is simulated and has
-        an interval.
+        A policy with a `performance`. It is simulated, and has an interval, for "spacing" and wherever the delays are
+        not independent. Otherwise it is exact.
 
     Raises:
         InputError: If the scenario or the name is invalid.

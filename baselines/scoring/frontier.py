@@ -11,7 +11,7 @@ from aoi_env.scenarios.timescale import blind_sender
 from baselines.bounds.lower_bound import lower_bound, why_no_bound
 from baselines.rules.named import rule
 from baselines.scoring.real_order import optimum_in_real_order
-from baselines.solver.optimum import MAX_ROUTES, solve
+from baselines.scoring.reference import true_optimum
 
 _RULES = {"timeout": "timeout", "spacing": "spacing", "jsr": "jsr-cost", "uowv": "uowv-cost", "zw": "zw"}
 IN_REAL_ORDER = "optimum-in-real-order"  # The curve of the policies that were solved as independent, and then replayed.
@@ -44,8 +44,8 @@ def points_at(scenario: Scenario, price: float) -> Iterator[Point]:
     if real_order := optimum_in_real_order(priced):
         figures[IN_REAL_ORDER] = real_order
     figures = {label: point for label, point in figures.items() if math.isfinite(point.cost) and not point.warning}
-    if scenario.has_independent_delays and scenario.route_count <= MAX_ROUTES:
-        figures = {"optimum": solve(priced).performance} | figures
+    if optimum := true_optimum(priced):
+        figures = {"optimum": optimum.performance} | figures
     elif figures and not why_no_bound(scenario):
         rate = min(figures.values(), key=lambda point: point.cost).sampling_rate
         yield Point("lower-bound", rate, lower_bound(_ages_alone(scenario, 0.0, rate)))

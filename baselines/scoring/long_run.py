@@ -19,7 +19,7 @@ from aoi_env.rollout.simulation import run_policy
 from aoi_env.scenarios.scenario import Scenario
 from baselines.rules.named import RULES, rule
 from baselines.rules.simulated import performance_of_solved
-from baselines.scoring.reference import Reference, reference_of_network, solved_policy
+from baselines.scoring.reference import Reference, reference_of_network, solved_as_independent
 from baselines.scoring.scores import FAULT_CAUSES, Method, Score, scenario_fields
 from baselines.solver.optimum import bucket_optimum
 from baselines.solver.solution import Solution
@@ -74,13 +74,15 @@ class LongRun:
     def _baselines(self) -> dict[str, tuple[Any, Performance, Method]]:
         """Each one's policy, its figures, and where they come from."""
         scenario, is_exact = self.scenario, self.scenario.has_independent_delays
-        solved: dict[str, Any] = dict([solved_policy(scenario)])
+        solved: dict[str, Any] = dict([solved_as_independent(scenario)])
         if "optimum" in solved:
             solved["bucket-optimum"] = bucket_optimum(scenario)
         baselines: dict[str, tuple[Any, Performance, Method]] = {
             name: (policy, performance_of_solved(scenario, policy, name), "solver" if is_exact else "simulation")
             for name, policy in solved.items()
         }
+        if scenario.longest_memory and self.reference.kind == "optimum":
+            baselines = {"optimum": (self.reference.policy, self.reference.performance, "solver")} | baselines
         for name in RULES:
             tuned = rule(scenario, name)
             baselines[name] = tuned, tuned.performance, "formula" if is_exact and name != "spacing" else "simulation"

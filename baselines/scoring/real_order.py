@@ -14,7 +14,7 @@ def _in_real_order(scenario: Scenario) -> Scenario | None:
         return scenario
     traces = [route for route in scenario.routes if isinstance(route, Trace)]
     can_be_replayed = all(trace.has_times and trace.data.survival is None for trace in traces)
-    if can_be_replayed and any(trace.data.is_correlated for trace in traces):
+    if can_be_replayed and not scenario.longest_memory and any(trace.data.is_correlated for trace in traces):
         return scenario.model_copy(update={"replay": True})
     return None
 

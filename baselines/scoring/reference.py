@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -17,6 +18,8 @@ from baselines.solver.solution import Solution
 from baselines.trained.shipped import shipped
 
 _BUDGET_SLACK = 1.001  # A sampling rate up to this multiple of the budget keeps to it.
+
+AS_INDEPENDENT = "as-independent"  # The row of the policy that was solved as if no route had a memory.
 
 Kind = Literal["optimum", "best-known"]
 
@@ -78,18 +81,26 @@ class Reference:
         return replace(self, name=name, cost=costs[name], error=best.ci95, policy=policies[name], performance=best)
 
 
-def solved_policy(scenario: Scenario) -> tuple[str, Solution | BestPair]:
-    """The optimum of independent delays; or, where the solver refuses, that of the best pair of routes."""
+def solved_as_independent(scenario: Scenario) -> tuple[str, Solution | BestPair]:
+    """The optimum of independent delays; or, where the solver refuses, that of the best pair. With its row's name."""
     try:
-        return "optimum", solve(scenario)
+        return AS_INDEPENDENT if scenario.longest_memory else "optimum", solve(scenario.independent())
     except TooLarge:
         return "best-pair", BestPair(scenario.independent())
 
 
-def _best_known(scenario: Scenario, solved_name: str, solved: Solution | BestPair) -> Reference:
+def true_optimum(scenario: Scenario) -> Solution | None:
+    """None in replay, and where the solver refuses."""
+    with suppress(TooLarge):
+        return None if scenario.replay else solve(scenario)
+    return None
+
+
+def _best_known(scenario: Scenario) -> Reference:
     policies: dict[str, Any] = {name: rule(scenario, name) for name in RULES}
     performances = {name: policy.performance for name, policy in policies.items()}
-    policies[solved_name], performances[solved_name] = solved, performance_of_solved(scenario, solved, solved_name)
+    name, solved = solved_as_independent(scenario)
+    policies[name], performances[name] = solved, performance_of_solved(scenario, solved, name)
     for algo, policy in shipped(scenario).items():
         name = f"pretrained-{algo}"
         policies[name], performances[name] = policy, simulated_performance(scenario, policy, name)
@@ -111,9 +122,9 @@ def _best_known(scenario: Scenario, solved_name: str, solved: Solution | BestPai
 
 def reference_of_network(scenario: Scenario) -> Reference:
     """The optimum, where it is known; or the best of the rules, the solved policy and the pretrained agents."""
-    name, optimum = solved_policy(scenario)
-    if not (isinstance(optimum, Solution) and scenario.has_independent_delays):
-        return _best_known(scenario, name, optimum)
+    optimum = true_optimum(scenario)
+    if optimum is None:
+        return _best_known(scenario)
     return Reference(
         "optimum",
         name="optimum",

@@ -18,6 +18,7 @@ from baselines.solver.solution import Solution
 
 MAX_EVENTS = 20_000_000  # Every decision is kept, in about 300 bytes.
 _CELLS_PER_E_FOLD = 4  # States are grouped by cells of their scaled times, as an observation shows them.
+_BELIEF_CELLS = 2  # A part is unlikely, in doubt, or likely.
 _MOST_GROUPS = 50
 
 
@@ -33,6 +34,7 @@ class Loss:
     routes: tuple[int, ...]  # Numbered from 1.
     best_wait: float
     best_routes: tuple[int, ...]
+    beliefs: tuple[float | None, ...] = ()  # With a memory: by route, the chance of its second part.
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +67,11 @@ def _loss(optimum: Solution, sample: DecisionLog, gap_shares: Floats, members: I
         routes=_route_numbers(typical.mask.item(), routes),
         best_wait=best_wait.item(),
         best_routes=_route_numbers(best_mask.item(), routes),
+        beliefs=tuple(
+            belief[1] if law.switching_rate else None
+            for law, belief in zip(optimum.scenario.routes, typical.belief[0].tolist(), strict=True)
+            if belief
+        ),
     )
 
 
@@ -96,7 +103,8 @@ def regret_map(optimum: Solution, policy: Policy, events: int = 200_000, seed: i
 
     scaled_times = np.column_stack([states.age, states.service_age]) / time_scale(optimum.scenario)
     cells = np.ceil(_CELLS_PER_E_FOLD * np.log1p(SCALED_SLOPE * scaled_times))
-    _, groups = np.unique(np.column_stack([cells, to_masks(states.busy)]), axis=0, return_inverse=True)
+    belief_cells = np.rint(_BELIEF_CELLS * sample.belief).reshape(sample.size, -1)
+    _, groups = np.unique(np.column_stack([cells, belief_cells, to_masks(states.busy)]), axis=0, return_inverse=True)
     groups = groups.ravel()
     worst_groups = np.argsort(-np.bincount(groups, gap_shares))[:_MOST_GROUPS]
     losses = [_loss(optimum, sample, gap_shares, np.flatnonzero(groups == group)) for group in worst_groups]

@@ -18,8 +18,8 @@ class Score:
     Attributes:
         cost: The cost per unit time. Infinite if the policy diverges; NaN if the run was too short to tell.
         age: The average age.
-        gap: `cost` over the reference's cost, minus 1. It is never clipped. The reference is the optimum, or with four
-            or more routes, and in replay, the best known policy. Samples over a budget count at its price.
+        gap: `cost` over the reference's cost, minus 1. It is never clipped. The reference is the optimum, or where
+            that cannot be computed, the best known policy. Samples over a budget count at its price.
         ci95: The half-width of the 95% interval on `cost`; for the solver's results, their error estimate.
         route_shares: Each route's fraction of the transmissions.
         method: Where `cost` comes from: "solver", "formula", "simulation" or "regret".

@@ -19,12 +19,14 @@ from baselines.errors import TooLarge
 from baselines.rules.named import rule
 from baselines.solver.acoe.grid import Axes, Grid
 from baselines.solver.acoe.iteration import GridSolution, usage
-from baselines.solver.acoe.problem import GridPolicy, build_problem, memory_needed
+from baselines.solver.acoe.problem import GridPolicy, belief_cells, build_problem, memory_needed
+from baselines.solver.basis import basis_for
 from baselines.solver.budget import Mix, Part, within_budget
-from baselines.solver.refinement import LEAST_ERROR, check_memory, on_uniform_grid, prepare, refine
+from baselines.solver.refinement import LEAST_ERROR, check_memory, on_uniform_grid, refine
 from baselines.solver.solution import Solution
 
 MAX_ROUTES = 3
+_MAX_ROUTES_WITH_MEMORY = _MAX_PARTS_WITH_MEMORY = 2
 _EXACT_RULES = ("timeout", "jsr-cost", "uowv-cost")  # Their costs come from formulas, and each is optimal somewhere.
 _LEAST_SHARE = 1e-6  # A route's share below this is the linear solver's noise.
 
@@ -32,7 +34,10 @@ _LEAST_SHARE = 1e-6  # A route's share below this is the linear solver's noise.
 def solve(
     scenario: ScenarioLike, *, tolerance: float | None = None, grid: Grid | None = None, cache: bool = True
 ) -> Solution:
-    """The optimal policy and its cost, for one to three routes with independent delays; within the budget, if any.
+    """The optimal policy and its cost, for one to three routes; within the budget, if any.
+
+    A replay is solved as if its delays were independent. With a memory, this is the best policy that sees only what
+    the sender sees, for one or two routes of two parts each.
 
     Args:
         scenario: A built-in name, a path, a dict or a `Scenario`.
@@ -44,7 +49,7 @@ def solve(
         A `Solution`.
 
     Raises:
-        TooLarge: With four or more routes, or a grid that needs more than 4 GB. `lower_bound` still works then.
+        TooLarge: With more routes or parts than that, or a grid that needs more than 4 GB.
         NotConverged: If the finest grid within the limits falls short of the tolerance.
         InputError: If an argument is invalid.
 
@@ -90,7 +95,16 @@ def bucket_optimum(scenario: ScenarioLike, wait_buckets: WaitBuckets = None, *, 
 
 
 def _solvable(source: ScenarioLike) -> Scenario:
-    scenario = load_scenario(source).independent()
+    scenario = load_scenario(source)
+    if scenario.replay:
+        scenario = scenario.independent()
+    routes, parts = scenario.part_weights.shape
+    if parts and (routes > _MAX_ROUTES_WITH_MEMORY or parts > _MAX_PARTS_WITH_MEMORY):
+        raise TooLarge(
+            f"{scenario.name} has {routes} route(s), and a memory over {parts} parts. With a memory, the optimum is "
+            f"computed for at most {_MAX_ROUTES_WITH_MEMORY} routes of {_MAX_PARTS_WITH_MEMORY} parts. "
+            "`aoi compare` measures gaps from the best known policy."
+        )
     if len(scenario.routes) > MAX_ROUTES:
         raise TooLarge(
             f"{scenario.name} has {len(scenario.routes)} routes, and the optimum is computed for at most {MAX_ROUTES}: "
@@ -121,7 +135,7 @@ def _solve(
             on_grid, error = at_price(0.0)
             mix = Mix([Part(on_grid, usage(on_grid), price=0.0)], error, price=0.0)
     solution = _assemble(scenario, mix, buckets)
-    if grid is None and buckets is None and not mix.price:
+    if grid is None and buckets is None and not mix.price and scenario.has_independent_delays:
         solution = _no_worse_than_rules(solution)
     solution = replace(solution, seconds=time.perf_counter() - started)
     if cache:
@@ -192,7 +206,7 @@ def _store(entry: Path, solution: Solution, prices: list[float]) -> None:
     grids = [solution.on_grid] if solution.other is None else [solution.on_grid, solution.other]
     arrays: dict[str, Any] = {}
     for index, grid in enumerate(grids):
-        fields = {"cost_rate": grid.cost_rate, "values": grid.values}
+        fields = {"cost_rate": grid.cost_rate, "values": grid.values, "belief_cells": belief_cells(grid.problem)}
         fields |= grid.policy._asdict() | grid.problem.axes._asdict()
         arrays |= {f"{index}.{name}": value for name, value in fields.items()}
     results.store(entry, [prices, {name: getattr(solution, name) for name in _FIGURES}], arrays)
@@ -213,6 +227,5 @@ def _stored_grid(arrays: dict[str, Array], index: int, scenario: Scenario, bucke
         return arrays[f"{index}.{name}"]
 
     axes = Axes._make(map(field, Axes._fields))._replace(send_at_marks=float(field("send_at_marks")))
-    blind, curves = prepare(scenario, buckets)
-    problem = build_problem(scenario, curves, axes, blind)
+    problem = build_problem(scenario, basis_for(scenario, buckets), axes, int(field("belief_cells")))
     return GridSolution(problem, float(field("cost_rate")), field("values"), GridPolicy(field("wait"), field("mask")))

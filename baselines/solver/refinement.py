@@ -10,13 +10,13 @@ import numpy as np
 
 from aoi_env.base.arrays import Floats
 from aoi_env.base.errors import InputError
-from aoi_env.base.progress import working_on
+from aoi_env.base.progress import ProgressCallback, working_on
 from aoi_env.scenarios.scenario import Scenario
-from aoi_env.scenarios.timescale import BlindSender, best_period, blind_sender, quadrature
 from baselines.errors import NotConverged, TooLarge
-from baselines.solver.acoe.grid import Axes, Curve, Grid, fitted_axes, survival_curve, uniform_axes
+from baselines.solver.acoe.grid import BELIEF_SHARES, Axes, Grid, fitted_axes, uniform_axes
 from baselines.solver.acoe.iteration import GridSolution, start_from_blind, start_from_coarse
 from baselines.solver.acoe.problem import build_problem, count_layouts, memory_needed
+from baselines.solver.basis import basis_for
 
 MEMORY_LIMIT = 4e9  # In bytes: what a laptop can spare.
 
@@ -25,14 +25,18 @@ LEAST_ERROR = 3e-5  # Policy iteration itself stops at about a third of this, so
 TOLERANCE = {1: 5e-5, 2: 5e-4, 3: 5e-3}  # The default aim, by route count.
 _WORST_ERROR = 0.03  # Gaps from a cost that is less sure than this would mean little.
 
-# The grids. See `fitted_axes` for density and reach.
+# The grids. See `fitted_axes` for the density.
 _LEAST_GRIDS = 3  # The error estimate needs two changes.
 _FIRST_DENSITY = {1: 64, 2: 16, 3: 11}  # By route count. The third grid then usually meets the default aim.
 _LEAST_DENSITY = 6
 # Candidate decisions in one sweep. Unless a tolerance is given, refinement stops short of this.
 _DEFAULT_WORK = {1: 1e9, 2: 1.5e9, 3: 4e9}
-_LONG_REACH = 4  # Where preempting is dear, it pays to wait for a packet much longer than the blind sender does.
-_HOPELESS_BUCKETS = 1e6  # Buckets that multiply the blind sender's cost by more than this deliver next to nothing.
+
+# With a memory, by the number of routes and of those that have one: the first density, and the first cells of a belief.
+_FIRST_WITH_BELIEFS = {(1, 1): (32, 4 * BELIEF_SHARES), (2, 1): (14, 2 * BELIEF_SHARES), (2, 2): (8, BELIEF_SHARES)}
+_TOLERANCE_WITH_BELIEFS = {1: 5e-4, 2: 5e-3}  # The default aim, by route count.
+_MOST_LAXITY = 10  # At such an aim, policy iteration may stop this much sooner. That saves two thirds of the time.
+_BELIEF_SHRINKING = (1 / 4, 1 / 2)  # Halving a belief's cells leaves a share of its error between these.
 
 # From one grid to the next.
 _TIME_GROWTH = 8.0  # It takes about this many times as long,
@@ -46,22 +50,6 @@ class _Size(NamedTuple):
     work: float  # The candidate decisions in one sweep.
 
 
-def prepare(scenario: Scenario, buckets: Floats | None) -> tuple[BlindSender, list[Curve]]:
-    blind = blind_sender(scenario) if buckets is None else _blind_on_buckets(scenario, buckets)
-    return blind, [survival_curve(route, blind.cost_rate) for route in scenario.routes]
-
-
-def _blind_on_buckets(scenario: Scenario, buckets: Floats) -> BlindSender:
-    """The best blind sender whose period is a bucket. Poor buckets mean large ages, and the grid must reach them."""
-    periods, candidates = buckets[buckets > 0], []
-    for delay in quadrature(scenario).route_sets():
-        capped = np.interp(periods, delay.nodes, delay.first_at_nodes)
-        candidates.append(best_period(scenario, delay.mask, periods, delay.survival(periods), capped))
-    if min(candidates).cost_rate > _HOPELESS_BUCKETS * blind_sender(scenario).cost_rate:
-        raise InputError(f"wait_buckets end at {buckets[-1]:g}, too soon for any packet to arrive; add a longer wait.")
-    return min(candidates)
-
-
 def check_memory(scenario: Scenario, needed: float) -> None:
     if needed > MEMORY_LIMIT:
         raise TooLarge(
@@ -70,37 +58,61 @@ def check_memory(scenario: Scenario, needed: float) -> None:
         )
 
 
-def _size(axes: Axes) -> _Size:
-    routes, line_nodes = len(axes.marks), len(axes.waits) + axes.marks.size
-    states = count_layouts(len(axes.service_ages), routes) * len(axes.ages)
-    memory = memory_needed(len(axes.ages), len(axes.service_ages), line_nodes, routes)
-    return _Size(memory, work=states * line_nodes * 2.0**routes)
+class _Grids:
+    """A scenario's grids. Each level halves the steps in time, and each belief level those of the beliefs."""
 
+    def __init__(self, scenario: Scenario, buckets: Floats | None, laxity: float = 1.0) -> None:
+        self._laxity = laxity
+        self._scenario, self._buckets, self._basis = scenario, buckets, basis_for(scenario, buckets)
+        routes, self._with_memory = scenario.route_count, len(self._basis.part_curves) // 2
+        without_beliefs = _FIRST_DENSITY[routes], 0
+        self._density, self._belief_cells = _FIRST_WITH_BELIEFS.get((routes, self._with_memory), without_beliefs)
+        # The grids that the error estimate needs must fit the limits.
+        while self._density > _LEAST_DENSITY and self.size(_LEAST_GRIDS - 1).work > _DEFAULT_WORK[routes]:
+            self._density -= 1
+        check_memory(scenario, self.size(_LEAST_GRIDS - 1).memory)
 
-def refinements(
-    scenario: Scenario, buckets: Floats | None = None, work_limit: float = math.inf
-) -> Iterator[GridSolution]:
-    """Solutions on grids whose steps halve: three at least, and then as many as the limits allow."""
-    blind, curves = prepare(scenario, buckets)
-    reach = _LONG_REACH if scenario.preemption_cost > blind.cost_rate**2 else 1
-    density = _FIRST_DENSITY[len(curves)]
+    def _axes(self, level: int) -> Axes:
+        return fitted_axes(self._basis, self._density * 2**level, self._buckets)
 
-    def axes_at(level: int) -> Axes:
-        return fitted_axes(curves, blind, density * 2**level, buckets, reach)
+    def size(self, level: int, belief_level: int = 0) -> _Size:
+        axes, beliefs = self._axes(level), (self._belief_cells * 2**belief_level + 1) ** self._with_memory
+        routes, line_nodes = len(axes.marks), len(axes.waits) + axes.marks.size
+        states = count_layouts(len(axes.service_ages), routes) * beliefs * len(axes.ages)
+        memory = memory_needed(len(axes.ages), len(axes.service_ages), line_nodes, routes, beliefs)
+        return _Size(memory, work=states * line_nodes * 2.0**routes)
 
-    # The grids that the error estimate needs must fit the limits.
-    while density > _LEAST_DENSITY and _size(axes_at(_LEAST_GRIDS - 1)).work > _DEFAULT_WORK[len(curves)]:
-        density -= 1
-    check_memory(scenario, _size(axes_at(_LEAST_GRIDS - 1)).memory)
-    solution = None
-    for level in count():
-        axes = axes_at(level)
-        memory, work = _size(axes)
-        if level >= _LEAST_GRIDS and (memory > MEMORY_LIMIT or work > work_limit):
-            return
-        problem = build_problem(scenario, curves, axes, blind)
-        solution = start_from_blind(problem, blind.mask) if solution is None else start_from_coarse(problem, solution)
+    def fits(self, level: int, belief_level: int, work_limit: float) -> bool:
+        memory, work = self.size(level, belief_level)
+        return memory <= MEMORY_LIMIT and work <= work_limit
+
+    def _solve(self, level: int, belief_level: int, coarser: GridSolution | None) -> GridSolution:
+        problem = build_problem(self._scenario, self._basis, self._axes(level), self._belief_cells * 2**belief_level)
+        if coarser is None:
+            return start_from_blind(problem, self._basis.blind.mask)
+        return start_from_coarse(problem, coarser, self._laxity)
+
+    def finer_in_time(self, work_limit: float) -> Iterator[GridSolution]:
+        """Three at least, and then as many as the limits allow."""
+        solution = None
+        for level in count():
+            if level >= _LEAST_GRIDS and not self.fits(level, 0, work_limit):
+                return
+            yield (solution := self._solve(level, 0, solution))
+
+    def finer_in_beliefs(self, level: int, solution: GridSolution, work_limit: float) -> Iterator[GridSolution]:
+        """The same, from this `solution` on."""
+        check_memory(self._scenario, self.size(level, _LEAST_GRIDS - 1).memory)
         yield solution
+        for belief_level in count(1):
+            if belief_level >= _LEAST_GRIDS and not self.fits(level, belief_level, work_limit):
+                return
+            yield (solution := self._solve(level, belief_level, solution))
+
+
+def refinements(scenario: Scenario, buckets: Floats | None = None) -> Iterator[GridSolution]:
+    """Solutions on grids whose steps in time halve."""
+    return _Grids(scenario, buckets).finer_in_time(math.inf)
 
 
 def estimate_error(costs: list[float]) -> float:
@@ -128,21 +140,67 @@ def _fraction_done(costs: list[float], aim: float) -> float:
     return _TIME_GROWTH**-grids_to_go
 
 
+def _until_settled(
+    solutions: Iterator[GridSolution], aim: float, report_progress: ProgressCallback
+) -> Iterator[GridSolution]:
+    costs: list[float] = []
+    for solution in solutions:
+        costs.append(solution.cost_rate)
+        yield solution
+        if _meets_aim(costs, aim):
+            return
+        report_progress(_fraction_done(costs, aim))
+
+
+def _last_and_costs(solutions: Iterator[GridSolution]) -> tuple[GridSolution, list[float]]:
+    """The earlier solutions are let go, to save memory."""
+    costs = []
+    for solution in solutions:
+        costs.append(solution.cost_rate)
+    return solution, costs
+
+
+def _refine_with_beliefs(scenario: Scenario, buckets: Floats | None, aim: float, work_limit: float) -> tuple[GridSolution, float]:
+    """Refine in time at coarse beliefs, and then in the beliefs at the finest steps in time that leave room for it.
+
+    A grid that is fine in both would be too large, and their errors could cancel unseen. So the two errors are added.
+    The cost is corrected by what the finer steps in time changed, and extrapolated in the beliefs.
+    """
+    laxity = float(np.clip(aim / _TOLERANCE_WITH_BELIEFS[1], 1, _MOST_LAXITY))
+    grids = _Grids(scenario, buckets, laxity)
+    with working_on(f"Solving {scenario.name}, 1 of 2") as report_progress:
+        in_time = list(_until_settled(grids.finer_in_time(work_limit), aim / 2, report_progress))
+    time_costs = [solution.cost_rate for solution in in_time]
+    level = max((level for level in range(len(in_time)) if grids.fits(level, _LEAST_GRIDS - 1, work_limit)), default=0)
+    level = max(level, 1)  # The first grid is too rough for a good policy.
+    finer = grids.finer_in_beliefs(level, in_time[level], work_limit)
+    del in_time
+    with working_on(f"Solving {scenario.name}, 2 of 2") as report_progress:
+        solution, costs = _last_and_costs(_until_settled(finer, aim / 2, report_progress))
+    before, last = np.diff(costs)[-2:]
+    shrinking = float(np.clip(last / before, *_BELIEF_SHRINKING)) if before * last > 0 else 0.0
+    cost = costs[-1] + last * shrinking / (1 - shrinking) + time_costs[-1] - time_costs[level]
+    error = estimate_error(time_costs) + estimate_error(costs) + (laxity - 1) * LEAST_ERROR * cost
+    return solution._replace(cost_rate=float(cost)), float(error)
+
+
 def refine(scenario: Scenario, buckets: Floats | None, tolerance: float | None) -> tuple[GridSolution, float]:
     """The solution on the first grid that meets the tolerance, and the error of its cost."""
-    costs: list[float] = []
-    aim = tolerance or TOLERANCE[len(scenario.routes)]
-    work_limit = math.inf if tolerance else _DEFAULT_WORK[len(scenario.routes)]
-    with working_on(f"Solving {scenario.name}") as report_progress:
-        for solution in refinements(scenario, buckets, work_limit):
-            costs.append(solution.cost_rate)
-            if _meets_aim(costs, aim):
-                break
-            report_progress(_fraction_done(costs, aim))
-    error = estimate_error(costs)
-    if error > (tolerance or _WORST_ERROR) * costs[-1]:
+    routes = scenario.route_count
+    work_limit = math.inf if tolerance else _DEFAULT_WORK[routes]
+    if scenario.longest_memory:
+        solution, error = _refine_with_beliefs(
+            scenario, buckets, tolerance or _TOLERANCE_WITH_BELIEFS[routes], work_limit
+        )
+    else:
+        grids = _Grids(scenario, buckets)
+        with working_on(f"Solving {scenario.name}") as report_progress:
+            solutions = _until_settled(grids.finer_in_time(work_limit), tolerance or TOLERANCE[routes], report_progress)
+            solution, costs = _last_and_costs(solutions)
+        error = estimate_error(costs)
+    if error > (tolerance or _WORST_ERROR) * solution.cost_rate:
         raise NotConverged(
-            f"{scenario.name}: the finest grid within the limits gives {costs[-1]:.6g} ± {error:.2g}, "
+            f"{scenario.name}: the finest grid within the limits gives {solution.cost_rate:.6g} ± {error:.2g}, "
             f"short of the relative error {tolerance or _WORST_ERROR:g}."
         )
     return solution, error
@@ -150,10 +208,13 @@ def refine(scenario: Scenario, buckets: Floats | None, tolerance: float | None) 
 
 def on_uniform_grid(scenario: Scenario, grid: Grid) -> tuple[GridSolution, float]:
     """A user's grid may be wrong in its range as well as its step, so its error is its distance from the optimum."""
-    blind, curves = prepare(scenario, None)
+    if scenario.longest_memory:
+        raise InputError(f"{scenario.name} has a memory, which a uniform grid does not cover; let the solver choose.")
+    basis = basis_for(scenario, None)
+    blind = basis.blind
     if grid.max_age < blind.cost_rate:
         raise InputError(f"max_age is {grid.max_age:g}; it must be above the time scale, {blind.cost_rate:.3g}.")
-    problem = build_problem(scenario, curves, uniform_axes(len(curves), grid), blind)
+    problem = build_problem(scenario, basis, uniform_axes(scenario.route_count, grid))
     optimum, error = refine(scenario, None, None)
     solution = start_from_coarse(problem, optimum)
     return solution, abs(solution.cost_rate - optimum.cost_rate) + error

@@ -12,11 +12,11 @@ from aoi_env.base.errors import InputError
 from aoi_env.base.threads import in_parts
 from aoi_env.rollout.adapters import Predictor
 from aoi_env.rollout.measuring import Performance
-from aoi_env.rollout.policy import Actor, Decisions, StatePolicy
+from aoi_env.rollout.policy import Actor, Decisions, StatePolicy, check_same_parts
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.spaces.actions import check_decisions, to_activation
-from aoi_env.spaces.observations import States
+from aoi_env.spaces.observations import States, beliefs_of
 from aoi_env.spaces.task import Task
 from baselines.solver.acoe import lookahead
 from baselines.solver.acoe.interpolation import new_stencil
@@ -51,7 +51,7 @@ class Solution(StatePolicy):
     """The optimum of a scenario, from `solve` or `bucket_optimum`. It is a policy too: call it with `States`.
 
     Attributes:
-        scenario: The scenario, with independent delays.
+        scenario: The scenario, without replay.
         cost: ρ*, the least cost per unit time; within the budget, and without the price, if there is one.
         error: An estimate of the most by which `cost` is off.
         age: The average age.
@@ -96,9 +96,13 @@ class Solution(StatePolicy):
 
     def bind(self, scenario: ScenarioOrFamily, copies: int) -> Actor:
         """Internal: where two policies take turns, each run starts them afresh."""
+        needs_belief = bool(self.scenario.longest_memory)
+        if needs_belief:
+            check_same_parts(self.scenario, scenario)
         if self.other is None:
-            return Actor(self.main_policy)
-        return Actor(_TakingTurns(self.main_policy, partial(self._decide, self.other), self.turn))
+            return Actor(self.main_policy, needs_belief=needs_belief)
+        turns = _TakingTurns(self.main_policy, partial(self._decide, self.other), self.turn)
+        return Actor(turns, needs_belief=needs_belief)
 
     @cached_property
     def _own_actor(self) -> Actor:
@@ -127,7 +131,7 @@ class Solution(StatePolicy):
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Any, None]:
-        """Act on an `observation` in the default modes, as `aoi_env.Predictor.predict` does in any."""
+        """Act on an `observation` in the default modes, with any belief. `aoi_env.Predictor` serves other modes."""
         return self._predictor.predict(observation)
 
     def regret_and_duration(self, states: States, waits: Floats, masks: Ints) -> tuple[Floats, Floats]:
@@ -140,18 +144,19 @@ class Solution(StatePolicy):
         self, kernel: Callable[..., None], states: States, *columns: Array, grid: GridSolution | None = None
     ) -> None:
         grid = grid or self.on_grid
-        age, service_age = self._batch(states)
+        age, service_age, belief = self._batch(states)
 
         def part(start: int, stop: int) -> None:
             scratch = new_line(grid.problem), new_stencil(service_age.shape[1])
-            batch = age[start:stop], service_age[start:stop]
+            batch = age[start:stop], service_age[start:stop], belief[start:stop]
             kernel(grid, batch, *(column[start:stop] for column in columns), *scratch)
 
         in_parts(part, len(age), _STATES_PER_THREAD)
 
     @cached_property
     def _predictor(self) -> Predictor:
-        return Predictor(self, Task(self.scenario, wait_buckets=self.wait_buckets))
+        knowledge = "belief" if self.scenario.longest_memory else "state"
+        return Predictor(self, Task(self.scenario, wait_buckets=self.wait_buckets, knowledge=knowledge))
 
     def _batch(self, states: States) -> lookahead.Batch:
         # The kernels do not check their indices, so nothing malformed may reach them.
@@ -162,4 +167,6 @@ class Solution(StatePolicy):
         if age.size and not (0 <= age.min() <= age.max() < np.inf and service_age.min() >= 0):
             raise InputError("states: age and service_age must be finite, and 0 or more.")
         useful = np.logical_and(states.busy, service_age <= age[:, None])
-        return age, np.ascontiguousarray(np.where(useful, service_age, NO_PACKET))
+        weights = self.scenario.part_weights
+        belief = beliefs_of(states, weights)[..., 1].copy() if weights.size else np.zeros(shape)
+        return age, np.ascontiguousarray(np.where(useful, service_age, NO_PACKET)), belief

@@ -5,10 +5,10 @@ can arrive. The guard holds such a send back until the packets that it would pre
 
     least timeout = period · (√(age / time scale) − 1) / 2,
 
-where `period` is that of the best blind sender. This is 0 up to one time scale, and reaches one period at nine, so a
-policy that does well hardly meets it. It grows without bound, so in the end any delay gets its time. TCP doubles its
-timeout instead, but then the mean age is infinite once a quarter of the packets are lost. A root keeps the mean
-finite at any loss below 1.
+where `period` is that of the best blind sender, or in replay four times that. This is 0 up to one time scale, and
+reaches one period at nine, so a policy that does well hardly meets it. It grows without bound, so in the end any delay
+gets its time. TCP doubles its timeout instead, but then the mean age is infinite once a quarter of the packets are
+lost. A root keeps the mean finite at any loss below 1.
 
 A policy may also keep to a route that is dead. So at very high ages every send uses all routes.
 """
@@ -26,13 +26,16 @@ from aoi_env.spaces.observations import States
 
 # In time scales. With independent delays, even a blind sender's age hardly ever gets this high.
 _ALL_ROUTES_AGE = 16
+# In a real stall a resend is as slow as the packet that it replaces, and stalls are too rare for an MLP to learn that.
+_LONGER_IN_REPLAY = 4
 _SAMPLED_NETWORKS = 16  # Of a family. Each takes a quadrature, and the period need only be about right.
 
 
 def backoff_period(scenario: ScenarioOrFamily) -> float:
-    """The period of the best blind sender. A family has the geometric mean over some of its training networks."""
+    """The guard's period. A family has the geometric mean over some of its training networks."""
     stride = math.ceil(len(scenario.networks) / _SAMPLED_NETWORKS)
-    return statistics.geometric_mean(blind_sender(network).period for network in scenario.networks[::stride])
+    period = statistics.geometric_mean(blind_sender(network).period for network in scenario.networks[::stride])
+    return _LONGER_IN_REPLAY * period if scenario.replay else period
 
 
 def back_off(states: States, period: float, time_scale: float, waits: Floats, masks: Ints) -> None:

@@ -17,14 +17,14 @@ from aoi_env.base.arrays import Array
 from aoi_env.base.files import atomic, check_file, check_version
 from aoi_env.base.validation import explain
 from aoi_env.kernel.estimates import BLIND_COST
-from aoi_env.rollout.policy import Actor, StatePolicy
+from aoi_env.rollout.policy import Actor, StatePolicy, check_same_parts
 from aoi_env.scenarios.family import Family, ScenarioOrFamily
 from aoi_env.scenarios.identity import same_problem
 from aoi_env.scenarios.loading import build_either
 from aoi_env.scenarios.scenario import LEAST_COST
 from aoi_env.scenarios.timescale import scale_range, time_scale
 from aoi_env.spaces.actions import to_activation
-from aoi_env.spaces.knowledge import Knowledge
+from aoi_env.spaces.knowledge import LAW_LEVELS, Knowledge
 from aoi_env.spaces.task import Task
 from baselines.trained.backoff import back_off
 from baselines.trained.layers import add_bias, choose_spacings, lay_out
@@ -59,7 +59,7 @@ class Header(BaseModel):
     least_wait: float = Field(0.0, ge=0)  # Before a route that has just been sent on is sent on again.
     backoff_period: float = Field(0.0, ge=0)  # Of the guard in `backoff.py`; 0 for none.
     by_sets: bool = False  # Whether "spacing" chooses among all route sets, and not a lead and those that join.
-    knowledge: Literal["state", "estimates", "laws"] = "state"  # With any, "spacing" sees the routes ranked.
+    knowledge: Literal["state", "estimates", "laws", "belief"] = "state"
     algo: str
     steps: int
     command: str  # The one that made it.
@@ -124,7 +124,7 @@ class TrainedPolicy(StatePolicy):
         return actions
 
     def __call__(self, states: States) -> Decisions:
-        if self.knowledge != "state":
+        if self.knowledge in LAW_LEVELS:
             raise InputError(
                 f"the policy acts on {self.knowledge} as well as on the state, "
                 "so it has no decision for a state alone. It can be scored, and its path drawn."
@@ -148,8 +148,11 @@ class TrainedPolicy(StatePolicy):
         self._check_routes(scenario, "policy")
         policy = self.fitted_to(scenario, "policy") if self._is_for_unknown_networks else self
         new_assumptions = () if policy is self else policy.assumptions
-        if policy.knowledge == "state":
-            return Actor(policy, is_thread_safe=True, assumptions=new_assumptions)
+        needs_belief = policy.knowledge == "belief"
+        if needs_belief:
+            check_same_parts(self.scenario, scenario)
+        if policy.knowledge not in LAW_LEVELS:
+            return Actor(policy, needs_belief=needs_belief, is_thread_safe=True, assumptions=new_assumptions)
         knowledge = Knowledge(policy.knowledge, copies, scenario.route_count, policy.scale)
 
         def with_own_knowledge(states: States) -> Decisions:
@@ -197,8 +200,8 @@ class TrainedPolicy(StatePolicy):
 
     @property
     def _is_for_unknown_networks(self) -> bool:
-        """Whether it was made for networks that it does not know: trained on a family, or with knowledge."""
-        return self.knowledge != "state" or isinstance(self.scenario, Family)
+        """Whether it was made for networks that it does not know: trained on a family, or on features of the laws."""
+        return self.knowledge in LAW_LEVELS or isinstance(self.scenario, Family)
 
     def fitted_to(self, scenario: ScenarioOrFamily, where: object) -> "TrainedPolicy":
         """One for unknown networks fits anywhere, with a note. Others need their own problem, replayed or not."""

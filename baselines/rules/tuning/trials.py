@@ -14,6 +14,7 @@ from aoi_env.scenarios.stretch import stretch_of
 from baselines.rules.tuning.kernels import Settings, trial_of_parts, trial_of_steps
 
 _LANES = 8
+_LONGER_WITH_MEMORY = 3  # The luck of the spells adds to the noise of a trial.
 _TUNING_STREAM = 4  # This spawn key keeps the trials' random numbers apart from those of any score.
 _BUDGET_PENALTY = 1.5  # In time scales, for twice the budget. That is more than any samples can save.
 _PART_LENGTH = 150  # In time scales. Beside its cost, little is saved by starting a part at age 0.
@@ -29,6 +30,8 @@ class Trials:
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, self._tables = scenario, tabulate(scenario)
+        if self._tables.spells:
+            self._tables = self._tables._replace(spells=self._tables.spells._replace(tracks_beliefs=False))
         self.generator = np.random.default_rng(np.random.SeedSequence(0, spawn_key=(_TUNING_STREAM,)))
         self._parts = stretch_of(scenario).parts(_PART_LENGTH * self._tables.scale) if scenario.replay else None
 
@@ -53,13 +56,13 @@ class Trials:
         return edges[drawn], edges[drawn + 1], 1 / expected_draws[drawn]
 
     def _draw_trial(self, events: int) -> Trial:
-        tables, routes = self._tables, self.scenario.route_count
+        tables, (routes, parts) = self._tables, self.scenario.part_weights.shape
         streams = self.generator.integers(2**64, size=_LANES, dtype=np.uint64)
         if self._parts is None:
-            steps = events // _LANES
-            return lambda settings: trial_of_steps(tables, settings, new_state(_LANES, routes), streams.copy(), steps)
-        parts = self._draw_parts(events)
-        return lambda settings: trial_of_parts(tables, settings, new_state(1, routes), streams.copy(), parts)
+            steps = events // _LANES * (_LONGER_WITH_MEMORY if parts else 1)
+            return lambda rule: trial_of_steps(tables, rule, new_state(_LANES, routes, parts), streams.copy(), steps)
+        drawn = self._draw_parts(events)
+        return lambda rule: trial_of_parts(tables, rule, new_state(1, routes), streams.copy(), drawn)
 
     def figures(self, candidates: Floats, events: int, together: int | Ints) -> tuple[Floats, Floats]:
         """Each candidate's cost in time scales, and the share by which it exceeds the budget."""

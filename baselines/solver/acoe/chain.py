@@ -7,9 +7,10 @@ import numpy as np
 from aoi_env.base.arrays import Array, Floats, Ints
 from aoi_env.base.threads import in_parts
 from aoi_env.kernel.compiling import hot, routine
-from baselines.solver.acoe.interpolation import Stencil, beyond, locate, new_stencil, place, surround
-from baselines.solver.acoe.line import NEGLIGIBLE, Line, new_line, send_cost, trace_line
-from baselines.solver.acoe.problem import LAYOUTS_PER_THREAD, GridPolicy, GridProblem
+from baselines.solver.acoe.interpolation import Stencil, beyond, new_stencil, place, surround
+from baselines.solver.acoe.line import NEGLIGIBLE, Line, new_line, place_delivery, send_cost, trace_line
+from baselines.solver.acoe.problem import LAYOUTS_PER_THREAD, GridPolicy, GridProblem, count_corners
+from baselines.solver.acoe.tables import locate
 
 
 class Steps(NamedTuple):
@@ -54,9 +55,9 @@ class _SoFar(NamedTuple):
 def build_chain(problem: GridProblem, policy: GridPolicy) -> Chain:
     layouts, ages = policy.wait.shape
     routes, nodes = problem.layouts.shape[1], len(new_line(problem).time)
-    shape = ages, layouts, routes
-    # At each node any route may deliver, into two ages at each of at most `routes` corners.
-    room_per_layout = nodes * 2 * routes**2
+    corners = count_corners(routes, problem.belief_axes is not None)
+    shape = ages, layouts, corners
+    room_per_layout = nodes * routes * 2 * corners  # At each node any route may deliver, into two ages at each corner.
     room = layouts * room_per_layout  # The pages that stay unwritten cost nothing.
     chain = Chain(
         Steps(*np.empty((3, layouts, ages))),
@@ -83,15 +84,15 @@ def build_chain(problem: GridProblem, policy: GridPolicy) -> Chain:
 def _list_deliveries(
     problem: GridProblem, layout: int, nodes: int, deliveries: Deliveries, line: Line, stencil: Stencil, so_far: _SoFar
 ) -> None:
-    service_age, entry, far_cost = problem.layouts[layout], deliveries.starts[layout], 0.0
+    origin, entry, far_cost = (problem.layouts[layout], problem.beliefs[layout]), deliveries.starts[layout], 0.0
     for node in range(nodes):
-        for route in range(len(service_age)):
-            arrival, elapsed = line.arrival[node, route], line.arrival_time[node, route]
+        for route in range(len(stencil.cell)):
+            arrival = line.arrival[node, route]
             if arrival <= NEGLIGIBLE:
                 continue
-            place(problem, service_age, elapsed, service_age[route], stencil)
-            cell, fraction = locate(problem.axes.ages, service_age[route] + elapsed)
-            far_cost += arrival * beyond(problem, service_age[route] + elapsed)
+            age = place_delivery(problem, origin, line, node, route, stencil)
+            cell, fraction = locate(problem.axes.ages, age)
+            far_cost += arrival * beyond(problem, age)
             for corner in range(surround(problem, 0, stencil)):
                 for side, age_weight in enumerate((1 - fraction, fraction)):
                     deliveries.state[entry] = (cell + side) * len(problem.layouts) + stencil.layout[corner]
@@ -116,9 +117,10 @@ def _fill(
     steps, sends, deliveries = chain
     for layout in range(start, stop):
         service_age, longest = problem.layouts[layout], 0.0
+        origin = service_age, problem.beliefs[layout]
         for index in range(len(ages)):
             longest = max(longest, policy.wait[layout, index])
-        nodes = trace_line(problem, service_age, longest, False, line)
+        nodes = trace_line(problem, origin, longest, False, line)
         if layout > start:
             deliveries.starts[layout] = deliveries.ends[layout - 1]
         _list_deliveries(problem, layout, nodes, deliveries, line, stencil, so_far)
@@ -131,7 +133,7 @@ def _fill(
                     node, fraction = locate(line.time[:nodes], wait)
                     if fraction > 0:
                         node += 1
-                place(problem, service_age, line.time[node], np.inf, stencil)
+                place(problem, origin, line.time[node], np.inf, stencil)
                 corners = surround(problem, mask, stencil)
             survival, age = line.survival[node], ages[index] + line.time[node]
             running = ages[index] * line.duration[node] + line.area[node] + so_far.far_cost[node]
@@ -140,7 +142,7 @@ def _fill(
             steps.duration[layout, index], steps.sends[layout, index] = line.duration[node], survival
             deliveries.used[layout, index] = so_far.entries[node]
             cell, sends.fraction[index, layout] = locate(ages, age)
-            for corner in range(len(service_age)):
+            for corner in range(sends.state.shape[2]):
                 # Spare corners repeat the last one, with no weight.
                 target = stencil.layout[min(corner, corners - 1)]
                 sends.state[index, layout, corner] = cell * len(problem.layouts) + target

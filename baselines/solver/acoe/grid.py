@@ -16,6 +16,7 @@ from aoi_env.scenarios.timescale import BlindSender
 
 # The ends of the axes, in time scales. Under a good policy the age has a geometric tail, with a mean below one.
 _LONGEST_STOP, _OLDEST_PACKET, _OLDEST_AGE = 6.0, 12.0, 40.0
+_OLDEST_SPELL = 25.0  # The same for ages in spells without a delivery, in multiples of their mean length.
 _SHORTEST_PERIOD = 2e-3  # In time scales. A blind sender that resends more often gets no finer grid for that.
 
 # Tabulating a law.
@@ -39,6 +40,8 @@ _LAW_NODES = 0.3  # Service ages that follow the laws, shared among the routes; 
 _WAIT_NODES = _AGE_NODES = 1.5
 _BEND_SHARING = 1.3  # A route's bends fall with this power of the route count, since each node multiplies the layouts.
 _FAR_WAITS = 1.3 ** np.arange(1, 40)  # In longest waits. Little happens out there, so the steps may be wide.
+
+BELIEF_SHARES = 6  # The cells of a belief axis are a multiple of this.
 
 _NOT_AT_MARKS = -1.0  # For `Axes.send_at_marks`.
 _MOST_WAITS = 100_000
@@ -90,6 +93,17 @@ class Curve(NamedTuple):
     times: Floats
     survival: Floats
     corners: Floats  # Its jumps and kinks, each of which needs a node.
+
+
+class Basis(NamedTuple):
+    """What all grids of a scenario rest on."""
+
+    blind: BlindSender
+    curves: list[Curve]  # By route.
+    part_curves: list[Curve]  # Two for each route with a memory.
+    shapes: list[Curve]  # By route: what the nodes follow. With a memory, both parts count alike, however rare one is.
+    reach: float  # It stretches the ends of the axes.
+    longest_transit: float  # The mean time to a delivery under resending, in the worst spell.
 
 
 class _Measure(NamedTuple):
@@ -202,8 +216,33 @@ def _padded(marks: list[Floats]) -> Floats:
     return table
 
 
-def fitted_axes(curves: list[Curve], blind: BlindSender, density: float, buckets: Floats | None, reach: float) -> Axes:
-    """Axes fitted to the scenario. Doubling `density` halves every step, and `reach` stretches their ends."""
+def belief_nodes(route: Law, cells: int) -> Floats:
+    """They are even in arcsin √q, as the noise of a belief is, on each side of the weight that beliefs drift to."""
+    if not route.switching_rate:
+        return np.zeros(1)
+    _, (weight, _) = route.spells()
+    angle = math.asin(math.sqrt(weight))
+    # Each side has a whole share of the cells, so that doubling them halves every step.
+    shares_below = min(max(round(BELIEF_SHARES * angle / (math.pi / 2)), 1), BELIEF_SHARES - 1)
+    below = shares_below * cells // BELIEF_SHARES
+    lower, upper = np.linspace(0, angle, below + 1)[:-1], np.linspace(angle, math.pi / 2, cells - below + 1)[1:]
+    return np.concatenate([np.sin(lower) ** 2, [weight], np.sin(upper) ** 2])
+
+
+def _ages(basis: Basis, density: float) -> Floats:
+    """Spells without deliveries stretch the axis. h is nearly linear out there, so they add few nodes."""
+    scale, near = basis.blind.cost_rate, _EVEN_AGES * basis.blind.cost_rate
+    usual = _thinning(near, _FAR_AGES * scale, _OLDEST_AGE * basis.reach * scale)
+    if basis.longest_transit <= _FAR_AGES * scale or not basis.part_curves:
+        return usual.nodes(_AGE_NODES * density)
+    oldest = max(_OLDEST_AGE * basis.reach * scale, _OLDEST_SPELL * basis.longest_transit)
+    stretched = _thinning(near, basis.longest_transit, oldest)
+    return stretched.nodes(_AGE_NODES * density * math.sqrt(stretched.total / usual.total))
+
+
+def fitted_axes(basis: Basis, density: float, buckets: Floats | None) -> Axes:
+    """Axes fitted to the scenario. Doubling `density` halves every step."""
+    blind, curves, reach = basis.blind, basis.shapes, basis.reach
     scale = blind.cost_rate
     period = float(np.clip(blind.period, _SHORTEST_PERIOD * scale, scale))
     longest_stop, oldest_packet = _LONGEST_STOP * reach * scale, _OLDEST_PACKET * reach * scale
@@ -227,7 +266,7 @@ def fitted_axes(curves: list[Curve], blind: BlindSender, density: float, buckets
         marks.append(_merge(_bends(curve, edges, math.ceil(_LAW_NODES * density)), even))
 
     waits = _thinning(_EVEN_PERIODS * period, scale, longest_stop).nodes(_WAIT_NODES * density * stretch)
-    ages = _thinning(_EVEN_AGES * scale, _FAR_AGES * scale, _OLDEST_AGE * reach * scale).nodes(_AGE_NODES * density)
+    ages = _ages(basis, density)
     nodes, may_send = _with_far_nodes(waits, waits if buckets is None else buckets)
     return Axes(ages, service_ages, nodes, may_send, _padded(marks), waits[-1] if buckets is None else _NOT_AT_MARKS)
 

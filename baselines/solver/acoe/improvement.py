@@ -7,7 +7,7 @@ import numpy as np
 from aoi_env.base.arrays import Array, Floats
 from aoi_env.base.threads import in_parts
 from aoi_env.kernel.compiling import hot, routine
-from baselines.solver.acoe.interpolation import Stencil, beyond, new_stencil, place, surround
+from baselines.solver.acoe.interpolation import Start, Stencil, beyond, new_stencil, place, surround
 from baselines.solver.acoe.line import Line, changes_nothing, delivery_value, new_line, send_cost, trace_line
 from baselines.solver.acoe.problem import LAYOUTS_PER_THREAD, TIE, GridPolicy, GridProblem
 
@@ -49,16 +49,17 @@ def improve(problem: GridProblem, cost_rate: float, values: Floats, horizons: Fl
 
 @hot
 def _corner(values: Floats, stencil: Stencil, corner: int, corners: int) -> tuple[Floats, float]:
-    """h by age at a corner of the stencil, and its weight. Past the last_cell of the `corners`, the weight is 0."""
+    """h by age at a corner of the stencil, and its weight. Past the last of the `corners`, the weight is 0."""
     weight = stencil.weight[corner] if corner < corners else 0.0
     return values[stencil.layout[min(corner, corners - 1)]], weight
 
 
 @hot
-def _weigh_sends(problem: GridProblem, values: Floats, service_age: Floats, node: int, scratch: _Scratch) -> bool:
+def _weigh_sends(problem: GridProblem, values: Floats, start: Start, node: int, scratch: _Scratch) -> bool:
     """Fill in `after`, `least` and `choice` for a node of the line. Returns whether any send is allowed there."""
     stencil, least, choice, margin = scratch.stencil, scratch.least, scratch.choice, TIE * problem.scale**2
-    place(problem, service_age, scratch.line.time[node], np.inf, stencil)
+    service_age, _ = start
+    place(problem, start, scratch.line.time[node], np.inf, stencil)
     for index in range(len(least)):
         least[index] = np.inf
     for mask in range(1, len(problem.impulse_costs)):
@@ -68,8 +69,8 @@ def _weigh_sends(problem: GridProblem, values: Floats, service_age: Floats, node
                 after[index] = np.inf
             continue
         corners, impulse = surround(problem, mask, stencil), send_cost(problem, service_age, mask)
-        # A fresh packet lies on a node, so three routes have three corners at most. Always taking three lets the loop
-        # over the ages use vector instructions.
+        # No problem has more than three corners here: see `count_corners`. Always taking three lets the loop over the
+        # ages use vector instructions.
         values_0, weight_0 = _corner(values, stencil, 0, corners)
         values_1, weight_1 = _corner(values, stencil, 1, corners)
         values_2, weight_2 = _corner(values, stencil, 2, corners)
@@ -100,14 +101,14 @@ def _sweep(
     line, stencil, after, least, choice, cells = scratch
     margin, last_cell, one = TIE * problem.scale**2, np.uint64(len(ages) - 2), np.uint64(1)
     for layout in range(start, stop):
-        service_age, lowest = problem.layouts[layout], greedy.values[layout]
+        origin, lowest = (problem.layouts[layout], problem.beliefs[layout]), greedy.values[layout]
         waits, masks = greedy.policy.wait[layout], greedy.policy.mask[layout]
         for index in range(len(ages)):
             lowest[index], cells[index] = np.inf, min(np.uint64(index), last_cell)
         deliveries = 0.0
-        for node in range(trace_line(problem, service_age, horizons[layout], False, line)):
-            deliveries += delivery_value(problem, values, service_age, line, node, stencil)
-            if not (line.may_send[node] and _weigh_sends(problem, values, service_age, node, scratch)):
+        for node in range(trace_line(problem, origin, horizons[layout], False, line)):
+            deliveries += delivery_value(problem, values, origin, line, node, stencil)
+            if not (line.may_send[node] and _weigh_sends(problem, values, origin, node, scratch)):
                 continue
             wait, survival, duration = line.time[node], line.survival[node], line.duration[node]
             so_far = line.area[node] + deliveries - cost_rate * duration

@@ -1,4 +1,4 @@
-"""h between the nodes: linear in the age, and linear on simplices in the service ages.
+"""h between the nodes: linear in the age, and linear on simplices in the service ages and the beliefs.
 
 Simplices keep the diagonal, where copies that were sent together lie and h has a kink, on the edges of the cells.
 All weights are positive, so the discrete problem is a true decision process, and policy iteration converges on it.
@@ -13,7 +13,11 @@ import numpy as np
 
 from aoi_env.base.arrays import Floats, Ints
 from aoi_env.kernel.compiling import hot
-from baselines.solver.acoe.problem import GUIDE_SHIFT, LEAST_SURVIVAL, NO_PACKET, GridProblem, Laws
+from baselines.solver.acoe.beliefs import belief_if_free
+from baselines.solver.acoe.problem import LEAST_SURVIVAL, NO_PACKET, BeliefAxes, GridProblem, Laws
+from baselines.solver.acoe.tables import locate, look_up
+
+Start = tuple[Floats, Floats]  # Where a line starts, by route: the service ages and the beliefs.
 
 
 class Stencil(NamedTuple):
@@ -21,32 +25,26 @@ class Stencil(NamedTuple):
 
     cell: Ints  # [route]: the cell of the service age; -1 for an idle route.
     fraction: Floats  # [route]: the weight of that cell's upper node.
-    pending: Floats  # [route]: the fractions that `surround` has not used yet.
+    pending: Floats  # [route]: the fractions that `surround` has not used yet; then those of the beliefs.
+    belief: Floats  # [kept or sent, route]: the belief if nothing is sent on the route, and if something is.
     hint: Ints  # The cells that were found last: one for each route, then that of the age.
     layout: Ints  # [corner]: the corners of the simplex,
     weight: Floats  # and their weights.
+
+
+KEPT, SENT = range(2)
 
 
 def new_stencil(routes: int) -> Stencil:
     return Stencil(
         cell=np.zeros(routes, dtype=np.int64),
         fraction=np.zeros(routes),
-        pending=np.zeros(routes),
+        pending=np.zeros(2 * routes),
+        belief=np.zeros((2, routes)),
         hint=np.zeros(routes + 1, dtype=np.int64),
-        layout=np.zeros(routes + 1, dtype=np.int64),
-        weight=np.zeros(routes + 1),
+        layout=np.zeros(2 * routes + 1, dtype=np.int64),
+        weight=np.zeros(2 * routes + 1),
     )
-
-
-@hot
-def locate(nodes: Floats, value: float) -> tuple[int, float]:
-    """The cell of `value` and the fraction of the way through it, clamped to the last node."""
-    low, size = 0, len(nodes) - 1
-    while size > 1:
-        half = size >> 1
-        low = low + half if nodes[low + half] <= value else low
-        size -= half
-    return low, min((value - nodes[low]) / (nodes[low + 1] - nodes[low]), 1.0)
 
 
 @hot
@@ -59,18 +57,6 @@ def _locate_near(nodes: Floats, value: float, hint: Ints, axis: int) -> tuple[in
         cell += one
     hint[axis] = cell
     return np.int64(cell), min((value - nodes[cell]) / (nodes[cell + one] - nodes[cell]), 1.0)  # type: ignore[return-value]
-
-
-@hot
-def look_up(laws: Laws, route: int, time: float) -> tuple[float, float]:
-    """A route's survival function, and its integral from 0."""
-    leading_bits = int(np.float64(time).view(np.int64) >> GUIDE_SHIFT)
-    guide_bin = min(max(leading_bits - laws.guide_start, 0), laws.guide.shape[1] - 2)
-    start = laws.guide[route, guide_bin]
-    cell, fraction = locate(laws.times[start : laws.guide[route, guide_bin + 1] + 2], time)
-    knot = start + cell
-    survival = laws.survival[knot] + fraction * (laws.survival[knot + 1] - laws.survival[knot])
-    return survival, laws.area[knot] + (time - laws.times[knot]) * (survival + laws.survival[knot]) / 2
 
 
 @hot
@@ -93,8 +79,20 @@ def _cell_of(problem: GridProblem, route: int, service_age: float, hint: Ints) -
 
 
 @hot
-def place(problem: GridProblem, service_age: Floats, elapsed: float, stale_from: float, stencil: Stencil) -> None:
+def _place_beliefs(laws: Laws, axes: BeliefAxes | None, start: Start, elapsed: float, stencil: Stencil) -> None:
+    if axes is not None:
+        service_age, belief = start
+        for route in range(len(service_age)):
+            if axes.rates[route] > 0:
+                if_free = belief_if_free(laws, axes, route, belief[route], service_age[route], elapsed)
+                stencil.belief[SENT, route] = if_free
+                stencil.belief[KEPT, route] = if_free if stencil.cell[route] < 0 else belief[route]
+
+
+@hot
+def place(problem: GridProblem, start: Start, elapsed: float, stale_from: float, stencil: Stencil) -> None:
     """Find the cells of the packets after `elapsed`. Those that started at `stale_from` or older are gone."""
+    service_age, _ = start
     for route in range(len(service_age)):
         if service_age[route] == NO_PACKET or service_age[route] >= stale_from:
             stencil.cell[route], stencil.fraction[route] = -1, 0.0
@@ -102,6 +100,33 @@ def place(problem: GridProblem, service_age: Floats, elapsed: float, stale_from:
             stencil.cell[route], stencil.fraction[route] = _cell_of(
                 problem, route, service_age[route] + elapsed, stencil.hint
             )
+    _place_beliefs(problem.laws, problem.belief_axes, start, elapsed, stencil)
+
+
+@hot
+def _lowest_beliefs(axes: BeliefAxes | None, mask: int, stencil: Stencil) -> int:
+    """Fill in the beliefs' fractions. Returns the offset of the layout at the lower ends of their cells."""
+    offset = 0
+    if axes is not None:
+        routes = len(stencil.cell)
+        for route in range(routes):
+            if axes.rates[route] > 0:
+                belief = max(stencil.belief[SENT if mask >> route & 1 else KEPT, route], 0.0)
+                cell, stencil.pending[routes + route] = locate(axes.nodes[route, : axes.counts[route]], belief)
+                offset += (cell - axes.at_weight[route]) * axes.strides[route]
+    return offset
+
+
+@hot
+def _next_belief(axes: BeliefAxes | None, stencil: Stencil) -> tuple[float, int, int]:
+    """The largest pending fraction of a belief, its place in `pending`, and its stride."""
+    largest, chosen, stride = 0.0, 0, 0
+    if axes is not None:
+        routes = len(stencil.cell)
+        for route in range(routes):
+            if stencil.pending[routes + route] > largest:
+                largest, chosen, stride = stencil.pending[routes + route], routes + route, axes.strides[route]
+    return largest, chosen, stride
 
 
 @hot
@@ -114,23 +139,24 @@ def surround(problem: GridProblem, mask: int, stencil: Stencil) -> int:
         code += stride * (1 if fresh else stencil.cell[route] + 1)
         stencil.pending[route] = 0.0 if fresh else stencil.fraction[route]
         stride *= base
-    # Kuhn's triangulation: from the lowest corner, step up one route at a time, in order of falling fraction. Each
+    # Kuhn's triangulation: from the lowest corner, step up one axis at a time, in order of falling fraction. Each
     # corner weighs the difference between the fractions before and after it.
-    count, previous = 0, 1.0
+    count, previous, offset = 0, 1.0, _lowest_beliefs(problem.belief_axes, mask, stencil)
     while True:
-        largest, chosen, step, stride = 0.0, 0, 0, 1
+        largest, chosen, offset_step = _next_belief(problem.belief_axes, stencil)
+        step, stride = 0, 1
         for route in range(routes):
             if stencil.pending[route] > largest:
-                largest, chosen, step = stencil.pending[route], route, stride
+                largest, chosen, step, offset_step = stencil.pending[route], route, stride, 0
             stride *= base
         if previous > largest:
-            stencil.layout[count], stencil.weight[count] = problem.layout_at[code], previous - largest
+            stencil.layout[count], stencil.weight[count] = problem.layout_at[code] + offset, previous - largest
             count += 1
         if largest == 0:
             return count
         stencil.pending[chosen] = 0.0
         previous = largest
-        code += step
+        code, offset = code + step, offset + offset_step
 
 
 @hot

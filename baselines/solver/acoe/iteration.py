@@ -40,17 +40,18 @@ class GridSolution(NamedTuple):
 
 
 def policy_iteration(
-    problem: GridProblem, policy: GridPolicy, guess: Evaluation | None, max_rounds: int = 80
+    problem: GridProblem, policy: GridPolicy, guess: Evaluation | None, max_rounds: int = 80, laxity: float = 1.0
 ) -> GridSolution:
     """Alternate evaluation and improvement until no state gains.
 
     With a `guess` from a coarser grid it also stops once the cost has settled, since further rounds would only mend a
-    few states that the policy never meets.
+    few states that the policy never meets. A `laxity` above 1 makes that test easier by this factor.
     """
     is_refinement = guess is not None
     for round_number in range(max_rounds):
         chain = build_chain(problem, policy)
-        current, solved = evaluate(problem, chain, guess, _TOLERANCES[min(round_number, len(_TOLERANCES) - 1)])
+        tolerance = min(_TOLERANCES[min(round_number, len(_TOLERANCES) - 1)] * laxity**3, _TOLERANCES[0])
+        current, solved = evaluate(problem, chain, guess, tolerance)
         step_size = _step_size(problem, chain.steps.duration, current.values)
         del chain  # Here and below, `del` lowers the peak of memory.
         if not solved and guess is not None:
@@ -61,7 +62,7 @@ def policy_iteration(
         if solved and round_number > 0:  # The first evaluation is too rough to stop on.
             if _is_stable(policy, improved, gains):
                 return GridSolution(problem, *current, policy)
-            if is_refinement and guess is not None and _has_settled(guess.cost_rate, current.cost_rate, gains):
+            if is_refinement and guess is not None and _has_settled(guess.cost_rate, current.cost_rate, gains, laxity):
                 return GridSolution(problem, current.cost_rate, np.where(gains > _GAIN, best, current.values), improved)
         policy, guess = improved, current
         del step_size, best, gains
@@ -79,8 +80,8 @@ def _is_stable(policy: GridPolicy, improved: GridPolicy, gains: Floats) -> bool:
     return np.array_equal(improved.wait, policy.wait) and np.array_equal(improved.mask, policy.mask)
 
 
-def _has_settled(previous_rate: float, cost_rate: float, gains: Floats) -> bool:
-    return abs(cost_rate - previous_rate) <= _SETTLED * cost_rate and gains.mean() <= _MEAN_GAIN
+def _has_settled(previous_rate: float, cost_rate: float, gains: Floats, laxity: float) -> bool:
+    return abs(cost_rate - previous_rate) <= laxity * _SETTLED * cost_rate and gains.mean() <= laxity * _MEAN_GAIN
 
 
 def _damped_value_iteration(problem: GridProblem, start: Evaluation) -> Evaluation:
@@ -104,7 +105,7 @@ class _Table(NamedTuple):
     longest_wait: Floats  # [layout]
 
 
-def start_from_coarse(problem: GridProblem, coarse: GridSolution) -> GridSolution:
+def start_from_coarse(problem: GridProblem, coarse: GridSolution, laxity: float = 1.0) -> GridSolution:
     """Solve, starting with the policy that is greedy for a coarser grid's h."""
     layouts, routes = problem.layouts.shape
     known = _Table(coarse.values, coarse.policy.wait.max(axis=1))
@@ -112,21 +113,23 @@ def start_from_coarse(problem: GridProblem, coarse: GridSolution) -> GridSolutio
 
     def interpolate(start: int, stop: int) -> None:
         out = _Table(values[start:stop], longest_wait[start:stop])
-        _interpolate(coarse.problem, known, problem.layouts[start:stop], problem.axes.ages, out, new_stencil(routes))
+        origins = problem.layouts[start:stop], problem.beliefs[start:stop]
+        _interpolate(coarse.problem, known, origins, problem.axes.ages, out, new_stencil(routes))
 
     in_parts(interpolate, layouts, _LAYOUTS_PER_THREAD)
     horizons = _HORIZON_PER_WAIT * longest_wait + _HORIZON_PER_PERIOD * problem.period
     greedy = improve(problem, coarse.cost_rate, values, horizons).policy
-    return policy_iteration(problem, greedy, Evaluation(coarse.cost_rate, values))
+    return policy_iteration(problem, greedy, Evaluation(coarse.cost_rate, values), laxity=laxity)
 
 
 @routine
 def _interpolate(
-    coarse: GridProblem, known: _Table, layouts: Floats, ages: Floats, out: _Table, stencil: Stencil
+    coarse: GridProblem, known: _Table, origins: tuple[Floats, Floats], ages: Floats, out: _Table, stencil: Stencil
 ) -> None:
-    """From the coarse grid's table, the one at these layouts and ages."""
-    for layout in range(len(layouts)):
-        place(coarse, layouts[layout], 0.0, np.inf, stencil)
+    """From the coarse grid's table, the one at these layouts' service ages and beliefs, and at these ages."""
+    service_ages, beliefs = origins
+    for layout in range(len(service_ages)):
+        place(coarse, (service_ages[layout], beliefs[layout]), 0.0, np.inf, stencil)
         corners, longest = surround(coarse, 0, stencil), 0.0
         for corner in range(corners):
             longest = max(longest, known.longest_wait[stencil.layout[corner]])

@@ -6,8 +6,9 @@ import numpy as np
 
 from aoi_env.base.arrays import Bools, Floats, Ints
 from aoi_env.kernel.compiling import hot, routine
-from baselines.solver.acoe.interpolation import Stencil, look_up, place, value_at
-from baselines.solver.acoe.problem import NO_PACKET, GridProblem
+from baselines.solver.acoe.beliefs import drifted, survival_under
+from baselines.solver.acoe.interpolation import KEPT, Start, Stencil, place, value_at
+from baselines.solver.acoe.problem import NO_PACKET, BeliefAxes, GridProblem
 
 _NEVER = 1e-12  # A survival probability below this ends a line, or a law.
 NEGLIGIBLE = 1e-14  # A delivery that is less likely than this is left out.
@@ -26,26 +27,40 @@ class Line(NamedTuple):
     area: Floats  # J
     arrival: Floats  # [node, route]: the probability that this route delivers first, within the cell.
     arrival_time: Floats  # [node, route]: the mean time of that delivery.
+    arrival_belief: Floats  # [node, route]: the belief about the time of its send, given that delivery.
     next_mark: Ints  # [route]: the first of its `Axes.marks` that is still ahead.
     by_route: Floats  # [quantity, route], at the latest node. One array, since each costs time in every call.
 
 
 # The rows of `Line.by_route`: a law's survival function and its integral; the chance that the packet arrives within the
-# cell; and the mean time of that arrival, as a fraction of the cell.
-_SURVIVAL, _INTEGRAL, _HAZARD, _POSITION = range(4)
+# cell; the mean time of that arrival, as a fraction of the cell; and the second part's term in the survival function.
+_SURVIVAL, _INTEGRAL, _HAZARD, _POSITION, _OF_SECOND = range(5)
 
 
 def new_line(problem: GridProblem) -> Line:
     size, routes = len(problem.axes.waits) + problem.axes.marks.size + 2, len(problem.axes.marks)
     time, survival, duration, area = np.zeros((4, size))
-    arrival, arrival_time = np.zeros((2, size, routes))
+    arrival, arrival_time, arrival_belief = np.zeros((3, size, routes))
     may_send, next_mark = np.zeros(size, dtype=bool), np.zeros(routes, dtype=np.int64)
-    return Line(time, may_send, survival, duration, area, arrival, arrival_time, next_mark, np.zeros((4, routes)))
+    by_route = np.zeros((_OF_SECOND + 1, routes))
+    return Line(time, may_send, survival, duration, area, arrival, arrival_time, arrival_belief, next_mark, by_route)
 
 
 @hot
-def _cross_cell(problem: GridProblem, service_age: Floats, line: Line, node: int) -> None:
+def _learn_from_arrival(
+    axes: BeliefAxes | None, line: Line, node: int, route: int, drop: float, of_second: float
+) -> None:
+    """Bayes' rule for an arrival within the cell, given the `drop` of the survival function across it."""
+    if axes is not None:
+        before = line.by_route[_OF_SECOND, route]
+        share = (before - of_second) / drop if drop > 0 else before / max(line.by_route[_SURVIVAL, route], _NEVER)
+        line.arrival_belief[node, route], line.by_route[_OF_SECOND, route] = min(max(share, 0.0), 1.0), of_second
+
+
+@hot
+def _cross_cell(problem: GridProblem, origin: Start, line: Line, node: int) -> None:
     """Fill in `node` from the node before it."""
+    service_age, belief = origin
     routes, start, width = len(service_age), line.time[node - 1], line.time[node] - line.time[node - 1]
     survival, integral = line.by_route[_SURVIVAL], line.by_route[_INTEGRAL]
     hazard, position = line.by_route[_HAZARD], line.by_route[_POSITION]
@@ -55,8 +70,10 @@ def _cross_cell(problem: GridProblem, service_age: Floats, line: Line, node: int
         if service_age[route] == NO_PACKET:
             continue
         # Differences of the survival function, never the density, which may be unbounded.
-        after, area = look_up(problem.laws, route, service_age[route] + line.time[node])
+        time = service_age[route] + line.time[node]
+        after, area, of_second = survival_under(problem.laws, problem.belief_axes, route, belief[route], time)
         drop = survival[route] - after
+        _learn_from_arrival(problem.belief_axes, line, node, route, drop, of_second)
         if survival[route] < _NEVER:  # Past the end of its law, a packet is due at once.
             hazard[route] = 1.0
         elif drop > 0:
@@ -88,9 +105,9 @@ def _cross_cell(problem: GridProblem, service_age: Floats, line: Line, node: int
 
 
 @routine
-def trace_line(problem: GridProblem, service_age: Floats, until: float, exactly: bool, line: Line) -> int:
+def trace_line(problem: GridProblem, start: Start, until: float, exactly: bool, line: Line) -> int:
     """Follow the line to the first allowed wait from `until` on, or `exactly` to `until`. Returns its node count."""
-    axes = problem.axes
+    axes, (service_age, belief) = problem.axes, start
     last = len(axes.waits) - 1
     while not axes.may_send[last]:
         last -= 1
@@ -99,7 +116,9 @@ def trace_line(problem: GridProblem, service_age: Floats, until: float, exactly:
     for route in range(len(service_age)):
         line.next_mark[route], line.arrival[0, route] = 0, 0.0
         if service_age[route] != NO_PACKET:
-            survival, integral = look_up(problem.laws, route, service_age[route])
+            survival, integral, line.by_route[_OF_SECOND, route] = survival_under(
+                problem.laws, problem.belief_axes, route, belief[route], service_age[route]
+            )
             line.by_route[_SURVIVAL, route], line.by_route[_INTEGRAL, route] = survival, integral
     line.time[0], line.may_send[0], line.survival[0] = 0.0, axes.may_send[0], 1.0
     line.duration[0] = line.area[0] = 0.0
@@ -120,21 +139,37 @@ def trace_line(problem: GridProblem, service_age: Floats, until: float, exactly:
         if time == next_wait:
             line.may_send[node] = axes.may_send[upcoming]
             upcoming += 1
-        _cross_cell(problem, service_age, line, node)
+        _cross_cell(problem, start, line, node)
     return node + 1
 
 
 @hot
+def _take_in_delivery(axes: BeliefAxes | None, route: int, belief: float, delay: float, stencil: Stencil) -> None:
+    if axes is not None:
+        stencil.belief[KEPT, route] = drifted(axes, route, belief, delay)
+
+
+@hot
+def place_delivery(problem: GridProblem, start: Start, line: Line, node: int, route: int, stencil: Stencil) -> float:
+    """Place the state that follows this route's delivery in the cell that ends at `node`. Returns the new age."""
+    service_age, _ = start
+    elapsed = line.arrival_time[node, route]
+    place(problem, start, elapsed, service_age[route], stencil)
+    age = service_age[route] + elapsed
+    _take_in_delivery(problem.belief_axes, route, line.arrival_belief[node, route], age, stencil)
+    return age
+
+
+@hot
 def delivery_value(
-    problem: GridProblem, values: Floats, service_age: Floats, line: Line, node: int, stencil: Stencil
+    problem: GridProblem, values: Floats, start: Start, line: Line, node: int, stencil: Stencil
 ) -> float:
     """What the cell that ends at `node` adds to C. A delivery resets the age, so the old age does not enter."""
     total = 0.0
-    for route in range(len(service_age)):
+    for route in range(len(stencil.cell)):
         if line.arrival[node, route] > NEGLIGIBLE:
-            elapsed = line.arrival_time[node, route]
-            place(problem, service_age, elapsed, service_age[route], stencil)
-            total += line.arrival[node, route] * value_at(problem, values, service_age[route] + elapsed, 0, stencil)
+            age = place_delivery(problem, start, line, node, route, stencil)
+            total += line.arrival[node, route] * value_at(problem, values, age, 0, stencil)
     return total
 
 

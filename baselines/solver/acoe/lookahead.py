@@ -5,17 +5,18 @@ import numpy as np
 from aoi_env.base.arrays import Floats, Ints
 from aoi_env.kernel.compiling import hot, routine
 from aoi_env.kernel.sampling import LONGEST_WAIT
-from baselines.solver.acoe.interpolation import Stencil, locate, place, surround, value_at
+from baselines.solver.acoe.interpolation import Start, Stencil, place, surround, value_at
 from baselines.solver.acoe.iteration import GridSolution
 from baselines.solver.acoe.line import Line, changes_nothing, delivery_value, send_cost, trace_line
 from baselines.solver.acoe.problem import TIE
+from baselines.solver.acoe.tables import locate
 
 # These multiply the longest wait at the surrounding nodes, and the blind sender's period.
 _SLACK_PER_WAIT, _SLACK_PER_PERIOD = 0.1, 0.03  # Waits this close are one decision, and may be interpolated.
 _HORIZON_PER_WAIT, _HORIZON_PER_PERIOD = 1.15, 0.02  # Between nodes, the best wait is hardly longer than at them.
 _ALL_ROUTES = 0xFF
 
-Batch = tuple[Floats, Floats]  # Ages, and service ages with NO_PACKET on idle routes.
+Batch = tuple[Floats, Floats, Floats]  # Ages; service ages, with NO_PACKET on idle routes; and beliefs.
 
 
 @hot
@@ -29,17 +30,17 @@ def _is_stored(service_age: Floats) -> bool:
 
 @routine
 def _search(
-    solution: GridSolution, age: float, service_age: Floats, horizon: float, line: Line, stencil: Stencil
+    solution: GridSolution, age: float, start: Start, horizon: float, line: Line, stencil: Stencil
 ) -> tuple[float, float, int]:
     """The least right-hand side of the ACOE among the waits up to `horizon`, with its wait and mask."""
-    problem, values = solution.problem, solution.values
+    problem, values, (service_age, _) = solution.problem, solution.values, start
     best, best_wait, best_mask, deliveries = np.inf, 0.0, 1, 0.0
-    for node in range(trace_line(problem, service_age, horizon, False, line)):
-        deliveries += delivery_value(problem, values, service_age, line, node, stencil)
+    for node in range(trace_line(problem, start, horizon, False, line)):
+        deliveries += delivery_value(problem, values, start, line, node, stencil)
         if not line.may_send[node]:
             continue
         running = (age - solution.cost_rate) * line.duration[node] + line.area[node] + deliveries
-        place(problem, service_age, line.time[node], np.inf, stencil)
+        place(problem, start, line.time[node], np.inf, stencil)
         for mask in range(1, len(problem.impulse_costs)):
             if node > 0 or not changes_nothing(service_age, mask):
                 after = value_at(problem, values, age + line.time[node], mask, stencil)
@@ -53,12 +54,13 @@ def _search(
 def decide(solution: GridSolution, batch: Batch, waits: Floats, masks: Ints, line: Line, stencil: Stencil) -> None:
     """Where the surrounding nodes agree, interpolate their decision. Elsewhere solve the ACOE for this very state."""
     problem, policy = solution.problem, solution.policy
-    ages, service_ages = batch
+    ages, service_ages, beliefs = batch
     waits_are_continuous = problem.axes.send_at_marks > 0
     for row in range(len(waits)):
         age, service_age, horizon = ages[row], service_ages[row], np.inf
+        start = service_age, beliefs[row]
         if _is_stored(service_age):
-            place(problem, service_age, 0.0, np.inf, stencil)
+            place(problem, start, 0.0, np.inf, stencil)
             cell, fraction = locate(problem.axes.ages, age)
             shortest, longest, mean = np.inf, 0.0, 0.0
             anywhere, everywhere = 0, _ALL_ROUTES  # The routes on which some node sends, and on which all do.
@@ -74,7 +76,7 @@ def decide(solution: GridSolution, batch: Batch, waits: Floats, masks: Ints, lin
                 waits[row], masks[row] = min(max(mean, shortest), longest), anywhere
                 continue
             horizon = _HORIZON_PER_WAIT * longest + _HORIZON_PER_PERIOD * problem.period
-        _, waits[row], masks[row] = _search(solution, age, service_age, horizon, line, stencil)
+        _, waits[row], masks[row] = _search(solution, age, start, horizon, line, stencil)
 
 
 def relative_values(solution: GridSolution, batch: Batch, out: Floats, line: Line, stencil: Stencil) -> None:
@@ -86,11 +88,11 @@ def relative_values(solution: GridSolution, batch: Batch, out: Floats, line: Lin
 @routine
 def _interpolate_stored(solution: GridSolution, batch: Batch, out: Floats, stencil: Stencil) -> int:
     """Returns how many of the states are stored."""
-    ages, service_ages = batch
+    ages, service_ages, beliefs = batch
     stored = 0
     for row in range(len(out)):
         if _is_stored(service_ages[row]):
-            place(solution.problem, service_ages[row], 0.0, np.inf, stencil)
+            place(solution.problem, (service_ages[row], beliefs[row]), 0.0, np.inf, stencil)
             out[row] = value_at(solution.problem, solution.values, ages[row], 0, stencil)
             stored += 1
     return stored
@@ -98,10 +100,10 @@ def _interpolate_stored(solution: GridSolution, batch: Batch, out: Floats, stenc
 
 @routine
 def _search_unstored(solution: GridSolution, batch: Batch, out: Floats, line: Line, stencil: Stencil) -> None:
-    ages, service_ages = batch
+    ages, service_ages, beliefs = batch
     for row in range(len(out)):
         if not _is_stored(service_ages[row]):
-            out[row], _, _ = _search(solution, ages[row], service_ages[row], np.inf, line, stencil)
+            out[row], _, _ = _search(solution, ages[row], (service_ages[row], beliefs[row]), np.inf, line, stencil)
 
 
 @routine
@@ -117,14 +119,15 @@ def action_values(
 ) -> None:
     """Q* in `out`, and the steps' expected durations."""
     problem, values = solution.problem, solution.values
-    ages, service_ages = batch
+    ages, service_ages, beliefs = batch
     for row in range(len(waits)):
         age, service_age = ages[row], service_ages[row]
-        last = trace_line(problem, service_age, min(waits[row], LONGEST_WAIT * problem.scale), True, line) - 1
+        start = service_age, beliefs[row]
+        last = trace_line(problem, start, min(waits[row], LONGEST_WAIT * problem.scale), True, line) - 1
         total = (age - solution.cost_rate) * line.duration[last] + line.area[last]
         for node in range(last + 1):
-            total += delivery_value(problem, values, service_age, line, node, stencil)
-        place(problem, service_age, line.time[last], np.inf, stencil)
+            total += delivery_value(problem, values, start, line, node, stencil)
+        place(problem, start, line.time[last], np.inf, stencil)
         after = value_at(problem, values, age + line.time[last], masks[row], stencil)
         out[row] = total + line.survival[last] * (send_cost(problem, service_age, masks[row]) + after)
         durations[row] = line.duration[last]

@@ -1,13 +1,13 @@
 """A scenario on a grid, as the kernels see it."""
 
-from typing import NamedTuple
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_env.base.arrays import Array, Floats
+from aoi_env.base.arrays import Array, Floats, Ints
 from aoi_env.scenarios.scenario import Scenario
-from aoi_env.scenarios.timescale import BlindSender
-from baselines.solver.acoe.grid import Axes, Curve
+from baselines.solver.acoe.grid import Axes, Basis, Curve, belief_nodes
 
 NO_PACKET = -1.0  # The service age of an idle route.
 LAYOUTS_PER_THREAD = 40  # Fewer are not worth handing over.
@@ -26,9 +26,9 @@ _LEAST_LEAN = 0.02  # Less is not worth a look-up of the survival function.
 
 
 class Laws(NamedTuple):
-    """The routes' survival functions, linear between knots. The knots of all routes lie end to end."""
+    """Survival functions, linear between knots that lie end to end: the routes', and then those of any parts."""
 
-    guide: Array  # [route, bin]: the last knot before each bin of the guide table.
+    guide: Array  # [law, bin]: the last knot before each bin of the guide table.
     guide_start: int  # The leading bits of the times in the first bin.
     times: Floats  # [knot]
     survival: Floats  # [knot]
@@ -37,18 +37,31 @@ class Laws(NamedTuple):
     lean: Floats  # [route, cell]: how far interpolation follows the survival function there, instead of time.
 
 
+class BeliefAxes(NamedTuple):
+    """The routes with a memory. Any other route has one node, at 0, and the rate 0."""
+
+    nodes: Floats  # [route, node], padded.
+    counts: Ints  # [route]: of its nodes.
+    at_weight: Ints  # [route]: the node that lies on the second part's weight.
+    strides: Ints  # [route]: from a layout to the one at the next node.
+    rates: Floats  # [route]: 1 / memory.
+    first_part: Ints  # [route]: where that is in `Laws`. The second part follows it.
+
+
 class GridProblem(NamedTuple):
     axes: Axes
     laws: Laws
     layouts: Floats  # [layout, route]: service ages.
     # A layout's index by its code. The code has one digit for each route, in base len(service_ages) + 1: 0 if the
-    # route is idle, and k + 1 at node k.
+    # route is idle, and k + 1 at node k. This layout has its beliefs at the weights.
     layout_at: Array
     impulse_costs: Floats  # By route mask.
     preemption_cost: float
     far_slope: float  # Of h beyond the last age: the mean time to a delivery when resending is allowed.
     scale: float  # The time scale.
     period: float  # The blind sender's, which is a typical wait.
+    belief_axes: BeliefAxes | None = None  # Without it, kernels are compiled that never look at a belief.
+    beliefs: Any = None  # [layout, route]. Only the pickles of earlier releases lack it.
 
 
 class GridPolicy(NamedTuple):
@@ -63,10 +76,21 @@ def count_layouts(nodes: int, routes: int) -> int:
     return (nodes + 1) ** routes - (nodes - 1) ** routes
 
 
-def memory_needed(ages: int, service_ages: int, line_nodes: int, routes: int) -> float:
+def belief_cells(problem: GridProblem) -> int:
+    return 0 if problem.belief_axes is None else problem.belief_axes.nodes.shape[1] - 1
+
+
+def count_corners(routes: int, has_beliefs: bool) -> int:
+    """The most layouts around the state that follows an event. Each route is off the nodes in one way at most."""
+    return routes + 1 if has_beliefs else routes
+
+
+def memory_needed(ages: int, service_ages: int, line_nodes: int, routes: int, beliefs: int = 1) -> float:
     """Bytes at the peak: the linear system and the Krylov vectors for each state, the deliveries for each layout."""
-    bytes_per_state, bytes_per_line_node = 200 + 24 * routes, 6 * routes**2
-    return float(count_layouts(service_ages, routes)) * (ages * bytes_per_state + line_nodes * bytes_per_line_node)
+    corners = count_corners(routes, beliefs > 1)
+    bytes_per_state, bytes_per_line_node = 200 + 24 * corners, 6 * routes * corners
+    layouts = float(count_layouts(service_ages, routes)) * beliefs
+    return layouts * (ages * bytes_per_state + line_nodes * bytes_per_line_node)
 
 
 def _lean(curve: Curve, nodes: Floats, scale: float) -> Floats:
@@ -94,8 +118,25 @@ def _areas(curve: Curve) -> Floats:
     return np.cumsum(np.append(0.0, trapezoids))
 
 
-def build_problem(scenario: Scenario, curves: list[Curve], axes: Axes, blind: BlindSender) -> GridProblem:
+def _belief_axes(scenario: Scenario, nodes: list[Floats]) -> BeliefAxes:
+    counts, has_memory = np.array([len(of_route) for of_route in nodes]), [len(of_route) > 1 for of_route in nodes]
+    padded = np.array([np.pad(of_route, (0, counts.max() - len(of_route))) for of_route in nodes])
+    return BeliefAxes(
+        padded,
+        counts,
+        at_weight=np.abs(padded - scenario.part_weights[:, 1:]).argmin(axis=1),
+        strides=counts[::-1].cumprod()[::-1] // counts,
+        rates=np.array([route.switching_rate for route in scenario.routes]),
+        first_part=len(nodes) + 2 * (np.cumsum(has_memory) - has_memory),
+    )
+
+
+def build_problem(scenario: Scenario, basis: Basis, axes: Axes, belief_cells: int = 0) -> GridProblem:
+    blind, curves = basis.blind, basis.curves
     routes, base = len(curves), len(axes.service_ages) + 1
+    nodes = [belief_nodes(route, belief_cells) for route in scenario.routes]
+    beliefs = np.array(list(product(*nodes)))
+    belief_axes = _belief_axes(scenario, nodes) if len(beliefs) > 1 else None
     is_stored = np.zeros((base,) * routes, dtype=bool)
     for digit in np.indices(is_stored.shape, sparse=True):
         is_stored |= digit <= 1  # This route is idle or fresh.
@@ -103,24 +144,29 @@ def build_problem(scenario: Scenario, curves: list[Curve], axes: Axes, blind: Bl
     # A send leads to more fresh packets or to older ones. Those layouts go first, which suits Gauss-Seidel.
     digits = digits[np.lexsort((-digits.sum(axis=1), -(digits == 1).sum(axis=1)))]
     layout_at = np.full(base**routes, -1, dtype=np.int32)
-    layout_at[digits @ base ** np.arange(routes)] = np.arange(len(digits))
+    layout_at[digits @ base ** np.arange(routes)] = len(beliefs) * np.arange(len(digits))
+    if belief_axes:
+        layout_at[layout_at >= 0] += belief_axes.at_weight @ belief_axes.strides
 
+    with_parts = curves + basis.part_curves
     laws = Laws(
-        *_guide(curves, blind.cost_rate),
-        np.concatenate([curve.times for curve in curves]),
-        np.concatenate([curve.survival for curve in curves]),
-        np.concatenate([_areas(curve) for curve in curves]),
+        *_guide(with_parts, blind.cost_rate),
+        np.concatenate([curve.times for curve in with_parts]),
+        np.concatenate([curve.survival for curve in with_parts]),
+        np.concatenate([_areas(curve) for curve in with_parts]),
         np.array([np.interp(axes.service_ages, curve.times, curve.survival) for curve in curves]),
         np.array([_lean(curve, axes.service_ages, blind.cost_rate) for curve in curves]),
     )
     return GridProblem(
         axes,
         laws,
-        np.ascontiguousarray(np.append(NO_PACKET, axes.service_ages)[digits]),
+        np.ascontiguousarray(np.append(NO_PACKET, axes.service_ages)[digits].repeat(len(beliefs), axis=0)),
         layout_at,
         np.array([scenario.impulse_cost(mask) for mask in range(1 << routes)]),
         scenario.preemption_cost,
-        far_slope=blind.transit,
+        far_slope=basis.longest_transit,
         scale=blind.cost_rate,
         period=blind.period,
+        belief_axes=belief_axes,
+        beliefs=np.tile(beliefs, (len(digits), 1)),
     )

@@ -1,0 +1,74 @@
+"""What a scenario's grids rest on: its laws as curves, and how far the axes must reach."""
+
+import math
+from itertools import product
+
+import numpy as np
+
+from aoi_env.base.arrays import Floats
+from aoi_env.base.errors import InputError
+from aoi_env.laws.parametric import Law
+from aoi_env.scenarios.scenario import Mixture, Scenario
+from aoi_env.scenarios.timescale import BlindSender, best_period, blind_sender, quadrature
+from baselines.solver.acoe.grid import Basis, survival_curve
+
+_LONG_REACH = 4  # Where preempting is dear, it pays to wait for a packet much longer than the blind sender does.
+_HOPELESS_BUCKETS = 1e6  # Buckets that multiply the blind sender's cost by more than this deliver next to nothing.
+_USUAL_PERIOD = 2  # In time scales. The axes reach far enough for a spell whose best period is up to this.
+
+
+def _blind_on_buckets(scenario: Scenario, buckets: Floats) -> BlindSender:
+    """The best blind sender whose period is a bucket. Poor buckets mean large ages, and the grid must reach them."""
+    periods, candidates = buckets[buckets > 0], []
+    for delay in quadrature(scenario).route_sets():
+        capped = np.interp(periods, delay.nodes, delay.first_at_nodes)
+        candidates.append(best_period(scenario, delay.mask, periods, delay.survival(periods), capped))
+    if min(candidates).cost_rate > _HOPELESS_BUCKETS * blind_sender(scenario).cost_rate:
+        raise InputError(f"wait_buckets end at {buckets[-1]:g}, too soon for any packet to arrive; add a longer wait.")
+    return min(candidates)
+
+
+def _in_the_worst_spells(scenario: Scenario, blind: BlindSender) -> tuple[float, float]:
+    """The longest period between sends, and the longest mean time to a delivery, over all sets of parts in force.
+
+    In a spell the sender can do what suits its parts, or else probe now and then until the spell is over.
+    """
+    spell = max(
+        1 / (route.switching_rate * (1 - weight))
+        for route in scenario.routes
+        if route.switching_rate
+        for weight, _ in route.spells()
+    )
+    probing = math.sqrt(2 * scenario.least_impulse * spell / blind.cost_rate) + blind.period
+    period, transit = blind.period, blind.transit
+    for parts in product(*([law for _, law in route.spells()] for route in scenario.routes)):
+        if all(law.survival(spell) > 1 - 1e-9 for law in parts):
+            period, transit = max(period, probing), max(transit, spell)
+        else:
+            within = blind_sender(scenario.model_copy(update={"routes": parts}))
+            period, transit = max(period, min(within.period, spell)), max(transit, min(within.transit, spell))
+    return period, transit
+
+
+def _evenly_mixed(route: Law) -> Law:
+    return Mixture(
+        parts=tuple(law.model_copy(update={"weight": 0.5, "transmission_cost": None}) for _, law in route.spells())
+    )  # type: ignore[misc]
+
+
+def basis_for(scenario: Scenario, buckets: Floats | None) -> Basis:
+    blind = blind_sender(scenario) if buckets is None else _blind_on_buckets(scenario, buckets)
+    scale = blind.cost_rate
+    curves = [survival_curve(route, scale) for route in scenario.routes]
+    reach = _LONG_REACH if scenario.preemption_cost > scale**2 else 1
+    if not scenario.longest_memory:
+        return Basis(blind, curves, [], curves, reach, blind.transit)
+    parts = [
+        survival_curve(law, scale) for route in scenario.routes if route.switching_rate for _, law in route.spells()
+    ]
+    shapes = [
+        survival_curve(_evenly_mixed(route), scale) if route.switching_rate else curve
+        for route, curve in zip(scenario.routes, curves, strict=True)
+    ]
+    period, transit = _in_the_worst_spells(scenario, blind)
+    return Basis(blind, curves, parts, shapes, reach * max(period / scale / _USUAL_PERIOD, 1), transit)
