@@ -10,6 +10,7 @@ from aoi_env.scenarios.family import ScenarioOrFamily
 
 Preset = Literal[
     "small",
+    "medium",
     "large",
     "unknown",
     "replay",
@@ -132,6 +133,8 @@ _LARGE_SAC: Table = _SMALL_SAC | {
     "ent_coef": 0.004,
 }
 
+_THREE_ROUTES_SAC: Table = _LARGE_SAC | {"steps": 3_000_000, "batch_size": 1024, "n_steps": 4}
+
 _UNKNOWN_PPO: Table = {
     "actions": "spacing",
     "knowledge": "estimates",
@@ -153,7 +156,7 @@ _UNKNOWN_PPO: Table = {
 
 
 def _earlier_presets() -> dict[str, dict[str, Table]]:
-    """The defaults of earlier releases. Stored runs have them; new runs get only PPO's for three routes."""
+    """The defaults of earlier releases. Only stored runs have them."""
     ppo = {"actions": "flat", "steps": 3_000_000, "envs": 256, "learning_rate": 3e-3, "n_steps": 16, "n_epochs": 2}
     ppo |= {"batch_size": 1024, "gamma": 0.98, "gae_lambda": 0.3, "ent_coef": 0.3, "policy_kwargs": _MLP}
     sac = {"actions": "box", "steps": 1_200_000, "envs": 64, "learning_rate": 3e-3, "buffer_size": 400_000}
@@ -188,6 +191,7 @@ def _with_belief(tables: dict[str, Table]) -> dict[str, Table]:
 
 PRESETS: dict[str, dict[str, Table]] = {
     "small": _SMALL,
+    "medium": {"ppo": _THREE_ROUTES_PPO, "sac": _THREE_ROUTES_SAC, "dqn": _DQN},
     "large": _LARGE,
     "unknown": _SMALL | {"ppo": _UNKNOWN_PPO},
     "replay": _UNDISCOUNTED,
@@ -198,11 +202,12 @@ PRESETS: dict[str, dict[str, Table]] = {
 
 def preset_for(algo: str, scenario: ScenarioOrFamily) -> Preset:
     """The preset for one scenario, unless the agent is to see features of the laws."""
-    is_small = scenario.route_count <= (3 if algo == "ppo" else 2)
+    routes = scenario.route_count
+    suits_small = routes <= (3 if algo == "ppo" else 2)
     if scenario.longest_memory:
-        return "memory" if is_small else "large-memory"
-    if not is_small:
-        return "large"
-    if scenario.replay:
+        return "memory" if suits_small else "large-memory"
+    if scenario.replay and suits_small:
         return "replay"
-    return "three-routes" if scenario.route_count == 3 else "small"
+    if routes == 3:
+        return "medium"
+    return "small" if routes <= 2 else "large"

@@ -1,6 +1,7 @@
 """From the words of a command line to scenarios, policies and output paths."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 
 from agents.policies import load_policy, pretrained
@@ -8,6 +9,7 @@ from agents.runs import load_run
 from aoi_cli.rules import TUNED_RULES
 from aoi_cli.terminal import note
 from aoi_env import Family, InputError, Policy, Scenario, load_family, load_scenario
+from aoi_env.base.errors import suggest
 from aoi_env.base.files import check_writable
 from aoi_env.scenarios import unknown
 from aoi_env.scenarios.family import ScenarioOrFamily
@@ -15,9 +17,10 @@ from aoi_env.scenarios.loading import build_scenario, built_in_name, load_either
 from aoi_env.traces.law import Trace
 from aoi_env.traces.recording import Recording
 from baselines import RULES, bucket_optimum, rule, solve
+from baselines.scoring.reference import AS_INDEPENDENT
 from baselines.solver.best_pair import BestPair
 from baselines.trained.mlp import TrainedPolicy
-from baselines.trained.shipped import PRETRAINED_ON_FAMILY
+from baselines.trained.shipped import PRETRAINED_ALGOS, PRETRAINED_ON_FAMILY
 
 
 def _load(source: str) -> ScenarioOrFamily:
@@ -32,14 +35,14 @@ def _load(source: str) -> ScenarioOrFamily:
 
 def open_either(source: str, replay: bool = False) -> ScenarioOrFamily:
     """Load a scenario or a family, also from the run or the policy file that carries it. FAMILY:NAME is one network."""
-    found = _load(source)
-    if isinstance(found, Family):
+    loaded = _load(source)
+    if isinstance(loaded, Family):
         if replay:
-            raise InputError(f"--replay needs one scenario, and {found.name} is a family.")
-        for network in dict.fromkeys((*found.scenarios, *found.tests)):
+            raise InputError(f"--replay needs one scenario, and {loaded.name} is a family.")
+        for network in dict.fromkeys((*loaded.scenarios, *loaded.tests)):
             _warn_of_traces(network)
-        return found
-    return _warn_of_traces(build_scenario(dict(found) | {"replay": True}, source) if replay else found)
+        return loaded
+    return _warn_of_traces(build_scenario(dict(loaded) | {"replay": True}, source) if replay else loaded)
 
 
 def open_scenario(source: str, replay: bool = False) -> Scenario:
@@ -65,15 +68,24 @@ def warn_about(recording: Recording, name: object, replayed: bool = False, has_i
         )
 
 
-def open_policy(name: str, scenario: Scenario, replay: bool = False) -> Policy:
+_SOLVED: dict[str, Callable[[Scenario], Policy]] = {
+    "optimum": solve,
+    "bucket-optimum": bucket_optimum,
+    AS_INDEPENDENT: lambda scenario: solve(scenario.independent()),
+    "best-pair": lambda scenario: BestPair(scenario.independent()),
+}
+_PRETRAINED = {f"pretrained-{algo}": algo for algo in (*PRETRAINED_ALGOS, *PRETRAINED_ON_FAMILY)}
+POLICY_NAMES = (*_SOLVED, *RULES, *_PRETRAINED)
+
+
+def open_policy(name: str, scenario: ScenarioOrFamily, replay: bool = False) -> Policy:
+    """Whatever --policy takes: one of `POLICY_NAMES`, or a policy of the user's."""
     if name in RULES:
-        return rule(scenario, name)
-    if name in ("optimum", "bucket-optimum"):
-        return solve(scenario) if name == "optimum" else bucket_optimum(scenario)
-    if name == "best-pair":
-        return BestPair(scenario.independent())
-    if name in ("pretrained-ppo", "pretrained-sac"):
-        return pretrained(scenario, name.removeprefix("pretrained-"))
+        return rule(single(scenario), name)
+    if name in _SOLVED:
+        return _SOLVED[name](single(scenario))
+    if name in _PRETRAINED:
+        return pretrained(scenario, _PRETRAINED[name])
     return open_users_policy(name, scenario, replay)
 
 
@@ -98,6 +110,8 @@ def open_users_policy(source: str, scenario: ScenarioOrFamily, replay: bool = Fa
         return _made_elsewhere(kind, name, scenario, replay)
     if built_in_name(kind) == unknown.NAME and name in PRETRAINED_ON_FAMILY:
         return with_notes(source, pretrained(unknown.NAME, name).fitted_to(scenario, source))
+    if not name and not os.path.exists(source) and not Path(source).suffix and len(Path(source).parts) == 1:
+        raise InputError(f"--policy {source} is neither a file nor a known policy. {suggest(source, POLICY_NAMES)}")
     return with_notes(source, load_policy(source, scenario))
 
 

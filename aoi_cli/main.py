@@ -24,12 +24,13 @@ app = typer.Typer(
 )
 
 _SCENARIO_HELP = (
-    "S1 to S5, Twin, Lossy, Satellite, Triple, Quad, Constellation; the family Unknown; a TOML or JSON file; "
-    "a run or policy; or FAMILY:NETWORK."
+    "S1 to S5, Twin, Lossy, Satellite, Triple, Quad, Constellation, Fading, Handover; the family Unknown; "
+    "a TOML or JSON file; a run or policy; or FAMILY:NETWORK."
 )
 _POLICY_HELP = (
-    "A run, a policy file, a stable-baselines3 zip, module:function, Unknown:ppo, or what was tuned on another "
-    "scenario: optimum:SCENARIO, timeout:SCENARIO or spacing:SCENARIO. Load only zips that you trust."
+    "optimum, a baseline such as timeout, or pretrained-ppo; a run, a policy file, a stable-baselines3 zip, or "
+    "module:function; Unknown:ppo; or what was tuned elsewhere: optimum:SCENARIO, timeout:SCENARIO or "
+    "spacing:SCENARIO. Load only zips that you trust."
 )
 Scenario = Annotated[str, Argument(metavar="SCENARIO", help=_SCENARIO_HELP)]
 Json = Annotated[bool, Option("--json", help="Print one JSON value.")]
@@ -43,12 +44,11 @@ Column = Annotated[str | None, Option(help="The column of delays: its name, or i
 Decimal = Annotated[str | None, Option(help="The decimal mark, . or , where the file leaves it open.")]
 Kind = Annotated[str | None, Option(help="samples, histogram or cdf, where the file leaves it open.")]
 Lost = Annotated[float | None, Option(help="The number that stands for no reply, such as 0 or 9999.")]
-_ANY_POLICY_HELP = f"optimum, bucket-optimum, a baseline, pretrained-ppo or -sac. Or: {_POLICY_HELP}"
 _KIND_HELP = (
     "map (the default): when and where it sends. path: the age and the packets over time. ages: the time above each "
     "age. regret (the default for a family): what learning costs over time."
 )
-AnyPolicy = Annotated[str, Option(help=_ANY_POLICY_HELP)]
+AnyPolicy = Annotated[str, Option(help=_POLICY_HELP)]
 
 
 def _print_version(asked: bool) -> None:
@@ -115,7 +115,7 @@ def solve(
 @command
 def compare(
     scenario: Scenario,
-    policy: Annotated[list[str] | None, Option(metavar="PATH", help=_POLICY_HELP)] = None,
+    policy: Annotated[list[str] | None, Option(help=f"{_POLICY_HELP} Repeat it for several.")] = None,
     events: Events = 2_000_000,
     seed: Seed = 0,
     replay: Replay = False,
@@ -149,7 +149,7 @@ def train(
 @command
 def sweep(
     scenarios: Annotated[
-        list[str] | None, Argument(metavar="[SCENARIO]...", help="By default, the 11 built in.")
+        list[str] | None, Argument(metavar="[SCENARIO]...", help="By default, all that are built in.")
     ] = None,
     algo: Annotated[list[str] | None, Option(help="ppo (the default), sac or dqn. Repeat it for several.")] = None,
     seeds: Annotated[str, Option(help="A count, such as 5; or the seeds themselves, such as 0,3 or 10-14.")] = "3",
@@ -203,9 +203,7 @@ def regret(
 def plot(
     scenario: Scenario,
     kind: Annotated[str | None, Option(help=_KIND_HELP)] = None,
-    policy: Annotated[
-        list[str] | None, Option(help=f"{_ANY_POLICY_HELP} Repeat it for several maps or curves.")
-    ] = None,
+    policy: Annotated[list[str] | None, Option(help=f"{_POLICY_HELP} Repeat it for several maps or curves.")] = None,
     out: Annotated[Path | None, Option(help="A PNG, SVG or PDF file. By default, KIND.png.")] = None,
     seed: Seed = 0,
     replay: Replay = False,
@@ -220,7 +218,7 @@ def plot(
 @command
 def frontier(
     scenario: Scenario,
-    policy: Annotated[list[str] | None, Option(help=f"{_ANY_POLICY_HELP} Each is drawn as a point.")] = None,
+    policy: Annotated[list[str] | None, Option(help=f"{_POLICY_HELP} Each is drawn as a point.")] = None,
     out: Annotated[Path, Option(help="The picture; the CSV and JSON files go beside it.")] = Path("frontier.png"),
     points: Annotated[int, Option(min=2, max=100, help="The points on each curve.")] = 10,
     events: Events = 1_000_000,

@@ -1,7 +1,7 @@
 """Scores and their references, as tables and pages put them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from agents.runs import StoredReference
@@ -14,9 +14,21 @@ from baselines.bounds.lower_bound import why_no_bound
 from baselines.scoring.estimators import estimator_for
 from baselines.scoring.finite_horizon import INFORMED
 from baselines.scoring.real_order import optimum_in_real_order
+from baselines.scoring.reference import AS_INDEPENDENT
 
 _WIDE = 0.05  # A bracket wider than this says little about how near the optimum a policy is.
 _IN_REPLAY = {"optimum": "solved as independent", "bucket-optimum": "solved as independent (buckets)"}
+_SHORT_NAMES = {
+    "jsr": "after each delivery, choose a route and a wait",
+    "uowv": "the same on all routes at once",
+    "zw": "zero wait, on the best route",
+}
+_METHODS = {
+    "solver": "computed",
+    "formula": "exact",
+    "simulation": "total cost over total time",
+    "regret": "a simulation, sharpened with the optimum",
+}
 Columns = dict[str, Callable[[Any], str]]
 
 
@@ -61,7 +73,7 @@ def _describe_reference(scenario: Scenario, reference: StoredReference) -> str:
         return f"{policy} {_describe_bracket(scenario, reference)}".rstrip()
     if real_order := optimum_in_real_order(scenario):  # Earlier releases measured gaps from it in replay too.
         return f"the optimum of independent delays, which is no bound in replay. {describe_real_order(real_order)}"
-    return "the optimum."
+    return "the best policy that sees only what the sender sees." if scenario.longest_memory else "the optimum."
 
 
 def describe_gaps(scenario: ScenarioOrFamily, reference: StoredReference) -> str:
@@ -77,6 +89,8 @@ def describe_gaps(scenario: ScenarioOrFamily, reference: StoredReference) -> str
 
 def row_name(name: str, scenario: ScenarioOrFamily) -> str:
     """In replay the solver's policies are just two more, and may well be beaten."""
+    if name == AS_INDEPENDENT:
+        return _IN_REPLAY["optimum"]
     if name in INFORMED and has_horizon(scenario):
         return f"{name} (informed)"
     return _IN_REPLAY.get(name, name) if scenario.replay else name
@@ -92,7 +106,19 @@ def _sampling_rate(score: Score) -> str:
     return f"over: {rate}" if score.over_budget else rate
 
 
-def score_columns(scenario: ScenarioOrFamily, reference: StoredReference, age_limit: float | None = None) -> Columns:
+def legend(scores: Mapping[str, Score]) -> list[str]:
+    """Sentences on those short names that the table has."""
+    names = [f"{name}: {meaning}." for name, meaning in _SHORT_NAMES.items() if name in scores]
+    if "jsr-cost" in scores:
+        names.append("With -cost, they are tuned to the whole cost, and not to the age alone.")
+    methods = {score.method for score in scores.values()}
+    sources = [f"{method} ({meaning})" for method, meaning in _METHODS.items() if method in methods]
+    return [*filter(None, [" ".join(names)]), f'"from" tells where a cost comes from: {", ".join(sources)}.']
+
+
+def score_columns(
+    scenario: ScenarioOrFamily, reference: StoredReference, age_limit: float | None = None, with_method: bool = False
+) -> Columns:
     """How each figure of a score is shown, by its heading. Only those that matter here have a column."""
     columns: Columns = {"cost": lambda score: figure(score.cost)}
     if has_horizon(scenario):
@@ -105,13 +131,14 @@ def score_columns(scenario: ScenarioOrFamily, reference: StoredReference, age_li
         columns["gap"] = lambda score: percent(score.gap)
     if reference.lower_bound:
         columns["at most"] = lambda score: percent(score.gap_at_most)
+    if with_method:
+        columns["from"] = lambda score: score.method
     columns["age"] = lambda score: figure(score.age, 4)
     columns["peak"] = lambda score: figure(score.peak_age, 4)
     if scenario.max_sampling_rate:
         columns["rate"] = _sampling_rate
     if age_limit is not None:
         columns[f"age > {age_limit:g}"] = _violation
-    columns["route shares (%)" if scenario.route_count > 3 else "route shares"] = lambda score: shares(
-        score.route_shares
-    )
+    heading = "route shares (%)" if scenario.route_count > 3 else "route shares"
+    columns[heading] = lambda score: shares(score.route_shares)
     return columns

@@ -2,12 +2,15 @@
 
 import math
 import sys
+import textwrap
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import combinations, pairwise
 from typing import Any, TypeVar
 
 from rich import box
+from rich.cells import cell_len
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn, TimeRemainingColumn
 from rich.table import Table
@@ -15,6 +18,8 @@ from rich.text import Text
 
 _Item = TypeVar("_Item")
 _PATIENCE = 3.0  # In seconds.
+_WIDTH = 80  # Of paragraphs; and of tables, unless a terminal has another.
+_COLUMN_GAP, _LEAST_TEXT_WIDTH = 2, 12
 
 
 def plain(text: object) -> str:
@@ -24,13 +29,20 @@ def plain(text: object) -> str:
 
 def _console(stderr: bool = False) -> Console:
     console = Console(stderr=stderr, markup=False, emoji=False, highlight=False)
-    if not console.is_terminal:  # A file or a pipe has no width to squeeze a table into.
-        console.width = 160
+    if not console.is_terminal:
+        console.width = _WIDTH
     return console
 
 
 def say(text: str = "") -> None:
     print(plain(text))
+
+
+def explain(text: str, indent: str = "") -> None:
+    """Say a paragraph, in lines that fit the tables."""
+    width = min(_console().width, _WIDTH)
+    lines = textwrap.wrap(plain(text), width - len(indent), break_long_words=False, break_on_hyphens=False)
+    print("\n".join(indent + line for line in lines))
 
 
 def note(text: str) -> None:
@@ -44,16 +56,43 @@ def print_json(value: Any) -> None:
     print(strict_json(value))
 
 
-def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]], left: Sequence[int] = (0,)) -> None:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, show_edge=False)
-    for index, header in enumerate(headers):
-        table.add_column(Text(plain(header)), justify="left" if index in left else "right", overflow="fold")
-    for row in rows:
-        table.add_row(*(Text(plain(cell)) for cell in row))
+def _column_groups(widths: Sequence[int], room: int) -> list[range]:
+    """The fewest runs of neighbouring columns that each fit the room, and of those the most even."""
+    for count in range(1, len(widths) + 1):
+        splits = [
+            [range(start, end) for start, end in pairwise([0, *cuts, len(widths)])]
+            for cuts in combinations(range(1, len(widths)), count - 1)
+        ]
+        widest = [max(sum(widths[column] for column in group) for group in split) for split in splits]
+        if min(widest) <= room:
+            break
+    return splits[widest.index(min(widest))]
+
+
+def print_table(
+    headers: Sequence[str], rows: Iterable[Sequence[str]], left: Sequence[int] = (0,), keys: int = 1
+) -> None:
+    """A figure that is folded can be misread. So a table that is too wide is cut in parts, which each repeat the first
+    `keys` columns. Only text, in the `left` columns, is ever folded."""
+    cells = [[plain(cell) for cell in row] for row in (headers, *rows)]
+    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
     console = _console()
-    # A figure that is folded over two lines can be misread, so a narrow terminal wraps whole rows instead.
-    console.width = max(console.width, console.measure(table, options=console.options.update_width(400)).maximum)
-    console.print(table)
+    longest_text = max(console.width // 2 // keys, _LEAST_TEXT_WIDTH)
+    widths = [min(width, longest_text) if column in left else width for column, width in enumerate(widths)]
+    padded = [width + _COLUMN_GAP for width in widths]
+    groups = _column_groups(padded[keys:], console.width + _COLUMN_GAP - sum(padded[:keys]))
+    for number, group in enumerate(groups):
+        columns = [*range(keys), *(keys + column for column in group)]
+        table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, show_edge=False)
+        for column in columns:
+            justify: Any = "left" if column in left else "right"
+            table.add_column(Text(cells[0][column]), justify=justify, overflow="fold", max_width=widths[column])
+        for row in cells[1:]:
+            table.add_row(*(Text(row[column]) for column in columns))
+        console.width = max(console.width, sum(padded[column] for column in columns))
+        if number:
+            console.print()
+        console.print(table)
 
 
 def progress_bar(transient: bool = False) -> Progress:

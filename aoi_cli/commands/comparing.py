@@ -1,14 +1,23 @@
 """`aoi solve` and `aoi compare`."""
 
 import math
+import os
 from dataclasses import asdict
 
 import baselines
 from agents.runs import StoredReference
-from aoi_cli.inputs import open_either, open_scenario, open_users_policy, with_notes
+from aoi_cli.inputs import POLICY_NAMES, open_either, open_policy, open_scenario, open_users_policy, with_notes
 from aoi_cli.rules import TUNED_RULES, rule_in_words, rule_numbers
-from aoi_cli.scores import describe_gaps, describe_real_order, has_horizon, real_order_json, row_name, score_columns
-from aoi_cli.terminal import figure, note, print_json, print_table, say, shares
+from aoi_cli.scores import (
+    describe_gaps,
+    describe_real_order,
+    has_horizon,
+    legend,
+    real_order_json,
+    row_name,
+    score_columns,
+)
+from aoi_cli.terminal import explain, figure, note, print_json, print_table, say, shares
 from aoi_env import InputError, Policy, load_family
 from aoi_env.rollout.samples import age_limits
 from aoi_env.scenarios.family import ScenarioOrFamily
@@ -36,19 +45,18 @@ def solve(
         }
         return print_json({"scenario": scenario.name} | figures | real_order_json(real_order))
     model = " of independent delays, which is no bound in replay" if real_order else ""
-    say(f"{scenario.name}: the optimum{model}")
+    explain(f"{scenario.name}: the optimum{model}")
     row = figure(best.cost, 6), f"{best.error:.2g}", figure(best.age), shares(best.route_shares), f"{best.seconds:.1f}"
     print_table(["cost", "error", "age", "route shares", "seconds"], [row], left=())
     if scenario.max_sampling_rate:
         say()
         verdict = f"binds: one more sample would be worth {best.price:.3g}" if best.price else "does not bind"
-        say(f"It takes {best.sampling_rate:.4g} samples per unit time. The budget {verdict}.")
+        explain(f"It takes {best.sampling_rate:.4g} samples per unit time. The budget {verdict}.")
     if real_order:
         say()
-        say(describe_real_order(real_order))
-        say(
-            f"For rules that are tuned on that order, run: aoi compare {source}{'' if scenario.replay else ' --replay'}"
-        )
+        explain(describe_real_order(real_order))
+        say("For rules that are tuned on that order, run:")
+        say(f"  aoi compare {source}{'' if scenario.replay else ' --replay'}")
 
 
 def compare(
@@ -64,10 +72,13 @@ def with_shipped(scenario: ScenarioOrFamily, paths: list[str], replay: bool = Fa
     policies = {
         f"pretrained-{algo}": with_notes(f"pretrained-{algo}", policy) for algo, policy in shipped(scenario).items()
     }
-    taken = {"bucket-optimum", "best-pair", *INFORMED, *UNINFORMED, *baselines.RULES, *policies}
-    return policies | {
-        f"./{path}" if path in taken else path: open_users_policy(path, scenario, replay) for path in paths
-    }
+    of_families = (*INFORMED, *UNINFORMED)
+    for path in paths:
+        if path in (*POLICY_NAMES, *of_families) and os.path.exists(path):  # A file wins, and gets a row of its own.
+            policies[f"./{path}"] = open_users_policy(path, scenario, replay)
+        elif path not in policies and not (has_horizon(scenario) and path in of_families):
+            policies[path] = open_policy(path, scenario, replay)
+    return policies
 
 
 def show_comparison(
@@ -94,28 +105,35 @@ def show_comparison(
         content = {"scenario": scenario.name, "reference": stored.model_dump(), "policies": rows_json}
         return print_json(content | real_order_json(optimum_in_real_order(scenario)))
     say(f"{scenario.name}: cost per unit time")
-    columns = score_columns(scenario, stored, age_limit) | {"from": lambda score: score.method}
+    columns = score_columns(scenario, stored, age_limit, with_method=True)
     ranked = sorted(scores.items(), key=lambda item: (math.isnan(item[1].gap), item[1].gap))
     rows = ([row_name(name, scenario), *(show(score) for show in columns.values())] for name, score in ranked)
-    print_table(["policy", *columns], rows, left=(0, len(columns)))
+    print_table(["policy", *columns], rows, left=(0, 1 + list(columns).index("from")))
     say()
-    say(describe_gaps(scenario, stored))
+    explain(describe_gaps(scenario, stored))
     if has_horizon(scenario):
-        say("An informed policy is told each network's laws. `aoi plot` on a family draws regret against time.")
+        explain("An informed policy is told each network's laws. `aoi plot` on a family draws regret against time.")
         if any(score.method == "simulation" and math.isfinite(score.cost) for score in scores.values()):
             bias = start_bias(load_family(scenario))
-            say(f"A gap from simulation is too low by about {bias:.1%}: an episode starts at age 0.")
+            explain(f"A gap from simulation is too low by about {bias:.1%}: an episode starts at age 0.")
     if reference.budget:
-        say(
+        explain(
             f"Budget: {reference.budget:g} samples per unit time. In a gap, each extra one costs {reference.price:.3g}."
         )
     if age_limit is not None:
-        say(f"The peak age and the share of time above {age_limit:g} are measured. No policy here is tuned for them.")
+        explain(
+            f"The peak age and the share of time above {age_limit:g} are measured. No policy here is tuned for them."
+        )
     for reason in dict.fromkeys(score.diverged for score in scores.values() if score.diverged):
-        say(f"Infinite for {', '.join(name for name, score in scores.items() if score.diverged == reason)}: {reason}.")
+        explain(
+            f"Infinite for {', '.join(name for name, score in scores.items() if score.diverged == reason)}: {reason}."
+        )
+    say()
+    for sentence in legend(scores):
+        explain(sentence)
     for name, policy in rules.items():
         if sentences := rule_in_words(policy):
             say()
             say(f"The rule of {name}:")
             for sentence in sentences:
-                say(f"  {sentence}")
+                explain(sentence, indent="  ")

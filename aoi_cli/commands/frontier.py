@@ -5,16 +5,22 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from aoi_cli.figures.plots import COLOURS, label, save
+from aoi_cli.figures.plots import COLOURS, label, save, shortened
 from aoi_cli.inputs import claim, claim_picture, open_policy, open_scenario
 from aoi_cli.rules import TUNED_RULES
 from aoi_cli.sheets import FORMAT_VERSION, write_csv
-from aoi_cli.terminal import figure, note, print_json, print_table, say, track
+from aoi_cli.terminal import explain, figure, note, print_json, print_table, track
 from aoi_env import InputError, Scenario
 from aoi_env.base.files import strict_json, write_text
 from aoi_env.rollout.simulation import run_policy
 from baselines import RULES
 from baselines.scoring.frontier import IN_REAL_ORDER, Point, points_at, prices
+
+_AT_ITS_COSTS = " (at the scenario's costs)"  # It tells a baseline's one point from its curve.
+
+
+def _mark_label(name: str) -> str:
+    return name.replace(" (", "\n(") if name.endswith(_AT_ITS_COSTS) else shortened(name)
 
 
 def _draw(scenario: Scenario, curves: dict[str, list[Point]], marks: list[Point]) -> Figure:
@@ -25,7 +31,7 @@ def _draw(scenario: Scenario, curves: dict[str, list[Point]], marks: list[Point]
         axes.plot(rates, ages, ".-", label=name, color=COLOURS[index - 1], linewidth=1.2 if index else 3)
     for index, mark in enumerate(marks):
         axes.plot(
-            mark.sampling_rate, mark.age, "*DsP^v"[index % 6], color=COLOURS[5], ms=9, label=label(mark.policy[-30:])
+            mark.sampling_rate, mark.age, "*DsP^v"[index % 6], color=COLOURS[5], ms=9, label=_mark_label(mark.policy)
         )
     if scenario.max_sampling_rate:
         axes.axvline(scenario.max_sampling_rate, color="grey", linestyle=":", label="budget")
@@ -51,7 +57,7 @@ def frontier(
         measured = run_policy(scenario, open_policy(name, scenario), events, seed).performance
         if measured.diverged or measured.warning:
             raise InputError(f"{name} has no point to draw, because {measured.diverged or measured.warning}.")
-        mark = f"{name} (at the scenario's costs)" if name in ("optimum", *RULES) else name
+        mark = name + _AT_ITS_COSTS if name in ("optimum", *RULES) else name
         marks.append(Point(mark, measured.sampling_rate, measured.age))
     curves: dict[str, list[Point]] = {}
     for price in track(prices(scenario, count)[::-1], "Solving and tuning"):
@@ -69,8 +75,8 @@ def frontier(
     note(f"Wrote {', '.join(map(str, paths))}")
     if json:
         return print_json(content)
-    delays = "in the real order" if scenario.replay else "with independent delays"
-    say(f"{scenario.name}: age against sampling rate, {delays} and with all other costs set aside")
+    order = " in the real order" if scenario.replay else ""
+    explain(f"{scenario.name}: age against sampling rate{order}, with all other costs set aside")
     listed = {next(iter(curves)), IN_REAL_ORDER, *(TUNED_RULES if scenario.replay else ())}
     shown = [point for name, points in curves.items() if name in listed for point in points] + marks
     print_table(

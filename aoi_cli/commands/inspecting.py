@@ -1,15 +1,16 @@
 """`aoi plot` and `aoi regret`."""
 
+from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
 from aoi_cli.commands.comparing import with_shipped
-from aoi_cli.figures import maps, plots
+from aoi_cli.figures import maps, paths, plots
 from aoi_cli.inputs import claim_picture, open_either, open_policy, open_scenario
 from aoi_cli.scores import describe_real_order, has_horizon, row_name
-from aoi_cli.terminal import note, percent, print_json, print_table, say
+from aoi_cli.terminal import explain, note, percent, print_json, print_table, say
 from aoi_env import Family, load_family
 from aoi_env.base.errors import choose
 from aoi_env.scenarios.loading import single
@@ -17,15 +18,12 @@ from baselines import FamilyScore, regret_map, rule, solve
 from baselines.rules.simulated import EVENTS
 from baselines.scoring.comparison import compare
 from baselines.scoring.estimators import reference_for
-from baselines.scoring.finite_horizon import INFORMED, UNINFORMED
 from baselines.scoring.real_order import optimum_in_real_order
-from baselines.trained.shipped import PRETRAINED_ON_FAMILY
-
-_ALWAYS = (*INFORMED, *UNINFORMED, *(f"pretrained-{algo}" for algo in PRETRAINED_ON_FAMILY))  # Drawn for any family.
+from baselines.scoring.regret import Loss
 
 
 def _regret_over_time(family: Family, names: list[str], seed: int) -> Figure:
-    policies = with_shipped(family, [name for name in names if name not in _ALWAYS])
+    policies = with_shipped(family, names)
     _, scores = compare(family, policies, EVENTS // 2, seed)
     curves = {}
     for name, score in scores.items():
@@ -59,7 +57,7 @@ def plot(
         figure = plots.ages_figure(scenario, policies, seed)
     else:
         name, policy = policies.popitem()
-        figure = plots.path_figure(scenario, policy, name, seed)
+        figure = paths.path_figure(scenario, policy, name, seed)
     plots.save(figure, out)
     say(f"Wrote {out}")
 
@@ -68,7 +66,7 @@ def regret(source: str, name: str, picture: Path | None, events: int, seed: int,
     if picture:
         claim_picture(picture, overwrite)
     stated = open_scenario(source)
-    scenario = stated.independent()
+    scenario = stated.independent() if stated.replay else stated
     policy = open_policy(name, scenario)
     regrets = regret_map(solve(scenario), policy, events, seed)
     gap, worst = float(regrets.gaps.sum()), regrets.losses[:10]
@@ -85,19 +83,23 @@ def regret(source: str, name: str, picture: Path | None, events: int, seed: int,
     def decision(wait: float, routes: tuple[int, ...]) -> str:
         return f"{wait:.3g} then {'+'.join(map(str, routes))}"
 
-    say(f"{scenario.name}: the states in which {name} loses most of its gap of {percent(gap)}")
-    print_table(
-        ["loses", "visits", "age", "service ages", "its wait, routes", "best wait, routes"],
-        (
-            [
-                f"{loss.gap:.3%}",
-                f"{loss.visits:.1%}",
-                f"{loss.age:.3g}",
-                ", ".join("idle" if age is None else f"{age:.3g}" for age in loss.service_ages),
-                decision(loss.wait, loss.routes),
-                decision(loss.best_wait, loss.best_routes),
-            ]
-            for loss in worst
-        ),
-        left=(),
+    explain(f"{scenario.name}: the states in which {name} loses most of its gap of {percent(gap)}")
+    columns: dict[str, Callable[[Loss], str]] = {
+        "loses": lambda loss: f"{loss.gap:.3%}",
+        "visits": lambda loss: f"{loss.visits:.1%}",
+        "age": lambda loss: f"{loss.age:.3g}",
+        "service ages": lambda loss: ", ".join("idle" if age is None else f"{age:.3g}" for age in loss.service_ages),
+        "beliefs": lambda loss: ", ".join("-" if belief is None else f"{belief:.2f}" for belief in loss.beliefs),
+        "it does": lambda loss: decision(loss.wait, loss.routes),
+        "the best": lambda loss: decision(loss.best_wait, loss.best_routes),
+    }
+    if not scenario.longest_memory:
+        del columns["beliefs"]
+    print_table(list(columns), ([show(loss) for show in columns.values()] for loss in worst), left=())
+    say()
+    explain(
+        'Each row is a group of like states, with its part of the gap and of the decisions. "0.5 then 1+2" waits for '
+        "0.5, and then sends on routes 1 and 2."
     )
+    if scenario.longest_memory:
+        explain("A belief is the chance of the route's second part.")

@@ -4,6 +4,7 @@ There is a panel for the idle system, and two for each route: its packet is the 
 gone out on all the other routes. With one or two routes, those are all the decision states.
 """
 
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +13,9 @@ from matplotlib.colors import Normalize, to_rgb
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from aoi_cli.figures.plots import COLOURS, label
-from aoi_env import Policy, Scenario, States
+from aoi_cli.figures.paths import bad_part
+from aoi_cli.figures.plots import COLOURS, label, shortened
+from aoi_env import InputError, Policy, Scenario, States
 from aoi_env.base.arrays import Bools, Floats
 from aoi_env.rollout.policy import bind, decide
 from aoi_env.scenarios.timescale import time_scale
@@ -24,6 +26,9 @@ from baselines.scoring.regret import RegretMap
 _REACH = 2.0  # In time scales.
 _CELLS = 90
 MAX_PANEL_ROUTES = 3
+_LONGEST_NAME = 21  # That fits beside a panel.
+_FAIRLY_SURE = 0.9
+_MOST_VARIED_BELIEFS = 2  # Each doubles the height. Further routes keep their weights.
 
 
 class Panel(NamedTuple):
@@ -73,14 +78,54 @@ def _routes_name(mask: int, routes: int) -> str:
     return "+".join(str(route + 1) for route in np.flatnonzero(to_activation(np.array(mask), routes)))
 
 
+class _Block(NamedTuple):
+    """A row of waits and a row of routes."""
+
+    name: str
+    policy: Policy
+    belief: Floats | None = None  # [route, part]
+
+
+def _typical_beliefs(scenario: Scenario) -> dict[str, Floats]:
+    """By their description: those of a sender that is fairly sure, for each route, whether its spell is bad."""
+    weights, scale, beliefs = scenario.part_weights, time_scale(scenario), {}
+    routes = [route for route, law in enumerate(scenario.routes) if law.switching_rate][:_MOST_VARIED_BELIEFS]
+    for are_bad in product((False, True), repeat=len(routes)):
+        belief = weights.copy()
+        for route, is_bad in zip(routes, are_bad, strict=True):
+            bad, chance = bad_part(scenario.routes[route], scale), _FAIRLY_SURE if is_bad else 1 - _FAIRLY_SURE
+            belief[route] *= (1 - chance) / (1 - belief[route, bad])
+            belief[route, bad] = chance
+        words = (f"{route + 1} {'bad' if is_bad else 'good'}" for route, is_bad in zip(routes, are_bad, strict=True))
+        beliefs[", ".join(words)] = belief
+    return beliefs
+
+
+def _blocks(scenario: Scenario, name: str, policy: Policy) -> list[_Block]:
+    actor = bind(policy, scenario, 1)
+    if actor.knowledge is not None:
+        raise InputError(
+            f"{name} acts on {actor.knowledge.level} as well as on the state, so it has no decision for a state "
+            "alone. Draw its path instead, with --kind path."
+        )
+    acting = policy.main_policy if isinstance(policy, Solution) else actor.policy
+    short = shortened(name, _LONGEST_NAME)
+    if not actor.needs_belief:
+        return [_Block(short, acting)]
+    return [_Block(f"{short}\n{words}", acting, belief) for words, belief in _typical_beliefs(scenario).items()]
+
+
 def policy_figure(scenario: Scenario, policies: dict[str, Policy]) -> Figure:
-    """For each policy, a row of waits and a row of routes."""
+    """For each policy, a row of waits and a row of routes; for one that acts on a belief, at several of them."""
+    blocks = [block for name, policy in policies.items() for block in _blocks(scenario, name, policy)]
     routes, scale = len(scenario.routes), time_scale(scenario)
     panels, reach = _panels(routes), _REACH * scale
     age, service_age = (grid.ravel() for grid in np.meshgrid(*[(np.arange(_CELLS) + 0.5) / _CELLS * reach] * 2))
-    figure = Figure(figsize=(2.1 * len(panels) + 1.6, 3.7 * len(policies) + 0.7), layout="constrained")
-    figure.suptitle(label(scenario.name))
-    rows = figure.subplots(2 * len(policies), len(panels), squeeze=False, sharex=True)
+    figure = Figure(figsize=(2.1 * len(panels) + 1.6, 3.7 * len(blocks) + 0.7), layout="constrained")
+    has_beliefs = any(block.belief is not None for block in blocks)
+    legend = f": the sender is {_FAIRLY_SURE:.0%} sure that a route's spell is good, or bad" if has_beliefs else ""
+    figure.suptitle(label(scenario.name) + legend)
+    rows = figure.subplots(2 * len(blocks), len(panels), squeeze=False, sharex=True)
     placed: dict[str, Any] = {
         "origin": "lower",
         "extent": (0, reach, 0, reach),
@@ -89,14 +134,16 @@ def policy_figure(scenario: Scenario, policies: dict[str, Policy]) -> Figure:
     }
     palette = np.array([to_rgb(COLOURS[(mask - 1) % len(COLOURS)]) for mask in range(1 << routes)])
     shades, longest = Normalize(0, scale), 0.05 * scale  # One range of colours for all, fitted to the first policy.
-    for index, (name, whole) in enumerate(policies.items()):
-        policy = whole.main_policy if isinstance(whole, Solution) else bind(whole, scenario, 1).policy
+    for index, (name, policy, belief) in enumerate(blocks):
         top, bottom = rows[2 * index], rows[2 * index + 1]
         used: set[int] = set()
         for column, panel in enumerate(panels):
             possible = (service_age <= age) | (panel.route is None)
             waits, colours = np.full(len(age), np.nan), np.ones((len(age), 3))
-            waits[possible], masks = decide(policy, panel.states(routes, age[possible], service_age[possible]))
+            states = panel.states(routes, age[possible], service_age[possible])
+            if belief is not None:
+                states = states.with_belief(np.tile(belief, (len(states.age), 1, 1)))
+            waits[possible], masks = decide(policy, states)
             colours[possible] = palette[masks]
             used |= set(masks.tolist())
             image = top[column].imshow(np.minimum(waits, reach).reshape(_CELLS, _CELLS), norm=shades, **placed)
@@ -106,9 +153,8 @@ def policy_figure(scenario: Scenario, policies: dict[str, Policy]) -> Figure:
             bottom[column].imshow(colours.reshape(_CELLS, _CELLS, 3), **placed)
             _frame(top[column], panel, reach, panel.title(routes) if index == 0 else None)
             _frame(bottom[column], panel, reach, None)
-        short = label(name if len(name) < 22 else "..." + name[-19:])
-        top[0].set_ylabel(f"{short}\nwhen")
-        bottom[0].set_ylabel(f"{short}\nwhere")
+        top[0].set_ylabel(f"{name}\nwhen")
+        bottom[0].set_ylabel(f"{name}\nwhere")
         bar = top[-1].inset_axes((1.08, 0, 0.08, 1))
         figure.colorbar(image, cax=bar, label="wait before sending", extend="max")
         handles = [Patch(color=palette[mask], label=_routes_name(mask, routes)) for mask in sorted(used)[:8]]

@@ -9,17 +9,14 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from aoi_cli.terminal import plain
-from aoi_env import Event, Family, InputError, Policy, Scenario
+from aoi_env import Family, InputError, Policy, Scenario
 from aoi_env.base.files import atomic
-from aoi_env.rollout.simulation import Simulation, run_policy
+from aoi_env.rollout.simulation import run_policy
 from aoi_env.scenarios.timescale import horizon_of, time_scale
 from aoi_env.traces.recording import Recording
-from aoi_env.views.history import Moment, sample_path
-from aoi_env.views.render import draw_path
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000"]
-_PATH_STEPS, _PATH_STEPS_PER_ROUTE = 45, 11  # Enough for a few packets on each route, and few enough to tell apart.
 _AGE_LIMITS = np.linspace(0, 5, 200)  # In time scales.
 _AGE_EVENTS = 1_000_000
 
@@ -40,16 +37,9 @@ def save(figure: Figure, path: Path) -> None:
         render(figure, scratch)
 
 
-def path_figure(scenario: Scenario, policy: Policy, name: str, seed: int) -> Figure:
-    simulation = Simulation(scenario, policy, 1, seed)
-    moments = [Moment(0.0, Event.RESET, simulation.state[0].copy())]
-    for _ in range(max(_PATH_STEPS, _PATH_STEPS_PER_ROUTE * scenario.route_count)):
-        step = simulation.run(1).totals
-        event = Event.DELIVERY if step.deliveries.item() else Event.SEND
-        moments.append(Moment(moments[-1].time + step.time.item(), event, simulation.state[0].copy()))
-    figure = Figure(figsize=(9, 3.6 + 0.3 * len(scenario.routes)))
-    draw_path(figure, sample_path(moments), plain(f"{scenario.name}: {name}"))
-    return figure
+def shortened(name: str, length: int = 32) -> str:
+    """A policy's name for a legend. A long one is a path, whose end tells most."""
+    return label(name if len(name) <= length else f"…{name[1 - length :]}")
 
 
 def ages_figure(scenario: Scenario, policies: dict[str, Policy], seed: int) -> Figure:
@@ -63,7 +53,7 @@ def ages_figure(scenario: Scenario, policies: dict[str, Policy], seed: int) -> F
         share, spread = np.array(measured.violation), np.array(measured.violation_ci95)
         is_clear = share > 2 * spread  # Smaller shares would be mostly noise.
         ages, share, spread, colour = limits[is_clear], share[is_clear], spread[is_clear], COLOURS[index % len(COLOURS)]
-        axes.plot(ages, share, color=colour, label=label(name[-40:]))
+        axes.plot(ages, share, color=colour, label=shortened(name))
         axes.fill_between(ages, share - spread, share + spread, color=colour, alpha=0.2, linewidth=0)
         reach = max(reach, ages.max(initial=0.0))
     axes.set(yscale="log", xlim=(0, 1.03 * reach), xlabel="age limit", ylabel="share of time with the age above it")
@@ -79,7 +69,7 @@ def regret_over_time_figure(family: Family, curves: Mapping[str, Sequence[float]
     axes, horizon = figure.subplots(), horizon_of(family)
     ranked = sorted(curves.items(), key=lambda item: -item[1][-1])
     for name, regret in ranked:
-        times, text = np.linspace(0, horizon, len(regret) + 1), f"{label(name[-40:])}: {regret[-1] / horizon:.1%}"
+        times, text = np.linspace(0, horizon, len(regret) + 1), f"{shortened(name)}: {regret[-1] / horizon:.1%}"
         colour = COLOURS[list(curves).index(name) % len(COLOURS)]
         axes.plot(times, [0, *regret], "--" if name.endswith("(informed)") else "-", color=colour, label=text)
     ends = [regret[-1] for _, regret in ranked]

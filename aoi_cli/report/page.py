@@ -13,7 +13,8 @@ from matplotlib.ticker import PercentFormatter, SymmetricalLogLocator
 from agents.policies import load_policy
 from agents.runs import StoredReference
 from aoi_cli.figures.maps import MAX_PANEL_ROUTES, policy_figure
-from aoi_cli.figures.plots import COLOURS, label, path_figure, regret_over_time_figure, render
+from aoi_cli.figures.paths import path_figure
+from aoi_cli.figures.plots import COLOURS, label, regret_over_time_figure, render
 from aoi_cli.inputs import claim
 from aoi_cli.report.overview import ByName, overview, profile_figure
 from aoi_cli.report.summary import Method, gather
@@ -85,7 +86,8 @@ def _mapped(scenario: Scenario, methods: list[Method]) -> dict[str, Policy]:
 
 def _pictures(scenario: Scenario, policies: dict[str, Policy]) -> dict[str, Any]:
     """Maps show all the decision states of few routes. With many, or with knowledge, they would mislead."""
-    act_on_states = all(bind(policy, scenario, 1).knowledge is None for policy in policies.values())
+    actors = [bind(policy, scenario, 1) for policy in policies.values()]
+    act_on_states = not any(actor.knowledge or actor.needs_belief for actor in actors)
     if scenario.route_count <= MAX_PANEL_ROUTES and act_on_states:
         return {"maps": _embedded(policy_figure(scenario, policies))}
     return {"paths": [_embedded(path_figure(scenario, policy, name, 0)) for name, policy in policies.items()]}
@@ -164,7 +166,7 @@ def _print_tables(summary: list[dict[str, Any]], overall: list[dict[str, Any]], 
             [str(row[key]) for key in (texts | failures).values()] + [percent(row[key]) for key in gaps.values()]
             for row in rows
         )
-        print_table([*texts, *failures, *gaps], cells, left)
+        print_table([*texts, *failures, *gaps], cells, left, keys=len(left))
 
     gaps = {"median gap": "median_gap", "at most": "gap_at_most", "worst": "worst_gap", "timeout rule": "timeout_gap"}
     if not is_bracketed:

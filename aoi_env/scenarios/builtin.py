@@ -87,4 +87,6 @@ REFERENCE_RATES = {
     "Lossy": 1.70840,
     "Satellite": 1.21204,
     "Triple": 1.43513,
+    "Fading": 1.62413,
+    "Handover": 1.44177,
 }

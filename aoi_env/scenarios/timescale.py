@@ -65,7 +65,8 @@ def network_scales(scenario: ScenarioOrFamily) -> Floats:
 def time_scale(scenario: ScenarioOrFamily) -> float:
     """The cost per unit time of the best blind periodic sender. It is a time.
 
-    It is taken with independent delays, and is then an upper bound on the optimum. A family has the geometric mean of those of its `scenarios`.
+    It is taken with independent delays, and is then an upper bound on the optimum. A family has the geometric mean of
+    those of its `scenarios`.
     """
     scales = network_scales(scenario)
     return float(scales[0] if len(scales) == 1 else np.exp(np.log(scales).mean()))

@@ -22,10 +22,12 @@ _FATES = {  # Colour, marker and letter.
 _SHOWN_STEPS = 40
 
 
-def draw_path(figure: "Figure", path: SamplePath, title: str) -> None:
+def draw_path(figure: "Figure", path: SamplePath, title: str, further_panels: int = 0) -> None:
+    """The figure's axes are then the age, any further panels, which are left empty, and the packets."""
     from matplotlib.lines import Line2D
 
-    top, bottom = figure.subplots(2, sharex=True, height_ratios=[3, 0.5 + 0.45 * path.routes])
+    heights = [3, *[1.3] * further_panels, 0.5 + 0.45 * path.routes]
+    top, *_, bottom = figure.subplots(len(heights), sharex=True, height_ratios=heights)
     top.plot(path.times, path.ages, color="black", linewidth=1.2)
     top.fill_between(path.times, path.ages, color="black", alpha=0.07)
     top.set(ylabel="age", ylim=(0, None))

@@ -26,7 +26,8 @@ def compare(
 ) -> tuple[Reference, dict[str, Score]]:
     """What the gaps are measured from, and the scores by name. A best known policy is the best of these very rows."""
     estimator = estimator_for(scenario)
-    to_run = estimator.baselines_to_run() | dict(policies)
+    known = estimator.known_scores(events, seed, age_limit)
+    to_run = estimator.baselines_to_run() | {name: policy for name, policy in policies.items() if name not in known}
 
     def runs() -> Iterator[Any]:
         for name, policy in to_run.items():
@@ -36,7 +37,7 @@ def compare(
                 raise InputError(f"{name}: {error}") from None
 
     simulated = dict(zip(to_run, estimator.judge(runs()), strict=True))
-    scores, reference = estimator.known_scores(events, seed, age_limit) | simulated, estimator.reference
+    scores, reference = known | simulated, estimator.reference
     if not reference.is_provisional:
         return reference, scores
     best = reference.best_of(dict.fromkeys(scores) | to_run, {name: _performance(row) for name, row in scores.items()})

@@ -14,7 +14,7 @@ from aoi_env.base.progress import ProgressCallback, working_on
 from aoi_env.scenarios.scenario import Scenario
 from baselines.errors import NotConverged, TooLarge
 from baselines.solver.acoe.grid import BELIEF_SHARES, Axes, Grid, fitted_axes, uniform_axes
-from baselines.solver.acoe.iteration import GridSolution, start_from_blind, start_from_coarse
+from baselines.solver.acoe.iteration import GridSolution, start_from_blind, start_from_coarse, start_from_coarse_beliefs
 from baselines.solver.acoe.problem import build_problem, count_layouts, memory_needed
 from baselines.solver.basis import basis_for
 
@@ -35,7 +35,6 @@ _DEFAULT_WORK = {1: 1e9, 2: 1.5e9, 3: 4e9}
 # With a memory, by the number of routes and of those that have one: the first density, and the first cells of a belief.
 _FIRST_WITH_BELIEFS = {(1, 1): (32, 4 * BELIEF_SHARES), (2, 1): (14, 2 * BELIEF_SHARES), (2, 2): (8, BELIEF_SHARES)}
 _TOLERANCE_WITH_BELIEFS = {1: 5e-4, 2: 5e-3}  # The default aim, by route count.
-_MOST_LAXITY = 10  # At such an aim, policy iteration may stop this much sooner. That saves two thirds of the time.
 _BELIEF_SHRINKING = (1 / 4, 1 / 2)  # Halving a belief's cells leaves a share of its error between these.
 
 # From one grid to the next.
@@ -61,8 +60,7 @@ def check_memory(scenario: Scenario, needed: float) -> None:
 class _Grids:
     """A scenario's grids. Each level halves the steps in time, and each belief level those of the beliefs."""
 
-    def __init__(self, scenario: Scenario, buckets: Floats | None, laxity: float = 1.0) -> None:
-        self._laxity = laxity
+    def __init__(self, scenario: Scenario, buckets: Floats | None) -> None:
         self._scenario, self._buckets, self._basis = scenario, buckets, basis_for(scenario, buckets)
         routes, self._with_memory = scenario.route_count, len(self._basis.part_curves) // 2
         without_beliefs = _FIRST_DENSITY[routes], 0
@@ -90,7 +88,7 @@ class _Grids:
         problem = build_problem(self._scenario, self._basis, self._axes(level), self._belief_cells * 2**belief_level)
         if coarser is None:
             return start_from_blind(problem, self._basis.blind.mask)
-        return start_from_coarse(problem, coarser, self._laxity)
+        return start_from_coarse_beliefs(problem, coarser) if belief_level else start_from_coarse(problem, coarser)
 
     def finer_in_time(self, work_limit: float) -> Iterator[GridSolution]:
         """Three at least, and then as many as the limits allow."""
@@ -160,14 +158,14 @@ def _last_and_costs(solutions: Iterator[GridSolution]) -> tuple[GridSolution, li
     return solution, costs
 
 
-def _refine_with_beliefs(scenario: Scenario, buckets: Floats | None, aim: float, work_limit: float) -> tuple[GridSolution, float]:
+def _refine_with_beliefs(
+    scenario: Scenario, grids: _Grids, aim: float, work_limit: float
+) -> tuple[GridSolution, float]:
     """Refine in time at coarse beliefs, and then in the beliefs at the finest steps in time that leave room for it.
 
     A grid that is fine in both would be too large, and their errors could cancel unseen. So the two errors are added.
     The cost is corrected by what the finer steps in time changed, and extrapolated in the beliefs.
     """
-    laxity = float(np.clip(aim / _TOLERANCE_WITH_BELIEFS[1], 1, _MOST_LAXITY))
-    grids = _Grids(scenario, buckets, laxity)
     with working_on(f"Solving {scenario.name}, 1 of 2") as report_progress:
         in_time = list(_until_settled(grids.finer_in_time(work_limit), aim / 2, report_progress))
     time_costs = [solution.cost_rate for solution in in_time]
@@ -180,20 +178,18 @@ def _refine_with_beliefs(scenario: Scenario, buckets: Floats | None, aim: float,
     before, last = np.diff(costs)[-2:]
     shrinking = float(np.clip(last / before, *_BELIEF_SHRINKING)) if before * last > 0 else 0.0
     cost = costs[-1] + last * shrinking / (1 - shrinking) + time_costs[-1] - time_costs[level]
-    error = estimate_error(time_costs) + estimate_error(costs) + (laxity - 1) * LEAST_ERROR * cost
-    return solution._replace(cost_rate=float(cost)), float(error)
+    return solution._replace(cost_rate=float(cost)), estimate_error(time_costs) + estimate_error(costs)
 
 
 def refine(scenario: Scenario, buckets: Floats | None, tolerance: float | None) -> tuple[GridSolution, float]:
     """The solution on the first grid that meets the tolerance, and the error of its cost."""
-    routes = scenario.route_count
+    routes, grids = scenario.route_count, _Grids(scenario, buckets)
     work_limit = math.inf if tolerance else _DEFAULT_WORK[routes]
     if scenario.longest_memory:
         solution, error = _refine_with_beliefs(
-            scenario, buckets, tolerance or _TOLERANCE_WITH_BELIEFS[routes], work_limit
+            scenario, grids, tolerance or _TOLERANCE_WITH_BELIEFS[routes], work_limit
         )
     else:
-        grids = _Grids(scenario, buckets)
         with working_on(f"Solving {scenario.name}") as report_progress:
             solutions = _until_settled(grids.finer_in_time(work_limit), tolerance or TOLERANCE[routes], report_progress)
             solution, costs = _last_and_costs(solutions)

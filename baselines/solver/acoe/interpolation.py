@@ -111,7 +111,7 @@ def _lowest_beliefs(axes: BeliefAxes | None, mask: int, stencil: Stencil) -> int
         routes = len(stencil.cell)
         for route in range(routes):
             if axes.rates[route] > 0:
-                belief = max(stencil.belief[SENT if mask >> route & 1 else KEPT, route], 0.0)
+                belief = max(stencil.belief[SENT if mask >> route & 1 else KEPT, route], axes.nodes[route, 0])
                 cell, stencil.pending[routes + route] = locate(axes.nodes[route, : axes.counts[route]], belief)
                 offset += (cell - axes.at_weight[route]) * axes.strides[route]
     return offset

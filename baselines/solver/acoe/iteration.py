@@ -40,18 +40,17 @@ class GridSolution(NamedTuple):
 
 
 def policy_iteration(
-    problem: GridProblem, policy: GridPolicy, guess: Evaluation | None, max_rounds: int = 80, laxity: float = 1.0
+    problem: GridProblem, policy: GridPolicy, guess: Evaluation | None, max_rounds: int = 80
 ) -> GridSolution:
     """Alternate evaluation and improvement until no state gains.
 
     With a `guess` from a coarser grid it also stops once the cost has settled, since further rounds would only mend a
-    few states that the policy never meets. A `laxity` above 1 makes that test easier by this factor.
+    few states that the policy never meets.
     """
     is_refinement = guess is not None
     for round_number in range(max_rounds):
         chain = build_chain(problem, policy)
-        tolerance = min(_TOLERANCES[min(round_number, len(_TOLERANCES) - 1)] * laxity**3, _TOLERANCES[0])
-        current, solved = evaluate(problem, chain, guess, tolerance)
+        current, solved = evaluate(problem, chain, guess, _TOLERANCES[min(round_number, len(_TOLERANCES) - 1)])
         step_size = _step_size(problem, chain.steps.duration, current.values)
         del chain  # Here and below, `del` lowers the peak of memory.
         if not solved and guess is not None:
@@ -62,7 +61,7 @@ def policy_iteration(
         if solved and round_number > 0:  # The first evaluation is too rough to stop on.
             if _is_stable(policy, improved, gains):
                 return GridSolution(problem, *current, policy)
-            if is_refinement and guess is not None and _has_settled(guess.cost_rate, current.cost_rate, gains, laxity):
+            if is_refinement and guess is not None and _has_settled(guess.cost_rate, current.cost_rate, gains):
                 return GridSolution(problem, current.cost_rate, np.where(gains > _GAIN, best, current.values), improved)
         policy, guess = improved, current
         del step_size, best, gains
@@ -80,8 +79,8 @@ def _is_stable(policy: GridPolicy, improved: GridPolicy, gains: Floats) -> bool:
     return np.array_equal(improved.wait, policy.wait) and np.array_equal(improved.mask, policy.mask)
 
 
-def _has_settled(previous_rate: float, cost_rate: float, gains: Floats, laxity: float) -> bool:
-    return abs(cost_rate - previous_rate) <= laxity * _SETTLED * cost_rate and gains.mean() <= laxity * _MEAN_GAIN
+def _has_settled(previous_rate: float, cost_rate: float, gains: Floats) -> bool:
+    return abs(cost_rate - previous_rate) <= _SETTLED * cost_rate and gains.mean() <= _MEAN_GAIN
 
 
 def _damped_value_iteration(problem: GridProblem, start: Evaluation) -> Evaluation:
@@ -100,12 +99,30 @@ def start_from_blind(problem: GridProblem, mask: int) -> GridSolution:
     return policy_iteration(problem, GridPolicy(np.full(shape, wait), np.full(shape, mask, dtype=np.uint8)), None)
 
 
+def start_from_coarse_beliefs(problem: GridProblem, coarse: GridSolution) -> GridSolution:
+    """Solve, starting with the policy of a grid that differs only in having half the cells for each belief.
+
+    A new node copies its neighbour on the side of the weight. The other may be all but sure of a part, and so act on
+    packets that are due at once in that part, and lost in the other. That could trap the sender.
+    """
+    axes, coarse_axes = problem.belief_axes, coarse.problem.belief_axes
+    assert axes is not None and coarse_axes is not None
+    neighbours = [
+        (np.arange(count) + (np.arange(count) < at_weight)) // 2
+        for count, at_weight in zip(axes.counts, axes.at_weight, strict=True)
+    ]
+    layouts = np.arange(len(coarse.values)).reshape(-1, *coarse_axes.counts)
+    nearest = layouts[(slice(None), *np.ix_(*neighbours))].ravel()
+    policy = GridPolicy(coarse.policy.wait[nearest], coarse.policy.mask[nearest])
+    return policy_iteration(problem, policy, Evaluation(coarse.cost_rate, coarse.values[nearest]))
+
+
 class _Table(NamedTuple):
     values: Floats  # [layout, age]: h.
     longest_wait: Floats  # [layout]
 
 
-def start_from_coarse(problem: GridProblem, coarse: GridSolution, laxity: float = 1.0) -> GridSolution:
+def start_from_coarse(problem: GridProblem, coarse: GridSolution) -> GridSolution:
     """Solve, starting with the policy that is greedy for a coarser grid's h."""
     layouts, routes = problem.layouts.shape
     known = _Table(coarse.values, coarse.policy.wait.max(axis=1))
@@ -119,7 +136,7 @@ def start_from_coarse(problem: GridProblem, coarse: GridSolution, laxity: float 
     in_parts(interpolate, layouts, _LAYOUTS_PER_THREAD)
     horizons = _HORIZON_PER_WAIT * longest_wait + _HORIZON_PER_PERIOD * problem.period
     greedy = improve(problem, coarse.cost_rate, values, horizons).policy
-    return policy_iteration(problem, greedy, Evaluation(coarse.cost_rate, values), laxity=laxity)
+    return policy_iteration(problem, greedy, Evaluation(coarse.cost_rate, values))
 
 
 @routine

@@ -247,7 +247,7 @@ def test_training_goes_on_as_it_would_have_after_a_score_in_the_training_env():
 
 def test_a_normaliser_that_is_missing_or_was_never_updated_draws_a_warning(tmp_path):
     def envs():
-        return SB3VecEnv("S3", 32, actions="spacing", max_episode_steps=50)
+        return SB3VecEnv("S3", 32, actions="spacing", wait_buckets=[0.5, 1], max_episode_steps=50)
 
     trained = VecNormalize(envs())
     PPO("MlpPolicy", trained, n_steps=8, n_epochs=1, seed=0, device="cpu").learn(256).save(tmp_path / "normalised")
