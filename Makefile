@@ -18,10 +18,12 @@ test: setup
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 
 # RLlib pins gymnasium 1.2.2, so it has an environment of its own, where the env's tests run again.
-test-frameworks: .venv-frameworks/.ready .venv-rllib/.ready
+# gymnax needs a gymnasium below 1.4, so JAX has one too.
+test-frameworks: .venv-frameworks/.ready .venv-rllib/.ready .venv-jax/.ready
 	.venv-frameworks/bin/pytest tests/frameworks -m frameworks
 	.venv-rllib/bin/pytest tests/frameworks -m rllib
 	.venv-rllib/bin/pytest tests/aoi_env
+	.venv-jax/bin/pytest tests/frameworks -m jax
 
 test-installs: setup
 	$(BIN)/pytest tests/test_installs.py -m installs

@@ -13,8 +13,8 @@ from aoi_env.kernel.state import DELIVERY, IDLE, RESET, SEND, LaneState, State
 LARGEST_RAW = float(np.finfo(np.float32).max) / 4
 LARGEST_SCALED = 10.0
 SCALED_SLOPE = 3  # A scaled time is log(1 + 3x / time scale): nearly linear up to a third of a time scale.
-_RATE_DECAY = 1 - 1 / 500  # The running cost rate remembers about 500 steps.
-_RATE_PRIOR = 0.1  # In time scales. It keeps that rate finite while the clock stands still.
+RATE_DECAY = 1 - 1 / 500  # The running cost rate remembers about 500 steps.
+RATE_PRIOR = 0.1  # In time scales. It keeps that rate finite while the clock stands still.
 # The rows of the figures that `step_all` fills in.
 REWARD, DURATION, COST, AGE_AREA, IMPULSE_COST = range(5)
 FIGURES = 5
@@ -51,9 +51,9 @@ def _reward(tables: Tables, options: StepOptions, now: LaneState, duration: floa
         return -cost
     rate, scale = options.reference_rate, tables.scale
     if np.isnan(rate):
-        rate = (now.recent_cost + _RATE_PRIOR * scale * scale) / (now.recent_time + _RATE_PRIOR * scale)
-        now.recent_cost = now.recent_cost * _RATE_DECAY + cost
-        now.recent_time = now.recent_time * _RATE_DECAY + duration
+        rate = (now.recent_cost + RATE_PRIOR * scale * scale) / (now.recent_time + RATE_PRIOR * scale)
+        now.recent_cost = now.recent_cost * RATE_DECAY + cost
+        now.recent_time = now.recent_time * RATE_DECAY + duration
     return (rate * duration - cost) * (1 / (scale * scale))
 
 

@@ -2,6 +2,7 @@
 
 import math
 from numbers import Real
+from typing import Any
 
 from aoi_env.base.errors import InputError, brief, choose
 from aoi_env.kernel.stepping import StepOptions
@@ -18,7 +19,7 @@ EPISODE_STEPS = 1000
 RENDER_MODES = ["rgb_array", "human", "ansi"]
 
 
-def _built_in_rate(scenario: ScenarioOrFamily) -> float | None:
+def built_in_rate(scenario: ScenarioOrFamily) -> float | None:
     return next((rate for name, rate in REFERENCE_RATES.items() if same_dynamics(load_scenario(name), scenario)), None)
 
 
@@ -52,15 +53,20 @@ class Task:
         self.actions = mode(make_buckets(wait_buckets, self.scenario, mode.spaced), self.routes)
         observation = choose("observation", observation, OBSERVATION_MODES)
         self.observations = Observations(observation, self.routes, self.scale, knowledge, self.scenario.part_weights)
-        self._centered = choose("reward", reward, ("centered", "cost")) == "centered"
+        self.is_centered = choose("reward", reward, ("centered", "cost")) == "centered"
         came_with_the_id = registered_as in REFERENCE_RATES and reference_rate == REFERENCE_RATES[registered_as]
         if came_with_the_id and scenario != registered_as:  # The user has put another scenario in the id's place.
-            reference_rate = _built_in_rate(self.scenario)
-        self._reference_rate = math.nan if reference_rate is None else float(reference_rate)
+            reference_rate = built_in_rate(self.scenario)
+        self.reference_rate = math.nan if reference_rate is None else float(reference_rate)  # NaN: the running one.
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        """Earlier releases pickled two attributes under other names."""
+        renamed = {"_centered": "is_centered", "_reference_rate": "reference_rate"}
+        vars(self).update({renamed.get(name, name): value for name, value in attributes.items()})
 
     def options(
         self, step_limit: float = math.inf, restart_next_step: bool = False, continuing: bool = False
     ) -> tuple[object, ...]:
         """The `StepOptions`, as the plain tuple that the kernels in `stepping` take."""
-        modes = self._centered, self._reference_rate, self.observations.mode == "scaled", self.actions.spaced
+        modes = self.is_centered, self.reference_rate, self.observations.mode == "scaled", self.actions.spaced
         return tuple(StepOptions(*modes, float(step_limit), restart_next_step, continuing))

@@ -1,0 +1,87 @@
+"""The model, for one copy. `kernel/dynamics.py` is the same for numba, and a test holds the two together.
+
+Routes are a tuple, and not an axis: under `vmap`, XLA on a CPU is about twice as slow over an axis this short.
+"""
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from flax import struct
+from jax import Array
+
+# A packet has arrived once its service age reaches this fraction of its delay, so that float32 cannot split a tie.
+_ARRIVED = 1 - 1e-6
+
+
+@struct.dataclass
+class Params:
+    """One network. Times are in the scenario's unit."""
+
+    sampling_cost: Array
+    route_costs: Array  # [route]
+    preemption_cost: Array
+    laws: Array  # [route, part, cell, column]: see `sampling.py`. A route without a memory has one part.
+    part_weights: Array  # [route, part]
+    switching_rates: Array  # [route]: 1 / memory, or 0.
+    max_steps_in_episode: Array
+
+
+class Route(NamedTuple):
+    busy: Array
+    service_age: Array  # 0 if it is idle.
+    delay: Array  # Of the packet under way; infinite if that is lost. It is hidden from agents.
+    part: Array  # The one in force. It is hidden too.
+
+
+class State(NamedTuple):
+    age: Array
+    routes: tuple[Route, ...]
+    time: Array  # The steps of this episode, under gymnax's name for them.
+    recent_cost: Array  # These two decay, and their ratio is the running cost rate that can center the reward.
+    recent_time: Array
+
+
+class Outcome(NamedTuple):
+    duration: Array
+    age_area: Array
+    impulse_cost: Array
+    sent: Array
+
+
+def newest_sample_age(state: State) -> Array:
+    """The age of the newest sample, delivered or under way."""
+    return reduce(jnp.minimum, [jnp.where(route.busy, route.service_age, state.age) for route in state.routes])
+
+
+def time_to_next_event(state: State, wait: Array) -> Array:
+    """A step lasts for its wait, unless a packet arrives first."""
+    until_arrivals = [jnp.where(route.busy, route.delay - route.service_age, jnp.inf) for route in state.routes]
+    return jnp.maximum(reduce(jnp.minimum, until_arrivals, wait), 0.0)
+
+
+def advance(
+    state: State, duration: Array, activation: Array, delays: Sequence[Array], params: Params
+) -> tuple[State, Outcome]:
+    """Let the time pass. Then deliver what has arrived; or, if nothing has, send packets that get these `delays`."""
+    age, sent = state.age + duration, jnp.bool_(True)
+    for route in state.routes:
+        has_arrived = route.busy & (route.service_age + duration >= route.delay * _ARRIVED)
+        age = jnp.where(has_arrived, jnp.minimum(age, route.service_age + duration), age)
+        sent &= ~has_arrived
+
+    routes, impulse_cost = [], sent * params.sampling_cost
+    for index, route in enumerate(state.routes):
+        is_sent_on = sent & activation[index]
+        # A delivery clears its own packet, and those that it makes stale.
+        is_kept = route.busy & ~is_sent_on & (sent | (route.service_age + duration < age))
+        impulse_cost += is_sent_on * (params.route_costs[index] + route.busy * params.preemption_cost)
+        service_age = jnp.where(is_kept, route.service_age + duration, 0.0)
+        routes.append(
+            Route(is_kept | is_sent_on, service_age, jnp.where(is_kept, route.delay, delays[index]), route.part)
+        )
+
+    age_area = (state.age + duration / 2) * duration
+    after = state._replace(age=age, routes=tuple(routes), time=state.time + 1)
+    return after, Outcome(duration, age_area, impulse_cost, sent)

@@ -1,0 +1,223 @@
+"""The model behind gymnax's interface, with the actions, observations and rewards of the Gymnasium env."""
+
+import math
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from gymnax.environments import environment, spaces
+from jax import Array
+
+from aoi_env.base.errors import InputError, choose, suggest, whole_number
+from aoi_env.jax_env import sampling
+from aoi_env.jax_env.dynamics import Outcome, Params, Route, State, advance, newest_sample_age, time_to_next_event
+from aoi_env.kernel.state import DELIVERY, SEND
+from aoi_env.kernel.stepping import LARGEST_SCALED, RATE_DECAY, RATE_PRIOR, SCALED_SLOPE
+from aoi_env.scenarios.family import Family
+from aoi_env.scenarios.loading import FamilyLike, load_either
+from aoi_env.spaces.actions import SpacingBoxActions
+from aoi_env.spaces.task import EPISODE_STEPS, Task, built_in_rate
+
+_CHOICES = {"actions": ("flat", "box", "spacing-box"), "observation": ("raw", "scaled"), "knowledge": ("state",)}
+_KEYWORDS = (*_CHOICES, "wait_buckets", "reward", "reference_rate", "max_episode_steps")
+_MOST_STEPS = 2**31 - 1
+
+Info = dict[str, Array]
+
+
+class JaxEnv(environment.Environment):
+    """`step` returns five values, as Rejax, PureJaxRL and Stoix expect. `six_values` has gymnax 1.1's form."""
+
+    def __init__(self, task: Task, default_params: Params) -> None:
+        self.task, self._default_params = task, default_params
+
+    @property
+    def default_params(self) -> Params:
+        return self._default_params
+
+    @property
+    def name(self) -> str:
+        return f"AoI-{self.task.scenario.name}"
+
+    @property
+    def six_values(self) -> "SixValueEnv":
+        return SixValueEnv(self.task, self._default_params)
+
+    @property
+    def num_actions(self) -> int:
+        space: Any = self.task.actions.space
+        return int(space.shape[0] if space.shape else space.n)
+
+    def action_space(self, params: Params | None = None) -> Any:
+        if self.task.action_mode == "flat":
+            return spaces.Discrete(self.num_actions)
+        return spaces.Box(-1.0, 1.0, (self.num_actions,))
+
+    def observation_space(self, params: Params | None = None) -> Any:
+        space: Any = self.task.observations.space
+        return spaces.Box(space.low, space.high, space.shape)
+
+    @partial(jax.jit, static_argnums=0)
+    def reset(self, key: Array, params: Params | None = None) -> tuple[Array, State]:
+        """Age 0, all routes idle, and each part drawn from its weights."""
+        params = self._default_params if params is None else params
+        zero = jnp.float32(0)
+        routes = (
+            Route(zero > 0, zero, zero, sampling.first_part(key, params, index)) for index in range(self.task.routes)
+        )
+        state = State(zero, tuple(routes), jnp.int32(0), zero, zero)
+        return self.get_obs(state), state
+
+    @partial(jax.jit, static_argnums=0)
+    def step(self, key: Array, state: State, action: Array, params: Params | None = None) -> Any:
+        """The observation, the state, the reward, whether the episode has ended, and `info`.
+
+        After a truncation, the first two are those of the next episode, and `info["final_observation"]` is the last.
+        """
+        params = self._default_params if params is None else params
+        wait, activation = self.decode(action, state)
+        duration = time_to_next_event(state, wait)
+        routes = tuple(
+            route._replace(part=sampling.part_after(key, params, index, route.part, duration))
+            for index, route in enumerate(state.routes)
+        )
+        delays = [sampling.draw_delay(key, params, index, route.part) for index, route in enumerate(routes)]
+        state, outcome = advance(state._replace(routes=routes), duration, activation, delays, params)
+        state, reward = self.reward(state, outcome)
+
+        observation, truncated = self.get_obs(state), state.time >= params.max_steps_in_episode
+        info = self._info(outcome) | {"final_observation": observation, "truncated": truncated}
+        first_observation, start = self.reset(key, params)  # It makes other draws from the key than a step does.
+        start = start._replace(recent_cost=state.recent_cost, recent_time=state.recent_time)
+        observation, state = jax.tree.map(
+            partial(jnp.where, truncated), (first_observation, start), (observation, state)
+        )
+        return observation, state, reward, truncated, info
+
+    def decode(self, action: Array, state: State) -> tuple[Array, Array]:
+        """The wait and the activation vector. Compiled code cannot raise, so an invalid flat action gives NaN."""
+        buckets, routes = (
+            jnp.asarray(self.task.actions.buckets, jnp.float32),
+            jnp.arange(self.task.routes, dtype=jnp.uint32),
+        )
+        if self.task.action_mode == "flat":
+            flat = jnp.asarray(action).reshape(()).astype(jnp.uint32)  # A negative one becomes too large.
+            bucket, index = jnp.divmod(flat, self.task.actions.sets)
+            return buckets.at[bucket].get(mode="fill"), (index + 1) >> routes & 1 == 1
+
+        def along_buckets(position: Array) -> Array:
+            place = (position + 1) / 2 * (len(buckets) - 1)
+            below = place.astype(jnp.int32)
+            return buckets[below] + (place - below) * (
+                buckets[jnp.minimum(below + 1, len(buckets) - 1)] - buckets[below]
+            )
+
+        action = jnp.asarray(action, jnp.float32).reshape(self.num_actions).clip(-1, 1)
+        if self.task.action_mode == "box":
+            is_chosen = action[1:] > 0
+            return along_buckets(action[0]), jnp.where(is_chosen.any(), is_chosen, routes == action[1:].argmax())
+        positions, bids, joins = action.reshape(3, -1)
+        lead = bids.argmax()
+        wait = jnp.maximum(along_buckets(positions[lead]) - newest_sample_age(state), 0.0)
+        return wait, (routes == lead) | (joins > SpacingBoxActions.JOINS_ABOVE)
+
+    def get_obs(self, state: State, params: Params | None = None, key: Array | None = None) -> Array:
+        def shown(time: Array) -> Array:
+            if self.task.observations.mode == "raw":
+                return time
+            return jnp.minimum(jnp.log1p(time * (SCALED_SLOPE / self.task.scale)), LARGEST_SCALED)
+
+        busy = [route.busy.astype(jnp.float32) for route in state.routes]
+        return jnp.stack([shown(state.age), *busy, *(shown(route.service_age) for route in state.routes)])
+
+    def reward(self, state: State, outcome: Outcome) -> tuple[State, Array]:
+        """The state comes back with its running cost rate brought up to date."""
+        cost, scale = outcome.age_area + outcome.impulse_cost, self.task.scale
+        if not self.task.is_centered:
+            return state, -cost
+        rate: Any = self.task.reference_rate
+        if math.isnan(rate):
+            rate = (state.recent_cost + RATE_PRIOR * scale**2) / (state.recent_time + RATE_PRIOR * scale)
+            state = state._replace(
+                recent_cost=state.recent_cost * RATE_DECAY + cost,
+                recent_time=state.recent_time * RATE_DECAY + outcome.duration,
+            )
+        return state, (rate * outcome.duration - cost) / scale**2
+
+    def _info(self, outcome: Outcome) -> Info:
+        info = {
+            "cost": outcome.age_area + outcome.impulse_cost,
+            "duration": outcome.duration,
+            "age_area": outcome.age_area,
+            "impulse_cost": outcome.impulse_cost,
+            "event": jnp.where(outcome.sent, SEND, DELIVERY),
+            "terminated": jnp.bool_(False),
+            "discount": jnp.float32(1),  # The task never ends, so a learner should always bootstrap.
+        }
+        if budget := self.task.scenario.max_sampling_rate:
+            info["excess_samples"] = outcome.sent - budget * outcome.duration
+        return info
+
+
+class SixValueEnv(JaxEnv):
+    """`step` returns `terminated`, which is always false, and `truncated` in the place of their union."""
+
+    def step(self, key: Array, state: State, action: Array, params: Params | None = None) -> Any:
+        observation, state, reward, truncated, info = super().step(key, state, action, params)
+        return observation, state, reward, info["terminated"], truncated, info
+
+
+def _task(scenario: FamilyLike, modes: dict[str, Any]) -> Task:
+    for key, value in modes.items():
+        if key not in _KEYWORDS:
+            raise InputError(f"the JAX env has no keyword {key}. {suggest(key, _KEYWORDS)}")
+        if key in _CHOICES:
+            choose(f"in the JAX env, {key}", value, _CHOICES[key])
+    loaded = load_either(scenario)
+    if loaded.replay:
+        raise InputError(
+            f"{loaded.name} has replay, which the JAX env cannot do; turn it off, or use the Gymnasium env."
+        )
+    modes = {"actions": "flat", "reference_rate": built_in_rate(loaded)} | modes
+    return Task(loaded, **{key: value for key, value in modes.items() if key != "max_episode_steps"})
+
+
+def make(scenario: FamilyLike, **modes: Any) -> tuple[JaxEnv, Params]:
+    """The env and its parameters, in gymnax's form. It computes in float32.
+
+    Args:
+        scenario: A built-in name, a path, a dict or a `Scenario`. For a family, the parameters are a batch, with one
+            entry for each of its `scenarios`.
+        modes: Keywords of `gym.make` for this env: `actions` ("flat", the default here, "box" or "spacing-box"),
+            `wait_buckets`, `observation` ("raw" or "scaled"), `reward`, `reference_rate` and `max_episode_steps`. As
+            with a built-in id, `reference_rate` defaults to the optimum's cost where that is built in.
+
+    Returns:
+        `(env, params)`, for `env.reset(key, params)` and `env.step(key, state, action, params)`.
+
+    Raises:
+        InputError: If the scenario or a keyword is invalid, or is one that only the Gymnasium env has.
+    """
+    task, steps = _task(scenario, modes), modes.get("max_episode_steps", EPISODE_STEPS)
+    steps = _MOST_STEPS if steps in (None, -1) else whole_number("max_episode_steps", steps, 1, _MOST_STEPS)
+    networks = task.scenario.networks
+
+    def of_each(values: Any) -> Array:
+        return jnp.asarray(np.array(values), jnp.float32)
+
+    has_memory = task.scenario.longest_memory > 0
+    batch = Params(
+        sampling_cost=of_each([network.sampling_cost for network in networks]),
+        route_costs=of_each([network.route_costs for network in networks]),
+        preemption_cost=of_each([network.preemption_cost for network in networks]),
+        laws=jnp.asarray(sampling.tabulate(networks)),
+        part_weights=of_each(
+            [network.part_weights if has_memory else np.ones((task.routes, 1)) for network in networks]
+        ),
+        switching_rates=of_each([[law.switching_rate for law in network.routes] for network in networks]),
+        max_steps_in_episode=jnp.full(len(networks), steps, jnp.int32),
+    )
+    first = jax.tree.map(lambda field: field[0], batch)
+    return JaxEnv(task, first), batch if isinstance(task.scenario, Family) else first
