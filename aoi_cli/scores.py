@@ -113,7 +113,8 @@ def legend(scores: Mapping[str, Score]) -> list[str]:
         names.append("With -cost, they are tuned to the whole cost, and not to the age alone.")
     methods = {score.method for score in scores.values()}
     sources = [f"{method} ({meaning})" for method, meaning in _METHODS.items() if method in methods]
-    return [*filter(None, [" ".join(names)]), f'"from" tells where a cost comes from: {", ".join(sources)}.']
+    columns = '"peak" is the mean age just before a delivery, and "shares" are the routes\' shares of the packets.'
+    return [*filter(None, [" ".join(names)]), f'"from" tells where a cost comes from: {", ".join(sources)}. {columns}']
 
 
 def score_columns(
@@ -139,6 +140,6 @@ def score_columns(
         columns["rate"] = _sampling_rate
     if age_limit is not None:
         columns[f"age > {age_limit:g}"] = _violation
-    heading = "route shares (%)" if scenario.route_count > 3 else "route shares"
+    heading = "shares (%)" if scenario.route_count > 3 else "shares"
     columns[heading] = lambda score: shares(score.route_shares)
     return columns

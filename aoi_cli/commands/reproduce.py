@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from aoi_cli.figures.plots import COLOURS, save
 from aoi_cli.inputs import claim
 from aoi_cli.sheets import write_csv
-from aoi_cli.terminal import figure, note, percent, print_json, print_table, say, track
+from aoi_cli.terminal import explain, figure, note, percent, print_json, print_table, say, track
 from aoi_env import simulate
 from baselines import Grid, rule, solve
 
@@ -117,7 +117,7 @@ def reproduce(out: Path, events: int, overwrite: bool, json: bool) -> None:
         left=(0, 1),
     )
     say()
-    say(f"The paper's settings: step 0.1, largest age 10, 60 waits; {events:,} simulated events.")
+    explain(f"The paper's settings: step 0.1, largest age 10, 60 waits; {events:,} simulated events.")
     print_table(
         ["scenario", "optimum", "on that grid", "simulated", "±95%", "step 0.05", "largest age 15"],
         (
@@ -132,4 +132,4 @@ def reproduce(out: Path, events: int, overwrite: bool, json: bool) -> None:
         ),
     )
     say()
-    say("Published: simulation within 2%; at most 0.34% for half the step; under 0.01% for the larger range.")
+    explain("Published: simulation within 2%; at most 0.34% for half the step; under 0.01% for the larger range.")

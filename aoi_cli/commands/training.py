@@ -15,7 +15,7 @@ from agents.sweep.jobs import plan_jobs, run_jobs
 from aoi_cli.commands.comparing import show_comparison
 from aoi_cli.inputs import open_either
 from aoi_cli.scores import describe_gaps, real_order_json, score_columns
-from aoi_cli.terminal import figure, note, percent, print_json, print_table, progress_bar, say
+from aoi_cli.terminal import explain, figure, note, percent, print_json, print_table, progress_bar, say
 from aoi_env import SCENARIOS, InputError
 from aoi_env.base.files import check_writable
 from aoi_env.scenarios.family import ScenarioOrFamily
@@ -114,11 +114,11 @@ def train(
     row = [*(show(result) for show in columns.values()), f"{result.steps:,}", f"{result.seconds:.0f}"]
     print_table([*columns, "steps", "seconds"], [row], left=())
     say()
-    say(describe_gaps(scenario, result.reference))
+    explain(describe_gaps(scenario, result.reference))
     if result.warning:
-        say(f"Warning: {result.warning}.")
+        explain(f"Warning: {result.warning}.")
     if result.diverged:
-        say(f"The policy diverges: {result.diverged}. Train for more steps.")
+        explain(f"The policy diverges: {result.diverged}. Train for more steps.")
 
 
 def _seeds(text: str) -> list[int]:

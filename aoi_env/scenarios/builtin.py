@@ -88,5 +88,5 @@ REFERENCE_RATES = {
     "Satellite": 1.21204,
     "Triple": 1.43513,
     "Fading": 1.62413,
-    "Handover": 1.44177,
+    "Handover": 1.44735,
 }

@@ -14,7 +14,7 @@ from aoi_env.base.progress import ProgressCallback, working_on
 from aoi_env.scenarios.scenario import Scenario
 from baselines.errors import NotConverged, TooLarge
 from baselines.solver.acoe.grid import BELIEF_SHARES, Axes, Grid, fitted_axes, uniform_axes
-from baselines.solver.acoe.iteration import GridSolution, start_from_blind, start_from_coarse, start_from_coarse_beliefs
+from baselines.solver.acoe.iteration import GridSolution, start_from_blind, start_from_coarse
 from baselines.solver.acoe.problem import build_problem, count_layouts, memory_needed
 from baselines.solver.basis import basis_for
 
@@ -88,7 +88,7 @@ class _Grids:
         problem = build_problem(self._scenario, self._basis, self._axes(level), self._belief_cells * 2**belief_level)
         if coarser is None:
             return start_from_blind(problem, self._basis.blind.mask)
-        return start_from_coarse_beliefs(problem, coarser) if belief_level else start_from_coarse(problem, coarser)
+        return start_from_coarse(problem, coarser)
 
     def finer_in_time(self, work_limit: float) -> Iterator[GridSolution]:
         """Three at least, and then as many as the limits allow."""

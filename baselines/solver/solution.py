@@ -22,7 +22,7 @@ from baselines.solver.acoe import lookahead
 from baselines.solver.acoe.interpolation import new_stencil
 from baselines.solver.acoe.iteration import GridSolution
 from baselines.solver.acoe.line import new_line
-from baselines.solver.acoe.problem import NO_PACKET
+from baselines.solver.acoe.problem import NO_PACKET, belief_terms
 
 _ROUND = 1000  # The steps in which both policies have had their turn.
 _GOLDEN = 0.6180339887  # Its multiples spread the copies' turns evenly over a round.
@@ -167,6 +167,7 @@ class Solution(StatePolicy):
         if age.size and not (0 <= age.min() <= age.max() < np.inf and service_age.min() >= 0):
             raise InputError("states: age and service_age must be finite, and 0 or more.")
         useful = np.logical_and(states.busy, service_age <= age[:, None])
-        weights = self.scenario.part_weights
-        belief = beliefs_of(states, weights)[..., 1].copy() if weights.size else np.zeros(shape)
-        return age, np.ascontiguousarray(np.where(useful, service_age, NO_PACKET)), belief
+        service_age = np.ascontiguousarray(np.where(useful, service_age, NO_PACKET))
+        problem, weights = self.on_grid.problem, self.scenario.part_weights
+        beliefs = beliefs_of(states, weights)[..., 1] if weights.size else None
+        return age, service_age, belief_terms(problem.laws, problem.belief_axes, service_age, beliefs, at_send=True)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from agents.policies import load_policy, pretrained
-from aoi_env import SCENARIOS, InputError, simulate
+from aoi_env import SCENARIOS, InputError, load_scenario, simulate
 from aoi_env.scenarios.builtin import REFERENCE_RATES
 from baselines import lower_bound
 from baselines.trained.mlp import TrainedPolicy
@@ -20,6 +20,10 @@ SHIPPED = PRETRAINED_FOLDER / "S3-ppo.npz"
 @pytest.mark.parametrize(("algo", "target"), [("ppo", 0.01), ("sac", 0.02)])
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_a_pretrained_policy_meets_its_target_and_tells_its_command(name, algo, target):
+    if algo == "sac" and load_scenario(name).longest_memory:
+        with pytest.raises(InputError, match="no sac policy ships"):
+            pretrained(name, algo)
+        return
     policy = pretrained(name, algo)
     found = simulate(name, policy, 400_000)
     least, best = (REFERENCE_RATES[name],) * 2 if name in REFERENCE_RATES else (lower_bound(name), SPACING[name])

@@ -12,9 +12,9 @@ stored, which saves one dimension. A `layout` is one such pattern of service age
 starts at a layout, S, A, J and C do not depend on the age, so one pass along it serves every age. A `mask` is a set
 of routes, with bit i for route i. `scale` is the scenario's time scale, and h is of the order of its square.
 
-On a route with a memory, the state also has the `belief` that its second part is in force: now if the route is idle,
-and at the send if it is busy. A packet's law is the mixture at that belief, and the equation holds unchanged. A layout
-then also has a node of each such belief; `beliefs` holds all that is added for this.
+On a route with a memory, the state also has a `belief`: the chance that its second part is in force if it is idle, and
+that its packet is of that part if it is busy. The equation holds unchanged. A layout then also has a node of each such
+belief; `beliefs` holds what is added for this.
 
 `grid` places the nodes, and `problem` tabulates a scenario on them. `iteration` alternates `evaluation`, of the Markov
 `chain` of a policy, with `improvement`. `lookahead` then acts in states between the nodes.

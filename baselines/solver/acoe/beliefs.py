@@ -1,25 +1,31 @@
 """A belief through one step: the law that it gives a packet, what the packet's end teaches, and its drift.
 
+A busy route's belief is here given that its packet has lasted so far, and not as it was at the send. Interpolating in
+the service age then leaves the belief as it is. Otherwise the solver would aim for states where that shifts the odds.
+
 Each kernel takes `problem.belief_axes` as an argument, so that without a memory it compiles to nothing.
 """
 
 import numpy as np
 
+from aoi_env.base.arrays import Floats
 from aoi_env.kernel.compiling import hot
-from baselines.solver.acoe.problem import NO_PACKET, BeliefAxes, Laws
+from baselines.solver.acoe.problem import BELIEF, FIRST_FACTOR, NO_PACKET, SECOND_FACTOR, BeliefAxes, Laws
 from baselines.solver.acoe.tables import look_up
 
 
 @hot
 def survival_under(
-    laws: Laws, axes: BeliefAxes | None, route: int, belief: float, time: float
+    laws: Laws, axes: BeliefAxes | None, beliefs: Floats, route: int, time: float
 ) -> tuple[float, float, float]:
-    """A packet's survival function, its integral from 0, and what the second part adds to the former."""
+    """A packet's survival function and its integral, up to a common factor; and the second part's term in it."""
     if axes is not None:  # noqa: SIM102 (numba settles this test alone at compile time)
         if axes.rates[route] > 0:
             first, first_area = look_up(laws, axes.first_part[route], time)
             second, second_area = look_up(laws, axes.first_part[route] + 1, time)
-            return first + belief * (second - first), first_area + belief * (second_area - first_area), belief * second
+            of_first, of_second = beliefs[route, FIRST_FACTOR], beliefs[route, SECOND_FACTOR]
+            area = of_first * first_area + of_second * second_area
+            return of_first * first + of_second * second, area, of_second * second
     survival, area = look_up(laws, route, time)
     return survival, area, 0.0
 
@@ -31,11 +37,14 @@ def drifted(axes: BeliefAxes, route: int, belief: float, time: float) -> float:
 
 
 @hot
-def belief_if_free(
-    laws: Laws, axes: BeliefAxes, route: int, belief: float, service_age: float, elapsed: float
-) -> float:
-    """The belief after `elapsed`, if the route stays idle or its packet is dropped then."""
+def beliefs_after(
+    laws: Laws, axes: BeliefAxes, beliefs: Floats, route: int, service_age: float, elapsed: float
+) -> tuple[float, float]:
+    """If nothing arrives within `elapsed`: the belief while the route keeps its packet, and once it has none."""
+    belief = beliefs[route, BELIEF]
     if service_age == NO_PACKET:
-        return drifted(axes, route, belief, elapsed)
-    survival, _, of_second = survival_under(laws, axes, route, belief, service_age + elapsed)
-    return drifted(axes, route, of_second / survival if survival > 0 else belief, service_age + elapsed)
+        return belief, drifted(axes, route, belief, elapsed)
+    if elapsed > 0:
+        survival, _, of_second = survival_under(laws, axes, beliefs, route, service_age + elapsed)
+        belief = of_second / survival if survival > 0 else belief
+    return belief, drifted(axes, route, belief, service_age + elapsed)

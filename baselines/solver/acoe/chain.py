@@ -55,7 +55,7 @@ class _SoFar(NamedTuple):
 def build_chain(problem: GridProblem, policy: GridPolicy) -> Chain:
     layouts, ages = policy.wait.shape
     routes, nodes = problem.layouts.shape[1], len(new_line(problem).time)
-    corners = count_corners(routes, problem.belief_axes is not None)
+    corners = count_corners(problem)
     shape = ages, layouts, corners
     room_per_layout = nodes * routes * 2 * corners  # At each node any route may deliver, into two ages at each corner.
     room = layouts * room_per_layout  # The pages that stay unwritten cost nothing.

@@ -41,7 +41,6 @@ _WAIT_NODES = _AGE_NODES = 1.5
 _BEND_SHARING = 1.3  # A route's bends fall with this power of the route count, since each node multiplies the layouts.
 _FAR_WAITS = 1.3 ** np.arange(1, 40)  # In longest waits. Little happens out there, so the steps may be wide.
 
-_LEAST_DOUBT = 1e-8  # The end nodes leave the other part this share of its weight, so that any outcome is possible.
 BELIEF_SHARES = 6  # The cells of a belief axis are a multiple of this.
 
 _NOT_AT_MARKS = -1.0  # For `Axes.send_at_marks`.
@@ -227,9 +226,7 @@ def belief_nodes(route: Law, cells: int) -> Floats:
     shares_below = min(max(round(BELIEF_SHARES * angle / (math.pi / 2)), 1), BELIEF_SHARES - 1)
     below = shares_below * cells // BELIEF_SHARES
     lower, upper = np.linspace(0, angle, below + 1)[:-1], np.linspace(angle, math.pi / 2, cells - below + 1)[1:]
-    nodes = np.concatenate([np.sin(lower) ** 2, [weight], np.sin(upper) ** 2])
-    nodes[0], nodes[-1] = _LEAST_DOUBT * weight, 1 - _LEAST_DOUBT * (1 - weight)
-    return nodes
+    return np.concatenate([np.sin(lower) ** 2, [weight], np.sin(upper) ** 2])
 
 
 def _ages(basis: Basis, density: float) -> Floats:

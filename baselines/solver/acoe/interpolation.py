@@ -13,11 +13,11 @@ import numpy as np
 
 from aoi_env.base.arrays import Floats, Ints
 from aoi_env.kernel.compiling import hot
-from baselines.solver.acoe.beliefs import belief_if_free
+from baselines.solver.acoe.beliefs import beliefs_after
 from baselines.solver.acoe.problem import LEAST_SURVIVAL, NO_PACKET, BeliefAxes, GridProblem, Laws
 from baselines.solver.acoe.tables import locate, look_up
 
-Start = tuple[Floats, Floats]  # Where a line starts, by route: the service ages and the beliefs.
+Start = tuple[Floats, Floats]  # Where a line starts, by route: the service ages, and the terms of the beliefs.
 
 
 class Stencil(NamedTuple):
@@ -81,12 +81,12 @@ def _cell_of(problem: GridProblem, route: int, service_age: float, hint: Ints) -
 @hot
 def _place_beliefs(laws: Laws, axes: BeliefAxes | None, start: Start, elapsed: float, stencil: Stencil) -> None:
     if axes is not None:
-        service_age, belief = start
+        service_age, beliefs = start
         for route in range(len(service_age)):
             if axes.rates[route] > 0:
-                if_free = belief_if_free(laws, axes, route, belief[route], service_age[route], elapsed)
+                if_busy, if_free = beliefs_after(laws, axes, beliefs, route, service_age[route], elapsed)
                 stencil.belief[SENT, route] = if_free
-                stencil.belief[KEPT, route] = if_free if stencil.cell[route] < 0 else belief[route]
+                stencil.belief[KEPT, route] = if_free if stencil.cell[route] < 0 else if_busy
 
 
 @hot
@@ -111,7 +111,7 @@ def _lowest_beliefs(axes: BeliefAxes | None, mask: int, stencil: Stencil) -> int
         routes = len(stencil.cell)
         for route in range(routes):
             if axes.rates[route] > 0:
-                belief = max(stencil.belief[SENT if mask >> route & 1 else KEPT, route], axes.nodes[route, 0])
+                belief = max(stencil.belief[SENT if mask >> route & 1 else KEPT, route], 0.0)
                 cell, stencil.pending[routes + route] = locate(axes.nodes[route, : axes.counts[route]], belief)
                 offset += (cell - axes.at_weight[route]) * axes.strides[route]
     return offset

@@ -99,24 +99,6 @@ def start_from_blind(problem: GridProblem, mask: int) -> GridSolution:
     return policy_iteration(problem, GridPolicy(np.full(shape, wait), np.full(shape, mask, dtype=np.uint8)), None)
 
 
-def start_from_coarse_beliefs(problem: GridProblem, coarse: GridSolution) -> GridSolution:
-    """Solve, starting with the policy of a grid that differs only in having half the cells for each belief.
-
-    A new node copies its neighbour on the side of the weight. The other may be all but sure of a part, and so act on
-    packets that are due at once in that part, and lost in the other. That could trap the sender.
-    """
-    axes, coarse_axes = problem.belief_axes, coarse.problem.belief_axes
-    assert axes is not None and coarse_axes is not None
-    neighbours = [
-        (np.arange(count) + (np.arange(count) < at_weight)) // 2
-        for count, at_weight in zip(axes.counts, axes.at_weight, strict=True)
-    ]
-    layouts = np.arange(len(coarse.values)).reshape(-1, *coarse_axes.counts)
-    nearest = layouts[(slice(None), *np.ix_(*neighbours))].ravel()
-    policy = GridPolicy(coarse.policy.wait[nearest], coarse.policy.mask[nearest])
-    return policy_iteration(problem, policy, Evaluation(coarse.cost_rate, coarse.values[nearest]))
-
-
 class _Table(NamedTuple):
     values: Floats  # [layout, age]: h.
     longest_wait: Floats  # [layout]

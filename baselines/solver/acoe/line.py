@@ -8,9 +8,8 @@ from aoi_env.base.arrays import Bools, Floats, Ints
 from aoi_env.kernel.compiling import hot, routine
 from baselines.solver.acoe.beliefs import drifted, survival_under
 from baselines.solver.acoe.interpolation import KEPT, Start, Stencil, place, value_at
-from baselines.solver.acoe.problem import NO_PACKET, BeliefAxes, GridProblem
+from baselines.solver.acoe.problem import BELIEF, NEVER, NO_PACKET, BeliefAxes, GridProblem
 
-_NEVER = 1e-12  # A survival probability below this ends a line, or a law.
 NEGLIGIBLE = 1e-14  # A delivery that is less likely than this is left out.
 # The process restarts at this rate per time scale. That joins the separate cycles which constant delays allow,
 # so that every policy has one cost rate. It moves that rate by about the same fraction.
@@ -53,14 +52,14 @@ def _learn_from_arrival(
     """Bayes' rule for an arrival within the cell, given the `drop` of the survival function across it."""
     if axes is not None:
         before = line.by_route[_OF_SECOND, route]
-        share = (before - of_second) / drop if drop > 0 else before / max(line.by_route[_SURVIVAL, route], _NEVER)
+        share = (before - of_second) / drop if drop > 0 else before / max(line.by_route[_SURVIVAL, route], NEVER)
         line.arrival_belief[node, route], line.by_route[_OF_SECOND, route] = min(max(share, 0.0), 1.0), of_second
 
 
 @hot
 def _cross_cell(problem: GridProblem, origin: Start, line: Line, node: int) -> None:
     """Fill in `node` from the node before it."""
-    service_age, belief = origin
+    service_age, beliefs = origin
     routes, start, width = len(service_age), line.time[node - 1], line.time[node] - line.time[node - 1]
     survival, integral = line.by_route[_SURVIVAL], line.by_route[_INTEGRAL]
     hazard, position = line.by_route[_HAZARD], line.by_route[_POSITION]
@@ -71,10 +70,10 @@ def _cross_cell(problem: GridProblem, origin: Start, line: Line, node: int) -> N
             continue
         # Differences of the survival function, never the density, which may be unbounded.
         time = service_age[route] + line.time[node]
-        after, area, of_second = survival_under(problem.laws, problem.belief_axes, route, belief[route], time)
+        after, area, of_second = survival_under(problem.laws, problem.belief_axes, beliefs, route, time)
         drop = survival[route] - after
         _learn_from_arrival(problem.belief_axes, line, node, route, drop, of_second)
-        if survival[route] < _NEVER:  # Past the end of its law, a packet is due at once.
+        if survival[route] < NEVER:  # Past the end of its law, a packet is due at once.
             hazard[route] = 1.0
         elif drop > 0:
             hazard[route] = drop / survival[route]
@@ -104,10 +103,18 @@ def _cross_cell(problem: GridProblem, origin: Start, line: Line, node: int) -> N
     line.duration[node], line.area[node] = line.duration[node - 1] + duration, line.area[node - 1] + area
 
 
+@hot
+def _start_with_belief(axes: BeliefAxes | None, beliefs: Floats, line: Line, route: int) -> None:
+    """The survival function starts at 1, also where the factors leave out a part that is due at once."""
+    if axes is not None:  # noqa: SIM102 (numba settles this test alone at compile time)
+        if axes.rates[route] > 0:
+            line.by_route[_SURVIVAL, route], line.by_route[_OF_SECOND, route] = 1.0, beliefs[route, BELIEF]
+
+
 @routine
 def trace_line(problem: GridProblem, start: Start, until: float, exactly: bool, line: Line) -> int:
     """Follow the line to the first allowed wait from `until` on, or `exactly` to `until`. Returns its node count."""
-    axes, (service_age, belief) = problem.axes, start
+    axes, (service_age, beliefs) = problem.axes, start
     last = len(axes.waits) - 1
     while not axes.may_send[last]:
         last -= 1
@@ -116,15 +123,16 @@ def trace_line(problem: GridProblem, start: Start, until: float, exactly: bool, 
     for route in range(len(service_age)):
         line.next_mark[route], line.arrival[0, route] = 0, 0.0
         if service_age[route] != NO_PACKET:
-            survival, integral, line.by_route[_OF_SECOND, route] = survival_under(
-                problem.laws, problem.belief_axes, route, belief[route], service_age[route]
+            survival, integral, _ = survival_under(
+                problem.laws, problem.belief_axes, beliefs, route, service_age[route]
             )
             line.by_route[_SURVIVAL, route], line.by_route[_INTEGRAL, route] = survival, integral
+            _start_with_belief(problem.belief_axes, beliefs, line, route)
     line.time[0], line.may_send[0], line.survival[0] = 0.0, axes.may_send[0], 1.0
     line.duration[0] = line.area[0] = 0.0
 
     node, upcoming = 0, 1
-    while not ((exactly or line.may_send[node]) and (line.time[node] >= until or line.survival[node] < _NEVER)):
+    while not ((exactly or line.may_send[node]) and (line.time[node] >= until or line.survival[node] < NEVER)):
         time = axes.waits[upcoming] if upcoming < len(axes.waits) else np.inf
         next_wait = time
         for route in range(len(service_age)):

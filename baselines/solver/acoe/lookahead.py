@@ -16,7 +16,7 @@ _SLACK_PER_WAIT, _SLACK_PER_PERIOD = 0.1, 0.03  # Waits this close are one decis
 _HORIZON_PER_WAIT, _HORIZON_PER_PERIOD = 1.15, 0.02  # Between nodes, the best wait is hardly longer than at them.
 _ALL_ROUTES = 0xFF
 
-Batch = tuple[Floats, Floats, Floats]  # Ages; service ages, with NO_PACKET on idle routes; and beliefs.
+Batch = tuple[Floats, Floats, Floats]  # Ages; service ages, with NO_PACKET on idle routes; and the terms of beliefs.
 
 
 @hot

@@ -13,6 +13,9 @@ NO_PACKET = -1.0  # The service age of an idle route.
 LAYOUTS_PER_THREAD = 40  # Fewer are not worth handing over.
 TIE = 1e-11  # Values closer than this, in time scales squared, differ by rounding alone.
 LEAST_SURVIVAL = 1e-100  # Stands for 0 in a divisor.
+NEVER = 1e-12  # A survival probability below this ends a line, or a law.
+# The terms of a belief: itself, and the factors on the parts' survival functions that give the packet's from now on.
+BELIEF, FIRST_FACTOR, SECOND_FACTOR = range(3)
 
 # A guide table narrows the search for a time among a law's knots. A positive float's bits rise with its value, so its
 # leading bits number the bins of a logarithmic scale.
@@ -61,7 +64,7 @@ class GridProblem(NamedTuple):
     scale: float  # The time scale.
     period: float  # The blind sender's, which is a typical wait.
     belief_axes: BeliefAxes | None = None  # Without it, kernels are compiled that never look at a belief.
-    beliefs: Any = None  # [layout, route]. Only the pickles of earlier releases lack it.
+    beliefs: Any = None  # [layout, route, term]. Only the pickles of earlier releases lack it.
 
 
 class GridPolicy(NamedTuple):
@@ -80,14 +83,16 @@ def belief_cells(problem: GridProblem) -> int:
     return 0 if problem.belief_axes is None else problem.belief_axes.nodes.shape[1] - 1
 
 
-def count_corners(routes: int, has_beliefs: bool) -> int:
-    """The most layouts around the state that follows an event. Each route is off the nodes in one way at most."""
-    return routes + 1 if has_beliefs else routes
+def count_corners(problem: GridProblem) -> int:
+    """The most layouts around the state that follows an event: one, and one more for each axis that can be off its
+    nodes. Those are the beliefs, and the service ages of all routes but one."""
+    with_memory = 0 if problem.belief_axes is None else np.count_nonzero(problem.belief_axes.rates)
+    return problem.layouts.shape[1] + int(with_memory)
 
 
 def memory_needed(ages: int, service_ages: int, line_nodes: int, routes: int, beliefs: int = 1) -> float:
     """Bytes at the peak: the linear system and the Krylov vectors for each state, the deliveries for each layout."""
-    corners = count_corners(routes, beliefs > 1)
+    corners = 2 * routes if beliefs > 1 else routes
     bytes_per_state, bytes_per_line_node = 200 + 24 * corners, 6 * routes * corners
     layouts = float(count_layouts(service_ages, routes)) * beliefs
     return layouts * (ages * bytes_per_state + line_nodes * bytes_per_line_node)
@@ -116,6 +121,31 @@ def _guide(curves: list[Curve], scale: float) -> tuple[Array, int]:
 def _areas(curve: Curve) -> Floats:
     trapezoids = np.diff(curve.times) * (curve.survival[1:] + curve.survival[:-1]) / 2
     return np.cumsum(np.append(0.0, trapezoids))
+
+
+def _lasted(laws: Laws, axes: BeliefAxes, service_ages: Floats) -> Floats:
+    """[state, route, part]: the chance that a packet of that part lasts so long; 1 where that does not apply."""
+    lasted = np.ones((*service_ages.shape, 2))
+    for route, part in product(np.flatnonzero(axes.rates), range(2)):
+        first_knot, last_cell = laws.guide[axes.first_part[route] + part, [0, -1]]
+        knots = slice(first_knot, last_cell + 2)
+        lasted[:, route, part] = np.interp(service_ages[:, route], laws.times[knots], laws.survival[knots])
+    return lasted
+
+
+def belief_terms(
+    laws: Laws, axes: BeliefAxes | None, service_ages: Floats, beliefs: Any, at_send: bool = False
+) -> Floats:
+    """[state, route, term], from beliefs in the second part. With `at_send`, those of busy routes are the env's."""
+    if axes is None:
+        return np.empty((*service_ages.shape, 0))
+    lasted, chances = _lasted(laws, axes, service_ages), np.stack([1 - beliefs, beliefs], axis=-1)
+    if at_send:
+        chances = chances * np.maximum(lasted, LEAST_SURVIVAL)
+        chances /= chances.sum(axis=-1, keepdims=True)
+    # A packet that is past the end of its part's law is due at once.
+    factors = np.where(lasted < NEVER, 0.0, chances / np.maximum(lasted, NEVER))
+    return np.concatenate([chances[..., 1:], factors], axis=-1)
 
 
 def _belief_axes(scenario: Scenario, nodes: list[Floats]) -> BeliefAxes:
@@ -157,10 +187,16 @@ def build_problem(scenario: Scenario, basis: Basis, axes: Axes, belief_cells: in
         np.array([np.interp(axes.service_ages, curve.times, curve.survival) for curve in curves]),
         np.array([_lean(curve, axes.service_ages, blind.cost_rate) for curve in curves]),
     )
+    for route in np.flatnonzero(belief_axes.rates) if belief_axes else ():
+        # The belief already tells of a hazard that falls because one part has run out.
+        parts = with_parts[belief_axes.first_part[route] :][:2]  # type: ignore[union-attr]
+        of_parts = np.max([_lean(curve, axes.service_ages, blind.cost_rate) for curve in parts], axis=0)
+        laws.lean[route] = np.minimum(laws.lean[route], of_parts)
+    layouts = np.ascontiguousarray(np.append(NO_PACKET, axes.service_ages)[digits].repeat(len(beliefs), axis=0))
     return GridProblem(
         axes,
         laws,
-        np.ascontiguousarray(np.append(NO_PACKET, axes.service_ages)[digits].repeat(len(beliefs), axis=0)),
+        layouts,
         layout_at,
         np.array([scenario.impulse_cost(mask) for mask in range(1 << routes)]),
         scenario.preemption_cost,
@@ -168,5 +204,5 @@ def build_problem(scenario: Scenario, basis: Basis, axes: Axes, belief_cells: in
         scale=blind.cost_rate,
         period=blind.period,
         belief_axes=belief_axes,
-        beliefs=np.tile(beliefs, (len(digits), 1)),
+        beliefs=belief_terms(laws, belief_axes, layouts, np.tile(beliefs, (len(digits), 1))),
     )

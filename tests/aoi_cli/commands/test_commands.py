@@ -9,6 +9,7 @@ from pathlib import Path
 import matplotlib.image
 import pytest
 
+from agents.runs import load_run
 from baselines import RULES
 
 SAMPLES = Path(__file__).parents[3] / "docs" / "samples"
@@ -148,3 +149,20 @@ def test_a_budget_goes_through_solve_compare_train_and_the_plots(aoi):
     )
     aoi("plot", scenario, "--kind", "ages", "--policy", "zw", "--policy", "optimum")
     assert is_drawn("frontier.png") and is_drawn("ages.png")
+
+
+def test_a_memory_goes_through_compare_train_the_plots_and_the_report(aoi):
+    parts = [{"law": "exponential", "mean": mean, "shift": mean, "weight": 0.5} for mean in (0.3, 2)]
+    scenario = write_scenario({"law": "mixture", "memory": 20, "parts": parts})
+    for algo in ("ppo", "sac"):
+        aoi("train", scenario, "--algo", algo, "--out", f"runs/{algo}", *SHORT)
+        assert load_run(f"runs/{algo}").settings.knowledge == "belief"
+    table = aoi("compare", scenario, "--policy", "runs/ppo", "--policy", "runs/ppo/model.zip", *FEW, "--json")
+    rows = table["policies"]
+    assert table["reference"]["kind"] == "optimum" and rows["as-independent"]["gap"] > 0.02
+    assert "formula" not in {row["method"] for row in rows.values()}
+    for kind in ("map", "path"):
+        aoi("plot", scenario, "--kind", kind)
+        assert is_drawn(f"{kind}.png")
+    assert len(aoi("regret", scenario, "--json")["losses"][0]["beliefs"]) == 1
+    assert len(aoi("report", "--json")["runs"]) == 2

@@ -8,6 +8,7 @@ from aoi_env import SCENARIOS, States, load_scenario, simulate
 from aoi_env.scenarios.timescale import time_scale
 from baselines.trained.backoff import backoff_period
 from baselines.trained.mlp import Header, TrainedPolicy
+from baselines.trained.shipped import shipped as shipped_for
 
 FLOOR = {"law": "gamma", "mean": 0.1, "std": 0.05, "shift": 1}
 
@@ -68,7 +69,7 @@ def test_the_guard_costs_a_good_policy_nothing(name):
 
 
 def test_every_shipped_policy_has_the_guard_and_released_files_do_not(data):
-    shipped = [pretrained(name, algo) for name in SCENARIOS for algo in ("ppo", "sac")]
+    shipped = [policy for name in SCENARIOS for policy in shipped_for(load_scenario(name)).values()]
     shipped += [pretrained("Unknown", algo) for algo in ("ppo", "ppo-laws")]
     assert all(policy.header.backoff_period > 0 for policy in shipped)
     assert load_policy(data / "format-2" / "ppo").header.backoff_period == 0
