@@ -23,8 +23,13 @@ def test_the_optimum_matches_a_separate_lattice_and_its_policy_attains_it(scenar
     best = solve(scenario)
     attained = score(scenario, best, 400_000)
     assert best.cost == pytest.approx(reference, rel=tolerance) and best.error < 0.003 * best.cost
-    # Regrets are taken under the true beliefs, so they show whatever the grid of beliefs has let the solver get away with.
+    # Regrets are taken under the true beliefs, so they show what the grid has let the solver get away with.
     assert attained.method == "regret" and attained.cost == pytest.approx(best.cost, abs=best.error)
+
+
+@pytest.mark.parametrize("name", ["Fading", "Handover"])
+def test_the_id_centers_its_reward_on_the_optimum(name):
+    assert gym.spec(f"AoI-{name}-v0").kwargs["reference_rate"] == pytest.approx(solve(name).cost, rel=1e-4)
 
 
 def test_solved_as_independent_it_costs_several_times_its_claim():
