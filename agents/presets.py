@@ -182,7 +182,17 @@ def _earlier_presets() -> dict[str, dict[str, Table]]:
 _SMALL = {"ppo": _SMALL_PPO, "sac": _SMALL_SAC, "dqn": _DQN}
 _LARGE = {"ppo": _LARGE_PPO, "sac": _LARGE_SAC, "dqn": _DQN}
 # In a long stall, a learner that discounts by the step puts off the cost by resending at once, and so prolongs it.
-_UNDISCOUNTED = _SMALL | {"ppo": _SMALL_PPO | {"gamma": 1.0}}
+_REPLAY_PPO = _SMALL_PPO | {"gamma": 1.0}
+# What a probe teaches pays off many steps later, so there is no discount here either. A belief's jumps make returns
+# noisy, which calls for more steps and a shorter look ahead. Probing needs both routes from the start.
+_MEMORY_PPO = _REPLAY_PPO | {
+    "steps": 8_000_000,
+    "checkpoints": 8,
+    "lead_only": 0.0,
+    "learning_rate": 2.5e-3,
+    "gae_lambda": 0.5,
+    "ent_coef": 0.05,
+}
 
 
 def _with_belief(tables: dict[str, Table]) -> dict[str, Table]:
@@ -194,8 +204,8 @@ PRESETS: dict[str, dict[str, Table]] = {
     "medium": {"ppo": _THREE_ROUTES_PPO, "sac": _THREE_ROUTES_SAC, "dqn": _DQN},
     "large": _LARGE,
     "unknown": _SMALL | {"ppo": _UNKNOWN_PPO},
-    "replay": _UNDISCOUNTED,
-    "memory": _with_belief(_UNDISCOUNTED),
+    "replay": _SMALL | {"ppo": _REPLAY_PPO},
+    "memory": _with_belief(_SMALL | {"ppo": _MEMORY_PPO}),
     "large-memory": _with_belief(_LARGE),
 } | _earlier_presets()
 

@@ -18,7 +18,7 @@ MODES: dict[str, Any] = {"actions": "flat", "observation": "scaled", "wait_bucke
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--scenario", default="S3", help="a built-in scenario")
-parser.add_argument("--steps", type=int, default=500_000, help="for each seed")
+parser.add_argument("--steps", type=int, default=1_000_000, help="for each seed")
 parser.add_argument("--seed", type=int, default=0, help="the first of the eight")
 parser.add_argument("--out", type=Path, help="a folder in which to save the scores, for `aoi report`")
 options = parser.parse_args()
@@ -34,7 +34,7 @@ algorithm = PPO.create(
     num_steps=32,
     num_minibatches=4,
     num_epochs=3,
-    learning_rate=3e-3,
+    learning_rate=2e-3,
     gamma=0.98,
     gae_lambda=0.4,
     ent_coef=0.05,

@@ -4,7 +4,7 @@ from example_common import arguments, report
 from sbx import SAC
 from stable_baselines3.common.env_util import make_vec_env
 
-options = arguments(__doc__, steps=200_000)
+options = arguments(__doc__, steps=120_000)
 env = make_vec_env(options.env_id, n_envs=16, env_kwargs={"actions": "box", "observation": "scaled"})
 model = SAC(
     "MlpPolicy",

@@ -56,7 +56,7 @@ def test_compare_works_without_torch_and_train_works_with_its_extra(source, repo
     assert "aoi-env[train]" in run("env/bin/aoi", "train", "S3", code=2).stderr
 
     run(*install, f"aoi-env[train] @ {url}")
-    assert json.loads(run("env/bin/aoi", "train", "S3", "--steps", "150000", "--json").stdout)["gap"] < 0.4
+    assert json.loads(run("env/bin/aoi", "train", "S3", "--steps", "400000", "--json").stdout)["gap"] < 0.05
     run("env/bin/aoi", "report")
     assert "<h2" in Path("report.html").read_text()
     shutil.rmtree("env")

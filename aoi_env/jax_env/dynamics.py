@@ -15,8 +15,7 @@ from jax import Array
 _ARRIVED = 1 - 1e-6
 
 
-@struct.dataclass
-class Params:
+class Params(struct.PyTreeNode):
     """One network. Times are in the scenario's unit."""
 
     sampling_cost: Array

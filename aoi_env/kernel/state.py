@@ -36,7 +36,7 @@ def state_type(routes: int, parts: int = 0) -> np.dtype[Any]:
 
     Checkpoints store the records as rows of floats, so the order of the fields is part of their format.
     """
-    fields = [
+    fields: list[tuple[Any, ...]] = [
         ("age", float),
         ("clock", float),  # The time within the replayed traces.
         ("recent_cost", float),  # These two decay, and their ratio is the running cost rate that centers the reward.

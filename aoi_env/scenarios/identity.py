@@ -44,6 +44,10 @@ def fingerprint(scenario: ScenarioOrFamily) -> str:
     return hashlib.sha256(json.dumps(_stated(scenario), sort_keys=True).encode()).hexdigest()
 
 
+def _terms(scenario: Scenario) -> list[Any]:
+    return [scenario.sampling_cost, scenario.route_costs, scenario.preemption_cost, scenario.max_sampling_rate]
+
+
 def _same_law(ours: Law, theirs: Law) -> bool:
     if ours == theirs:
         return True
@@ -59,11 +63,17 @@ def same_problem(one: ScenarioOrFamily, other: ScenarioOrFamily) -> bool:
     """Whether the costs and the delay laws agree, however they were written. Replay may differ."""
     if isinstance(one, Family) or isinstance(other, Family):
         return one is other or fingerprint(one) == fingerprint(other)
+    return _terms(one) == _terms(other) and all(map(_same_law, one.routes, other.routes))
 
-    def terms(scenario: Scenario) -> list[Any]:
-        return [scenario.sampling_cost, scenario.route_costs, scenario.preemption_cost, scenario.max_sampling_rate]
 
-    return terms(one) == terms(other) and all(map(_same_law, one.routes, other.routes))
+def same_but_for_traces(one: ScenarioOrFamily, other: ScenarioOrFamily) -> bool:
+    """Whether they differ at most in their measured delays, as two parts of one log do."""
+    if isinstance(one, Family) or isinstance(other, Family) or _terms(one) != _terms(other):
+        return False
+    pairs = zip(one.routes, other.routes, strict=True)
+    return all(
+        (isinstance(ours, Trace) and isinstance(theirs, Trace)) or _same_law(ours, theirs) for ours, theirs in pairs
+    )
 
 
 def _same_replay(ours: Trace, theirs: Trace) -> bool:

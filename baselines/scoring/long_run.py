@@ -82,7 +82,7 @@ class LongRun:
             for name, policy in solved.items()
         }
         if scenario.longest_memory and self.reference.kind == "optimum":
-            baselines = {"optimum": (self.reference.policy, self.reference.performance, "solver")} | baselines
+            baselines["optimum"] = self.reference.policy, self.reference.performance, "solver"
         for name in RULES:
             tuned = rule(scenario, name)
             baselines[name] = tuned, tuned.performance, "formula" if is_exact and name != "spacing" else "simulation"

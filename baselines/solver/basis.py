@@ -2,6 +2,7 @@
 
 import math
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -51,9 +52,8 @@ def _in_the_worst_spells(scenario: Scenario, blind: BlindSender) -> tuple[float,
 
 
 def _evenly_mixed(route: Law) -> Law:
-    return Mixture(
-        parts=tuple(law.model_copy(update={"weight": 0.5, "transmission_cost": None}) for _, law in route.spells())
-    )  # type: ignore[misc]
+    parts: Any = tuple(law.model_copy(update={"weight": 0.5}) for _, law in route.spells())
+    return Mixture(parts=parts)
 
 
 def basis_for(scenario: Scenario, buckets: Floats | None) -> Basis:

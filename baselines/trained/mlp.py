@@ -19,7 +19,7 @@ from aoi_env.base.validation import explain
 from aoi_env.kernel.estimates import BLIND_COST
 from aoi_env.rollout.policy import Actor, StatePolicy, check_same_parts
 from aoi_env.scenarios.family import Family, ScenarioOrFamily
-from aoi_env.scenarios.identity import same_problem
+from aoi_env.scenarios.identity import same_but_for_traces, same_problem
 from aoi_env.scenarios.loading import build_either
 from aoi_env.scenarios.scenario import LEAST_COST
 from aoi_env.scenarios.timescale import scale_range, time_scale
@@ -204,19 +204,19 @@ class TrainedPolicy(StatePolicy):
         return self.knowledge in LAW_LEVELS or isinstance(self.scenario, Family)
 
     def fitted_to(self, scenario: ScenarioOrFamily, where: object) -> "TrainedPolicy":
-        """One for unknown networks fits anywhere, with a note. Others need their own problem, replayed or not."""
+        """One for unknown networks fits anywhere, with a note. Others need their own problem, up to its traces."""
         self._check_routes(scenario, where)
         if same_problem(scenario, self._fitted_scenario or self.scenario):
             return self
         if self._original:
             return self._original.fitted_to(scenario, where)
         trained = f"trained on {self.scenario.name}"
-        if not self._is_for_unknown_networks:
+        if not (self._is_for_unknown_networks or same_but_for_traces(scenario, self.scenario)):
             raise InputError(
                 f"{where}: the policy was {trained}, whose costs or delay laws are not those of this {scenario.name}, "
                 f"{_NO_FIT}"
             )
-        factor, reason = self._change_of_unit(scenario)
+        factor, reason = self._change_of_unit(scenario) if self._is_for_unknown_networks else (1.0, "")
         moved = {
             "wait_buckets": [factor * wait for wait in self.header.wait_buckets],
             "time_scale": factor * self.scale,

@@ -8,23 +8,33 @@ import pytest
 SCRIPTS = Path(__file__).parents[2] / "scripts"
 
 
-def gap(name, steps):
-    output = subprocess.check_output([sys.executable, SCRIPTS / f"example_{name}.py", "--steps", str(steps)], text=True)
+def gap(name, steps, *words):
+    command = [sys.executable, SCRIPTS / f"example_{name}.py", "--steps", str(steps), *words]
+    output = subprocess.check_output(command, text=True)
     return float(re.findall(r"gap (\S+)%", output)[-1]) / 100
 
 
 @pytest.mark.parametrize(
-    "name",
+    ("name", "steps"),
     [
-        *(
-            pytest.param(name, marks=pytest.mark.frameworks)
-            for name in ("sb3", "torchrl", "tianshou", "skrl", "recurrent")
-        ),
-        pytest.param("rllib", marks=pytest.mark.rllib),
+        pytest.param("sb3", 120_000, marks=pytest.mark.frameworks),
+        pytest.param("torchrl", 200_000, marks=pytest.mark.frameworks),
+        pytest.param("tianshou", 200_000, marks=pytest.mark.frameworks),
+        pytest.param("skrl", 200_000, marks=pytest.mark.frameworks),
+        pytest.param("recurrent", 200_000, marks=pytest.mark.frameworks),
+        pytest.param("rllib", 120_000, marks=pytest.mark.rllib),
+        pytest.param("sbx", 120_000, marks=pytest.mark.jax),
     ],
 )
-def test_a_brief_run_beats_the_papers_best_baseline(name):
-    assert 0 < gap(name, 80_000) < 0.47  # That is the gap of uowv-cost on S3.
+def test_a_brief_run_beats_the_best_constant_action(name, steps, learned_gap):
+    assert 0 < gap(name, steps) < learned_gap
+
+
+@pytest.mark.jax
+def test_rejax_trains_eight_seeds_at_once_to_within_one_percent_and_they_stand_in_a_report(aoi):
+    assert 0 < gap("rejax", 1_000_000, "--seed", "8", "--out", "runs") <= 0.01
+    (summary,) = aoi("report", "runs", "--json")["summary"]
+    assert (summary["method"], summary["seeds"]) == ("Rejax PPO", 8)
 
 
 @pytest.mark.frameworks
@@ -33,13 +43,13 @@ def test_the_reloaded_dataset_has_the_experts_cost_per_unit_time():
 
 
 @pytest.mark.frameworks
-def test_a_zoo_run_gets_the_score_that_it_has_in_the_zoos_own_env(aoi):
+def test_a_zoo_run_gets_the_score_that_it_has_in_the_zoos_own_env(aoi, learned_gap):
     from rl_zoo3.utils import create_test_env, get_saved_hyperparams
     from stable_baselines3 import PPO
 
     from baselines import evaluate
 
-    words = "--algo ppo --env AoI-S3-v0 --gym-packages aoi_env --seed 0 --eval-freq -1 -n 60000 --conf-file"
+    words = "--algo ppo --env AoI-S3-v0 --gym-packages aoi_env --seed 0 --eval-freq -1 -n 200000 --conf-file"
     subprocess.run([sys.executable, "-m", "rl_zoo3.train", *words.split(), SCRIPTS / "zoo-ppo.yml"], check=True)
     run = "logs/ppo/AoI-S3-v0_1/AoI-S3-v0"
     found = aoi("compare", "S3", "--policy", f"{run}.zip", "--events", 200_000, "--json")["policies"][f"{run}.zip"]
@@ -53,4 +63,6 @@ def test_a_zoo_run_gets_the_score_that_it_has_in_the_zoos_own_env(aoi):
         env_kwargs={"observation": "scaled", "actions": "spacing"},
     )
     expected = evaluate(PPO.load(f"{run}.zip"), env, 30_000)
-    assert found["cost"] == pytest.approx(expected.cost, abs=found["ci95"] + expected.ci95) and found["gap"] < 0.47
+    assert (
+        found["cost"] == pytest.approx(expected.cost, abs=found["ci95"] + expected.ci95) and found["gap"] < learned_gap
+    )

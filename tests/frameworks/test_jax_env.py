@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -13,6 +14,7 @@ from aoi_env.kernel.sampling import LOST
 from aoi_env.scenarios.timescale import time_scale
 from baselines import evaluate
 
+pytest.importorskip("gymnax")
 jax = pytest.importorskip("jax")
 jax_env = pytest.importorskip("aoi_env.jax_env")
 pytestmark = pytest.mark.jax
@@ -196,3 +198,10 @@ print([shard.data.shape[0] for shard in sharded.addressable_shards], np.allclose
 def test_a_batch_shards_over_two_devices():
     variables = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
     assert subprocess.check_output([sys.executable, "-c", SHARDED], env=variables, text=True).strip() == "[32, 32] True"
+
+
+def test_the_example_in_the_manual_runs(capsys):
+    page = (Path(__file__).parents[2] / "docs" / "jax.md").read_text(encoding="utf-8")
+    exec(page.partition("```py\n")[2].partition("```")[0], {})
+    cost, duration = map(float, capsys.readouterr().out.split())
+    assert cost > 0 <= duration

@@ -70,3 +70,10 @@ def test_a_stored_run_whose_gap_was_from_the_independent_optimum_is_measured_ane
     (run,) = aoi("report", "runs", "--json")["runs"]
     assert run["reference"] == "best-known" and run["cost"] == stored["cost"]
     assert run["gap"] == pytest.approx(run["cost"] / run["reference_cost"] - 1) and run["gap_at_most"] > run["gap"]
+
+
+def test_an_agent_is_scored_on_another_part_of_its_log_with_a_note(aoi):
+    first, second = congested("first.json", 1), congested("log.json", 0)
+    aoi("train", first, "--out", "run", "--steps", 8192, "--set", "checkpoints=1")
+    assert aoi("compare", second, "--policy", "run", *FEW, "--json")["policies"]["run"]["gap_at_most"] > 0
+    assert "it was trained on first, and not on this log" in aoi.errors

@@ -26,7 +26,7 @@ def exponential(mean, **rest):
     return {"law": "exponential", "mean": mean} | rest
 
 
-@pytest.mark.parametrize("memory", [0.01, 3, 20])
+@pytest.mark.parametrize("memory", [0.01, 3, 10])
 def test_a_periodic_sender_on_an_on_off_route_has_the_closed_form_age(scenario_of, memory):
     delay, period, off = 0.5, 1.0, 1 / 3
     scenario = scenario_of(spells(memory, constant(delay), constant(delay, loss=1)), cost=1e-9)
@@ -78,7 +78,7 @@ def test_an_atom_outweighs_a_density(scenario_of):
         env.reset(seed=seed)
         env.step((0, [1]))
         is_atom = env.step((np.inf, [1]))[4]["duration"] == 1
-        assert env.get_state().belief[0, 0] == pytest.approx(is_atom, abs=1e-4)
+        assert env.get_state().belief[0, 0] == pytest.approx(float(is_atom), abs=1e-4)
 
 
 def test_the_part_in_force_shows_nowhere_until_a_packet_tells(scenario_of):
