@@ -36,25 +36,23 @@ def state_type(routes: int, parts: int = 0) -> np.dtype[Any]:
 
     Checkpoints store the records as rows of floats, so the order of the fields is part of their format.
     """
-    fields: list[tuple[Any, ...]] = [
+    scalars = [
         ("age", float),
         ("clock", float),  # The time within the replayed traces.
         ("recent_cost", float),  # These two decay, and their ratio is the running cost rate that centers the reward.
         ("recent_time", float),
         ("episode_step", float),
+    ]
+    spells = [
+        ("part", float, (routes,)),  # The one that is in force now. It is hidden from agents.
+        ("belief", float, (routes, parts)),  # Each part's chance: now on an idle route, and at the send on a busy one.
+    ]
+    packets = [
         ("service_age", float, (routes,)),
         ("delay", float, (routes,)),  # Of the packet on each route. It is drawn at the send, and hidden from agents.
     ]
-    if parts:
-        fields += [
-            ("part", float, (routes,)),  # The one that is in force now. It is hidden from agents.
-            (
-                "belief",
-                float,
-                (routes, parts),
-            ),  # Each part's chance: now on an idle route, and at the send on a busy one.
-        ]
-    return np.dtype((np.record, fields))
+    # With the spells last, numba would take this record for a subtype of the one without them, and warn.
+    return np.dtype((np.record, [*scalars, *(spells if parts else []), *packets]))
 
 
 def new_state(lanes: int, routes: int, parts: int = 0) -> State:

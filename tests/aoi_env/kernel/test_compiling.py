@@ -5,10 +5,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numba
 import numpy as np
 
 import aoi_env
 from aoi_env.kernel.dispatchers import NUMBA_IS_TESTED, dispatcher
+from aoi_env.kernel.state import state_type
 
 SEND = """
 import aoi_env
@@ -37,6 +39,7 @@ def test_compiled_code_follows_every_kernel_source_and_survives_damage(tmp_path)
 
 DOUBLING = """
 import sys
+import numba
 import numpy as np
 from aoi_env.kernel.compiling import for_types_of, routine
 
@@ -85,3 +88,8 @@ def test_a_kernel_serves_python_and_other_kernels_and_compiles_once_for_all_cons
     assert gc.isenabled()
     if NUMBA_IS_TESTED:
         assert len(scaled.callee.signatures) == 1
+
+
+def test_a_state_with_a_memory_is_never_taken_for_one_without():
+    with_memory, without = (numba.from_dtype(state_type(2, parts)) for parts in (2, 0))
+    assert with_memory.can_convert_to(None, without) is None

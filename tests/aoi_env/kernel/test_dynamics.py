@@ -72,7 +72,9 @@ def test_state_invariants_and_cost_accounting_hold_under_random_actions(name, se
         assert reward == pytest.approx((1.5 * duration - info["age_area"] - info["impulse_cost"]) / env.time_scale**2)
         if info["event"] == Event.SEND:
             assert duration == env.wait_buckets[bucket]
-            paid = scenario.sampling_cost + scenario.transmission_cost * int(index + 1).bit_count()
+            used = [route for bit, route in enumerate(scenario.routes) if (index + 1) >> bit & 1]
+            prices = [route.transmission_cost or scenario.transmission_cost for route in used]
+            paid = scenario.sampling_cost + sum(prices)
             assert info["impulse_cost"] == pytest.approx(paid)
         else:
             assert duration <= env.wait_buckets[bucket] and info["impulse_cost"] == 0
