@@ -121,19 +121,19 @@ _LARGE_PPO: Table = {
     "ent_coef": 0.03,
     "policy_kwargs": _MLP,
 }
-_LARGE_SAC: Table = _SMALL_SAC | {
+_THREE_ROUTES_SAC: Table = _SMALL_SAC | {
     "actions": "spacing-box",
-    "steps": 2_800_000,
+    "steps": 3_000_000,
     "lead_only": 0.3,
     "least_entropy": 0.1,
     "learning_rate": 2e-3,
+    "batch_size": 1024,  # With half of this, SAC ends about 1% worse on eight routes.
     "gamma": 0.99,
     "tau": 0.05,
-    "n_steps": 8,
+    "n_steps": 4,
     "ent_coef": 0.004,
 }
-
-_THREE_ROUTES_SAC: Table = _LARGE_SAC | {"steps": 3_000_000, "batch_size": 1024, "n_steps": 4}
+_LARGE_SAC: Table = _THREE_ROUTES_SAC | {"least_entropy": 0.0, "n_steps": 8}
 
 _UNKNOWN_PPO: Table = {
     "actions": "spacing",
