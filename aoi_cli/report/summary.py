@@ -130,9 +130,9 @@ def _told_apart(entries: dict[Path, Entry]) -> dict[Path, Entry]:
 def gather(folders: list[Path]) -> tuple[list[tuple[ScenarioOrFamily, list[Method]]], list[str]]:
     """The methods of each scenario, and why any run was left out."""
     groups: dict[ScenarioOrFamily, dict[str, dict[int, Entry]]] = {}
-    found, left_out = runs.find_runs(folders)
+    run_folders, left_out = runs.find_runs(folders)
     entries = {}
-    for folder in found:
+    for folder in run_folders:
         try:
             entries[folder] = _open(folder)
         except InputError as error:

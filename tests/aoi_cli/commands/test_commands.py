@@ -154,8 +154,8 @@ def test_a_budget_goes_through_solve_compare_train_and_the_plots(aoi):
 def test_a_memory_goes_through_compare_train_the_plots_and_the_report(aoi):
     parts = [{"law": "exponential", "mean": mean, "shift": mean, "weight": 0.5} for mean in (0.3, 2)]
     scenario = write_scenario({"law": "mixture", "memory": 20, "parts": parts})
-    for algo in ("ppo", "sac"):
-        aoi("train", scenario, "--algo", algo, "--out", f"runs/{algo}", *SHORT)
+    for algo, length in {"ppo": ["--steps", 300_000, "--set", "checkpoints=2"], "sac": SHORT}.items():
+        aoi("train", scenario, "--algo", algo, "--out", f"runs/{algo}", *length)
         assert load_run(f"runs/{algo}").settings.knowledge == "belief"
     table = aoi("compare", scenario, "--policy", "runs/ppo", "--policy", "runs/ppo/model.zip", *FEW, "--json")
     rows = table["policies"]
