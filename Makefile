@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo lint test test-frameworks test-installs
+.PHONY: setup demo lint test test-slow test-frameworks test-installs
 
 setup: .venv/.ready
 
@@ -16,6 +16,9 @@ lint: setup
 
 test: setup
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+
+test-slow: setup
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m slow
 
 # RLlib pins gymnasium 1.2.2, so it has an environment of its own, where the env's tests run again.
 # gymnax needs a gymnasium below 1.4, so JAX has one too.

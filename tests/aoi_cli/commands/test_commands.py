@@ -78,6 +78,7 @@ def test_the_demo_trains_and_compares(aoi, learned_gap):
     assert 0 < found["ppo"]["gap"] < learned_gap
 
 
+@pytest.mark.slow
 def test_from_two_trace_files_to_a_run_that_outlives_them(aoi):
     shutil.copytree(SAMPLES, "data")
     read = aoi("trace", "data/satellite.csv", "--plot", "survival.png", "--json")
@@ -111,6 +112,7 @@ def test_plots_and_the_regret_map_are_drawn_and_never_overwritten_unasked(aoi):
     assert "--overwrite" in aoi("plot", "S3", code=2)
 
 
+@pytest.mark.slow
 def test_reproduce_differs_from_the_paper_in_three_entries(aoi):
     found = aoi("reproduce", "--events", 100_000, "--json")
     apart = {(row["scenario"], row["policy"]) for row in found["comparison"] if abs(row["difference"]) > 0.003}
@@ -151,6 +153,7 @@ def test_a_budget_goes_through_solve_compare_train_and_the_plots(aoi):
     assert is_drawn("frontier.png") and is_drawn("ages.png")
 
 
+@pytest.mark.slow
 def test_a_memory_goes_through_compare_train_the_plots_and_the_report(aoi):
     parts = [{"law": "exponential", "mean": mean, "shift": mean, "weight": 0.5} for mean in (0.3, 2)]
     scenario = write_scenario({"law": "mixture", "memory": 20, "parts": parts})

@@ -47,6 +47,7 @@ def test_the_test_networks_play_no_part_in_training_and_a_stopped_run_ends_alike
     assert (np.load(tmp_path / "policy.npz")["weight_0"] == np.load(run.folder / "policy.npz")["weight_0"]).all()
 
 
+@pytest.mark.slow
 def test_compare_plot_and_report_take_a_family(aoi, run):
     found = aoi("compare", run.folder, "--policy", run.folder, "--events", 20_000, "--json")
     names = ["optimum", "timeout", "single-timeout", "adaptive", "pretrained-ppo", "pretrained-ppo-laws"]

@@ -50,6 +50,7 @@ def test_the_gap_is_the_mean_of_each_networks_own_and_the_start_does_not_flatter
     assert abs(best.gap) < 0.001 and best.age < 0.98 * solve("Twin").age
 
 
+@pytest.mark.slow
 def test_the_interval_covers_a_long_runs_gap():
     family = exponentials(0.5, 1, 2, horizon=30)
     truth = score(family, zero_wait, 2_000_000, seed=1000).gap
@@ -134,6 +135,7 @@ def test_the_single_rule_of_one_network_is_its_timeout_rule():
     assert score("Lossy", single, 300_000).cost == pytest.approx(own.performance.cost, rel=0.004)
 
 
+@pytest.mark.slow
 def test_the_adaptive_rule_comes_near_the_informed_one_and_results_hold_no_units():
     def scores(unit):
         draws = unknown.draws(3, seed=2)
@@ -166,12 +168,14 @@ def test_a_family_without_an_optimum_is_measured_from_the_best_known_policies():
     assert found["adaptive"].gap_at_most > found["adaptive"].gap + 0.015 > 0.015
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("algo", "mean", "worst"), [("ppo", 0.02, 0.06), ("ppo-laws", 0.012, 0.06)])
 def test_the_shipped_agents_meet_their_targets_on_unknown(algo, mean, worst):
     found = score("Unknown", pretrained("Unknown", algo), 400_000)
     assert found.gap <= mean and found.worst_gap <= worst
 
 
+@pytest.mark.slow
 def test_a_shipped_agent_acts_alike_through_predict_and_goes_to_other_scenarios_with_a_note():
     policy, env = pretrained("Unknown"), AoIEnv("Unknown", knowledge="estimates")
     seen, totals = env.reset(seed=0, options={"scenario": "network-5"})[0], np.zeros(2)

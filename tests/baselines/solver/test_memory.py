@@ -16,7 +16,11 @@ def one_route(memory=20, parts=(GOOD, CONGESTED), **rest):
 
 @pytest.mark.parametrize(
     ("scenario", "reference", "tolerance"),
-    [(one_route(), 1.6448, 0.003), ("Fading", 1.6228, 0.005), ("Handover", 1.4404, 0.01)],
+    [
+        (one_route(), 1.6448, 0.003),
+        ("Fading", 1.6228, 0.005),
+        pytest.param("Handover", 1.4404, 0.01, marks=pytest.mark.slow),
+    ],
     ids=["congested", "Fading", "Handover"],
 )
 def test_the_optimum_matches_a_separate_lattice_and_its_policy_attains_it(scenario, reference, tolerance):
@@ -27,7 +31,7 @@ def test_the_optimum_matches_a_separate_lattice_and_its_policy_attains_it(scenar
     assert attained.method == "regret" and attained.cost == pytest.approx(best.cost, abs=best.error)
 
 
-@pytest.mark.parametrize("name", ["Fading", "Handover"])
+@pytest.mark.parametrize("name", ["Fading", pytest.param("Handover", marks=pytest.mark.slow)])
 def test_the_id_centers_its_reward_on_the_optimum(name):
     assert gym.spec(f"AoI-{name}-v0").kwargs["reference_rate"] == pytest.approx(solve(name).cost, rel=1e-4)
 

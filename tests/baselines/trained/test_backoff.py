@@ -83,6 +83,7 @@ def test_the_guard_follows_a_policy_into_another_unit_of_time():
     assert fitted.header.backoff_period == pytest.approx(1000 * policy.header.backoff_period)
 
 
+@pytest.mark.slow
 def test_the_agent_for_unknown_networks_outlasts_spells_of_congestion(scenario_of, tmp_path):
     generator = np.random.default_rng(0)
     is_congested = np.arange(4000) % 1000 < 100
