@@ -111,7 +111,10 @@ def open_users_policy(source: str, scenario: ScenarioOrFamily, replay: bool = Fa
     if built_in_name(kind) == unknown.NAME and name in PRETRAINED_ON_FAMILY:
         return with_notes(source, pretrained(unknown.NAME, name).fitted_to(scenario, source))
     if not name and not os.path.exists(source) and not Path(source).suffix and len(Path(source).parts) == 1:
-        raise InputError(f"--policy {source} is neither a file nor a known policy. {suggest(source, POLICY_NAMES)}")
+        completions = (f"{source}.zip", f"{source}.npz", f"pretrained-{source}")
+        meant = [each for each in completions if each in POLICY_NAMES or os.path.exists(each)]
+        advice = f"Did you mean {meant[0]}?" if meant else suggest(source, POLICY_NAMES)
+        raise InputError(f"--policy {source} is neither a file nor a known policy. {advice}")
     return with_notes(source, load_policy(source, scenario))
 
 

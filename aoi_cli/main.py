@@ -24,13 +24,14 @@ app = typer.Typer(
 )
 
 _SCENARIO_HELP = (
-    "S1 to S5, Twin, Lossy, Satellite, Triple, Quad, Constellation, Fading, Handover; the family Unknown; "
-    "a TOML or JSON file; a run or policy; or FAMILY:NETWORK."
+    "A built-in scenario: S1 to S5, Twin, Lossy, Satellite, Triple, Quad, Constellation, Fading or Handover. "
+    "Or a TOML or JSON file, or the scenario of a run or a policy file. Or a family, which is a set of networks: "
+    "Unknown is the built-in one, and Unknown:network-3 is one of its networks."
 )
 _POLICY_HELP = (
-    "optimum, a baseline such as timeout, or pretrained-ppo; a run, a policy file, a stable-baselines3 zip, or "
-    "module:function; Unknown:ppo; or what was tuned elsewhere: optimum:SCENARIO, timeout:SCENARIO or "
-    "spacing:SCENARIO. Load only zips that you trust."
+    "optimum, a baseline such as timeout, or pretrained-ppo. Or your own: a run, a policy file, a stable-baselines3 "
+    "zip, or module:function. Or a policy made for another scenario: optimum:SCENARIO, timeout:SCENARIO, "
+    "spacing:SCENARIO, or Unknown:ppo, the agent for unknown networks. Load only zips that you trust."
 )
 Scenario = Annotated[str, Argument(metavar="SCENARIO", help=_SCENARIO_HELP)]
 Json = Annotated[bool, Option("--json", help="Print one JSON value.")]
@@ -46,7 +47,7 @@ Kind = Annotated[str | None, Option(help="samples, histogram or cdf, where the f
 Lost = Annotated[float | None, Option(help="The number that stands for no reply, such as 0 or 9999.")]
 _KIND_HELP = (
     "map (the default): when and where it sends. path: the age and the packets over time. ages: the time above each "
-    "age. regret (the default for a family): what learning costs over time."
+    "age. regret (the default for a family): what it costs to learn a network while sending."
 )
 AnyPolicy = Annotated[str, Option(help=_POLICY_HELP)]
 
@@ -115,7 +116,7 @@ def solve(
 @command
 def compare(
     scenario: Scenario,
-    policy: Annotated[list[str] | None, Option(help=f"{_POLICY_HELP} Repeat it for several.")] = None,
+    policy: Annotated[list[str] | None, Option(help=f"A further row: {_POLICY_HELP} Repeat it for several.")] = None,
     events: Events = 2_000_000,
     seed: Seed = 0,
     replay: Replay = False,
@@ -209,7 +210,7 @@ def plot(
     replay: Replay = False,
     overwrite: Overwrite = False,
 ) -> None:
-    """Draw a policy's map, a sample path under it, how often the age is high, or a family's regret."""
+    """Draw a policy's map, a sample path under it, how often the age is high, or the cost of learning a network."""
     from aoi_cli.commands.inspecting import plot
 
     plot(scenario, kind, policy or [], out, seed, replay, overwrite)

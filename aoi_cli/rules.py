@@ -7,6 +7,7 @@ from baselines.rules.timeout import TimeoutRule
 
 TUNED_RULES = ("timeout", "spacing")
 _NEVER_DUE = 1000  # In multiples of the rule's cost. A route with a longer spacing is in effect unused.
+_SELDOM = 0.005  # A smaller share of the packets shows as 0% in a table.
 
 
 def _routes_of(rule: TimeoutRule) -> list[int]:
@@ -37,10 +38,14 @@ def rule_in_words(policy: object) -> list[str]:
         return [f"Send on {where} once the age is {policy.threshold:.4g}; {_resend(policy.timeout, policy.backoff)}."]
     if not isinstance(policy, SpacingRule):
         return []
-    by_route = zip(policy.spacings, policy.timeouts, policy.backoffs, strict=True)
-    return [
-        f"Leave route {route} unused."
-        if spacing > _NEVER_DUE * policy.performance.cost
-        else f"Send on route {route} once the newest sample is {spacing:.4g} old; {_resend(timeout, backoff)}."
-        for route, (spacing, timeout, backoff) in enumerate(by_route, 1)
-    ]
+    sentences = []
+    by_route = zip(policy.spacings, policy.timeouts, policy.backoffs, policy.performance.route_shares, strict=True)
+    for route, (spacing, timeout, backoff, share) in enumerate(by_route, 1):
+        if spacing > _NEVER_DUE * policy.performance.cost:
+            sentences.append(f"Leave route {route} unused.")
+            continue
+        when = f"once the newest sample is {spacing:.4g} old"
+        if share < _SELDOM:
+            when += ", which hardly ever happens"
+        sentences.append(f"Send on route {route} {when}; {_resend(timeout, backoff)}.")
+    return sentences

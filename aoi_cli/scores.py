@@ -19,15 +19,16 @@ from baselines.scoring.reference import AS_INDEPENDENT
 _WIDE = 0.05  # A bracket wider than this says little about how near the optimum a policy is.
 _IN_REPLAY = {"optimum": "solved as independent", "bucket-optimum": "solved as independent (buckets)"}
 _SHORT_NAMES = {
-    "jsr": "after each delivery, choose a route and a wait",
-    "uowv": "the same on all routes at once",
+    "bucket-optimum": "the best policy with the env's discrete waits",
+    "jsr": "joint sampling and routing, which after each delivery chooses a route and a wait",
+    "uowv": "update-or-wait, which after each delivery waits, and then sends on all routes",
     "zw": "zero wait, on the best route",
 }
 _METHODS = {
     "solver": "computed",
     "formula": "exact",
     "simulation": "total cost over total time",
-    "regret": "a simulation, sharpened with the optimum",
+    "regret": "a simulation that adds up what each decision loses against the optimum, which is less noisy",
 }
 Columns = dict[str, Callable[[Any], str]]
 
@@ -110,10 +111,13 @@ def legend(scores: Mapping[str, Score]) -> list[str]:
     """Sentences on those short names that the table has."""
     names = [f"{name}: {meaning}." for name, meaning in _SHORT_NAMES.items() if name in scores]
     if "jsr-cost" in scores:
-        names.append("With -cost, they are tuned to the whole cost, and not to the age alone.")
+        names.append("With -cost, rules are tuned to the whole cost, and not to the age alone.")
     methods = {score.method for score in scores.values()}
     sources = [f"{method} ({meaning})" for method, meaning in _METHODS.items() if method in methods]
-    columns = '"peak" is the mean age just before a delivery, and "shares" are the routes\' shares of the packets.'
+    columns = (
+        '"±95%" is the uncertainty of the figure to its left. "peak" is the mean age just before a delivery, and '
+        '"shares" are the routes\' shares of the packets.'
+    )
     return [*filter(None, [" ".join(names)]), f'"from" tells where a cost comes from: {", ".join(sources)}. {columns}']
 
 

@@ -82,3 +82,4 @@ def frontier(
     print_table(
         ["policy", "sampling rate", "age"], ([p.policy, figure(p.sampling_rate, 4), figure(p.age, 4)] for p in shown)
     )
+    explain(f"{paths[1]} has the points of every curve.")

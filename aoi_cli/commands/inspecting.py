@@ -13,6 +13,7 @@ from aoi_cli.scores import describe_real_order, has_horizon, row_name
 from aoi_cli.terminal import explain, note, percent, print_json, print_table, say
 from aoi_env import Family, load_family
 from aoi_env.base.errors import choose
+from aoi_env.scenarios import unknown
 from aoi_env.scenarios.loading import single
 from baselines import FamilyScore, regret_map, rule, solve
 from baselines.rules.simulated import EVENTS
@@ -20,15 +21,20 @@ from baselines.scoring.comparison import compare
 from baselines.scoring.estimators import reference_for
 from baselines.scoring.real_order import optimum_in_real_order
 from baselines.scoring.regret import Loss
+from baselines.trained.shipped import PRETRAINED_ON_FAMILY
+
+_AGENTS_OF_UNKNOWN = {f"pretrained-{algo}": f"{unknown.NAME}:{algo}" for algo in PRETRAINED_ON_FAMILY}
 
 
 def _regret_over_time(family: Family, names: list[str], seed: int) -> Figure:
     policies = with_shipped(family, names)
     _, scores = compare(family, policies, EVENTS // 2, seed)
+    # Elsewhere, the shipped agents of Unknown must not pass for those that were trained on this scenario.
+    guests = {} if family.name == unknown.NAME else _AGENTS_OF_UNKNOWN
     curves = {}
     for name, score in scores.items():
         if isinstance(score, FamilyScore) and score.regret:
-            curves[row_name(name, family)] = score.regret
+            curves[guests.get(name) or row_name(name, family)] = score.regret
         else:
             note(f"warning: {name} is not drawn, because {score.diverged or score.warning}.")
     return plots.regret_over_time_figure(family, curves)
@@ -42,6 +48,10 @@ def plot(
     out = claim_picture(out or Path(f"{kind}.png"), overwrite)
     if kind == "regret":
         plots.save(_regret_over_time(load_family(either), names, seed), out)
+        explain(
+            "The curves show what it costs to learn a network while sending on it, as docs/unknown.md describes. "
+            "Informed policies are told the delay laws. For the states in which one policy loses, use `aoi regret`."
+        )
         return say(f"Wrote {out}")
     scenario = single(either)
     if kind == "path" and names[1:]:
@@ -98,8 +108,9 @@ def regret(source: str, name: str, picture: Path | None, events: int, seed: int,
     print_table(list(columns), ([show(loss) for show in columns.values()] for loss in worst), left=())
     say()
     explain(
-        'Each row is a group of like states, with its part of the gap and of the decisions. "0.5 then 1+2" waits for '
-        "0.5, and then sends on routes 1 and 2."
+        "Each row is a group of like states, with the percentage points of the gap that are lost there, and its share "
+        'of the decisions. A service age of 0 is a packet that has just been sent. "0.5 then 1+2" waits for 0.5, and '
+        "then sends on routes 1 and 2."
     )
     if scenario.longest_memory:
         explain("A belief is the chance of the route's second part.")

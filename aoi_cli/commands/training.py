@@ -52,6 +52,7 @@ def _train_with_bar(scenario: ScenarioOrFamily, out: Path, settings: Settings, o
     settings = run.settings if run else settings.resolved(scenario)
     if run and run.curve:
         note(f"Resuming {out} from step {run.curve[-1].steps:,}.")
+    note("The gaps during training are quick, noisy estimates. The final score is a precise one.")
     bar = progress_bar()
     task, shown = bar.add_task(settings.algo, total=settings.steps), 0
 

@@ -153,8 +153,8 @@ def policy_figure(scenario: Scenario, policies: dict[str, Policy]) -> Figure:
             bottom[column].imshow(colours.reshape(_CELLS, _CELLS, 3), **placed)
             _frame(top[column], panel, reach, panel.title(routes) if index == 0 else None)
             _frame(bottom[column], panel, reach, None)
-        top[0].set_ylabel(f"{name}\nwhen")
-        bottom[0].set_ylabel(f"{name}\nwhere")
+        top[0].set_ylabel(f"{name}\nthe wait")
+        bottom[0].set_ylabel(f"{name}\nthe routes")
         bar = top[-1].inset_axes((1.08, 0, 0.08, 1))
         figure.colorbar(image, cax=bar, label="wait before sending", extend="max")
         handles = [Patch(color=palette[mask], label=_routes_name(mask, routes)) for mask in sorted(used)[:8]]
@@ -163,6 +163,7 @@ def policy_figure(scenario: Scenario, policies: dict[str, Policy]) -> Figure:
         )
     for axes in rows[-1]:
         axes.set_xlabel("age", fontsize=8)
+    figure.supxlabel("White states cannot occur: no packet under way is older than the age.", fontsize=8)
     return figure
 
 

@@ -52,12 +52,13 @@ def ages_figure(scenario: Scenario, policies: dict[str, Policy], seed: int) -> F
             raise InputError(f"{name} has no shares to draw, because {measured.diverged or measured.warning}.")
         share, spread = np.array(measured.violation), np.array(measured.violation_ci95)
         is_clear = share > 2 * spread  # Smaller shares would be mostly noise.
-        ages, share, spread, colour = limits[is_clear], share[is_clear], spread[is_clear], COLOURS[index % len(COLOURS)]
+        ages, share, spread = limits[is_clear], share[is_clear], spread[is_clear]
+        colour = COLOURS[(index - 1) % len(COLOURS)]  # The first is black, as on the frontier.
         axes.plot(ages, share, color=colour, label=shortened(name))
         axes.fill_between(ages, share - spread, share + spread, color=colour, alpha=0.2, linewidth=0)
         reach = max(reach, ages.max(initial=0.0))
     axes.set(yscale="log", xlim=(0, 1.03 * reach), xlabel="age limit", ylabel="share of time with the age above it")
-    axes.set_title(label(f"{scenario.name}: measured, not optimised"))
+    axes.set_title(label(f"{scenario.name}: how often the age is high"))
     axes.grid(alpha=0.25)
     axes.legend(frameon=False)
     return figure
@@ -76,7 +77,8 @@ def regret_over_time_figure(family: Family, curves: Mapping[str, Sequence[float]
     if len(ends) > 2 and ends[0] > 2 * ends[1] > 0:
         axes.set_ylim(min(ends[-1], -0.03 * ends[1]), 1.5 * ends[1])
     axes.set(xlim=(0, horizon), xlabel="time since the reset", ylabel="regret ÷ the optimum's cost rate")
-    axes.set_title(label(f"{family.name}: the mean over {len(family.tests)} network(s)"))
+    networks = f", as a mean over {len(family.tests)} networks" if family.tests[1:] else ""
+    axes.set_title(label(f"{family.name}: regret while learning{networks}"))
     axes.grid(alpha=0.25)
     axes.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5), title="gap at the end")
     return figure

@@ -173,8 +173,10 @@ def _print_tables(summary: list[dict[str, Any]], overall: list[dict[str, Any]], 
         del gaps["at most"]
     print_rows(summary, {"scenario": "scenario", "method": "method", "seeds": "seeds"}, gaps, left=(0, 1))
     say()
-    gaps = {"interquartile mean gap": "iqm_gap", "95% from": "iqm_low", "to": "iqm_high"}
+    gaps = {"interquartile mean gap": "iqm_gap", "95% low": "iqm_low", "95% high": "iqm_high"}
     print_rows(overall, {"method": "method", "scenarios": "scenarios", "runs": "runs"}, gaps, left=(0,))
+    if any(row["seeds"] < 2 for row in summary):
+        say("An interval needs at least two seeds on each scenario.")
 
 
 def report(folders: list[Path], out: Path, overwrite: bool, json: bool) -> None:
@@ -182,8 +184,8 @@ def report(folders: list[Path], out: Path, overwrite: bool, json: bool) -> None:
         out /= "report.html"
     if out.parent.is_file():
         raise InputError(f"{out.parent}: this is a file; give a name that ends in .html, or a folder.")
-    paths = [claim(path, overwrite) for path in (out, out.with_suffix(".csv"), out.with_name(f"{out.stem}-runs.csv"))]
     groups, left_out = gather(folders)
+    paths = [claim(path, overwrite) for path in (out, out.with_suffix(".csv"), out.with_name(f"{out.stem}-runs.csv"))]
     for reason in left_out:
         note(f"warning: left out: {reason}")
     sections = []

@@ -180,6 +180,11 @@ class PairActions(Actions):
             bucket, index = action.tolist()
             if type(bucket) is type(index) is int and 0 <= bucket < len(self._waits) and 0 <= index < self.sets:
                 return self._waits[bucket], index + 1
+        if isinstance(action, tuple) and len(action) == 2 and np.size(action[1]) == self.routes > 1:
+            raise InputError(
+                f"action is {brief(action)}; it must be a wait bucket and an activation index. To give the wait itself "
+                'and a flag for each route, make the env with actions="exact".'
+            )
         return super().decode_one(action)
 
 

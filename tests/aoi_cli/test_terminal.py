@@ -19,6 +19,7 @@ def test_a_wide_table_is_cut_in_parts_that_keep_every_figure_whole(capsys):
     assert widest(output) <= 80 and all(output.count(f" {figure}") == 2 for figure in figures)
 
 
+@pytest.mark.slow
 def test_tables_fit_80_columns_with_a_budget_an_age_limit_and_eight_routes(aoi):
     budget = {"sampling_cost": 0, "transmission_cost": 0.1, "max_sampling_rate": 0.5}
     Path("budget.json").write_text(json.dumps(budget | {"routes": [{"law": "exponential", "mean": 1}]}))
@@ -39,3 +40,9 @@ def test_compare_takes_the_names_that_the_other_commands_take(aoi, name):
 
 def test_a_misspelt_policy_gets_a_suggestion(aoi):
     assert "timeout" in aoi("compare", "S3", "--policy", "timout", code=2)
+
+
+def test_half_of_a_policys_name_is_completed(aoi, tmp_path):
+    (tmp_path / "mine.zip").touch()
+    assert "Did you mean mine.zip?" in aoi("compare", "S3", "--policy", "mine", code=2)
+    assert "Did you mean pretrained-ppo?" in aoi("compare", "S3", "--policy", "ppo", code=2)

@@ -181,3 +181,11 @@ def test_each_env_has_metadata_of_its_own():
     assert [env.metadata["autoreset_mode"] for env in envs] == list(AutoresetMode)
     gym.make(S3).metadata["render_fps"] = 1
     assert gym.make(S3).metadata == {"render_modes": ["rgb_array", "human", "ansi"], "render_fps": 10}
+
+
+def test_an_exact_action_in_the_default_mode_is_pointed_to_its_keyword():
+    env = gym.make("aoi_env:AoI-S3-v0")
+    env.reset(seed=0)
+    with pytest.raises(ValueError, match='actions="exact"'):
+        env.step((1.0, [1, 0]))
+    assert env.step((0, 2))[4]["cost"] == pytest.approx(0.3)
