@@ -10,7 +10,7 @@ import numpy as np
 from check_solver import random_law
 
 from aoi_env import Scenario, load_scenario, simulate
-from baselines import regret_map, solve
+from baselines import NotConverged, regret_map, solve
 
 
 def random_scenario(seed: int, routes: int, with_memory: int) -> Scenario:
@@ -29,7 +29,11 @@ def random_scenario(seed: int, routes: int, with_memory: int) -> Scenario:
 
 
 def holds(scenario: Scenario, events: int = 1_000_000) -> bool:
-    best = solve(scenario)
+    try:
+        best = solve(scenario)
+    except NotConverged as refusal:
+        print(f"REFUSED: {refusal}", flush=True)
+        return False
     simulated, independent = (simulate(scenario, policy, events) for policy in (best, solve(scenario.independent())))
     regrets = regret_map(best, best, events // 5).gaps
     # Decisions of one copy and one spell are alike, so this spread is too small. The solver's error is most of the sum.
