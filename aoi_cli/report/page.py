@@ -2,6 +2,7 @@
 
 import base64
 import io
+import math
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
@@ -175,7 +176,7 @@ def _print_tables(summary: list[dict[str, Any]], overall: list[dict[str, Any]], 
     say()
     gaps = {"interquartile mean gap": "iqm_gap", "95% low": "iqm_low", "95% high": "iqm_high"}
     print_rows(overall, {"method": "method", "scenarios": "scenarios", "runs": "runs"}, gaps, left=(0,))
-    if any(row["seeds"] < 2 for row in summary):
+    if any(math.isnan(row["iqm_low"]) for row in overall):
         say("An interval needs at least two seeds on each scenario.")
 
 

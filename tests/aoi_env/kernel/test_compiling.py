@@ -39,7 +39,6 @@ def test_compiled_code_follows_every_kernel_source_and_survives_damage(tmp_path)
 
 DOUBLING = """
 import sys
-import numba
 import numpy as np
 from aoi_env.kernel.compiling import for_types_of, routine
 
