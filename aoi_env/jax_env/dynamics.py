@@ -60,6 +60,19 @@ def time_to_next_event(state: State, wait: Array) -> Array:
     return jnp.maximum(reduce(jnp.minimum, until_arrivals, wait), 0.0)
 
 
+def ageing_cost(age: Array, duration: Array) -> Array:
+    """The area under the age, as it grows from `age` for this long."""
+    return (age + duration / 2) * duration
+
+
+def send_cost(state: State, activation: Array, params: Params) -> Array:
+    """A fresh sample, a copy of it on each active route, and each packet that a copy replaces."""
+    cost = params.sampling_cost
+    for index, route in enumerate(state.routes):
+        cost += activation[index] * (params.route_costs[index] + route.busy * params.preemption_cost)
+    return cost
+
+
 def advance(
     state: State, duration: Array, activation: Array, delays: Sequence[Array], params: Params
 ) -> tuple[State, Outcome]:
@@ -70,17 +83,15 @@ def advance(
         age = jnp.where(has_arrived, jnp.minimum(age, route.service_age + duration), age)
         sent &= ~has_arrived
 
-    routes, impulse_cost = [], sent * params.sampling_cost
+    routes = []
     for index, route in enumerate(state.routes):
         is_sent_on = sent & activation[index]
         # A delivery clears its own packet, and those that it makes stale.
         is_kept = route.busy & ~is_sent_on & (sent | (route.service_age + duration < age))
-        impulse_cost += is_sent_on * (params.route_costs[index] + route.busy * params.preemption_cost)
         service_age = jnp.where(is_kept, route.service_age + duration, 0.0)
         routes.append(
             Route(is_kept | is_sent_on, service_age, jnp.where(is_kept, route.delay, delays[index]), route.part)
         )
 
-    age_area = (state.age + duration / 2) * duration
     after = state._replace(age=age, routes=tuple(routes), time=state.time + 1)
-    return after, Outcome(duration, age_area, impulse_cost, sent)
+    return after, Outcome(duration, ageing_cost(state.age, duration), sent * send_cost(state, activation, params), sent)

@@ -1,4 +1,4 @@
-"""The transition, written once. The single env, the vector env and the simulator all call `advance`."""
+"""The transition, for numba. Both Gymnasium envs and the simulator call `advance`; JAX has `jax_env/dynamics.py`."""
 
 from typing import Any
 
@@ -6,8 +6,9 @@ import numpy as np
 
 from aoi_env.base.arrays import Array
 from aoi_env.kernel.compiling import hot, routine
+from aoi_env.kernel.costs import ageing_cost, send_cost
 from aoi_env.kernel.memory import draw_in_force, end_packet, pass_time, redraw_spells, start_spells
-from aoi_env.kernel.sampling import LONGEST_WAIT, Tables, draw_delay, draw_delay_beyond, prices, uniform
+from aoi_env.kernel.sampling import LONGEST_WAIT, Tables, draw_delay, draw_delay_beyond, uniform
 from aoi_env.kernel.state import IDLE, LaneState, State
 
 # A packet has arrived once its service age reaches this fraction of its delay, so that rounding cannot split a tie.
@@ -57,7 +58,7 @@ def advance(
         duration = min(duration, now.delay[route] - now.service_age[route])
     duration = max(duration, 0.0)
 
-    area = (now.age + duration / 2) * duration
+    area = ageing_cost(now.age, duration)
     now.clock += duration
     pass_time(tables.spells, now, streams, lane, duration)
     freshest_arrival = np.inf
@@ -78,11 +79,9 @@ def advance(
             now.delay[route] = IDLE if is_stale else now.delay[route]
         return duration, area, 0.0, False
 
-    impulse, _, _ = prices(tables, tables.own, lane, 0)
+    impulse = send_cost(tables, now, lane, mask)
     for route in range(routes):
         if mask >> route & 1:
-            _, route_cost, preemption_cost = prices(tables, tables.own, lane, route)
-            impulse += route_cost + (preemption_cost if now.delay[route] < IDLE else 0.0)
             end_packet(tables, tables.spells, now, route, False)
             now.service_age[route] = 0.0
             now.delay[route] = draw_in_force(tables, tables.spells, now, route, streams, lane)

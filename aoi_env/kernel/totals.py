@@ -10,6 +10,7 @@ import numpy as np
 
 from aoi_env.base.arrays import Array, Bools, Floats, Ints
 from aoi_env.kernel.compiling import hot, routine
+from aoi_env.kernel.costs import ageing_cost
 from aoi_env.kernel.dynamics import advance, restart
 from aoi_env.kernel.sampling import Tables
 from aoi_env.kernel.state import State
@@ -112,7 +113,7 @@ def add_logged(steps: Steps, total_fields: Any, age_limits: Floats, horizon: flo
             _add_event(totals, lane, ages[row] + durations[row], masks[row], impulses[row], sent[row])
         elif times[row] < horizon:  # Its event comes too late to count.
             durations[row], impulses[row] = horizon - times[row], 0.0
-            areas[row] = (ages[row] + durations[row] / 2) * durations[row]
+            areas[row] = ageing_cost(ages[row], durations[row])
             _add_time(totals, age_limits, lane, ages[row], durations[row], areas[row])
             totals.time[lane] = horizon
 
@@ -134,7 +135,7 @@ def add_within_spans(
         inside = min(after, ends[lane]) - max(before, starts[lane])
         if inside > 0:
             age = ages[row] + max(starts[lane] - before, 0.0)
-            _add_time(totals, age_limits, lane, age, inside, (age + inside / 2) * inside)
+            _add_time(totals, age_limits, lane, age, inside, ageing_cost(age, inside))
         if after < starts[lane]:
             early_deliveries[lane] += not sent[row]
         elif after < ends[lane]:

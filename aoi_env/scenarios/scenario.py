@@ -223,6 +223,10 @@ class Scenario(Table):
         """The cost of sending on the routes of a bit `mask`, if they are idle."""
         return self.sampling_cost + math.fsum(cost for route, cost in enumerate(self.route_costs) if mask >> route & 1)
 
+    def resend_cost(self, mask: int) -> float:
+        """What a send on these routes costs besides, if they are all busy."""
+        return self.preemption_cost * mask.bit_count()
+
     def priced(self, price: float) -> "Scenario":
         """The same scenario with a further `price` on each sample, in the place of its budget."""
         return self.model_copy(update={"sampling_cost": self.sampling_cost + price, "max_sampling_rate": None})

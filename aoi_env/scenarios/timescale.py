@@ -37,7 +37,7 @@ def quadrature(scenario: Scenario) -> Quadrature:
 
 def best_period(scenario: Scenario, mask: int, periods: Floats, survival: Floats, capped: Floats) -> BlindSender:
     """The best of these periods, given P(Y > T) and E[min(Y, T)] for each."""
-    impulse = scenario.impulse_cost(mask) + scenario.preemption_cost * mask.bit_count() * survival
+    impulse = scenario.impulse_cost(mask) + scenario.resend_cost(mask) * survival
     transit = capped / np.maximum(1 - survival, _LEAST_SUCCESS)
     costs = impulse / periods + periods / 2 + transit
     best = int(np.argmin(costs))

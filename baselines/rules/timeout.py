@@ -105,7 +105,7 @@ def renewal(
 
 def send_costs(scenario: Scenario, mask: int, price: float = 0.0) -> tuple[float, float]:
     """The cost of a send, and what a resend adds."""
-    return scenario.impulse_cost(mask) + price, scenario.preemption_cost * mask.bit_count()
+    return scenario.impulse_cost(mask) + price, scenario.resend_cost(mask)
 
 
 def interpolated(delay: FirstDelivery) -> Callable[[Floats], Capped]:

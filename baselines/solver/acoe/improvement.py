@@ -8,7 +8,15 @@ from aoi_env.base.arrays import Array, Floats
 from aoi_env.base.threads import in_parts
 from aoi_env.kernel.compiling import hot, routine
 from baselines.solver.acoe.interpolation import Start, Stencil, beyond, new_stencil, place, surround
-from baselines.solver.acoe.line import Line, changes_nothing, delivery_value, new_line, send_cost, trace_line
+from baselines.solver.acoe.line import (
+    Line,
+    ageing_cost,
+    changes_nothing,
+    delivery_value,
+    new_line,
+    send_cost,
+    trace_line,
+)
 from baselines.solver.acoe.problem import LAYOUTS_PER_THREAD, TIE, GridPolicy, GridProblem
 
 
@@ -114,14 +122,14 @@ def _sweep(
             deliveries += delivery_value(problem, values, origin, line, node, stencil)
             if not (line.may_send[node] and _weigh_sends(problem, values, origin, node, scratch)):
                 continue
-            wait, survival, duration = line.time[node], line.survival[node], line.duration[node]
-            so_far = line.area[node] + deliveries - cost_rate * duration
+            wait, survival = line.time[node], line.survival[node]
+            so_far = deliveries - cost_rate * line.duration[node]
             for index in range(len(ages)):
                 age, cell = ages[index] + wait, cells[index]
                 while cell < last_cell and ages[cell + one] <= age:
                     cell += one
                 cells[index] = cell
-                running = so_far + ages[index] * duration + survival * beyond(problem, age)
+                running = so_far + ageing_cost(line, node, ages[index]) + survival * beyond(problem, age)
                 left, right, to_beat = least[cell], least[cell + one], lowest[index] - margin
                 if running + survival * min(left, right) >= to_beat:
                     continue

@@ -191,7 +191,14 @@ def changes_nothing(service_age: Floats, mask: int) -> bool:
 
 
 @hot
+def ageing_cost(line: Line, node: int, age: float) -> float:
+    """age·A + J: the expected area under the age, from `age` at the line's start until `node` or a delivery."""
+    return age * line.duration[node] + line.area[node]
+
+
+@hot
 def send_cost(problem: GridProblem, service_age: Floats, mask: int) -> float:
+    """K(a), with the packets that the send replaces."""
     cost = problem.impulse_costs[mask]
     if problem.preemption_cost == 0:
         return cost

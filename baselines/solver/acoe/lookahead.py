@@ -7,7 +7,7 @@ from aoi_env.kernel.compiling import hot, routine
 from aoi_env.kernel.sampling import LONGEST_WAIT
 from baselines.solver.acoe.interpolation import Start, Stencil, place, surround, value_at
 from baselines.solver.acoe.iteration import GridSolution
-from baselines.solver.acoe.line import Line, changes_nothing, delivery_value, send_cost, trace_line
+from baselines.solver.acoe.line import Line, ageing_cost, changes_nothing, delivery_value, send_cost, trace_line
 from baselines.solver.acoe.problem import TIE
 from baselines.solver.acoe.tables import locate
 
@@ -39,7 +39,7 @@ def _search(
         deliveries += delivery_value(problem, values, start, line, node, stencil)
         if not line.may_send[node]:
             continue
-        running = (age - solution.cost_rate) * line.duration[node] + line.area[node] + deliveries
+        running = ageing_cost(line, node, age) - solution.cost_rate * line.duration[node] + deliveries
         place(problem, start, line.time[node], np.inf, stencil)
         for mask in range(1, len(problem.impulse_costs)):
             if node > 0 or not changes_nothing(service_age, mask):
@@ -124,7 +124,7 @@ def action_values(
         age, service_age = ages[row], service_ages[row]
         start = service_age, beliefs[row]
         last = trace_line(problem, start, min(waits[row], LONGEST_WAIT * problem.scale), True, line) - 1
-        total = (age - solution.cost_rate) * line.duration[last] + line.area[last]
+        total = ageing_cost(line, last, age) - solution.cost_rate * line.duration[last]
         for node in range(last + 1):
             total += delivery_value(problem, values, start, line, node, stencil)
         place(problem, start, line.time[last], np.inf, stencil)
