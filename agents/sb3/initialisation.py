@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 from agents.sb3.sac_box import StackedCritic
+from aoi_env.kernel.layout import AGE, BUSY, FIRST_FEATURE, Layout
 
 _GENTLE = 0.3  # The weights on busy flags and on knowledge are this much smaller: those have no sharp thresholds.
 _ACTION_WEIGHT = 0.5  # The size of a critic's weights on the action, which runs from -1 to 1.
@@ -31,7 +32,7 @@ def _focus_on_two_routes(weight: torch.Tensor, routes: int) -> None:
     """Leave each unit the weights of one route in turn, and of about one more. A ramp over all would follow none."""
     is_own_route = torch.arange(len(weight))[:, None] % routes == torch.arange(routes)
     is_kept = is_own_route | (torch.rand(is_own_route.shape) < 1 / routes)
-    weight[:, 1 : 1 + 2 * routes] *= is_kept.repeat(1, 2)
+    weight[:, Layout(routes).blocks(BUSY, FIRST_FEATURE)] *= is_kept.repeat(1, 2)
     weight *= ((1 + routes) / 3) ** 0.5  # As steep as it would be on two routes.
 
 
@@ -40,7 +41,7 @@ def steepen_first_layers(policy: Any, routes: int, gain: float, with_newest: boo
     """`with_newest` tells whether the age of the newest sample follows the observation."""
     observed = policy.observation_space.shape[0]
     width = observed + 1 if with_newest else observed
-    flags, features = slice(1, 1 + routes), slice(1 + 2 * routes, observed)
+    flags, features = Layout(routes).busy, slice(Layout(routes).state_width, observed)
     for weights, bias in _first_layers(policy):
         units, inputs = weights.shape
         if inputs < width:
@@ -51,7 +52,7 @@ def steepen_first_layers(policy: Any, routes: int, gain: float, with_newest: boo
         weight[:, flags] *= _GENTLE
         weight[:, features] *= _GENTLE
         bend = _LARGEST_SERVICE_AGE * torch.rand_like(weight)
-        bend[:, 0] = _LEAST_AGE + _AGE_PER_SERVICE_AGE * bend[:, 0]
+        bend[:, AGE] = _LEAST_AGE + _AGE_PER_SERVICE_AGE * bend[:, AGE]
         bend[:, flags], bend[:, features] = _TYPICAL_FLAG, _TYPICAL_FEATURE
         weights[:, :width], bias[:] = weight, -(weight * bend).sum(dim=1)
         if inputs > width:  # A critic also takes the action, of which the wait comes first.

@@ -3,8 +3,6 @@
 The stock policies work on all action modes too. Ours know what the parts of an action mean, so they learn sooner, and
 they take far fewer tensor operations, whose overhead is most of the time with MLPs this small. Inside them the batch
 is the last axis, so that every sum runs over long, contiguous rows.
-
-An observation is the age, each route's busy flag, each route's service age, and then any features of knowledge.
 """
 
 from typing import Any
@@ -15,6 +13,7 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from torch import Tensor, nn
 
 from aoi_env.kernel.estimates import BLIND_COST
+from aoi_env.kernel.layout import BUSY, FIRST_FEATURE, Layout
 
 _STATE_TERMS = 2  # Of a route: its busy flag and its service age.
 # Weights on those two that cancel when a packet is about two time scales old, and are negative before that.
@@ -30,9 +29,9 @@ class WithNewest(BaseFeaturesExtractor):
         self._routes = routes
 
     def forward(self, observations: Tensor) -> Tensor:
-        routes = self._routes
-        busy, service_ages = observations[:, 1 : 1 + routes], observations[:, 1 + routes : 1 + 2 * routes]
-        newest = torch.lerp(observations[:, :1], service_ages, busy).amin(dim=1, keepdim=True)
+        layout = Layout(self._routes)
+        age, busy, service_ages = (observations[:, part] for part in (layout.age, layout.busy, layout.service_age))
+        newest = torch.lerp(age, service_ages, busy).amin(dim=1, keepdim=True)
         return torch.cat([observations, newest], dim=1)
 
 
@@ -53,7 +52,7 @@ class RouteSkipConnection(nn.Module):
 
     def forward(self, observations: Tensor) -> Tensor:
         """[output, route, batch]"""
-        route_states = observations[:, 1 : 1 + _STATE_TERMS * self._routes].T.reshape(_STATE_TERMS, -1)
+        route_states = observations[:, Layout(self._routes).blocks(BUSY, FIRST_FEATURE)].T.reshape(_STATE_TERMS, -1)
         return (self.weight @ route_states).view(len(self.weight), self._routes, -1)
 
     def merged_with(self, layer: Any, inputs: int) -> Tensor:
@@ -81,7 +80,8 @@ def linear_batch_last(layer: Any, hidden: Tensor) -> Tensor:
 
 def rank_routes(observations: Tensor, routes: int) -> tuple[Tensor, Tensor]:
     """Observations with knowledge, their routes put from the best to the worst; and that order, as [batch, rank]."""
-    by_route = observations[:, 1:].reshape(len(observations), -1, routes)
-    order = by_route[:, _STATE_TERMS + BLIND_COST].argsort(dim=1, stable=True)
+    layout = Layout(routes)
+    by_route = observations[:, layout.blocks(BUSY)].reshape(len(observations), -1, routes)
+    order = by_route[:, FIRST_FEATURE + BLIND_COST].argsort(dim=1, stable=True)
     ranked = by_route.gather(2, order[:, None].expand_as(by_route)).flatten(1)
-    return torch.cat([observations[:, :1], ranked], dim=1), order
+    return torch.cat([observations[:, layout.age], ranked], dim=1), order

@@ -22,6 +22,7 @@ from agents.settings import RunSettings, Settings
 from aoi_env import InputError
 from aoi_env.base.errors import brief, choose, suggest
 from aoi_env.scenarios.family import ScenarioOrFamily
+from aoi_env.spaces.knowledge import LAW_LEVELS
 from baselines.trained.mlp import ACTIVATIONS
 
 ALGORITHMS: dict[str, Any] = {"ppo": PPO, "sac": SAC, "dqn": DQN}
@@ -102,6 +103,8 @@ def _policy_keywords(stated: dict[str, Any], env: TrainingEnv) -> dict[str, Any]
     if env.native.task.actions.spaced:
         keywords["features_extractor_class"] = WithNewest
         keywords["features_extractor_kwargs"] = {"routes": env.native.task.routes}
+    if env.native.task.action_mode == "spacing":
+        keywords["sees_laws"] = env.native.task.knowledge in LAW_LEVELS
     return keywords
 
 

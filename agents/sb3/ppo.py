@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from agents.sb3.layers import RouteSkipConnection, linear_batch_last, radial_basis, rank_routes
+from aoi_env.kernel.layout import Layout
 
 _BASIS_SIZE = 12  # Enough for a peak about a tenth of the buckets wide.
 _MASKED = 30.0  # Taken off a logit to rule its choice out. An infinity would make the entropy NaN.
@@ -45,6 +46,13 @@ class _RoutesThenSpacing(ActorCriticPolicy):
 
     lead_only = False  # While set, a send uses one route.
     curve: Tensor  # [bucket, basis function]
+
+    def __init__(self, *args: Any, sees_laws: bool | None = None, **kwargs: Any) -> None:
+        """`sees_laws` tells whether the knowledge is "estimates" or "laws"."""
+        super().__init__(*args, **kwargs)
+        if sees_laws is None:  # Zips of earlier releases do not say. Only such features can be above 1.
+            sees_laws = (self.observation_space.high[Layout(self._routes).features] > 1).any()  # type: ignore[attr-defined]
+        self._sees_laws = sees_laws
 
     def _build_heads(self, routes: int) -> None:
         raise NotImplementedError
@@ -86,12 +94,6 @@ class _RoutesThenSpacing(ActorCriticPolicy):
     def _evaluate(self, obs: Tensor, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """`evaluate_actions`, with the routes in the order that the MLP sees."""
         raise NotImplementedError
-
-    @property
-    def _sees_laws(self) -> bool:
-        """Whether features of the laws follow the state. A belief differs from those in that it ends at 1."""
-        highest = self.observation_space.high  # type: ignore[attr-defined]
-        return len(highest) > 1 + 2 * self._routes and highest[-1] > 1
 
     def forward(self, obs: Tensor, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
         """With the laws, the MLP sees the routes from the best to the worst, so that it need not learn each order."""

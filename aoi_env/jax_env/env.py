@@ -129,8 +129,11 @@ class JaxEnv(environment.Environment):
                 return time
             return jnp.minimum(jnp.log1p(time * (SCALED_SLOPE / self.task.scale)), LARGEST_SCALED)
 
-        busy = [route.busy.astype(jnp.float32) for route in state.routes]
-        return jnp.stack([shown(state.age), *busy, *(shown(route.service_age) for route in state.routes)])
+        layout = self.task.observations.layout
+        columns = [shown(state.age)] * layout.state_width
+        columns[layout.busy] = [route.busy.astype(jnp.float32) for route in state.routes]
+        columns[layout.service_age] = [shown(route.service_age) for route in state.routes]
+        return jnp.stack(columns)
 
     def reward(self, state: State, outcome: Outcome) -> tuple[State, Array]:
         """The state comes back with its running cost rate brought up to date."""

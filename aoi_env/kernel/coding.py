@@ -4,6 +4,7 @@ import numpy as np
 
 from aoi_env.base.arrays import Array, Bools, Floats, Ints
 from aoi_env.kernel.compiling import hot, routine
+from aoi_env.kernel.layout import AGE, BUSY, SERVICE_AGE, column
 from aoi_env.kernel.stepping import encode
 
 
@@ -38,11 +39,13 @@ def encode_states(age: Floats, busy: Bools, service_age: Floats, scale: float, s
     """Fill the first columns of `out` with the observations of these states."""
     routes = busy.shape[1]
     for row in range(len(age)):
-        out[row, 0] = encode(age[row], scale, scaled)
+        out[row, AGE] = encode(age[row], scale, scaled)
         for route in range(routes):
             time = service_age[row, route]
-            out[row, 1 + route] = busy[row, route]
-            out[row, 1 + routes + route] = encode(time, scale, scaled) if time != 0 else 0.0  # It spares a logarithm.
+            out[row, column(BUSY, route, routes)] = busy[row, route]
+            out[row, column(SERVICE_AGE, route, routes)] = (
+                encode(time, scale, scaled) if time else 0.0
+            )  # It is quicker.
 
 
 @hot

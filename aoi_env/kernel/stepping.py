@@ -7,6 +7,7 @@ import numpy as np
 from aoi_env.base.arrays import Array, Bools, Floats, Ints
 from aoi_env.kernel.compiling import hot
 from aoi_env.kernel.dynamics import advance, newest_sample_age, restart
+from aoi_env.kernel.layout import AGE, BUSY, SERVICE_AGE, column
 from aoi_env.kernel.sampling import Tables
 from aoi_env.kernel.state import DELIVERY, IDLE, RESET, SEND, LaneState, State
 
@@ -39,10 +40,11 @@ def encode(time: float, scale: float, scaled: bool) -> float:
 @hot
 def _observe(tables: Tables, options: StepOptions, now: LaneState, lane: Any, observations: Array) -> None:
     routes = len(tables.periods)
-    observations[lane, 0] = encode(now.age, tables.scale, options.scaled)
+    observations[lane, AGE] = encode(now.age, tables.scale, options.scaled)
     for route in range(routes):
-        observations[lane, 1 + route] = now.delay[route] < IDLE
-        observations[lane, 1 + routes + route] = encode(now.service_age[route], tables.scale, options.scaled)
+        observations[lane, column(BUSY, route, routes)] = now.delay[route] < IDLE
+        service_age = encode(now.service_age[route], tables.scale, options.scaled)
+        observations[lane, column(SERVICE_AGE, route, routes)] = service_age
 
 
 @hot

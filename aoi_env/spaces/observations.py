@@ -10,6 +10,7 @@ from aoi_env.base.arrays import Array, Bools, Floats
 from aoi_env.base.errors import InputError, brief
 from aoi_env.kernel.coding import encode_states
 from aoi_env.kernel.estimates import FEATURES
+from aoi_env.kernel.layout import Layout
 from aoi_env.kernel.state import IDLE, State
 from aoi_env.kernel.stepping import LARGEST_RAW, LARGEST_SCALED, SCALED_SLOPE
 
@@ -104,7 +105,7 @@ class Observations:
 
     def __init__(self, mode: str, routes: int, scale: float, knowledge: str, part_weights: Floats) -> None:
         self.mode, self.routes, self.scale, self.knowledge = mode, routes, scale, knowledge
-        self.state_width = 1 + 2 * routes
+        self.state_width = self.layout.state_width
         self._part_weights = part_weights
         # The chance of a route's first part is what the others leave.
         self._shown_parts = (part_weights > 0) & (np.arange(part_weights.shape[1]) > 0)
@@ -113,7 +114,8 @@ class Observations:
         largest_feature = 1.0 if knowledge in widths else LARGEST_SCALED
         self.width = self.state_width + features
         largest = LARGEST_SCALED if mode == "scaled" else LARGEST_RAW
-        high = np.array([largest] + [1] * routes + [largest] * routes + [largest_feature] * features, dtype=np.float32)
+        high = np.full(self.width, largest, dtype=np.float32)
+        high[self.layout.busy], high[self.layout.features] = 1, largest_feature
         self.space: spaces.Space[Any] = spaces.Box(np.zeros_like(high), high)
         if mode == "dict":
             parts: dict[str, spaces.Space[Any]] = {
@@ -124,11 +126,19 @@ class Observations:
             known = {knowledge: spaces.Box(0, largest_feature, (features,), np.float32)} if features else {}
             self.space = spaces.Dict(**parts, **known)  # type: ignore[arg-type]
 
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.routes)
+
+    def _split(self, rows: Array) -> list[Array]:
+        layout = self.layout
+        return [rows[..., columns] for columns in (layout.age, layout.busy, layout.service_age, layout.features)]
+
     def present(self, rows: Array) -> Any:
         """The kernel's rows, or one row, in the form of the space."""
         if self.mode != "dict":
             return rows
-        age, busy, service_age, features = np.split(rows, [1, 1 + self.routes, self.state_width], axis=-1)
+        age, busy, service_age, features = self._split(rows)
         parts = {"age": age.copy(), "busy": busy.astype(np.int8), "service_age": service_age.copy()}
         return parts | {self.knowledge: features.copy()} if features.size else parts
 
@@ -152,7 +162,7 @@ class Observations:
         if self.knowledge == "belief":
             features = self.belief_features(beliefs_of(states, self._part_weights))
         if self.width > self.state_width:
-            rows[:, self.state_width :] = features
+            rows[:, self.layout.features] = features
         return self.present(rows)
 
     def decode(self, observation: Any) -> tuple[States, Floats, bool]:
@@ -163,9 +173,10 @@ class Observations:
         rows = np.array(observation, dtype=float, ndmin=2)
         if rows.ndim != 2 or rows.shape[1] != self.width:
             raise InputError(f"observation has shape {np.shape(observation)}; its last axis must have {self.width}.")
-        rows, features = np.split(rows, [self.state_width], axis=1)
-        times = np.expm1(rows) * self.scale / SCALED_SLOPE if self.mode == "scaled" else rows
-        states = States(times[:, 0], rows[:, 1 : 1 + self.routes] > 0.5, times[:, 1 + self.routes :])
+        age, busy, service_age, features = self._split(rows)
+        if self.mode == "scaled":
+            age, service_age = (np.expm1(times) * self.scale / SCALED_SLOPE for times in (age, service_age))
+        states = States(age[:, 0], busy > 0.5, service_age)
         if self.knowledge == "belief":
             states = states.with_belief(self._belief_from(features))
         return states, features, np.ndim(observation) == 2

@@ -4,27 +4,29 @@ import numpy as np
 
 from aoi_env.base.arrays import Array
 from aoi_env.kernel.compiling import hot, routine
+from aoi_env.kernel.layout import AGE, BUSY, SERVICE_AGE, column
 
 
 @routine
 def lay_out(observations: Array, routes: int, inputs: Array) -> None:
     """Transpose the observations. If there is a further row, it gets the age of the newest sample."""
     for row in range(len(observations)):
-        newest = observations[row, 0]
+        newest = observations[row, AGE]
         for route in range(routes):
-            newest = min(newest, observations[row, 1 + routes + route]) if observations[row, 1 + route] else newest
+            service_age = observations[row, column(SERVICE_AGE, route, routes)]
+            newest = min(newest, service_age) if observations[row, column(BUSY, route, routes)] else newest
         inputs[-1, row] = newest
-        for column in range(observations.shape[1]):
-            inputs[column, row] = observations[row, column]
+        for index in range(observations.shape[1]):
+            inputs[index, row] = observations[row, index]
 
 
 @routine
 def add_bias(signal: Array, bias: Array, floor: float) -> None:
     for unit in range(len(signal)):
         row, shift, least = signal[unit], np.float32(bias[unit]), np.float32(floor)
-        for column in range(len(row)):
-            value = row[column] + shift
-            row[column] = value if value > least else least
+        for index in range(len(row)):
+            value = row[index] + shift
+            row[index] = value if value > least else least
 
 
 @routine
