@@ -3,7 +3,7 @@
 import copy
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any, NoReturn, Protocol
+from typing import Any, NoReturn
 
 import numpy as np
 from gymnasium.error import ResetNeeded
@@ -14,7 +14,7 @@ from aoi_env.kernel.assignment import NetworkAssignment
 from aoi_env.kernel.dynamics import redraw
 from aoi_env.kernel.sampling import tabulate
 from aoi_env.kernel.state import RESET, new_state
-from aoi_env.kernel.stepping import reset_lanes
+from aoi_env.kernel.stepping import observe_lanes, restart_lanes
 from aoi_env.scenarios.family import Family, ScenarioOrFamily
 from aoi_env.scenarios.loading import pick
 from aoi_env.scenarios.scenario import Scenario
@@ -24,18 +24,6 @@ from aoi_env.spaces.task import Task
 from aoi_env.views.render import Viewer
 
 _SET_STATE_STREAM = 3  # This spawn key keeps the draws of `set_state` apart from those of a reset with the same seed.
-_CHANGED_IN_PLACE = ("_state", "_streams", "_assignment", "_knowledge")
-
-
-class Recorder(Protocol):
-    """The env's one hook. While it is set, the env is in one unbroken run: a reset ignores its seed and its options,
-    and the next episode starts in the network and the state in which the last one ended."""
-
-    keeps_estimates: bool  # Whether the estimates in the observation outlast a reset too.
-
-    def on_step(self, transition: Transition) -> None: ...
-
-    def on_set_state(self) -> None: ...
 
 
 def _refuse_assignment(name: str) -> NoReturn:
@@ -53,7 +41,6 @@ class Core:
     def _begin(self, task: Task, lanes: int, render_mode: str | None, **episode_options: Any) -> None:
         self.task, self.lanes, self._episode_options = task, lanes, episode_options
         self.metadata = copy.deepcopy(self.metadata)  # Some versions of Gymnasium's vector envs write into it.
-        self.recorder: Recorder | None = None
         self._state = new_state(lanes, *task.scenario.part_weights.shape)
         self._streams = np.zeros(lanes, dtype=np.uint64)
         self._streams_source: np.random.Generator | None = None  # The generator from which the streams were drawn.
@@ -79,15 +66,15 @@ class Core:
     def _prepare_kernels(self) -> None:
         if self._assignment:
             self.tables = self._assignment.tables
-        self._setup = self._kernel_setup(continuing=self.recorder is not None)
+        self._setup = self._kernel_setup(continuing=False)
         self._step_kernel: Any = None  # It is looked up at the next step.
-        self._needs_transitions = self.recorder is not None or self.task.knowledge != "state"
+        self._needs_transitions = self.task.knowledge != "state"
 
     def _kernel_setup(self, continuing: bool) -> tuple[Any, ...]:
         return tuple(self.tables), self.task.options(**self._episode_options, continuing=continuing)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_step_kernel": None, "recorder": None}
+        return vars(self) | {"_step_kernel": None}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         vars(self).update(attributes, _is_copy=True)
@@ -133,6 +120,11 @@ class Core:
     def _networks(self, lanes: Ints) -> list[Scenario]:
         return self._assignment.networks(lanes) if self._assignment else list(self.scenario.networks) * len(lanes)
 
+    def _observe(self) -> Array:
+        observations = np.empty(self._observation_shape, dtype=np.float32)
+        observe_lanes(self._setup, self._state, observations)
+        return self._with_knowledge(observations)
+
     def _with_knowledge(self, observations: Array) -> Array:
         if self.task.knowledge == "belief":
             return np.hstack([observations, self.task.observations.belief_features(self._state["belief"])])
@@ -141,8 +133,6 @@ class Core:
         return np.concatenate([observations, self._knowledge.features(self._state["service_age"])], axis=1)
 
     def _after_step(self, transition: Transition) -> None:
-        if self.recorder is not None:
-            self.recorder.on_step(transition)
         if self._knowledge is not None:
             self._knowledge.learn(self.tables, transition)
 
@@ -175,30 +165,29 @@ class Core:
 
     def _meet_networks(self, lanes: Ints, picks: list[int | Scenario] | None = None) -> None:
         """What a new episode does besides restarting the state. Nothing of the last network may show in the next."""
-        if self._assignment and self.recorder is None:
+        if self._assignment:
             self._forget_running_rate(lanes)
             if picks is None:
                 self._assignment.draw(lanes, self._streams)
             else:
                 self._assignment.assign(lanes, picks)
                 self._prepare_kernels()
-        if self._knowledge and not (self.recorder and self.recorder.keeps_estimates):
+        if self._knowledge:
             self._knowledge.begin(lanes, self._networks(lanes))
 
     def _start_episodes(self, chosen: Bools, start: Any = None, picks: list[int | Scenario] | None = None) -> Array:
         """Begin an episode in the chosen lanes, at the state `start` if there is one, and observe all lanes."""
-        states = None if start is None or self.recorder else self._checked_states(start)
+        states = None if start is None else self._checked_states(start)
         if self._assignment or self._knowledge:
             self._meet_networks(np.flatnonzero(chosen), picks)
         setup = self._setup
         if states is not None:
             self._place(states, self._streams.copy(), chosen)
             setup = self._kernel_setup(continuing=True)
-        observations = np.empty(self._observation_shape, dtype=np.float32)
-        reset_lanes(setup, self._state, self._streams, chosen, observations)
+        restart_lanes(setup, self._state, self._streams, chosen)
         self._has_started = True
         self._restart_viewers(chosen)
-        return self._with_knowledge(observations)
+        return self._observe()
 
     def _restart_viewers(self, chosen: Bools | None = None) -> None:
         for lane, viewer in enumerate(self._viewers):
@@ -228,8 +217,6 @@ class Core:
 
     def _set_state(self, state: Any, seed: int | None) -> Array:
         self._check_started()
-        if self.recorder is not None:
-            self.recorder.on_set_state()
         states = self._checked_states(state)
         if seed is not None or self._is_copy:  # Left to their generators, all copies of one env would draw alike.
             entropy = None if seed is None else whole_number("seed", seed, 0)
@@ -239,28 +226,8 @@ class Core:
         self._redraw(states, generator)
         self.np_random = generator
         self._restart_viewers()
-        return self._start_episodes(np.zeros(self.lanes, dtype=bool))  # In no lane: it only observes.
-
-    # For code that runs agents in the env. None of this is public.
-
-    def set_recorder(self, recorder: Recorder | None) -> None:
-        self.recorder = recorder
-        self._prepare_kernels()
-
-    def set_clocks(self, clocks: Floats) -> None:
-        """Move each lane to another time of the replayed traces. The packets under way keep their delays."""
-        self._state["clock"] = clocks
-
-    def snapshot(self) -> dict[str, Any]:
-        """All that the env holds, for `restore`. The generator is not copied, so seed the env before you use it."""
-        return vars(self) | {name: copy.deepcopy(getattr(self, name)) for name in _CHANGED_IN_PLACE}
-
-    def restore(self, snapshot: dict[str, Any]) -> None:
-        vars(self).clear()
-        vars(self).update(snapshot)
-        self._prepare_kernels()
-        self._restart_viewers()
+        return self._observe()
 
     def call_on_aoi_env(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """`function(self, *arguments)`. Vector envs can only call methods by name in their worker processes."""
+        """Internal: `function(self, *arguments)`. In worker processes, vector envs can only call methods by name."""
         return function(self, *arguments)

@@ -104,17 +104,19 @@ class AoIEnv(Core, gym.Env[Any, Any]):
         """
         options, chosen = self._checked_options(options, ("state",)), np.ones(1, dtype=bool)
         picks = self._picks(chosen, options.get("scenario"))
-        if self.recorder is None:
-            super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
-            if self._streams_source is not self.np_random:  # A seed, or a generator that the user has set.
-                self._streams_source, self._is_copy = self.np_random, False
-                self._streams[0] = stream_key(self.np_random)
-                self._forget_running_rate(0)
+        self._seed(seed, chosen)
         observations = self._start_episodes(chosen, options.get("state"), picks)
         info = {"duration": 0.0, "cost": 0.0, "age_area": 0.0, "impulse_cost": 0.0, "event": RESET}
         if self._budget:
             info["excess_samples"] = 0.0
         return self.task.observations.present(observations[0]), info
+
+    def _seed(self, seed: int | None, chosen: Bools) -> None:
+        super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
+        if self._streams_source is not self.np_random:  # A seed, or a generator that the user has set.
+            self._streams_source, self._is_copy = self.np_random, False
+            self._streams[0] = stream_key(self.np_random)
+            self._forget_running_rate(0)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Take one decision. An invalid `action` raises `InputError`, and leaves the state as it was."""

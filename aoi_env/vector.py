@@ -101,13 +101,13 @@ class AoIVectorEnv(Core, VectorEnv):
             raise InputError(f"options['reset_mask'] must be a bool array of shape ({self.num_envs},).")
         picks = self._picks(chosen, options.get("scenario"))
         self._follow_generator()
-        if seed is not None and self.recorder is None:
-            self._seed_lanes(seed, chosen)
+        if seed is not None:
+            self._seed(seed, chosen)
         observations = self._start_episodes(chosen, options.get("state"), picks)
         figures, events = np.zeros((FIGURES, self.num_envs)), np.full(self.num_envs, RESET, dtype=np.int64)
         return self.task.observations.present(observations), self._infos(figures, events, self._all_present & chosen)
 
-    def _seed_lanes(self, seed: int | Sequence[int | None], chosen: Bools) -> None:
+    def _seed(self, seed: int | Sequence[int | None], chosen: Bools) -> None:
         if isinstance(seed, int | np.integer):
             super().reset(seed=int(seed))
             self._streams_source, self._is_copy = self.np_random, False

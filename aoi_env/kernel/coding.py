@@ -43,9 +43,8 @@ def encode_states(age: Floats, busy: Bools, service_age: Floats, scale: float, s
         for route in range(routes):
             time = service_age[row, route]
             out[row, column(BUSY, route, routes)] = busy[row, route]
-            out[row, column(SERVICE_AGE, route, routes)] = (
-                encode(time, scale, scaled) if time else 0.0
-            )  # It is quicker.
+            shown = encode(time, scale, scaled) if time != 0 else 0.0  # It spares a logarithm.
+            out[row, column(SERVICE_AGE, route, routes)] = shown
 
 
 @hot

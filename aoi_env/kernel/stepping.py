@@ -118,11 +118,15 @@ def step_all(
 
 
 @hot
-def reset_lanes(setup: Any, state: State, streams: Array, chosen: Bools, observations: Array) -> None:
-    """Begin an episode in the chosen lanes, and observe all of them."""
+def restart_lanes(setup: Any, state: State, streams: Array, chosen: Bools) -> None:
     tables, options = Tables(*setup[0]), StepOptions(*setup[1])
-    for index in range(len(state)):
-        lane = np.uint64(index)
+    for lane in range(len(state)):
         if chosen[lane]:
-            _next_episode(tables, options, state, streams, lane)
-        _observe(tables, options, state[lane], lane, observations)
+            _next_episode(tables, options, state, streams, np.uint64(lane))
+
+
+@hot
+def observe_lanes(setup: Any, state: State, observations: Array) -> None:
+    tables, options = Tables(*setup[0]), StepOptions(*setup[1])
+    for lane in range(len(state)):
+        _observe(tables, options, state[lane], np.uint64(lane), observations)

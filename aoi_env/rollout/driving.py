@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from operator import attrgetter
 from typing import Any
 
 import gymnasium as gym
@@ -11,9 +12,9 @@ from gymnasium.vector import AutoresetMode
 from aoi_env.base.arrays import Bools, Floats
 from aoi_env.base.errors import InputError
 from aoi_env.core import Core
-from aoi_env.rollout import recording
 from aoi_env.rollout.layers import InnerEnvs, batch_size, is_vec_env
-from aoi_env.rollout.recording import PLANS_IN_THE_ENV, Run, StepLog
+from aoi_env.rollout.recording import Run, StepLog
+from aoi_env.rollout.unbroken import PLANS_IN_THE_ENV
 from aoi_env.rollout.wrappers import describe_wrappers
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.spaces.knowledge import Beliefs, Knowledge
@@ -24,6 +25,10 @@ _MOST_IDLE_STEPS = 10_000  # Of the agent, without a step of the AoI env.
 Act = Callable[[Any, Bools], Any]  # From the observation and the episode starts to the action.
 # Gives an agent with a fresh memory, and the knowledge that it needs kept up to date, if any.
 Player = Callable[[], tuple[Act, Knowledge | Beliefs | None]]
+
+
+def _call_method(aoi_env: Core, dotted_name: str, *arguments: Any) -> Any:
+    return attrgetter(dotted_name)(aoi_env)(*arguments)
 
 
 def _lanes_and_step_limit(aoi_env: Core) -> tuple[int, float]:
@@ -60,12 +65,12 @@ class Driver:
         learns = self.knowledge is not None and self.knowledge.follows_steps
         seed = int(self.generator.integers(2**31))  # Copies take consecutive seeds, which two runs must not share.
         spans = zip(env.first_lanes, env.first_lanes[1:], strict=False)
-        runs = [(Run(seed + first, first, networks[first:end], learns),) for first, end in spans]
-        env.inner.call_each(recording.start_run, runs)
+        runs = [Run(seed + first, first, networks[first:end], learns) for first, end in spans]
+        env.inner.call_each(_call_method, [("recorder.start", run) for run in runs])
         if self.knowledge is not None:
             self.knowledge.begin(np.arange(env.copies), networks or env.task.scenario.networks * env.copies)
-        self._tables = env.inner.call(recording.tables_of) if learns else []
-        self._recorders: list[Any] = [aoi_env.recorder for aoi_env in env.inner.local]
+        self._tables = env.inner.call(attrgetter("tables")) if learns else []
+        self._recorders = list(map(attrgetter("recorder"), env.inner.local))
 
         if self._is_vec_env:  # The seed is for the wrappers. The AoI envs have theirs.
             env.outer.seed(seed)
@@ -108,18 +113,18 @@ class Driver:
 
     def _update_knowledge(self) -> None:
         assert self.knowledge is not None
-        by_env = zip(self.env.first_lanes, self._tables, self.env.inner.call(recording.take_transitions), strict=False)
-        for first_lane, tables, transitions in by_env:
+        by_env = self.env.inner.call(_call_method, "recorder.take_transitions")
+        for first_lane, tables, transitions in zip(self.env.first_lanes, self._tables, by_env, strict=False):
             for transition in transitions:
                 self.knowledge.learn(tables, transition, first_lane)
 
     def set_clocks(self, clocks: Floats) -> None:
         by_env = np.split(clocks, self.env.first_lanes[1:-1])
-        self.env.inner.call_each(recording.set_clocks, [(of_env,) for of_env in by_env])
+        self.env.inner.call_each(_call_method, [("set_clocks", of_env) for of_env in by_env])
 
     def take_log(self) -> StepLog:
         """All steps of the AoI envs since the last call."""
-        log = StepLog.join(self.env.inner.call(recording.take_log))
+        log = StepLog.join(self.env.inner.call(_call_method, "recorder.take_log"))
         self.steps_taken += np.bincount(log.lane, minlength=self.env.copies)
         return log
 

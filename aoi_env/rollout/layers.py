@@ -3,6 +3,7 @@
 import gc
 import os
 from collections.abc import Callable, Iterator, Sequence
+from operator import attrgetter
 from typing import Any
 
 import gymnasium as gym
@@ -65,10 +66,6 @@ def _call_with_own_arguments(aoi_env: Core, function: Callable[..., Any], argume
     return function(aoi_env, *arguments[_address(aoi_env)])
 
 
-def _task(aoi_env: Core) -> Task:
-    return aoi_env.task
-
-
 class InnerEnvs:
     """The AoI envs inside a user's env, in the order of its copies. Functions sent to them must be picklable."""
 
@@ -99,7 +96,7 @@ class InnerEnvs:
         return self.call(_call_with_own_arguments, function, dict(zip(self.call(_address), arguments, strict=True)))
 
     def task(self) -> Task:
-        first, *others = self.call(_task)
+        first, *others = self.call(attrgetter("task"))
         for other in others:
             if not same_dynamics(first.scenario, other.scenario):
                 raise InputError(

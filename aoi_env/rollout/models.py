@@ -55,9 +55,8 @@ def same_bounds(one: spaces.Box, other: spaces.Box) -> bool:
 def look_normalised(observations: Any, space: Any, task: Task) -> bool:
     """Whether a batch of observations could not have come from the `space` as it is."""
     if space == task.observations.space:  # The busy flags of bare observations are 0 or 1.
-        flags = (
-            observations["busy"] if isinstance(observations, dict) else observations[..., task.observations.layout.busy]
-        )
+        busy = task.observations.layout.busy
+        flags = observations["busy"] if isinstance(observations, dict) else observations[..., busy]
         return not np.isin(flags, (0, 1)).all()
     return isinstance(space, spaces.Box) and bool((observations < space.low).any())
 

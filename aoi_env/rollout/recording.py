@@ -1,6 +1,6 @@
 """The recorder that a score puts inside each AoI env. No wrapper can hide or change the steps that it logs.
 
-The functions that take an AoI env are called through `InnerEnvs`, and so may run in a worker process.
+It is reached through `InnerEnvs`, since the env may be in a worker process.
 """
 
 from collections.abc import Iterator, Sequence
@@ -13,20 +13,15 @@ import numpy as np
 from aoi_env.base.arrays import Array, Bools, Floats, Ints
 from aoi_env.base.errors import InputError
 from aoi_env.core import Core
-from aoi_env.kernel.sampling import Tables
 from aoi_env.kernel.state import RESET, SEND, state_type
 from aoi_env.kernel.totals import Steps, Totals, add_logged
 from aoi_env.rollout.layers import InnerEnvs, wrappers_in_worker
 from aoi_env.rollout.samples import DecisionLog
+from aoi_env.rollout.unbroken import UnbrokenRun
 from aoi_env.rollout.wrappers import FrozenWrappers
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.spaces.knowledge import Transition
 from aoi_env.spaces.observations import visible
-
-PLANS_IN_THE_ENV = (
-    "so its trial steps cannot be told from real ones, and it cannot be scored. "
-    "Let a planner try its moves on a copy.deepcopy of the env, and call set_state on that copy."
-)
 
 
 class StepLog(NamedTuple):
@@ -78,30 +73,23 @@ class Run(NamedTuple):
 
 
 class StepRecorder:
-    """The `Recorder` of one AoI env. It also holds what the env held before, to put that back."""
+    """Logs the steps of one AoI env."""
 
-    def __init__(self, aoi_env: Core, wrappers: Sequence[Any]) -> None:
-        self._env, self._snapshot, self._wrappers = aoi_env, aoi_env.snapshot(), FrozenWrappers(wrappers)
+    def __init__(self, aoi_env: Any, wrappers: Sequence[Any]) -> None:
+        self._env, self._wrappers = aoi_env, FrozenWrappers(wrappers)
         self._is_vector = isinstance(aoi_env, gym.vector.VectorEnv)
-        self.keeps_estimates = False
         self.calls = 0
 
     def start(self, run: Run) -> None:
         """The env is reset directly, so that no wrapper can drop or change the seed and the networks."""
-        env: Any = self._env
-        self._run, self.keeps_estimates = run, bool(run.networks)
+        self._run, self._steps_taken = run, np.zeros(self._env.lanes, dtype=np.int64)
         self._pending: list[tuple[Any, ...]] = []
         self._transitions: list[Transition] = []
-        self._steps_taken = np.zeros(env.lanes, dtype=np.int64)
         options = {"scenario": run.networks if self._is_vector else run.networks[0]} if run.networks else None
-        env.set_recorder(None)
-        try:
-            env.reset(seed=run.seed, options=options)
-        finally:
-            env.set_recorder(self)
+        self._env.begin_run(run.seed, options, keeps_estimates=bool(run.networks))
 
     def stop(self) -> None:
-        self._env.restore(self._snapshot)
+        self._env.leave()
         self._wrappers.thaw()
 
     def on_step(self, transition: Transition) -> None:
@@ -112,9 +100,6 @@ class StepRecorder:
         self._pending.append((before.tobytes(), *action_and_outcome))
         if self._run.keeps_transitions:
             self._transitions.append(Transition(before, after.copy(), *action_and_outcome))
-
-    def on_set_state(self) -> None:
-        raise InputError(f"the agent or a wrapper calls set_state on the env that is being scored, {PLANS_IN_THE_ENV}")
 
     def take_transitions(self) -> list[Transition]:
         transitions, self._transitions = self._transitions, []
@@ -149,34 +134,14 @@ class StepRecorder:
 
 
 def _attach(aoi_env: Core, is_in_worker: bool) -> None:
-    if aoi_env.recorder is not None:
+    if isinstance(aoi_env, UnbrokenRun):
         raise InputError("env holds the same AoI env twice, or one that is being scored; give each copy its own.")
-    aoi_env.set_recorder(StepRecorder(aoi_env, wrappers_in_worker(aoi_env) if is_in_worker else []))
+    UnbrokenRun.enter(aoi_env, StepRecorder(aoi_env, wrappers_in_worker(aoi_env) if is_in_worker else []))
 
 
 def _detach(aoi_env: Any) -> None:
-    if aoi_env.recorder is not None:
+    if isinstance(aoi_env, UnbrokenRun):
         aoi_env.recorder.stop()
-
-
-def start_run(aoi_env: Any, run: Run) -> None:
-    aoi_env.recorder.start(run)
-
-
-def take_log(aoi_env: Any) -> StepLog:
-    return aoi_env.recorder.take_log()
-
-
-def take_transitions(aoi_env: Any) -> list[Transition]:
-    return aoi_env.recorder.take_transitions()
-
-
-def set_clocks(aoi_env: Core, clocks: Floats) -> None:
-    aoi_env.set_clocks(clocks)
-
-
-def tables_of(aoi_env: Core) -> Tables:
-    return aoi_env.tables
 
 
 @contextmanager
