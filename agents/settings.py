@@ -5,9 +5,10 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError, field_validator, model_validator
 
 from agents.presets import COMMON, PRESETS, Preset, Table, preset_for
-from aoi_env import Family, InputError
+from agents.support import LEARNERS
 from aoi_env.base.validation import explain
 from aoi_env.scenarios.family import ScenarioOrFamily
+from aoi_env.scenarios.support import Feature
 from aoi_env.spaces.knowledge import LAW_LEVELS
 
 __all__ = ["Settings"]
@@ -148,14 +149,13 @@ class Settings(BaseModel):
     def _preset_for(self, scenario: ScenarioOrFamily | None) -> Preset:
         if self.preset:
             return self.preset
-        if isinstance(scenario, Family) or self.as_flat().get("knowledge") in LAW_LEVELS:
+        if (scenario and Feature.FAMILY in scenario.features) or self.as_flat().get("knowledge") in LAW_LEVELS:
             return "unknown"
         return preset_for(self.algo, scenario) if scenario else "small"
 
     def resolved(self, scenario: ScenarioOrFamily) -> "RunSettings":
         """These settings as a run on this `scenario` has them. It depends on the two alone."""
-        if isinstance(scenario, Family) and self.algo != "ppo":
-            raise InputError(f"{scenario.name} is a family, on which `aoi train` takes ppo, and not {self.algo}.")
+        LEARNERS[self.algo].check(scenario)
         return self.with_preset(self._preset_for(scenario))
 
     def changes(self) -> Table:

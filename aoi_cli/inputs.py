@@ -8,7 +8,7 @@ from agents.policies import load_policy, pretrained
 from agents.runs import load_run
 from aoi_cli.rules import TUNED_RULES
 from aoi_cli.terminal import note
-from aoi_env import Family, InputError, Policy, Scenario, load_family, load_scenario
+from aoi_env import InputError, Policy, Scenario, load_family, load_scenario
 from aoi_env.base.errors import suggest
 from aoi_env.base.files import check_writable
 from aoi_env.scenarios import unknown
@@ -35,26 +35,25 @@ def _load(source: str) -> ScenarioOrFamily:
 
 def open_either(source: str, replay: bool = False) -> ScenarioOrFamily:
     """Load a scenario or a family, also from the run or the policy file that carries it. FAMILY:NAME is one network."""
-    loaded = _load(source)
-    if isinstance(loaded, Family):
-        if replay:
-            raise InputError(f"--replay needs one scenario, and {loaded.name} is a family.")
-        for network in dict.fromkeys((*loaded.scenarios, *loaded.tests)):
-            _warn_of_traces(network)
-        return loaded
-    return _warn_of_traces(build_scenario(dict(loaded) | {"replay": True}, source) if replay else loaded)
+    loaded = _replayed(single(_load(source)), source) if replay else _load(source)
+    for network in dict.fromkeys((*loaded.networks, *loaded.tests)):
+        _warn_of_traces(network)
+    return loaded
+
+
+def _replayed(scenario: Scenario, source: str) -> Scenario:
+    return build_scenario(dict(scenario) | {"replay": True}, source)
 
 
 def open_scenario(source: str, replay: bool = False) -> Scenario:
     return single(open_either(source, replay))
 
 
-def _warn_of_traces(scenario: Scenario) -> Scenario:
+def _warn_of_traces(scenario: Scenario) -> None:
     for number, route in enumerate(scenario.routes, 1):
         for leaf in route.leaves():
             if isinstance(leaf, Trace):
                 warn_about(leaf.data, leaf.file or f"route {number}", scenario.replay and leaf is route, leaf.has_times)
-    return scenario
 
 
 def warn_about(recording: Recording, name: object, replayed: bool = False, has_interval: bool = False) -> None:
@@ -97,7 +96,7 @@ def _made_elsewhere(kind: str, source: str, scenario: ScenarioOrFamily, replay: 
     if kind == "optimum":
         return solve(other)
     if replay and any(isinstance(route, Trace) for route in other.routes):
-        other = build_scenario(dict(other) | {"replay": True}, source)
+        other = _replayed(other, source)
     if scenario.replay and not other.replay:
         note(f"{name}: {other.name} does not replay, so the rule is tuned on independent delays.")
     return rule(other, kind)

@@ -6,15 +6,16 @@ from typing import Any
 
 from agents.runs import StoredReference
 from aoi_cli.terminal import figure, percent, shares
-from aoi_env import Performance, Scenario
+from aoi_env import Performance, Scenario, load_family
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.loading import single
+from aoi_env.scenarios.support import Feature
+from aoi_env.scenarios.timescale import horizon_of
 from baselines import Score
-from baselines.bounds.lower_bound import why_no_bound
-from baselines.scoring.estimators import estimator_for
 from baselines.scoring.finite_horizon import INFORMED
 from baselines.scoring.real_order import optimum_in_real_order
 from baselines.scoring.reference import AS_INDEPENDENT
+from baselines.support import LOWER_BOUND
 
 _WIDE = 0.05  # A bracket wider than this says little about how near the optimum a policy is.
 _IN_REPLAY = {"optimum": "solved as independent", "bucket-optimum": "solved as independent (buckets)"}
@@ -35,7 +36,7 @@ Columns = dict[str, Callable[[Any], str]]
 
 def has_horizon(scenario: ScenarioOrFamily) -> bool:
     """Whether its scores are means over test networks, up to a horizon. Those are shown with further figures."""
-    return math.isfinite(estimator_for(scenario).horizon)
+    return Feature.FAMILY in scenario.features
 
 
 def describe_real_order(figures: Performance) -> str:
@@ -55,8 +56,8 @@ def real_order_json(figures: Performance | None) -> dict[str, Any]:
 
 def _describe_bracket(scenario: Scenario, reference: StoredReference) -> str:
     if not reference.lower_bound:
-        reason = why_no_bound(scenario)
-        return f"There is no lower bound, because {reason}. So a small gap may be far from optimal." if reason else ""
+        reason = LOWER_BOUND.refusal(scenario)
+        return f"There is no lower bound, so a small gap may be far from optimal. {reason}" if reason else ""
     width = reference.cost / reference.lower_bound - 1
     words = (
         f"The optimum lies between that and {figure(reference.lower_bound)}, a proved lower bound: {width:.1%} apart."
@@ -83,7 +84,7 @@ def describe_gaps(scenario: ScenarioOrFamily, reference: StoredReference) -> str
     best = "optimum" if reference.kind == "optimum" else "best known policy"
     return (
         f"Figures are means over {len(scenario.tests)} test network(s), from a reset to time "
-        f"{estimator_for(scenario).horizon:.4g}. Each gap is from that network's own {best}; "
+        f"{horizon_of(load_family(scenario)):.4g}. Each gap is from that network's own {best}; "
         f"their mean cost is {figure(reference.cost)}."
     )
 

@@ -18,6 +18,7 @@ from aoi_env.kernel.stepping import observe_lanes, restart_lanes
 from aoi_env.scenarios.family import Family, ScenarioOrFamily
 from aoi_env.scenarios.loading import pick
 from aoi_env.scenarios.scenario import Scenario
+from aoi_env.scenarios.support import GYMNASIUM_ENV
 from aoi_env.spaces.knowledge import LAW_LEVELS, Deliveries, Knowledge, Transition
 from aoi_env.spaces.observations import States, check_states, visible, write_visible
 from aoi_env.spaces.task import Task
@@ -39,6 +40,7 @@ class Core:
     np_random: np.random.Generator
 
     def _begin(self, task: Task, lanes: int, render_mode: str | None, **episode_options: Any) -> None:
+        GYMNASIUM_ENV.check(task.scenario)
         self.task, self.lanes, self._episode_options = task, lanes, episode_options
         self.metadata = copy.deepcopy(self.metadata)  # Some versions of Gymnasium's vector envs write into it.
         self._state = new_state(lanes, *task.scenario.part_weights.shape)

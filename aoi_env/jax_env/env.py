@@ -15,8 +15,8 @@ from aoi_env.jax_env import sampling
 from aoi_env.jax_env.dynamics import Outcome, Params, Route, State, advance, newest_sample_age, time_to_next_event
 from aoi_env.kernel.state import DELIVERY, SEND
 from aoi_env.kernel.stepping import LARGEST_SCALED, RATE_DECAY, RATE_PRIOR, SCALED_SLOPE
-from aoi_env.scenarios.family import Family
 from aoi_env.scenarios.loading import FamilyLike, load_either
+from aoi_env.scenarios.support import JAX_ENV, Feature
 from aoi_env.spaces.actions import SpacingBoxActions
 from aoi_env.spaces.task import EPISODE_STEPS, Task, built_in_rate
 
@@ -179,10 +179,7 @@ def _task(scenario: FamilyLike, modes: dict[str, Any]) -> Task:
         if key in _CHOICES:
             choose(f"in the JAX env, {key}", value, _CHOICES[key])
     loaded = load_either(scenario)
-    if loaded.replay:
-        raise InputError(
-            f"{loaded.name} has replay, which the JAX env cannot do; turn it off, or use the Gymnasium env."
-        )
+    JAX_ENV.check(loaded)
     modes = {"actions": "flat", "reference_rate": built_in_rate(loaded)} | modes
     return Task(loaded, **{key: value for key, value in modes.items() if key != "max_episode_steps"})
 
@@ -223,4 +220,4 @@ def make(scenario: FamilyLike, **modes: Any) -> tuple[JaxEnv, Params]:
         max_steps_in_episode=jnp.full(len(networks), steps, jnp.int32),
     )
     first = jax.tree.map(lambda field: field[0], batch)
-    return JaxEnv(task, first), batch if isinstance(task.scenario, Family) else first
+    return JaxEnv(task, first), batch if Feature.FAMILY in task.scenario.features else first

@@ -17,6 +17,7 @@ from aoi_env.rollout.policy import Policy, StatePolicy, bind, decide
 from aoi_env.rollout.samples import AgeLimit, ClockSpans, DecisionLog, Window, age_limits
 from aoi_env.scenarios.loading import ScenarioLike, load_scenario
 from aoi_env.scenarios.scenario import Scenario
+from aoi_env.scenarios.support import SIMULATOR
 from aoi_env.spaces.knowledge import Transition
 from aoi_env.spaces.observations import States, visible
 
@@ -46,6 +47,7 @@ class Simulation:
         observer: Observer | None = None,
         age_limit: AgeLimit = None,
     ) -> None:
+        SIMULATOR.check(scenario)
         self.scenario, self.copies, self.age_limits = scenario, copies, age_limits(age_limit)
         self._actor, self._observer = bind(policy, scenario, copies), observer
         knowledge = self._actor.knowledge

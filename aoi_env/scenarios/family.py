@@ -8,6 +8,7 @@ from typing import Any
 from aoi_env.base.arrays import Floats
 from aoi_env.base.errors import InputError
 from aoi_env.scenarios.scenario import FORMAT_VERSION, Scenario
+from aoi_env.scenarios.support import NETWORK_OF_A_FAMILY, Feature, Features
 
 MAX_NETWORKS = 10_000
 
@@ -37,6 +38,12 @@ class Family:
     @property
     def route_count(self) -> int:
         return len(self.scenarios[0].routes)
+
+    @cached_property
+    def features(self) -> Features:
+        """Internal: that it is a family, and all that any of its networks has."""
+        of_networks = (pair for network in (*self.scenarios, *self.tests) for pair in network.features.items())
+        return {Feature.FAMILY: "is a family"} | dict(of_networks)
 
     @property
     def networks(self) -> tuple[Scenario, ...]:
@@ -78,7 +85,4 @@ def check_networks(networks: Iterable[Scenario], routes: int) -> None:
             raise InputError(
                 f"{network.name} has {network.route_count} route(s); all networks of the family need {routes}."
             )
-        refused = {"replay": network.replay, "max_sampling_rate": network.max_sampling_rate}
-        for key, value in (refused | {"memory": network.longest_memory}).items():
-            if value:
-                raise InputError(f"{network.name} has {key}, which a network of a family cannot have; remove it.")
+        NETWORK_OF_A_FAMILY.check(network)

@@ -11,6 +11,7 @@ from pydantic import BaseModel
 from aoi_env.laws.parametric import Law, ScipyLaw
 from aoi_env.scenarios.family import Family, ScenarioOrFamily
 from aoi_env.scenarios.scenario import Scenario
+from aoi_env.scenarios.support import Feature
 from aoi_env.traces.law import Trace
 from aoi_env.traces.recording import Recording
 from aoi_env.traces.replay import Schedule
@@ -44,8 +45,17 @@ def fingerprint(scenario: ScenarioOrFamily) -> str:
     return hashlib.sha256(json.dumps(_stated(scenario), sort_keys=True).encode()).hexdigest()
 
 
-def _terms(scenario: Scenario) -> list[Any]:
-    return [scenario.sampling_cost, scenario.route_costs, scenario.preemption_cost, scenario.max_sampling_rate]
+def _terms(scenario: Scenario) -> dict[str, Any]:
+    """All that it states besides its laws and its labels, so that a new key counts without being named here."""
+    stated = {key: value for key, value in scenario if key not in {*_LABELS, "routes"}}
+    return stated | {"transmission_cost": scenario.route_costs}
+
+
+def _route_pairs(one: ScenarioOrFamily, other: ScenarioOrFamily) -> list[tuple[Law, Law]]:
+    """Their routes side by side; or none, unless they are two scenarios on the same terms."""
+    if isinstance(one, Scenario) and isinstance(other, Scenario) and _terms(one) == _terms(other):
+        return list(zip(one.routes, other.routes, strict=True))
+    return []
 
 
 def _same_law(ours: Law, theirs: Law) -> bool:
@@ -61,19 +71,19 @@ def _same_law(ours: Law, theirs: Law) -> bool:
 
 def same_problem(one: ScenarioOrFamily, other: ScenarioOrFamily) -> bool:
     """Whether the costs and the delay laws agree, however they were written. Replay may differ."""
-    if isinstance(one, Family) or isinstance(other, Family):
-        return one is other or fingerprint(one) == fingerprint(other)
-    return _terms(one) == _terms(other) and all(map(_same_law, one.routes, other.routes))
+    if pairs := _route_pairs(one, other):
+        return all(_same_law(*pair) for pair in pairs)
+    return Feature.FAMILY in one.features and (one is other or fingerprint(one) == fingerprint(other))
 
 
 def same_but_for_traces(one: ScenarioOrFamily, other: ScenarioOrFamily) -> bool:
     """Whether they differ at most in their measured delays, as two parts of one log do."""
-    if isinstance(one, Family) or isinstance(other, Family) or _terms(one) != _terms(other):
-        return False
-    pairs = zip(one.routes, other.routes, strict=True)
-    return all(
-        (isinstance(ours, Trace) and isinstance(theirs, Trace)) or _same_law(ours, theirs) for ours, theirs in pairs
-    )
+    pairs = _route_pairs(one, other)
+    return bool(pairs) and all(_are_traces(*pair) or _same_law(*pair) for pair in pairs)
+
+
+def _are_traces(*laws: Law) -> bool:
+    return all(isinstance(law, Trace) for law in laws)
 
 
 def _same_replay(ours: Trace, theirs: Trace) -> bool:
@@ -87,10 +97,5 @@ def same_dynamics(one: ScenarioOrFamily, other: ScenarioOrFamily) -> bool:
     """Like `same_problem`, and both replay the same sequences, or neither replays."""
     if one.replay != other.replay or not same_problem(one, other):
         return False
-    if isinstance(one, Family) or isinstance(other, Family) or not one.replay:
-        return True
-    return all(
-        _same_replay(ours, theirs)
-        for ours, theirs in zip(one.routes, other.routes, strict=True)
-        if isinstance(ours, Trace) and isinstance(theirs, Trace)
-    )
+    pairs: list[Any] = _route_pairs(one, other) if one.replay else []
+    return all(_same_replay(*pair) for pair in pairs if _are_traces(*pair))

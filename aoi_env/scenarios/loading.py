@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from functools import cache
 from numbers import Integral
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, cast, get_args
 
 from pydantic import ConfigDict, Field, ValidationError
 
@@ -20,6 +20,7 @@ from aoi_env.scenarios import unknown
 from aoi_env.scenarios.builtin import BUILT_IN
 from aoi_env.scenarios.family import MAX_NETWORKS, Family, ScenarioOrFamily, check_networks
 from aoi_env.scenarios.scenario import FORMAT_VERSION, AnyLaw, Scenario
+from aoi_env.scenarios.support import Feature, Support
 from aoi_env.traces.law import Trace
 
 ScenarioLike = Scenario | str | os.PathLike[str] | Mapping[str, Any]
@@ -31,6 +32,11 @@ MAX_JSON_BYTES = 512 << 20  # The scenario.json of a run holds the samples of it
 _MAX_JSON_ITEMS = 2_000_000
 _MOST_ENTRIES = 100  # Above the limits on routes and on parts.
 _NAMES = (*BUILT_IN, unknown.NAME)
+_ONE_NETWORK = (
+    "Give one of its networks: on the command line as FAMILY:NETWORK, in Python as load_family(...).tests[0]. "
+    "Or score the whole family."
+)
+_ONE_SCENARIO = Support("this", set(Feature) - {Feature.FAMILY}, {Feature.FAMILY: _ONE_NETWORK})
 _LAWS = {law.model_fields["law"].default: law for law in get_args(AnyLaw)}
 
 
@@ -70,12 +76,8 @@ def load_family(source: FamilyLike) -> Family:
 
 
 def single(loaded: ScenarioOrFamily) -> Scenario:
-    if isinstance(loaded, Family):
-        raise InputError(
-            f"{loaded.name} is a family, and this takes one scenario. Give one of its networks: on the command line "
-            f"as FAMILY:{loaded.tests[0].name}, in Python as load_family(...).tests[0]. Or score the whole family."
-        )
-    return loaded
+    _ONE_SCENARIO.check(loaded)
+    return cast(Scenario, loaded)
 
 
 def pick(family: Family, wanted: Any, field: str) -> int | Scenario:

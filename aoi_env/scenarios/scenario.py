@@ -9,11 +9,14 @@ from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_
 from aoi_env.base.arrays import Floats
 from aoi_env.laws import parametric as laws
 from aoi_env.laws.parametric import Cost, Law, Number, Pieces, Positive, Table
+from aoi_env.scenarios.support import Feature, Features
 from aoi_env.traces.law import Trace, share_clocks
 
 MAX_ROUTES = 8
 MAX_PARTS = 64
 LEAST_COST = 1e-30
+FEW_ROUTES = 3  # The most whose states fit on a grid.
+_FEW_WITH_MEMORY = 2  # The same with a memory, for the routes and for the parts of each.
 FORMAT_VERSION = 3  # A scenario is written in the oldest version that has all that it uses.
 
 
@@ -180,6 +183,31 @@ class Scenario(Table):
         return len(self.routes)
 
     @property
+    def features(self) -> Features:
+        """Internal: what it has beyond the plain model. A new key of a scenario or of a law needs a row here."""
+        routes, parts = self.part_weights.shape
+        drawn = next((number for number, route in enumerate(self.routes, 1) if not isinstance(route, Trace)), 0)
+        rows = [
+            (Feature.ROUTE_PRICES, len(set(self.route_costs)) > 1, "has a transmission_cost for each route"),
+            (Feature.PREEMPTION_COST, self.preemption_cost, "has preemption_cost"),
+            (Feature.BUDGET, self.max_sampling_rate, "has max_sampling_rate"),
+            (Feature.MEMORY, parts, "has memory"),
+            (
+                Feature.LARGE_MEMORY,
+                parts and max(routes, parts) > _FEW_WITH_MEMORY,
+                f"has {routes} route(s), and a memory over {parts} parts",
+            ),
+            (Feature.MANY_ROUTES, routes > FEW_ROUTES, f"has {routes} routes"),
+            (Feature.REPLAY, self.replay, "has replay"),
+            (
+                Feature.PARTIAL_REPLAY,
+                self.replay and drawn,
+                f"has a replay in which route {drawn} is drawn at random beside a replayed one",
+            ),
+        ]
+        return {feature: words for feature, has_it, words in rows if has_it}
+
+    @property
     def networks(self) -> tuple["Scenario", ...]:
         """The networks that an episode can meet, as a `Family` has them: this one alone."""
         return (self,)
@@ -205,7 +233,7 @@ class Scenario(Table):
 
     @property
     def has_independent_delays(self) -> bool:
-        """Whether each delay is a fresh draw. Only then do the rules' formulas hold."""
+        """Whether each delay is a fresh draw."""
         return not (self.replay or self.longest_memory)
 
     @property

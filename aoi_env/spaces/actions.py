@@ -11,7 +11,8 @@ from gymnasium.vector.utils import batch_space, iterate
 from aoi_env.base.arrays import Array, Bools, Floats, Ints
 from aoi_env.base.errors import InputError, brief
 from aoi_env.kernel.coding import look_up, look_up_leads, pack_bits
-from aoi_env.scenarios.family import Family, ScenarioOrFamily
+from aoi_env.scenarios.family import ScenarioOrFamily
+from aoi_env.scenarios.support import Feature
 from aoi_env.scenarios.timescale import scale_range
 from aoi_env.spaces.observations import States
 
@@ -35,9 +36,9 @@ def _grid(count: int, scenario: ScenarioOrFamily, spaced: bool) -> Floats:
     reach = _REACH * (largest / scale)
     if not spaced:
         return _EVEN_WAITS * scale * np.expm1(np.linspace(0, math.log1p(reach / _EVEN_WAITS), count))
-    if not isinstance(scenario, Family):
+    if Feature.FAMILY not in scenario.features:
         return _EVEN_SPACINGS * scale * np.expm1(np.linspace(0, math.log1p(reach / _EVEN_SPACINGS), count + 1)[1:])
-    shortest = _SHORTEST_WORTHWHILE * math.sqrt(min(network.least_impulse for network in scenario.scenarios))
+    shortest = _SHORTEST_WORTHWHILE * math.sqrt(min(network.least_impulse for network in scenario.networks))
     return np.geomspace(max(shortest, _SHORTEST_SPACING * scale), reach * scale, count)
 
 

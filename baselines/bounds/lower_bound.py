@@ -2,29 +2,17 @@
 
 from functools import lru_cache
 
-from aoi_env.base.errors import InputError
 from aoi_env.scenarios.loading import ScenarioLike, load_scenario
 from aoi_env.scenarios.scenario import Scenario
-from aoi_env.traces.law import Trace
 from baselines.bounds.clairvoyant import clairvoyant_bound
 from baselines.bounds.independent import Bound, independent_bound
 from baselines.cache import remembered
-
-
-def why_no_bound(scenario: Scenario) -> str | None:
-    if scenario.longest_memory:
-        return "a route has a memory, and the bound's proof needs independent delays"
-    if scenario.replay:
-        for number, route in enumerate(scenario.routes, 1):
-            if not isinstance(route, Trace):
-                return f"route {number} is drawn at random beside a replayed one"
-    return None
+from baselines.support import LOWER_BOUND
 
 
 @lru_cache(maxsize=64)
 def bound(scenario: Scenario) -> Bound:
-    if reason := why_no_bound(scenario):
-        raise InputError(f"{scenario.name} has no lower bound, because {reason}.")
+    LOWER_BOUND.check(scenario)
     compute = independent_bound if scenario.has_independent_delays else clairvoyant_bound
     return Bound(*remembered(scenario, "lower bound", lambda: compute(scenario)))
 

@@ -13,13 +13,14 @@ from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import time_scale
 from aoi_env.spaces.observations import States
 from baselines.cache import remembered
-from baselines.rules.renewal import waiting_rule
+from baselines.rules.renewal import WAITING_RULES, waiting_rule
 from baselines.rules.simulated import UNSCORED, scored
 from baselines.rules.spacing import spacing_rule
 from baselines.rules.timeout import TimeoutRule, best_timeout_rule
 from baselines.rules.tuning.timeout import tune_timeout
+from baselines.support import FORMULAS, SIMPLE_RULES
 
-RULES = ("timeout", "jsr", "jsr-cost", "uowv", "uowv-cost", "zw", "spacing")
+RULES = ("timeout", *WAITING_RULES, "spacing")
 
 
 class Rule(Protocol):
@@ -53,9 +54,10 @@ def rule(scenario: ScenarioLike, name: str) -> Rule:
 
 @lru_cache(maxsize=256)
 def _tuned(scenario: Scenario, name: str) -> Rule:
+    SIMPLE_RULES.check(scenario)
     if name == "spacing":
         return spacing_rule(scenario)
-    if scenario.has_independent_delays:
+    if FORMULAS.covers(scenario):
         return _by_formula(scenario, name)
     if name == "timeout":
         mask, threshold, timeout, backoff = remembered(scenario, "timeout settings", lambda: tune_timeout(scenario))
@@ -68,7 +70,7 @@ def _by_formula(scenario: Scenario, name: str) -> Rule:
     def at_price(price: float) -> Rule:
         if name == "timeout":
             return best_timeout_rule(scenario, price)
-        return waiting_rule(scenario, "uowv" in name, name != "zw", name.endswith("-cost"), price)
+        return waiting_rule(scenario, WAITING_RULES[name], price)
 
     budget = scenario.max_sampling_rate
     return _within(at_price, budget, time_scale(scenario) / budget) if budget and name != "zw" else at_price(0.0)

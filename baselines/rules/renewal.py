@@ -23,6 +23,21 @@ from aoi_env.spaces.observations import States
 from baselines.errors import NotConverged
 
 
+class Kind(NamedTuple):
+    on_all_routes: bool  # Or on one, which it chooses.
+    waits: bool
+    counts_costs: bool  # Or minimises the age alone, as in the paper.
+
+
+WAITING_RULES = {
+    "jsr": Kind(on_all_routes=False, waits=True, counts_costs=False),
+    "jsr-cost": Kind(on_all_routes=False, waits=True, counts_costs=True),
+    "uowv": Kind(on_all_routes=True, waits=True, counts_costs=False),
+    "uowv-cost": Kind(on_all_routes=True, waits=True, counts_costs=True),
+    "zw": Kind(on_all_routes=False, waits=False, counts_costs=False),
+}
+
+
 class Plan(NamedTuple):
     """For ages up to each of `ends`, the option to use; and each option's threshold."""
 
@@ -167,10 +182,10 @@ def _loses_packets(delay: FirstDelivery) -> bool:
     return last > _FLAT_TAIL * an_octave_earlier > 0
 
 
-def waiting_rule(scenario: Scenario, replicate: bool, waits: bool, count_costs: bool, price: float) -> WaitingRule:
-    """The best rule on single routes, or on all at once, with or without waits, at a further `price` on samples."""
+def waiting_rule(scenario: Scenario, kind: Kind, price: float) -> WaitingRule:
+    """The best rule of this kind, at a further `price` on samples."""
     routes = len(scenario.routes)
-    masks = [(1 << routes) - 1] if replicate else [1 << route for route in range(routes)]
+    masks = [(1 << routes) - 1] if kind.on_all_routes else [1 << route for route in range(routes)]
     delays = [FirstDelivery(quadrature(scenario), mask) for mask in masks]
     usable = [delay for delay in delays if math.isfinite(delay.capped(math.inf).square)]
     if not usable:
@@ -179,7 +194,7 @@ def waiting_rule(scenario: Scenario, replicate: bool, waits: bool, count_costs: 
         performance = Performance.infinite(routes, f"it never preempts, and {cause}")
         return WaitingRule(np.array(masks), _at_once(0, len(masks)), performance)
     options = _Options(scenario, usable)
-    if waits:
-        return options.rule(options.optimise(count_costs, price))
+    if kind.waits:
+        return options.rule(options.optimise(kind.counts_costs, price))
     fixed = [options.rule(_at_once(option, len(usable))) for option in range(len(usable))]
     return min(fixed, key=lambda rule: rule.performance.cost)

@@ -17,8 +17,6 @@ from baselines.scoring.scores import Score
 class Estimator(Protocol):
     """Runs policies and agents, and turns the runs into scores. What a run holds is the estimator's own affair."""
 
-    horizon: float  # The clock time over which a score runs; infinite for the long run.
-
     @property
     def reference(self) -> Reference:
         """What gaps are measured from."""

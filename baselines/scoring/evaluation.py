@@ -12,6 +12,7 @@ from aoi_env.rollout.recording import recording
 from aoi_env.rollout.samples import AgeLimit, age_limits
 from aoi_env.scenarios.family import Family, ScenarioOrFamily, check_networks
 from aoi_env.scenarios.loading import FamilyLike
+from aoi_env.scenarios.support import Feature
 from baselines.rules.simulated import EVENTS
 from baselines.scoring.estimators import estimator_for, score_policy
 from baselines.scoring.reference import Reference
@@ -25,7 +26,7 @@ def _with_its_warning(score: Score) -> Score:
 
 
 def _other_family(own: ScenarioOrFamily, on: FamilyLike) -> Family:
-    if not isinstance(own, Family):
+    if Feature.FAMILY not in own.features:
         raise InputError(f"on needs an env of a family, and this one is of the scenario {own.name}.")
     family = load_family(on)
     check_networks(family.tests, own.route_count)

@@ -8,10 +8,11 @@ import numpy as np
 
 from aoi_env import Scenario
 from aoi_env.scenarios.timescale import blind_sender
-from baselines.bounds.lower_bound import lower_bound, why_no_bound
+from baselines.bounds.lower_bound import lower_bound
 from baselines.rules.named import rule
 from baselines.scoring.real_order import optimum_in_real_order
 from baselines.scoring.reference import true_optimum
+from baselines.support import LOWER_BOUND
 
 _RULES = {"timeout": "timeout", "spacing": "spacing", "jsr": "jsr-cost", "uowv": "uowv-cost", "zw": "zw"}
 IN_REAL_ORDER = "optimum-in-real-order"  # The curve of the policies that were solved as independent, and then replayed.
@@ -46,7 +47,7 @@ def points_at(scenario: Scenario, price: float) -> Iterator[Point]:
     figures = {label: point for label, point in figures.items() if math.isfinite(point.cost) and not point.warning}
     if optimum := true_optimum(priced):
         figures = {"optimum": optimum.performance} | figures
-    elif figures and not why_no_bound(scenario):
+    elif figures and LOWER_BOUND.covers(scenario):
         rate = min(figures.values(), key=lambda point: point.cost).sampling_rate
         yield Point("lower-bound", rate, lower_bound(_ages_alone(scenario, 0.0, rate)))
     yield from (Point(label, point.sampling_rate, point.age, price) for label, point in figures.items())

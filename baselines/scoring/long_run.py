@@ -23,6 +23,7 @@ from baselines.scoring.reference import Reference, reference_of_network, solved_
 from baselines.scoring.scores import FAULT_CAUSES, Method, Score, scenario_fields
 from baselines.solver.optimum import bucket_optimum
 from baselines.solver.solution import Solution
+from baselines.support import FORMULAS
 
 _REGRET_SAMPLE = 200_000  # The decisions whose regrets are taken. One costs about as much as ten simulated events.
 _REGRET_PARTS = 4  # They are taken a part at a time, until their noise is below this share of the solver's error:
@@ -33,8 +34,6 @@ _AGENT_PATIENCE = 10  # An agent's run may grow to so many times its events.
 
 class LongRun:
     """The `Estimator` of a scenario."""
-
-    horizon = math.inf
 
     def __init__(self, scenario: Scenario, reference: Reference | None = None) -> None:
         self.scenario, self._given_reference = scenario, reference
@@ -73,7 +72,7 @@ class LongRun:
 
     def _baselines(self) -> dict[str, tuple[Any, Performance, Method]]:
         """Each one's policy, its figures, and where they come from."""
-        scenario, is_exact = self.scenario, self.scenario.has_independent_delays
+        scenario, is_exact = self.scenario, FORMULAS.covers(self.scenario)
         solved: dict[str, Any] = dict([solved_as_independent(scenario)])
         if "optimum" in solved:
             solved["bucket-optimum"] = bucket_optimum(scenario)

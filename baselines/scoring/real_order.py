@@ -1,12 +1,14 @@
 """What the optimum of independent delays costs when a correlated log is played in its real order."""
 
 from aoi_env.rollout.measuring import Performance
-from aoi_env.scenarios.family import Family, ScenarioOrFamily
+from aoi_env.scenarios.family import ScenarioOrFamily
+from aoi_env.scenarios.loading import single
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.traces.law import Trace
 from baselines.rules.simulated import simulated_performance
 from baselines.solver.acoe.grid import Grid
-from baselines.solver.optimum import MAX_ROUTES, solve
+from baselines.solver.optimum import solve
+from baselines.support import SOLVER
 
 
 def _in_real_order(scenario: Scenario) -> Scenario | None:
@@ -23,7 +25,7 @@ def optimum_in_real_order(
     scenario: ScenarioOrFamily, tolerance: float | None = None, grid: Grid | None = None
 ) -> Performance | None:
     """None unless it has an optimum, and either replays its traces or has a correlated one that could be replayed."""
-    if isinstance(scenario, Family) or scenario.route_count > MAX_ROUTES or not (replayed := _in_real_order(scenario)):
+    if SOLVER.refusal(scenario) or not (replayed := _in_real_order(single(scenario))):
         return None
     name = "optimum" if tolerance is None and grid is None else f"optimum at {tolerance} on {grid}"
-    return simulated_performance(replayed, solve(scenario, tolerance=tolerance, grid=grid), name)
+    return simulated_performance(replayed, solve(replayed, tolerance=tolerance, grid=grid), name)

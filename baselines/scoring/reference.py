@@ -8,13 +8,14 @@ from typing import Any, Literal
 
 from aoi_env.rollout.measuring import Performance
 from aoi_env.scenarios.scenario import Scenario
-from baselines.bounds.lower_bound import bound, why_no_bound
+from baselines.bounds.lower_bound import bound
 from baselines.errors import NotConverged, TooLarge
 from baselines.rules.named import RULES, rule
 from baselines.rules.simulated import performance_of_solved, simulated_performance
 from baselines.solver.best_pair import BestPair
 from baselines.solver.optimum import solve
 from baselines.solver.solution import Solution
+from baselines.support import LOWER_BOUND, SOLVER
 from baselines.trained.shipped import shipped
 
 _BUDGET_SLACK = 1.001  # A sampling rate up to this multiple of the budget keeps to it.
@@ -91,8 +92,8 @@ def solved_as_independent(scenario: Scenario) -> tuple[str, Solution | BestPair]
 
 def true_optimum(scenario: Scenario) -> Solution | None:
     """None in replay, and where the solver refuses."""
-    with suppress(TooLarge):
-        return None if scenario.replay else solve(scenario)
+    with suppress(TooLarge):  # Its grid may still need too much memory.
+        return solve(scenario) if SOLVER.covers(scenario) else None
     return None
 
 
@@ -104,7 +105,7 @@ def _best_known(scenario: Scenario) -> Reference:
     for algo, policy in shipped(scenario).items():
         name = f"pretrained-{algo}"
         policies[name], performances[name] = policy, simulated_performance(scenario, policy, name)
-    has_bound = not why_no_bound(scenario)
+    has_bound = LOWER_BOUND.covers(scenario)
     lower = bound(scenario if has_bound else scenario.independent())  # Without a bound, a budget still needs a price.
     unchosen = Reference(
         "best-known",

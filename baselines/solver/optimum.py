@@ -15,7 +15,6 @@ from aoi_env.scenarios.loading import ScenarioLike, load_scenario
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.spaces.actions import WaitBuckets, make_buckets
 from baselines import cache as results
-from baselines.errors import TooLarge
 from baselines.rules.named import rule
 from baselines.solver.acoe.grid import Axes, Grid
 from baselines.solver.acoe.iteration import GridSolution, usage
@@ -24,9 +23,8 @@ from baselines.solver.basis import basis_for
 from baselines.solver.budget import Mix, Part, within_budget
 from baselines.solver.refinement import LEAST_ERROR, check_memory, on_uniform_grid, refine
 from baselines.solver.solution import Solution
+from baselines.support import FORMULAS, SOLVER, UNIFORM_GRID
 
-MAX_ROUTES = 3
-_MAX_ROUTES_WITH_MEMORY = _MAX_PARTS_WITH_MEMORY = 2
 _EXACT_RULES = ("timeout", "jsr-cost", "uowv-cost")  # Their costs come from formulas, and each is optimal somewhere.
 _LEAST_SHARE = 1e-6  # A route's share below this is the linear solver's noise.
 
@@ -96,28 +94,15 @@ def bucket_optimum(scenario: ScenarioLike, wait_buckets: WaitBuckets = None, *, 
 
 def _solvable(source: ScenarioLike) -> Scenario:
     scenario = load_scenario(source)
-    if scenario.replay:
-        scenario = scenario.independent()
-    routes, parts = scenario.part_weights.shape
-    if parts and (routes > _MAX_ROUTES_WITH_MEMORY or parts > _MAX_PARTS_WITH_MEMORY):
-        raise TooLarge(
-            f"{scenario.name} has {routes} route(s), and a memory over {parts} parts. With a memory, the optimum is "
-            f"computed for at most {_MAX_ROUTES_WITH_MEMORY} routes of {_MAX_PARTS_WITH_MEMORY} parts. "
-            "`aoi compare` measures gaps from the best known policy."
-        )
-    if len(scenario.routes) > MAX_ROUTES:
-        raise TooLarge(
-            f"{scenario.name} has {len(scenario.routes)} routes, and the optimum is computed for at most {MAX_ROUTES}: "
-            "each route adds a dimension to the grid. "
-            "`aoi compare` brackets it between a proved lower bound and the best known policy."
-        )
-    return scenario
+    SOLVER.check(scenario)
+    return scenario.independent() if scenario.replay else scenario
 
 
 def _solve(
     scenario: Scenario, buckets: Floats | None, tolerance: float | None, grid: Grid | None, cache: bool
 ) -> Solution:
     if grid is not None:
+        UNIFORM_GRID.check(scenario)
         check_memory(scenario, memory_needed(grid.nodes, grid.nodes, grid.waits, len(scenario.routes)))
     started = time.perf_counter()
     entry = results.entry_for(scenario, None if buckets is None else buckets.tolist(), tolerance, grid)
@@ -135,7 +120,7 @@ def _solve(
             on_grid, error = at_price(0.0)
             mix = Mix([Part(on_grid, usage(on_grid), price=0.0)], error, price=0.0)
     solution = _assemble(scenario, mix, buckets)
-    if grid is None and buckets is None and not mix.price and scenario.has_independent_delays:
+    if grid is None and buckets is None and not mix.price and FORMULAS.covers(scenario):
         solution = _no_worse_than_rules(solution)
     solution = replace(solution, seconds=time.perf_counter() - started)
     if cache:

@@ -204,8 +204,6 @@ def refine(scenario: Scenario, buckets: Floats | None, tolerance: float | None) 
 
 def on_uniform_grid(scenario: Scenario, grid: Grid) -> tuple[GridSolution, float]:
     """A user's grid may be wrong in its range as well as its step, so its error is its distance from the optimum."""
-    if scenario.longest_memory:
-        raise InputError(f"{scenario.name} has a memory, which a uniform grid does not cover; let the solver choose.")
     basis = basis_for(scenario, None)
     blind = basis.blind
     if grid.max_age < blind.cost_rate:

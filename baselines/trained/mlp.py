@@ -18,10 +18,11 @@ from aoi_env.base.files import atomic, check_file, check_version
 from aoi_env.base.validation import explain
 from aoi_env.kernel.estimates import BLIND_COST
 from aoi_env.rollout.policy import Actor, StatePolicy, check_same_parts
-from aoi_env.scenarios.family import Family, ScenarioOrFamily
+from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.identity import same_but_for_traces, same_problem
 from aoi_env.scenarios.loading import build_either
 from aoi_env.scenarios.scenario import LEAST_COST
+from aoi_env.scenarios.support import Feature
 from aoi_env.scenarios.timescale import scale_range, time_scale
 from aoi_env.spaces.actions import to_activation
 from aoi_env.spaces.knowledge import LAW_LEVELS, Knowledge
@@ -201,7 +202,7 @@ class TrainedPolicy(StatePolicy):
     @property
     def _is_for_unknown_networks(self) -> bool:
         """Whether it was made for networks that it does not know: trained on a family, or on features of the laws."""
-        return self.knowledge in LAW_LEVELS or isinstance(self.scenario, Family)
+        return self.knowledge in LAW_LEVELS or Feature.FAMILY in self.scenario.features
 
     def fitted_to(self, scenario: ScenarioOrFamily, where: object) -> "TrainedPolicy":
         """One for unknown networks fits anywhere, with a note. Others need their own problem, up to its traces."""

@@ -1,0 +1,80 @@
+"""What works with what. A scenario lists its features, and whatever takes a scenario declares those that it supports.
+
+A declaration names each feature, and never means "all". So a new feature is refused everywhere until someone has
+handled it. The envs' declarations are below; the others are in `baselines/support.py` and `agents/support.py`.
+"""
+
+from collections.abc import Mapping, Set
+from dataclasses import dataclass, field
+from enum import Enum
+from typing import Any
+
+from aoi_env.base.errors import InputError
+
+
+class Feature(Enum):
+    """What goes beyond one network of up to three routes, with independent delays and two prices."""
+
+    ROUTE_PRICES = "route prices"
+    PREEMPTION_COST = "preemption cost"
+    BUDGET = "budget"
+    MANY_ROUTES = "4 to 8 routes"
+    MEMORY = "memory"
+    LARGE_MEMORY = "large memory"  # On three routes or more, or over three parts or more.
+    REPLAY = "replay"
+    PARTIAL_REPLAY = "partial replay"  # A route that is drawn at random stands beside a replayed one.
+    FAMILY = "family"
+
+
+Features = dict[Feature, str]  # Those of a scenario, each with the words that tell how it has it.
+
+PRICES = frozenset({Feature.ROUTE_PRICES, Feature.PREEMPTION_COST})
+INDEPENDENT_DELAYS = PRICES | {Feature.BUDGET, Feature.MANY_ROUTES}
+CORRELATED_DELAYS = frozenset({Feature.MEMORY, Feature.LARGE_MEMORY, Feature.REPLAY, Feature.PARTIAL_REPLAY})
+
+
+@dataclass(frozen=True)
+class Support:
+    """The declaration of a solver, rule, bound, env or learner.
+
+    Attributes:
+        name: What messages and the manual's table call it.
+        features: Those that it handles.
+        advice: By feature, what to do instead.
+        sets_aside: Those that it leaves out of the model, as its documentation says, and so does not refuse.
+        error: What it raises.
+    """
+
+    name: str
+    features: Set[Feature]
+    advice: Mapping[Feature, str] = field(default_factory=dict)
+    sets_aside: Set[Feature] = frozenset()
+    error: type[InputError] = InputError
+    verb: str = "take"
+
+    def covers(self, scenario: Any) -> bool:
+        """Whether its results hold for this scenario or family as it is."""
+        return scenario.features.keys() <= self.features
+
+    def refusal(self, scenario: Any) -> str | None:
+        for feature, how in scenario.features.items():
+            if feature not in self.features and feature not in self.sets_aside:
+                advice = self.advice.get(feature, "").replace("NETWORK", scenario.tests[0].name)
+                return f"{scenario.name} {how}, which {self.name} cannot {self.verb}. {advice}".rstrip()
+        return None
+
+    def check(self, scenario: Any) -> None:
+        if refusal := self.refusal(scenario):
+            raise self.error(refusal)
+
+
+GYMNASIUM_ENV = Support("the Gymnasium env", INDEPENDENT_DELAYS | CORRELATED_DELAYS | {Feature.FAMILY})
+JAX_ENV = Support(
+    "the JAX env",
+    INDEPENDENT_DELAYS | {Feature.MEMORY, Feature.LARGE_MEMORY, Feature.FAMILY},
+    {Feature.REPLAY: "Turn it off, or use the Gymnasium env."},
+)
+SIMULATOR = Support("the simulator", INDEPENDENT_DELAYS | CORRELATED_DELAYS)
+NETWORK_OF_A_FAMILY = Support(
+    "a network of a family", PRICES | {Feature.MANY_ROUTES}, dict.fromkeys(Feature, "Remove it."), verb="have"
+)
