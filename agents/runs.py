@@ -6,13 +6,13 @@ import os
 import platform
 import shutil
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import MISSING, Field, dataclass, fields
 from importlib import metadata
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, TypeVar, cast
 
 import gymnasium
-from pydantic import BaseModel, BeforeValidator, ValidationError
+from pydantic import BaseModel, BeforeValidator, ValidationError, create_model
 
 from agents.locks import HOLDER, LOCK
 from agents.settings import RunSettings, Settings
@@ -23,7 +23,7 @@ from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.identity import same_dynamics
 from aoi_env.scenarios.loading import load_either
 from baselines.scoring.reference import Reference
-from baselines.scoring.scores import Score
+from baselines.scoring.scores import FamilyScore, Score
 
 __all__ = ["load_run"]
 
@@ -76,33 +76,34 @@ class StoredReference(BaseModel):
         return cls(kind=reference.kind, name=reference.name, cost=reference.cost, lower_bound=reference.lower_bound)
 
 
-class Figures(BaseModel):
-    """A stored score."""
+def _stored_type(field: Field[Any]) -> tuple[Any, Any]:
+    """With its default, which stands for the figure in records that are older than it."""
+    if field.type == tuple[float, ...]:
+        return list[Figure], ... if field.default is MISSING else []
+    if field.default is MISSING:
+        return Figure, ...
+    if field.type in (float, float | None):
+        return OptionalFigure, None
+    return (bool, field.default) if field.type is bool else (cast(Any, field.type) | None, None)
 
-    cost: Figure
-    gap: Figure
-    ci95: Figure
-    age: Figure
-    route_shares: list[Figure]
-    diverged: str | None
-    warning: str | None = None
-    gap_at_most: OptionalFigure = None
-    sampling_rate: OptionalFigure = None
-    over_budget: bool = False
-    peak_age: OptionalFigure = None
-    gap_ci95: OptionalFigure = None
-    scored_steps: int | None = None  # The `steps` and `copies` of the score.
-    scored_copies: int | None = None
-    worst_gap: OptionalFigure = None  # These three are of a family.
-    worst_network: str | None = None
-    regret: list[float] = []
+
+_NOT_STORED = {"method", "scenario", "scenario_id", "violation", "violation_ci95", "network_gaps", "horizon"}
+_RENAMED = {"steps": "scored_steps", "copies": "scored_copies"}  # A run has `steps` of its own.
+STORED_FIGURES = {
+    _RENAMED.get(each.name, each.name): each for each in fields(FamilyScore) if each.name not in _NOT_STORED
+}
+_STORED_TYPES: Any = {name: _stored_type(field) for name, field in STORED_FIGURES.items()}
+_ScoreFields: Any = create_model("ScoreFields", **_STORED_TYPES)
+
+
+class Figures(_ScoreFields):
+    """A stored score. It has the fields of `Score` and `FamilyScore`."""
+
     reference: StoredReference
 
 
 def stored_fields(score: Score) -> dict[str, Any]:
-    """Those of `Figures` that come from a score."""
-    shared = {name: value for name, value in asdict(score).items() if name in Figures.model_fields}
-    return shared | {"scored_steps": score.steps, "scored_copies": score.copies}
+    return {name: getattr(score, field.name) for name, field in STORED_FIGURES.items() if hasattr(score, field.name)}
 
 
 class Result(Figures):

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 from agents.runs import StoredReference
 from aoi_cli.terminal import figure, percent, shares
 from aoi_env import Performance, Scenario, load_family
+from aoi_env.rollout.figures import MEANS
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.loading import single
 from aoi_env.scenarios.support import Feature
@@ -103,9 +105,9 @@ def _violation(score: Score) -> str:
     return f"{100 * share:.3g} ± {100 * spread:.1g}%" if isinstance(share, float) and isinstance(spread, float) else "-"
 
 
-def _sampling_rate(score: Score) -> str:
-    rate = figure(score.sampling_rate, 4)
-    return f"over: {rate}" if score.over_budget else rate
+def _mean(name: str, score: Score) -> str:
+    value = figure(getattr(score, name), 4)
+    return f"over: {value}" if name == "sampling_rate" and score.over_budget else value
 
 
 def legend(scores: Mapping[str, Score]) -> list[str]:
@@ -139,10 +141,9 @@ def score_columns(
         columns["at most"] = lambda score: percent(score.gap_at_most)
     if with_method:
         columns["from"] = lambda score: score.method
-    columns["age"] = lambda score: figure(score.age, 4)
-    columns["peak"] = lambda score: figure(score.peak_age, 4)
-    if scenario.max_sampling_rate:
-        columns["rate"] = _sampling_rate
+    for name, mean in MEANS.items():
+        if name != "sampling_rate" or scenario.max_sampling_rate:
+            columns[mean.heading] = partial(_mean, name)
     if age_limit is not None:
         columns[f"age > {age_limit:g}"] = _violation
     heading = "shares (%)" if scenario.route_count > 3 else "shares"

@@ -8,7 +8,7 @@ from aoi_env.env import AoIEnv
 from aoi_env.kernel.state import Event
 from aoi_env.moved import OLD_NAMES
 from aoi_env.rollout.adapters import Predictor, from_predict
-from aoi_env.rollout.measuring import Performance
+from aoi_env.rollout.figures import Performance
 from aoi_env.rollout.policy import Decisions, Policy
 from aoi_env.rollout.simulation import simulate
 from aoi_env.scenarios.builtin import BUILT_IN, REFERENCE_RATES

@@ -3,7 +3,7 @@
 from aoi_env.base.errors import InputError
 from aoi_env.kernel.state import Event
 from aoi_env.rollout.adapters import ModelPolicy, Predictor
-from aoi_env.rollout.measuring import Performance
+from aoi_env.rollout.figures import Performance
 from aoi_env.rollout.policy import Decisions
 from aoi_env.scenarios.scenario import Mixture, Scenario
 from aoi_env.spaces.actions import ActivationSpace

@@ -18,12 +18,13 @@ from aoi_cli.figures.paths import path_figure
 from aoi_cli.figures.plots import COLOURS, label, regret_over_time_figure, render
 from aoi_cli.inputs import claim
 from aoi_cli.report.overview import ByName, overview, profile_figure
-from aoi_cli.report.summary import Method, gather
+from aoi_cli.report.summary import Entry, Method, gather
 from aoi_cli.scores import describe_gaps, has_horizon, row_name
 from aoi_cli.sheets import FORMAT_VERSION, write_csv
 from aoi_cli.terminal import figure, note, percent, plain, print_json, print_table, say, track
 from aoi_env import Family, InputError, Policy, Scenario, load_family
 from aoi_env.base.files import write_text
+from aoi_env.rollout.figures import MEANS
 from aoi_env.rollout.policy import bind
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.loading import single
@@ -32,6 +33,11 @@ from baselines.rules.simulated import EVENTS
 from baselines.scoring.comparison import compare
 from baselines.scoring.estimators import reference_for
 from baselines.scoring.reference import Reference
+
+_RELEASED_COLUMNS = (  # Of the runs' CSV, in the order that they keep. New figures follow them.
+    *("cost", "gap", "ci95", "age", "diverged", "steps", "seconds", "reference", "reference_cost", "gap_at_most"),
+    *("sampling_rate", "over_budget", "peak_age", "worst_gap", "gap_ci95", "scored_steps", "scored_copies"),
+)
 
 
 def _embedded(picture: Figure) -> str:
@@ -141,15 +147,11 @@ def _section(scenario: ScenarioOrFamily, methods: list[Method], reference: Refer
     }
 
 
-def _run_rows(name: str, method: Method) -> list[dict[str, Any]]:
-    return [
-        {"scenario": name, "method": method.name, "seed": entry.seed}
-        | entry.result.model_dump(include={"cost", "gap", "ci95", "age", "diverged", "steps", "seconds"})
-        | {"reference": entry.result.reference.kind, "reference_cost": entry.result.reference.cost}
-        | entry.result.model_dump(include={"gap_at_most", "sampling_rate", "over_budget", "peak_age", "worst_gap"})
-        | entry.result.model_dump(include={"gap_ci95", "scored_steps", "scored_copies"})
-        for entry in method.entries
-    ]
+def _run_row(scenario_name: str, entry: Entry) -> dict[str, Any]:
+    reference = entry.result.reference
+    figures = entry.result.model_dump() | {"reference": reference.kind, "reference_cost": reference.cost}
+    names = {"scenario": scenario_name, "method": entry.method, "seed": entry.seed}
+    return names | {name: figures[name] for name in (*_RELEASED_COLUMNS, *MEANS)}
 
 
 def _print_tables(summary: list[dict[str, Any]], overall: list[dict[str, Any]], is_bracketed: bool) -> None:
@@ -206,7 +208,7 @@ def report(folders: list[Path], out: Path, overwrite: bool, json: bool) -> None:
     by_name: ByName = {}
     for section, (_, methods) in zip(sections, groups, strict=True):
         for method in methods:
-            runs += _run_rows(section["name"], method)
+            runs += [_run_row(section["name"], entry) for entry in method.entries]
             by_name.setdefault(method.name, []).append(method)
     overall = overview(by_name)
     pages = jinja2.Environment(loader=jinja2.PackageLoader("aoi_cli.report"), autoescape=True, finalize=plain)

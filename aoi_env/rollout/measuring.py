@@ -1,7 +1,7 @@
 """Total cost over total time, with a 95% interval; or the reason why a run cannot give one."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from aoi_env.base.progress import ProgressCallback, working_on
 from aoi_env.kernel.sampling import tabulate
 from aoi_env.kernel.totals import Totals
 from aoi_env.rollout.divergence import DivergenceMonitor, Diverges, rare_area
+from aoi_env.rollout.figures import Performance, means_of
 from aoi_env.rollout.intervals import LEAST_BATCHES, copies_move_together, drift, ratio_of
 from aoi_env.rollout.passes import TooLongToCover, count_passes
 from aoi_env.rollout.samples import (
@@ -35,40 +36,6 @@ _COMMON_CYCLE = 12  # Periods are multiples of this, so that few cut into a poli
 # In multiples of a route's memory: each copy's warm-up, and the least time that is counted over all copies.
 _WARM_UP_MEMORIES, _ENOUGH_MEMORIES = 5, 500
 _LEAST_SAMPLE = 4096  # The decisions that the look at heavy tails needs.
-
-
-@dataclass(frozen=True)
-class Performance:
-    """What a policy costs in the long run. Times are in the scenario's unit.
-
-    Attributes:
-        cost: The cost per unit time. Infinite if the policy diverges; NaN if the run was too short to tell.
-        age: The average age, which is the cost without that of the sends.
-        route_shares: Each route's fraction of the transmissions.
-        ci95: The half-width of the 95% interval on `cost`; 0 for a formula.
-        diverged: Why the cost is infinite, or None.
-        warning: Why the figures are missing or not to be trusted, or None.
-        sampling_rate: The samples per unit time.
-        peak_age: The mean age just before a delivery lowers it.
-        violation: The share of time with the age above `age_limit`, if one was given; a tuple for several.
-        violation_ci95: The half-width of the 95% interval on that share, in the same form.
-    """
-
-    cost: float
-    age: float
-    route_shares: tuple[float, ...]
-    ci95: float = 0.0
-    diverged: str | None = None
-    warning: str | None = None
-    sampling_rate: float = math.nan
-    peak_age: float = math.nan
-    violation: float | tuple[float, ...] | None = None
-    violation_ci95: float | tuple[float, ...] | None = None
-
-    @classmethod
-    def infinite(cls, routes: int, reason: str) -> "Performance":
-        """The performance of a policy on this many `routes` that diverges for this `reason`."""
-        return cls(math.inf, math.inf, (math.nan,) * routes, math.nan, reason)
 
 
 class Measurement(NamedTuple):
@@ -253,12 +220,9 @@ def _figures(totals: Totals, sample: DecisionLog | None, rare_cost: float) -> Me
     violations = [ratio_of(time_above, totals.time) for time_above in np.moveaxis(totals.time_above, -1, 0)]
     unseen_share = 3 / total.deliveries  # Where no excursion was seen, up to three might have been expected.
     performance = Performance(
-        cost.value,
-        float(total.area / total.time),
-        tuple((total.transmissions / total.transmissions.sum()).tolist()),
-        float(cost.ci95 + rare_cost + 1e-9 * cost.value),
-        sampling_rate=sampling_rate.value,
-        peak_age=float(total.peaks / total.deliveries),
+        cost=cost.value,
+        ci95=float(cost.ci95 + rare_cost + 1e-9 * cost.value),
+        **means_of(total),
         violation=per_age_limit(np.array([share.value for share in violations])),
         violation_ci95=per_age_limit(np.array([max(share.ci95, unseen_share) for share in violations])),
     )

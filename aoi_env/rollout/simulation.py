@@ -11,8 +11,9 @@ from aoi_env.base.threads import in_parts, one_blas_thread
 from aoi_env.kernel.sampling import tabulate
 from aoi_env.kernel.state import DELIVERY, SEND, new_state
 from aoi_env.kernel.totals import Totals, advance_all, restart_chosen
+from aoi_env.rollout.figures import Performance
 from aoi_env.rollout.intervals import LEAST_BATCHES
-from aoi_env.rollout.measuring import FIRST_STEPS, MAX_EVENTS, Measurement, Performance, measure
+from aoi_env.rollout.measuring import FIRST_STEPS, MAX_EVENTS, Measurement, measure
 from aoi_env.rollout.policy import Policy, StatePolicy, bind, decide
 from aoi_env.rollout.samples import AgeLimit, ClockSpans, DecisionLog, Window, age_limits
 from aoi_env.scenarios.loading import ScenarioLike, load_scenario

@@ -6,7 +6,7 @@ from functools import cache, lru_cache
 from typing import Protocol
 
 from aoi_env.base.errors import choose
-from aoi_env.rollout.measuring import Performance
+from aoi_env.rollout.figures import Performance
 from aoi_env.rollout.policy import Decisions
 from aoi_env.scenarios.loading import ScenarioLike, load_scenario
 from aoi_env.scenarios.scenario import Scenario

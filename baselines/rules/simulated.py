@@ -4,7 +4,7 @@ import math
 from dataclasses import asdict, replace
 from typing import Any
 
-from aoi_env.rollout.measuring import Performance
+from aoi_env.rollout.figures import Performance
 from aoi_env.rollout.policy import Policy
 from aoi_env.rollout.simulation import run_policy
 from aoi_env.scenarios.scenario import Scenario

@@ -11,7 +11,7 @@ import numpy as np
 
 from aoi_env.base.arrays import Floats
 from aoi_env.kernel.state import new_state
-from aoi_env.rollout.measuring import Performance
+from aoi_env.rollout.figures import Performance
 from aoi_env.rollout.policy import Decisions, StatePolicy
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.spaces.actions import to_activation

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_env.base.arrays import Bools, Floats, Ints
+from aoi_env.rollout.figures import means_of
 from aoi_env.rollout.horizon import SPANS, Episodes
 from aoi_env.rollout.intervals import student_factor
 from aoi_env.rollout.samples import per_age_limit
@@ -107,14 +108,7 @@ def usage(played: Episodes) -> dict[str, Any]:
     violations = totals.time_above / totals.time[:, None]
     deviations = played.totals.time_above / played.totals.time[:, None] - violations[played.network]
     standard_errors = np.sqrt((deviations**2).sum(axis=0) / (episodes - networks) / episodes)
-    with np.errstate(invalid="ignore"):  # A policy may never send or deliver before the horizon.
-        shares = totals.transmissions / totals.transmissions.sum(axis=1, keepdims=True)
-        peak_ages = totals.peaks / totals.deliveries
-    return {
-        "age": float(np.mean(totals.area / totals.time)),
-        "route_shares": tuple(shares.mean(axis=0).tolist()),
-        "sampling_rate": float(np.mean(totals.samples / totals.time)),
-        "peak_age": float(peak_ages.mean()),
+    return means_of(totals) | {
         "violation": per_age_limit(violations.mean(axis=0)),
         "violation_ci95": per_age_limit(student_factor(episodes - networks) * standard_errors),
         "steps": int(totals.steps.sum()),

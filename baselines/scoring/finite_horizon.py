@@ -19,6 +19,7 @@ from aoi_env.base.progress import listening, working_on
 from aoi_env.base.threads import one_blas_thread
 from aoi_env.rollout.divergence import Diverges
 from aoi_env.rollout.driving import Driver, UsersEnv
+from aoi_env.rollout.figures import MEANS
 from aoi_env.rollout.horizon import SPANS, Episodes, Unfinished, episodes_for, play
 from aoi_env.rollout.measuring import MAX_EVENTS
 from aoi_env.rollout.players import exact_player
@@ -225,7 +226,7 @@ class FiniteHorizon:
             ci95=float(of_each("ci95").mean()),
             gap_ci95=float(np.mean(of_each("ci95") / reference_costs)),
             route_shares=tuple(of_each("route_shares").mean(axis=0).tolist()),
-            **{name: float(of_each(name).mean()) for name in ("age", "sampling_rate", "peak_age")},
+            **{name: float(of_each(name).mean()) for name in MEANS},
         )
 
     def _violation(self, policies: Iterable[Any], events: int, seed: int, age_limit: float) -> dict[str, Any]:

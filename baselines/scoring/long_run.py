@@ -12,8 +12,9 @@ from aoi_env.base.arrays import Floats
 from aoi_env.base.threads import one_blas_thread
 from aoi_env.rollout.driving import Driver
 from aoi_env.rollout.env_source import EnvSource
+from aoi_env.rollout.figures import Performance
 from aoi_env.rollout.intervals import ratio_of
-from aoi_env.rollout.measuring import STEPS_IF_TOGETHER, Measurement, Performance, measure
+from aoi_env.rollout.measuring import STEPS_IF_TOGETHER, Measurement, measure
 from aoi_env.rollout.samples import AgeLimit
 from aoi_env.rollout.simulation import run_policy
 from aoi_env.scenarios.scenario import Scenario

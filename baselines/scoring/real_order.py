@@ -1,6 +1,6 @@
 """What the optimum of independent delays costs when a correlated log is played in its real order."""
 
-from aoi_env.rollout.measuring import Performance
+from aoi_env.rollout.figures import Performance
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.loading import single
 from aoi_env.scenarios.scenario import Scenario

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-from aoi_env.rollout.measuring import Performance
+from aoi_env.rollout.figures import Performance
 from aoi_env.scenarios.scenario import Scenario
 from baselines.bounds.lower_bound import bound
 from baselines.errors import NotConverged, TooLarge
