@@ -1,26 +1,17 @@
 """The default settings, for each kind of scenario and each algorithm. They hold no units.
 
 A table has fields of `Settings`, and keywords of the stable-baselines3 class. docs/training.md gives the reasons.
-A stored run is recognised by the defaults of its preset, so released values never change: new ones get a new name.
+A stored run is recognised by the defaults of its preset, so released values never change: new ones get a new name,
+and the old ones move to `retired_presets.json`.
 """
 
-from typing import Any, Literal
+import json
+from pathlib import Path
+from typing import Any
 
 from aoi_env.scenarios.family import ScenarioOrFamily
+from aoi_env.scenarios.support import Feature
 
-Preset = Literal[
-    "small",
-    "medium",
-    "large",
-    "unknown",
-    "replay",
-    "memory",
-    "large-memory",
-    "waits",
-    "few-routes",
-    "three-routes",
-    "many-routes",
-]
 Table = dict[str, Any]
 
 COMMON: Table = {
@@ -154,31 +145,6 @@ _UNKNOWN_PPO: Table = {
     "policy_kwargs": _MLP | {"net_arch": [96, 96]},
 }
 
-
-def _earlier_presets() -> dict[str, dict[str, Table]]:
-    """The defaults of earlier releases. Only stored runs have them."""
-    ppo = {"actions": "flat", "steps": 3_000_000, "envs": 256, "learning_rate": 3e-3, "n_steps": 16, "n_epochs": 2}
-    ppo |= {"batch_size": 1024, "gamma": 0.98, "gae_lambda": 0.3, "ent_coef": 0.3, "policy_kwargs": _MLP}
-    sac = {"actions": "box", "steps": 1_200_000, "envs": 64, "learning_rate": 3e-3, "buffer_size": 400_000}
-    sac |= {"learning_starts": 10_000, "batch_size": 256, "gamma": 0.98, "tau": 0.02, "ent_coef": 0.015}
-    spacing = ppo | {"actions": "spacing", "learning_rate": 2e-3, "gamma": 0.99, "lead_only": 0.2, "batch_size": 2048}
-    few_ppo = spacing | {"lead_only": 0.3, "steps": 1_250_000, "envs": 512, "n_steps": 8, "wait_buckets": 48}
-    few_ppo |= {"batch_size": 1024, "learning_rate": 3.5e-3, "ent_coef": 0.18, "least_entropy": 0.15}
-    many_ppo = spacing | {"steps": 14_000_000, "n_steps": 32, "gae_lambda": 0.92, "ent_coef": 0.03}
-    one_critic = sac | {"lead_only": 0.3, "policy_kwargs": _MLP | {"n_critics": 1}}
-    few_sac = one_critic | {"steps": 780_000, "buffer_size": 250_000, "tau": 0.04}
-    few_sac |= {"ent_coef": 0.011, "least_entropy": 0.1}
-    many_sac = one_critic | {"actions": "spacing-box", "steps": 3_000_000, "envs": 256, "batch_size": 1024}
-    many_sac |= {"buffer_size": 300_000, "learning_rate": 2e-3, "gamma": 0.99, "tau": 0.05, "ent_coef": 0.004}
-    three_sac = many_sac | {"n_steps": 4, "least_entropy": 0.1}
-    return {
-        "waits": {"ppo": ppo, "sac": sac | {"policy_kwargs": _MLP}, "dqn": _DQN},
-        "few-routes": {"ppo": few_ppo, "sac": few_sac, "dqn": _DQN},
-        "three-routes": {"ppo": _THREE_ROUTES_PPO, "sac": three_sac, "dqn": _DQN},
-        "many-routes": {"ppo": many_ppo, "sac": many_sac | {"n_steps": 8}, "dqn": _DQN},
-    }
-
-
 _SMALL = {"ppo": _SMALL_PPO, "sac": _SMALL_SAC, "dqn": _DQN}
 _LARGE = {"ppo": _LARGE_PPO, "sac": _LARGE_SAC, "dqn": _DQN}
 # In a long stall, a learner that discounts by the step puts off the cost by resending at once, and so prolongs it.
@@ -199,6 +165,10 @@ def _with_belief(tables: dict[str, Table]) -> dict[str, Table]:
     return {algo: table | {"knowledge": "belief"} for algo, table in tables.items()}
 
 
+# The defaults of earlier releases. Stored runs have them, and so do Quad's shipped PPO policy and the table of budgets
+# in docs/results.md. A user can still name them.
+_RETIRED = json.loads(Path(__file__).with_name("retired_presets.json").read_text(encoding="utf-8"))
+
 PRESETS: dict[str, dict[str, Table]] = {
     "small": _SMALL,
     "medium": {"ppo": _THREE_ROUTES_PPO, "sac": _THREE_ROUTES_SAC, "dqn": _DQN},
@@ -207,13 +177,15 @@ PRESETS: dict[str, dict[str, Table]] = {
     "replay": _SMALL | {"ppo": _REPLAY_PPO},
     "memory": _with_belief(_SMALL | {"ppo": _MEMORY_PPO}),
     "large-memory": _with_belief(_LARGE),
-} | _earlier_presets()
+} | _RETIRED
 
 
-def preset_for(algo: str, scenario: ScenarioOrFamily) -> Preset:
-    """The preset for one scenario, unless the agent is to see features of the laws."""
+def preset_for(algo: str, scenario: ScenarioOrFamily) -> str:
+    """The preset, unless the agent is to see features of the laws."""
     routes = scenario.route_count
     suits_small = routes <= (3 if algo == "ppo" else 2)
+    if Feature.FAMILY in scenario.features:
+        return "unknown"
     if scenario.longest_memory:
         return "memory" if suits_small else "large-memory"
     if scenario.replay and suits_small:

@@ -2,19 +2,35 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    JsonValue,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
 
-from agents.presets import COMMON, PRESETS, Preset, Table, preset_for
+from agents.presets import COMMON, PRESETS, Table, preset_for
 from agents.support import LEARNERS
+from aoi_env.base.errors import brief, suggest
 from aoi_env.base.validation import explain
 from aoi_env.scenarios.family import ScenarioOrFamily
-from aoi_env.scenarios.support import Feature
 from aoi_env.spaces.knowledge import LAW_LEVELS
 
 __all__ = ["Settings"]
 
 _ACTIONS = {"ppo": ("spacing", "flat", "pair"), "sac": ("spacing-box", "box"), "dqn": ("flat",)}
 _WAIT_ACTIONS = {"ppo": "flat", "sac": "box", "dqn": "flat"}
+
+
+def _check_preset(name: str) -> str:
+    if name not in PRESETS:
+        raise ValueError(f"is {brief(name)}. {suggest(name, PRESETS)}")
+    return name
+
 
 _Count = Annotated[int, Field(ge=1)]
 _Envs = Annotated[int, Field(ge=1, le=65536)]
@@ -26,6 +42,7 @@ _Fraction = Annotated[float, Field(ge=0, le=1)]
 _ActionMode = Literal["pair", "flat", "box", "spacing", "spacing-box"]
 _Reward = Literal["centered", "cost"]
 _Knowledge = Literal["state", "estimates", "laws", "belief"]
+_Preset = Annotated[str, AfterValidator(_check_preset)]
 
 
 class Settings(BaseModel):
@@ -81,7 +98,7 @@ class Settings(BaseModel):
     input_gain: _Gain | None = None
     options: dict[str, JsonValue] = Field(default_factory=dict)
     lead_only: _Start | None = None
-    preset: Preset | None = None
+    preset: _Preset | None = None
     knowledge: _Knowledge | None = None
     least_entropy: _Fraction | None = None
     steady_rate: bool | None = None
@@ -107,13 +124,6 @@ class Settings(BaseModel):
             raise ValueError(f"knowledge is {knowledge}, which needs ppo")
         return self
 
-    def __getattribute__(self, name: str) -> Any:
-        """The fields hold the overrides alone, which `as_flat` gives. Reading one also finds its default."""
-        has_default = name in Settings.model_fields and name not in ("algo", "seed", "preset")
-        if has_default and not isinstance(self, RunSettings):
-            return getattr(self.with_preset(self._preset_for(None)), name)
-        return super().__getattribute__(name)
-
     @classmethod
     def from_flat(cls, values: Table) -> Self:
         """Settings from one table of `values`. A key that is no field is an option, and `a.b` sets b inside a."""
@@ -137,7 +147,7 @@ class Settings(BaseModel):
         options = values.pop("options")
         return {key: value for key, value in values.items() if value is not None} | options
 
-    def with_preset(self, preset: Preset) -> "RunSettings":
+    def with_preset(self, preset: str) -> "RunSettings":
         """These overrides over the defaults of this `preset`."""
         defaults, overrides = COMMON | PRESETS[preset][self.algo], self.as_flat()
         if _implies_waits(overrides):
@@ -146,17 +156,10 @@ class Settings(BaseModel):
             overrides["policy_kwargs"] = defaults["policy_kwargs"] | overrides["policy_kwargs"]
         return RunSettings.from_flat(defaults | overrides | {"preset": preset})
 
-    def _preset_for(self, scenario: ScenarioOrFamily | None) -> Preset:
-        if self.preset:
-            return self.preset
-        if (scenario and Feature.FAMILY in scenario.features) or self.as_flat().get("knowledge") in LAW_LEVELS:
-            return "unknown"
-        return preset_for(self.algo, scenario) if scenario else "small"
-
     def resolved(self, scenario: ScenarioOrFamily) -> "RunSettings":
         """These settings as a run on this `scenario` has them. It depends on the two alone."""
         LEARNERS[self.algo].check(scenario)
-        return self.with_preset(self._preset_for(scenario))
+        return self.with_preset(_preset_for(self, scenario))
 
     def changes(self) -> Table:
         """What differs from the preset's defaults, apart from the seed, in the form that `from_flat` takes."""
@@ -167,6 +170,14 @@ class Settings(BaseModel):
         if _implies_waits(values):
             changes["actions"] = values["actions"]  # Left out, it would not be the preset's.
         return changes
+
+
+def _preset_for(settings: Settings, scenario: ScenarioOrFamily | None) -> str:
+    if settings.preset:
+        return settings.preset
+    if settings.as_flat().get("knowledge") in LAW_LEVELS:
+        return "unknown"
+    return preset_for(settings.algo, scenario) if scenario else "small"
 
 
 def _implies_waits(values: Table) -> bool:
@@ -187,12 +198,12 @@ class RunSettings(Settings):
     decay: bool
     input_gain: _Gain
     lead_only: _Start = 0.0
-    preset: Preset = "waits"
+    preset: _Preset = "waits"
     knowledge: _Knowledge = "state"
     least_entropy: _Fraction = 0.0
     steady_rate: bool = False
 
-    def with_preset(self, preset: Preset) -> "RunSettings":
+    def with_preset(self, preset: str) -> "RunSettings":
         """Nothing is left to fill in, even where a stored run is older than one of its preset's defaults."""
         return self.model_copy(update={"preset": preset})
 
@@ -206,3 +217,17 @@ class RunSettings(Settings):
             "knowledge": self.knowledge,
             "max_episode_steps": self.episode_steps,
         }
+
+
+def _with_default(name: str) -> property:
+    def read(settings: Settings) -> Any:
+        is_resolved = isinstance(settings, RunSettings)
+        return vars(settings if is_resolved else settings.with_preset(_preset_for(settings, None)))[name]
+
+    return property(read)
+
+
+# The project reads the overrides with `as_flat`, and values from resolved settings. But released programs read
+# `Settings().steps`, and expect a number.
+for _name in Settings.model_fields.keys() - {"algo", "seed", "preset"}:
+    setattr(Settings, _name, _with_default(_name))
