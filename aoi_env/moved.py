@@ -18,6 +18,7 @@ OLD_NAMES = {
     "aoi_env.scenario.Mixture": Mixture,
     "aoi_env.scenario.Scenario": Scenario,
     "aoi_env.simulation.Performance": Performance,
+    "aoi_env.spaces.observations._BeliefStates": States,
     "aoi_env.policies.adapters.ModelPolicy": ModelPolicy,
     "aoi_env.policies.adapters.Predictor": Predictor,
     "aoi_env.policies.measuring.Performance": Performance,

@@ -39,7 +39,7 @@ class DecisionLog(NamedTuple):
 
     @property
     def states(self) -> States:
-        return States(self.age, self.busy, self.service_age).with_belief(self.belief if self.belief.shape[2] else None)
+        return States(self.age, self.busy, self.service_age, self.belief if self.belief.shape[2] else None)
 
     @property
     def size(self) -> int:

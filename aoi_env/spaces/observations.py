@@ -18,21 +18,39 @@ OBSERVATION_MODES = ("raw", "scaled", "dict")
 _BELIEF_ROUNDING = 1e-6  # By which the chances of a route's parts may miss a sum of 1.
 
 
-class States(NamedTuple):
+class _Visible(NamedTuple):
+    age: Floats
+    busy: Bools
+    service_age: Floats
+
+
+class States(_Visible):
     """A batch of n states on N routes. Times are in the scenario's unit.
 
     Attributes:
         age: (n,): the age at the receiver.
         busy: (n, N): whether each route carries a packet.
         service_age: (n, N): how long that packet has been under way; 0 on an idle route.
-
-    Where a route has a memory, the states also have a `belief`, of shape (n, N, parts): the chance of each part, now on
-    an idle route, and at the send on a busy one. Elsewhere it is None. `with_belief` adds one.
+        belief: (n, N, parts): the chance of each part, now on an idle route, and at the send on a busy one. It is None
+            where no route has a memory. States unpack into the first three, so a policy that ignores it can do so.
     """
 
-    age: Floats
-    busy: Bools
-    service_age: Floats
+    belief: Any = None
+
+    def __new__(cls, age: Floats, busy: Bools, service_age: Floats, belief: Any = None) -> "States":
+        states = super().__new__(cls, age, busy, service_age)
+        if belief is not None:
+            states.belief = belief
+        return states
+
+    def _asdict(self) -> dict[str, Any]:
+        return super()._asdict() | vars(self)
+
+    def _replace(self, **changes: Any) -> "States":
+        return States(**self._asdict() | changes)
+
+    def __repr__(self) -> str:
+        return f"States({', '.join(f'{name}={value!r}' for name, value in self._asdict().items())})"
 
     @property
     def newest(self) -> Floats:
@@ -42,33 +60,13 @@ class States(NamedTuple):
             newest = np.where(busy, np.minimum(newest, service_age), newest)
         return newest
 
-    @property
-    def belief(self) -> Any:
-        return None
-
     def with_belief(self, belief: Any) -> "States":
-        """These states with a `belief`. They still unpack into three, so a policy that ignores it needs no change."""
-        if belief is None:
-            return States(*self)
-        states = _BeliefStates(*self)
-        states.belief = belief
-        return states
+        """These states with this `belief`."""
+        return self._replace(belief=belief)
 
     def rows(self, chosen: Any) -> "States":
         """The states at this index, slice or mask."""
-        belief = None if self.belief is None else self.belief[chosen]
-        return States(*(part[chosen] for part in self)).with_belief(belief)
-
-
-class _BeliefStates(States):
-    belief: Any = None
-
-    def _replace(self, **changes: Any) -> Any:
-        belief = changes.pop("belief", self.belief)
-        return States(*self)._replace(**changes).with_belief(belief)
-
-    def __repr__(self) -> str:
-        return f"{States(*self)!r}.with_belief({self.belief!r})"
+        return States(**{name: part[chosen] for name, part in self._asdict().items()})
 
 
 def beliefs_of(states: States, weights: Floats) -> Floats:
@@ -88,8 +86,8 @@ def _has_belief(state: State) -> bool:
 
 def visible(state: State) -> States:
     """A copy of what the sender knows. The drawn delays and the parts in force are left behind."""
-    states = States(state["age"].copy(), state["delay"] < IDLE, state["service_age"].copy())
-    return states.with_belief(state["belief"].copy()) if _has_belief(state) else states
+    belief = state["belief"].copy() if _has_belief(state) else None
+    return States(state["age"].copy(), state["delay"] < IDLE, state["service_age"].copy(), belief)
 
 
 def write_visible(states: States, state: State) -> None:
@@ -176,10 +174,8 @@ class Observations:
         age, busy, service_age, features = self._split(rows)
         if self.mode == "scaled":
             age, service_age = (np.expm1(times) * self.scale / SCALED_SLOPE for times in (age, service_age))
-        states = States(age[:, 0], busy > 0.5, service_age)
-        if self.knowledge == "belief":
-            states = states.with_belief(self._belief_from(features))
-        return states, features, np.ndim(observation) == 2
+        belief = self._belief_from(features) if self.knowledge == "belief" else None
+        return States(age[:, 0], busy > 0.5, service_age, belief), features, np.ndim(observation) == 2
 
 
 def _check_belief(stated: Any, lanes: int, weights: Floats) -> Floats:
@@ -232,5 +228,4 @@ def check_states(state: Any, lanes: int, part_weights: Floats) -> States:
             "and 0 on an idle route."
         )
     belief = state.get("belief") if isinstance(state, Mapping) else getattr(state, "belief", None)
-    states = States(age, busy > 0, service_age)
-    return states.with_belief(_check_belief(belief, lanes, part_weights)) if part_weights.size else states
+    return States(age, busy > 0, service_age, _check_belief(belief, lanes, part_weights) if part_weights.size else None)

@@ -92,6 +92,14 @@ def test_the_part_in_force_shows_nowhere_until_a_packet_tells(scenario_of):
     np.testing.assert_equal(seen[2], seen[9])
 
 
+def test_a_state_keeps_its_belief_as_a_dict():
+    env = AoIEnv("Fading", knowledge="belief")
+    env.reset(seed=0)
+    state = env.get_state().with_belief(np.array([[0.015, 0.985], [1.0, 0.0]]))
+    for same in (state._asdict(), type(state)(**state._asdict()), state._replace(age=0.0)):
+        assert env.set_state(same)[-1] == pytest.approx(0.985)
+
+
 def test_set_state_draws_the_parts_and_the_delays_from_the_belief(scenario_of):
     envs = AoIVectorEnv(20_000, scenario_of(spells(4, exponential(1), constant(5))), actions="exact")
     envs.reset(seed=0)
