@@ -96,9 +96,10 @@ class _Cache(caching.FunctionCache):
 
     _impl_class = _Storage
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], digest: str) -> None:
         super().__init__(function)
-        self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, source_stamp=0)
+        # NUMBA_CACHE_LOCATOR_CLASSES puts the files in a folder of the user's choice, whose name tells nothing.
+        self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, source_stamp=digest)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
@@ -121,8 +122,9 @@ def _compile(function: _Function, **options: Any) -> _Function:
         return function
     # A division by 0 gives inf or nan, as in NumPy. Without numba's runtime, arrays are spared their reference counts.
     kernel = dispatcher(function, options | {"error_model": "numpy", "_nrt": False})
-    if _folder_for(Path(inspect.getfile(function)).parent):
-        kernel._cache = _Cache(function)  # noqa: SLF001 (what numba's own enable_caching does)
+    if folder := _folder_for(Path(inspect.getfile(function)).parent):
+        with contextlib.suppress(RuntimeError):  # None of the user's locators has a place for it.
+            kernel._cache = _Cache(function, folder.name)  # noqa: SLF001 (what numba's own enable_caching does)
     return cast(_Function, kernel)
 
 

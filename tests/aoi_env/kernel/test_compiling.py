@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numba
 import numpy as np
+import pytest
 
 import aoi_env
 from aoi_env.kernel.dispatchers import NUMBA_IS_TESTED, dispatcher
@@ -52,11 +53,48 @@ for dtype in sys.argv[1:]:
 """
 
 
-def run_doubling(folder, *dtypes):
-    (folder / "doubling.py").write_text(DOUBLING)
+def run_doubling(folder, *dtypes, source=DOUBLING):
+    (folder / "doubling.py").write_text(source)
     variables = os.environ | {"NUMBA_CACHE_DIR": str(folder / "compiled")}
     command = [sys.executable, "doubling.py", *dtypes]
     return subprocess.run(command, cwd=folder, env=variables, capture_output=True, text=True, check=True)
+
+
+@pytest.mark.parametrize("locator", ["InTreeCacheLocator", "UserProvidedCacheLocator", "IPythonCacheLocator"])
+def test_a_changed_kernel_never_runs_stale_code_wherever_the_user_keeps_the_cache(tmp_path, monkeypatch, locator):
+    monkeypatch.setenv("NUMBA_CACHE_LOCATOR_CLASSES", locator)
+    assert run_doubling(tmp_path, "float64").stdout == "42.0\n"
+    changed = DOUBLING.replace("\n@routine", "FACTOR = 3\n@routine").replace("2 * values", "FACTOR * values")
+    assert run_doubling(tmp_path, "float64", source=changed).stdout == "63.0\n"
+    assert run_doubling(tmp_path, "float64", source=changed.replace("= 3", "= 4")).stdout == "84.0\n"
+
+
+NEWER_NUMBA = """
+import numba
+numba.version_info = numba.version_info._replace(short=(0, 999))
+import aoi_env, baselines
+assert not aoi_env.kernel.dispatchers.NUMBA_IS_TESTED
+"""
+FIGURES = """
+import aoi_env, baselines
+scenario = {"sampling_cost": 1, "transmission_cost": 0, "routes": [{"law": "exponential", "mean": 1}]}
+env = aoi_env.AoIEnv(scenario)
+env.reset(seed=0)
+best = baselines.solve(scenario, cache=False)
+print(sum(env.step([9, 0])[1] for _ in range(50)), best.cost, aoi_env.simulate(scenario, best, 16_000).cost)
+"""
+
+
+@pytest.mark.slow
+def test_the_plain_way_of_compiling_for_a_newer_numba_gives_the_same_figures_and_is_cached(tmp_path, capsys):
+    exec(FIGURES)
+    expected = [*map(float, capsys.readouterr().out.split())]
+    for is_cold in (True, False):
+        variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+        command = [sys.executable, "-c", NEWER_NUMBA + FIGURES]
+        done = subprocess.run(command, env=variables, capture_output=True, text=True)
+        assert [*map(float, done.stdout.split())] == pytest.approx(expected, rel=1e-6), done.stderr
+        assert ("compiling" in done.stderr) == is_cold
 
 
 def test_an_index_that_points_at_another_signatures_code_is_a_miss(tmp_path):
