@@ -2,7 +2,10 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Callable, Sequence
+from enum import Enum
+from functools import partial
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -19,14 +22,7 @@ _TRANSPARENT = {
     *("Monitor", "VecMonitor", "VecCheckNan", "VecVideoRecorder"),
     *("SyncVectorEnv", "AsyncVectorEnv", "DummyVecEnv", "SubprocVecEnv", "SB3VecEnv"),
 }
-# Where the libraries' wrappers keep their place in an episode. What they record, such as returns, is left to them.
-_LIBRARIES = ("gymnasium", "stable_baselines3", "agents")
-_EPISODE_STATE = (
-    *("_elapsed_steps", "autoreset", "_has_reset", "timesteps", "needs_reset", "_seeds", "_options"),
-    *("obs_queue", "observation_queue", "stacked_obs", "_obs_buffer"),
-    *("last_action", "is_sticky_actions", "num_repeats", "repeats_taken"),
-    *("_autoreset_envs", "_env_obs", "_observations", "buf_obs"),
-)
+_LIBRARIES = ("gymnasium", "stable_baselines3", "agents")  # Their wrappers are put back as they were.
 _NO_VARIANCE = 1e-3  # A normaliser that has seen only first observations, which are all alike, has less than this.
 
 
@@ -94,35 +90,39 @@ def _ignore(*arguments: Any, **keywords: Any) -> None:
     """Stands in for the update of frozen statistics."""
 
 
-def _episode_state(wrapper: Any) -> dict[str, Any]:
-    if type(wrapper).__module__.partition(".")[0] not in _LIBRARIES:
-        return {}
-    return {name: vars(wrapper)[name] for name in _EPISODE_STATE if name in vars(wrapper)}
+def _is_from_a_library(value: Any) -> bool:
+    return type(value).__module__.partition(".")[0] in _LIBRARIES
+
+
+def _snapshot(value: Any, restorers: list[Callable[[], Any]]) -> None:
+    """Note how to put the value back in place, with all the data that it holds. Envs are left to their own turn."""
+    if isinstance(value, np.ndarray) and value.flags.writeable:
+        restorers.append(partial(np.copyto, value, value.copy()))
+    elif isinstance(value, dict | list | deque):
+        content = copy.copy(value)
+        restorers += [value.clear, partial(value.update if isinstance(value, dict) else value.extend, content)]
+        for part in value.values() if isinstance(value, dict) else value:
+            _snapshot(part, restorers)
+    elif _is_from_a_library(value) and not (hasattr(value, "step") or isinstance(value, Enum | gym.Space)):
+        _snapshot(getattr(value, "__dict__", None), restorers)
 
 
 class FrozenWrappers:
-    """Holds the normalisers among some wrappers still. `thaw` puts them back, and each one's place in its episode."""
+    """Holds the normalisers among some wrappers still. `thaw` puts back those, and the libraries' other wrappers."""
 
     def __init__(self, wrappers: Sequence[Any]) -> None:
-        self._episode_states = [(wrapper, _episode_state(wrapper)) for wrapper in wrappers]
-        for wrapper, episode_state in self._episode_states:  # The user may hold these arrays, as the last observation.
-            vars(wrapper).update(copy.deepcopy(episode_state))
         normalisers = [
             wrapper for wrapper in wrappers if _running_statistics(wrapper) or defines(wrapper, "update_running_mean")
         ]
         statistics = [statistic for normaliser in normalisers for statistic in _running_statistics(normaliser)]
-        self._attributes = [
-            (owner, {name: value.copy() if type(value) is np.ndarray else value for name, value in vars(owner).items()})
-            for owner in normalisers + statistics
-        ]
+        self._restorers: list[Callable[[], Any]] = []
+        for owner in (*filter(_is_from_a_library, wrappers), *normalisers, *statistics):
+            _snapshot(vars(owner), self._restorers)
         for statistic in statistics:
             statistic.update = _ignore
         for normaliser in normalisers:
             setattr(normaliser, "training" if is_vec_env(normaliser) else "update_running_mean", False)
 
     def thaw(self) -> None:
-        for owner, attributes in self._attributes:
-            vars(owner).clear()
-            vars(owner).update(attributes)
-        for wrapper, episode_state in self._episode_states:
-            vars(wrapper).update(episode_state)
+        for restore in self._restorers:
+            restore()

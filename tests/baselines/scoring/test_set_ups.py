@@ -214,10 +214,15 @@ def test_afterwards_the_env_goes_on_as_if_nothing_had_happened(kind):
     def single():
         return wrappers.StickyAction(wrappers.DelayObservation(gym.make(ANY, **keywords), 1), 0.3)
 
+    def without_wall_clock(info):
+        if isinstance(info, dict):
+            return {key: without_wall_clock(value) for key, value in info.items() if key != "t"}
+        return [*map(without_wall_clock, info)] if isinstance(info, list) else info
+
     def trajectory(is_scored):
         env = {
-            "single": lambda: wrappers.Autoreset(single()),
-            "native": lambda: gym.make_vec(ANY, 2, **keywords),
+            "single": lambda: wrappers.Autoreset(wrappers.RecordEpisodeStatistics(single())),
+            "native": lambda: wrappers.vector.RecordEpisodeStatistics(gym.make_vec(ANY, 2, **keywords)),
             "sync": lambda: gym.vector.SyncVectorEnv([single] * 2),
             "async": lambda: gym.vector.AsyncVectorEnv([single] * 2, autoreset_mode="SameStep"),
             "sb3": lambda: VecFrameStack(make_vec_env(single, 2, seed=1), 2),
@@ -227,7 +232,8 @@ def test_afterwards_the_env_goes_on_as_if_nothing_had_happened(kind):
         for step in range(40):
             if is_scored and step == 13:
                 evaluate(lambda seen: actions(seen) * [1, 0], env, 1)
-            steps.append(env.step(np.broadcast_to([step % 30, 0], (*shape, 2)))[:3])
+            *outcome, info = env.step(np.broadcast_to([step % 30, 0], (*shape, 2)))
+            steps.append([*outcome, without_wall_clock(info)])
         env.close()
         return steps
 
