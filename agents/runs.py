@@ -89,10 +89,8 @@ def _stored_type(field: Field[Any]) -> tuple[Any, Any]:
 
 _NOT_STORED = {"method", "scenario", "scenario_id", "violation", "violation_ci95", "network_gaps", "horizon"}
 _RENAMED = {"steps": "scored_steps", "copies": "scored_copies"}  # A run has `steps` of its own.
-STORED_FIGURES = {
-    _RENAMED.get(each.name, each.name): each for each in fields(FamilyScore) if each.name not in _NOT_STORED
-}
-_STORED_TYPES: Any = {name: _stored_type(field) for name, field in STORED_FIGURES.items()}
+_STORED = {_RENAMED.get(each.name, each.name): each for each in fields(FamilyScore) if each.name not in _NOT_STORED}
+_STORED_TYPES: Any = {name: _stored_type(field) for name, field in _STORED.items()}
 _ScoreFields: Any = create_model("ScoreFields", **_STORED_TYPES)
 
 
@@ -103,7 +101,7 @@ class Figures(_ScoreFields):
 
 
 def stored_fields(score: Score) -> dict[str, Any]:
-    return {name: getattr(score, field.name) for name, field in STORED_FIGURES.items() if hasattr(score, field.name)}
+    return {name: getattr(score, field.name) for name, field in _STORED.items() if hasattr(score, field.name)}
 
 
 class Result(Figures):

@@ -53,7 +53,7 @@ def against_peers() -> None:
 
 
 def by_routes() -> None:
-    print("\n| Routes | M steps/s at 1024 envs | Ratio to vector CartPole |\n|---|---|---|")
+    print("\n| Routes | M steps/s at 1024 envs | Vector CartPole beside it | Ratio |\n|---|---|---|---|")
     peer = stepper(gym.make_vec("CartPole-v1", 1024, "vector_entry_point"), 1024)
     for routes in range(1, 9):
         scenario = {
@@ -62,11 +62,11 @@ def by_routes() -> None:
             "routes": [{"law": "gamma", "mean": 2, "std": 3}] * routes,
         }
         ours, theirs = rates(stepper(gym.make_vec("aoi_env:AoI-v0", 1024, scenario=scenario), 1024), peer)
-        print(f"| {routes} | {ours / 1e6:.3g} | {ours / theirs:.1f} |", flush=True)
+        print(f"| {routes} | {ours / 1e6:.3g} | {theirs / 1e6:.3g} | {ours / theirs:.1f} |", flush=True)
 
 
 def families() -> None:
-    print("\n| At 1024 envs | Seconds to make | M steps/s | Ratio to AoI-S3 |\n|---|---|---|---|")
+    print("\n| At 1024 envs | Seconds to make | M steps/s | AoI-S3 beside it | Ratio |\n" + "|---" * 5 + "|")
     means = np.random.default_rng(0).uniform(1, 3, (256, 2))
     routes = [[{"law": "gamma", "mean": mean, "std": 3} for mean in pair] for pair in means]
     gammas = [{"sampling_cost": 0.1, "transmission_cost": 0.1, "routes": each} for each in routes]
@@ -82,7 +82,7 @@ def families() -> None:
         env = gym.make_vec("aoi_env:AoI-v0", 1024, **keywords)
         seconds = time.perf_counter() - started
         ours, theirs = rates(stepper(env, 1024), peer)
-        print(f"| {name} | {seconds:.1f} | {ours / 1e6:.3g} | {ours / theirs:.2f} |", flush=True)
+        print(f"| {name} | {seconds:.1f} | {ours / 1e6:.3g} | {theirs / 1e6:.3g} | {ours / theirs:.2f} |", flush=True)
 
 
 def memory() -> None:

@@ -49,6 +49,36 @@ def scenario_of():
     return build
 
 
+def pytest_generate_tests(metafunc):
+    if "feature" in metafunc.fixturenames:
+        from aoi_env.scenarios.support import Feature
+
+        metafunc.parametrize("feature", list(Feature), ids=lambda feature: feature.value)
+
+
+@pytest.fixture
+def with_feature(feature):
+    """A small scenario with this feature, in which it changes the cost by far more than any test's tolerance."""
+    from aoi_env.scenarios.loading import load_either
+
+    quick, slow = ({"law": "exponential", "mean": mean, "shift": 0.2} for mean in (0.5, 3))
+    spells = {"law": "mixture", "memory": 10, "parts": [quick | {"weight": 0.5}, slow | {"weight": 0.5}]}
+    thirds = [quick | {"weight": 0.3}, slow | {"weight": 0.4}, quick | {"shift": 0.6, "weight": 0.3}]
+    log = {"law": "trace", "samples": [0.3, 0.5, 0.4, 0.6] * 5 + [3.1, 4.3, 3.7, 2.9] * 2, "interval": 1}
+    plain = {"sampling_cost": 0.1, "transmission_cost": 0.1, "routes": [quick]}
+    changes = {
+        "route prices": {"routes": [quick | {"transmission_cost": 1}, slow]},
+        "preemption cost": {"preemption_cost": 2},
+        "budget": {"max_sampling_rate": 0.4},
+        "4 to 8 routes": {"routes": [slow] * 4},
+        "memory": {"routes": [spells]},
+        "large memory": {"routes": [spells | {"parts": thirds}]},
+        "replay": {"routes": [log], "replay": True},
+        "partial replay": {"routes": [log, slow], "replay": True},
+    }
+    return load_either([plain] if feature.value == "family" else plain | changes[feature.value])
+
+
 @pytest.fixture
 def aoi(monkeypatch, capsys, tmp_path):
     """Run the command in this process, in a scratch folder. Returns its output, parsed if it is JSON."""

@@ -57,8 +57,9 @@ def test_a_stored_policy_still_fits_the_scenario_file_that_it_was_trained_on():
     assert load_policy(STORED / "finished" / "policy.npz", scenario).scenario == scenario
 
 
-def test_a_stored_unfinished_run_resumes(tmp_path):
-    run = load_run(shutil.copytree(STORED / "unfinished", tmp_path / "run"))
+@pytest.mark.parametrize("version", [1, 3])
+def test_a_stored_unfinished_run_resumes(tmp_path, version):
+    run = load_run(shutil.copytree(DATA / f"format-{version}" / "unfinished", tmp_path / "run"))
     finished = train(run.scenario, run.folder, run.settings)
     assert run.result is None and finished.curve[:1] == run.curve and finished.result.steps == run.settings.steps
 
@@ -154,3 +155,31 @@ def test_a_run_of_version_2_opens_whole_and_its_policy_and_zip_act_as_they_did(a
 def test_a_saved_score_of_version_2_opens():
     scenario, result = load_result(DATA / "format-2" / "saved")
     assert (scenario.max_sampling_rate, result.method, result.seed) == (0.05, "outside", 4) and result.sampling_rate > 0
+
+
+@pytest.fixture
+def pickled():
+    return pickle.loads(gzip.decompress((DATA / "format-3" / "objects.pickle.gz").read_bytes()))
+
+
+def test_the_policies_and_the_zip_of_version_3_act_as_they_did(pickled):
+    run = load_run(DATA / "format-3" / "sac")
+    stored = {"zip": load_policy(run.folder / "model.zip", run.scenario), "run": load_policy(run.folder)}
+    assert pickled["states"].belief.shape == (6, 1, 2)
+    for name, policy in [*pickled["policies"].items(), *stored.items()]:
+        (wait, activation), (stored_wait, stored_activation) = policy(pickled["states"]), pickled["decisions"][name]
+        assert wait == pytest.approx(stored_wait, rel=1e-4) and (activation == stored_activation).all(), name
+
+
+def test_the_records_of_version_3_open_whole(pickled):
+    run, (_, saved) = load_run(DATA / "format-3" / "sac"), load_result(DATA / "format-3" / "saved")
+    for record, path in ((run.result, "sac/result.json"), (saved, "saved/score.json")):
+        assert {"format_version": 3} | record.model_dump() == json.loads((DATA / "format-3" / path).read_text())
+    overrides, resolved = pickled["settings"]
+    assert (pickled["result"], resolved) == (run.result, run.settings) and saved.cost == pickled["figures"][0].cost
+    assert overrides.resolved(load_scenario("Quad")).changes() == {"envs": 3}
+
+
+def test_a_pickled_env_of_version_3_goes_on_as_it_would_have(pickled):
+    observation, reward, *_ = pickled["env"].step([20, 0])
+    assert [*observation, reward] == pytest.approx([*pickled["next"][0], pickled["next"][1]], rel=1e-6)

@@ -23,7 +23,8 @@ def test_the_python_blocks_of_a_page_run_in_order(page, tmp_path, monkeypatch, c
     monkeypatch.chdir(tmp_path)
     code = "\n".join(blocks(page, "python"))
     exec(compile(code, str(page), "exec"), {})
-    assert len(capsys.readouterr().out.splitlines()) == code.count("print(")
+    printed = capsys.readouterr().out
+    assert len(printed.splitlines()) == code.count("print(") and not re.search(r"\b(nan|inf|None)\b", printed)
 
 
 def test_the_route_with_a_memory_in_the_manual_loads(tmp_path):
@@ -58,11 +59,20 @@ def test_a_public_name_is_listed_and_its_help_tells_of_every_argument(name):
     assert len(found.__doc__) > 60
     told = found.__doc__ + (found.__base__.__doc__ if attribute == "FamilyScore" else "")
     if attribute not in ("Event", "Policy") and not (isinstance(found, type) and issubclass(found, Exception)):
-        assert [each for each in inspect.signature(found).parameters if each not in told] == []
+        # An argument has an entry of its own, or is named as code in a sentence.
+        named = {*re.findall(r"^ +(\w+): \S", told, re.MULTILINE), *re.findall(r"`(\w+)`", told)}
+        assert set(inspect.signature(found).parameters) <= named
+
+
+NUMBER = r"\d+(?:\.\d+)?"
+
+
+def words_and_numbers(line):
+    return re.sub(NUMBER, "#", line).replace("─", "").split(), [*map(float, re.findall(NUMBER, line))]
 
 
 def test_the_tutorial_prints_what_it_shows(aoi, capsys):
-    """Figures that rest on training depend on the machine, so from there on only the words are compared."""
+    """Training depends on the machine. From there on the words are the same, and the figures of a like size."""
     page, variables, printed, is_trained = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8"), {}, "", False
     for language, content in re.findall(r"^```(\w+)\n(.*?)^```", page, re.DOTALL | re.MULTILINE):
         if language == "python":
@@ -71,8 +81,13 @@ def test_the_tutorial_prints_what_it_shows(aoi, capsys):
         elif language == "sh":
             printed = aoi(*content.split()[1:])
         elif is_trained:
-            shown, now = (re.findall("[a-zA-Z]+", text.splitlines()[0]) for text in (content, printed))
-            assert shown == now
+            # A table that is cut short lists states, which are another agent's own. So only its heading counts.
+            lines = content.splitlines()[:2] if "...\n" in content else content.splitlines()
+            for shown, now in zip(lines, printed.splitlines()[: len(lines)], strict=True):
+                words, numbers = words_and_numbers(shown)
+                assert words_and_numbers(now) == (words, pytest.approx(numbers, rel=0.6, abs=0.002))
+            gap = re.search(rf"({NUMBER})%", printed)[1]
+            assert float(gap) == pytest.approx(100 * variables["result"].gap, abs=0.3)  # Every step tells of one agent.
         else:
             assert content == printed
     assert variables["result"].gap < 0.064  # That of the best constant action.

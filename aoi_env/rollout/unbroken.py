@@ -34,7 +34,7 @@ class UnbrokenRun(Core):
         """The generator is not copied, so `begin_run` must seed the env before it is used."""
         before = vars(env) | {name: copy.deepcopy(getattr(env, name)) for name in _CHANGED_IN_PLACE}
         vars(env).update(recorder=recorder, _held_before=before)
-        env.__class__ = _unbroken_subclass(type(env))
+        env.__class__ = _unbroken_subclass(env.__class__)
 
     def leave(self) -> None:
         """Put back all that the env held."""

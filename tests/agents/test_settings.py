@@ -52,9 +52,9 @@ def test_a_list_of_buckets_holds_waits_unless_the_actions_say_otherwise(override
 
 
 def test_the_released_presets_keep_their_values(data):
-    for stored in json.loads((data / "format-2" / "presets.json").read_text()):
+    for stored in (row for path in data.glob("format-*/presets.json") for row in json.loads(path.read_text())):
         settings = Settings(algo=stored["algo"], preset=stored["preset"]).resolved(load("S3"))
-        assert settings.model_dump() == stored | {"steady_rate": False}
+        assert settings.model_dump() == {"steady_rate": False} | stored
 
 
 def test_a_stored_run_is_matched_against_the_defaults_that_it_began_with(data):

@@ -11,6 +11,7 @@ import pytest
 
 from aoi_env import SCENARIOS, AoIEnv, InputError, load_family, load_scenario, simulate
 from aoi_env.kernel.sampling import LOST
+from aoi_env.scenarios.support import JAX_ENV
 from aoi_env.scenarios.timescale import time_scale
 from baselines import evaluate
 
@@ -165,6 +166,25 @@ def test_what_only_the_gymnasium_env_has_is_refused_by_name(modes, scenario_of):
         jax_env.make("S3", **modes)
     with pytest.raises(InputError, match="has replay"):
         jax_env.make(scenario_of({"law": "trace", "samples": [1, 2], "interval": 1}, replay=True))
+
+
+def test_each_feature_agrees_with_a_simulation_or_is_refused_by_name(feature, with_feature):
+    if feature not in JAX_ENV.features:
+        with pytest.raises(InputError, match="has replay, which the JAX env cannot"):
+            jax_env.make(with_feature)
+        return
+    network = with_feature.tests[0]
+    wait, every_route = time_scale(network) / 2, 2**network.route_count - 2
+    env, _ = jax_env.make(with_feature, wait_buckets=[wait], max_episode_steps=None)
+
+    def step(state, key):
+        _, state, _, _, info = env.step(key, state, every_route)
+        return state, (info["cost"], info["duration"])
+
+    _, state = env.reset(jax.random.key(0))
+    _, (costs, durations) = jax.lax.scan(step, state, jax.random.split(jax.random.key(1), 200_000))
+    expected = simulate(network, lambda states: (np.full(len(states.age), wait), np.ones_like(states.busy)), 200_000)
+    assert float(costs.sum() / durations.sum()) == pytest.approx(expected.cost, rel=0.03)
 
 
 def test_evaluate_takes_jax_arrays_as_they_are():

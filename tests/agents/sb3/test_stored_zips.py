@@ -37,6 +37,8 @@ RELEASED_NAMES = [
 
 def test_the_library_alone_loads_released_zips_and_finds_every_class_that_one_can_name(data):
     folders = [("PPO", "format-2/ppo"), ("SAC", "format-2/sac"), ("SAC", "format-1/with-model")]
+    folders += [("PPO", "format-3/ppo"), ("SAC", "format-3/sac")]
     zips = [(algo, str(data / folder / "model.zip")) for algo, folder in folders]
     classes = json.loads(subprocess.check_output([sys.executable, "-c", LOAD, json.dumps([zips, RELEASED_NAMES])]))
-    assert classes == ["SetPolicy", "SpacingSACPolicy", "SACPolicy", *(name for _, name in RELEASED_NAMES)]
+    of_zips = ["SetPolicy", "SpacingSACPolicy", "SACPolicy", "SetPolicy", "BoxSACPolicy"]
+    assert classes == [*of_zips, *(name for _, name in RELEASED_NAMES)]
