@@ -116,13 +116,14 @@ class DivergenceMonitor:
             raise Diverges(_STARVES)
 
 
-def rare_area(scenario: Scenario, sample: DecisionLog, events: int) -> float:
+def rare_area(scenario: Scenario, sample: DecisionLog, events: int, cost_rate: float) -> float:
     """The area under the age that a run of `events` steps expects from its few longest ones.
 
     A policy that waits out a heavy tail owes much of its cost to steps that most runs never meet. The spread of
     such a run says nothing of them, but the laws do.
     """
-    scale, sample = time_scale(scenario), sample.thinned_to(4096)
+    # Where preempting is dear, a good policy's times are far below the time scale.
+    scale, sample = min(time_scale(scenario), cost_rate), sample.thinned_to(4096)
     patient = sample.rows(sample.wait > _LONG_WAIT * scale)
     if scenario.replay or not patient.size:  # A trace has no tail beyond its own probes.
         return 0.0

@@ -185,7 +185,8 @@ def _measure_by_steps(
     while True:
         totals, sample = _count(monitor, plan, sample_size, report_progress)
         counted = plan.steps * source.copies
-        rare_cost = rare_area(source.scenario, sample, counted) / totals.time.sum()
+        time = totals.time.sum()
+        rare_cost = rare_area(source.scenario, sample, counted, totals.cost.sum() / time) / time
         _check_pace(monitor, event_limit)
         # Only periods of whole episodes tell the copies' common noise from what recurs in every episode.
         longer = _plan(source, max(STEPS_IF_TOGETHER, _LEAST_EPISODES * source.episode_steps) * source.copies)

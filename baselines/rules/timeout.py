@@ -7,6 +7,7 @@ E[A + X − D] and costs E[(A + X)² − D²]/2 + K/p, plus its preemptions. For
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -124,7 +125,10 @@ def _scan(scenario: Scenario, delay: FirstDelivery, price: float) -> _Scan:
     longest = _LONGEST_IF_DEAR if scenario.preemption_cost else _LONGEST
     timeouts = delay.nodes[(delay.nodes > _SHORTEST * scale) & (delay.nodes < longest * scale)]
     with np.errstate(all="ignore"):
-        figures = renewal(timeouts, interpolated(delay), send_costs(scenario, delay.mask, price), scale, _SCAN_ROUNDS)
+        iterate, rate = partial(renewal, timeouts, interpolated(delay), send_costs(scenario, delay.mask, price)), scale
+        if scenario.preemption_cost:  # The time scale may then be far above the cost without any wait.
+            rate = np.fmin(scale, iterate(rate=0.0, rounds=1).cost)
+        figures = iterate(rate, _SCAN_ROUNDS)
     costs = np.nan_to_num(figures.cost, nan=np.inf)
     best = int(np.argmin(costs))
     return _Scan(costs[best], *timeouts[np.clip([best - 1, best, best + 1], 0, len(timeouts) - 1)])

@@ -10,7 +10,8 @@ from aoi_env.base.arrays import Floats
 from aoi_env.base.errors import InputError
 from aoi_env.laws.parametric import Law
 from aoi_env.scenarios.scenario import Mixture, Scenario
-from aoi_env.scenarios.timescale import BlindSender, best_period, blind_sender, quadrature
+from aoi_env.scenarios.timescale import BlindSender, best_period, blind_sender, quadrature, time_scale
+from baselines.rules.timeout import best_timeout_rule
 from baselines.solver.acoe.grid import Basis, survival_curve
 
 _LONG_REACH = 4  # Where preempting is dear, it pays to wait for a packet much longer than the blind sender does.
@@ -27,6 +28,21 @@ def _blind_on_buckets(scenario: Scenario, buckets: Floats) -> BlindSender:
     if min(candidates).cost_rate > _HOPELESS_BUCKETS * blind_sender(scenario).cost_rate:
         raise InputError(f"wait_buckets end at {buckets[-1]:g}, too soon for any packet to arrive; add a longer wait.")
     return min(candidates)
+
+
+def preempting_is_dear(scenario: Scenario) -> bool:
+    return scenario.preemption_cost > time_scale(scenario) ** 2
+
+
+def _patient_sender(scenario: Scenario, blind: BlindSender) -> tuple[BlindSender, float]:
+    """The timeout rule's figures, and its timeout. A blind sender avoids dear preemptions only by sending rarely, so a
+    grid that followed its cost would be far too coarse."""
+    rule = best_timeout_rule(scenario)
+    figures = rule.performance
+    if figures.cost >= blind.cost_rate:
+        return blind, blind.period
+    period = 1 / figures.sampling_rate
+    return BlindSender(figures.cost, period, rule.mask, min(blind.transit, figures.peak_age)), max(rule.timeout, period)
 
 
 def _in_the_worst_spells(scenario: Scenario, blind: BlindSender) -> tuple[float, float]:
@@ -58,11 +74,14 @@ def _evenly_mixed(route: Law) -> Law:
 
 def basis_for(scenario: Scenario, buckets: Floats | None) -> Basis:
     blind = blind_sender(scenario) if buckets is None else _blind_on_buckets(scenario, buckets)
+    timeout = blind.period
+    if preempting_is_dear(scenario):
+        blind, timeout = _patient_sender(scenario, blind)
     scale = blind.cost_rate
     curves = [survival_curve(route, scale) for route in scenario.routes]
-    reach = _LONG_REACH if scenario.preemption_cost > scale**2 else 1
+    reach = _LONG_REACH if preempting_is_dear(scenario) else 1
     if not scenario.longest_memory:
-        return Basis(blind, curves, [], curves, reach, blind.transit)
+        return Basis(blind, curves, [], curves, reach, timeout, blind.transit)
     parts = [
         survival_curve(law, scale) for route in scenario.routes if route.switching_rate for _, law in route.spells()
     ]
@@ -71,4 +90,4 @@ def basis_for(scenario: Scenario, buckets: Floats | None) -> Basis:
         for route, curve in zip(scenario.routes, curves, strict=True)
     ]
     period, transit = _in_the_worst_spells(scenario, blind)
-    return Basis(blind, curves, parts, shapes, reach * max(period / scale / _USUAL_PERIOD, 1), transit)
+    return Basis(blind, curves, parts, shapes, reach * max(period / scale / _USUAL_PERIOD, 1), timeout, transit)

@@ -21,8 +21,10 @@ from baselines.solver.acoe.iteration import GridSolution, usage
 from baselines.solver.acoe.problem import GridPolicy, belief_cells, build_problem, memory_needed
 from baselines.solver.basis import basis_for
 from baselines.solver.budget import Mix, Part, within_budget
-from baselines.solver.refinement import LEAST_ERROR, check_memory, on_uniform_grid, refine
+from baselines.solver.checking import checked
+from baselines.solver.refinement import LEAST_ERROR, check_error, check_memory, on_uniform_grid, refine
 from baselines.solver.solution import Solution
+from baselines.solver.tails import cost_beyond_cut
 from baselines.support import FORMULAS, SOLVER, UNIFORM_GRID
 
 _EXACT_RULES = ("timeout", "jsr-cost", "uowv-cost")  # Their costs come from formulas, and each is optimal somewhere.
@@ -48,7 +50,8 @@ def solve(
 
     Raises:
         TooLarge: With more routes or parts than that, or a grid that needs more than 4 GB.
-        NotConverged: If the finest grid within the limits falls short of the tolerance.
+        NotConverged: If the finest grid within the limits falls short of the tolerance, or its policy does not attain
+            its cost in a short simulation.
         InputError: If an argument is invalid.
 
     Example:
@@ -122,6 +125,9 @@ def _solve(
     solution = _assemble(scenario, mix, buckets)
     if grid is None and buckets is None and not mix.price and FORMULAS.covers(scenario):
         solution = _no_worse_than_rules(solution)
+    solution = checked(solution, may_be_rough=grid is not None)
+    if grid is None:  # The budget, the rules and the check may all have added to the grid's own error.
+        check_error(scenario, solution.cost, solution.error, tolerance)
     solution = replace(solution, seconds=time.perf_counter() - started)
     if cache:
         _store(entry, solution, [part.price for part in mix.parts])
@@ -156,7 +162,7 @@ def _assemble(scenario: Scenario, mix: Mix, buckets: Floats | None) -> Solution:
     return Solution(
         scenario,
         cost,
-        error,
+        error + cost_beyond_cut(scenario, transmissions),
         age=cost - impulse_rate * (1 - excess_rate / rate),
         route_shares=tuple((transmissions / transmissions.sum()).tolist()),
         seconds=0.0,

@@ -87,7 +87,7 @@ class _Grids:
     def _solve(self, level: int, belief_level: int, coarser: GridSolution | None) -> GridSolution:
         problem = build_problem(self._scenario, self._basis, self._axes(level), self._belief_cells * 2**belief_level)
         if coarser is None:
-            return start_from_blind(problem, self._basis.blind.mask)
+            return start_from_blind(problem, self._basis.blind.mask, self._basis.timeout)
         return start_from_coarse(problem, coarser)
 
     def finer_in_time(self, work_limit: float) -> Iterator[GridSolution]:
@@ -194,12 +194,16 @@ def refine(scenario: Scenario, buckets: Floats | None, tolerance: float | None) 
             solutions = _until_settled(grids.finer_in_time(work_limit), tolerance or TOLERANCE[routes], report_progress)
             solution, costs = _last_and_costs(solutions)
         error = estimate_error(costs)
-    if error > (tolerance or _WORST_ERROR) * solution.cost_rate:
+    check_error(scenario, solution.cost_rate, error, tolerance)
+    return solution, error
+
+
+def check_error(scenario: Scenario, cost: float, error: float, tolerance: float | None) -> None:
+    if not error <= (tolerance or _WORST_ERROR) * cost:
         raise NotConverged(
-            f"{scenario.name}: the finest grid within the limits gives {solution.cost_rate:.6g} ± {error:.2g}, "
+            f"{scenario.name}: the finest grid within the limits gives {cost:.6g} ± {error:.2g}, "
             f"short of the relative error {tolerance or _WORST_ERROR:g}."
         )
-    return solution, error
 
 
 def on_uniform_grid(scenario: Scenario, grid: Grid) -> tuple[GridSolution, float]:

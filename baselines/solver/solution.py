@@ -19,10 +19,13 @@ from aoi_env.spaces.actions import check_decisions, to_activation
 from aoi_env.spaces.observations import States, beliefs_of
 from aoi_env.spaces.task import Task
 from baselines.solver.acoe import lookahead
+from baselines.solver.acoe.grid import INSTANT
 from baselines.solver.acoe.interpolation import new_stencil
 from baselines.solver.acoe.iteration import GridSolution
 from baselines.solver.acoe.line import new_line
 from baselines.solver.acoe.problem import NO_PACKET, belief_terms
+from baselines.solver.basis import preempting_is_dear
+from baselines.solver.tails import wait_out_tails
 
 _ROUND = 1000  # The steps in which both policies have had their turn.
 _GOLDEN = 0.6180339887  # Its multiples spread the copies' turns evenly over a round.
@@ -108,6 +111,10 @@ class Solution(StatePolicy):
     def _own_actor(self) -> Actor:
         return self.bind(self.scenario, 1)
 
+    @cached_property
+    def _preempting_is_dear(self) -> bool:
+        return preempting_is_dear(self.scenario)
+
     def main_policy(self, states: States) -> Decisions:
         """Internal: where two policies take turns, the one that has more of them."""
         return self._decide(self.on_grid, states)
@@ -115,6 +122,10 @@ class Solution(StatePolicy):
     def _decide(self, grid: GridSolution, states: States) -> Decisions:
         waits, masks = np.empty(len(states.age)), np.empty(len(states.age), dtype=np.int64)
         self._look_ahead(lookahead.decide, states, waits, masks, grid=grid)
+        if self.wait_buckets is not None:
+            waits[waits < INSTANT * grid.problem.scale] = self.wait_buckets[0]  # The grid may have moved that one.
+        elif self._preempting_is_dear:
+            wait_out_tails(self.scenario, states, waits, masks)
         return Decisions(waits, to_activation(masks, self.scenario.route_count))
 
     def relative_value(self, states: States) -> Floats:

@@ -22,10 +22,13 @@ _SHORTEST_PERIOD = 2e-3  # In time scales. A blind sender that resends more ofte
 # Tabulating a law.
 _FIRST_KNOT = 1e-10  # In time scales. Shorter delays count as this one.
 _LEAST_ATOM = 1e-6  # A smaller jump of a survival function is treated as smooth.
-_RAMP = 1e-9  # An atom becomes a ramp of this relative half-width, with a node at each end.
-_RAMP_WIDTH = 2.1 * _RAMP  # A ramp's full width, and room for rounding.
-_SAME_NODE = 4 * _RAMP  # A node this close to an exact one would fall in or beside its ramp.
-_AT_ZERO = 1e-9  # In time scales. The node at 0 serves for a corner before this.
+# An atom becomes a ramp that ends at it, so that a wait which ends there too sees the delivery, as in the env.
+_RAMP = 1e-9  # Its width, in time scales. All have the same, so that atoms which fall together share a cell.
+_LEAST_RAMP = 1e-12  # Of the atom's own time, for one so late that the usual width would be lost in rounding.
+_TIED = 1 - 4e-15  # A ramp is over by this fraction of its atom, which allows for rounding. The env allows more.
+_JUST_AFTER = 1 + 1e-13  # A law is read this much later, so that rounding cannot hide an atom.
+INSTANT = 2 * _RAMP  # In time scales. No node lies this near an exact one, and a cell this short holds only atoms.
+_MOST_TIES = 64  # Service ages at which a bucket ends on an atom. Where there are more, they are no lattice of slots.
 
 # Spreading the nodes. These settings trade accuracy for nodes; the error estimate does not rest on them.
 _EVEN_PERIODS = 0.7  # Waits and service ages are evenly spaced up to this many resend periods, where most sends are.
@@ -33,13 +36,14 @@ _EVEN_AGES, _FAR_AGES = 1.5, 2  # In time scales: ages are evenly spaced up to t
 _FAR_THINNING = 0.75  # Far out, the step grows by a further (time / far)² to this power.
 _MEASURE_POINTS = 2000  # Far more than an axis has nodes.
 _LEAST_ARRIVING = 1e-3  # A law that delivers less than this within the grid draws fewer nodes.
-_INSTANT = 0.03  # In resend periods. No decision tells apart delays far below this.
+_TOO_SOON = 0.03  # In resend periods. No decision tells apart delays far below this.
 _NEGLIGIBLE_BEND = 1e-7  # A cell's relative width, survival or error below which it is not split.
 # The nodes of each kind, per unit of density.
 _LAW_NODES = 0.3  # Service ages that follow the laws, shared among the routes; and each route's marks of either kind.
 _WAIT_NODES = _AGE_NODES = 1.5
 _BEND_SHARING = 1.3  # A route's bends fall with this power of the route count, since each node multiplies the layouts.
 _FAR_WAITS = 1.3 ** np.arange(1, 40)  # In longest waits. Little happens out there, so the steps may be wide.
+_PATIENCE = 4  # Those of them may be chosen that are within this many times the basis's timeout.
 
 BELIEF_SHARES = 6  # The cells of a belief axis are a multiple of this.
 
@@ -93,16 +97,18 @@ class Curve(NamedTuple):
     times: Floats
     survival: Floats
     corners: Floats  # Its jumps and kinks, each of which needs a node.
+    atoms: Floats
 
 
 class Basis(NamedTuple):
     """What all grids of a scenario rest on."""
 
-    blind: BlindSender
+    blind: BlindSender  # Or, where that is far from good, the figures of a sender that is.
     curves: list[Curve]  # By route.
     part_curves: list[Curve]  # Two for each route with a memory.
     shapes: list[Curve]  # By route: what the nodes follow. With a memory, both parts count alike, however rare one is.
     reach: float  # It stretches the ends of the axes.
+    timeout: float  # For how long a good sender waits for a packet. That is its period, unless preempting is dear.
     longest_transit: float  # The mean time to a delivery under resending, in the worst spell.
 
 
@@ -135,22 +141,24 @@ class _Split(NamedTuple):
 def survival_curve(route: Law, scale: float) -> Curve:
     first, last = _FIRST_KNOT * scale, 2 * LONGEST_WAIT * scale
     _, low, high = route.pieces()
-    times, corners = np.concatenate([low, high, route.knots()]), []
+    times, corners, atoms = np.concatenate([low, high, route.knots()]), [], []
     for corner in np.unique(route.corners()):
-        if corner <= 2 * first:
+        if corner <= INSTANT * scale:
             continue
-        ends = corner * np.array([1 - _RAMP, 1 + _RAMP])
-        before, after = route.survival(ends)
+        start = corner - max(_RAMP * scale, _LEAST_RAMP * corner)
+        before, after = route.survival(np.array([start, corner * _JUST_AFTER]))
         if before - after > _LEAST_ATOM:
-            times = np.append(times[(times < ends[0]) | (times > ends[1])], ends)
-            corners += [*ends]
+            times = np.append(times[(times < start) | (times > corner * _JUST_AFTER)], [start, corner * _TIED])
+            corners += [start, corner]
+            atoms.append(corner)
         else:
             corners.append(corner)
     times = np.unique(np.concatenate([[0.0, first, last], times[(times > first) & (times < last)]]))
-    survival = np.minimum.accumulate(np.append(1.0, route.survival(times[1:])))
+    survival = np.minimum.accumulate(np.append(1.0, route.survival(times[1:] * _JUST_AFTER)))
     if survival[1] < 1 - _LEAST_ATOM:  # An atom at 0.
         corners.append(first)
-    return Curve(times, survival, np.array(corners))
+        atoms.append(0.0)
+    return Curve(times, survival, np.array(corners), np.array(atoms))
 
 
 def _thinning(near: float, far: float, end: float) -> _Measure:
@@ -161,13 +169,13 @@ def _thinning(near: float, far: float, end: float) -> _Measure:
     return _Measure(times, np.cumsum(np.append(0.0, steps)))
 
 
-def _law_measure(curve: Curve, period: float, end: float) -> _Measure:
+def _law_measure(curve: Curve, period: float, end: float, scale: float) -> _Measure:
     """It follows a delay law from 0 to at most 1. The arcsine gives extra weight to both of its tails."""
     times = np.append(curve.times[curve.times < end], end)
     arrived = 1 - np.interp(times, curve.times, curve.survival)
     steps = np.diff(np.arcsin(np.sqrt(arrived / max(arrived[-1], _LEAST_ARRIVING)))) / (math.pi / 2)
-    steps[np.diff(times) < _RAMP_WIDTH * times[1:]] = 0.0  # An atom has its two nodes already.
-    steps *= times[1:] / (times[1:] + _INSTANT * period)
+    steps[np.diff(times) < INSTANT * scale] = 0.0  # An atom has its two nodes already.
+    steps *= times[1:] / (times[1:] + _TOO_SOON * period)
     return _Measure(times, np.cumsum(np.append(0.0, steps)))
 
 
@@ -196,11 +204,24 @@ def _bends(curve: Curve, nodes: Floats, count: int) -> Floats:
     return np.array(added)
 
 
-def _merge(nodes: Floats, exact: Floats) -> Floats:
+def _merge(nodes: Floats, exact: Floats, scale: float) -> Floats:
     """The sorted union, without the nodes that all but coincide with an `exact` one."""
     if len(exact):
-        nodes = nodes[np.abs(nodes[:, None] - exact).min(axis=1) > _SAME_NODE * nodes]
+        nodes = nodes[np.abs(nodes[:, None] - exact).min(axis=1) > INSTANT * scale]
     return np.unique(np.concatenate([[0.0], nodes, exact]))
+
+
+def _tied_service_ages(atoms: Floats, buckets: Floats, scale: float) -> Floats:
+    """Those from which one bucket, or several in a row, end just on an atom. h jumps there, so they need nodes."""
+    ages = latest = atoms
+    while len(latest):
+        earlier = np.unique(latest[:, None] - buckets)
+        earlier = earlier[(earlier > INSTANT * scale) & (np.diff(earlier, prepend=-np.inf) > INSTANT * scale)]
+        latest = np.setdiff1d(_merge(earlier, ages, scale)[1:], ages)
+        ages = np.append(ages, latest)
+        if len(ages) > _MOST_TIES:
+            return np.empty(0)
+    return ages
 
 
 def _with_far_nodes(waits: Floats, allowed: Floats) -> tuple[Floats, Bools]:
@@ -246,29 +267,37 @@ def fitted_axes(basis: Basis, density: float, buckets: Floats | None) -> Axes:
     scale = blind.cost_rate
     period = float(np.clip(blind.period, _SHORTEST_PERIOD * scale, scale))
     longest_stop, oldest_packet = _LONGEST_STOP * reach * scale, _OLDEST_PACKET * reach * scale
-    laws = [_law_measure(curve, period, oldest_packet) for curve in curves]
-    corners = [curve.corners[curve.corners < longest_stop] for curve in curves]
+    laws = [_law_measure(curve, period, oldest_packet, scale) for curve in curves]
+    corners = [curve.corners[curve.corners < oldest_packet] for curve in curves]
     thinning = _thinning(_EVEN_PERIODS * period, scale, oldest_packet)
     stretch = math.sqrt(thinning.total)  # A scenario with far-apart time scales gets more nodes.
 
     knots = np.unique(np.concatenate([thinning.times, *(law.times for law in laws)]))
     joint = _Measure(knots, thinning.at(knots) / stretch + _LAW_NODES / len(laws) * sum(law.at(knots) for law in laws))
-    exact = np.concatenate(corners)
-    service_ages = _merge(joint.nodes(density * joint.total), exact[exact > _AT_ZERO * scale])
+    exact, atoms = np.concatenate(corners), np.concatenate([curve.atoms for curve in curves])
+    exact = exact[exact > INSTANT * scale]  # The node at 0 serves for an earlier corner.
+    if buckets is not None and len(curves) > 1:  # With one route, every decision meets a fresh packet or none.
+        exact = _merge(_tied_service_ages(atoms[atoms < oldest_packet], buckets, scale), exact, scale)
+    service_ages = _merge(joint.nodes(density * joint.total), exact, scale)
     bends_per_route = math.ceil(density / 2 / max(len(curves), 2) ** _BEND_SHARING)
     bends = [_bends(curve, service_ages, bends_per_route) for curve in curves]
-    service_ages = _merge(np.concatenate(bends), service_ages)
+    service_ages = _merge(np.concatenate(bends), service_ages, scale)
 
     marks = []
     for curve, law, own_corners in zip(curves, laws, corners, strict=True):
-        even = _merge(law.nodes(_LAW_NODES * density * law.total)[1:-1], own_corners)
+        even = _merge(law.nodes(_LAW_NODES * density * law.total)[1:-1], own_corners, scale)
         edges = np.append(even[even < oldest_packet], oldest_packet)
-        marks.append(_merge(_bends(curve, edges, math.ceil(_LAW_NODES * density)), even))
+        marks.append(_merge(_bends(curve, edges, math.ceil(_LAW_NODES * density)), even, scale))
 
     waits = _thinning(_EVEN_PERIODS * period, scale, longest_stop).nodes(_WAIT_NODES * density * stretch)
-    ages = _ages(basis, density)
-    nodes, may_send = _with_far_nodes(waits, waits if buckets is None else buckets)
-    return Axes(ages, service_ages, nodes, may_send, _padded(marks), waits[-1] if buckets is None else _NOT_AT_MARKS)
+    if buckets is None:
+        far_waits = waits[-1] * _FAR_WAITS
+        allowed = np.append(waits, far_waits[far_waits < _PATIENCE * basis.timeout])
+    else:  # Even a wait of 0 sees a delivery that takes no time.
+        allowed = np.maximum(buckets, _FIRST_KNOT * scale) if 0 in atoms else buckets
+    nodes, may_send = _with_far_nodes(waits, allowed)
+    send_at_marks = allowed[-1] if buckets is None else _NOT_AT_MARKS
+    return Axes(_ages(basis, density), service_ages, nodes, may_send, _padded(marks), send_at_marks)
 
 
 def uniform_axes(routes: int, grid: Grid) -> Axes:

@@ -91,12 +91,12 @@ def _damped_value_iteration(problem: GridProblem, start: Evaluation) -> Evaluati
     return Evaluation(start.cost_rate, values)
 
 
-def start_from_blind(problem: GridProblem, mask: int) -> GridSolution:
-    """Solve, starting with the policy that always waits for the blind sender's period."""
-    shape = len(problem.layouts), len(problem.axes.ages)
-    allowed = problem.axes.waits[problem.axes.may_send]
-    wait = allowed[min(int(np.searchsorted(allowed, problem.period)), len(allowed) - 1)]
-    return policy_iteration(problem, GridPolicy(np.full(shape, wait), np.full(shape, mask, dtype=np.uint8)), None)
+def start_from_blind(problem: GridProblem, mask: int, timeout: float) -> GridSolution:
+    """Solve, starting with the policy that waits for the blind sender's period; or with a packet, for the `timeout`."""
+    shape, allowed = (len(problem.layouts), len(problem.axes.ages)), problem.axes.waits[problem.axes.may_send]
+    wanted = np.where((problem.layouts != NO_PACKET).any(axis=1), timeout, problem.period)
+    waits = allowed[np.minimum(np.searchsorted(allowed, wanted), len(allowed) - 1)].repeat(shape[1]).reshape(shape)
+    return policy_iteration(problem, GridPolicy(waits, np.full(shape, mask, dtype=np.uint8)), None)
 
 
 class _Table(NamedTuple):

@@ -7,6 +7,7 @@ import numpy as np
 from aoi_env.base.arrays import Bools, Floats, Ints
 from aoi_env.kernel.compiling import hot, routine
 from baselines.solver.acoe.beliefs import drifted, survival_under
+from baselines.solver.acoe.grid import INSTANT
 from baselines.solver.acoe.interpolation import KEPT, Start, Stencil, place, value_at
 from baselines.solver.acoe.problem import BELIEF, NEVER, NO_PACKET, BeliefAxes, GridProblem
 
@@ -63,7 +64,7 @@ def _cross_cell(problem: GridProblem, origin: Start, line: Line, node: int) -> N
     routes, start, width = len(service_age), line.time[node - 1], line.time[node] - line.time[node - 1]
     survival, integral = line.by_route[_SURVIVAL], line.by_route[_INTEGRAL]
     hazard, position = line.by_route[_HAZARD], line.by_route[_POSITION]
-    none_arrives = 1.0
+    none_arrives, is_instant = 1.0, width < INSTANT * problem.scale
     for route in range(routes):
         hazard[route], position[route] = 0.0, 0.0
         if service_age[route] == NO_PACKET:
@@ -77,7 +78,8 @@ def _cross_cell(problem: GridProblem, origin: Start, line: Line, node: int) -> N
             hazard[route] = 1.0
         elif drop > 0:
             hazard[route] = drop / survival[route]
-            position[route] = min(max(((area - integral[route]) / width - after) / drop, 0.0), 1.0)
+            mean_position = ((area - integral[route]) / width - after) / drop
+            position[route] = 1.0 if is_instant else min(max(mean_position, 0.0), 1.0)
         survival[route], integral[route] = after, area
         none_arrives *= 1 - hazard[route]
 
@@ -86,7 +88,10 @@ def _cross_cell(problem: GridProblem, origin: Start, line: Line, node: int) -> N
         first = hazard[route]
         for other in range(routes):
             if other != route:  # If both are due in this cell, their mean positions tell who is likelier to lead.
-                first *= 1 - hazard[other] * min(max(0.5 + position[route] - position[other], 0.0), 1.0)
+                lag = position[route] - position[other]
+                if is_instant:  # Of two that arrive together, the fresher one counts.
+                    lag = np.sign(service_age[route] - service_age[other])
+                first *= 1 - hazard[other] * min(max(0.5 + lag, 0.0), 1.0)
         line.arrival[node, route] = first
         total += first
 
@@ -99,7 +104,8 @@ def _cross_cell(problem: GridProblem, origin: Start, line: Line, node: int) -> N
         line.arrival[node, route] = arrival / (1 + LEAK * offset / problem.scale)
         duration += arrival * offset
         area += arrival * offset * (start + offset / 2)
-    line.survival[node] = alive * none_arrives / (1 + LEAK * width / problem.scale)
+    left = alive * none_arrives / (1 + LEAK * width / problem.scale)
+    line.survival[node] = left if left >= NEVER else 0.0  # Or a dear enough preemption would still count.
     line.duration[node], line.area[node] = line.duration[node - 1] + duration, line.area[node - 1] + area
 
 
