@@ -17,10 +17,13 @@ from aoi_env.scenarios.loading import build_scenario, built_in_name, load_either
 from aoi_env.traces.law import Trace
 from aoi_env.traces.recording import Recording
 from baselines import RULES, bucket_optimum, rule, solve
+from baselines.scoring.real_order import why_no_replay
 from baselines.scoring.reference import AS_INDEPENDENT
 from baselines.solver.best_pair import BestPair
 from baselines.trained.mlp import TrainedPolicy
 from baselines.trained.shipped import PRETRAINED_ALGOS, PRETRAINED_ON_FAMILY
+
+USE_REPLAY = "Compare and train with --replay to use the real sequence."
 
 
 def _load(source: str) -> ScenarioOrFamily:
@@ -37,7 +40,7 @@ def open_either(source: str, replay: bool = False) -> ScenarioOrFamily:
     """Load a scenario or a family, also from the run or the policy file that carries it. FAMILY:NAME is one network."""
     loaded = _replayed(single(_load(source)), source) if replay else _load(source)
     for network in dict.fromkeys((*loaded.networks, *loaded.tests)):
-        _warn_of_traces(network)
+        _warn_of_traces(network, is_in_family=network is not loaded)
     return loaded
 
 
@@ -49,22 +52,28 @@ def open_scenario(source: str, replay: bool = False) -> Scenario:
     return single(open_either(source, replay))
 
 
-def _warn_of_traces(scenario: Scenario) -> None:
+def _advice_on_order(scenario: Scenario, is_whole_route: bool, is_in_family: bool) -> str:
+    if not is_whole_route:
+        return "A part of a mixture cannot be replayed. To use the real sequence, make the trace a route of its own."
+    if is_in_family:
+        return "A family cannot be replayed. To use the real sequence, give that network alone, with --replay."
+    obstacle = why_no_replay(scenario)
+    return f"{USE_REPLAY} But first: {obstacle}." if obstacle else USE_REPLAY
+
+
+def _warn_of_traces(scenario: Scenario, is_in_family: bool) -> None:
     for number, route in enumerate(scenario.routes, 1):
         for leaf in route.leaves():
-            if isinstance(leaf, Trace):
-                warn_about(leaf.data, leaf.file or f"route {number}", scenario.replay and leaf is route, leaf.has_times)
+            if isinstance(leaf, Trace) and leaf.data.is_correlated and not (scenario.replay and leaf is route):
+                advice = _advice_on_order(scenario, leaf is route, is_in_family)
+                warn_of_correlation(leaf.data, leaf.file or f"route {number}", advice)
 
 
-def warn_about(recording: Recording, name: object, replayed: bool = False, has_interval: bool = False) -> None:
-    if recording.is_correlated and not replayed:
-        advice = "Compare and train with --replay to use the real sequence."
-        if not (has_interval or recording.has_times):
-            advice += " For that, first give the route its interval, the time between probes."
-        note(
-            f"warning: {name}: the delays are correlated ({recording.correlation:.2f} at lag 1), but the optimum "
-            f"assumes independent delays. {advice}"
-        )
+def warn_of_correlation(recording: Recording, name: object, advice: str) -> None:
+    note(
+        f"warning: {name}: the delays are correlated ({recording.correlation:.2f} at lag 1), but the optimum "
+        f"assumes independent draws from them. {advice}"
+    )
 
 
 _SOLVED: dict[str, Callable[[Scenario], Policy]] = {

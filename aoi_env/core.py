@@ -46,11 +46,7 @@ class Core:
         self._state = new_state(lanes, *task.scenario.part_weights.shape)
         self._streams = np.zeros(lanes, dtype=np.uint64)
         self._streams_source: np.random.Generator | None = None  # The generator from which the streams were drawn.
-        self._assignment = None
-        if isinstance(task.scenario, Family):
-            self._assignment = NetworkAssignment(task.scenario, lanes)
-        else:
-            self.tables = tabulate(task.scenario)
+        self._assignment = NetworkAssignment(task.scenario, lanes) if isinstance(task.scenario, Family) else None
         self._knowledge: Knowledge | Deliveries | None = None
         if task.knowledge == "deliveries":
             self._knowledge = Deliveries(lanes, task.routes)
@@ -66,8 +62,7 @@ class Core:
         self._prepare_kernels()
 
     def _prepare_kernels(self) -> None:
-        if self._assignment:
-            self.tables = self._assignment.tables
+        self.tables = self._assignment.tables if self._assignment else tabulate(self.scenario)
         self._setup = self._kernel_setup(continuing=False)
         self._step_kernel: Any = None  # It is looked up at the next step.
         self._needs_transitions = self.task.knowledge != "state"

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_cli.inputs import claim, claim_picture, warn_about
+from aoi_cli.inputs import USE_REPLAY, claim, claim_picture, warn_of_correlation
 from aoi_cli.terminal import figure, note, plain, print_json, print_table, say
 from aoi_env import InputError
 from aoi_env.base.errors import choose
@@ -53,6 +53,10 @@ def _print_one(read: Recording, figures: dict[str, Any]) -> None:
     print_table(["what", "value"], rows)
 
 
+def _replay_advice(is_timed: bool) -> str:
+    return USE_REPLAY if is_timed else f"{USE_REPLAY} But first give each route its interval, the time between probes."
+
+
 def trace(file: Path, options: Options, link: str | None, plot: Path | None, overwrite: bool, json: bool) -> None:
     if plot:
         claim_picture(plot, overwrite)
@@ -64,7 +68,8 @@ def trace(file: Path, options: Options, link: str | None, plot: Path | None, ove
     for text in warnings:
         note(f"warning: {file}: {text}.")
     for name, link_read in (links or {"": read}).items():
-        warn_about(link_read, f"{file}, {name}" if name else file)
+        if link_read.is_correlated:
+            warn_of_correlation(link_read, f"{file}, {name}" if name else file, _replay_advice(link_read.has_times))
     if plot:
         from aoi_cli.figures.plots import save, survival_figure
 
@@ -244,9 +249,10 @@ def init(
     switch = "replay = true  # use the traces in their real order, not as independent draws"
     lines = [f"format_version = {version}", f"name = {_quoted(out.stem)}", "", *_cost_lines(median, common), ""]
     lines.append(switch if replay else f"# {switch}")
-    for route, scale, is_timed in zip(routes, scales, are_timed, strict=True):
+    for route, scale in zip(routes, scales, strict=True):
         name = ", ".join(str(word) for word in (route.file, route.options.column, route.link) if word)
-        warn_about(route.read, name, replayed=replay, has_interval=is_timed)
+        if route.read.is_correlated and not replay:
+            warn_of_correlation(route.read, name, _replay_advice(all(are_timed)))
         if pauses := pause_note(route.read):
             note(f"warning: {name}: {pauses}.")
         lines += _route_lines(route, out, scale, common, interval)

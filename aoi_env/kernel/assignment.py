@@ -89,7 +89,8 @@ class NetworkAssignment:
     def tables(self) -> Tables:
         """They follow `draw`. After `assign`, take them anew."""
         unused = (0.0,) * self.terms.shape[1]  # Nothing is replayed, and each lane has prices of its own.
-        return Tables(unused, self._known.pieces, self._known.guide, 0.0, unused, 0.0, self._scale, self.terms)
+        pieces, guide = self._known.pieces, self._known.guide
+        return Tables(unused, pieces, guide, 0.0, unused, 0.0, self._scale, self.terms, losses=unused)
 
     def networks(self, lanes: Ints) -> list[Scenario]:
         return [self._known.networks[index] for index in self.index[lanes].tolist()]

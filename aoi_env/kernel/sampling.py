@@ -55,6 +55,7 @@ class Tables(NamedTuple):
     scale: float
     own: Floats | None = None  # [lane, route, term] in a family. Without it, kernels are compiled that never look.
     spells: Spells | None = None  # The same holds for this, without a memory.
+    losses: Any = None  # For each route, the `loss` that a replay adds to its trace's own. Only old pickles lack it.
 
 
 def quantile_table(mass: Floats, low: Floats, high: Floats) -> Floats:
@@ -130,7 +131,8 @@ def tabulate(scenario: Scenario) -> Tables:
     costs = scenario.sampling_cost, scenario.route_costs, scenario.preemption_cost
     spells, of_parts = _tabulate_spells(scenario) if scenario.longest_memory else (None, [])
     pieces, guide = stack(quantiles + of_parts, cells)
-    return Tables(tuple(periods), pieces, guide, *costs, time_scale(scenario), spells=spells)
+    losses = tuple(route.loss for route in scenario.routes)
+    return Tables(tuple(periods), pieces, guide, *costs, time_scale(scenario), spells=spells, losses=losses)
 
 
 def stream_key(generator: np.random.Generator) -> np.uint64:
@@ -177,6 +179,8 @@ def draw_delay(tables: Tables, own: Floats | None, route: int, streams: Array, l
             return LOST
         return _as_delay(own, lane, route, quantile(tables, np.uint32(own[lane, route, ROW]), level / (1 - loss)))
     period = tables.periods[route]
+    if period > 0 and tables.losses[route] > 0 and uniform(streams, lane) < tables.losses[route]:
+        return LOST
     return quantile(tables, route, clock / period % 1.0 if period > 0 else uniform(streams, lane))
 
 

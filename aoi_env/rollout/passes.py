@@ -1,18 +1,21 @@
 """In replay, count whole passes of the traces, so that every stall weighs just what it does in the log.
 
-The copies share a pass among them. Each is put at a time shortly before its own span of the clock, warms up on the way
-there, and counts exactly that span. A round is one such run of all copies, and holds one pass or several. Passes differ
-only in the luck of the timing, and rounds also in what an agent draws for all of its copies at once.
+The stretch is cut into spans, which depend on the scenario alone. A copy is put at a time shortly before a span, warms
+up on the way there, and counts exactly that span. So more events or copies only repeat the same experiment more often.
+A round covers every span equally often: once or several times, which are its *passes* here. Passes differ only in the
+luck of the timing, and rounds also in what an agent draws for all of its copies at once.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from aoi_env.base.arrays import Floats
 from aoi_env.base.progress import ProgressCallback
 from aoi_env.kernel.totals import Totals
 from aoi_env.rollout.divergence import DivergenceMonitor
-from aoi_env.rollout.intervals import LEAST_BATCHES, ratio_of
+from aoi_env.rollout.intervals import ratio_of
 from aoi_env.rollout.samples import SETTLING_STEPS, WARM_UP_DELIVERIES, WINDOW_STEPS, ClockSpans
 from aoi_env.scenarios.stretch import stretch_of
 
@@ -20,7 +23,7 @@ _ROUNDS = 4  # With fewer, Student's factor makes the interval wide.
 _LEAST_ROUNDS = 2  # They are the fewest that give an interval, and must do if the limit on events allows no more.
 _WIDEST = 0.009  # Of the cost. If the half-width of the interval is above this, a longer count takes its place,
 _LEAST_GROWTH = 2  # with at least so many times the events.
-_LEAST_SPREAD = 100  # In steps. Warm-ups differ by up to so many, so that no span begins at one point of a cycle.
+_SPREAD = 0.5  # Warm-ups are longer by up to this share, so that no span begins at one point of a policy's cycle.
 _LEAST_STEPS = 25  # Of each copy, between two looks at the clocks.
 
 
@@ -33,9 +36,7 @@ class TooLongToCover(Exception):
 
 class _Plan(NamedTuple):
     passes: int  # In each round.
-    spans: int  # In each pass, with one copy for each.
-    warm_up: float  # These two are times. A copy's warm-up is longer by a random part of the spread.
-    spread: float
+    warm_up: float  # A time.
 
 
 def _plan(monitor: DivergenceMonitor, events: float) -> _Plan:
@@ -43,22 +44,17 @@ def _plan(monitor: DivergenceMonitor, events: float) -> _Plan:
     settling_steps = SETTLING_STEPS if source.is_learning else 0
     # A copy that began within a stall must be out of it, and must then have time to forget its start.
     warm_up = stretch.longest_stall + (2 * WARM_UP_DELIVERIES * monitor.steps_per_delivery + settling_steps) * step
-    spread = max(_LEAST_SPREAD, source.episode_steps) * step  # Then every part of an episode counts equally often.
     passes = max(round(events * step / stretch.length / _ROUNDS), 1)
-    most_spans = max(int(stretch.length / (warm_up + spread)), 1)  # No copy should mostly warm up.
-    source.narrow(max(passes * most_spans, LEAST_BATCHES))
-    # Copies that cannot be dropped make further passes.
-    passes = min(max(passes, source.copies // most_spans), source.copies)
-    spans = source.copies // passes
-    return _Plan(source.copies // spans, spans, warm_up, spread)
+    source.narrow(passes * stretch.spans)
+    return _Plan(max(source.copies // stretch.spans, 1), warm_up)  # Copies that cannot be dropped make further passes.
 
 
-def _run_round(monitor: DivergenceMonitor, plan: _Plan, event_limit: float) -> ClockSpans | None:
-    """None if it reached the limit on events."""
-    source = monitor.source
-    length = stretch_of(source.scenario).length / plan.spans
-    starts = np.arange(source.copies, dtype=float) % plan.spans * length
-    clocks = starts - plan.warm_up - plan.spread * source.generator.random(source.copies)
+def _run_spans(monitor: DivergenceMonitor, plan: _Plan, first: int, event_limit: float) -> ClockSpans | None:
+    """Each copy plays one span, from the `first` on. None if it reached the limit on events."""
+    source, stretch = monitor.source, stretch_of(monitor.source.scenario)
+    length = stretch.length / stretch.spans
+    starts = (first + np.arange(source.copies, dtype=float)) % stretch.spans * length
+    clocks = starts - plan.warm_up * (1 + _SPREAD * source.generator.random(source.copies))
     spans = ClockSpans.of(source, clocks, starts, starts + length)
     source.count_within(spans)
     while (time_left := (spans.ends - spans.clocks).max()) > 0:
@@ -68,33 +64,51 @@ def _run_round(monitor: DivergenceMonitor, plan: _Plan, event_limit: float) -> C
     return spans
 
 
-def _by_pass(totals: Totals, plan: _Plan) -> Totals:
-    """Copies that are left over, and do not make up a pass, are not counted."""
-    copies = plan.passes * plan.spans
-    return totals.map(lambda field: field[:copies].reshape(plan.passes, plan.spans, *field.shape[1:]).sum(axis=1))
+def _run_round(monitor: DivergenceMonitor, plan: _Plan, event_limit: float) -> tuple[Totals, float] | None:
+    """The totals by pass, and the fewest deliveries in any warm-up. Few copies play the spans in several turns."""
+    source, spans, turns = monitor.source, stretch_of(monitor.source.scenario).spans, []
+    if source.episode_steps:  # Every part of an episode must count equally often.
+        monitor.run(int(source.generator.integers(source.episode_steps)) + 1)
+    for first in range(0, plan.passes * spans, source.copies):
+        if (played := _run_spans(monitor, plan, first, event_limit)) is None:
+            return None
+        turns.append(played)
+
+    def by_pass(field: Floats) -> Floats:
+        """Spans that are left over, and do not make up a pass, are not counted."""
+        by_span = np.concatenate(list(field))[: plan.passes * spans]
+        return by_span.reshape(plan.passes, spans, *by_span.shape[1:]).sum(axis=1)
+
+    totals = Totals.stack([turn.totals for turn in turns]).map(by_pass)
+    return totals, min(turn.early_deliveries.min() for turn in turns)
+
+
+def _events_per_round(monitor: DivergenceMonitor, plan: _Plan) -> float:
+    source, stretch = monitor.source, stretch_of(monitor.source.scenario)
+    steps = ((1 + _SPREAD) * plan.warm_up + stretch.length / stretch.spans) / monitor.time_per_step
+    return source.copies * (math.ceil(stretch.spans / source.copies) * steps + source.episode_steps / 2)
 
 
 def _count_rounds(
     monitor: DivergenceMonitor, events: float, event_limit: float, report_progress: ProgressCallback
 ) -> Totals:
-    source, plan = monitor.source, _plan(monitor, events)
-    span = stretch_of(source.scenario).length / plan.spans
+    plan, done = _plan(monitor, events), 0.0
     rounds: list[Totals] = []
-    done = 0.0
     while done < 1:
-        events_per_round = source.copies * (plan.warm_up + plan.spread + span) / monitor.time_per_step
+        events_per_round = _events_per_round(monitor, plan)
         fits = monitor.events + max(_LEAST_ROUNDS - len(rounds), 1) * events_per_round <= event_limit
         # The pace is only an estimate, so a round that has begun may go beyond the limit.
-        spans = _run_round(monitor, plan, 2 * event_limit) if fits else None
-        if spans is None and len(rounds) < _LEAST_ROUNDS:
+        played = _run_round(monitor, plan, 2 * event_limit) if fits else None
+        if played is None and len(rounds) < _LEAST_ROUNDS:
             raise TooLongToCover(events_per_round)
-        if spans is None:
+        if played is None:
             break
-        if spans.early_deliveries.min() < WARM_UP_DELIVERIES:  # The policy makes stalls longer than the trace does.
+        totals, early_deliveries = played
+        if early_deliveries < WARM_UP_DELIVERIES:  # The policy makes stalls longer than the trace does.
             plan, rounds, done = plan._replace(warm_up=2 * plan.warm_up), [], 0.0
             continue
-        rounds.append(_by_pass(spans.totals, plan))
-        done = len(rounds) / max(_ROUNDS, round(events / rounds[0].steps.sum()))
+        rounds.append(totals)
+        done = len(rounds) / max(_ROUNDS, round(events / totals.steps.sum()))
         report_progress(done)
     return Totals.stack(rounds)
 

@@ -18,6 +18,7 @@ from aoi_env.rollout.policy import Policy, StatePolicy, bind, decide
 from aoi_env.rollout.samples import AgeLimit, ClockSpans, DecisionLog, Window, age_limits
 from aoi_env.scenarios.loading import ScenarioLike, load_scenario
 from aoi_env.scenarios.scenario import Scenario
+from aoi_env.scenarios.stretch import warn_if_short
 from aoi_env.scenarios.support import SIMULATOR
 from aoi_env.spaces.knowledge import Transition
 from aoi_env.spaces.observations import States, visible
@@ -189,7 +190,8 @@ def simulate(
         >>> round(simulate("S3", every_time_unit, events=50_000).cost, 1)
         1.5
     """
-    measured = run_policy(load_scenario(scenario), policy, events, seed, observer=observer, age_limit=age_limit)
+    warn_if_short(loaded := load_scenario(scenario))
+    measured = run_policy(loaded, policy, events, seed, observer=observer, age_limit=age_limit)
     if measured.performance.warning:
         warnings.warn(measured.performance.warning, stacklevel=2)
     return measured.performance

@@ -7,10 +7,11 @@ from typing import Any
 
 from aoi_env.base.arrays import Floats
 from aoi_env.base.errors import InputError
-from aoi_env.scenarios.scenario import FORMAT_VERSION, Scenario
+from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.support import NETWORK_OF_A_FAMILY, Feature, Features
 
 MAX_NETWORKS = 10_000
+_LEAST_FORMAT = 3  # A family is written in a later one only if one of its networks is.
 
 
 @dataclass(frozen=True)
@@ -67,9 +68,10 @@ class Family:
 
     def to_dict(self) -> dict[str, Any]:
         """JSON-ready content that `load_family` reads back."""
-        content: dict[str, Any] = {"format_version": FORMAT_VERSION, "name": self.name, "horizon": self.horizon}
         lists = {"scenarios": self.scenarios} | ({} if self.tests == self.scenarios else {"tests": self.tests})
-        return content | {key: [network.to_dict() for network in networks] for key, networks in lists.items()}
+        content = {key: [network.to_dict() for network in networks] for key, networks in lists.items()}
+        version = max(_LEAST_FORMAT, *(network["format_version"] for part in content.values() for network in part))
+        return {"format_version": version, "name": self.name, "horizon": self.horizon} | content
 
     def spread_of(self, count: int) -> tuple[Scenario, ...]:
         """Up to `count` of the `scenarios`, evenly spaced in their list."""

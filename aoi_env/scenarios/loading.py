@@ -189,11 +189,15 @@ def build_scenario(content: Any, where: object, folder: Path = Path(), name: str
         scenario = Scenario.model_validate({"name": name} | tidied, context={"folder": folder})
     except ValidationError as error:
         raise explain(error, where, Scenario, _LAWS) from None
+    warn_of_replay(scenario)
+    return scenario
+
+
+def warn_of_replay(scenario: Scenario) -> None:
     for number, route in enumerate(scenario.routes, 1):
         if scenario.replay and isinstance(route, Trace):
             for note in route.replay_notes():
-                warnings.warn(f"{route.file or scenario.name}, route {number}: {note}.", stacklevel=2)
-    return scenario
+                warnings.warn(f"{route.file or scenario.name}, route {number}: {note}.", stacklevel=3)
 
 
 def _tidy(table: Mapping[Any, Any], where: object, depth: int) -> dict[str, Any]:

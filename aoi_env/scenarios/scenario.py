@@ -17,7 +17,7 @@ MAX_PARTS = 64
 LEAST_COST = 1e-30
 FEW_ROUTES = 3  # The most whose states fit on a grid.
 _FEW_WITH_MEMORY = 2  # The same with a memory, for the routes and for the parts of each.
-FORMAT_VERSION = 3  # A scenario is written in the oldest version that has all that it uses.
+FORMAT_VERSION = 4  # A scenario is written in the oldest version that has all that it uses.
 
 
 def _wrap_scipy(route: Any) -> Any:
@@ -275,6 +275,8 @@ class Scenario(Table):
 
     def _oldest_format(self) -> int:
         traces = [leaf for route in self.routes for leaf in route.leaves() if isinstance(leaf, Trace)]
+        if any(trace.clock_scale for trace in traces):
+            return 4
         has_memory_key = any(isinstance(route, Mixture) and route.memory for route in self.routes)
         if has_memory_key or any(trace.schedule is not None for trace in traces):
             return 3

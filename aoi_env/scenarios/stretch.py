@@ -1,17 +1,21 @@
 """The stretch of a replay that scores, tuning and the lower bound all cover: whole passes of the longest trace."""
 
 import math
-from functools import lru_cache
+import warnings
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from aoi_env.base.arrays import Floats, Ints
 from aoi_env.scenarios.scenario import Scenario
-from aoi_env.scenarios.timescale import time_scale
+from aoi_env.scenarios.timescale import blind_sender, time_scale
 from aoi_env.traces.law import Trace
 
 _LEAST_LENGTH = 2000  # In time scales. The two ends of a stretch then hold about a thousandth of its cost.
+# A sender plays at most so many time scales of a log, or so many times its longest stall, which it must warm up for.
+_SPAN_LENGTH, _SPAN_STALLS = 500, 4
+_FEW_DELIVERIES = 500  # In one pass. With fewer, fitting their timing can gain a rule a few tenths of a percent.
 _SAME_PERIOD = 1e-9  # Relative. Traces on one clock differ in length by rounding alone.
 _POINTS_PER_PART, _LEAST_POINTS = 64, 100_000  # The times that are looked at, to find where the delays are low.
 
@@ -62,7 +66,9 @@ class Stretch:
     def __init__(self, scenario: Scenario) -> None:
         self.timelines = [Timeline(route) for route in scenario.routes if isinstance(route, Trace)]
         periods = [timeline.period for timeline in self.timelines]
-        self.length = max(periods) * math.ceil(_LEAST_LENGTH * time_scale(scenario) / max(periods))
+        self.period, self._scale = max(periods), time_scale(scenario)
+        self._passes = math.ceil(_LEAST_LENGTH * self._scale / self.period)
+        self.length = self.period * self._passes
         self._repeats = math.isclose(min(periods), max(periods), rel_tol=_SAME_PERIOD)
 
     def least_waits(self, times: Floats) -> Floats:
@@ -75,11 +81,18 @@ class Stretch:
         times = ((np.arange(parts * points) + 0.5) * self.length / (parts * points)).reshape(parts, points)
         return times, np.minimum(self.least_waits(times), self.length)
 
-    @property
+    @cached_property
     def longest_stall(self) -> float:
         """About how long a slow packet, and then an outage, can keep a sender from a fresh delivery."""
         _, waits = self._look(1)
         return max(timeline.longest_delay for timeline in self.timelines) + float(waits.max())
+
+    @property
+    def spans(self) -> int:
+        """Into how many equal spans it is cut, each for a sender of its own. None is longer than one pass, since a
+        real sender meets a log once. A rule that met it again and again would lock on to its timing."""
+        longest = max(_SPAN_LENGTH * self._scale, _SPAN_STALLS * self.longest_stall)
+        return self._passes * math.ceil(self.period / longest)
 
     def parts(self, typical_length: float) -> Parts:
         """If all traces have one length, any start gives the same passes, so the first edge is at a low delay too."""
@@ -97,3 +110,16 @@ class Stretch:
 @lru_cache(maxsize=16)
 def stretch_of(scenario: Scenario) -> Stretch:
     return Stretch(scenario)
+
+
+def warn_if_short(scenario: Scenario) -> None:
+    if not scenario.replay:
+        return
+    sender = blind_sender(scenario)
+    deliveries = stretch_of(scenario).period / max(sender.period, sender.transit)
+    if deliveries < _FEW_DELIVERIES:
+        warnings.warn(
+            f"{scenario.name}: a pass of its log holds only about {deliveries:.0f} deliveries, so a rule can fit their "
+            "timing, and then looks better than it is. Use a longer log, or score on another part than you tune on.",
+            stacklevel=1,  # From one line, so it is shown once.
+        )

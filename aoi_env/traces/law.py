@@ -33,6 +33,7 @@ class Trace(Law):
     column: str | int | None = None
     decimal: Literal[".", ","] | None = None
     scale: Positive = 1.0
+    clock_scale: Positive | None = None
     resolution: NonNegative | None = None
     interval: Positive | None = None
     link: Annotated[str, BeforeValidator(str)] | None = None
@@ -85,6 +86,8 @@ class Trace(Law):
             raise ValueError("has total loss: no probe was answered; remove the route, or measure it again")
         if self.data.delivered.max() * self.scale > LONGEST_TIME:
             raise ValueError(f"has delays above {LONGEST_TIME:g}; use a larger unit")
+        if self.clock_scale and self.interval:
+            raise ValueError("has both clock_scale and interval, which each set the times of the probes; remove one")
         return self
 
     @property
@@ -92,11 +95,11 @@ class Trace(Law):
         return self.interval is not None or self.data.has_times
 
     def timeline(self) -> tuple[Floats, Floats]:
-        """For replay: how long each probe's value holds, and that value, in the scenario's unit."""
+        """For replay: how long each probe's value holds, and that value, in the scenario's unit.
+
+        The route's `loss` is not in it, since that is drawn for each packet.
+        """
         delays = self.data.delays * self.scale + self.shift
-        if self.loss:
-            # The extra loss falls on fixed probes, so that every replay sees the same sequence.
-            delays = np.where(np.random.default_rng(0).random(len(delays)) < self.loss, np.inf, delays)
         if self.schedule is not None:
             return self.schedule.holds * self.hold_unit(), delays[self.schedule.probes]
         return self.own_holds() * self.hold_unit(), delays
@@ -111,9 +114,12 @@ class Trace(Law):
         """The interval, or else a second, in the scenario's unit."""
         if self.interval is not None:
             return self.interval
-        # `scale` changes the unit (a power of 1000) and may halve a round trip. Only the first applies to the clock.
-        unit_change = 1000.0 ** round(np.log10(self.scale) / 3)
-        return 1e3 / MILLISECONDS_IN[self.data.unit or "ms"] * unit_change
+        return 1e3 / MILLISECONDS_IN[self.data.unit or "ms"] * (self.clock_scale or self._unit_change)
+
+    @property
+    def _unit_change(self) -> float:
+        """`scale` may change the unit, by a power of 1000, and halve a round trip. Only the first moves the clock."""
+        return 1000.0 ** round(np.log10(self.scale) / 3)
 
     def tick(self, spans: Spans) -> float:
         """One unit of the file's clock, in the scenario's unit."""
@@ -123,8 +129,15 @@ class Trace(Law):
         return self.interval / float(step)
 
     def replay_notes(self) -> list[str]:
-        """What the replay leaves out of the log."""
+        """What the replay leaves out of the log, and what it has to assume."""
         notes = []
+        is_plain = any(math.isclose(self.scale, share * self._unit_change) for share in (1, 0.5))
+        if not (is_plain or self.interval or self.clock_scale):
+            notes.append(
+                f"does scale = {self.scale:g} change the unit of time, or the delays alone? The probes' times are "
+                f"now multiplied by {self._unit_change:g}. Set clock_scale = {self.scale:g} for a change of unit, or "
+                "clock_scale = 1 for the delays alone"
+            )
         if self.interval is None and (pauses := pause_note(self.data)):
             notes.append(pauses)
         if self.schedule is not None:

@@ -23,6 +23,13 @@ def simulated_performance(scenario: Scenario, policy: Policy, name: str) -> Perf
     return Performance(**figures | {"route_shares": tuple(figures["route_shares"])})
 
 
+def with_more_events(scenario: Scenario, policy: Policy, figures: Performance, events: int) -> Performance:
+    """A baseline's simulated `figures`, measured anew if the user asks for more events than they had."""
+    if events <= EVENTS or figures.diverged:
+        return figures
+    return run_policy(scenario, policy, events, _SEED).performance
+
+
 def performance_of_solved(scenario: Scenario, policy: Any, name: str) -> Performance:
     """Of a policy that was solved for independent delays: the solver's figures if they hold, or else simulated ones."""
     return policy.performance if scenario.has_independent_delays else simulated_performance(scenario, policy, name)

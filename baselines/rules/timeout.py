@@ -125,7 +125,8 @@ def _scan(scenario: Scenario, delay: FirstDelivery, price: float) -> _Scan:
     longest = _LONGEST_IF_DEAR if scenario.preemption_cost else _LONGEST
     timeouts = delay.nodes[(delay.nodes > _SHORTEST * scale) & (delay.nodes < longest * scale)]
     with np.errstate(all="ignore"):
-        iterate, rate = partial(renewal, timeouts, interpolated(delay), send_costs(scenario, delay.mask, price)), scale
+        iterate = partial(renewal, timeouts, interpolated(delay), send_costs(scenario, delay.mask, price))
+        rate: Any = scale
         if scenario.preemption_cost:  # The time scale may then be far above the cost without any wait.
             rate = np.fmin(scale, iterate(rate=0.0, rounds=1).cost)
         figures = iterate(rate, _SCAN_ROUNDS)

@@ -25,7 +25,7 @@ def compare(
     scenario: ScenarioOrFamily, policies: Mapping[str, Policy], events: int, seed: int, age_limit: float | None = None
 ) -> tuple[Reference, dict[str, Score]]:
     """What the gaps are measured from, and the scores by name. A best known policy is the best of these very rows."""
-    estimator = estimator_for(scenario)
+    estimator = estimator_for(scenario, events=events)
     known = estimator.known_scores(events, seed, age_limit)
     to_run = estimator.baselines_to_run() | {name: policy for name, policy in policies.items() if name not in known}
 

@@ -8,6 +8,7 @@ from aoi_env.base.arrays import Floats
 from aoi_env.rollout.driving import Driver
 from aoi_env.rollout.samples import AgeLimit
 from aoi_env.scenarios.loading import FamilyLike, load_either
+from baselines.rules.simulated import EVENTS
 from baselines.scoring.finite_horizon import FiniteHorizon
 from baselines.scoring.long_run import LongRun
 from baselines.scoring.reference import Reference
@@ -40,10 +41,11 @@ class Estimator(Protocol):
         """The policies of the other baselines."""
 
 
-def estimator_for(source: FamilyLike, reference: Reference | None = None) -> Estimator:
-    """For one scenario, a `reference` that is at hand spares loading it again."""
+def estimator_for(source: FamilyLike, reference: Reference | None = None, events: int = EVENTS) -> Estimator:
+    """For one scenario, a `reference` that is at hand spares loading it again. Without one, baselines whose usual
+    runs are too short to give a cost get these `events`."""
     scenario = load_either(source)
-    return FiniteHorizon(scenario) if isinstance(scenario, Family) else LongRun(scenario, reference)
+    return FiniteHorizon(scenario) if isinstance(scenario, Family) else LongRun(scenario, reference, events)
 
 
 def reference_for(source: FamilyLike) -> Reference:

@@ -85,7 +85,7 @@ def evaluate(
     events, seed = whole_number("events", events, 1, MAX_EVENTS), whole_number("seed", seed, 0)
     users_env, limits = UsersEnv(env), age_limits(age_limit)
     scenario = users_env.task.scenario if on is None else _other_family(users_env.task.scenario, on)
-    estimator, player = estimator_for(scenario), player_for(agent, users_env, scenario, deterministic)
+    estimator, player = estimator_for(scenario, events=events), player_for(agent, users_env, scenario, deterministic)
     with recording(users_env.inner):
         run = estimator.run_agent(Driver(users_env, player, seed), events, limits)
     (result,) = estimator.judge([run])
@@ -123,5 +123,5 @@ def score(
         >>> print(f"{score('S3', rule('S3', 'timeout'), events=200_000).gap:.0%}")
         4%
     """
-    whole_number("events", events, 1, MAX_EVENTS)
-    return _with_its_warning(score_policy(estimator_for(scenario, against), policy, events, seed, age_limit))
+    estimator = estimator_for(scenario, against, whole_number("events", events, 1, MAX_EVENTS))
+    return _with_its_warning(score_policy(estimator, policy, events, seed, age_limit))

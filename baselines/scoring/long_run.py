@@ -18,8 +18,9 @@ from aoi_env.rollout.measuring import STEPS_IF_TOGETHER, Measurement, measure
 from aoi_env.rollout.samples import AgeLimit
 from aoi_env.rollout.simulation import run_policy
 from aoi_env.scenarios.scenario import Scenario
+from aoi_env.scenarios.stretch import warn_if_short
 from baselines.rules.named import RULES, rule
-from baselines.rules.simulated import performance_of_solved
+from baselines.rules.simulated import EVENTS, performance_of_solved, with_more_events
 from baselines.scoring.reference import Reference, reference_of_network, solved_as_independent
 from baselines.scoring.scores import FAULT_CAUSES, Method, Score, scenario_fields
 from baselines.solver.optimum import bucket_optimum
@@ -36,12 +37,13 @@ _AGENT_PATIENCE = 10  # An agent's run may grow to so many times its events.
 class LongRun:
     """The `Estimator` of a scenario."""
 
-    def __init__(self, scenario: Scenario, reference: Reference | None = None) -> None:
-        self.scenario, self._given_reference = scenario, reference
+    def __init__(self, scenario: Scenario, reference: Reference | None = None, events: int = EVENTS) -> None:
+        self.scenario, self._given_reference, self._events = scenario, reference, events
+        warn_if_short(scenario)
 
     @cached_property
     def reference(self) -> Reference:
-        return self._given_reference or reference_of_network(self.scenario)
+        return self._given_reference or reference_of_network(self.scenario, self._events)
 
     @property
     def _sample_size(self) -> int:
@@ -94,6 +96,8 @@ class LongRun:
     def known_scores(self, events: int, seed: int, age_limit: float | None) -> dict[str, Score]:
         scores = {}
         for name, (policy, figures, method) in self._baselines().items():
+            if method == "simulation":
+                figures = with_more_events(self.scenario, policy, figures, events)
             if age_limit is not None and math.isfinite(figures.cost):  # That share has no formula.
                 measured = run_policy(self.scenario, policy, events, seed, age_limit=age_limit).performance
                 figures = replace(figures, violation=measured.violation, violation_ci95=measured.violation_ci95)

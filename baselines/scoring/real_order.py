@@ -1,8 +1,10 @@
 """What the optimum of independent delays costs when a correlated log is played in its real order."""
 
+from pydantic import ValidationError
+
 from aoi_env.rollout.figures import Performance
 from aoi_env.scenarios.family import ScenarioOrFamily
-from aoi_env.scenarios.loading import single
+from aoi_env.scenarios.loading import single, warn_of_replay
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.traces.law import Trace
 from baselines.rules.simulated import simulated_performance
@@ -11,14 +13,23 @@ from baselines.solver.optimum import solve
 from baselines.support import SOLVER
 
 
+def why_no_replay(scenario: Scenario) -> str | None:
+    """What keeps the scenario from being replayed, as the scenario's own check puts it."""
+    try:
+        Scenario.model_validate(dict(scenario) | {"replay": True})
+    except ValidationError as error:
+        return str(error.errors()[0]["ctx"]["error"])
+    return None
+
+
 def _in_real_order(scenario: Scenario) -> Scenario | None:
     if scenario.replay:
         return scenario
-    traces = [route for route in scenario.routes if isinstance(route, Trace)]
-    can_be_replayed = all(trace.has_times and trace.data.survival is None for trace in traces)
-    if can_be_replayed and not scenario.longest_memory and any(trace.data.is_correlated for trace in traces):
-        return scenario.model_copy(update={"replay": True})
-    return None
+    is_correlated = any(isinstance(route, Trace) and route.data.is_correlated for route in scenario.routes)
+    if not is_correlated or why_no_replay(scenario):
+        return None
+    warn_of_replay(replayed := scenario.model_copy(update={"replay": True}))
+    return replayed
 
 
 def optimum_in_real_order(

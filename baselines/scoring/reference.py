@@ -11,7 +11,7 @@ from aoi_env.scenarios.scenario import Scenario
 from baselines.bounds.lower_bound import bound
 from baselines.errors import NotConverged, TooLarge
 from baselines.rules.named import RULES, rule
-from baselines.rules.simulated import performance_of_solved, simulated_performance
+from baselines.rules.simulated import EVENTS, performance_of_solved, simulated_performance, with_more_events
 from baselines.solver.best_pair import BestPair
 from baselines.solver.optimum import solve
 from baselines.solver.solution import Solution
@@ -72,7 +72,8 @@ class Reference:
             if math.isfinite(figures.cost)
         }
         if not costs:
-            raise NotConverged("no baseline delivers often enough to be measured, so a gap has nothing to start from")
+            reason = next((figures.warning for figures in performances.values() if figures.warning), "all diverge")
+            raise NotConverged(f"no baseline has a known cost, so a gap has nothing to start from: {reason}")
 
         def is_flawed(name: str) -> bool:
             return bool(performances[name].warning) or self.is_over_budget(performances[name].sampling_rate)
@@ -97,7 +98,7 @@ def true_optimum(scenario: Scenario) -> Solution | None:
     return None
 
 
-def _best_known(scenario: Scenario) -> Reference:
+def _best_known(scenario: Scenario, events: int) -> Reference:
     policies: dict[str, Any] = {name: rule(scenario, name) for name in RULES}
     performances = {name: policy.performance for name, policy in policies.items()}
     name, solved = solved_as_independent(scenario)
@@ -105,6 +106,9 @@ def _best_known(scenario: Scenario) -> Reference:
     for algo, policy in shipped(scenario).items():
         name = f"pretrained-{algo}"
         policies[name], performances[name] = policy, simulated_performance(scenario, policy, name)
+    for name, figures in performances.items():
+        if figures.warning:  # Its run was too short.
+            performances[name] = with_more_events(scenario, policies[name], figures, events)
     has_bound = LOWER_BOUND.covers(scenario)
     lower = bound(scenario if has_bound else scenario.independent())  # Without a bound, a budget still needs a price.
     unchosen = Reference(
@@ -121,11 +125,11 @@ def _best_known(scenario: Scenario) -> Reference:
     return unchosen.best_of(policies, performances)
 
 
-def reference_of_network(scenario: Scenario) -> Reference:
+def reference_of_network(scenario: Scenario, events: int = EVENTS) -> Reference:
     """The optimum, where it is known; or the best of the rules, the solved policy and the pretrained agents."""
     optimum = true_optimum(scenario)
     if optimum is None:
-        return _best_known(scenario)
+        return _best_known(scenario, events)
     return Reference(
         "optimum",
         name="optimum",
