@@ -12,6 +12,8 @@ from baselines.solver.acoe.line import NEGLIGIBLE, Line, ageing_cost, new_line, 
 from baselines.solver.acoe.problem import LAYOUTS_PER_THREAD, GridPolicy, GridProblem, count_corners
 from baselines.solver.acoe.tables import locate
 
+_MOST_STAYING = 1 - 1e-15  # Keeps a division by the chance of leaving finite.
+
 
 class Steps(NamedTuple):
     """[layout, age]: the expectations of one step."""
@@ -27,6 +29,7 @@ class Sends(NamedTuple):
     state: Array  # The younger one.
     weight: Floats
     fraction: Floats  # [age, layout]: the part of each weight that goes to the older one.
+    repeats: Floats  # [age, layout]: the mean number of steps in a row in this state, as a send may come straight back.
 
 
 class Deliveries(NamedTuple):
@@ -61,7 +64,7 @@ def build_chain(problem: GridProblem, policy: GridPolicy) -> Chain:
     room = layouts * room_per_layout  # The pages that stay unwritten cost nothing.
     chain = Chain(
         Steps(*np.empty((3, layouts, ages))),
-        Sends(np.empty(shape, dtype=np.uint32), np.empty(shape), np.empty(shape[:2])),
+        Sends(np.empty(shape, dtype=np.uint32), np.empty(shape), *np.empty((2, ages, layouts))),
         Deliveries(
             np.empty(layouts, dtype=np.int64),
             np.empty(layouts, dtype=np.int64),
@@ -100,6 +103,20 @@ def _list_deliveries(
                     entry += 1
         so_far.entries[node], so_far.far_cost[node] = entry - deliveries.starts[layout], far_cost
     deliveries.ends[layout] = entry
+
+
+@hot
+def _staying(sends: Sends, index: int, layout: int) -> float:
+    """The probability that a send comes straight back to its state."""
+    _, layouts, corners = sends.state.shape
+    total, fraction, state = 0.0, sends.fraction[index, layout], index * layouts + layout
+    for corner in range(corners):
+        target = np.int64(sends.state[index, layout, corner])
+        if target == state:
+            total += sends.weight[index, layout, corner] * (1 - fraction)
+        elif target + layouts == state:
+            total += sends.weight[index, layout, corner] * fraction
+    return min(total, _MOST_STAYING)
 
 
 @routine
@@ -147,3 +164,4 @@ def _fill(
                 target = stencil.layout[min(corner, corners - 1)]
                 sends.state[index, layout, corner] = cell * len(problem.layouts) + target
                 sends.weight[index, layout, corner] = survival * stencil.weight[corner] if corner < corners else 0.0
+            sends.repeats[index, layout] = 1 / (1 - _staying(sends, index, layout))

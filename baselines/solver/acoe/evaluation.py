@@ -6,17 +6,16 @@ transposed, gives how often each state is visited.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from aoi_env.base.arrays import Floats
 from aoi_env.base.threads import in_parts
-from aoi_env.kernel.compiling import hot, routine
+from aoi_env.kernel.compiling import routine
 from baselines.solver.acoe.chain import Chain, Deliveries, Sends
 from baselines.solver.acoe.problem import GridProblem
 
-_MOST_STAYING = 1 - 1e-15  # Keeps a division by the chance of leaving finite.
 _LAYOUTS_PER_THREAD = 4000  # A product takes little time for each, so fewer are not worth handing over.
 
 # The true residual may exceed the one that a Krylov method tracks. Within the first factor of the tolerance we try no
@@ -27,7 +26,9 @@ _LGMRES_PRODUCTS = 1200
 _LGMRES_NUMBERS = 6e7  # In its basis, which is then about 500 MB;
 _LGMRES_VECTORS = (10, 80)  # but it has this many vectors at least and at most.
 _VISITS_TOLERANCE = 1e-6  # Shares and rates are reported to fewer digits than this.
-_VISITS_SEED = 1e-3  # The total flow from which the first guess of the visits spreads.
+_NO_FLOW = 1e-16  # In decisions per time scale. Over millions of states, it is still far below that tolerance.
+_FIRST_DELIVERIES = 6  # The first guess of the visits follows the start state through so many,
+_LAZINESS = 0.1  # and keeps this share of each step, so that it covers all of a periodic chain.
 
 
 @routine
@@ -46,29 +47,20 @@ def _deliver(deliveries: Deliveries, values: Floats, out: Floats, start: int, st
 @routine
 def _deliver_transposed(deliveries: Deliveries, visits: Floats, out: Floats, partial: Floats) -> None:
     for layout in range(visits.shape[1]):
-        first, count, total = deliveries.starts[layout], deliveries.ends[layout] - deliveries.starts[layout], 0.0
+        first, count, total = np.uint64(deliveries.starts[layout]), 0, 0.0
+        for index in range(len(visits)):
+            if visits[index, layout] != 0:
+                count = max(count, deliveries.used[layout, index])
+        if count == 0:
+            continue
         for entry in range(count + 1):
             partial[entry] = 0.0
         for index in range(len(visits)):
-            partial[deliveries.used[layout, index]] += visits[index, layout]
+            partial[min(deliveries.used[layout, index], count)] += visits[index, layout]
         for entry in range(count - 1, -1, -1):
             total += partial[entry + 1]
-            out[deliveries.state[first + entry]] += deliveries.weight[first + entry] * total
-
-
-@hot
-def _staying(sends: Sends, index: int, layout: int, state: Any, layouts: Any) -> float:
-    """The probability that a send comes straight back to its state."""
-    total, fraction = 0.0, sends.fraction[index, layout]
-    for corner in range(sends.state.shape[2]):
-        target = np.uint64(sends.state[index, layout, corner])
-        share = 0.0
-        if target == state:
-            share = 1 - fraction
-        elif target + layouts == state:
-            share = fraction
-        total += sends.weight[index, layout, corner] * share
-    return min(total, _MOST_STAYING)
+            place = first + np.uint64(entry)
+            out[deliveries.state[place]] += deliveries.weight[place] * total
 
 
 @routine
@@ -78,15 +70,14 @@ def _gauss_seidel(sends: Sends, known: Floats, values: Floats) -> None:
     older = np.uint64(layouts)  # From a state to the one of the next age.
     for index in range(ages - 1, -1, -1):
         for layout in range(layouts):
-            state, fraction = np.uint64(index * layouts + layout), sends.fraction[index, layout]
-            total = known[index, layout]
+            state, younger_sum, older_sum = np.uint64(index * layouts + layout), 0.0, 0.0
             values[state] = 0.0
             for corner in range(corners):
-                target = np.uint64(sends.state[index, layout, corner])
-                after = values[target] * (1 - fraction) + values[target + older] * fraction
-                total += sends.weight[index, layout, corner] * after
-            staying = _staying(sends, index, layout, state, older)
-            values[state] = total / (1 - staying) if staying > 0 else total
+                target, weight = np.uint64(sends.state[index, layout, corner]), sends.weight[index, layout, corner]
+                younger_sum += weight * values[target]
+                older_sum += weight * values[target + older]
+            after = younger_sum + sends.fraction[index, layout] * (older_sum - younger_sum)
+            values[state] = (known[index, layout] + after) * sends.repeats[index, layout]
 
 
 @routine
@@ -96,16 +87,15 @@ def _gauss_seidel_transposed(sends: Sends, flows: Floats, visits: Floats) -> Non
     older = np.uint64(layouts)
     for index in range(ages):
         for layout in range(layouts - 1, -1, -1):
-            state, fraction = np.uint64(index * layouts + layout), sends.fraction[index, layout]
-            if flows[state] == 0:  # Most states are never visited.
-                visits[index, layout] = 0.0
-                continue
-            flow = flows[state] / (1 - _staying(sends, index, layout, state, older))
-            visits[index, layout] = flow
-            for corner in range(corners):
-                target = np.uint64(sends.state[index, layout, corner])
-                flows[target] += flow * sends.weight[index, layout, corner] * (1 - fraction)
-                flows[target + older] += flow * sends.weight[index, layout, corner] * fraction
+            state = np.uint64(index * layouts + layout)
+            visits[index, layout] = 0.0
+            if abs(flows[state]) > _NO_FLOW:  # Most states are never visited.
+                flow, fraction = flows[state] * sends.repeats[index, layout], sends.fraction[index, layout]
+                visits[index, layout] = flow
+                for corner in range(corners):
+                    target = np.uint64(sends.state[index, layout, corner])
+                    flows[target] += flow * sends.weight[index, layout, corner] * (1 - fraction)
+                    flows[target + older] += flow * sends.weight[index, layout, corner] * fraction
             flows[state] = 0.0
 
 
@@ -150,9 +140,9 @@ def evaluate(problem: GridProblem, chain: Chain, guess: Evaluation | None, toler
     def product(unknowns: Floats) -> Floats:
         values = unknowns.ravel().copy()
         rate, values[origin] = values[origin], 0.0
-        np.multiply(duration, -rate, out=known)
 
         def deliver(start: int, stop: int) -> None:
+            np.multiply(duration[:, start:stop], -rate, out=known[:, start:stop])
             _deliver(chain.deliveries, values, known, start, stop, partial.copy())
 
         in_parts(deliver, layouts, _LAYOUTS_PER_THREAD)
@@ -183,27 +173,32 @@ def visit_rates(problem: GridProblem, chain: Chain) -> tuple[Floats, bool]:
     duration = chain.steps.duration.T.ravel() / problem.scale
     visits = np.empty(chain.steps.cost.T.shape)
 
-    def product(unknowns: Floats) -> Floats:
-        flows = unknowns.ravel().copy()
+    def passed_on(arrivals: Floats) -> Floats:
+        flows = arrivals.ravel().copy()
         _gauss_seidel_transposed(chain.sends, flows, visits)
         _deliver_transposed(chain.deliveries, visits, flows, partial)
+        return flows
+
+    def product(unknowns: Floats) -> Floats:
+        flows = passed_on(unknowns)
         np.subtract(unknowns.ravel(), flows, out=flows)
         flows[origin] = duration @ visits.ravel()
         return flows
 
     target = np.zeros(visits.size)
     target[origin] = 1.0
-    # From a single state, BiCGSTAB's first residuals would be orthogonal. One step from everywhere has none of that.
-    start = np.full(visits.size, _VISITS_SEED / visits.size)
-    start -= product(start)
-    solution, solved = _solve(product, target, np.abs(start) / np.abs(start).sum(), _VISITS_TOLERANCE)
+    # From a single state, BiCGSTAB's first residuals would be orthogonal. A guess that spread over all states would
+    # have every product work on those that the policy never visits.
+    start = target
+    for _ in range(_FIRST_DELIVERIES):
+        start = _LAZINESS * start + (1 - _LAZINESS) * passed_on(start)
+    solution, solved = _solve(product, target, start, _VISITS_TOLERANCE)
     product(solution)  # This fills in `visits`.
     return visits.T / problem.scale, solved
 
 
-def after_deliveries(chain: Chain, by_age: Floats) -> Floats:
-    """[layout, age]: the expectation of a function of the new age, over the step's deliveries."""
-    layouts, ages = chain.steps.cost.shape
-    out = np.zeros((ages, layouts))
-    _deliver(chain.deliveries, np.repeat(by_age, layouts), out, 0, layouts, _scratch(chain))
-    return out.T
+def delivery_rates(chain: Chain, visits: Floats) -> Floats:
+    """[age]: the deliveries per unit time that leave this age, given the `visits` by [layout, age]."""
+    arrivals = np.zeros(visits.size)
+    _deliver_transposed(chain.deliveries, np.ascontiguousarray(visits.T), arrivals, _scratch(chain))
+    return arrivals.reshape(visits.T.shape).sum(axis=1)

@@ -9,13 +9,13 @@ from aoi_env.base.threads import in_parts
 from aoi_env.kernel.compiling import routine
 from baselines.errors import NotConverged
 from baselines.solver.acoe.chain import build_chain
-from baselines.solver.acoe.evaluation import Evaluation, after_deliveries, evaluate, visit_rates
+from baselines.solver.acoe.evaluation import Evaluation, delivery_rates, evaluate, visit_rates
 from baselines.solver.acoe.improvement import improve
 from baselines.solver.acoe.interpolation import Stencil, blend, new_stencil, place, surround
 from baselines.solver.acoe.problem import NO_PACKET, GridPolicy, GridProblem
 
 # The relative tolerance of the evaluation in each round; the last holds from then on. Early rounds only point the way.
-_TOLERANCES = (1e-6, 1e-8, 1e-8, 1e-9)
+_TOLERANCES = (1e-5, 1e-7, 1e-8, 1e-9)
 _DAMPED_SWEEPS = 10  # Enough to change a policy that cannot be evaluated.
 
 # The linear solve's residual can look like a gain, and keep tied decisions changing for ever. So gains count only above
@@ -160,7 +160,6 @@ def usage(solution: GridSolution) -> Usage:
         cost += problem.preemption_cost * by_layout[service_ages != NO_PACKET].sum()
     cost += float(np.bincount(masks.ravel(), sends.ravel(), len(problem.impulse_costs)) @ problem.impulse_costs)
     # The drops of the age add up to all of the time. A peak is a drop, plus the age that the delivery leaves.
-    deliveries = float((visits * after_deliveries(chain, np.ones_like(problem.axes.ages))).sum())
-    age_left = float((visits * after_deliveries(chain, problem.axes.ages)).sum())
-    peak_age = (1 + age_left) / deliveries
+    deliveries = delivery_rates(chain, visits)
+    peak_age = float((1 + deliveries @ problem.axes.ages) / deliveries.sum())
     return Usage(float(cost), np.array(transmissions), float(sends.sum()), float(visits.sum()), peak_age)
