@@ -3,15 +3,20 @@
 For each: the returned policy's simulated cost agrees with ρ*, no baseline beats it, the lower bound is below it,
 reordering the routes changes nothing, and dropping a route never lowers it. With --finer, the error estimate must
 also cover the distance to the cost on a grid with half the step.
+
+With --extremes, the scenarios have atoms, buckets that end on those atoms, and prices up to the stated limits. There
+the solver may refuse, but it must not be wrong.
 """
 
 import argparse
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from aoi_env import Scenario, load_scenario, simulate
-from baselines import RULES, lower_bound, rule, solve
+from aoi_env import Performance, Scenario, load_scenario, simulate
+from aoi_env.rollout.simulation import run_policy
+from baselines import RULES, NotConverged, Solution, TooLarge, bucket_optimum, lower_bound, rule, solve
 from baselines.solver.refinement import refinements
 
 
@@ -52,6 +57,58 @@ def random_scenario(seed: int, routes: int) -> Scenario:
     )
 
 
+def extreme_scenario(seed: int, routes: int) -> tuple[Scenario, list[float] | None]:
+    """In turn: slots with their buckets; atoms with any waits; a dear preemption; and prices far from the delays."""
+    generator, plain, kind = np.random.default_rng([seed, 1]), random_scenario(seed, routes).to_dict(), seed % 4
+    if kind == 2:
+        return load_scenario(plain | {"preemption_cost": 10 ** generator.uniform(2, 30)}), None
+    if kind == 3:
+        return load_scenario(plain | {"sampling_cost": 10 ** generator.uniform(-30, 30), "transmission_cost": 0}), None
+    slot = float(generator.choice([1e-3, 0.1, 1.0, 1e3]))
+
+    def slotted_law() -> dict[str, Any]:
+        slots = generator.choice(np.arange(1, 7), generator.integers(1, 4), replace=False)
+        weights = generator.dirichlet(np.ones(len(slots)))
+        parts = [{"law": "constant", "value": n * slot, "weight": w} for n, w in zip(slots, weights, strict=True)]
+        return {"law": "mixture", "parts": parts, "loss": generator.choice([0, generator.uniform(0, 0.6)])}
+
+    prices = slot**2 * 10 ** generator.uniform(-2, 1, 3) * [1, 1, generator.integers(2)]
+    keys = dict(zip(("sampling_cost", "transmission_cost", "preemption_cost"), prices, strict=True))
+    scenario = load_scenario(plain | keys | {"routes": [slotted_law() for _ in range(routes)]})
+    return scenario, [slot * n for n in range(12)] if kind == 0 else None
+
+
+def check_extreme(seed: int, routes: int, events: int = 500_000) -> list[str]:
+    """The properties that fail. A refusal is no failure, and is printed."""
+    scenario, buckets = extreme_scenario(seed, routes)
+    try:
+        best = solve(scenario) if buckets is None else bucket_optimum(scenario, buckets)
+    except (NotConverged, TooLarge) as refusal:
+        print(f"{scenario.name}: REFUSED: {refusal}", flush=True)
+        return []
+    measured = run_policy(scenario, best, events, seed, patient=False).performance
+    # In slots, a timeout rule is a policy on the buckets only if its threshold is a whole number of them.
+    free = rule(scenario, "timeout").performance.cost if buckets is None else np.inf
+    holds = {
+        "simulation": bool(measured.warning) or abs(measured.cost - best.cost) <= best.error + 2 * measured.ci95,
+        "baselines": best.on_grid.cost_rate - best.error <= free * (1 + 1e-9),
+        "age": 0 <= best.age <= best.cost,
+        "buckets only restrict": buckets is None or best.cost + best.error >= solve(scenario).cost * (1 - 1e-3),
+    }
+    return _report(best, measured, holds)
+
+
+def _report(best: Solution, simulated: Performance, holds: dict[str, bool], remark: str = "") -> list[str]:
+    failures = [name for name, ok in holds.items() if not ok]
+    print(
+        f"{best.scenario.name}: {best.cost:.6g} ± {best.error / best.cost:.4%} in {best.seconds:.1f} s{remark}, "
+        f"simulated {simulated.cost / best.cost - 1:+.3%} ± {simulated.ci95 / best.cost:.3%}",
+        *(f"FAILS: {name}" for name in failures),
+        flush=True,
+    )
+    return failures
+
+
 def check(seed: int, routes: int, finer: bool = False, events: int = 500_000) -> list[str]:
     """The properties that fail on this seed's scenario."""
     scenario = random_scenario(seed, routes)
@@ -73,13 +130,7 @@ def check(seed: int, routes: int, finer: bool = False, events: int = 500_000) ->
         further = (grid.cost_rate for grid in refinements(scenario) if grid.values.size > best.on_grid.values.size)
         distance = abs(next(further) - best.cost)
         holds["error estimate"], moved = distance <= best.error, f", finer {distance / best.cost:.4%}"
-    print(
-        f"{scenario.name}: {best.cost:.6g} ± {best.error / best.cost:.4%} in {best.seconds:.1f} s{moved}, "
-        f"simulated {simulated.cost / best.cost - 1:+.3%} ± {simulated.ci95 / best.cost:.3%}",
-        *(f"FAILS: {name}" for name, ok in holds.items() if not ok),
-        flush=True,
-    )
-    return [name for name, ok in holds.items() if not ok]
+    return _report(best, simulated, holds, moved)
 
 
 if __name__ == "__main__":
@@ -88,8 +139,10 @@ if __name__ == "__main__":
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--count", type=int, default=40)
     parser.add_argument("--finer", action="store_true")
+    parser.add_argument("--extremes", action="store_true")
     options = parser.parse_args()
     seeds = range(options.first, options.first + options.count)
-    failed = [seed for seed in seeds if check(seed, options.routes, options.finer)]
+    checker = check_extreme if options.extremes else partial(check, finer=options.finer)
+    failed = [seed for seed in seeds if checker(seed, options.routes)]
     print(f"{options.count - len(failed)} of {options.count} scenarios hold")
     raise SystemExit(bool(failed))

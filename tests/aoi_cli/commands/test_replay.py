@@ -78,3 +78,17 @@ def test_an_agent_is_scored_on_another_part_of_its_log_with_a_note(aoi):
     aoi("train", first, "--out", "run", "--steps", 8192, "--set", "checkpoints=1")
     assert aoi("compare", second, "--policy", "run", *FEW, "--json")["policies"]["run"]["gap_at_most"] > 0
     assert "it was trained on first, and not on this log" in aoi.errors
+
+
+def test_the_advice_to_replay_is_given_only_where_it_works(aoi):
+    log = {"law": "trace", "samples": np.repeat([1.0, 3.0] * 5, 20).tolist(), "interval": 1}
+    spells = {"law": "mixture", "memory": 5, "parts": [log | {"weight": 0.5}, log | {"shift": 1, "weight": 0.5}]}
+
+    def advice(*routes):
+        Path("it.json").write_text(json.dumps({"sampling_cost": 1, "transmission_cost": 0, "routes": routes}))
+        return aoi("compare", "it.json", "--policy", "nothing", code=2).splitlines()[0]
+
+    assert advice(log).endswith("with --replay to use the real sequence.")
+    assert "--replay" not in advice(spells) and "a route of its own" in advice(spells)
+    assert "But first: routes[2].memory cannot go with replay" in advice(log, spells)
+    assert "But first: routes[1].interval is missing" in advice(log | {"interval": None})

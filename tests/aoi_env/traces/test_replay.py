@@ -1,12 +1,13 @@
 """A replay is true to the log: pauses are cut out, outages stay, and the links of one file share a clock."""
 
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from aoi_env import InputError, load_scenario
+from aoi_env import InputError, load_family, load_scenario
 from aoi_env.scenarios.identity import fingerprint, same_dynamics, same_problem
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(replay|count as lost)")
@@ -129,3 +130,23 @@ def test_init_turns_replay_on_for_correlated_logs_that_have_times(aoi, delays, h
     Path("log.csv").write_text(timed(range(99), delays) if has_times else "\n".join(map(str, delays)))
     said = aoi("init", "log.csv")
     assert load_scenario("scenario.toml").replay == replay == ("replay is on" in said)
+
+
+def test_a_scale_that_may_or_may_not_change_the_unit_draws_a_question_which_clock_scale_answers(scenario_of, data):
+    def holds(**keys):
+        route = {"law": "trace", "file": str(data.parents[1] / "docs" / "samples" / "cellular.txt")} | keys
+        return float(np.median(scenario_of(route, replay=True).routes[0].timeline()[0]))
+
+    with pytest.warns(UserWarning, match="does scale = 0.0[34] change the unit of time, or the delays alone"):
+        assert [holds(scale=0.04), holds(scale=0.03)] == pytest.approx([200, 0.2], rel=0.01)  # As they always did.
+    with warnings.catch_warnings(action="error"):
+        stated = [holds(scale=0.03, clock_scale=1), holds(scale=0.04, clock_scale=0.04), holds(scale=0.0005)]
+    assert stated == pytest.approx([200, 8, 0.2], rel=0.01)
+    with pytest.raises(InputError, match="both clock_scale and interval"):
+        holds(clock_scale=1, interval=200)
+
+
+def test_a_stored_clock_scale_has_version_4(data):
+    stored = load_scenario(data / "format-4" / "clock.json")
+    assert stored.routes[0].timeline()[0].tolist() == pytest.approx([40] * 4)
+    assert stored.to_dict()["format_version"] == load_family(stored.independent()).to_dict()["format_version"] == 4

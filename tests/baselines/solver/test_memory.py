@@ -1,9 +1,13 @@
+import re
+
 import gymnasium as gym
+import numpy as np
 import pytest
 
 from agents.policies import pretrained
 from aoi_env import InputError, Predictor, load_scenario, simulate
 from baselines import Grid, TooLarge, evaluate, lower_bound, rule, score, solve
+from baselines.scoring.comparison import compare
 
 GOOD = {"law": "lognormal", "mean": 0.3, "std": 0.4, "shift": 0.3, "weight": 0.8}
 CONGESTED = {"law": "gamma", "mean": 1, "std": 0.6, "shift": 1.5, "weight": 0.2}
@@ -99,3 +103,17 @@ def test_a_policy_on_beliefs_acts_in_an_env_that_shows_them_or_not():
         Predictor(policy, gym.make("aoi_env:AoI-Fading-v0"))
     with pytest.raises(InputError, match="acts on the belief of Fading"):
         simulate("Handover", policy)
+
+
+@pytest.mark.slow
+def test_the_events_that_a_warning_asks_for_reach_the_baselines(monkeypatch):
+    scenario = one_route(memory=25)
+    with monkeypatch.context() as patch:  # Far smaller runs stand in for a far longer memory.
+        for module in ("rules.simulated", "scoring.estimators", "scoring.reference"):
+            patch.setattr(f"baselines.{module}.EVENTS", 16_000)
+        patch.setattr("aoi_env.rollout.simulation._LONGEST_RUN", 0)
+        patch.setattr("aoi_env.rollout.measuring._ENOUGH_MEMORIES", 10_000)
+        short = compare(scenario, {}, 16_000, 0)[1]["timeout"]
+        advised = int(re.search(r"about ([\d,]+) events would do", short.warning)[1].replace(",", ""))
+        longer = compare(scenario, {}, advised, 0)[1]["timeout"]
+    assert np.isnan(short.cost) and longer.warning is None and 0 < longer.gap < 0.2
