@@ -30,7 +30,6 @@ from agents.sb3.logs import TensorBoardWriter
 from agents.sb3.model import anneal, check_weights, make_model, rejected
 from agents.sb3.training_env import TrainingEnv
 from agents.settings import RunSettings, Settings
-from aoi_env import Performance
 from aoi_env.base.files import check_writable, write_bytes
 from aoi_env.base.progress import listening
 from aoi_env.base.threads import thread_limit
@@ -41,6 +40,7 @@ from baselines.scoring.estimators import Estimator, estimator_for, score_policy
 from baselines.scoring.scores import Score
 from baselines.trained.backoff import backoff_period
 from baselines.trained.mlp import Header, TrainedPolicy
+from baselines.trained.onset import choose_onset, first_onset
 
 __all__ = ["train"]
 
@@ -125,6 +125,8 @@ class _Trainer(BaseCallback):
         self._folder, self._scenario, self._settings, self._header = folder, scenario, settings, header
         self._estimator, self._progress = estimator, progress
         self._checkpoints = folder / runs.CHECKPOINTS
+        # One seed for all of a run's checkpoints, so that they meet much the same luck.
+        self._check_events_and_seed = min(_CHECK_EVENTS, settings.steps), _FIRST_SCORING_SEED + 2 * settings.seed
         self._curve: list[Point] = []
         self._started, self._next_check = time.perf_counter(), 0
 
@@ -162,16 +164,17 @@ class _Trainer(BaseCallback):
         if self._progress:
             self._progress(done, self._curve)
 
-    def _check(self, policy: TrainedPolicy) -> tuple[Performance, float]:
-        """Its figures and its gap. One seed for all of a run's checkpoints, so that they meet much the same luck."""
-        events, seed = min(_CHECK_EVENTS, self._settings.steps), _FIRST_SCORING_SEED + 2 * self._settings.seed
-        return self._estimator.quick_check(policy, events, seed)
+    def _with_own_onset(self, policy: TrainedPolicy) -> TrainedPolicy:
+        def guarded(onset: float) -> TrainedPolicy:
+            return policy.with_header(backoff_onset=onset)
+
+        return guarded(choose_onset(self._scenario, guarded, *self._check_events_and_seed))
 
     def _checkpoint(self) -> None:
         check_weights(self.model, self._settings)
         steps = self.model.num_timesteps
         policy = export(self.model, self._scenario, self._header)
-        performance, gap = self._check(policy)
+        performance, gap = self._estimator.quick_check(policy, *self._check_events_and_seed)
         point = Point(steps=steps, cost=math.inf, ci95=math.inf, gap=math.inf)  # Also if it hardly ever delivers.
         if math.isfinite(performance.cost):
             cost, ci95, sampling_rate = performance.cost, performance.ci95, performance.sampling_rate
@@ -198,7 +201,7 @@ class _Trainer(BaseCallback):
             if math.isfinite(best.cost):
                 within_noise = charged(best) + 2 * best.ci95
                 best = next(point for point in reversed(self._curve) if charged(point) <= within_noise)
-            policy = TrainedPolicy.load(self._checkpoints / f"step-{best.steps}.npz")
+            policy = self._with_own_onset(TrainedPolicy.load(self._checkpoints / f"step-{best.steps}.npz"))
             if self._scenario.max_sampling_rate:
                 policy = fit_to_budget(single(self._scenario), policy, price, events // 4 + 1, seed - 1)
             final = score_policy(self._estimator, policy, events, seed)
@@ -239,6 +242,7 @@ def _header(scenario: ScenarioOrFamily, settings: RunSettings, env: TrainingEnv,
             "activation": policy_kwargs["activation_fn"],
             "least_wait": next(wait for wait in env.native.wait_buckets.tolist() if wait > 0),
             "backoff_period": backoff_period(scenario),
+            "backoff_onset": first_onset(scenario),
             "knowledge": settings.knowledge,
             "algo": settings.algo,
             "steps": 0,

@@ -24,7 +24,8 @@ app = typer.Typer(
 )
 
 _SCENARIO_HELP = (
-    "A built-in scenario: S1 to S5, Twin, Lossy, Satellite, Triple, Quad, Constellation, Fading or Handover. "
+    "A built-in scenario: S1 to S5, Twin, Lossy, Satellite, Triple, Quad, Constellation, Fading, Handover, "
+    "Lottery or Flash. "
     "Or a TOML or JSON file, or the scenario of a run or a policy file. Or a family, which is a set of networks: "
     "Unknown is the built-in one, and Unknown:network-3 is one of its networks."
 )

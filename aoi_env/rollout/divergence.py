@@ -112,7 +112,7 @@ class DivergenceMonitor:
             self._expected_steps = max(self._expected_steps, 1 / chance)
             return
         self._hopeless[lane] += decisions.size
-        if self._hopeless[lane] >= WINDOW_STEPS:
+        if self._hopeless[lane] >= WINDOW_STEPS and not self.source.cannot_starve:
             raise Diverges(_STARVES)
 
 

@@ -51,8 +51,8 @@ class UsersEnv:
 class Driver:
     """Steps the env with an agent, and hands over the log of the steps. Use it within `recording`."""
 
-    def __init__(self, env: UsersEnv, player: Player, seed: int) -> None:
-        self.env, self._player = env, player
+    def __init__(self, env: UsersEnv, player: Player, seed: int, cannot_starve: bool = False) -> None:
+        self.env, self._player, self.cannot_starve = env, player, cannot_starve
         self.generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_DRIVER_STREAM,)))
         self._is_vec_env, self._autoreset_mode = is_vec_env(env.outer), AutoresetMode.DISABLED
         if isinstance(env.outer, gym.vector.VectorEnv):

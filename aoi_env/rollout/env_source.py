@@ -23,7 +23,7 @@ class EnvSource:
 
     def __init__(self, driver: Driver, scenario: Scenario, age_limits: Floats, event_limit: int) -> None:
         self.scenario, self.copies, self.age_limits = scenario, driver.env.copies, age_limits
-        self._driver, self.generator = driver, driver.generator
+        self._driver, self.generator, self.cannot_starve = driver, driver.generator, driver.cannot_starve
         self._spans: ClockSpans | None = None
         driver.start()
         self._has_resets = True  # Whether the episodes of the user's env reach the AoI envs as resets.

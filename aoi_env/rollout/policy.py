@@ -48,9 +48,18 @@ class Actor:
 class StatePolicy:
     """The base of our own policies. It tells them from agents, which take observations."""
 
+    @property
+    def cannot_starve(self) -> bool:
+        """Whether it has a guard that ends any spell in which its packets have no chance."""
+        return False
+
     def bind(self, scenario: ScenarioOrFamily, copies: int) -> Actor:
         """A fresh actor, in the scenario's unit and with nothing left over from earlier runs."""
         return Actor(self)  # type: ignore[arg-type]
+
+
+def cannot_starve(agent: Any) -> bool:
+    return isinstance(agent, StatePolicy) and agent.cannot_starve
 
 
 def check_same_parts(own: ScenarioOrFamily, scenario: ScenarioOrFamily) -> None:

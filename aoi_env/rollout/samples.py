@@ -130,6 +130,7 @@ class Source(Protocol):
     copies: int
     age_limits: Floats  # The ages above which the time is counted.
     is_learning: bool  # Whether the agent acts on estimates that it keeps for good, and that take a while to settle.
+    cannot_starve: bool  # Whether the agent has a guard against that. Then a long wait for a delivery is no trap.
     episode_steps: int  # The length of a typical episode; 0 if none ends within a run.
     generator: np.random.Generator  # It follows from the run's seed.
 

@@ -14,7 +14,7 @@ from aoi_env.kernel.totals import Totals, advance_all, restart_chosen
 from aoi_env.rollout.figures import Performance
 from aoi_env.rollout.intervals import LEAST_BATCHES
 from aoi_env.rollout.measuring import FIRST_STEPS, MAX_EVENTS, Measurement, measure
-from aoi_env.rollout.policy import Policy, StatePolicy, bind, decide
+from aoi_env.rollout.policy import Policy, StatePolicy, bind, cannot_starve, decide
 from aoi_env.rollout.samples import AgeLimit, ClockSpans, DecisionLog, Window, age_limits
 from aoi_env.scenarios.loading import ScenarioLike, load_scenario
 from aoi_env.scenarios.scenario import Scenario
@@ -52,7 +52,7 @@ class Simulation:
         SIMULATOR.check(scenario)
         self.scenario, self.copies, self.age_limits = scenario, copies, age_limits(age_limit)
         self._actor, self._observer = bind(policy, scenario, copies), observer
-        knowledge = self._actor.knowledge
+        self.cannot_starve, knowledge = cannot_starve(policy), self._actor.knowledge
         self.is_learning = knowledge is not None and knowledge.is_estimate
         if knowledge is not None:
             knowledge.begin(np.arange(copies), [scenario] * copies)

@@ -22,6 +22,11 @@ def _scenario(sampling_cost: float, transmission_cost: float, *routes: dict[str,
 
 _MATCHED = _gamma(2, sqrt(10)), _lognormal(2, sqrt(10))  # Two shapes with one mean and one variance.
 _FAST_OR_STALLED = [_lognormal(0.1, 0.05, shift=0.2, weight=0.25), _lognormal(4, 4, shift=2, weight=0.75)]
+_DRAWS = [
+    _gamma(0.02, 0.02, weight=0.13),
+    _gamma(0.15, 0.2, shift=0.8, weight=0.48),
+    _gamma(0.1, 0.1, shift=4.8, weight=0.39),
+]
 
 BUILT_IN = {
     "S1": _scenario(1, 1, _gamma(16, sqrt(4000)), _lognormal(4, sqrt(1000))),
@@ -73,6 +78,9 @@ BUILT_IN = {
         _spells(30, _lognormal(0.2, 0.15, shift=0.3, weight=0.6), _gamma(0.6, 0.3, shift=1.2, weight=0.4)),
         _spells(30, _gamma(0.2, 0.1, shift=0.5, weight=0.7), _gamma(0.3, 0.2, shift=0.7, loss=0.6, weight=0.3)),
     ),
+    "Lottery": _scenario(0.01, 0.01, _gamma(0.05, 0.05, shift=0.45, loss=0.75), {"law": "mixture", "parts": _DRAWS})
+    | {"preemption_cost": 0.2},
+    "Flash": _scenario(0.005, 0, _lognormal(2, 3, shift=0.1), _gamma(0.01, 0.01, loss=0.9, transmission_cost=0.2)),
 }
 
 # The default reference_rate of each built-in id: what `aoi solve` prints, and a test holds it to that.
@@ -89,4 +97,6 @@ REFERENCE_RATES = {
     "Triple": 1.43513,
     "Fading": 1.62413,
     "Handover": 1.44735,
+    "Lottery": 1.61496,
+    "Flash": 1.71327,
 }

@@ -8,6 +8,7 @@ from aoi_env.base.errors import whole_number
 from aoi_env.rollout.driving import Driver, UsersEnv
 from aoi_env.rollout.measuring import MAX_EVENTS
 from aoi_env.rollout.players import player_for
+from aoi_env.rollout.policy import cannot_starve
 from aoi_env.rollout.recording import recording
 from aoi_env.rollout.samples import AgeLimit, age_limits
 from aoi_env.scenarios.family import Family, ScenarioOrFamily, check_networks
@@ -87,7 +88,7 @@ def evaluate(
     scenario = users_env.task.scenario if on is None else _other_family(users_env.task.scenario, on)
     estimator, player = estimator_for(scenario, events=events), player_for(agent, users_env, scenario, deterministic)
     with recording(users_env.inner):
-        run = estimator.run_agent(Driver(users_env, player, seed), events, limits)
+        run = estimator.run_agent(Driver(users_env, player, seed, cannot_starve(agent)), events, limits)
     (result,) = estimator.judge([run])
     return _with_its_warning(result)
 

@@ -3,18 +3,20 @@
 Ages far above the time scale are rare in training, so an MLP may do anything there, such as resend before any packet
 can arrive. The guard holds such a send back until the packets that it would preempt have had
 
-    least timeout = period · (√(age / time scale) − 1) / 2,
+    least timeout = period · (√(age / time scale) − √onset) / 2,
 
-where `period` is that of the best blind sender, or in replay four times that. This is 0 up to one time scale, and
-reaches one period at nine, so a policy that does well hardly meets it. It grows without bound, so in the end any delay
-gets its time. TCP doubles its timeout instead, but then the mean age is infinite once a quarter of the packets are
-lost. A root keeps the mean finite at any loss below 1.
+where `period` is that of the best blind sender, or in replay four times that. This is 0 up to an age of `onset` time
+scales. It grows without bound, so in the end any delay gets its time. TCP doubles its timeout instead, but then the
+mean age is infinite once a quarter of the packets are lost. A root keeps the mean finite at any loss below 1.
 
 A policy may also keep to a route that is dead. So at very high ages every send uses all routes.
+
+On some networks quick resends at high ages are just what the optimum does. So `onset.py` fits the onset to the policy.
 """
 
 import math
 import statistics
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,8 +26,7 @@ from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.timescale import blind_sender
 from aoi_env.spaces.observations import States
 
-# In time scales. With independent delays, even a blind sender's age hardly ever gets this high.
-_ALL_ROUTES_AGE = 16
+_ALL_ROUTES_FROM = 1.5  # A least timeout, in periods. With the onset 1, that is an age of 16 time scales.
 # In a real stall a resend is as slow as the packet that it replaces, and stalls are too rare for an MLP to learn that.
 _LONGER_IN_REPLAY = 4
 _SAMPLED_NETWORKS = 16  # Of a family. Each takes a quadrature, and the period need only be about right.
@@ -38,23 +39,27 @@ def backoff_period(scenario: ScenarioOrFamily) -> float:
     return _LONGER_IN_REPLAY * period if scenario.replay else period
 
 
-def back_off(states: States, period: float, time_scale: float, waits: Floats, masks: Ints) -> None:
+class Guard(NamedTuple):
+    period: float
+    time_scale: float
+    onset: float
+
+
+def back_off(states: States, guard: Guard, waits: Floats, masks: Ints) -> None:
     """Apply the guard to a batch of decisions, in place."""
     age, service_age = np.ascontiguousarray(states.age, float), np.ascontiguousarray(states.service_age, float)
-    _back_off(age, np.ascontiguousarray(states.busy, bool), service_age, period, time_scale, waits, masks)
+    _back_off(age, np.ascontiguousarray(states.busy, bool), service_age, tuple(map(float, guard)), waits, masks)
 
 
 @routine
-def _back_off(
-    age: Floats, busy: Bools, service_age: Floats, period: float, time_scale: float, waits: Floats, masks: Ints
-) -> None:
-    routes = busy.shape[1]
+def _back_off(age: Floats, busy: Bools, service_age: Floats, guard: Any, waits: Floats, masks: Ints) -> None:
+    (period, time_scale, onset), routes = guard, busy.shape[1]
     for row in range(len(age)):
-        if age[row] <= time_scale:
+        if age[row] <= onset * time_scale:
             continue
-        if age[row] > _ALL_ROUTES_AGE * time_scale:
+        periods = (math.sqrt(age[row] / time_scale) - math.sqrt(onset)) / 2
+        if periods > _ALL_ROUTES_FROM:
             masks[row] = (1 << routes) - 1
-        least_timeout = period * (math.sqrt(age[row] / time_scale) - 1) / 2
         for route in range(routes):
             if busy[row, route] and masks[row] >> route & 1:
-                waits[row] = max(waits[row], least_timeout - service_age[row, route])
+                waits[row] = max(waits[row], periods * period - service_age[row, route])

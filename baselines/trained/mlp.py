@@ -27,10 +27,10 @@ from aoi_env.scenarios.timescale import scale_range, time_scale
 from aoi_env.spaces.actions import to_activation
 from aoi_env.spaces.knowledge import LAW_LEVELS, Knowledge
 from aoi_env.spaces.task import Task
-from baselines.trained.backoff import back_off
+from baselines.trained.backoff import Guard, back_off
 from baselines.trained.layers import add_bias, choose_spacings, lay_out
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MAX_BYTES = 512 << 20
 _SCALE_MARGIN = 3  # A policy with knowledge copes with time scales up to this factor from that of its training.
 _NO_FIT = "so it does not fit. Use its own scenario, or train a policy on this one."
@@ -59,6 +59,7 @@ class Header(BaseModel):
     output_limit: float | None = None  # A box action is clipped to this before tanh.
     least_wait: float = Field(0.0, ge=0)  # Before a route that has just been sent on is sent on again.
     backoff_period: float = Field(0.0, ge=0)  # Of the guard in `backoff.py`; 0 for none.
+    backoff_onset: float = Field(1.0, gt=0)  # In time scales.
     by_sets: bool = False  # Whether "spacing" chooses among all route sets, and not a lead and those that join.
     knowledge: Literal["state", "estimates", "laws", "belief"] = "state"
     algo: str
@@ -66,8 +67,8 @@ class Header(BaseModel):
     command: str  # The one that made it.
 
     def __setstate__(self, state: dict[Any, Any]) -> None:
-        """A pickle from an earlier release has no guard."""
-        super().__setstate__(state | {"__dict__": {"backoff_period": 0.0} | state["__dict__"]})
+        """A pickle from an earlier release has no guard, or no onset for it."""
+        super().__setstate__(state | {"__dict__": {"backoff_period": 0.0, "backoff_onset": 1.0} | state["__dict__"]})
 
 
 def _typical_price(scenario: ScenarioOrFamily) -> float:
@@ -87,6 +88,10 @@ class TrainedPolicy(StatePolicy):
         network = scenario.networks[0]  # Any one gives the spaces.
         self._task = Task(network, header.actions, header.wait_buckets, "scaled", knowledge=header.knowledge)
         self._task.observations.scale = header.time_scale  # As in training, whatever a later release computes.
+
+    @property
+    def cannot_starve(self) -> bool:
+        return self.header.backoff_period > 0
 
     def _outputs(self, observations: Array) -> Array:
         """With the batch as the last axis every step runs over long rows. A row of ones carries the last bias."""
@@ -167,7 +172,7 @@ class TrainedPolicy(StatePolicy):
         actions = self._act(self._task.observations.encode(states, features))
         waits, masks = self._task.actions.to_decisions(actions, states)
         if self.header.backoff_period:
-            back_off(states, self.header.backoff_period, self.scale, waits, masks)
+            back_off(states, Guard(self.header.backoff_period, self.scale, self.header.backoff_onset), waits, masks)
         activation = to_activation(masks, self._task.routes)
         if self.header.least_wait and not self._task.actions.spaced:  # A spacing is never 0.
             resends = np.logical_and(activation & (states.service_age == 0), states.busy).any(axis=1)
@@ -189,8 +194,10 @@ class TrainedPolicy(StatePolicy):
 
     def stretched(self, factor: float) -> "TrainedPolicy":
         """The same policy with every wait or spacing longer by this factor."""
-        buckets = [factor * wait for wait in self.header.wait_buckets]
-        return TrainedPolicy(self.header.model_copy(update={"wait_buckets": buckets}), self.scenario, self._layers)
+        return self.with_header(wait_buckets=[factor * wait for wait in self.header.wait_buckets])
+
+    def with_header(self, **changes: Any) -> "TrainedPolicy":
+        return TrainedPolicy(self.header.model_copy(update=changes), self.scenario, self._layers)
 
     def _check_routes(self, scenario: ScenarioOrFamily, where: object) -> None:
         if scenario.route_count != self._task.routes:
@@ -241,7 +248,8 @@ class TrainedPolicy(StatePolicy):
         return time_scale(scenario) / self.scale, "from the true time scale, which it could not have known"
 
     def save(self, path: Path) -> None:
-        arrays: dict[str, Any] = {"header": np.frombuffer(self.header.model_dump_json().encode(), dtype=np.uint8)}
+        header = self.header.model_copy(update={"format_version": FORMAT_VERSION})
+        arrays: dict[str, Any] = {"header": np.frombuffer(header.model_dump_json().encode(), dtype=np.uint8)}
         for index, (weight, bias) in enumerate(self._layers):
             arrays |= {f"weight_{index}": weight, f"bias_{index}": bias}
         with atomic(path) as scratch, scratch.open("wb") as file:
