@@ -1,11 +1,14 @@
 """The numbers of a tuned rule, for JSON and in words. Routes are numbered from 1."""
 
+import math
 from typing import Any
 
-from baselines.rules.spacing import SpacingRule
+from aoi_cli.terminal import explain
+from baselines.rules.thresholds import SpacingRule, ThresholdRule
 from baselines.rules.timeout import TimeoutRule
 
-TUNED_RULES = ("timeout", "spacing")
+TUNED_RULES = ("timeout", "spacing", "thresholds")
+_KINDS = {SpacingRule: "spacing", ThresholdRule: "thresholds"}
 _NEVER_DUE = 1000  # In multiples of the rule's cost. A route with a longer spacing is in effect unused.
 _SELDOM = 0.005  # A smaller share of the packets shows as 0% in a table.
 
@@ -19,33 +22,53 @@ def rule_numbers(policy: object) -> dict[str, Any] | None:
     if isinstance(policy, TimeoutRule):
         numbers = {"threshold": policy.threshold, "timeout": policy.timeout, "backoff": policy.backoff}
         return {"kind": "timeout", "routes": _routes_of(policy)} | numbers
-    if isinstance(policy, SpacingRule):
-        rows = {"spacings": policy.spacings, "timeouts": policy.timeouts, "backoffs": policy.backoffs}
-        return {"kind": "spacing"} | {name: row.tolist() for name, row in rows.items()}
+    if isinstance(policy, SpacingRule | ThresholdRule):
+        rows = {name: row.tolist() for name, row in vars(policy).items() if name != "performance"}
+        return {"kind": _KINDS[type(policy)]} | rows
     return None
 
 
-def _resend(timeout: float, backoff: float) -> str:
-    longer = f" + {backoff:.4g} times the age at its send" if backoff else ""
-    return f"replace a packet that has been under way for {timeout:.5g}{longer}"
+def _under_way(timeout: float, backoff: float) -> str:
+    times = [f"{timeout:.5g}"] * bool(timeout) + [f"{backoff:.4g} times the age at its send"] * bool(backoff)
+    return f"has been under way for {' + '.join(times) or 0}"
+
+
+def _when_free(timeout: float, backoff: float) -> list[str]:
+    if math.isinf(timeout):
+        return ["it is idle"]
+    return [f"it is idle or its packet {_under_way(timeout, backoff)}"] if timeout or backoff else []
+
+
+def _route_in_words(rule: SpacingRule | ThresholdRule, route: int) -> list[str]:
+    spacing, timeout, backoff, age, join_age, join_timeout = rule.table[:, route]
+    sentences = []
+    if spacing < _NEVER_DUE * rule.performance.cost:
+        conditions = [f"the age is at least {age:.4g}"] * bool(age)
+        conditions += [f"the newest sample is {spacing:.4g} old"] * bool(spacing)
+        conditions += _when_free(timeout, backoff)
+        is_seldom = math.isfinite(rule.performance.cost) and rule.performance.route_shares[route] < _SELDOM
+        seldom = " That hardly ever happens." if is_seldom else ""
+        sentences.append(f"Send on route {route + 1} once {', and '.join(conditions)}.{seldom}")
+    if math.isfinite(join_age):
+        conditions = [f"the age is at least {join_age:.4g}"] * bool(join_age) + _when_free(join_timeout, backoff)
+        when = f", if {', and '.join(conditions)}" if conditions else ", even if it is busy"
+        sentences.append(f"Add route {route + 1} to any other route's send{when}.")
+    return sentences or [f"Leave route {route + 1} unused."]
 
 
 def rule_in_words(policy: object) -> list[str]:
-    """A sentence for each route or route set; none for any other policy."""
+    """No sentences for any other policy."""
     if isinstance(policy, TimeoutRule):
         routes = [str(route) for route in _routes_of(policy)]
         where = f"routes {'+'.join(routes)} together" if routes[1:] else f"route {routes[0]}"
-        return [f"Send on {where} once the age is {policy.threshold:.4g}; {_resend(policy.timeout, policy.backoff)}."]
-    if not isinstance(policy, SpacingRule):
-        return []
-    sentences = []
-    by_route = zip(policy.spacings, policy.timeouts, policy.backoffs, policy.performance.route_shares, strict=True)
-    for route, (spacing, timeout, backoff, share) in enumerate(by_route, 1):
-        if spacing > _NEVER_DUE * policy.performance.cost:
-            sentences.append(f"Leave route {route} unused.")
-            continue
-        when = f"once the newest sample is {spacing:.4g} old"
-        if share < _SELDOM:
-            when += ", which hardly ever happens"
-        sentences.append(f"Send on route {route} {when}; {_resend(timeout, backoff)}.")
-    return sentences
+        resend = f"replace a packet that {_under_way(policy.timeout, policy.backoff)}"
+        return [f"Send on {where} once the age is {policy.threshold:.4g}; {resend}."]
+    if isinstance(policy, SpacingRule | ThresholdRule):
+        return [sentence for route in range(len(policy.spacings)) for sentence in _route_in_words(policy, route)]
+    return []
+
+
+def spell_out(heading: str, policy: object) -> None:
+    explain(heading)
+    for sentence in rule_in_words(policy):
+        explain(sentence, indent="  ")

@@ -1,7 +1,7 @@
 """The names under which earlier releases pickled scores and policies."""
 
 from baselines.rules.renewal import Plan, WaitingRule
-from baselines.rules.spacing import SpacingRule
+from baselines.rules.thresholds import SpacingRule
 from baselines.rules.timeout import TimeoutRule
 from baselines.scoring.regret import Loss, RegretMap
 from baselines.scoring.scores import FamilyScore, Score
@@ -22,6 +22,7 @@ OLD_NAMES = {
     "baselines.regret.RegretMap": RegretMap,
     "baselines.renewal.Plan": Plan,
     "baselines.renewal.WaitingRule": WaitingRule,
+    "baselines.rules.spacing.SpacingRule": SpacingRule,
     "baselines.scores.FamilyScore": FamilyScore,
     "baselines.scores.Score": Score,
     "baselines.scoring.Score": Score,

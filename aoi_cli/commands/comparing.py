@@ -7,7 +7,7 @@ from dataclasses import asdict
 import baselines
 from agents.runs import StoredReference
 from aoi_cli.inputs import POLICY_NAMES, open_either, open_policy, open_scenario, open_users_policy, with_notes
-from aoi_cli.rules import TUNED_RULES, rule_in_words, rule_numbers
+from aoi_cli.rules import TUNED_RULES, rule_in_words, rule_numbers, spell_out
 from aoi_cli.scores import (
     describe_gaps,
     describe_real_order,
@@ -17,8 +17,8 @@ from aoi_cli.scores import (
     row_name,
     score_columns,
 )
-from aoi_cli.terminal import explain, figure, note, print_json, print_table, say, shares
-from aoi_env import InputError, Policy, load_family
+from aoi_cli.terminal import explain, figure, note, percent, print_json, print_table, say, shares
+from aoi_env import InputError, Policy, Scenario, load_family
 from aoi_env.rollout.samples import age_limits
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.loading import single
@@ -26,6 +26,7 @@ from aoi_env.scenarios.timescale import start_bias
 from baselines.scoring import comparison
 from baselines.scoring.finite_horizon import INFORMED, UNINFORMED
 from baselines.scoring.real_order import optimum_in_real_order
+from baselines.scoring.reference import Reference
 from baselines.trained.shipped import shipped
 
 
@@ -57,6 +58,18 @@ def solve(
         explain(describe_real_order(real_order))
         say("For rules that are tuned on that order, run:")
         say(f"  aoi compare {source}{'' if scenario.replay else ' --replay'}")
+    else:
+        say()
+        _show_in_short(scenario, Reference.of_optimum(best))
+
+
+def _show_in_short(scenario: Scenario, optimum: Reference) -> None:
+    thresholds = baselines.rule(scenario, "thresholds")
+    figures = thresholds.performance
+    if doubt := figures.diverged or figures.warning:
+        return explain(f"No rule can stand for the optimum here. The threshold rule's cost is in doubt: {doubt}.")
+    gap = f"{percent(optimum.gap(figures.cost, figures.sampling_rate))} ± {figures.ci95 / optimum.cost:.2%}"
+    spell_out(f"The optimum in short is this threshold rule, whose gap is {gap}:", thresholds)
 
 
 def compare(
@@ -88,7 +101,7 @@ def show_comparison(
     seed: int,
     json: bool,
     age_limit: float | None = None,
-) -> None:
+) -> dict[str, baselines.Score]:
     reference, scores = comparison.compare(scenario, policies, events, seed, age_limit)
     stored = StoredReference.of(reference)
     for name, score in scores.items():
@@ -103,11 +116,13 @@ def show_comparison(
             note(describe_gaps(scenario, stored))
         rows_json = {name: asdict(score) | {"rule": rule_numbers(rules.get(name))} for name, score in scores.items()}
         content = {"scenario": scenario.name, "reference": stored.model_dump(), "policies": rows_json}
-        return print_json(content | real_order_json(optimum_in_real_order(scenario)))
+        print_json(content | real_order_json(optimum_in_real_order(scenario)))
+        return scores
     say(f"{scenario.name}: cost per unit time")
     columns = score_columns(scenario, stored, age_limit, with_method=True)
     ranked = sorted(scores.items(), key=lambda item: (math.isnan(item[1].gap), item[1].gap))
-    rows = ([row_name(name, scenario), *(show(score) for show in columns.values())] for name, score in ranked)
+    shown = {name: score for name, score in ranked if name in policies or not score.diverged}
+    rows = ([row_name(name, scenario), *(show(score) for show in columns.values())] for name, score in shown.items())
     print_table(["policy", *columns], rows, left=(0, 1 + list(columns).index("from")))
     say()
     explain(describe_gaps(scenario, stored))
@@ -131,9 +146,7 @@ def show_comparison(
     say()
     for sentence in legend(scores):
         explain(sentence)
-    for name, policy in rules.items():
-        if sentences := rule_in_words(policy):
-            say()
-            say(f"The rule of {name}:")
-            for sentence in sentences:
-                explain(sentence, indent="  ")
+    if best := next((name for name in shown if rule_in_words(rules.get(name))), None):
+        say()
+        spell_out(f"The best tuned rule is {best}:", rules[best])
+    return scores

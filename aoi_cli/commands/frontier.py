@@ -31,7 +31,7 @@ def _draw(scenario: Scenario, curves: dict[str, list[Point]], marks: list[Point]
         axes.plot(rates, ages, ".-", label=name, color=COLOURS[index - 1], linewidth=1.2 if index else 3)
     for index, mark in enumerate(marks):
         axes.plot(
-            mark.sampling_rate, mark.age, "*DsP^v"[index % 6], color=COLOURS[5], ms=9, label=_mark_label(mark.policy)
+            mark.sampling_rate, mark.age, "*DsP^v"[index % 6], color=COLOURS[6], ms=9, label=_mark_label(mark.policy)
         )
     if scenario.max_sampling_rate:
         axes.axvline(scenario.max_sampling_rate, color="grey", linestyle=":", label="budget")

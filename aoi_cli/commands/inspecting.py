@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from aoi_cli.commands.comparing import with_shipped
 from aoi_cli.figures import maps, paths, plots
 from aoi_cli.inputs import claim_picture, open_either, open_policy, open_scenario
+from aoi_cli.rules import TUNED_RULES
 from aoi_cli.scores import describe_real_order, has_horizon, row_name
 from aoi_cli.terminal import explain, note, percent, print_json, print_table, say
 from aoi_env import Family, load_family
@@ -59,7 +60,7 @@ def plot(
     policies = {row_name(name, scenario): open_policy(name, scenario, replay) for name in names}
     if not names:
         best = reference_for(scenario)
-        rules = ("timeout", "spacing") if kind == "ages" else ()
+        rules = TUNED_RULES if kind == "ages" else ()
         policies = {row_name(best.name, scenario): best.policy} | {name: rule(scenario, name) for name in rules}
     if kind == "map":
         figure = maps.policy_figure(scenario, policies)

@@ -19,6 +19,7 @@ from aoi_cli.terminal import explain, figure, note, percent, print_json, print_t
 from aoi_env import SCENARIOS, InputError
 from aoi_env.base.files import check_writable
 from aoi_env.scenarios.family import ScenarioOrFamily
+from baselines import Score
 from baselines.rules.simulated import EVENTS
 from baselines.scoring.estimators import reference_for
 from baselines.scoring.real_order import optimum_in_real_order
@@ -74,6 +75,14 @@ def _train_with_bar(scenario: ScenarioOrFamily, out: Path, settings: Settings, o
             bar.stop()
 
 
+def _verdict(score: Score, reference: str) -> str:
+    if not math.isfinite(score.gap):
+        return f"The agent has no finite gap from {reference}: {score.diverged or score.warning}. Train for more steps."
+    if score.gap <= score.gap_ci95:
+        return f"The agent is as good as {reference}, within the noise: its gap is {percent(score.gap)}."
+    return f"The agent is {score.gap:.2%} above {reference}."
+
+
 def demo(source: str, steps: int | None, seed: int, out: Path | None, json: bool) -> None:
     require("train", "the demo")
     scenario, settings = open_either(source), _settings("ppo", seed, steps, [])
@@ -85,7 +94,10 @@ def demo(source: str, steps: int | None, seed: int, out: Path | None, json: bool
     with tempfile.TemporaryDirectory() as scratch:
         policy = load_policy(_train_with_bar(scenario, out or Path(scratch), settings).folder, scenario)
     note("3/3 Scoring.")
-    show_comparison(scenario, {"ppo": policy}, EVENTS, seed, json)
+    score = show_comparison(scenario, {"ppo": policy}, EVENTS, seed, json)["ppo"]
+    if not json:
+        say()
+        explain(_verdict(score, "the optimum" if reference.kind == "optimum" else "the best known policy"))
 
 
 def train(

@@ -32,7 +32,7 @@ from baselines import FamilyScore, rule
 from baselines.rules.simulated import EVENTS
 from baselines.scoring.comparison import compare
 from baselines.scoring.estimators import reference_for
-from baselines.scoring.reference import Reference
+from baselines.scoring.reference import Reference, best_rule
 
 _RELEASED_COLUMNS = (  # Of the runs' CSV, in the order that they keep. New figures follow them.
     *("cost", "gap", "ci95", "age", "diverged", "steps", "seconds", "reference", "reference_cost", "gap_at_most"),
@@ -46,7 +46,7 @@ def _embedded(picture: Figure) -> str:
     return "data:image/png;base64," + base64.b64encode(content.getvalue()).decode()
 
 
-def curves_figure(methods: list[Method], reference: Reference, timeout_gap: float) -> Figure:
+def curves_figure(methods: list[Method], reference: Reference, rule_name: str, rule_gap: float) -> Figure:
     picture = Figure(figsize=(8, 3.6), layout="constrained")
     axes = picture.subplots()
     for index, method in enumerate(methods):
@@ -65,7 +65,7 @@ def curves_figure(methods: list[Method], reference: Reference, timeout_gap: floa
     floor = reference.lower_bound / reference.cost - 1 if reference.lower_bound else 0.0
     if floor:
         axes.axhline(floor, color="black", linewidth=1, linestyle=":", label="lower bound")
-    axes.axhline(timeout_gap, color="black", linewidth=1, linestyle="--", label="timeout rule")
+    axes.axhline(rule_gap, color="black", linewidth=1, linestyle="--", label=f"best rule: {rule_name}")
     axes.set_yscale("symlog", linthresh=0.01, linscale=0.7)
     axes.set_ylim(
         min([-0.003, 1.3 * floor, *(1.2 * p.gap for m in methods for run in m.runs for p in run.curve)]), None
@@ -101,18 +101,20 @@ def _pictures(scenario: Scenario, policies: dict[str, Policy]) -> dict[str, Any]
 
 
 class _Context(NamedTuple):
-    """What a section shows beside the methods: the timeout rule's figures, and pictures."""
+    """What a section shows beside the methods: the best rule's figures, and pictures."""
 
-    timeout_gap: float
-    timeout_shares: tuple[float, ...]
+    rule_name: str
+    rule_gap: float
+    rule_shares: tuple[float, ...]
+    timeout_gap: float  # For the JSON and the CSV alone.
     pictures: dict[str, Any]
 
 
 def _long_run_context(scenario: Scenario, methods: list[Method], reference: Reference) -> _Context:
-    figures = rule(scenario, "timeout").performance
+    best, timeout = best_rule(scenario, reference), rule(scenario, "timeout").performance
     policies = {row_name(reference.name, scenario): reference.policy} | _mapped(scenario, methods)
-    gap = reference.gap(figures.cost, figures.sampling_rate)
-    return _Context(gap, figures.route_shares, _pictures(scenario, policies))
+    gap, timeout_gap = (reference.gap(each.cost, each.sampling_rate) for each in (best.performance, timeout))
+    return _Context(best.name, gap, best.performance.route_shares, timeout_gap, _pictures(scenario, policies))
 
 
 def _finite_horizon_context(family: Family, methods: list[Method]) -> _Context:
@@ -122,27 +124,34 @@ def _finite_horizon_context(family: Family, methods: list[Method]) -> _Context:
         ranked = sorted((entry.result for entry in method.entries), key=lambda result: result.gap)
         curves[method.name] = ranked[(len(ranked) - 1) // 2].regret
     picture = regret_over_time_figure(family, {name: curve for name, curve in curves.items() if curve})
-    return _Context(scores["timeout"].gap, scores["timeout"].route_shares, {"regret": _embedded(picture)})
+    timeout = scores["timeout"]  # The best rule that a family's comparison has.
+    pictures = {"regret": _embedded(picture)}
+    return _Context(row_name("timeout", family), timeout.gap, timeout.route_shares, timeout.gap, pictures)
 
 
 def _section(scenario: ScenarioOrFamily, methods: list[Method], reference: Reference) -> dict[str, Any]:
     if has_horizon(scenario):
-        timeout_gap, timeout_shares, pictures = _finite_horizon_context(load_family(scenario), methods)
+        context = _finite_horizon_context(load_family(scenario), methods)
     else:
-        timeout_gap, timeout_shares, pictures = _long_run_context(single(scenario), methods, reference)
+        context = _long_run_context(single(scenario), methods, reference)
     shares: dict[str, Any] = {
         row_name(reference.name, scenario): reference.performance.route_shares,
-        row_name("timeout", scenario): timeout_shares,
+        context.rule_name: context.rule_shares,
     }
     shares |= {m.name: np.mean([entry.result.route_shares for entry in m.entries], axis=0) for m in methods}
-    return pictures | {
+    has_runs = any(method.runs for method in methods)
+    return context.pictures | {
         "name": f"{scenario.name} (replay)" if scenario.replay else scenario.name,
         "gaps": describe_gaps(scenario, StoredReference.of(reference)),
         "budget": reference.budget,
-        "timeout_gap": timeout_gap,
+        "rules": {
+            "timeout_gap": context.timeout_gap,
+            "best_rule": context.rule_name,
+            "best_rule_gap": context.rule_gap,
+        },
         "methods": [{"name": method.name} | method.statistics() for method in methods],
         "shares": {name: [float(share) for share in row if np.isfinite(share)] for name, row in shares.items()},
-        "curves": _embedded(curves_figure(methods, reference, timeout_gap)) if any(m.runs for m in methods) else "",
+        "curves": _embedded(curves_figure(methods, reference, context.rule_name, context.rule_gap)) if has_runs else "",
         "commands": [method.runs[0].command for method in methods if method.runs],
     }
 
@@ -162,22 +171,21 @@ def _print_tables(summary: list[dict[str, Any]], overall: list[dict[str, Any]], 
         if any(row[key] for row in overall)
     }
 
-    def print_rows(
-        rows: list[dict[str, Any]], texts: dict[str, str], gaps: dict[str, str], left: tuple[int, ...]
-    ) -> None:
-        cells = (
-            [str(row[key]) for key in (texts | failures).values()] + [percent(row[key]) for key in gaps.values()]
-            for row in rows
-        )
-        print_table([*texts, *failures, *gaps], cells, left, keys=len(left))
+    def print_rows(rows: list[dict[str, Any]], columns: dict[str, str], left: tuple[int, ...], keys: int) -> None:
+        def cell(value: Any) -> str:
+            return str(value) if isinstance(value, str | int) else percent(value)
 
-    gaps = {"median gap": "median_gap", "at most": "gap_at_most", "worst": "worst_gap", "timeout rule": "timeout_gap"}
-    if not is_bracketed:
-        del gaps["at most"]
-    print_rows(summary, {"scenario": "scenario", "method": "method", "seeds": "seeds"}, gaps, left=(0, 1))
+        print_table(list(columns), ([cell(row[key]) for key in columns.values()] for row in rows), left, keys=keys)
+
+    columns = {"scenario": "scenario", "method": "method", "seeds": "seeds"} | failures | {"median gap": "median_gap"}
+    if is_bracketed:
+        columns["at most"] = "gap_at_most"
+    columns |= {"worst": "worst_gap", "best rule": "best_rule", "its gap": "best_rule_gap"}
+    print_rows(summary, columns, left=(0, 1, len(columns) - 2), keys=2)
     say()
     gaps = {"interquartile mean gap": "iqm_gap", "95% low": "iqm_low", "95% high": "iqm_high"}
-    print_rows(overall, {"method": "method", "scenarios": "scenarios", "runs": "runs"}, gaps, left=(0,))
+    columns = {"method": "method", "scenarios": "scenarios", "runs": "runs"} | failures | gaps
+    print_rows(overall, columns, left=(0,), keys=1)
     if any(math.isnan(row["iqm_low"]) for row in overall):
         say("An interval needs at least two seeds on each scenario.")
 
@@ -200,7 +208,7 @@ def report(folders: list[Path], out: Path, overwrite: bool, json: bool) -> None:
     summary = [
         {"scenario": section["name"], "method": method["name"]}
         | {key: value for key, value in method.items() if key != "name"}
-        | {"timeout_gap": section["timeout_gap"]}
+        | section["rules"]
         for section in sections
         for method in section["methods"]
     ]

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cache, lru_cache
-from typing import Protocol
+from typing import Any, Protocol
 
 from aoi_env.base.errors import choose
 from aoi_env.rollout.figures import Performance
@@ -12,15 +12,14 @@ from aoi_env.scenarios.loading import ScenarioLike, load_scenario
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import time_scale
 from aoi_env.spaces.observations import States
-from baselines.cache import remembered
 from baselines.rules.renewal import WAITING_RULES, waiting_rule
-from baselines.rules.simulated import UNSCORED, scored
-from baselines.rules.spacing import spacing_rule
-from baselines.rules.timeout import TimeoutRule, best_timeout_rule
-from baselines.rules.tuning.timeout import tune_timeout
+from baselines.rules.simulated import scored
+from baselines.rules.timeout import best_timeout_rule
+from baselines.rules.tuned import spacing_rule, threshold_rule, timeout_rule
 from baselines.support import FORMULAS, SIMPLE_RULES
 
-RULES = ("timeout", *WAITING_RULES, "spacing")
+RULES = ("timeout", *WAITING_RULES, "spacing", "thresholds")
+WITHOUT_FORMULAS = ("spacing", "thresholds")
 
 
 class Rule(Protocol):
@@ -35,16 +34,16 @@ class Rule(Protocol):
 def rule(scenario: ScenarioLike, name: str) -> Rule:
     """A baseline, tuned to the scenario's delays and, but for "zw", to its budget.
 
-    In replay and with a memory, "timeout" and "spacing" are tuned on the true dynamics, and get a backoff. The others
-    are tuned as if the delays were independent.
+    In replay and with a memory, "timeout", "spacing" and "thresholds" are tuned on the true dynamics, and get a
+    backoff. The others are tuned as if the delays were independent.
 
     Args:
         scenario: A built-in name, a path, a dict or a `Scenario`.
         name: One of `RULES`.
 
     Returns:
-        A policy with a `performance`. It is simulated, and has an interval, for "spacing" and wherever the delays are
-        not independent. Otherwise it is exact.
+        A policy with a `performance`. It is simulated, and has an interval, for "spacing" and "thresholds", and
+        wherever the delays are not independent. Otherwise it is exact.
 
     Raises:
         InputError: If the scenario or the name is invalid.
@@ -53,15 +52,16 @@ def rule(scenario: ScenarioLike, name: str) -> Rule:
 
 
 @lru_cache(maxsize=256)
-def _tuned(scenario: Scenario, name: str) -> Rule:
+def _tuned(scenario: Scenario, name: str) -> Any:
     SIMPLE_RULES.check(scenario)
+    if name == "thresholds":
+        return threshold_rule(scenario, _tuned(scenario, "timeout"), _tuned(scenario, "spacing"))
     if name == "spacing":
         return spacing_rule(scenario)
     if FORMULAS.covers(scenario):
         return _by_formula(scenario, name)
     if name == "timeout":
-        mask, threshold, timeout, backoff = remembered(scenario, "timeout settings", lambda: tune_timeout(scenario))
-        return scored(scenario, TimeoutRule(mask, timeout, threshold, UNSCORED, backoff), name)
+        return timeout_rule(scenario)
     return scored(scenario, _tuned(scenario.independent(), name), name)
 
 

@@ -14,7 +14,7 @@ from baselines.scoring.real_order import optimum_in_real_order
 from baselines.scoring.reference import true_optimum
 from baselines.support import LOWER_BOUND
 
-_RULES = {"timeout": "timeout", "spacing": "spacing", "jsr": "jsr-cost", "uowv": "uowv-cost", "zw": "zw"}
+_RULES = {name: name for name in ("thresholds", "timeout", "spacing", "zw")} | {"jsr": "jsr-cost", "uowv": "uowv-cost"}
 IN_REAL_ORDER = "optimum-in-real-order"  # The curve of the policies that were solved as independent, and then replayed.
 
 

@@ -19,7 +19,7 @@ from aoi_env.rollout.samples import AgeLimit
 from aoi_env.rollout.simulation import run_policy
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.stretch import warn_if_short
-from baselines.rules.named import RULES, rule
+from baselines.rules.named import RULES, WITHOUT_FORMULAS, rule
 from baselines.rules.simulated import EVENTS, performance_of_solved, with_more_events
 from baselines.scoring.reference import Reference, reference_of_network, solved_as_independent
 from baselines.scoring.scores import FAULT_CAUSES, Method, Score, scenario_fields
@@ -87,7 +87,8 @@ class LongRun:
             baselines["optimum"] = self.reference.policy, self.reference.performance, "solver"
         for name in RULES:
             tuned = rule(scenario, name)
-            baselines[name] = tuned, tuned.performance, "formula" if is_exact and name != "spacing" else "simulation"
+            has_formula = is_exact and name not in WITHOUT_FORMULAS
+            baselines[name] = tuned, tuned.performance, "formula" if has_formula else "simulation"
         return baselines
 
     def baselines_to_run(self) -> dict[str, Any]:

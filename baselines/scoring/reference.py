@@ -37,6 +37,19 @@ class Reference:
     budget: float | None = None
     price: float = 0.0  # Of each sample over the budget.
 
+    @classmethod
+    def of_optimum(cls, optimum: Solution) -> "Reference":
+        return cls(
+            "optimum",
+            name="optimum",
+            cost=optimum.cost,
+            error=optimum.error,
+            policy=optimum,
+            performance=optimum.performance,
+            budget=optimum.scenario.max_sampling_rate,
+            price=optimum.price,
+        )
+
     @property
     def least(self) -> float:
         """No policy costs less."""
@@ -128,15 +141,10 @@ def _best_known(scenario: Scenario, events: int) -> Reference:
 def reference_of_network(scenario: Scenario, events: int = EVENTS) -> Reference:
     """The optimum, where it is known; or the best of the rules, the solved policy and the pretrained agents."""
     optimum = true_optimum(scenario)
-    if optimum is None:
-        return _best_known(scenario, events)
-    return Reference(
-        "optimum",
-        name="optimum",
-        cost=optimum.cost,
-        error=optimum.error,
-        policy=optimum,
-        performance=optimum.performance,
-        budget=scenario.max_sampling_rate,
-        price=optimum.price,
-    )
+    return _best_known(scenario, events) if optimum is None else Reference.of_optimum(optimum)
+
+
+def best_rule(scenario: Scenario, reference: Reference) -> Reference:
+    """The rule that a learner stands beside, with its name and figures. A budget is priced as in the `reference`."""
+    rules = {name: rule(scenario, name) for name in RULES}
+    return reference.best_of(rules, {name: policy.performance for name, policy in rules.items()})

@@ -1,6 +1,6 @@
-"""Tuning the spacing rule and the timeout rule by simulation, in the dynamics in which they will run.
+"""Tuning the threshold rule, and the two rules that it contains, by simulation in the dynamics in which they will run.
 
-A candidate is an array of logarithms, with a column for each route, or one for all. Its rows are the spacings and the
-timeouts, in time scales, and then the backoffs. With independent delays it has no backoffs: a resend is then as likely
-to arrive in time as the packet that it replaces.
+A *candidate* is the logarithm of a rule's table of numbers, with its times in time scales. A number that is 0 or
+infinite switches its clause off, and no step of the search moves it. So the rules differ only in their `starts`.
+`search` improves those, on the costs that `trials` measures, and `simplifying` drops the clauses that are not needed.
 """

@@ -1,6 +1,6 @@
-"""The two rules' decisions, and compiled trials of them."""
+"""The threshold rule's decision, and compiled trials of it. `rules/thresholds.py` states the rule."""
 
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -10,91 +10,102 @@ from aoi_env.kernel.dynamics import advance, newest_sample_age, restart
 from aoi_env.kernel.sampling import Tables, uniform
 from aoi_env.kernel.state import IDLE, LaneState, State
 
-ONE_AT_A_TIME = 0  # As `together`: the spacing rule.
-_WARM_UP_PART = 10  # One step in so many, at the start of a trial, is not counted.
+# The rows of a rule's table of numbers, which has a column for each route. All but the backoff are times.
+SPACING, TIMEOUT, BACKOFF, AGE, JOIN_AGE, JOIN_TIMEOUT = range(6)
+ROWS = 6
+TIMES = [SPACING, TIMEOUT, AGE, JOIN_AGE, JOIN_TIMEOUT]
+
+_WARM_UP_PART = 20  # One step in so many, at the start of a trial, is not counted.
 _LATEST_START = 4  # In time scales. A part starts at a random time up to this, so that no rule is tuned to one timing.
 _MOST_STEPS = 1000  # For each time scale. A candidate that takes more is hopeless, and its trial might never end.
 
 
-class Settings(NamedTuple):
-    """Each tuple has an entry for each route. The timeout rule reads the first, with the spacing as its threshold."""
-
-    spacings: tuple[float, ...]
-    timeouts: tuple[float, ...]
-    backoffs: tuple[float, ...]
-    together: int  # The mask of the timeout rule's routes, or ONE_AT_A_TIME.
-
-
 @hot
-def _until_free(settings: Settings, now: LaneState, route: int) -> float:
+def _until_free(now: LaneState, route: int, timeout: float, backoff: float) -> float:
     service_age = now.service_age[route]
-    return settings.timeouts[route] + settings.backoffs[route] * (now.age - service_age) - service_age
+    return timeout + backoff * (now.age - service_age) - service_age if now.delay[route] < IDLE else 0.0
 
 
 @hot
-def _decide_by_spacing(settings: Settings, now: LaneState) -> tuple[float, int]:
-    """The route that is due first; of several, the one with the least spacing."""
-    spacings, newest = settings.spacings, newest_sample_age(now)
-    soonest, least_spacing, chosen = np.inf, np.inf, 0
-    for route in range(len(spacings)):
-        until_free = _until_free(settings, now, route) if now.delay[route] < IDLE else 0.0
-        due = max(spacings[route] - newest, until_free, 0.0)
-        if due < soonest or (due == soonest and spacings[route] < least_spacing):
-            soonest, least_spacing, chosen = due, spacings[route], route
-    return soonest, 1 << chosen
-
-
-@hot
-def _decide(settings: Settings, now: LaneState) -> tuple[float, int]:
-    if settings.together == ONE_AT_A_TIME:
-        return _decide_by_spacing(settings, now)
-    wait = settings.spacings[0] - now.age
-    for route in range(len(settings.spacings)):
-        if now.delay[route] < IDLE:  # All packets under way were sent together.
-            wait = _until_free(settings, now, route)
-    return max(wait, 0.0), settings.together
+def _decide(numbers: Floats, now: LaneState) -> tuple[float, int, int]:
+    """The wait, the mask and the lead. Of several routes that are due at once, the one with the least spacing leads."""
+    newest, wait, least_spacing, lead = newest_sample_age(now), np.inf, np.inf, 0
+    for route in range(len(now.delay)):
+        spacing = numbers[SPACING, route]
+        until_free = _until_free(now, route, numbers[TIMEOUT, route], numbers[BACKOFF, route])
+        due = max(spacing - newest, numbers[AGE, route] - now.age, until_free, 0.0)
+        if due < wait or (due == wait and spacing < least_spacing):
+            wait, least_spacing, lead = due, spacing, route
+    mask = 1 << lead
+    for route in range(len(now.delay)):
+        if numbers[JOIN_AGE, route] - now.age <= wait < np.inf:
+            mask |= (_until_free(now, route, numbers[JOIN_TIMEOUT, route], numbers[BACKOFF, route]) <= wait) << route
+    return wait, mask, lead
 
 
 @routine
-def decide_all(settings: Settings, state: State, waits: Floats, masks: Ints) -> None:
+def decide_all(numbers: Floats, routes: tuple[int, ...], state: State, waits: Floats, masks: Ints) -> None:
+    """`routes` has an entry for each, for the reason that `kernel/state.py` gives."""
     for lane in range(len(state)):
-        waits[lane], masks[lane] = _decide(settings, state[lane])
+        waits[lane], masks[lane], _ = _decide(numbers, state[lane])
 
 
-@routine
-def trial_of_steps(tables: Tables, settings: Settings, state: State, streams: Array, steps: int) -> tuple[float, float]:
-    """The cost and the samples per unit time, over these steps in each lane."""
+@hot
+def _trial_of_steps(tables: Tables, numbers: Floats, state: State, luck: Any, steps: int) -> tuple[float, float]:
+    """Each draw is fixed by the deliveries so far, the lead route, and that route's turns since the last delivery. So
+    two candidates that part ways for a while soon meet the same luck again."""
+    (streams, keys, turns), now = luck, state[0]
+    streams[0], cycle = keys[-1], keys[-1]
+    restart(tables, state, streams, 0)
+    turns[:] = 0
     cost = samples = time = 0.0
-    for lane in range(len(state)):
-        restart(tables, state, streams, lane)
     for step in range(steps):
-        is_counted = _WARM_UP_PART * step >= steps
-        for lane in range(len(state)):
-            wait, mask = _decide(settings, state[lane])
-            duration, area, impulse, sent = advance(tables, state, streams, lane, wait, mask)
-            if is_counted:
-                cost, samples, time = cost + (area + impulse), samples + sent, time + duration
-    return cost / time, samples / time
+        if step == steps // _WARM_UP_PART:
+            cost, samples, time = -now.age * tables.scale, 0.0, 0.0
+        wait, mask, lead = _decide(numbers, now)
+        turns[lead] += keys[lead]
+        streams[0] = cycle + turns[lead]
+        duration, area, impulse, sent = advance(tables, state, streams, 0, wait, mask)
+        cost, samples, time = cost + (area + impulse), samples + sent, time + duration
+        if not sent:
+            cycle += keys[-1]
+            for route in range(len(now.delay)):
+                turns[route] = 0
+    # An age costs for about a time scale to come. Without that debt, a candidate could gain by stopping the clock.
+    return (cost + now.age * tables.scale) / time, samples / time
 
 
 @routine
-def trial_of_parts(
-    tables: Tables, settings: Settings, state: State, streams: Array, parts: tuple[Floats, Floats, Floats]
-) -> tuple[float, float]:
-    """The same over parts of a replay, each with a start, an end and a weight. Parts that touch are run as one."""
-    starts, ends, weights = parts
-    cost = samples = time = 0.0
-    now = state[0]
+def trials_of_steps(table_fields: Any, candidates: Floats, state: State, luck: Any, steps: int, out: Floats) -> None:
+    """`out` gets each candidate's cost and samples per unit time."""
+    for index in range(len(candidates)):
+        out[index, 0], out[index, 1] = _trial_of_steps(Tables(*table_fields), candidates[index], state, luck, steps)
+
+
+@hot
+def _trial_of_parts(tables: Tables, numbers: Floats, state: State, streams: Array, parts: Any) -> tuple[float, float]:
+    """Parts that touch are run as one, but for no longer than a pass, since a sender meets a log once."""
+    (starts, ends, weights), now = parts, state[0]
+    cost = samples = time = began = 0.0
     for part in range(len(starts)):
-        if part == 0 or starts[part] != ends[part - 1]:
+        if part == 0 or starts[part] != ends[part - 1] or starts[part] - began >= max(tables.periods):
             restart(tables, state, streams, 0)
-            now.clock = starts[part] + _LATEST_START * tables.scale * uniform(streams, 0)
+            began, now.clock = starts[part], starts[part] + _LATEST_START * tables.scale * uniform(streams, 0)
         steps_left, weight = _MOST_STEPS * (1 + (ends[part] - starts[part]) / tables.scale), weights[part]
         while now.clock < ends[part]:
-            wait, mask = _decide(settings, now)
+            wait, mask, _ = _decide(numbers, now)
             duration, area, impulse, sent = advance(tables, state, streams, 0, wait, mask)
             cost, samples, time = cost + weight * (area + impulse), samples + weight * sent, time + weight * duration
             steps_left -= 1
             if steps_left < 0:
                 return np.inf, 0.0
     return cost / time, samples / time
+
+
+@routine
+def trials_of_parts(table_fields: Any, candidates: Floats, state: State, luck: Any, parts: Any, out: Floats) -> None:
+    """The same over parts of a replay, each with a start, an end and a weight."""
+    streams, keys, _ = luck
+    for index in range(len(candidates)):
+        streams[0] = keys[-1]
+        out[index, 0], out[index, 1] = _trial_of_parts(Tables(*table_fields), candidates[index], state, streams, parts)

@@ -1,46 +1,64 @@
-"""What candidates cost. Those of one call share their random numbers, so that the luck cancels in their ranking."""
+"""What candidates cost. Those of one trial share their random numbers, so that the luck cancels in their ranking."""
 
 import math
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_env.base.arrays import Floats, Ints
+from aoi_env.base.arrays import Floats
 from aoi_env.base.threads import in_parts
 from aoi_env.kernel.sampling import tabulate
 from aoi_env.kernel.state import new_state
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.stretch import stretch_of
-from baselines.rules.tuning.kernels import Settings, trial_of_parts, trial_of_steps
+from baselines.rules.tuning.kernels import TIMES, trials_of_parts, trials_of_steps
 
-_LANES = 8
-_LONGER_WITH_MEMORY = 3  # The luck of the spells adds to the noise of a trial.
+_LONGER_WITH_MEMORY = 2  # The luck of the spells adds to the noise of a trial.
 _TUNING_STREAM = 4  # This spawn key keeps the trials' random numbers apart from those of any score.
 _BUDGET_PENALTY = 1.5  # In time scales, for twice the budget. That is more than any samples can save.
 _PART_LENGTH = 150  # In time scales. Beside its cost, little is saved by starting a part at age 0.
-_TIME_PER_EVENT = 1.5  # In time scales. It makes a trial in replay two or three times as long, since stalls are rare.
+_SHORTEST_PART = 50  # A part is no longer than a pass, unless that is shorter than this.
+_TIME_PER_EVENT = 0.75  # In time scales. It makes a trial in replay somewhat longer, since stalls are rare.
+_EVENTS_PER_THREAD = 100_000  # Fewer are not worth handing over.
 _CALM_IMPORTANCE = 0.05  # In time scales. A part whose mean wait is above the median by less counts as calm.
 _EVEN_SHARE = 0.3  # Of the draws. They go to all parts alike, since the calm ones decide the spacings.
 
-Trial = Callable[[Settings], tuple[float, float]]  # Gives the cost and the samples per unit time.
+
+class Outcomes(NamedTuple):
+    """Both have the leading axes of the candidates."""
+
+    costs: Floats  # In time scales, with a penalty for exceeding the budget.
+    excesses: Floats  # The share by which the sampling rate exceeds the budget.
+
+
+Trial = Callable[[Floats], Outcomes]
 
 
 class Trials:
-    """A trial is of the spacing rule, or of the timeout rule on the routes of the mask `together`: one, or one each."""
-
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, self._tables = scenario, tabulate(scenario)
         if self._tables.spells:
             self._tables = self._tables._replace(spells=self._tables.spells._replace(tracks_beliefs=False))
+        self.scale = self._tables.scale
         self.generator = np.random.default_rng(np.random.SeedSequence(0, spawn_key=(_TUNING_STREAM,)))
-        self._parts = stretch_of(scenario).parts(_PART_LENGTH * self._tables.scale) if scenario.replay else None
+        self._parts = None
+        if scenario.replay:
+            stretch = stretch_of(scenario)
+            length = np.clip(stretch.period / self.scale, _SHORTEST_PART, _PART_LENGTH)
+            self._parts = stretch.parts(length * self.scale)
 
-    def values(self, candidate: Floats) -> Floats:
-        """The rows of spacings, timeouts and backoffs, in the scenario's unit and with a column for each route."""
-        values = np.zeros((3, self.scenario.route_count))
-        values[: len(candidate)] = np.exp(candidate)
-        values[:2] *= self._tables.scale
-        return values
+    def numbers(self, candidates: Floats) -> Floats:
+        """Their tables, in the scenario's unit."""
+        numbers = np.exp(candidates)
+        numbers[..., TIMES, :] *= self.scale
+        return numbers
+
+    def candidate(self, numbers: Floats) -> Floats:
+        with np.errstate(divide="ignore"):
+            candidate = np.log(numbers)
+        candidate[..., TIMES, :] -= math.log(self.scale)
+        return candidate
 
     def _draw_parts(self, events: int) -> tuple[Floats, Floats, Floats]:
         """A part is drawn the more often, and at the lower a weight, the more of a stall it holds."""
@@ -55,30 +73,28 @@ class Trials:
         drawn = np.concatenate([np.flatnonzero(draws > sweep) for sweep in range(int(draws.max()))])
         return edges[drawn], edges[drawn + 1], 1 / expected_draws[drawn]
 
-    def _draw_trial(self, events: int) -> Trial:
-        tables, (routes, parts) = self._tables, self.scenario.part_weights.shape
-        streams = self.generator.integers(2**64, size=_LANES, dtype=np.uint64)
-        if self._parts is None:
-            steps = events // _LANES * (_LONGER_WITH_MEMORY if parts else 1)
-            return lambda rule: trial_of_steps(tables, rule, new_state(_LANES, routes, parts), streams.copy(), steps)
-        drawn = self._draw_parts(events)
-        return lambda rule: trial_of_parts(tables, rule, new_state(1, routes), streams.copy(), drawn)
-
-    def figures(self, candidates: Floats, events: int, together: int | Ints) -> tuple[Floats, Floats]:
-        """Each candidate's cost in time scales, and the share by which it exceeds the budget."""
-        trial, (costs, sampling_rates) = self._draw_trial(events), np.empty((2, len(candidates)))
-        masks = np.broadcast_to(together, len(candidates)).tolist()
-
-        def run(start: int, stop: int) -> None:
-            for index in range(start, stop):
-                spacings, timeouts, backoffs = map(tuple, self.values(candidates[index]).tolist())
-                costs[index], sampling_rates[index] = trial(Settings(spacings, timeouts, backoffs, masks[index]))
-
-        in_parts(run, len(candidates), 2)
+    def draw(self, events: int) -> Trial:
+        """A trial of about so many events, with luck of its own."""
+        routes, parts = self.scenario.part_weights.shape
+        keys = self.generator.integers(2**64, size=routes + 1, dtype=np.uint64)
+        kernel: Any = trials_of_steps if self._parts is None else trials_of_parts
+        length = events * (_LONGER_WITH_MEMORY if parts else 1) if self._parts is None else self._draw_parts(events)
         budget = self.scenario.max_sampling_rate or math.inf
-        return costs / self._tables.scale, np.maximum(sampling_rates / budget - 1, 0)
 
-    def costs(self, candidates: Floats, events: int, together: int | Ints) -> Floats:
-        """In time scales, with a penalty for exceeding the budget."""
-        costs, excesses = self.figures(candidates, events, together)
-        return costs + _BUDGET_PENALTY * excesses
+        def trial(candidates: Floats) -> Outcomes:
+            numbers = self.numbers(candidates).reshape(-1, *candidates.shape[-2:])
+            figures = np.empty((len(numbers), 2))
+
+            def run(start: int, stop: int) -> None:
+                state, luck = new_state(1, routes, parts), (np.zeros(1, np.uint64), keys, np.zeros(routes, np.uint64))
+                kernel(tuple(self._tables), numbers[start:stop], state, luck, length, figures[start:stop])
+
+            in_parts(run, len(numbers), math.ceil(_EVENTS_PER_THREAD / events))
+            costs, sampling_rates = figures.T.reshape(2, *candidates.shape[:-2])
+            excesses = np.maximum(np.nan_to_num(sampling_rates, posinf=0.0) / budget - 1, 0)
+            return Outcomes(np.nan_to_num(costs / self.scale, nan=np.inf) + _BUDGET_PENALTY * excesses, excesses)
+
+        return trial
+
+    def costs(self, candidates: Floats, events: int) -> Floats:
+        return self.draw(events)(candidates).costs

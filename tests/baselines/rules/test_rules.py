@@ -5,7 +5,8 @@ import pytest
 from aoi_env import simulate
 from aoi_env.base.threads import thread_limit
 from baselines import RULES, rule
-from baselines.rules.tuning.spacing import tune_spacing
+from baselines.rules.tuned import tune_spacing
+from baselines.rules.tuning.trials import Trials
 
 
 @pytest.mark.parametrize("name", RULES)
@@ -52,6 +53,7 @@ def test_the_spacing_rule_is_free_of_units_and_of_the_thread_count(scenario_of):
     def gaps(unit, threads):
         routes = ({"law": "gamma", "mean": 0.2 * unit, "std": 0.1 * unit, "shift": shift * unit} for shift in (1, 1.1))
         with thread_limit(threads):
-            return tune_spacing(scenario_of(*routes, cost=0.02 * unit**2))[0] / unit
+            trials = Trials(scenario_of(*routes, cost=0.02 * unit**2))
+            return trials.numbers(tune_spacing(trials))[0] / unit
 
     assert gaps(1, 1).tolist() == gaps(1, 3).tolist() == pytest.approx(gaps(1000, 2), rel=1e-3)

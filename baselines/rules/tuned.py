@@ -1,0 +1,88 @@
+"""The three rules whose numbers come from a search. Those numbers are cached, and so are the rules' scores."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from aoi_env.base.arrays import Floats
+from aoi_env.base.progress import working_on
+from aoi_env.scenarios.scenario import Scenario
+from aoi_env.spaces.actions import to_masks
+from baselines.cache import remembered
+from baselines.rules.simulated import UNSCORED, scored
+from baselines.rules.thresholds import SpacingRule, ThresholdRule
+from baselines.rules.timeout import TimeoutRule
+from baselines.rules.tuning.kernels import AGE, BACKOFF, SPACING, TIMEOUT
+from baselines.rules.tuning.search import LONG_TRIAL, SETTLING, Starts, search, trial_events, within_budget
+from baselines.rules.tuning.simplifying import LEAST_WORTH, simplified
+from baselines.rules.tuning.starts import spacing_starts, threshold_starts, timeout_starts, timeout_table
+from baselines.rules.tuning.trials import Trials
+
+_LONGEST_SPACING = 1e6  # In time scales. The spacing rule has it for a route that it never uses.
+_FIRST_VARIED = 0.25  # The share of the first search's starts that vary the two tuned rules.
+_LONG_SETTLING = 10  # Only long trials tell the points of a flat valley apart.
+_MOST_SIMPLIFIED = 2 * LEAST_WORTH  # What all the dropped clauses together may be worth.
+
+
+def _searched(trials: Trials, name: str, starts: Starts, settling: int = SETTLING) -> Floats:
+    with working_on(f"Tuning the {name} rule for {trials.scenario.name}") as report_progress:
+        return search(trials, starts, report_progress, settling)
+
+
+def _table(scenario: Scenario, name: str, tune: Callable[[Trials], Floats]) -> Floats:
+    def numbers() -> list[list[float]]:
+        trials = Trials(scenario)
+        return trials.numbers(tune(trials)).tolist()
+
+    return np.array(remembered(scenario, f"{name} numbers", numbers))
+
+
+def timeout_rule(scenario: Scenario) -> TimeoutRule:
+    """For where its formulas do not hold."""
+    table = _table(scenario, "timeout", lambda trials: _searched(trials, "timeout", timeout_starts(scenario)))
+    timeout, threshold, backoff = table[[TIMEOUT, AGE, BACKOFF], 0].tolist()
+    rule = TimeoutRule(int(to_masks(table[SPACING] == 0)), timeout, threshold, UNSCORED, backoff)
+    return scored(scenario, rule, "timeout")
+
+
+def tune_spacing(trials: Trials) -> Floats:
+    found = np.array([_searched(trials, "spacing", each) for each in spacing_starts(trials.scenario, trials.generator)])
+    best = found[trials.costs(found, LONG_TRIAL * trial_events(trials.scenario.route_count)).argmin()]
+    best[SPACING] = np.minimum(best[SPACING], np.log(_LONGEST_SPACING))
+    return best
+
+
+def spacing_rule(scenario: Scenario) -> SpacingRule:
+    table = _table(scenario, "spacing", tune_spacing)
+    return scored(scenario, SpacingRule(table[SPACING], table[TIMEOUT], table[BACKOFF], UNSCORED), "spacing")
+
+
+def _further_searches(scenario: Scenario) -> tuple[int, ...]:
+    """A clause that is off may need all its numbers right before it gains anything, so these vary the best so far."""
+    if scenario.route_count == 1:
+        return ()
+    trials_are_quick = scenario.route_count == 2 and scenario.has_independent_delays
+    return (SETTLING, _LONG_SETTLING) if trials_are_quick else (SETTLING,)
+
+
+def threshold_rule(scenario: Scenario, timeout: TimeoutRule, spacing: SpacingRule) -> ThresholdRule:
+    """It starts from the two tuned rules too, and is one of them unless it has found something better."""
+    routes = scenario.route_count
+    as_timeout = timeout_table(routes, timeout.mask, timeout.threshold, timeout.timeout, timeout.backoff)
+
+    def tune(trials: Trials) -> Floats:
+        known = trials.candidate(np.array([as_timeout, spacing.table]))
+        trial = trials.draw(LONG_TRIAL * trial_events(routes))
+        found = _searched(trials, "threshold", threshold_starts(scenario, trials.generator, known, _FIRST_VARIED))
+        *known_costs, cost = trial(np.array([*known, found])).costs
+        for settling in _further_searches(scenario):
+            variations = threshold_starts(scenario, trials.generator, found[None], 1.0)
+            varied = _searched(trials, "threshold", variations, settling)
+            if (its_cost := trial(varied).costs) < cost:
+                found, cost = varied, its_cost
+        if cost > min(known_costs) * (1 - LEAST_WORTH):
+            found, cost = known[np.argmin(known_costs)], min(known_costs)
+        most_cost = min(cost * (1 + _MOST_SIMPLIFIED), min(known_costs) * (1 + LEAST_WORTH / 5))
+        return within_budget(trials, simplified(scenario, trial, found, most_cost))
+
+    return scored(scenario, ThresholdRule(*_table(scenario, "thresholds", tune), performance=UNSCORED), "thresholds")  # type: ignore[misc]
