@@ -14,6 +14,8 @@ from aoi_env.scenarios.support import Feature
 
 Table = dict[str, Any]
 
+USUAL_PRESET = "two-routes"
+
 COMMON: Table = {
     "threads": 1,
     "checkpoints": 16,
@@ -26,6 +28,8 @@ COMMON: Table = {
     "knowledge": "state",
     "least_entropy": 0.0,
     "steady_rate": False,
+    "route_entropy": 1.0,
+    "discount_time": 0.0,
 }
 _MLP: Table = {"net_arch": [64, 64], "activation_fn": "ReLU"}
 
@@ -79,7 +83,21 @@ _SMALL_SAC: Table = {
     "policy_kwargs": _MLP | {"n_critics": 2},
 }
 
-# With the settings above, PPO on three routes settles for sending on two of them together.
+# A discount by the step rewards quick resends, which put the cost off by many steps and hardly any time. And where
+# delays have several modes, a slow packet pays only if it is left alone for many steps, which a random choice of routes
+# never does. Its small advantage also drowns in the noise of long returns.
+_TWO_ROUTES_PPO = _SMALL_PPO | {"gamma": 1.0, "gae_lambda": 0.4, "route_entropy": 0.2, "lead_only": 0.12}
+# Quick resends make for many steps from a send to its delivery, so the critics' targets must follow quickly.
+_TWO_ROUTES_SAC = _SMALL_SAC | {
+    "gamma": 1.0,
+    "discount_time": 6.0,
+    "lead_only": 0.0,
+    "least_entropy": 0.1,
+    "tau": 0.3,
+    "ent_coef": 0.022,
+}
+
+# With the settings of `_SMALL_PPO`, PPO on three routes settles for sending on two of them together.
 _THREE_ROUTES_PPO: Table = {
     "actions": "spacing",
     "steps": 8_000_000,
@@ -170,6 +188,7 @@ def _with_belief(tables: dict[str, Table]) -> dict[str, Table]:
 _RETIRED = json.loads(Path(__file__).with_name("retired_presets.json").read_text(encoding="utf-8"))
 
 PRESETS: dict[str, dict[str, Table]] = {
+    USUAL_PRESET: {"ppo": _TWO_ROUTES_PPO, "sac": _TWO_ROUTES_SAC, "dqn": _DQN},
     "small": _SMALL,
     "medium": {"ppo": _THREE_ROUTES_PPO, "sac": _THREE_ROUTES_SAC, "dqn": _DQN},
     "large": _LARGE,
@@ -192,4 +211,4 @@ def preset_for(algo: str, scenario: ScenarioOrFamily) -> str:
         return "replay"
     if routes == 3:
         return "medium"
-    return "small" if routes <= 2 else "large"
+    return USUAL_PRESET if routes <= 2 else "large"

@@ -27,7 +27,7 @@ from baselines.scoring.scores import FamilyScore, Score
 
 __all__ = ["load_run"]
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 PLAN, SCENARIO, CURVE, RESULT = "run.json", "scenario.json", "curve.json", "result.json"
 POLICY, MODEL, CHECKPOINTS, TENSORBOARD = "policy.npz", "model.zip", "checkpoints", "tensorboard"
 SCORE = "score.json"  # In place of all but the scenario, for a result from another framework.

@@ -13,7 +13,7 @@ from pydantic import (
     model_validator,
 )
 
-from agents.presets import COMMON, PRESETS, Table, preset_for
+from agents.presets import COMMON, PRESETS, USUAL_PRESET, Table, preset_for
 from agents.support import LEARNERS
 from aoi_env.base.errors import brief, suggest
 from aoi_env.base.validation import explain
@@ -36,7 +36,7 @@ _Count = Annotated[int, Field(ge=1)]
 _Envs = Annotated[int, Field(ge=1, le=65536)]
 _Threads = Annotated[int, Field(ge=1, le=1024)]
 _Checkpoints = Annotated[int, Field(ge=1, le=10_000)]
-_Gain = Annotated[float, Field(ge=0)]
+_NonNegative = Annotated[float, Field(ge=0)]
 _Start = Annotated[float, Field(ge=0, lt=1)]
 _Fraction = Annotated[float, Field(ge=0, le=1)]
 _ActionMode = Literal["pair", "flat", "box", "spacing", "spacing-box"]
@@ -71,6 +71,9 @@ class Settings(BaseModel):
             "belief" on routes with a memory, and else nothing.
         least_entropy: The fraction of a numeric `ent_coef` that `decay` leaves.
         steady_rate: Whether the rate that centers the reward on one scenario leaves out the start of each episode.
+        route_entropy: The share of `ent_coef` that PPO's own policy classes give to the choice of routes.
+        discount_time: SAC and DQN discount by the time that a step takes, at the rate of 1 / this, in time scales. That
+            is on top of `gamma`, and 0 turns it off.
 
     Raises:
         pydantic.ValidationError: If a value is invalid. It is a ValueError.
@@ -95,13 +98,20 @@ class Settings(BaseModel):
     reward: _Reward | None = None
     wait_buckets: int | list[float] | None = None
     decay: bool | None = None
-    input_gain: _Gain | None = None
+    input_gain: _NonNegative | None = None
     options: dict[str, JsonValue] = Field(default_factory=dict)
     lead_only: _Start | None = None
     preset: _Preset | None = None
     knowledge: _Knowledge | None = None
     least_entropy: _Fraction | None = None
     steady_rate: bool | None = None
+    route_entropy: _Fraction | None = None
+    discount_time: _NonNegative | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of an earlier release lacks the newer fields."""
+        defaults = {name: field.default for name, field in type(self).model_fields.items()}
+        super().__setstate__(state | {"__dict__": defaults | state["__dict__"]})
 
     @model_validator(mode="before")
     @classmethod
@@ -122,6 +132,10 @@ class Settings(BaseModel):
             raise ValueError(f"actions is {actions}; {self.algo} takes {' or '.join(_ACTIONS[self.algo])}")
         if knowledge in LAW_LEVELS and self.algo != "ppo":
             raise ValueError(f"knowledge is {knowledge}, which needs ppo")
+        if self.algo == "ppo" and self.as_flat().get("discount_time"):
+            raise ValueError("discount_time is for sac and dqn; ppo discounts by the step alone, with gamma")
+        if self.algo != "ppo" and self.as_flat().get("route_entropy", 1) != 1:
+            raise ValueError("route_entropy is for ppo")
         return self
 
     @classmethod
@@ -163,7 +177,7 @@ class Settings(BaseModel):
 
     def changes(self) -> Table:
         """What differs from the preset's defaults, apart from the seed, in the form that `from_flat` takes."""
-        preset = self.preset or "small"
+        preset = self.preset or USUAL_PRESET
         defaults = Settings(algo=self.algo, seed=self.seed).with_preset(preset).as_flat()
         values = self.with_preset(preset).as_flat()
         changes = {key: value for key, value in values.items() if key not in defaults or value != defaults[key]}
@@ -177,7 +191,7 @@ def _preset_for(settings: Settings, scenario: ScenarioOrFamily | None) -> str:
         return settings.preset
     if settings.as_flat().get("knowledge") in LAW_LEVELS:
         return "unknown"
-    return preset_for(settings.algo, scenario) if scenario else "small"
+    return preset_for(settings.algo, scenario) if scenario else USUAL_PRESET
 
 
 def _implies_waits(values: Table) -> bool:
@@ -196,12 +210,14 @@ class RunSettings(Settings):
     actions: _ActionMode
     reward: _Reward
     decay: bool
-    input_gain: _Gain
+    input_gain: _NonNegative
     lead_only: _Start = 0.0
     preset: _Preset = "waits"
     knowledge: _Knowledge = "state"
     least_entropy: _Fraction = 0.0
     steady_rate: bool = False
+    route_entropy: _Fraction = 1.0
+    discount_time: _NonNegative = 0.0
 
     def with_preset(self, preset: str) -> "RunSettings":
         """Nothing is left to fill in, even where a stored run is older than one of its preset's defaults."""

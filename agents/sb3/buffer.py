@@ -14,6 +14,7 @@ class CenteringBuffer(ReplayBuffer):
     """Stores each step's cost and duration, and centers them when it samples, at the cost rate of the moment.
 
     A sample is an n-step return over `horizon` steps, or fewer at the end of an episode or of the stored steps.
+    Each step discounts what follows by `gamma`, and also by exp(−duration / `discount_time`) unless that is 0.
     Costs and times are in units of the time scale. Checkpoints store the arrays under their attributes' names.
     """
 
@@ -24,10 +25,13 @@ class CenteringBuffer(ReplayBuffer):
         horizon: int = 1,
         gamma: float = 1.0,
         has_budget: bool = False,
+        centers: bool = True,
+        discount_time: float = 0.0,
         **kwargs: Any,
     ) -> None:
         super().__init__(*args, **kwargs)
         self._scale, self._horizon, self._gamma = time_scale, horizon, gamma
+        self._centers, self._discount_time = centers, discount_time
         self.costs, self.durations = np.zeros((2, self.buffer_size, self.n_envs), dtype=np.float32)
         self.recent = np.ones(2)  # The cost and the time of the recent steps.
         # Under a budget: whether each step sent; and the price of a sample and the sampling rate, as they are now.
@@ -51,7 +55,7 @@ class CenteringBuffer(ReplayBuffer):
     def _rewards(self, rows: Array) -> Array:
         durations = self.durations.take(rows)
         recent_cost, recent_time = self.recent
-        rewards = np.float32(recent_cost / recent_time) * durations - self.costs.take(rows)
+        rewards = np.float32(recent_cost / recent_time if self._centers else 0) * durations - self.costs.take(rows)
         if self.sent is not None:
             price, sampling_rate = self.terms
             rewards -= price * (self.sent.take(rows) - sampling_rate * durations)
@@ -67,7 +71,12 @@ class CenteringBuffer(ReplayBuffer):
         is_last = (self.dones.take(rows) > 0) | ((positions + 1) % self.buffer_size == self.pos)
         is_last[-1] = True
         last = is_last.argmax(axis=0)
-        returns = (self._rewards(rows) * (ahead <= last) * self._gamma**ahead).sum(axis=0, dtype=np.float32)[:, None]
+        weights, discounts = self._gamma**ahead, self._gamma ** (last + 1)
+        if self._discount_time:
+            fading = self.durations.take(rows) * (ahead <= last) / self._discount_time
+            weights = weights * np.exp(fading - fading.cumsum(axis=0))
+            discounts = discounts * np.exp(-fading.sum(axis=0))
+        returns = (self._rewards(rows) * (ahead <= last) * weights).sum(axis=0, dtype=np.float32)[:, None]
         fields = [
             self._take(self.observations, rows[0]),
             self._take(self.actions, rows[0]),
@@ -75,6 +84,6 @@ class CenteringBuffer(ReplayBuffer):
             np.zeros_like(returns),  # The dones. The task never terminates, so every return bootstraps.
             returns,
         ]
-        if self._horizon > 1:
-            fields.append((self._gamma ** (last[:, None] + 1)).astype(np.float32))  # The discounts.
+        if self._horizon > 1 or self._discount_time:
+            fields.append(discounts[:, None].astype(np.float32))
         return ReplayBufferSamples(*map(self.to_torch, fields))

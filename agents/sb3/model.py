@@ -115,7 +115,7 @@ def _library_keywords(scenario: ScenarioOrFamily, settings: RunSettings, env: Tr
         keywords["train_freq"] = tuple(keywords["train_freq"])
     if settings.decay:
         keywords["learning_rate"] = LinearSchedule(float(keywords["learning_rate"]), 0.0, 1.0)
-    if settings.algo != "ppo" and settings.reward == "centered":
+    if settings.algo != "ppo" and (settings.reward == "centered" or settings.discount_time):
         if keywords.get("optimize_memory_usage"):
             raise InputError("optimize_memory_usage does not work with the centering replay buffer; leave it off.")
         keywords["replay_buffer_class"] = CenteringBuffer
@@ -124,6 +124,8 @@ def _library_keywords(scenario: ScenarioOrFamily, settings: RunSettings, env: Tr
             "horizon": int(keywords.pop("n_steps", 1)),
             "gamma": keywords["gamma"],
             "has_budget": scenario.max_sampling_rate is not None,
+            "centers": settings.reward == "centered",
+            "discount_time": settings.discount_time,
         }
     return keywords
 
@@ -140,6 +142,8 @@ def make_model(scenario: ScenarioOrFamily, settings: RunSettings) -> tuple[BaseA
         raise
     except (AssertionError, AttributeError, TypeError, ValueError, RuntimeError, ArithmeticError, MemoryError) as error:
         raise rejected(settings, error) from error
+    if isinstance(model.policy, SetPolicy | SpacingPolicy):
+        model.policy.route_entropy = settings.route_entropy
     if settings.input_gain:
         steepen_first_layers(model.policy, scenario.route_count, settings.input_gain, env.native.task.actions.spaced)
     return model, env

@@ -45,6 +45,7 @@ class _RoutesThenSpacing(ActorCriticPolicy):
     """The last layer gives basis weights that all options share, and then each option's own weights and logits."""
 
     lead_only = False  # While set, a send uses one route.
+    route_entropy = 1.0  # The weight of the routes' entropy, beside that of the spacing.
     curve: Tensor  # [bucket, basis function]
 
     def __init__(self, *args: Any, sees_laws: bool | None = None, **kwargs: Any) -> None:
@@ -161,7 +162,7 @@ class SetPolicy(_RoutesThenSpacing):
         values, shared, by_set, sets = self._heads(obs)
         spacings, _ = self._spacings(shared, by_set, option)
         log_prob = (spacings.gather(0, bucket) + sets.gather(0, option)).squeeze(0)
-        return values, log_prob, _entropy(spacings) + _entropy(sets)
+        return values, log_prob, _entropy(spacings) + self.route_entropy * _entropy(sets)
 
     def last_layer(self) -> Tensor:
         """Its columns are those of `RouteSkipConnection.merged_with`."""
@@ -215,7 +216,8 @@ class SpacingPolicy(_RoutesThenSpacing):
         logits = heads.join_logits
         # The joins count as one choice in all, or their entropy would fill many routes with copies.
         join_entropy = (functional.softplus(logits) - logits * logits.sigmoid()).sum(0) / max(self._routes - 1, 1)
-        entropy = join_entropy + _entropy(heads.spacings) + _entropy(heads.leads)
+        weight = self.route_entropy
+        entropy = weight * join_entropy + _entropy(heads.spacings) + weight * _entropy(heads.leads)
         return heads.values, heads.log_prob(bucket, bits), entropy
 
     def last_layer(self) -> Tensor:

@@ -12,11 +12,14 @@ from typing import Any
 import numpy as np
 
 from aoi_env.rollout.measuring import Measurement
+from aoi_env.rollout.policy import Decisions, Policy
 from aoi_env.rollout.simulation import run_policy
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.loading import single
 from aoi_env.scenarios.support import Feature
 from aoi_env.scenarios.timescale import time_scale
+from aoi_env.spaces.actions import to_activation, to_masks
+from aoi_env.spaces.observations import States
 from aoi_env.traces.law import Trace
 from baselines.trained.backoff import Guard, back_off, backoff_period
 
@@ -36,6 +39,19 @@ def _meets_unseen_stalls(scenario: ScenarioOrFamily) -> bool:
 def first_onset(scenario: ScenarioOrFamily) -> float:
     """The one that checkpoints have."""
     return ONSETS[0] if _meets_unseen_stalls(scenario) else _FIRST_GUESS
+
+
+def with_guard(policy: Policy, scenario: ScenarioOrFamily, onset: float) -> Policy:
+    """Any function of states behind the guard, to find what that costs a policy that is no MLP."""
+    guard = Guard(backoff_period(scenario), time_scale(scenario), onset)
+
+    def guarded(states: States) -> Decisions:
+        waits, activation = policy(states)
+        waits, masks = np.array(waits, dtype=float), to_masks(activation)
+        back_off(states, guard, waits, masks)
+        return Decisions(waits, to_activation(masks, scenario.route_count))
+
+    return guarded
 
 
 def _most_harm(scenario: ScenarioOrFamily, measured: Measurement, onset: float) -> float:

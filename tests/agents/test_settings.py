@@ -54,7 +54,7 @@ def test_a_list_of_buckets_holds_waits_unless_the_actions_say_otherwise(override
 def test_the_released_presets_keep_their_values(data):
     for stored in (row for path in data.glob("format-*/presets.json") for row in json.loads(path.read_text())):
         settings = Settings(algo=stored["algo"], preset=stored["preset"]).resolved(load("S3"))
-        assert settings.model_dump() == {"steady_rate": False} | stored
+        assert settings.model_dump() == {"steady_rate": False, "route_entropy": 1.0, "discount_time": 0.0} | stored
 
 
 def test_a_stored_run_is_matched_against_the_defaults_that_it_began_with(data):

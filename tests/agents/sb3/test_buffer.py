@@ -11,10 +11,11 @@ PRICE, SAMPLING_RATE = 0.7, 0.4
 @pytest.mark.parametrize("has_budget", [False, True])
 @pytest.mark.parametrize("steps", [6, 13])  # Before and after the buffer wraps round.
 @pytest.mark.parametrize("horizon", [1, 4])
-def test_a_return_is_the_centered_sum_up_to_the_horizon_a_truncation_or_the_newest_step(horizon, steps, has_budget):
+@pytest.mark.parametrize("discount_time", [0, 5])
+def test_a_return_is_the_centered_sum_up_to_the_horizon_or_an_end(horizon, steps, has_budget, discount_time):
     space, generator = gym.spaces.Box(0, 99, (2,)), np.random.default_rng(0)
     keywords = {"time_scale": SCALE, "horizon": horizon, "gamma": GAMMA, "has_budget": has_budget}
-    buffer = CenteringBuffer(KEPT * COPIES, space, space, "cpu", COPIES, **keywords)
+    buffer = CenteringBuffer(KEPT * COPIES, space, space, "cpu", COPIES, discount_time=discount_time, **keywords)
     cost, duration = generator.uniform(1, 3, (2, steps, COPIES))
     sent, truncated = generator.random((2, steps, COPIES)) < 0.3
     for step in range(steps):
@@ -31,11 +32,14 @@ def test_a_return_is_the_centered_sum_up_to_the_horizon_a_truncation_or_the_newe
         last = first
         while last - first + 1 < horizon and last + 1 < steps and not truncated[last, copy]:
             last += 1
-        expected = sum(GAMMA ** (step - first) * rewards[step, copy] for step in range(first, last + 1)) / SCALE**2
+        expected, weight = 0.0, 1.0
+        for step in range(first, last + 1):
+            expected += weight * rewards[step, copy] / SCALE**2
+            weight *= GAMMA * (np.exp(-duration[step, copy] / SCALE / discount_time) if discount_time else 1)
         assert samples.rewards[index].item() == pytest.approx(expected, abs=1e-3)
         assert samples.next_observations[index].tolist() == [last + 0.5, copy + 0.5]
         assert samples.actions[index].tolist() == [first, copy]
         discount = GAMMA if samples.discounts is None else samples.discounts[index].item()
-        assert discount == pytest.approx(GAMMA ** (last - first + 1))
+        assert discount == pytest.approx(weight, rel=1e-5)
         lengths.add(last - first + 1)
     assert lengths == set(range(1, horizon + 1)) and not samples.dones.any()

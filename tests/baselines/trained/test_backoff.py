@@ -6,8 +6,10 @@ import pytest
 from agents.policies import load_policy, pretrained
 from aoi_env import SCENARIOS, States, load_scenario, simulate
 from aoi_env.scenarios.timescale import time_scale
+from baselines import score, solve
 from baselines.trained.backoff import backoff_period
 from baselines.trained.mlp import Header, TrainedPolicy
+from baselines.trained.onset import choose_onset, with_guard
 from baselines.trained.shipped import shipped as shipped_for
 
 FLOOR = {"law": "gamma", "mean": 0.1, "std": 0.05, "shift": 1}
@@ -66,6 +68,19 @@ def test_the_guard_costs_a_good_policy_nothing(name):
     policy = pretrained(name)
     costs = [simulate(name, version, 300_000, seed=1).cost for version in (policy, unguarded(policy))]
     assert costs[0] == pytest.approx(costs[1], rel=1e-3)
+
+
+def test_a_fitted_onset_spares_the_quick_resends_of_an_optimum_which_the_earliest_one_forbids():
+    scenario, optimum = load_scenario("Lottery"), solve("Lottery")
+    onset = choose_onset(scenario, lambda onset: with_guard(optimum, scenario, onset), 100_000, seed=0)
+    fitted, earliest = (score(scenario, with_guard(optimum, scenario, each), 200_000).gap for each in (onset, 1))
+    assert fitted < score(scenario, optimum, 200_000).gap + 0.001 and earliest > 0.1
+
+
+def test_a_policy_that_starves_keeps_the_earliest_onset(scenario_of):
+    scenario = scenario_of(FLOOR, FLOOR)
+    starving = unguarded(hasty(scenario))
+    assert choose_onset(scenario, lambda onset: with_guard(starving, scenario, onset), 50_000, seed=0) == 1
 
 
 def test_every_shipped_policy_has_the_guard_and_released_files_do_not(data):
