@@ -86,13 +86,7 @@ _SMALL_SAC: Table = {
 # A discount by the step rewards quick resends, which put the cost off by many steps and hardly any time. And where
 # delays have several modes, a slow packet pays only if it is left alone for many steps, which a random choice of routes
 # never does. Its small advantage also drowns in the noise of long returns.
-_TWO_ROUTES_PPO = _SMALL_PPO | {
-    "steps": 2_800_000,
-    "gamma": 1.0,
-    "gae_lambda": 0.4,
-    "route_entropy": 0.2,
-    "lead_only": 0.12,
-}
+_TWO_ROUTES_PPO = _SMALL_PPO | {"steps": 2_800_000, "gamma": 1.0, "gae_lambda": 0.4, "route_entropy": 0.2}
 # Quick resends make for many steps from a send to its delivery, so the critics' targets must follow quickly.
 _TWO_ROUTES_SAC = _SMALL_SAC | {"steps": 2_600_000, "gamma": 1.0, "discount_time": 6.0, "tau": 0.3, "lead_only": 0.0}
 

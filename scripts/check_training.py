@@ -77,7 +77,7 @@ def check_training(scenario: Scenario, algo: Any) -> str:
     with tempfile.TemporaryDirectory() as folder:
         result = train(scenario, folder, Settings(algo=algo)).result
     assert result is not None
-    names = dict.fromkeys(["timeout", "spacing", best_rule(scenario, reference_of_network(scenario)).name])
+    names = dict.fromkeys(["timeout", "spacing", best_rule(scenario, reference_of_network(scenario))])
     rules = (f"{name} {rule(scenario, name).performance.cost / result.reference.cost - 1:+.2%}" for name in names)
     return f"{algo} {result.gap:+.2%} from {result.reference.name} in {result.seconds:.0f} s; {', '.join(rules)}"
 

@@ -20,6 +20,32 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+FULLY_TUNED = ("S3", "Twin", "Satellite", "Lottery")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def short_threshold_search():
+    """Most tests need a threshold rule, but not its last percent, which takes seconds for each scenario. So the search
+    is cut to its first few starts, except on the scenarios where its quality is tested."""
+    from aoi_env import load_scenario
+    from aoi_env.scenarios.identity import same_problem
+    from baselines.rules import tuned
+
+    all_starts, all_searches = tuned.threshold_starts, tuned._further_searches
+
+    def is_full(scenario):
+        return any(same_problem(load_scenario(name), scenario) for name in FULLY_TUNED)
+
+    def starts(scenario, *arguments):
+        found = all_starts(scenario, *arguments)
+        return found if is_full(scenario) else found._replace(candidates=found.candidates[:3])
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(tuned, "threshold_starts", starts)
+        patch.setattr(tuned, "_further_searches", lambda scenario: all_searches(scenario) if is_full(scenario) else ())
+        yield
+
+
 @pytest.fixture
 def data():
     return Path(__file__).parent / "data"

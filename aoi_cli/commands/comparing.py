@@ -146,7 +146,9 @@ def show_comparison(
     say()
     for sentence in legend(scores):
         explain(sentence)
-    if best := next((name for name in shown if rule_in_words(rules.get(name))), None):
+    if tuned := [name for name in rules if rule_in_words(rules[name]) and math.isfinite(scores[name].gap)]:
+        # At the top of its interval, so that luck does not beat an exact cost.
+        best = min(tuned, key=lambda name: scores[name].gap + scores[name].ci95 / reference.cost)
         say()
         spell_out(f"The best tuned rule is {best}:", rules[best])
     return scores

@@ -111,10 +111,11 @@ class _Context(NamedTuple):
 
 
 def _long_run_context(scenario: Scenario, methods: list[Method], reference: Reference) -> _Context:
-    best, timeout = best_rule(scenario, reference), rule(scenario, "timeout").performance
+    name = best_rule(scenario, reference)
+    best, timeout = (rule(scenario, each).performance for each in (name, "timeout"))
     policies = {row_name(reference.name, scenario): reference.policy} | _mapped(scenario, methods)
-    gap, timeout_gap = (reference.gap(each.cost, each.sampling_rate) for each in (best.performance, timeout))
-    return _Context(best.name, gap, best.performance.route_shares, timeout_gap, _pictures(scenario, policies))
+    gap, timeout_gap = (reference.gap(each.cost, each.sampling_rate) for each in (best, timeout))
+    return _Context(name, gap, best.route_shares, timeout_gap, _pictures(scenario, policies))
 
 
 def _finite_horizon_context(family: Family, methods: list[Method]) -> _Context:

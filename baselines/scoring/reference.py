@@ -144,7 +144,10 @@ def reference_of_network(scenario: Scenario, events: int = EVENTS) -> Reference:
     return _best_known(scenario, events) if optimum is None else Reference.of_optimum(optimum)
 
 
-def best_rule(scenario: Scenario, reference: Reference) -> Reference:
-    """The rule that a learner stands beside, with its name and figures. A budget is priced as in the `reference`."""
+def best_rule(scenario: Scenario, reference: Reference) -> str:
+    """The name of the rule that a learner stands beside. A simulated cost counts at the top of its interval, so that
+    luck does not beat an exact one. A budget is priced as in the `reference`."""
     rules = {name: rule(scenario, name) for name in RULES}
-    return reference.best_of(rules, {name: policy.performance for name, policy in rules.items()})
+    figures = {name: policy.performance for name, policy in rules.items()}
+    at_most = {name: replace(each, cost=each.cost + each.ci95) for name, each in figures.items()}
+    return reference.best_of(rules, at_most).name

@@ -6,10 +6,12 @@ import pytest
 from stable_baselines3 import PPO, SAC
 
 from agents.policies import load_policy
+from agents.results import load_result
 from agents.runs import load_run
 from agents.settings import Settings
 from agents.training import train
 from aoi_env import States
+from aoi_env.base.files import strict_json
 
 
 @pytest.mark.parametrize(("algo", "library"), [("ppo", PPO), ("sac", SAC)])
@@ -31,8 +33,18 @@ def test_an_unfinished_run_of_version_2_resumes_with_its_own_defaults(data, tmp_
     assert run.result is None and finished.curve[:1] == run.curve and finished.result.steps == run.settings.steps
 
 
-def test_a_run_of_version_3_opens_and_its_policy_backs_off_as_it_did(data):
-    run, expected = load_run(data / "format-3" / "ppo"), json.loads((data / "format-3" / "backoff.json").read_text())
+@pytest.mark.parametrize(
+    ("version", "algo", "preset", "steps"), [(3, "ppo", "small", 8192), (4, "sac", "two-routes", 2000)]
+)
+def test_a_run_with_a_guard_opens_and_its_policy_backs_off_as_it_did(data, version, algo, preset, steps):
+    folder = data / f"format-{version}"
+    run, expected = load_run(folder / algo), json.loads((folder / "backoff.json").read_text())
     wait, activation = load_policy(run.folder)(States(*map(np.array, expected["states"])))
     assert wait == pytest.approx(expected["wait"], rel=1e-4) and activation.tolist() == expected["activation"]
-    assert (run.settings.preset, run.settings.steady_rate, run.result.steps) == ("small", True, 8192)
+    assert (run.settings.preset, run.settings.steady_rate, run.result.steps) == (preset, True, steps)
+
+
+def test_a_saved_score_of_version_4_opens_whole(data):
+    folder = data / "format-4" / "saved"
+    stored = json.loads((folder / "score.json").read_text())
+    assert {"format_version": 4} | json.loads(strict_json(load_result(folder)[1].model_dump())) == stored
