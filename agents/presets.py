@@ -14,8 +14,6 @@ from aoi_env.scenarios.support import Feature
 
 Table = dict[str, Any]
 
-USUAL_PRESET = "two-routes"
-
 COMMON: Table = {
     "threads": 1,
     "checkpoints": 16,
@@ -83,12 +81,12 @@ _SMALL_SAC: Table = {
     "policy_kwargs": _MLP | {"n_critics": 2},
 }
 
-# A discount by the step rewards quick resends, which put the cost off by many steps and hardly any time. And where
-# delays have several modes, a slow packet pays only if it is left alone for many steps, which a random choice of routes
-# never does. Its small advantage also drowns in the noise of long returns.
-_TWO_ROUTES_PPO = _SMALL_PPO | {"steps": 2_800_000, "gamma": 1.0, "gae_lambda": 0.4, "route_entropy": 0.2}
-# Quick resends make for many steps from a send to its delivery, so the critics' targets must follow quickly.
-_TWO_ROUTES_SAC = _SMALL_SAC | {"steps": 2_600_000, "gamma": 1.0, "discount_time": 6.0, "tau": 0.3, "lead_only": 0.0}
+# For networks on which quick resends pay. There a discount by the step rewards resends that put the cost off by many
+# steps and hardly any time. A slow packet pays only if it is left alone for many steps, which a random choice of routes
+# never does. And a start on one route at a time settles on the wrong lead. These are no defaults, since without that
+# start an agent may never learn to stagger its sends.
+_QUICK_RESENDS_PPO = _SMALL_PPO | {"gamma": 1.0, "gae_lambda": 0.4, "route_entropy": 0.2, "lead_only": 0.0}
+_QUICK_RESENDS_SAC = _SMALL_SAC | {"steps": 2_600_000, "gamma": 1.0, "discount_time": 6.0, "tau": 0.3, "lead_only": 0.0}
 
 # With the settings of `_SMALL_PPO`, PPO on three routes settles for sending on two of them together.
 _THREE_ROUTES_PPO: Table = {
@@ -181,8 +179,8 @@ def _with_belief(tables: dict[str, Table]) -> dict[str, Table]:
 _RETIRED = json.loads(Path(__file__).with_name("retired_presets.json").read_text(encoding="utf-8"))
 
 PRESETS: dict[str, dict[str, Table]] = {
-    USUAL_PRESET: {"ppo": _TWO_ROUTES_PPO, "sac": _TWO_ROUTES_SAC, "dqn": _DQN},
     "small": _SMALL,
+    "quick-resends": {"ppo": _QUICK_RESENDS_PPO, "sac": _QUICK_RESENDS_SAC, "dqn": _DQN},
     "medium": {"ppo": _THREE_ROUTES_PPO, "sac": _THREE_ROUTES_SAC, "dqn": _DQN},
     "large": _LARGE,
     "unknown": _SMALL | {"ppo": _UNKNOWN_PPO},
@@ -204,4 +202,4 @@ def preset_for(algo: str, scenario: ScenarioOrFamily) -> str:
         return "replay"
     if routes == 3:
         return "medium"
-    return USUAL_PRESET if routes <= 2 else "large"
+    return "small" if routes <= 2 else "large"

@@ -13,7 +13,7 @@ from pydantic import (
     model_validator,
 )
 
-from agents.presets import COMMON, PRESETS, USUAL_PRESET, Table, preset_for
+from agents.presets import COMMON, PRESETS, Table, preset_for
 from agents.support import LEARNERS
 from aoi_env.base.errors import brief, suggest
 from aoi_env.base.validation import explain
@@ -177,7 +177,7 @@ class Settings(BaseModel):
 
     def changes(self) -> Table:
         """What differs from the preset's defaults, apart from the seed, in the form that `from_flat` takes."""
-        preset = self.preset or USUAL_PRESET
+        preset = self.preset or "small"
         defaults = Settings(algo=self.algo, seed=self.seed).with_preset(preset).as_flat()
         values = self.with_preset(preset).as_flat()
         changes = {key: value for key, value in values.items() if key not in defaults or value != defaults[key]}
@@ -191,7 +191,7 @@ def _preset_for(settings: Settings, scenario: ScenarioOrFamily | None) -> str:
         return settings.preset
     if settings.as_flat().get("knowledge") in LAW_LEVELS:
         return "unknown"
-    return preset_for(settings.algo, scenario) if scenario else USUAL_PRESET
+    return preset_for(settings.algo, scenario) if scenario else "small"
 
 
 def _implies_waits(values: Table) -> bool:

@@ -25,7 +25,7 @@ EVENTS, COPIES = 50_000, 256
 
 def assert_agrees(scenario, policy, cost, error, price=0.0):
     """Where the sampling rate is a little off the budget, that counts at the `price`."""
-    simulated = simulate(scenario, policy, EVENTS, seed=1)
+    simulated = simulate(scenario, policy, EVENTS * (3 if scenario.longest_memory else 1), seed=1)
     charged = simulated.cost + price * (simulated.sampling_rate - (scenario.max_sampling_rate or 0))
     assert cost == pytest.approx(charged, abs=2 * (error + simulated.ci95)) and simulated.ci95 < 0.03 * cost
     assert simulated.sampling_rate < 1.02 * (scenario.max_sampling_rate or math.inf)

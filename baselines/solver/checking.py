@@ -1,5 +1,6 @@
 """Before a solution is trusted, its policy runs in the env's own kernel, which shares no code with the grid."""
 
+import warnings
 from dataclasses import replace
 
 from aoi_env.base.progress import listening
@@ -11,8 +12,10 @@ from baselines.solver.solution import Solution
 _SEED = 2**41  # Apart from the seeds of users, of training and of the baselines.
 # A short run clears most solutions, and a long one settles a doubt. Each has its events, and the multiple of its 95%
 # half-width that counts as noise: chance exceeds the first about once in a hundred, and the second hardly ever.
-_RUNS = ((32_000, 1.3), (600_000, 2.5))
+_SHORT_NOISE, _LONG_NOISE = 1.3, 2.5
+_RUNS = ((32_000, _SHORT_NOISE), (600_000, _LONG_NOISE))
 _UNSEEN_PREEMPTIONS = 10  # A run may meet none of so few, though they are part of the cost.
+_RATE_SLACK = 0.02  # Of the budget. A short run holds few turns.
 # These are shares of the cost.
 _SLIGHT = 0.005  # Between the nodes, a policy may lose a little that the grid does not see. Such a loss joins `error`.
 _AGE_SLACK = 0.02  # Policies of nearly one cost split it differently into the age and the prices.
@@ -24,6 +27,19 @@ def _unseen_cost(solution: Solution, measured: Measurement) -> float:
     missing_prices = (solution.cost - solution.age) - (found.cost - found.age)
     time = measured.steps / 2 / found.sampling_rate  # At least: no more steps deliver than send.
     return min(_UNSEEN_PREEMPTIONS * solution.scenario.preemption_cost / time, max(missing_prices, 0.0))
+
+
+def _breaks_the_budget(solution: Solution, measured: Measurement) -> bool:
+    """Two policies that take turns can differ in one atom alone, and agree there if it lies between two nodes."""
+    budget, rate = solution.scenario.max_sampling_rate, measured.performance.sampling_rate
+    if not budget or solution.other is None or rate - _LONG_NOISE * measured.rate_ci95 <= (1 + _RATE_SLACK) * budget:
+        return False
+    warnings.warn(
+        f"{solution.scenario.name}: the optimum's cost holds, but its policy takes {rate:.4g} samples per unit time, "
+        f"and the budget is {budget:g}. The grid does not tell apart the two policies that should take turns.",
+        stacklevel=2,
+    )
+    return True
 
 
 def checked(solution: Solution, may_be_rough: bool) -> Solution:
@@ -46,6 +62,8 @@ def checked(solution: Solution, may_be_rough: bool) -> Solution:
             allowed += _unseen_cost(solution, measured)
         distance = abs(cost - solution.cost)
         has_other_age = abs(found.age - solution.age) > allowed + _AGE_SLACK * solution.cost or solution.age < 0
+        if distance <= allowed and _breaks_the_budget(solution, measured):
+            return solution
         if distance <= allowed and not has_other_age:
             return solution
     if distance > allowed:

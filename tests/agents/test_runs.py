@@ -34,7 +34,7 @@ def test_an_unfinished_run_of_version_2_resumes_with_its_own_defaults(data, tmp_
 
 
 @pytest.mark.parametrize(
-    ("version", "algo", "preset", "steps"), [(3, "ppo", "small", 8192), (4, "sac", "two-routes", 2000)]
+    ("version", "algo", "preset", "steps"), [(3, "ppo", "small", 8192), (4, "sac", "quick-resends", 2000)]
 )
 def test_a_run_with_a_guard_opens_and_its_policy_backs_off_as_it_did(data, version, algo, preset, steps):
     folder = data / f"format-{version}"

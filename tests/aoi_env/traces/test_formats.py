@@ -115,7 +115,7 @@ def test_init_writes_the_interval_that_replay_needs_or_its_hint(aoi):
         rows("timestamp,value", 1730000000 + 2 * np.arange(99), 9 + np.sin(np.arange(99) / 5).round(2))
     )
     aoi("init", "a.csv", "--out", "hint.toml")
-    assert "first give the route its interval" in aoi.errors and "\n# interval = " in Path("hint.toml").read_text()
+    assert "first give each route its interval" in aoi.errors and "\n# interval = " in Path("hint.toml").read_text()
     aoi("init", "a.csv", "--unit", "ms")
     assert load_scenario("scenario.toml").routes[0].interval == 2000 and "interval" not in aoi.errors
 

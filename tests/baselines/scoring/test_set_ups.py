@@ -278,13 +278,16 @@ def test_simulate_fits_a_policy_to_the_unit_as_score_does():
     assert costs[1] == pytest.approx(1000 * costs[0], rel=0.005)
 
 
+@pytest.mark.slow
 def test_an_optimum_that_takes_turns_scores_the_same_for_one_seed():
     routes = [{"law": "constant", "value": 1}]
     scenario = load_scenario(
         {"sampling_cost": 0.1, "transmission_cost": 0, "routes": routes, "max_sampling_rate": 0.45}
     )
-    mixed, envs = bucket_optimum(scenario, [0, 1, 3]), gym.make_vec(ANY, 32, scenario=scenario, wait_buckets=[0, 1, 3])
-    assert mixed.other is not None
+    with pytest.warns(UserWarning, match="cost holds, but its policy takes 0.5 samples"):
+        mixed = bucket_optimum(scenario, [0, 1, 3])
+    envs = gym.make_vec(ANY, 32, scenario=scenario, wait_buckets=[0, 1, 3])
+    assert mixed.other is not None and mixed.cost == pytest.approx(2.245, abs=1e-3)
     for agent in (mixed, Predictor(mixed, envs)):
         assert evaluate(agent, envs, 16_000) == evaluate(agent, envs, 16_000)
 
