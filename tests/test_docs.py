@@ -10,6 +10,7 @@ from aoi_env import load_scenario
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW_PAGES = ("unknown", "frameworks", "thresholds")
 
 
 def blocks(page, language):
@@ -17,7 +18,12 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python") and page.stem != "tutorial"], ids=lambda page: page.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in SLOW_PAGES))
+        for page in PAGES
+        if blocks(page, "python") and page.stem != "tutorial"
+    ],
 )
 def test_the_python_blocks_of_a_page_run_in_order(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -71,6 +77,7 @@ def words_and_numbers(line):
     return re.sub(NUMBER, "#", line).replace("─", "").split(), [*map(float, re.findall(NUMBER, line))]
 
 
+@pytest.mark.slow
 def test_the_tutorial_prints_what_it_shows(aoi, capsys):
     """Training depends on the machine. From there on the words are the same, and the figures of a like size."""
     page, variables, printed, is_trained = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8"), {}, "", False

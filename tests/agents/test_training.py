@@ -47,7 +47,14 @@ def last_weights(run):
     return weights(run.folder / "checkpoints" / f"step-{run.curve[-1].steps}.npz")
 
 
-@pytest.mark.parametrize(("algo", "steps"), [("ppo", 300_000), ("sac", 250_000), ("dqn", 120_000)])
+@pytest.mark.parametrize(
+    ("algo", "steps"),
+    [
+        ("ppo", 300_000),
+        pytest.param("sac", 250_000, marks=pytest.mark.slow),
+        pytest.param("dqn", 120_000, marks=pytest.mark.slow),
+    ],
+)
 def test_a_short_run_learns(tmp_path, learned_gap, algo, steps):
     run = train("S3", tmp_path, Settings(algo=algo, steps=steps, checkpoints=3))
     assert 0 < run.result.gap < learned_gap
@@ -77,6 +84,7 @@ def test_a_resumed_run_equals_an_unbroken_one_with_the_same_seed(tmp_path, algo,
     assert last_weights(train("S3", tmp_path / "other", small(algo, seed=1, **changes))) != last_weights(whole)
 
 
+@pytest.mark.slow
 def test_a_killed_command_resumes_and_its_recorded_command_repeats_it(tmp_path, aoi):
     settings = small("ppo", steps=30_000, checkpoints=6)
     whole = train("S3", tmp_path / "whole", settings)
@@ -162,6 +170,7 @@ def test_a_checkpoint_that_diverges_only_when_it_is_scored_is_passed_over(tmp_pa
 
 
 @pytest.mark.parametrize(("algo", "library"), [("ppo", PPO), ("sac", SAC)])
+@pytest.mark.slow
 def test_on_many_routes_the_defaults_change_and_the_file_acts_as_the_model_did(tmp_path, algo, library):
     run = train("Quad", tmp_path, small(algo, checkpoints=1, n_steps=8))
     assert run.settings.preset == "large" and "preset" not in run.command
@@ -184,6 +193,7 @@ def test_no_agent_can_resend_at_once_on_a_route_that_it_has_just_used(tmp_path, 
     assert 0 < wait.min() < 0.02
 
 
+@pytest.mark.slow
 def test_under_a_budget_a_resumed_run_keeps_its_price(tmp_path):
     def interrupt(steps, curve):
         if len(curve) == 2:

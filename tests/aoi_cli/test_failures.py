@@ -39,6 +39,7 @@ def is_free(folder):
 
 @posix
 @pytest.mark.parametrize(("name", "code"), [("SIGKILL", -9), ("SIGINT", 130)])
+@pytest.mark.slow
 def test_the_workers_of_a_sweep_end_with_it(tmp_path, name, code):
     folder = tmp_path / "runs" / "S3" / "ppo-seed0"
     # A job in the background inherits an ignored SIGINT.
@@ -58,6 +59,7 @@ def test_a_held_folder_is_refused_with_the_name_of_its_holder(aoi):
 
 
 @posix
+@pytest.mark.slow
 def test_a_full_disk_is_named_and_the_run_goes_on_once_there_is_room(aoi):
     import resource
 

@@ -56,6 +56,7 @@ def test_an_infinite_cost_is_null_in_json_and_explained_in_the_table(aoi):
     assert "Infinite for jsr" in aoi("compare", scenario)
 
 
+@pytest.mark.slow
 def test_with_four_routes_solve_refuses_and_the_rest_score_against_the_best_known_policy(aoi):
     scenario = write_scenario(*({"law": "exponential", "mean": mean} for mean in (1, 2, 3, 4)))
     assert "lower bound" in aoi("solve", scenario, code=2)
@@ -73,6 +74,7 @@ def test_with_four_routes_solve_refuses_and_the_rest_score_against_the_best_know
     )
 
 
+@pytest.mark.slow
 def test_the_demo_trains_and_compares(aoi, learned_gap):
     found = aoi("demo", "--steps", 300_000, "--json")["policies"]
     assert 0 < found["ppo"]["gap"] < learned_gap

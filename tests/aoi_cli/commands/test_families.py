@@ -24,6 +24,7 @@ def run(tmp_path_factory):
     return train(FAMILY, tmp_path_factory.mktemp("family") / "run", Settings(**QUICK))
 
 
+@pytest.mark.slow
 def test_training_takes_estimates_and_its_policy_file_acts_as_its_model(run):
     assert (run.settings.preset, run.settings.knowledge) == ("unknown", "estimates") and run.scenario == load_family(
         FAMILY
@@ -34,6 +35,7 @@ def test_training_takes_estimates_and_its_policy_file_acts_as_its_model(run):
     assert abs(ours.gap - theirs.gap) < ours.gap_ci95 + theirs.gap_ci95 < 0.1 * ours.gap
 
 
+@pytest.mark.slow
 def test_the_test_networks_play_no_part_in_training_and_a_stopped_run_ends_alike(run, tmp_path):
     def stop(_, curve):
         if curve:
@@ -69,6 +71,7 @@ def test_compare_plot_and_report_take_a_family(aoi, run):
     assert "Regret against time" in (page := Path("report.html").read_text()) and "<mine>" not in page
 
 
+@pytest.mark.slow
 def test_one_network_is_named_after_a_colon_and_takes_the_familys_policy(aoi, run):
     assert aoi("solve", f"{run.folder}:S3", "--json")["cost"] == solve("S3").cost
     found = aoi("compare", "S3", "--policy", run.folder, "--policy", "Unknown:ppo", "--events", 20_000, "--json")
@@ -96,6 +99,7 @@ def test_what_cannot_take_a_family_says_so(aoi, words, reason):
     assert reason in aoi(*words.split(), code=2) and not Path("runs").exists()
 
 
+@pytest.mark.slow
 def test_a_trace_is_split_and_the_first_parts_optimum_is_scored_on_the_second(aoi):
     delays = np.random.default_rng(0).gamma(4, np.repeat([1.0, 3.0], 200)).round(2)
     np.savetxt("link.txt", delays)

@@ -21,6 +21,7 @@ print(round(env.step([0, 2])[4]["cost"], 6))
 """
 
 
+@pytest.mark.slow
 def test_compiled_code_follows_every_kernel_source_and_survives_damage(tmp_path):
     package = shutil.copytree(Path(aoi_env.__file__).parent, tmp_path / "aoi_env")
 
@@ -61,6 +62,7 @@ def run_doubling(folder, *dtypes, source=DOUBLING):
 
 
 @pytest.mark.parametrize("locator", ["InTreeCacheLocator", "UserProvidedCacheLocator", "IPythonCacheLocator"])
+@pytest.mark.slow
 def test_a_changed_kernel_never_runs_stale_code_wherever_the_user_keeps_the_cache(tmp_path, monkeypatch, locator):
     monkeypatch.setenv("NUMBA_CACHE_LOCATOR_CLASSES", locator)
     assert run_doubling(tmp_path, "float64").stdout == "42.0\n"

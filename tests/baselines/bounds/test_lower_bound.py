@@ -38,6 +38,7 @@ def test_the_bound_is_tight_and_never_above_where_the_optimum_is_known(scenario_
     assert 0.95 * unit / routes < lower_bound(racing) <= rule(racing, "timeout").performance.cost
 
 
+@pytest.mark.slow
 def test_without_an_optimum_a_score_has_a_gap_from_each_end_of_the_bracket():
     reference, found = reference_for("Quad"), score("Quad", rule("Quad", "timeout"), 50_000)
     assert (

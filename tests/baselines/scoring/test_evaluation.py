@@ -63,7 +63,13 @@ def normalised_cost():
 
 
 @pytest.mark.parametrize(
-    "kind", [None, gym.vector.SyncVectorEnv, gym.vector.AsyncVectorEnv, DummyVecEnv, SubprocVecEnv]
+    "kind",
+    [
+        None,
+        gym.vector.SyncVectorEnv,
+        DummyVecEnv,
+        *(pytest.param(kind, marks=pytest.mark.slow) for kind in (gym.vector.AsyncVectorEnv, SubprocVecEnv)),
+    ],
 )
 def test_normalize_observation_is_applied_frozen_and_left_as_it_was(kind, normalised_cost):
     env = kind([normalised] * 2, **{"start_method": "fork"} if kind is SubprocVecEnv else {}) if kind else normalised()

@@ -38,6 +38,7 @@ def zero_wait_gaps(family):
     return [(2 * each.routes[0].mean + 0.1 / each.routes[0].mean) / solve(each).cost - 1 for each in family.tests]
 
 
+@pytest.mark.slow
 def test_the_gap_is_the_mean_of_each_networks_own_and_the_start_does_not_flatter_it():
     family = exponentials(0.5, 1, 2, horizon=100)
     found, gaps = score(family, zero_wait, 1_000_000), zero_wait_gaps(family)
@@ -78,6 +79,7 @@ ENVS = {
 
 
 @pytest.mark.parametrize("kind", ENVS)
+@pytest.mark.slow
 def test_evaluate_plays_the_test_networks_through_truncations_in_any_env(kind):
     env, expected = ENVS[kind](max_episode_steps=9), score(KEYWORDS["scenario"], zero_wait, 400_000)
     found = evaluate(zero_wait_agent, env, 12_000)

@@ -87,6 +87,7 @@ def test_one_coin_for_all_copies_widens_the_interval():
     assert all(0.005 * truth < result.ci95 < 0.03 * truth for result in results)
 
 
+@pytest.mark.slow
 def test_one_coin_for_all_copies_widens_the_interval_of_a_family():
     def result(seed):
         coin = OneCoinForAll(1, seed)

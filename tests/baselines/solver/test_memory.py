@@ -27,6 +27,7 @@ def one_route(memory=20, parts=(GOOD, CONGESTED), **rest):
     ],
     ids=["congested", "Fading", "Handover"],
 )
+@pytest.mark.slow
 def test_the_optimum_matches_a_separate_lattice_and_its_policy_attains_it(scenario, reference, tolerance):
     best = solve(scenario)
     attained = score(scenario, best, 400_000)
@@ -66,6 +67,7 @@ def test_the_ages_of_long_outages_are_covered():
 
 
 @pytest.mark.parametrize("prices", [{"preemption_cost": 0.5}, {"max_sampling_rate": 0.8}])
+@pytest.mark.slow
 def test_prices_and_budgets_work_with_it(prices):
     scenario = one_route(**prices)
     best = solve(scenario)
@@ -82,6 +84,7 @@ def test_the_rules_are_simulated_on_the_true_dynamics():
     assert rule(one_route(), "timeout").performance.cost < 1.1 * solve(one_route()).cost
 
 
+@pytest.mark.slow
 def test_beyond_the_solvers_size_gaps_are_from_the_best_known_policy_and_no_bound_is_shown():
     scenario = one_route(parts=[GOOD | {"weight": 0.5}, GOOD | {"loss": 0.3, "weight": 0.3}, CONGESTED])
     with pytest.raises(TooLarge, match="2 routes of 2 parts"):

@@ -16,7 +16,9 @@ REFERENCE = json.loads((Path(__file__).parents[2] / "data" / "reference.json").r
 EXPONENTIAL = {"law": "exponential", "mean": 1}
 
 
-@pytest.mark.parametrize("name", REFERENCE)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name == "Triple")) for name in REFERENCE]
+)
 def test_built_in_scenarios_match_the_independent_reference(name):
     expected, best = REFERENCE[name], solve(name)
     assert best.cost == pytest.approx(expected["optimum"], rel=expected["tolerance"])
@@ -165,6 +167,7 @@ def test_a_tolerance_is_met_and_without_the_cache_nothing_is_read_or_written(tmp
     assert solve("S3").seconds != solve("S3", cache=False).seconds
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_number_of_threads():
     def results(threads):
         with thread_limit(threads):

@@ -17,6 +17,7 @@ BUDGET = CASES["exponential-budget"]["scenario"]
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_the_optimum_matches_the_independent_reference_and_its_own_simulation(name):
     scenario, expected = CASES[name]["scenario"], CASES[name]["optimum"]
     best = solve(scenario)

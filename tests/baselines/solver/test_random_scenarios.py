@@ -9,12 +9,13 @@ from baselines.solver.refinement import refinements
 SCRIPT = runpy.run_path(str(Path(__file__).parents[3] / "scripts" / "check_solver.py"))
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", [*range(8), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(8, 20))])
 def test_one_random_route_agrees_with_simulation_baselines_and_a_finer_grid(seed):
     assert SCRIPT["check"](seed, 1, finer=True, events=100_000) == []
 
 
 @pytest.mark.parametrize("seed", [0, 1, 3, 4, 5, 6])  # Seed 2 takes a minute; the last test has its hard part.
+@pytest.mark.slow
 def test_two_random_routes_agree_with_simulation_baselines_reordering_and_one_route(seed):
     assert SCRIPT["check"](seed, 2, events=200_000) == []
 
