@@ -131,6 +131,7 @@ def test_a_name_is_neither_markup_nor_a_terminal_code(aoi):
     assert is_drawn("map.png")
 
 
+@pytest.mark.slow
 def test_a_budget_goes_through_solve_compare_train_and_the_plots(aoi):
     scenario = write_scenario(
         {"law": "exponential", "mean": 1}, sampling_cost=0, transmission_cost=0, max_sampling_rate=0.5

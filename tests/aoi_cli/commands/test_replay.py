@@ -22,6 +22,7 @@ def congested(name, seed, *other_routes, replay=True):
     return name
 
 
+@pytest.mark.slow
 def test_gaps_are_from_the_best_known_policy_and_at_most_those_from_the_bound(aoi):
     scenario, other = congested("log.json", 0), congested("other.json", 1)
     table = aoi("compare", scenario, "--policy", f"spacing:{other}", *FEW, "--json")
@@ -37,7 +38,8 @@ def test_gaps_are_from_the_best_known_policy_and_at_most_those_from_the_bound(ao
 
 def test_the_numbers_that_are_shown_are_the_rule(aoi):
     scenario = congested("log.json", 0)
-    row = aoi("compare", scenario, *FEW, "--json")["policies"]["spacing"]
+    rows = aoi("compare", scenario, *FEW, "--json")["policies"]
+    row = rows["spacing"]
     (spacing,), (timeout,), (backoff,) = (row["rule"][key] for key in ("spacings", "timeouts", "backoffs"))
 
     def from_the_words(states):
@@ -46,7 +48,9 @@ def test_the_numbers_that_are_shown_are_the_rule(aoi):
         return Decisions(np.maximum(spacing - states.newest, until_free).clip(0), np.ones_like(states.busy))
 
     assert simulate(scenario, from_the_words, 100_000).cost == pytest.approx(row["cost"], rel=0.01)
-    assert f"once the newest sample is {spacing:.4g} old" in " ".join(aoi("compare", scenario, *FEW).split())
+    best, _, words = " ".join(aoi("compare", scenario, *FEW).split()).partition("best tuned rule is ")[2].partition(":")
+    numbers = rows[best]["rule"]
+    assert f"under way for {numbers.get('timeout') or numbers['timeouts'][0]:.5g} + " in words
 
 
 def test_the_independent_optimum_of_a_correlated_log_comes_with_its_real_cost(aoi):

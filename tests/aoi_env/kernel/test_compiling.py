@@ -99,6 +99,7 @@ def test_the_plain_way_of_compiling_for_a_newer_numba_gives_the_same_figures_and
         assert ("compiling" in done.stderr) == is_cold
 
 
+@pytest.mark.slow
 def test_an_index_that_points_at_another_signatures_code_is_a_miss(tmp_path):
     # Two processes race: both find no index, and take the first file's name. One's index and the other's code survive.
     run_doubling(tmp_path, "float64")
