@@ -46,6 +46,7 @@ def test_a_failed_run_does_not_stop_the_others_and_finished_runs_are_skipped(aoi
 
 
 @pytest.mark.skipif(not importlib.util.find_spec("ray"), reason="needs the ray extra")
+@pytest.mark.slow
 def test_on_ray_ids_work_in_workers_and_a_sweep_brings_its_runs_back(aoi, tmp_path):
     words = ["S3", "--algo", "dqn,ppo", "--seeds", "1", "--set", "clip_range=0.1", *SMALL]
     found = json.loads(subprocess.check_output([sys.executable, "-c", ON_RAY, *words], timeout=400))

@@ -69,6 +69,7 @@ def test_without_a_bound_the_table_says_so(aoi):
     assert "There is no lower bound, because route 2 is drawn" in " ".join(aoi("compare", scenario, *FEW).split())
 
 
+@pytest.mark.slow
 def test_a_stored_run_whose_gap_was_from_the_independent_optimum_is_measured_anew(aoi):
     stored = json.loads((shutil.copytree(STORED, Path("runs/old")) / "result.json").read_text())
     assert stored["reference"]["kind"] == "independent-optimum"
@@ -77,6 +78,7 @@ def test_a_stored_run_whose_gap_was_from_the_independent_optimum_is_measured_ane
     assert run["gap"] == pytest.approx(run["cost"] / run["reference_cost"] - 1) and run["gap_at_most"] > run["gap"]
 
 
+@pytest.mark.slow
 def test_an_agent_is_scored_on_another_part_of_its_log_with_a_note(aoi):
     first, second = congested("first.json", 1), congested("log.json", 0)
     aoi("train", first, "--out", "run", "--steps", 8192, "--set", "checkpoints=1")

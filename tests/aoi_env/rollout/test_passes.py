@@ -41,6 +41,7 @@ def after_each_delivery(states):
     return Decisions(np.where(states.busy[:, 0], 9.0, np.maximum(2 - states.age, 0)), np.ones_like(states.busy))
 
 
+@pytest.mark.slow
 def test_more_events_or_copies_only_narrow_a_score_on_a_short_log(scenario_of):
     samples = np.random.default_rng(0).gamma(1, 2, 60).clip(0.1, 8).tolist()
     scenario = scenario_of({"law": "trace", "samples": samples, "interval": 2.5}, replay=True)
