@@ -61,8 +61,8 @@ def _further_searches(scenario: Scenario) -> tuple[int, ...]:
     """A clause that is off may need all its numbers right before it gains anything, so these vary the best so far."""
     if scenario.route_count == 1:
         return ()
-    trials_are_quick = scenario.route_count == 2 and scenario.has_independent_delays
-    return (SETTLING, _LONG_SETTLING) if trials_are_quick else (SETTLING,)
+    is_worth_two = scenario.route_count == 2 and not scenario.replay
+    return (SETTLING, _LONG_SETTLING) if is_worth_two else (SETTLING,)
 
 
 def threshold_rule(scenario: Scenario, timeout: TimeoutRule, spacing: SpacingRule) -> ThresholdRule:

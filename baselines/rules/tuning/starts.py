@@ -135,7 +135,7 @@ def _random_tables(scenario: Scenario, generator: np.random.Generator, groups: i
 def spacing_starts(scenario: Scenario, generator: np.random.Generator) -> list[Starts]:
     """In the even groups, slower routes get longer spacings. In the random ones, any route may be the first choice.
 
-    On many routes the even ones are slow to pay off, and would lose the early rounds. So they get their own search.
+    On many routes, and with a memory, the even ones would lose the noisy early rounds. So they get their own search.
     """
     alone, period = _routes_alone(scenario), _period(scenario)
     timeouts, costs = np.array([(route.timeouts[0], route.cost) for route in alone]).T
@@ -150,7 +150,8 @@ def spacing_starts(scenario: Scenario, generator: np.random.Generator) -> list[S
     drawn = _random_tables(scenario, generator, _SPACING_GROUPS)
     drawn[..., SPACING, :] = period * _log_uniform(generator, _RANDOM_SPACINGS, drawn[..., SPACING, :].shape)
     drawn[..., AGE, :], drawn[..., JOIN_AGE, :] = 0.0, np.inf
-    searches = [np.array(even), drawn] if scenario.route_count > 2 else [np.concatenate([even, drawn])]
+    are_apart = scenario.route_count > 2 or scenario.longest_memory
+    searches = [np.array(even), drawn] if are_apart else [np.concatenate([even, drawn])]
     return [_starts(scenario, tables, [SPACING, TIMEOUT]) for tables in searches]
 
 
