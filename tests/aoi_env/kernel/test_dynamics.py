@@ -74,7 +74,8 @@ def test_state_invariants_and_cost_accounting_hold_under_random_actions(name, se
             assert duration == env.wait_buckets[bucket]
             used = [route for bit, route in enumerate(scenario.routes) if (index + 1) >> bit & 1]
             prices = [route.transmission_cost or scenario.transmission_cost for route in used]
-            paid = scenario.sampling_cost + sum(prices)
+            preempted = sum(int(busy) for bit, busy in enumerate(before["busy"]) if (index + 1) >> bit & 1)
+            paid = scenario.sampling_cost + sum(prices) + scenario.preemption_cost * preempted
             assert info["impulse_cost"] == pytest.approx(paid)
         else:
             assert duration <= env.wait_buckets[bucket] and info["impulse_cost"] == 0
