@@ -66,7 +66,8 @@ def test_the_independent_optimum_of_a_correlated_log_comes_with_its_real_cost(ao
 @pytest.mark.slow
 def test_without_a_bound_the_table_says_so(aoi):
     scenario = congested("mixed.json", 0, {"law": "constant", "value": 5})
-    assert "There is no lower bound, because route 2 is drawn" in " ".join(aoi("compare", scenario, *FEW).split())
+    told = " ".join(aoi("compare", scenario, *FEW).split())
+    assert "There is no lower bound" in told and "route 2 is drawn at random beside a replayed one" in told
 
 
 @pytest.mark.slow

@@ -89,7 +89,7 @@ print(sum(env.step([9, 0])[1] for _ in range(50)), best.cost, aoi_env.simulate(s
 
 @pytest.mark.slow
 def test_the_plain_way_of_compiling_for_a_newer_numba_gives_the_same_figures_and_is_cached(tmp_path, capsys):
-    exec(FIGURES)
+    exec(FIGURES, {})
     expected = [*map(float, capsys.readouterr().out.split())]
     for is_cold in (True, False):
         variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
