@@ -124,6 +124,7 @@ def test_the_oldest_versions_that_are_allowed_work(repository, wheel, tmp_path):
         "2",
         "--dist",
         "loadfile",
+        *("-m", "", "-k", "not (plain_way or never_runs_stale)"),  # The slow ones too, but for two on newer numbas.
         *(f"{repository}/tests/{each}" for each in tests),
         cwd=tmp_path,
     )
