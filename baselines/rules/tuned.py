@@ -22,6 +22,7 @@ _LONGEST_SPACING = 1e6  # In time scales. The spacing rule has it for a route th
 _FIRST_VARIED = 0.25  # The share of the first search's starts that vary the two tuned rules.
 _LONG_SETTLING = 10  # Only long trials tell the points of a flat valley apart.
 _MOST_SIMPLIFIED = 2 * LEAST_WORTH  # What all the dropped clauses together may be worth.
+_MOST_ABOVE_KNOWN = LEAST_WORTH / 5  # By how much dropping them may leave the rule above the two that it contains.
 
 
 def _searched(trials: Trials, name: str, starts: Starts, settling: int = SETTLING) -> Floats:
@@ -82,7 +83,7 @@ def threshold_rule(scenario: Scenario, timeout: TimeoutRule, spacing: SpacingRul
                 found, cost = varied, its_cost
         if cost > min(known_costs) * (1 - LEAST_WORTH):
             found, cost = known[np.argmin(known_costs)], min(known_costs)
-        most_cost = min(cost * (1 + _MOST_SIMPLIFIED), min(known_costs) * (1 + LEAST_WORTH / 5))
+        most_cost = min(cost * (1 + _MOST_SIMPLIFIED), min(known_costs) * (1 + _MOST_ABOVE_KNOWN))
         return within_budget(trials, simplified(scenario, trial, found, most_cost))
 
     return scored(scenario, ThresholdRule(*_table(scenario, "thresholds", tune), performance=UNSCORED), "thresholds")  # type: ignore[misc]

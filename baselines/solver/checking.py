@@ -62,9 +62,7 @@ def checked(solution: Solution, may_be_rough: bool) -> Solution:
             allowed += _unseen_cost(solution, measured)
         distance = abs(cost - solution.cost)
         has_other_age = abs(found.age - solution.age) > allowed + _AGE_SLACK * solution.cost or solution.age < 0
-        if distance <= allowed and _breaks_the_budget(solution, measured):
-            return solution
-        if distance <= allowed and not has_other_age:
+        if distance <= allowed and (_breaks_the_budget(solution, measured) or not has_other_age):
             return solution
     if distance > allowed:
         if distance > _SLIGHT * solution.cost and not may_be_rough:
