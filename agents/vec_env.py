@@ -17,6 +17,7 @@ from aoi_env.scenarios.loading import FamilyLike
 __all__ = ["SB3VecEnv"]
 
 _KEYS = ("duration", "cost", "age_area", "impulse_cost", "event")
+_OPTIONAL_KEYS = ("penalty_area", "excess_samples")
 
 
 def _rows(infos: dict[str, Any]) -> list[dict[str, Any]]:
@@ -25,8 +26,9 @@ def _rows(infos: dict[str, Any]) -> list[dict[str, Any]]:
          "TimeLimit.truncated": False}
         for duration, cost, area, impulse, event in zip(*(infos[key].tolist() for key in _KEYS), strict=True)
     ]  # fmt: skip
-    for row, excess in zip(rows, infos.get("excess_samples", ()), strict=False):
-        row["excess_samples"] = float(excess)
+    for key in _OPTIONAL_KEYS:
+        for row, value in zip(rows, infos.get(key, ()), strict=False):
+            row[key] = float(value)
     return rows
 
 

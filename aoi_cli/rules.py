@@ -9,7 +9,7 @@ from baselines.rules.timeout import TimeoutRule
 
 TUNED_RULES = ("timeout", "spacing", "thresholds")
 _KINDS = {SpacingRule: "spacing", ThresholdRule: "thresholds"}
-_NEVER_DUE = 1000  # In multiples of the rule's cost. A route with a longer spacing is in effect unused.
+_NEVER_DUE = 1000  # In multiples of the rule's mean age. A route with a longer spacing is in effect unused.
 _SELDOM = 0.005  # A smaller share of the packets shows as 0% in a table.
 
 
@@ -42,7 +42,7 @@ def _when_free(timeout: float, backoff: float) -> list[str]:
 def _route_in_words(rule: SpacingRule | ThresholdRule, route: int) -> list[str]:
     spacing, timeout, backoff, age, join_age, join_timeout = rule.table[:, route]
     sentences = []
-    if spacing < _NEVER_DUE * rule.performance.cost:
+    if spacing < _NEVER_DUE * rule.performance.age:
         conditions = [f"the age is at least {age:.4g}"] * bool(age)
         conditions += [f"the newest sample is {spacing:.4g} old"] * bool(spacing)
         conditions += _when_free(timeout, backoff)

@@ -19,6 +19,7 @@ from aoi_env.scenarios.family import Family, ScenarioOrFamily
 from aoi_env.scenarios.loading import pick
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.support import GYMNASIUM_ENV
+from aoi_env.scenarios.timescale import cost_scale
 from aoi_env.spaces.knowledge import LAW_LEVELS, Deliveries, Knowledge, Transition
 from aoi_env.spaces.observations import States, check_states, visible, write_visible
 from aoi_env.spaces.task import Task
@@ -63,6 +64,7 @@ class Core:
 
     def _prepare_kernels(self) -> None:
         self.tables = self._assignment.tables if self._assignment else tabulate(self.scenario)
+        self._has_penalty = self.scenario.penalty is not None
         self._setup = self._kernel_setup(continuing=False)
         self._step_kernel: Any = None  # It is looked up at the next step.
         self._needs_transitions = self.task.knowledge != "state"
@@ -88,12 +90,21 @@ class Core:
 
     @property
     def time_scale(self) -> float:
-        """The cost rate of the best blind periodic sender: the unit of buckets, scaled observations and rewards."""
+        """The unit of buckets and scaled observations: the age that costs as much as the best blind periodic sender."""
         return self.task.scale
 
     @time_scale.setter
     def time_scale(self, _: Any) -> None:
         _refuse_assignment("time_scale")
+
+    @property
+    def cost_scale(self) -> float:
+        """The unit of a centered reward, per time scale. Without a penalty it equals `time_scale`."""
+        return cost_scale(self.scenario)
+
+    @cost_scale.setter
+    def cost_scale(self, _: Any) -> None:
+        _refuse_assignment("cost_scale")
 
     @property
     def wait_buckets(self) -> Floats:

@@ -24,7 +24,8 @@ class AoIEnv(Core, gym.Env[Any, Any]):
 
     A step is one decision epoch. The agent chooses a wait and a set of routes. If a packet arrives first, or just as
     the wait ends, the step ends there and nothing is sent. Otherwise a fresh sample goes out on the chosen routes and
-    replaces the packets on them. The step's cost is the area under the age, plus the cost of the send.
+    replaces the packets on them. The step's cost is the area under the age, or under the scenario's `penalty` of the
+    age, plus the cost of the send.
 
     Actions, by `actions`:
         "pair"   MultiDiscrete: the wait bucket, and k for the routes in the bit mask k + 1 (route 1 is the lowest bit)
@@ -50,12 +51,12 @@ class AoIEnv(Core, gym.Env[Any, Any]):
         "belief"      for each route with a memory, the chance of each part but the first; on a busy route, at the send
 
     Reward, by `reward`:
-        "centered"  (reference_rate * duration - cost) / time_scale²; None stands for the running cost rate
+        "centered"  (reference_rate * duration - cost) / (time_scale * cost_scale); None stands for the running rate
         "cost"      -cost
 
     An episode starts at age 0 with all routes idle. It never terminates; `gym.make` truncates it after 1000 steps.
     `info` holds `duration`, `cost`, `age_area`, `impulse_cost` and `event`. Under a budget it also has
-    `excess_samples`. Times are in the scenario's unit, and costs in that unit squared.
+    `excess_samples`, and with a penalty `penalty_area`. Times and costs are in the scenario's units.
 
     Args:
         scenario: A built-in name, a path, a dict or a `Scenario`; or a family, as `load_family` takes it. Then each
@@ -107,6 +108,8 @@ class AoIEnv(Core, gym.Env[Any, Any]):
         self._seed(seed, chosen)
         observations = self._start_episodes(chosen, options.get("state"), picks)
         info = {"duration": 0.0, "cost": 0.0, "age_area": 0.0, "impulse_cost": 0.0, "event": RESET}
+        if self._has_penalty:
+            info["penalty_area"] = 0.0
         if self._budget:
             info["excess_samples"] = 0.0
         return self.task.observations.present(observations[0]), info
@@ -128,13 +131,17 @@ class AoIEnv(Core, gym.Env[Any, Any]):
         kernel = self._step_kernel
         if kernel is None:
             kernel = self._step_kernel = for_types_of(step_one, self._setup, state, self._streams, 0.0, 0, observations)
-        reward, duration, area, impulse, event = kernel(self._setup, state, self._streams, wait, mask, observations)
+        outcome = kernel(self._setup, state, self._streams, wait, mask, observations)
+        reward, duration, area, ageing, impulse, event = outcome
         if before is not None:
-            self._after_step(Transition(before, state, wait, mask, duration, area, impulse, event))
+            self._after_step(Transition(before, state, wait, mask, duration, ageing, impulse, event))
             observations = self._with_knowledge(observations)
         if self._viewers:
             self._viewers[0].record(state[0], duration, event)
-        info = {"duration": duration, "cost": area + impulse, "age_area": area, "impulse_cost": impulse, "event": event}
+        cost = ageing + impulse
+        info = {"duration": duration, "cost": cost, "age_area": area, "impulse_cost": impulse, "event": event}
+        if self._has_penalty:
+            info["penalty_area"] = ageing
         if self._budget:
             info["excess_samples"] = (event == SEND) - self._budget * duration
         return self.task.observations.present(observations[0]), reward, False, False, info

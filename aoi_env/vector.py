@@ -15,7 +15,7 @@ from aoi_env.core import Core
 from aoi_env.kernel.compiling import for_types_of
 from aoi_env.kernel.sampling import seeded_key
 from aoi_env.kernel.state import RESET, SEND
-from aoi_env.kernel.stepping import AGE_AREA, COST, DURATION, FIGURES, IMPULSE_COST, REWARD, step_all
+from aoi_env.kernel.stepping import AGE_AREA, COST, DURATION, FIGURES, IMPULSE_COST, PENALTY_AREA, REWARD, step_all
 from aoi_env.scenarios.loading import FamilyLike
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.spaces.actions import WaitBuckets
@@ -143,7 +143,7 @@ class AoIVectorEnv(Core, VectorEnv):
             self._meet_networks(np.flatnonzero(events == RESET))  # The kernel has just restarted those lanes.
         self._has_pending_restarts = any_truncated and self.autoreset_mode is AutoresetMode.NEXT_STEP
         if before is not None:
-            outcome = figures[DURATION], figures[AGE_AREA], figures[IMPULSE_COST], events
+            outcome = figures[DURATION], figures[PENALTY_AREA], figures[IMPULSE_COST], events
             self._after_step(Transition(before, state, waits, masks, *outcome))
             observations = self._with_knowledge(observations)
         for lane, viewer in enumerate(self._viewers):
@@ -219,6 +219,8 @@ class AoIVectorEnv(Core, VectorEnv):
             "event": events,
             "_event": present[4],
         }
+        if self._has_penalty:
+            infos["penalty_area"], infos["_penalty_area"] = figures[PENALTY_AREA], present[0].copy()
         if self._budget:
             infos["excess_samples"] = (events == SEND) - self._budget * figures[DURATION]
             infos["_excess_samples"] = present[0].copy()

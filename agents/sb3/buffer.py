@@ -15,13 +15,15 @@ class CenteringBuffer(ReplayBuffer):
 
     A sample is an n-step return over `horizon` steps, or fewer at the end of an episode or of the stored steps.
     Each step discounts what follows by `gamma`, and also by exp(−duration / `discount_time`) unless that is 0.
-    Costs and times are in units of the time scale. Checkpoints store the arrays under their attributes' names.
+    Times are in time scales, and cost rates in cost scales; the zips of earlier releases have only the first, which
+    then is both. Checkpoints store the arrays under their attributes' names.
     """
 
     def __init__(
         self,
         *args: Any,
         time_scale: float,
+        cost_scale: float | None = None,
         horizon: int = 1,
         gamma: float = 1.0,
         has_budget: bool = False,
@@ -31,6 +33,7 @@ class CenteringBuffer(ReplayBuffer):
     ) -> None:
         super().__init__(*args, **kwargs)
         self._scale, self._horizon, self._gamma = time_scale, horizon, gamma
+        self._cost_unit = time_scale * (cost_scale or time_scale)
         self._centers, self._discount_time = centers, discount_time
         self.costs, self.durations = np.zeros((2, self.buffer_size, self.n_envs), dtype=np.float32)
         self.recent = np.ones(2)  # The cost and the time of the recent steps.
@@ -43,11 +46,11 @@ class CenteringBuffer(ReplayBuffer):
     ) -> None:
         # A stored model may go on learning in an ordinary env, whose infos have no batch.
         batch = infos[0].get("batch") or {key: np.array([info[key] for info in infos]) for key in ("cost", "duration")}
-        self.costs[self.pos] = batch["cost"] / self._scale**2
+        self.costs[self.pos] = batch["cost"] / self._cost_unit
         self.durations[self.pos] = batch["duration"] / self._scale
         if self.sent is not None and "price" in batch:
             self.sent[self.pos] = batch["sent"]
-            self.terms[:] = batch["price"] / self._scale**2, batch["rate"] * self._scale
+            self.terms[:] = batch["price"] / self._cost_unit, batch["rate"] * self._scale
         counted = batch.get("is_steady", slice(None))
         update_recent(self.recent, self.costs[self.pos, counted], self.durations[self.pos, counted])
         super().add(obs, next_obs, action, reward, done, infos)

@@ -2,7 +2,7 @@
 
 A learner discounts by the step, and steps differ in length. If the rate is too low, every step has a negative mean
 reward in proportion to its length, and the learner gains by making steps short: it sends too often. So the rate must
-be the policy's true one. Costs and times here are in units of the time scale.
+be the policy's true one. Times here are in time scales, and cost rates in cost scales.
 """
 
 import numpy as np
@@ -37,14 +37,14 @@ class SteadyCentering:
     that counts their start is several percent too low.
     """
 
-    def __init__(self, time_scale: float) -> None:
-        self._scale, self._recent = time_scale, np.ones(2)
+    def __init__(self, time_scale: float, cost_scale: float) -> None:
+        self._scale, self._cost_unit, self._recent = time_scale, time_scale * cost_scale, np.ones(2)
 
     def arrays(self) -> dict[str, Array]:
         return {"recent": self._recent}
 
     def rewards(self, batch: dict[str, Array]) -> Array:
-        cost, duration = batch["cost"] / self._scale**2, batch["duration"] / self._scale
+        cost, duration = batch["cost"] / self._cost_unit, batch["duration"] / self._scale
         rate = self._recent[0] / self._recent[1]
         update_recent(self._recent, cost[batch["is_steady"]], duration[batch["is_steady"]])
         return rate * duration - cost

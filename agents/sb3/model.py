@@ -121,6 +121,7 @@ def _library_keywords(scenario: ScenarioOrFamily, settings: RunSettings, env: Tr
         keywords["replay_buffer_class"] = CenteringBuffer
         keywords["replay_buffer_kwargs"] = {
             "time_scale": env.native.time_scale,
+            "cost_scale": env.native.cost_scale,
             "horizon": int(keywords.pop("n_steps", 1)),
             "gamma": keywords["gamma"],
             "has_budget": scenario.max_sampling_rate is not None,

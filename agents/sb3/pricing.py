@@ -18,11 +18,11 @@ _TINY = 1e-9  # Keeps the logarithm of the rate finite while nothing is sent, or
 class SamplePrice:
     """Its logarithm is the excess of the sampling rate plus that excess's integral, which alone would oscillate."""
 
-    def __init__(self, budget: float, time_scale: float, steps: int) -> None:
+    def __init__(self, budget: float, time_scale: float, cost_scale: float, steps: int) -> None:
         self._budget, self._scale, self._steps = budget, time_scale, steps
         period = 1 / budget
         # The first guess is what one more sample is worth to a periodic sender on the budget.
-        self._state = np.array([math.log(period**2 / 2), 1.0, period])
+        self._state = np.array([math.log(cost_scale / time_scale * period**2 / 2), 1.0, period])
 
     def arrays(self) -> dict[str, Array]:
         return {"dual": self._state}

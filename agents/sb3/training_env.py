@@ -18,14 +18,14 @@ class TrainingEnv(SB3VecEnv):
 
     def __init__(self, scenario: ScenarioOrFamily, settings: RunSettings) -> None:
         super().__init__(scenario, settings.envs, **settings.env_keywords())
-        scale, budget = self.native.time_scale, scenario.max_sampling_rate
-        self._reward_unit = scale**2 if settings.reward == "centered" else 1.0
-        self._price = SamplePrice(budget, scale, settings.steps) if budget else None
+        scale, cost_scale, budget = self.native.time_scale, self.native.cost_scale, scenario.max_sampling_rate
+        self._reward_unit = scale * cost_scale if settings.reward == "centered" else 1.0
+        self._price = SamplePrice(budget, scale, cost_scale, settings.steps) if budget else None
         self._centering: FamilyCentering | SteadyCentering | None = None
         if settings.reward == "centered" and isinstance(scenario, Family):
             self._centering = FamilyCentering(scenario)
         elif settings.reward == "centered" and settings.steady_rate:
-            self._centering = SteadyCentering(scale)
+            self._centering = SteadyCentering(scale, cost_scale)
         # Whether each copy has had a delivery in this episode. It is kept only where the centering needs it.
         self._is_steady = np.zeros(self.num_envs, dtype=bool) if isinstance(self._centering, SteadyCentering) else None
 

@@ -23,45 +23,44 @@ _RULES = {
 }
 
 
-def explain(
-    error: ValidationError, where: object, schema: type[BaseModel], tagged: Mapping[str, type[BaseModel]] | None = None
-) -> InputError:
-    """The first problems of `error`. `tagged` maps the tags of a union to their schemas. Lists count from 1."""
+Unions = Mapping[str, Mapping[str, type[BaseModel]]]  # By the key that holds a union's tag: the schema for each tag.
+
+
+def explain(error: ValidationError, where: object, schema: type[BaseModel], unions: Unions | None = None) -> InputError:
+    """The first problems of `error`. Lists count from 1."""
     # An unknown key comes first: it is often the misspelling of one that is reported as missing.
     problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
     # A list whose only entry is invalid is also reported as too short, which would mislead.
     telling = [problem for problem in problems if not (problem["type"] == "too_short" and problem["input"])]
-    sentences = [_sentence(problem, schema, tagged or {}) for problem in (telling or problems)[:_MOST_PROBLEMS]]
+    sentences = [_sentence(problem, schema, unions or {}) for problem in (telling or problems)[:_MOST_PROBLEMS]]
     return InputError(f"{where}: {' '.join(sentences)}")
 
 
-def _locate(
-    steps: Sequence[int | str], schema: type[BaseModel], tagged: Mapping[str, type[BaseModel]]
-) -> tuple[str, type[BaseModel]]:
+def _locate(steps: Sequence[int | str], schema: type[BaseModel], unions: Unions) -> tuple[str, type[BaseModel]]:
     """The place as a user would write it, such as routes[2].std, and the schema that holds there."""
-    place, after_index = "", False
+    tagged = {tag: member for members in unions.values() for tag, member in members.items()}
+    place, may_be_tag = "", False
     for step in steps:
         if isinstance(step, int):
             place += f"[{step + 1}]"
-        elif after_index and step in tagged:  # Pydantic puts a union's tag in the path, though it is no key.
+        elif may_be_tag and step in tagged:  # Pydantic puts a union's tag in the path, though it is no key.
             schema = tagged[step]
         else:
             place += f".{step}"
-        after_index = isinstance(step, int)
+        may_be_tag = step not in tagged
     return place.lstrip("."), schema
 
 
-def _sentence(problem: Any, schema: type[BaseModel], tagged: Mapping[str, type[BaseModel]]) -> str:
-    place, schema = _locate(problem["loc"], schema, tagged)
+def _sentence(problem: Any, schema: type[BaseModel], unions: Unions) -> str:
+    place, schema = _locate(problem["loc"], schema, unions)
     kind, context = problem["type"], problem.get("ctx", {})
     if kind == "extra_forbidden":
         return f"{place} is not a known key. {suggest(str(problem['loc'][-1]), schema.model_fields)}"
     if kind == "missing":
         return f"{place} is missing; add it."
-    if kind == "union_tag_not_found":
-        return f"{place}.law is missing. {suggest('', tagged)}"
-    if kind == "union_tag_invalid":
-        return f"{place}.law is {brief(context['tag'])}. {suggest(context['tag'], tagged)}"
+    if kind in ("union_tag_not_found", "union_tag_invalid"):
+        key, tag = context["discriminator"].strip("'"), context.get("tag")
+        return f"{place}.{key} is {'missing' if tag is None else brief(tag)}. {suggest(tag or '', unions.get(key, ()))}"
     if kind == "too_long":
         return f"{place} has too many entries; the limit is {context['max_length']}."
     if kind == "too_short":

@@ -11,8 +11,11 @@ import jax.numpy as jnp
 from flax import struct
 from jax import Array
 
+from aoi_env.scenarios.penalty import Penalty, PiecewiseLinear, Power, Saturating
+
 # A packet has arrived once its service age reaches this fraction of its delay, so that float32 cannot split a tie.
 _ARRIVED = 1 - 1e-6
+_SERIES_BELOW = 0.3  # For a smaller x, x − (1 − exp(−x)) would lose its digits in float32, so its series is used.
 
 
 class Params(struct.PyTreeNode):
@@ -25,6 +28,7 @@ class Params(struct.PyTreeNode):
     part_weights: Array  # [route, part]
     switching_rates: Array  # [route]: 1 / memory, or 0.
     max_steps_in_episode: Array
+    penalty: Penalty | None = struct.field(pytree_node=False, default=None)  # It is compiled in.
 
 
 class Route(NamedTuple):
@@ -45,6 +49,7 @@ class State(NamedTuple):
 class Outcome(NamedTuple):
     duration: Array
     age_area: Array
+    penalty_area: Array  # Without a penalty, that of the age.
     impulse_cost: Array
     sent: Array
 
@@ -60,9 +65,26 @@ def time_to_next_event(state: State, wait: Array) -> Array:
     return jnp.maximum(reduce(jnp.minimum, until_arrivals, wait), 0.0)
 
 
-def ageing_cost(age: Array, duration: Array) -> Array:
+def age_area(age: Array, duration: Array) -> Array:
     """The area under the age, as it grows from `age` for this long."""
     return (age + duration / 2) * duration
+
+
+def ageing_cost(penalty: Penalty | None, age: Array, duration: Array) -> Array:
+    """The same under the penalty. No form takes a difference of two integrals, which float32 could not afford."""
+    if isinstance(penalty, Power):
+        end, power = age + duration, penalty.exponent + 1
+        share = -jnp.expm1(power * jnp.log1p(-duration / jnp.where(end > 0, end, 1.0)))
+        return share * end**power / power
+    if isinstance(penalty, Saturating):
+        x, so_far = penalty.rate * duration, -jnp.expm1(-penalty.rate * age)
+        series = x**2 / 2 * (1 - x / 3 * (1 - x / 4 * (1 - x / 5 * (1 - x / 6))))
+        return so_far * duration + (1 - so_far) * jnp.where(x < _SERIES_BELOW, series, x + jnp.expm1(-x)) / penalty.rate
+    if isinstance(penalty, PiecewiseLinear):
+        starts, values, slopes, _ = (jnp.asarray(column, jnp.float32) for column in penalty.segments)
+        entered, left = (jnp.clip(edges - age, 0, duration) for edges in (starts, jnp.append(starts[1:], jnp.inf)))
+        return ((left - entered) * (values + slopes * (age - starts + (entered + left) / 2))).sum()
+    return age_area(age, duration)
 
 
 def send_cost(state: State, activation: Array, params: Params) -> Array:
@@ -94,4 +116,5 @@ def advance(
         )
 
     after = state._replace(age=age, routes=tuple(routes), time=state.time + 1)
-    return after, Outcome(duration, ageing_cost(state.age, duration), sent * send_cost(state, activation, params), sent)
+    areas = age_area(state.age, duration), ageing_cost(params.penalty, state.age, duration)
+    return after, Outcome(duration, *areas, sent * send_cost(state, activation, params), sent)

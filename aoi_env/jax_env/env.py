@@ -17,6 +17,7 @@ from aoi_env.kernel.state import DELIVERY, SEND
 from aoi_env.kernel.stepping import LARGEST_SCALED, RATE_DECAY, RATE_PRIOR, SCALED_SLOPE
 from aoi_env.scenarios.loading import FamilyLike, load_either
 from aoi_env.scenarios.support import JAX_ENV, Feature
+from aoi_env.scenarios.timescale import cost_scale
 from aoi_env.spaces.actions import SpacingBoxActions
 from aoi_env.spaces.task import EPISODE_STEPS, Task, built_in_rate
 
@@ -137,21 +138,22 @@ class JaxEnv(environment.Environment):
 
     def reward(self, state: State, outcome: Outcome) -> tuple[State, Array]:
         """The state comes back with its running cost rate brought up to date."""
-        cost, scale = outcome.age_area + outcome.impulse_cost, self.task.scale
+        cost, scale = outcome.penalty_area + outcome.impulse_cost, self.task.scale
+        unit = scale * cost_scale(self.task.scenario)
         if not self.task.is_centered:
             return state, -cost
         rate: Any = self.task.reference_rate
         if math.isnan(rate):
-            rate = (state.recent_cost + RATE_PRIOR * scale**2) / (state.recent_time + RATE_PRIOR * scale)
+            rate = (state.recent_cost + RATE_PRIOR * unit) / (state.recent_time + RATE_PRIOR * scale)
             state = state._replace(
                 recent_cost=state.recent_cost * RATE_DECAY + cost,
                 recent_time=state.recent_time * RATE_DECAY + outcome.duration,
             )
-        return state, (rate * outcome.duration - cost) / scale**2
+        return state, (rate * outcome.duration - cost) / unit
 
     def _info(self, outcome: Outcome) -> Info:
         info = {
-            "cost": outcome.age_area + outcome.impulse_cost,
+            "cost": outcome.penalty_area + outcome.impulse_cost,
             "duration": outcome.duration,
             "age_area": outcome.age_area,
             "impulse_cost": outcome.impulse_cost,
@@ -159,6 +161,8 @@ class JaxEnv(environment.Environment):
             "terminated": jnp.bool_(False),
             "discount": jnp.float32(1),  # The task never ends, so a learner should always bootstrap.
         }
+        if self.task.scenario.penalty:
+            info["penalty_area"] = outcome.penalty_area
         if budget := self.task.scenario.max_sampling_rate:
             info["excess_samples"] = outcome.sent - budget * outcome.duration
         return info
@@ -218,6 +222,7 @@ def make(scenario: FamilyLike, **modes: Any) -> tuple[JaxEnv, Params]:
         ),
         switching_rates=of_each([[law.switching_rate for law in network.routes] for network in networks]),
         max_steps_in_episode=jnp.full(len(networks), steps, jnp.int32),
+        penalty=task.scenario.penalty,
     )
     first = jax.tree.map(lambda field: field[0], batch)
     return JaxEnv(task, first), batch if Feature.FAMILY in task.scenario.features else first

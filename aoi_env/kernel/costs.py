@@ -2,15 +2,66 @@
 
 from typing import Any
 
+import numpy as np
+
+from aoi_env.base.arrays import Floats
 from aoi_env.kernel.compiling import hot
-from aoi_env.kernel.sampling import Tables, prices
+from aoi_env.kernel.sampling import PenaltyTerms, Tables, prices
 from aoi_env.kernel.state import IDLE, LaneState
+
+_SERIES_BELOW = 1e-2  # For a smaller x, x − (1 − exp(−x)) would lose its digits, so its series is used.
 
 
 @hot
-def ageing_cost(age: float, duration: float) -> float:
+def age_area(age: float, duration: float) -> float:
     """The area under the age, as it grows from `age` for this long."""
     return (age + duration / 2) * duration
+
+
+@hot
+def _power_area(exponent: float, age: float, duration: float) -> float:
+    """As a share of the whole area up to the end, which keeps its digits when the step is short beside the age."""
+    end = age + duration
+    return -np.expm1((exponent + 1) * np.log1p(-duration / end)) * end ** (exponent + 1) / (exponent + 1)
+
+
+@hot
+def _saturating_area(rate: float, age: float, duration: float) -> float:
+    """What p is at the start, and a share of the area that a step from age 0 would have."""
+    x, so_far = rate * duration, -np.expm1(-rate * age)
+    series = x**2 / 2 * (1 - x / 3 * (1 - x / 4 * (1 - x / 5 * (1 - x / 6))))
+    return so_far * duration + (1 - so_far) * (series if x < _SERIES_BELOW else x + np.expm1(-x)) / rate
+
+
+@hot
+def _segments_area(segments: Floats, age: float, duration: float) -> float:
+    starts, values, slopes = segments[0], segments[1], segments[2]
+    index, area = np.searchsorted(starts, age, side="right") - 1, 0.0
+    offset = age - starts[index]
+    while duration > 0:
+        inside = min(duration, starts[index + 1] - starts[index] - offset) if index + 1 < len(starts) else duration
+        area += inside * (values[index] + slopes[index] * (offset + inside / 2))
+        index, offset, duration = index + 1, 0.0, duration - inside
+    return area
+
+
+@hot
+def ageing_cost(penalty: PenaltyTerms | None, age: float, duration: float) -> float:
+    """The area under the penalty, as the age grows from `age` for this long. `penalty` is `tables.penalty`."""
+    if penalty is None:
+        return age_area(age, duration)
+    if penalty.exponent > 0:
+        return _power_area(penalty.exponent, age, duration) if duration > 0 else 0.0
+    if penalty.rate > 0:
+        return _saturating_area(penalty.rate, age, duration)
+    return _segments_area(penalty.segments, age, duration)
+
+
+@hot
+def cost_scale_of(penalty: PenaltyTerms | None, time_scale: float) -> float:
+    if penalty is None:
+        return time_scale
+    return penalty.cost_scale
 
 
 @hot

@@ -51,14 +51,14 @@ def newest_sample_age(now: LaneState) -> float:
 def advance(
     tables: Tables, state: State, streams: Array, lane: Any, wait: float, mask: int
 ) -> tuple[float, float, float, bool]:
-    """One decision epoch. Returns its duration, its area under the age, its impulse cost, and whether it sent."""
+    """One decision epoch. Returns its duration, its cost of ageing, its impulse cost, and whether it sent."""
     now, routes = state[lane], len(tables.periods)
     duration = min(wait, LONGEST_WAIT * tables.scale)
     for route in range(routes):
         duration = min(duration, now.delay[route] - now.service_age[route])
     duration = max(duration, 0.0)
 
-    area = ageing_cost(now.age, duration)
+    area = ageing_cost(tables.penalty, now.age, duration)
     now.clock += duration
     pass_time(tables.spells, now, streams, lane, duration)
     freshest_arrival = np.inf

@@ -10,6 +10,7 @@ import numpy as np
 
 from aoi_env.base.arrays import Array, Floats, Ints
 from aoi_env.kernel.compiling import hot, routine
+from aoi_env.kernel.costs import cost_scale_of
 from aoi_env.kernel.dynamics import ARRIVED
 from aoi_env.kernel.sampling import Tables, prices
 from aoi_env.kernel.state import IDLE, RESET, SEND, State
@@ -124,6 +125,7 @@ def learn(
     """
     tables, life = Tables(*table_fields), LifeTables(*life_fields)
     durations, events, masks = step
+    slope = cost_scale_of(tables.penalty, tables.scale) / tables.scale  # A price over this is a time squared.
     for lane in range(len(after)):
         for route in range(len(tables.periods)):
             delay, service_age = before[lane].delay[route], before[lane].service_age[route] + durations[lane]
@@ -133,10 +135,10 @@ def learn(
                 continue
             _count(life, lane, route, service_age, not is_replaced and service_age >= delay * ARRIVED, scale)
             sampling_cost, route_cost, preemption_cost = prices(tables, tables.own, lane, route)
-            life.facts[lane, route, SAMPLE_PRICE] = sampling_cost
-            life.facts[lane, route, SEND_PRICE] = sampling_cost + route_cost
+            life.facts[lane, route, SAMPLE_PRICE] = sampling_cost / slope
+            life.facts[lane, route, SEND_PRICE] = (sampling_cost + route_cost) / slope
             if is_replaced:
-                life.facts[lane, route, PREEMPTION_PRICE] = preemption_cost
+                life.facts[lane, route, PREEMPTION_PRICE] = preemption_cost / slope
             _summarise(life, lane, route, scale, True)
 
 

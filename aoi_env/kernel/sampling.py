@@ -15,8 +15,9 @@ from gymnasium.utils import seeding
 from aoi_env.base.arrays import Array, Floats, Ints
 from aoi_env.kernel.compiling import hot, routine
 from aoi_env.laws.parametric import Law
+from aoi_env.scenarios.penalty import PiecewiseLinear, Power, Saturating
 from aoi_env.scenarios.scenario import Scenario
-from aoi_env.scenarios.timescale import time_scale
+from aoi_env.scenarios.timescale import cost_scale, time_scale
 from aoi_env.traces.law import Trace
 
 LONGEST_WAIT = 1e12  # In time scales. An infinite wait is cut here, so that every step ends.
@@ -43,6 +44,15 @@ class Spells(NamedTuple):
     tracks_beliefs: bool = True  # Trials of rules that ignore them are quicker without.
 
 
+class PenaltyTerms(NamedTuple):
+    """A penalty as the kernels see it. Of the first three fields, those of other kinds are 0 or empty."""
+
+    exponent: float
+    rate: float
+    segments: Floats  # The columns of `Segments`, as rows.
+    cost_scale: float
+
+
 class Tables(NamedTuple):
     """A scenario as the kernels see it. A tuple's length is known at compile time, so loops over routes unroll."""
 
@@ -56,6 +66,7 @@ class Tables(NamedTuple):
     own: Floats | None = None  # [lane, route, term] in a family. Without it, kernels are compiled that never look.
     spells: Spells | None = None  # The same holds for this, without a memory.
     losses: Any = None  # For each route, the `loss` that a replay adds to its trace's own. Only old pickles lack it.
+    penalty: PenaltyTerms | None = None  # As for `own`, kernels without it never look.
 
 
 def quantile_table(mass: Floats, low: Floats, high: Floats) -> Floats:
@@ -113,6 +124,18 @@ def _tabulate_spells(scenario: Scenario) -> tuple[Spells, list[Floats]]:
     return Spells(tuple(range(weights.shape[1])), rates, weights, rows, knots, times, survival), quantiles
 
 
+def _tabulate_penalty(scenario: Scenario) -> PenaltyTerms | None:
+    penalty = scenario.penalty
+    if penalty is None:
+        return None
+    return PenaltyTerms(
+        exponent=penalty.exponent if isinstance(penalty, Power) else 0.0,
+        rate=penalty.rate if isinstance(penalty, Saturating) else 0.0,
+        segments=np.array(penalty.segments) if isinstance(penalty, PiecewiseLinear) else np.empty((0, 0)),
+        cost_scale=cost_scale(scenario),
+    )
+
+
 @lru_cache(maxsize=32)
 def tabulate(scenario: Scenario) -> Tables:
     quantiles, periods = [], []
@@ -132,7 +155,8 @@ def tabulate(scenario: Scenario) -> Tables:
     spells, of_parts = _tabulate_spells(scenario) if scenario.longest_memory else (None, [])
     pieces, guide = stack(quantiles + of_parts, cells)
     losses = tuple(route.loss for route in scenario.routes)
-    return Tables(tuple(periods), pieces, guide, *costs, time_scale(scenario), spells=spells, losses=losses)
+    scale, penalty = time_scale(scenario), _tabulate_penalty(scenario)
+    return Tables(tuple(periods), pieces, guide, *costs, scale, spells=spells, losses=losses, penalty=penalty)
 
 
 def stream_key(generator: np.random.Generator) -> np.uint64:

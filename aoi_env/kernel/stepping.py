@@ -6,6 +6,7 @@ import numpy as np
 
 from aoi_env.base.arrays import Array, Bools, Floats, Ints
 from aoi_env.kernel.compiling import hot
+from aoi_env.kernel.costs import age_area, cost_scale_of
 from aoi_env.kernel.dynamics import advance, newest_sample_age, restart
 from aoi_env.kernel.layout import AGE, BUSY, SERVICE_AGE, column
 from aoi_env.kernel.sampling import Tables
@@ -17,8 +18,9 @@ SCALED_SLOPE = 3  # A scaled time is log(1 + 3x / time scale): nearly linear up 
 RATE_DECAY = 1 - 1 / 500  # The running cost rate remembers about 500 steps.
 RATE_PRIOR = 0.1  # In time scales. It keeps that rate finite while the clock stands still.
 # The rows of the figures that `step_all` fills in.
-REWARD, DURATION, COST, AGE_AREA, IMPULSE_COST = range(5)
-FIGURES = 5
+REWARD, DURATION, COST, AGE_AREA, PENALTY_AREA, IMPULSE_COST = range(6)
+FIGURES = 6
+Outcome = tuple[float, float, float, float, float, int]  # Those figures without the cost, and the event.
 
 
 class StepOptions(NamedTuple):
@@ -51,25 +53,26 @@ def _observe(tables: Tables, options: StepOptions, now: LaneState, lane: Any, ob
 def _reward(tables: Tables, options: StepOptions, now: LaneState, duration: float, cost: float) -> float:
     if not options.centered:
         return -cost
-    rate, scale = options.reference_rate, tables.scale
+    rate, scale, cost_scale = options.reference_rate, tables.scale, cost_scale_of(tables.penalty, tables.scale)
     if np.isnan(rate):
-        rate = (now.recent_cost + RATE_PRIOR * scale * scale) / (now.recent_time + RATE_PRIOR * scale)
+        rate = (now.recent_cost + RATE_PRIOR * scale * cost_scale) / (now.recent_time + RATE_PRIOR * scale)
         now.recent_cost = now.recent_cost * RATE_DECAY + cost
         now.recent_time = now.recent_time * RATE_DECAY + duration
-    return (rate * duration - cost) * (1 / (scale * scale))
+    return (rate * duration - cost) * (1 / (scale * cost_scale))
 
 
 @hot
 def _step(
     tables: Tables, options: StepOptions, state: State, streams: Array, lane: Any, wait: float, mask: int
-) -> tuple[float, float, float, float, int]:
-    """Returns the reward, the duration, the area under the age, the impulse cost and the event."""
+) -> Outcome:
     now = state[lane]
+    age = now.age
     if options.spaced:  # A spacing is the age of the newest sample at which to send.
         wait = max(wait - newest_sample_age(now), 0.0)
-    duration, area, impulse, sent = advance(tables, state, streams, lane, wait, mask)
+    duration, ageing, impulse, sent = advance(tables, state, streams, lane, wait, mask)
     now.episode_step += 1
-    return _reward(tables, options, now, duration, area + impulse), duration, area, impulse, SEND if sent else DELIVERY
+    reward = _reward(tables, options, now, duration, ageing + impulse)
+    return reward, duration, age_area(age, duration), ageing, impulse, SEND if sent else DELIVERY
 
 
 @hot
@@ -80,9 +83,7 @@ def _next_episode(tables: Tables, options: StepOptions, state: State, streams: A
 
 
 @hot
-def step_one(
-    setup: Any, state: State, streams: Array, wait: float, mask: int, observation: Array
-) -> tuple[float, float, float, float, int]:
+def step_one(setup: Any, state: State, streams: Array, wait: float, mask: int, observation: Array) -> Outcome:
     """`setup` holds Tables and StepOptions as plain tuples, which cross into compiled code much faster."""
     tables, options = Tables(*setup[0]), StepOptions(*setup[1])
     lane = np.uint64(0)
@@ -104,12 +105,12 @@ def step_all(
         now = state[lane]
         if options.restart_next_step and now.episode_step >= options.step_limit:
             _next_episode(tables, options, state, streams, lane)
-            reward, duration, area, impulse, event = 0.0, 0.0, 0.0, 0.0, RESET
+            reward, duration, area, ageing, impulse, event = 0.0, 0.0, 0.0, 0.0, 0.0, RESET
         else:
             wait, mask = waits[lane], masks[lane]
-            reward, duration, area, impulse, event = _step(tables, options, state, streams, lane, wait, mask)
-        figures[REWARD, lane], figures[DURATION, lane], figures[COST, lane] = reward, duration, area + impulse
-        figures[AGE_AREA, lane], figures[IMPULSE_COST, lane] = area, impulse
+            reward, duration, area, ageing, impulse, event = _step(tables, options, state, streams, lane, wait, mask)
+        figures[REWARD, lane], figures[DURATION, lane], figures[COST, lane] = reward, duration, ageing + impulse
+        figures[AGE_AREA, lane], figures[PENALTY_AREA, lane], figures[IMPULSE_COST, lane] = area, ageing, impulse
         events[lane] = event
         truncated[lane] = now.episode_step >= options.step_limit
         count += truncated[lane]

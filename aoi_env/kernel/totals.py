@@ -10,12 +10,12 @@ import numpy as np
 
 from aoi_env.base.arrays import Array, Bools, Floats, Ints
 from aoi_env.kernel.compiling import hot, routine
-from aoi_env.kernel.costs import ageing_cost
+from aoi_env.kernel.costs import age_area, ageing_cost
 from aoi_env.kernel.dynamics import advance, restart
-from aoi_env.kernel.sampling import Tables
+from aoi_env.kernel.sampling import PenaltyTerms, Tables
 from aoi_env.kernel.state import State
 
-# For each logged step: its lane, the age before it, its mask, duration, area and impulse, and whether it sent.
+# For each logged step: its lane, the age before it, its mask, duration, ageing cost and impulse, and whether it sent.
 Steps = tuple[Ints, Floats, Ints, Floats, Floats, Floats, Bools]
 
 
@@ -24,6 +24,7 @@ class Totals(NamedTuple):
 
     time: Floats
     area: Floats  # Under the age.
+    ageing: Floats  # Under the penalty; or, without one, under the age.
     impulse: Floats
     deliveries: Floats
     peaks: Floats  # The ages just before the deliveries.
@@ -42,7 +43,7 @@ class Totals(NamedTuple):
 
     @property
     def cost(self) -> Floats:
-        return self.area + self.impulse
+        return self.ageing + self.impulse
 
     @property
     def steps(self) -> Floats:
@@ -60,9 +61,10 @@ class Totals(NamedTuple):
 
 
 @hot
-def _add_time(totals: Totals, age_limits: Floats, lane: int, age: float, duration: float, area: float) -> None:
+def _add_time(totals: Totals, age_limits: Floats, lane: int, age: float, duration: float, ageing: float) -> None:
     totals.time[lane] += duration
-    totals.area[lane] += area
+    totals.area[lane] += age_area(age, duration)
+    totals.ageing[lane] += ageing
     for index in range(len(age_limits)):
         totals.time_above[lane, index] += min(max(age + duration - age_limits[index], 0.0), duration)
 
@@ -113,14 +115,19 @@ def add_logged(steps: Steps, total_fields: Any, age_limits: Floats, horizon: flo
             _add_event(totals, lane, ages[row] + durations[row], masks[row], impulses[row], sent[row])
         elif times[row] < horizon:  # Its event comes too late to count.
             durations[row], impulses[row] = horizon - times[row], 0.0
-            areas[row] = ageing_cost(ages[row], durations[row])
+            areas[row] = age_area(ages[row], durations[row])  # Only a family has a horizon, and it has no penalty.
             _add_time(totals, age_limits, lane, ages[row], durations[row], areas[row])
             totals.time[lane] = horizon
 
 
 @routine
 def add_within_spans(
-    steps: Steps, total_fields: Any, age_limits: Floats, spans: tuple[Floats, Floats, Floats], early_deliveries: Floats
+    steps: Steps,
+    total_fields: Any,
+    age_limits: Floats,
+    penalty: PenaltyTerms | None,
+    spans: tuple[Floats, Floats, Floats],
+    early_deliveries: Floats,
 ) -> None:
     """Add to the totals what lies within each lane's span of the clock, and count the deliveries before it.
 
@@ -135,7 +142,7 @@ def add_within_spans(
         inside = min(after, ends[lane]) - max(before, starts[lane])
         if inside > 0:
             age = ages[row] + max(starts[lane] - before, 0.0)
-            _add_time(totals, age_limits, lane, age, inside, ageing_cost(age, inside))
+            _add_time(totals, age_limits, lane, age, inside, ageing_cost(penalty, age, inside))
         if after < starts[lane]:
             early_deliveries[lane] += not sent[row]
         elif after < ends[lane]:

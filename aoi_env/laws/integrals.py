@@ -70,7 +70,9 @@ class FirstDelivery:
     def capped(self, time: float) -> Capped:
         """At t = ∞ it gives the moments of Y, which may be infinite."""
         if time == math.inf:
-            return Capped(0.0, self.first_at_nodes[-1] + self._tail(1), self.second_at_nodes[-1] + self._tail(2))
+            return Capped(
+                0.0, self.first_at_nodes[-1] + self.tail_moment(1), self.second_at_nodes[-1] + self.tail_moment(2)
+            )
         node = int(np.searchsorted(self.nodes, time, side="right")) - 1
         width = time - self.nodes[node]
         points = self.nodes[node] + width * _POINTS
@@ -86,7 +88,7 @@ class FirstDelivery:
             return np.array([1.0, first, second])
         return np.array([1 - survival, first - time * survival, second - time**2 * survival])
 
-    def _tail(self, order: int) -> float:
+    def tail_moment(self, order: float) -> float:
         """The part of E[Y^order] beyond the last node, where the tail is continued as a power law."""
         before, last = self.survival_at_nodes[-2:]
         if last < _NO_TAIL:

@@ -25,11 +25,26 @@ _MOST_EXAMINED = 16  # Copies in one window. Examining takes the laws' survival 
 _RARE_STEPS = 5  # Steps so long that a run expects no more of them than this are not trusted to show up.
 _LONG_WAIT = 4  # In time scales. Only decisions that wait longer can meet such steps.
 _TAIL_TIMES = np.geomspace(2, LONGEST_WAIT, 160)  # In time scales: where the tail is read.
+_UNSEEN_EXCURSIONS = 4  # A run that met none may have expected three; one that met a few, up to this many more.
 _NOT_FALLING = 0.999  # A tail that keeps this fraction from one of those times to the next never ends.
 
 
 class Diverges(Exception):
     """The policy's cost is infinite. The message says why."""
+
+
+class AgesWithoutBound(Diverges):
+    """The same, unless the penalty is bounded. `trapped` has the totals of some steps in the trap, if it still sends."""
+
+    def __init__(self, reason: str, trapped: Totals | None = None) -> None:
+        super().__init__(reason)
+        self.trapped = trapped
+
+
+def infinite_moment(scenario: Scenario) -> str:
+    """The name of the moment of a delay that must be finite, for a policy that waits that delay out."""
+    order = scenario.ageing.growth + 1
+    return {1.0: "mean", 2.0: "variance"}.get(order, f"moment of order {order:g}")
 
 
 class DivergenceMonitor:
@@ -73,7 +88,7 @@ class DivergenceMonitor:
         if not len(suspects):
             return Window(totals, sample)
         for lane in suspects[self._undelivered[suspects] > 0]:
-            self._examine(lane, sample.rows(sample.batch == lane))
+            self._examine(lane, sample.rows(sample.batch == lane), totals)
         return Window(totals, sample.rows(self._generator.random(sample.size) < keep_chance))
 
     def finish_episodes(self, keep_chance: float) -> Window:
@@ -99,9 +114,9 @@ class DivergenceMonitor:
         if self._stalled.max() >= WINDOW_STEPS + self.source.episode_steps:
             raise Diverges(STOPS_THE_CLOCK)
         if (totals.time >= LONGEST_WAIT * self._scale).any():
-            raise Diverges(_WAITS_FOR_EVER)
+            raise AgesWithoutBound(_WAITS_FOR_EVER)
 
-    def _examine(self, lane: int, decisions: DecisionLog) -> None:
+    def _examine(self, lane: int, decisions: DecisionLog, window: Totals) -> None:
         """Tell bad luck from a trap, by the chance that a copy's decisions gave to a delivery."""
         if not decisions.size or self._stalled[lane]:  # A stopped clock has its own verdict.
             return
@@ -113,17 +128,17 @@ class DivergenceMonitor:
             return
         self._hopeless[lane] += decisions.size
         if self._hopeless[lane] >= WINDOW_STEPS and not self.source.cannot_starve:
-            raise Diverges(_STARVES)
+            raise AgesWithoutBound(_STARVES, window.at(lane))
 
 
 def rare_area(scenario: Scenario, sample: DecisionLog, events: int, cost_rate: float) -> float:
-    """The area under the age that a run of `events` steps expects from its few longest ones.
+    """The area under the age, or under its penalty, that a run of `events` steps expects from its few longest ones.
 
     A policy that waits out a heavy tail owes much of its cost to steps that most runs never meet. The spread of
     such a run says nothing of them, but the laws do.
     """
     # Where preempting is dear, a good policy's times are far below the time scale.
-    scale, sample = min(time_scale(scenario), cost_rate), sample.thinned_to(4096)
+    scale, sample = min(time_scale(scenario), scenario.ageing.age_at(cost_rate)), sample.thinned_to(4096)
     patient = sample.rows(sample.wait > _LONG_WAIT * scale)
     if scenario.replay or not patient.size:  # A trace has no tail beyond its own probes.
         return 0.0
@@ -132,10 +147,34 @@ def rare_area(scenario: Scenario, sample: DecisionLog, events: int, cost_rate: f
     survival = patient.survival(scenario, np.tile(times, (patient.size, 1))) * (times <= patient.wait[:, None])
     longer_steps = patient_steps * survival.mean(axis=0)  # How many are expected to last longer than each time.
     if longer_steps[-1] > _NOT_FALLING * longer_steps[-2] > 0:
-        raise Diverges(_WAITS_FOR_EVER)
-    density = longer_steps * times**2  # Of the area, over the logarithm of the time.
+        raise AgesWithoutBound(_WAITS_FOR_EVER)
+    density = longer_steps * times * scenario.ageing.at(times)  # Of the area, over the logarithm of the time.
     if density[-1] > _NOT_FALLING * density[-2] > 0:
-        raise Diverges("it waits out a delay whose variance is infinite")
+        raise AgesWithoutBound(f"it waits out a delay whose {infinite_moment(scenario)} is infinite")
     log_step = math.log(times[1] / times[0])
     beyond = density[-1] * log_step / math.log(density[-2] / density[-1]) if density[-1] > 0 else 0.0
     return float(density[longer_steps < _RARE_STEPS].sum() * log_step + beyond)
+
+
+def has_infinite_age(scenario: Scenario, sample: DecisionLog, events: int) -> bool:
+    """Under a penalty that grows more slowly than the age, the cost can be finite where the mean age is not."""
+    try:
+        rare_area(scenario.with_plain_age(1.0), sample, events, math.inf)
+    except Diverges:
+        return True
+    return False
+
+
+def unseen_area(scenario: Scenario, sample: DecisionLog | None, total: Totals) -> float:
+    """With a penalty: the cost of a few excursions to ages above all that a run has met.
+
+    The spread of a run that met few violations of a deadline, or none, tells too little. The highest age of the whole
+    run is extrapolated from that of its sample, along a geometric tail. An excursion goes on for about one cycle.
+    """
+    if scenario.penalty is None:
+        return 0.0
+    highest = time_scale(scenario)
+    if sample is not None and sample.size > 1:
+        highest = max(highest, float(sample.age.max()) * max(math.log(total.steps, sample.size), 1.0))
+    length = max(time_scale(scenario), float(total.time / total.deliveries), scenario.longest_memory)
+    return _UNSEEN_EXCURSIONS * length * float(scenario.penalty.at(highest + length) - scenario.penalty.at(0.0))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_env.kernel.totals import Totals
+from aoi_env.scenarios.scenario import Scenario
 
 
 class Mean(NamedTuple):
@@ -18,6 +19,7 @@ class Mean(NamedTuple):
 
 
 MEANS = {  # By their fields in `Performance` and in `Score`.
+    "penalty": Mean("ageing", per="time", heading="penalty"),
     "age": Mean("area", per="time", heading="age"),
     "peak_age": Mean("peaks", per="deliveries", heading="peak"),
     "sampling_rate": Mean("samples", per="time", heading="rate"),
@@ -39,7 +41,7 @@ class Performance:
 
     Attributes:
         cost: The cost per unit time. Infinite if the policy diverges; NaN if the run was too short to tell.
-        age: The average age, which is the cost without that of the sends.
+        age: The average age.
         route_shares: Each route's fraction of the transmissions.
         ci95: The half-width of the 95% interval on `cost`; 0 for a formula.
         diverged: Why the cost is infinite, or None.
@@ -48,6 +50,7 @@ class Performance:
         peak_age: The mean age just before a delivery lowers it.
         violation: The share of time with the age above `age_limit`, if one was given; a tuple for several.
         violation_ci95: The half-width of the 95% interval on that share, in the same form.
+        penalty: The mean penalty, which is the cost without that of the sends. Without a penalty, it is `age`.
     """
 
     cost: float
@@ -60,8 +63,17 @@ class Performance:
     peak_age: float = math.nan
     violation: float | tuple[float, ...] | None = None
     violation_ci95: float | tuple[float, ...] | None = None
+    penalty: float = math.nan
 
     @classmethod
     def infinite(cls, routes: int, reason: str) -> "Performance":
         """The performance of a policy on this many `routes` that diverges for this `reason`."""
-        return cls(math.inf, math.inf, (math.nan,) * routes, math.nan, reason)
+        return cls(math.inf, math.inf, (math.nan,) * routes, math.nan, reason, penalty=math.inf)
+
+    @classmethod
+    def without_deliveries(cls, scenario: Scenario, reason: str) -> "Performance":
+        """Of a policy that in the long run only waits. A bounded penalty then stays at its ceiling."""
+        ceiling, shares = scenario.ageing.ceiling, (math.nan,) * scenario.route_count
+        if math.isinf(ceiling):
+            return cls.infinite(scenario.route_count, reason)
+        return cls(ceiling, math.inf, shares, sampling_rate=0.0, penalty=ceiling)

@@ -9,7 +9,14 @@ import numpy as np
 from aoi_env.base.progress import ProgressCallback, working_on
 from aoi_env.kernel.sampling import tabulate
 from aoi_env.kernel.totals import Totals
-from aoi_env.rollout.divergence import DivergenceMonitor, Diverges, rare_area
+from aoi_env.rollout.divergence import (
+    AgesWithoutBound,
+    DivergenceMonitor,
+    Diverges,
+    has_infinite_age,
+    rare_area,
+    unseen_area,
+)
 from aoi_env.rollout.figures import Performance, means_of
 from aoi_env.rollout.intervals import LEAST_BATCHES, copies_move_together, drift, ratio_of
 from aoi_env.rollout.passes import TooLongToCover, count_passes
@@ -22,6 +29,7 @@ from aoi_env.rollout.samples import (
     Window,
     per_age_limit,
 )
+from aoi_env.scenarios.scenario import Scenario
 
 MAX_EVENTS = 10**10
 LEAST_EVENTS = 16_000
@@ -46,6 +54,7 @@ class Measurement(NamedTuple):
     periods: int = 0
     has_heavy_tail: bool = False  # Whether steps too rare for the run to meet matter to the cost.
     rate_ci95: float = 0.0  # The half-width on the sampling rate.
+    unseen_cost: float = 0.0  # With a penalty: what the interval allows for excursions that the run has not met.
 
 
 class _Plan(NamedTuple):
@@ -198,7 +207,7 @@ def _measure_by_steps(
                 raise _TooShort(flaw, monitor.events + 2 * counted)
             plan = _plan(source, 2 * counted)
         else:
-            return _figures(totals, sample, rare_cost)
+            return _figures(source.scenario, totals, sample, rare_cost)
 
 
 def _measure_by_passes(
@@ -212,24 +221,40 @@ def _measure_by_passes(
         doubt = "the run was too short for whole passes of the trace, so it may have missed stalls"
         warning = f"{doubt}; {_cure(too_long.events_per_round)}"
         return sampled._replace(performance=replace(sampled.performance, warning=warning))
-    return _figures(totals, None, 0.0)._replace(copies=monitor.source.copies)
+    return _figures(monitor.source.scenario, totals, None, 0.0)._replace(copies=monitor.source.copies)
 
 
-def _figures(totals: Totals, sample: DecisionLog | None, rare_cost: float) -> Measurement:
+def _figures(scenario: Scenario, totals: Totals, sample: DecisionLog | None, rare_cost: float) -> Measurement:
     total = totals.map(lambda field: field.sum(axis=(0, 1)))
     cost, sampling_rate = ratio_of(totals.cost, totals.time), ratio_of(totals.samples, totals.time)
     violations = [ratio_of(time_above, totals.time) for time_above in np.moveaxis(totals.time_above, -1, 0)]
     unseen_share = 3 / total.deliveries  # Where no excursion was seen, up to three might have been expected.
+    means, unseen_cost = means_of(total), unseen_area(scenario, sample, total) / float(total.time)
+    if sample is not None and scenario.ageing.growth < 1 and has_infinite_age(scenario, sample, int(total.steps)):
+        means["age"] = math.inf
     performance = Performance(
         cost=cost.value,
-        ci95=float(cost.ci95 + rare_cost + 1e-9 * cost.value),
-        **means_of(total),
+        ci95=float(math.hypot(cost.ci95, unseen_cost) + rare_cost + 1e-9 * cost.value),
+        **means,
         violation=per_age_limit(np.array([share.value for share in violations])),
         violation_ci95=per_age_limit(np.array([max(share.ci95, unseen_share) for share in violations])),
     )
     periods, copies = totals.time.shape
     has_heavy_tail = rare_cost > cost.ci95 / 2
-    return Measurement(performance, int(total.steps), copies, sample, periods, has_heavy_tail, sampling_rate.ci95)
+    counts = int(total.steps), copies, sample, periods
+    return Measurement(performance, *counts, has_heavy_tail, sampling_rate.ci95, unseen_cost)
+
+
+def _in_a_trap(scenario: Scenario, trap: AgesWithoutBound) -> Performance:
+    """Under a bounded penalty, the cost is that penalty's ceiling, and what the sends in the trap cost."""
+    figures, totals = Performance.without_deliveries(scenario, str(trap)), trap.trapped
+    if figures.diverged:
+        return figures
+    if totals is not None:
+        means, prices = means_of(totals), float(totals.impulse / totals.time)
+        sends = {name: means[name] for name in ("sampling_rate", "route_shares")}
+        figures = replace(figures, cost=figures.cost + prices, ci95=2 * prices / math.sqrt(totals.steps), **sends)
+    return replace(figures, warning=f"the penalty stays at its ceiling, since {trap}")
 
 
 def measure(source: Source, events: int, event_limit: float, sample_size: int = 0) -> Measurement:
@@ -248,6 +273,8 @@ def measure(source: Source, events: int, event_limit: float, sample_size: int = 
                 _outlast_memory(monitor, event_limit)
             method = _measure_by_passes if source.scenario.replay else _measure_by_steps
             return method(monitor, events, event_limit, sample_size, report_progress)
+    except AgesWithoutBound as trap:
+        performance = _in_a_trap(source.scenario, trap)
     except Diverges as reason:
         performance = Performance.infinite(routes, str(reason))
     except _TooShort as reason:

@@ -7,6 +7,7 @@ import numpy as np
 
 from aoi_env.base.arrays import Array, Bools, Floats, Ints
 from aoi_env.base.errors import InputError, brief
+from aoi_env.kernel.sampling import PenaltyTerms, tabulate
 from aoi_env.kernel.totals import Steps, Totals, add_within_spans
 from aoi_env.laws.parametric import Law
 from aoi_env.scenarios.family import ScenarioOrFamily
@@ -111,16 +112,18 @@ class ClockSpans(NamedTuple):
     ends: Floats
     totals: Totals
     age_limits: Floats
+    penalty: PenaltyTerms | None
     early_deliveries: Floats  # Those before the start.
 
     @classmethod
     def of(cls, source: "Source", clocks: Floats, starts: Floats, ends: Floats) -> "ClockSpans":
         totals = Totals.zeros((source.copies,), source.scenario.route_count, len(source.age_limits))
-        return cls(clocks, starts, ends, totals, source.age_limits, np.zeros(source.copies))
+        penalty = tabulate(source.scenario).penalty
+        return cls(clocks, starts, ends, totals, source.age_limits, penalty, np.zeros(source.copies))
 
     def add(self, steps: Steps) -> None:
         spans = self.clocks, self.starts, self.ends
-        add_within_spans(steps, tuple(self.totals), self.age_limits, spans, self.early_deliveries)
+        add_within_spans(steps, tuple(self.totals), self.age_limits, self.penalty, spans, self.early_deliveries)
 
 
 class Source(Protocol):

@@ -126,7 +126,7 @@ class Simulation:
         state, step, knowledge = self.state[block], self._no_totals(len(lanes)), self._actor.knowledge
         ages, before = state["age"].copy(), state.copy() if knowledge else state
         advance_all(tuple(self._tables), state, self._streams[block], waits, masks, tuple(step), self.age_limits)
-        outcome, sent = (step.time, step.area, step.impulse), step.samples > 0
+        outcome, sent = (step.time, step.ageing, step.impulse), step.samples > 0
         if self._spans:
             self._spans.add((lanes, ages, masks, *outcome, sent))
         if knowledge:  # Such an actor is not thread safe, so this one block holds all copies.

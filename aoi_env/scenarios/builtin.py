@@ -81,6 +81,7 @@ BUILT_IN = {
     "Lottery": _scenario(0.01, 0.01, _gamma(0.05, 0.05, shift=0.45, loss=0.75), {"law": "mixture", "parts": _DRAWS})
     | {"preemption_cost": 0.2},
     "Flash": _scenario(0.005, 0, _lognormal(2, 3, shift=0.1), _gamma(0.01, 0.01, loss=0.9, transmission_cost=0.2)),
+    "Deadline": _scenario(0.02, 0.02, *_MATCHED) | {"penalty": {"kind": "deadline", "limit": 2}},
 }
 
 # The default reference_rate of each built-in id: what `aoi solve` prints, and a test holds it to that.
@@ -99,4 +100,5 @@ REFERENCE_RATES = {
     "Handover": 1.44735,
     "Lottery": 1.61496,
     "Flash": 1.71327,
+    "Deadline": 0.10607,
 }

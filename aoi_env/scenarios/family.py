@@ -31,6 +31,7 @@ class Family:
     horizon: float | None = None
     replay = False
     max_sampling_rate = None
+    penalty = None
     longest_memory = 0.0
 
     def __post_init__(self) -> None:

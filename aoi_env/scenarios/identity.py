@@ -10,6 +10,7 @@ from pydantic import BaseModel
 
 from aoi_env.laws.parametric import Law, ScipyLaw
 from aoi_env.scenarios.family import Family, ScenarioOrFamily
+from aoi_env.scenarios.penalty import Penalty
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.support import Feature
 from aoi_env.traces.law import Trace
@@ -29,7 +30,8 @@ def _stated(value: Any) -> Any:
     if isinstance(value, BaseModel):
         fields = type(value).model_fields
         kept = [key for key in fields if key == "law" or getattr(value, key) != fields[key].default]
-        return {key: _stated(getattr(value, key)) for key in kept if key not in _LABELS}
+        stated = {key: _stated(getattr(value, key)) for key in kept if key not in _LABELS}
+        return value.model_dump() if isinstance(value, Penalty) else stated
     if isinstance(value, Family):
         return _stated((value.scenarios, value.tests, value.horizon))
     if isinstance(value, Recording):

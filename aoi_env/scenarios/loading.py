@@ -19,6 +19,7 @@ from aoi_env.laws.parametric import Positive, Table
 from aoi_env.scenarios import unknown
 from aoi_env.scenarios.builtin import BUILT_IN
 from aoi_env.scenarios.family import MAX_NETWORKS, Family, ScenarioOrFamily, check_networks
+from aoi_env.scenarios.penalty import AnyPenalty
 from aoi_env.scenarios.scenario import FORMAT_VERSION, AnyLaw, Scenario
 from aoi_env.scenarios.support import Feature, Support
 from aoi_env.traces.law import Trace
@@ -38,6 +39,7 @@ _ONE_NETWORK = (
 )
 _ONE_SCENARIO = Support("this", set(Feature) - {Feature.FAMILY}, {Feature.FAMILY: _ONE_NETWORK})
 _LAWS = {law.model_fields["law"].default: law for law in get_args(AnyLaw)}
+_PENALTIES = {penalty.model_fields["kind"].default: penalty for penalty in get_args(AnyPenalty)}
 
 
 def load_scenario(source: ScenarioLike) -> Scenario:
@@ -69,7 +71,8 @@ def load_family(source: FamilyLike) -> Family:
         A `Family`.
 
     Raises:
-        InputError: If a network is invalid, replays, has a budget or a memory, or their numbers of routes differ.
+        InputError: If a network is invalid, replays, has a budget, a memory or a penalty, or their numbers of routes
+            differ.
     """
     loaded = load_either(source)
     return loaded if isinstance(loaded, Family) else Family(loaded.name, (loaded,), (loaded,))
@@ -188,7 +191,7 @@ def build_scenario(content: Any, where: object, folder: Path = Path(), name: str
     try:
         scenario = Scenario.model_validate({"name": name} | tidied, context={"folder": folder})
     except ValidationError as error:
-        raise explain(error, where, Scenario, _LAWS) from None
+        raise explain(error, where, Scenario, {"law": _LAWS, "kind": _PENALTIES}) from None
     warn_of_replay(scenario)
     return scenario
 
@@ -211,6 +214,10 @@ def _tidy(table: Mapping[Any, Any], where: object, depth: int) -> dict[str, Any]
             raise InputError(f"{where}: the key {key} is given twice; remove one.")
         if key == "law" and isinstance(value, str):
             value = value.strip().lower()
+        if key == "penalty" and isinstance(value, Mapping):
+            value = _tidy(value, where, depth + 1)
+            if isinstance(value.get("kind"), str):
+                value["kind"] = value["kind"].strip().lower()
         if key in ("routes", "parts") and isinstance(value, list | tuple):
             # A longer list is refused anyway, so its other traces need not be read.
             value = [

@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_
 from aoi_env.base.arrays import Floats
 from aoi_env.laws import parametric as laws
 from aoi_env.laws.parametric import Cost, Law, Number, Pieces, Positive, Table
+from aoi_env.scenarios.penalty import PLAIN_AGE, AnyPenalty, Penalty
 from aoi_env.scenarios.support import Feature, Features
 from aoi_env.traces.law import Trace, share_clocks
 
@@ -110,7 +111,8 @@ Mixture.model_rebuild()
 class Scenario(Table):
     """The routes and the costs. Build one with `load_scenario`, from a name, a path or a dict.
 
-    Times may be in any one unit. Costs are in that unit squared, like the area under the age.
+    Times may be in any one unit. Costs are in that unit squared, like the area under the age; with a `penalty`, they
+    are in the penalty's unit times the time's.
 
     Attributes:
         name: What tables and folders call it.
@@ -120,6 +122,8 @@ class Scenario(Table):
         replay: Whether traces are used in their real order, and not as independent draws.
         preemption_cost: The price of each packet that a send replaces.
         max_sampling_rate: The most samples per unit time in the long run, or None.
+        penalty: What a unit of time costs at each age; None for the age itself. It is a table with a `kind`: "power"
+            and an `exponent`, "deadline" and a `limit`, "saturating" and a `rate`, or "table", `ages` and `values`.
     """
 
     model_config = ConfigDict(coerce_numbers_to_str=True)
@@ -131,6 +135,7 @@ class Scenario(Table):
     replay: bool = False
     preemption_cost: Cost = 0.0
     max_sampling_rate: Annotated[Number, Field(ge=1 / laws.LONGEST_TIME, le=laws.LONGEST_TIME)] | None = None
+    penalty: Annotated[AnyPenalty, Field(discriminator="kind")] | None = None
 
     @field_validator("routes")
     @classmethod
@@ -191,6 +196,7 @@ class Scenario(Table):
             (Feature.ROUTE_PRICES, len(set(self.route_costs)) > 1, "has a transmission_cost for each route"),
             (Feature.PREEMPTION_COST, self.preemption_cost, "has preemption_cost"),
             (Feature.BUDGET, self.max_sampling_rate, "has max_sampling_rate"),
+            (Feature.PENALTY, self.penalty, "has a penalty"),
             (Feature.MEMORY, parts, "has memory"),
             (
                 Feature.LARGE_MEMORY,
@@ -237,6 +243,11 @@ class Scenario(Table):
         return not (self.replay or self.longest_memory)
 
     @property
+    def ageing(self) -> Penalty:
+        """Internal: the penalty; or, without one, the age as a penalty."""
+        return self.penalty or PLAIN_AGE
+
+    @property
     def route_costs(self) -> tuple[float, ...]:
         """Each route's transmission cost."""
         own = (route.transmission_cost for route in self.routes)
@@ -259,6 +270,17 @@ class Scenario(Table):
         """The same scenario with a further `price` on each sample, in the place of its budget."""
         return self.model_copy(update={"sampling_cost": self.sampling_cost + price, "max_sampling_rate": None})
 
+    def with_plain_age(self, slope: float) -> "Scenario":
+        """Internal: the scenario whose penalty is `slope` times the age, with all its costs divided by that slope."""
+        if self.penalty is None:
+            return self
+        routes = tuple(
+            route.model_copy(update={"transmission_cost": cost / slope})
+            for route, cost in zip(self.routes, self.route_costs, strict=True)
+        )
+        prices = {key: getattr(self, key) / slope for key in ("sampling_cost", "transmission_cost", "preemption_cost")}
+        return self.model_copy(update=prices | {"routes": routes, "penalty": None})
+
     def independent(self) -> "Scenario":
         """The same scenario with independent delays: with neither replay nor a memory."""
         if self.has_independent_delays:
@@ -275,7 +297,7 @@ class Scenario(Table):
 
     def _oldest_format(self) -> int:
         traces = [leaf for route in self.routes for leaf in route.leaves() if isinstance(leaf, Trace)]
-        if any(trace.clock_scale for trace in traces):
+        if self.penalty or any(trace.clock_scale for trace in traces):
             return 4
         has_memory_key = any(isinstance(route, Mixture) and route.memory for route in self.routes)
         if has_memory_key or any(trace.schedule is not None for trace in traces):

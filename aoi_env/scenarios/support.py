@@ -18,6 +18,7 @@ class Feature(Enum):
     ROUTE_PRICES = "route prices"
     PREEMPTION_COST = "preemption cost"
     BUDGET = "budget"
+    PENALTY = "penalty"
     MANY_ROUTES = "4 to 8 routes"
     MEMORY = "memory"
     LARGE_MEMORY = "large memory"  # On three routes or more, or over three parts or more.
@@ -31,6 +32,7 @@ Features = dict[Feature, str]  # Those of a scenario, each with the words that t
 PRICES = frozenset({Feature.ROUTE_PRICES, Feature.PREEMPTION_COST})
 INDEPENDENT_DELAYS = PRICES | {Feature.BUDGET, Feature.MANY_ROUTES}
 CORRELATED_DELAYS = frozenset({Feature.MEMORY, Feature.LARGE_MEMORY, Feature.REPLAY, Feature.PARTIAL_REPLAY})
+ONE_NETWORK = INDEPENDENT_DELAYS | CORRELATED_DELAYS | {Feature.PENALTY}
 
 
 @dataclass(frozen=True)
@@ -68,13 +70,13 @@ class Support:
             raise self.error(refusal)
 
 
-GYMNASIUM_ENV = Support("the Gymnasium env", INDEPENDENT_DELAYS | CORRELATED_DELAYS | {Feature.FAMILY})
+GYMNASIUM_ENV = Support("the Gymnasium env", ONE_NETWORK | {Feature.FAMILY})
 JAX_ENV = Support(
     "the JAX env",
-    INDEPENDENT_DELAYS | {Feature.MEMORY, Feature.LARGE_MEMORY, Feature.FAMILY},
+    INDEPENDENT_DELAYS | {Feature.PENALTY, Feature.MEMORY, Feature.LARGE_MEMORY, Feature.FAMILY},
     {Feature.REPLAY: "Turn it off, or use the Gymnasium env."},
 )
-SIMULATOR = Support("the simulator", INDEPENDENT_DELAYS | CORRELATED_DELAYS)
+SIMULATOR = Support("the simulator", ONE_NETWORK)
 NETWORK_OF_A_FAMILY = Support(
     "a network of a family", PRICES | {Feature.MANY_ROUTES}, dict.fromkeys(Feature, "Remove it."), verb="have"
 )

@@ -1,23 +1,38 @@
-"""A scenario's time scale: the cost of its best blind periodic sender.
+"""A scenario's typical time and typical cost rate. Both come from its best blind periodic sender.
 
 That sender uses a fixed set of routes every T, whatever has arrived. With Y the least delay on the set and K the
 cost of a send, it pays K/T + T/2 + E[min(Y, T)] / P(Y ≤ T) per unit time, which is finite under loss and heavy tails.
 K includes the expected cost of preemption, and T keeps to the budget.
+
+Its cost rate is the *cost scale*, and the age that costs as much is the *time scale*. With the plain age they are one
+number. With a penalty, the mean of that penalty takes the place of the mean age.
 """
 
 import math
+import sys
+from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from aoi_env.base.arrays import Floats
-from aoi_env.laws.integrals import Quadrature
+from aoi_env.laws.integrals import FirstDelivery, Quadrature
 from aoi_env.scenarios.family import Family, ScenarioOrFamily
+from aoi_env.scenarios.penalty import Penalty
 from aoi_env.scenarios.scenario import LEAST_COST, Scenario
 
 _HORIZON = 300  # A family's default, in time scales. The start at age 0 then saves less than 0.2% of the cost.
 _LEAST_SUCCESS = 1e-200  # Stands for a chance of 0 in a divisor.
+
+# With a penalty. The sender's cost is then right to about 1%, which is enough for a scale.
+_PERIODS = 2.0 ** np.arange(-24, 20, 1 / 8)  # Those that are tried, in the quadrature's unit.
+_LONGEST_USEFUL = (
+    2  # A period, in multiples of the age at which p stops rising. Longer ones only tend to never sending.
+)
+_PHASES = np.linspace(0, 1, 17)  # A period is cut into these cells.
+_MISSES = np.unique(np.round(1.25 ** np.arange(100)))  # Runs of failed sends are grouped from each of these lengths on.
+_LEAST_RISE = 1e-3  # Of a bounded penalty's whole rise. Where no send has a price, the sender may cost nothing at all.
 
 
 class BlindSender(NamedTuple):
@@ -25,51 +40,112 @@ class BlindSender(NamedTuple):
     period: float
     mask: int
     transit: float  # The mean time from a send to the next delivery.
+    time_scale: float
+    cost_scale: float
+
+    @classmethod
+    def of(cls, scenario: Scenario, cost_rate: float, period: float, mask: int, transit: float) -> "BlindSender":
+        penalty = scenario.penalty
+        if penalty is None:
+            return cls(cost_rate, period, mask, transit, cost_rate, cost_rate)
+        floor, level = float(penalty.at(0.0)), min(cost_rate, penalty.ceiling)
+        least = _LEAST_RISE * (penalty.ceiling - floor) if math.isfinite(penalty.ceiling) else 0.0
+        time = max(penalty.age_at(level), period / 2)  # A budget may keep sends further apart than a deadline.
+        return cls(cost_rate, period, mask, transit, time, max(level - floor, least))
+
+
+def _rough_period(scenario: Scenario) -> float:
+    """A unit for when the time scale is not known yet. With the plain age, the cost of a send is a time squared."""
+    cost, budget = scenario.impulse_cost(1), scenario.max_sampling_rate
+    if budget and cost < LEAST_COST:
+        return 1 / budget
+    return scenario.penalty.typical_time(cost) if scenario.penalty else math.sqrt(cost)
 
 
 @lru_cache(maxsize=16)
 def quadrature(scenario: Scenario) -> Quadrature:
-    """Its unit is a rough period, since the time scale is not known yet. The cost of a send is a time squared."""
-    cost, budget = scenario.impulse_cost(1), scenario.max_sampling_rate
-    unit = 1 / budget if budget and cost < LEAST_COST else math.sqrt(cost)
-    return Quadrature(scenario.routes, unit)
+    return Quadrature(scenario.routes, _rough_period(scenario))
 
 
-def best_period(scenario: Scenario, mask: int, periods: Floats, survival: Floats, capped: Floats) -> BlindSender:
-    """The best of these periods, given P(Y > T) and E[min(Y, T)] for each."""
+def _mean_penalties(penalty: Penalty, periods: Floats) -> Callable[[FirstDelivery], Floats]:
+    """For each period. At the time u after a send, the age is u if that packet has arrived. If it has not, the age is
+    u + jT, where j − 1 earlier sends in a row have failed too."""
+    edges = periods[:, None] * _PHASES
+    misses = np.concatenate([[0.0], (_MISSES[:-1] + _MISSES[1:] - 1) / 2, _MISSES[-1:]])
+    with np.errstate(all="ignore"):
+        areas = np.diff(penalty.integral(edges[:, None] + periods[:, None, None] * misses[:, None]))
+    areas = np.nan_to_num(areas, nan=sys.float_info.max).clip(0)  # [period, j, phase]
+
+    def for_routes(delay: FirstDelivery) -> Floats:
+        pending = np.diff(np.interp(edges, delay.nodes, delay.first_at_nodes)) / np.diff(edges)
+        chances = -np.diff(delay.survival(periods)[:, None] ** (_MISSES - 1), append=0.0)
+        with np.errstate(over="ignore"):
+            if_pending = np.einsum("tj,tju->tu", chances, areas[:, 1:])
+            return (areas[:, 0] + pending * (if_pending - areas[:, 0])).sum(axis=1) / periods
+
+    return for_routes
+
+
+def _cheapest(
+    scenario: Scenario, mask: int, periods: Floats, survival: Floats, capped: Floats, penalties: Floats | None = None
+) -> BlindSender:
+    """The best of these periods, given P(Y > T), E[min(Y, T)] and any mean penalty for each."""
     impulse = scenario.impulse_cost(mask) + scenario.resend_cost(mask) * survival
     transit = capped / np.maximum(1 - survival, _LEAST_SUCCESS)
-    costs = impulse / periods + periods / 2 + transit
+    costs = impulse / periods + periods / 2 + transit if penalties is None else impulse / periods + penalties
     best = int(np.argmin(costs))
-    return BlindSender(float(costs[best]), float(periods[best]), mask, float(transit[best]))
+    return BlindSender.of(scenario, float(costs[best]), float(periods[best]), mask, float(transit[best]))
+
+
+def blind_sender_among(scenario: Scenario, periods: Floats) -> BlindSender:
+    """The best one that has one of these periods."""
+    mean_penalties = _mean_penalties(scenario.penalty, periods) if scenario.penalty else lambda delay: None
+    candidates = []
+    for delay in quadrature(scenario).route_sets():
+        survival, capped = delay.survival(periods), np.interp(periods, delay.nodes, delay.first_at_nodes)
+        candidates.append(_cheapest(scenario, delay.mask, periods, survival, capped, mean_penalties(delay)))
+    return min(candidates)
 
 
 @lru_cache(maxsize=64)
 def blind_sender(scenario: Scenario) -> BlindSender:
     candidates, shortest = [], 1 / (scenario.max_sampling_rate or math.inf)
+    if penalty := scenario.penalty:
+        longest = max(_LONGEST_USEFUL * penalty.age_at(penalty.ceiling), shortest)
+        return blind_sender_among(scenario, np.unique(np.clip(_rough_period(scenario) * _PERIODS, shortest, longest)))
     for delay in quadrature(scenario).route_sets():
         allowed = delay.nodes > shortest
         tables = np.array([delay.nodes, delay.survival_at_nodes, delay.first_at_nodes])[:, allowed]
         if shortest:  # The period that just meets the budget is a candidate too.
             capped = delay.capped(shortest)
             tables = np.column_stack([tables, [shortest, capped.survival, capped.mean]])
-        candidates.append(best_period(scenario, delay.mask, *tables))
+        candidates.append(_cheapest(scenario, delay.mask, *tables))
     return min(candidates)
 
 
 @lru_cache(maxsize=16)
 def network_scales(scenario: ScenarioOrFamily) -> Floats:
-    return np.array([blind_sender(network).cost_rate for network in scenario.networks])
+    return np.array([blind_sender(network).time_scale for network in scenario.networks])
 
 
 def time_scale(scenario: ScenarioOrFamily) -> float:
-    """The cost per unit time of the best blind periodic sender. It is a time.
+    """The age that costs as much per unit time as the best blind periodic sender does.
 
-    It is taken with independent delays, and is then an upper bound on the optimum. A family has the geometric mean of
-    those of its `scenarios`.
+    It is taken with independent delays, and with the plain age it is then an upper bound on the optimum. A family has
+    the geometric mean of those of its `scenarios`.
     """
     scales = network_scales(scenario)
     return float(scales[0] if len(scales) == 1 else np.exp(np.log(scales).mean()))
+
+
+def cost_scale(scenario: ScenarioOrFamily) -> float:
+    """That sender's cost per unit time, less what the age 0 costs."""
+    return blind_sender(scenario.networks[0]).cost_scale if scenario.penalty else time_scale(scenario)
+
+
+def typical_slope(scenario: ScenarioOrFamily) -> float:
+    """Of the penalty; 1 for the plain age. A price over it is a time squared, as with the plain age."""
+    return cost_scale(scenario) / time_scale(scenario) if scenario.penalty else 1.0
 
 
 def scale_range(scenario: ScenarioOrFamily) -> tuple[float, float]:

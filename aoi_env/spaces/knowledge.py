@@ -17,6 +17,7 @@ from aoi_env.kernel.sampling import Tables
 from aoi_env.kernel.state import DELIVERY, State
 from aoi_env.laws.parametric import Law
 from aoi_env.scenarios.scenario import Scenario
+from aoi_env.scenarios.timescale import typical_slope
 
 LAW_LEVELS = ("estimates", "laws")  # Those that describe the laws, and that `Knowledge` keeps.
 KNOWLEDGE_LEVELS = ("state", *LAW_LEVELS, "belief", "deliveries")
@@ -31,7 +32,7 @@ class Transition(NamedTuple):
     wait: Any  # Or the spacing, if the actions hold that.
     mask: Any
     duration: Any
-    area: Any
+    area: Any  # Under the penalty; or, without one, under the age.
     impulse: Any
     event: Any
 
@@ -66,6 +67,7 @@ class Knowledge:
         estimates.summarise(self.life_tables, lanes, self.scale, self.is_estimate)
 
     def _enter_laws(self, lane: int, network: Scenario) -> None:
+        network = network.with_plain_age(typical_slope(network))  # The features take prices as times squared.
         for route, (law, route_cost) in enumerate(zip(network.routes, network.route_costs, strict=True)):
             facts = self.life_tables.facts[lane, route]
             self.life_tables.survival[lane, route], facts[LEAST_DELAY] = _survival_and_floor(law, self.scale)

@@ -10,16 +10,16 @@ from aoi_env.rollout.figures import Performance
 from aoi_env.rollout.policy import Decisions
 from aoi_env.scenarios.loading import ScenarioLike, load_scenario
 from aoi_env.scenarios.scenario import Scenario
-from aoi_env.scenarios.timescale import time_scale
+from aoi_env.scenarios.timescale import cost_scale
 from aoi_env.spaces.observations import States
 from baselines.rules.renewal import WAITING_RULES, waiting_rule
 from baselines.rules.simulated import scored
 from baselines.rules.timeout import best_timeout_rule
 from baselines.rules.tuned import spacing_rule, threshold_rule, timeout_rule
-from baselines.support import FORMULAS, SIMPLE_RULES
+from baselines.support import SIMPLE_RULES, TIMEOUT_FORMULA, WAITING_FORMULAS
 
 RULES = ("timeout", *WAITING_RULES, "spacing", "thresholds")
-WITHOUT_FORMULAS = ("spacing", "thresholds")
+_FORMULAS = {"timeout": TIMEOUT_FORMULA} | dict.fromkeys(WAITING_RULES, WAITING_FORMULAS)
 
 
 class Rule(Protocol):
@@ -32,7 +32,7 @@ class Rule(Protocol):
 
 
 def rule(scenario: ScenarioLike, name: str) -> Rule:
-    """A baseline, tuned to the scenario's delays and, but for "zw", to its budget.
+    """A baseline, tuned to the scenario's delays and penalty and, but for "zw", to its budget.
 
     In replay and with a memory, "timeout", "spacing" and "thresholds" are tuned on the true dynamics, and get a
     backoff. The others are tuned as if the delays were independent.
@@ -42,13 +42,18 @@ def rule(scenario: ScenarioLike, name: str) -> Rule:
         name: One of `RULES`.
 
     Returns:
-        A policy with a `performance`. It is simulated, and has an interval, for "spacing" and "thresholds", and
-        wherever the delays are not independent. Otherwise it is exact.
+        A policy with a `performance`. It is simulated, and has an interval, for "spacing" and "thresholds", for
+        "timeout" with a penalty, and wherever the delays are not independent. Otherwise it is exact.
 
     Raises:
         InputError: If the scenario or the name is invalid.
     """
     return _tuned(load_scenario(scenario), choose("name", name, RULES))
+
+
+def has_formula(scenario: Scenario, name: str) -> bool:
+    """Whether this rule's cost is exact here. If not, it is simulated."""
+    return name in _FORMULAS and _FORMULAS[name].covers(scenario)
 
 
 @lru_cache(maxsize=256)
@@ -58,7 +63,7 @@ def _tuned(scenario: Scenario, name: str) -> Any:
         return threshold_rule(scenario, _tuned(scenario, "timeout"), _tuned(scenario, "spacing"))
     if name == "spacing":
         return spacing_rule(scenario)
-    if FORMULAS.covers(scenario):
+    if has_formula(scenario, name):
         return _by_formula(scenario, name)
     if name == "timeout":
         return timeout_rule(scenario)
@@ -73,7 +78,7 @@ def _by_formula(scenario: Scenario, name: str) -> Rule:
         return waiting_rule(scenario, WAITING_RULES[name], price)
 
     budget = scenario.max_sampling_rate
-    return _within(at_price, budget, time_scale(scenario) / budget) if budget and name != "zw" else at_price(0.0)
+    return _within(at_price, budget, cost_scale(scenario) / budget) if budget and name != "zw" else at_price(0.0)
 
 
 def _within(at_price: Callable[[float], Rule], budget: float, typical: float) -> Rule:
@@ -90,7 +95,7 @@ def _within(at_price: Callable[[float], Rule], budget: float, typical: float) ->
         return 1 - budget / rate if math.isfinite(rate) else 1.0
 
     low, high = 1e-4 * math.sqrt(typical), math.sqrt(2 * typical)
-    if excess(0.0) <= 0 or at_price(high**2).performance.diverged:
+    if at_price(0.0).performance.sampling_rate <= budget or at_price(high**2).performance.diverged:
         return at_price(0.0)
     if excess(low) > 0:
         while excess(high) > 0:

@@ -4,23 +4,28 @@ After a delivery at age y, such a rule picks an option r (a route, or all routes
 A = max(y, β_r), sends, and waits for the delivery. The option last used is a Markov chain, and each of its steps has
 a mean length and a mean area that follow from the partial moments of the delay. For a cost rate ρ, the best β_r is
 ρ − E[Y_r], and the best option minimises A²/2 − β_r·A + c_r, where c_r is the cost still to come after option r.
+
+With a penalty p, the best β_r has E[p(β_r + Y_r)] = ρ. No few moments give the areas, so they are integrated.
 """
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from aoi_env.base.arrays import Floats, Ints
 from aoi_env.laws.integrals import FirstDelivery
+from aoi_env.rollout.divergence import infinite_moment
 from aoi_env.rollout.figures import Performance
 from aoi_env.rollout.policy import Decisions, StatePolicy
 from aoi_env.scenarios.scenario import Scenario
-from aoi_env.scenarios.timescale import quadrature, time_scale
+from aoi_env.scenarios.timescale import cost_scale, quadrature, time_scale, typical_slope
 from aoi_env.spaces.actions import to_activation
 from aoi_env.spaces.observations import States
 from baselines.errors import NotConverged
+from baselines.rules.ageing import Ageing
 
 
 class Kind(NamedTuple):
@@ -68,6 +73,18 @@ _RATE_TOLERANCE = 1e-8  # Far below the solver's error, since its cost is compar
 _VALUE_RTOL, _VALUE_ATOL = 1e-4, 1e-6  # The values only place the switches, which the rate feels at second order.
 _ZERO_RATE, _ZERO_LENGTH = 1e-12, 1e-10  # Less is what the quadrature leaves of a delay of 0.
 _FLAT_TAIL = 0.999  # A survival function that keeps this much over its last octave has levelled off at the loss.
+# Under a bounded penalty, all long waits cost alike. So the tuning also charges a wait this share of the plain age.
+_TIE_SLOPE = 1e-5
+
+
+class _Steps(NamedTuple):
+    """From each option last used: the chances of the next option, and the means of a step."""
+
+    chances: Floats
+    lengths: Floats
+    areas: Floats  # Under the age.
+    ageing: Floats  # Under the penalty.
+    tuned_to: Floats  # What the tuning counts in the place of that.
 
 
 class _Values(NamedTuple):
@@ -75,9 +92,13 @@ class _Values(NamedTuple):
     relative: Floats  # By the option last used.
 
 
-def _has_settled(before: _Values, now: _Values) -> bool:
+def _has_settled(before: _Values, now: _Values, typical_age: float) -> bool:
     rate_stands = abs(now.rate - before.rate) <= _RATE_TOLERANCE * now.rate
-    return rate_stands and np.allclose(now.relative, before.relative, _VALUE_RTOL, _VALUE_ATOL * now.rate**2)
+    return rate_stands and np.allclose(now.relative, before.relative, _VALUE_RTOL, _VALUE_ATOL * now.rate * typical_age)
+
+
+def _mixed(chances: Floats) -> Floats:
+    return chances * (1 - _MIXING) + _MIXING / len(chances)
 
 
 class _Options:
@@ -89,8 +110,18 @@ class _Options:
         self.impulses = np.array([scenario.impulse_cost(delay.mask) for delay in delays])
         _, self.means, self.squares = np.array([delay.below(math.inf) for delay in delays]).T
 
-    def steps(self, plan: Plan) -> tuple[Floats, Floats, Floats]:
-        """From each option last used: the chances of the next option, the mean length, and the mean area."""
+    def typical_age(self, rate: float) -> float:
+        return rate
+
+    def thresholds(self, rate: float) -> Floats:
+        return np.maximum(rate - self.means, 0.0)
+
+    def until_delivery(self, ages: Floats, thresholds: Floats) -> Floats:
+        """[age, option]: the cost of ageing, through the wait and the delay."""
+        start = np.maximum(ages[:, None], thresholds)
+        return (start - ages[:, None]) * (start + ages[:, None]) / 2 + start * self.means + self.squares / 2
+
+    def steps(self, plan: Plan) -> _Steps:
         count = len(self.delays)
         chances, lengths, areas = np.zeros((count, count)), -self.means.copy(), -self.squares / 2
         for last, delay in enumerate(self.delays):
@@ -111,25 +142,25 @@ class _Options:
                 lengths[last] += first + chance * self.means[option]
                 areas[last] += second / 2 + first * self.means[option] + chance * self.squares[option] / 2
                 start, lower = end, upper
-        return chances * (1 - _MIXING) + _MIXING / count, lengths, areas
+        return _Steps(_mixed(chances), lengths, areas, areas, areas)
 
     def evaluate(self, plan: Plan, impulses: Floats) -> _Values:
-        chances, lengths, areas = self.steps(plan)
-        system = np.eye(len(self.delays)) - chances
-        system[:, 0] = lengths  # The first option's relative value is 0, so its column carries the rate.
-        unknowns = np.linalg.solve(system, areas + chances @ impulses)
+        steps = self.steps(plan)
+        system = np.eye(len(self.delays)) - steps.chances
+        system[:, 0] = steps.lengths  # The first option's relative value is 0, so its column carries the rate.
+        unknowns = np.linalg.solve(system, steps.tuned_to + steps.chances @ impulses)
         return _Values(unknowns[0], np.append(0.0, unknowns[1:]))
 
     def greedy(self, rate: float, to_come: Floats) -> Plan:
         """The best plan for this cost rate, and these costs still to come after each option."""
-        thresholds = rate - self.means
+        thresholds, typical_age = self.thresholds(rate), self.typical_age(rate)
 
         def best(ages: Floats) -> Ints:
-            start = np.maximum(ages[:, None], np.maximum(thresholds, 0.0))
-            excess = (start - ages[:, None]) * (start + ages[:, None]) / 2 - thresholds * start + to_come
-            return np.argmin(excess + _TIE * rate**2 * np.arange(len(to_come)), axis=1)
+            lengths = np.maximum(thresholds - ages[:, None], 0.0) + self.means
+            excess = self.until_delivery(ages, thresholds) - rate * lengths + to_come
+            return np.argmin(excess + _TIE * rate * np.maximum(typical_age, ages[:, None]) * ties, axis=1)
 
-        ages = rate * _PROBED_AGES
+        ages, ties = typical_age * _PROBED_AGES, np.arange(len(to_come))
         choices = best(ages)
         switches = np.flatnonzero(np.diff(choices))
         low, high = ages[switches], ages[switches + 1]
@@ -137,7 +168,7 @@ class _Options:
             middle = (low + high) / 2
             same = best(middle) == choices[switches]
             low, high = np.where(same, middle, low), np.where(same, high, middle)
-        return Plan(np.append(low, np.inf), np.append(choices[switches], choices[-1]), np.maximum(thresholds, 0.0))
+        return Plan(np.append(low, np.inf), np.append(choices[switches], choices[-1]), thresholds)
 
     def optimise(self, count_costs: bool, price: float) -> Plan:
         """Policy iteration. It starts from a threshold above 0, so that even a delay of 0 gives a finite rate."""
@@ -147,17 +178,18 @@ class _Options:
         previous = _Values(math.inf, np.zeros(count))
         for _ in range(_MOST_ROUNDS):
             values = self.evaluate(plan, impulses)
-            if _has_settled(previous, values):
+            if _has_settled(previous, values, self.typical_age(values.rate)):
                 return plan
-            if values.rate < _ZERO_RATE * self.scale:  # With no delay and no regard for costs, the best wait is 0.
+            # With no delay and no regard for costs, the best wait is 0.
+            if values.rate - self.scenario.ageing.at(0.0) < _ZERO_RATE * cost_scale(self.scenario):
                 return plan._replace(thresholds=np.zeros(count))
             previous = values
-            plan = self.greedy(values.rate, impulses + values.relative + self.squares / 2 - values.rate * self.means)
+            plan = self.greedy(values.rate, impulses + values.relative)
         raise NotConverged(f"{self.scenario.name}: the waits of a baseline still changed after {_MOST_ROUNDS} rounds")
 
     def rule(self, plan: Plan) -> WaitingRule:
         routes, count = len(self.scenario.routes), len(self.delays)
-        chances, lengths, areas = self.steps(plan)
+        chances, lengths, areas, ageing, _ = self.steps(plan)
         system = np.eye(count) - chances.T
         system[0] = 1.0  # The shares add up to 1, which takes the place of one balance equation.
         share = np.linalg.solve(system, np.eye(count)[0])
@@ -165,12 +197,67 @@ class _Options:
         length = share @ lengths
         if length <= _ZERO_LENGTH * self.scale:
             return WaitingRule(self.masks, plan, Performance.infinite(routes, "it stops the clock: the delay is 0"))
-        sent, age = share @ to_activation(self.masks, routes), float(share @ areas / length)
-        cost = age + float(share @ self.impulses / length)
+        used = share > 0  # Another option's area under the age may be infinite.
+        age, penalty = (float(share[used] @ amounts[used] / length) for amounts in (areas, ageing))
+        sent, cost = share @ to_activation(self.masks, routes), penalty + float(share @ self.impulses / length)
         shares, peak = tuple((sent / sent.sum()).tolist()), float(length + share @ self.means)
-        return WaitingRule(
-            self.masks, plan, Performance(cost, age, shares, sampling_rate=1 / float(length), peak_age=peak)
-        )
+        figures = Performance(cost, age, shares, sampling_rate=1 / float(length), peak_age=peak, penalty=penalty)
+        return WaitingRule(self.masks, plan, figures)
+
+
+class _PenalisedOptions(_Options):
+    """The same with a penalty. The age that a delivery leaves is taken from a fine discrete law."""
+
+    def __init__(self, scenario: Scenario, ageings: list[Ageing]) -> None:
+        super().__init__(scenario, [ageing.delay for ageing in ageings])
+        self.ageings, self.penalty, self.tie_slope = ageings, scenario.ageing, _TIE_SLOPE * typical_slope(scenario)
+
+    def typical_age(self, rate: float) -> float:
+        return self.scale
+
+    def _threshold(self, ageing: Ageing, rate: float) -> float:
+        delays, masses = ageing.atoms
+
+        def is_early(age: float) -> bool:
+            return bool(masses @ self.penalty.at(age + delays) + self.tie_slope * age < rate)
+
+        low, high = 0.0, self.scale
+        while is_early(high):
+            low, high = high, 2 * high
+        for _ in range(_BISECTIONS if is_early(low) else 0):
+            middle = (low + high) / 2
+            low, high = (middle, high) if is_early(middle) else (low, middle)
+        return low
+
+    def thresholds(self, rate: float) -> Floats:
+        return np.array([self._threshold(ageing, rate) for ageing in self.ageings])
+
+    def _in_step(self, ages: Floats, option: int, threshold: float) -> tuple[Floats, Floats]:
+        """The cost of ageing until the delivery, and the area under the age in the wait alone."""
+        ageing, early = self.ageings[option], np.minimum(ages, threshold)
+        waiting = self.penalty.integral(threshold) - self.penalty.integral(early)
+        in_transit = np.where(ages < threshold, ageing.in_transit(threshold), ageing.in_transit_from(ages))
+        return waiting + in_transit, (threshold**2 - early**2) / 2
+
+    def until_delivery(self, ages: Floats, thresholds: Floats) -> Floats:
+        steps = (self._in_step(ages, option, threshold) for option, threshold in enumerate(thresholds))
+        return np.column_stack([cost + self.tie_slope * waiting for cost, waiting in steps])
+
+    def steps(self, plan: Plan) -> _Steps:
+        count = len(self.delays)
+        chances, (lengths, areas, ageing, waited) = np.zeros((count, count)), np.zeros((4, count))
+        for last, (delays, masses) in enumerate(each.atoms for each in self.ageings):
+            chosen = plan.options[np.searchsorted(plan.ends, delays)]
+            for option in np.unique(chosen):
+                ages, weights = delays[chosen == option], masses[chosen == option]
+                start, mean = np.maximum(ages, plan.thresholds[option]), self.means[option]
+                cost, waiting = self._in_step(ages, option, plan.thresholds[option])
+                chances[last, option] = weights.sum()
+                lengths[last] += weights @ (start - ages + mean)
+                areas[last] += weights @ (waiting + start * mean + self.squares[option] / 2)
+                ageing[last] += weights @ cost
+                waited[last] += weights @ waiting
+        return _Steps(_mixed(chances), lengths, areas, ageing, ageing + self.tie_slope * waited)
 
 
 def _at_once(option: int, count: int) -> Plan:
@@ -182,19 +269,26 @@ def _loses_packets(delay: FirstDelivery) -> bool:
     return last > _FLAT_TAIL * an_octave_earlier > 0
 
 
+_ageing = lru_cache(maxsize=32)(Ageing)  # The kinds of rule, and the prices of a budget, share their integrals.
+
+
 def waiting_rule(scenario: Scenario, kind: Kind, price: float) -> WaitingRule:
     """The best rule of this kind, at a further `price` on samples."""
     routes = len(scenario.routes)
     masks = [(1 << routes) - 1] if kind.on_all_routes else [1 << route for route in range(routes)]
     delays = [FirstDelivery(quadrature(scenario), mask) for mask in masks]
-    usable = [delay for delay in delays if math.isfinite(delay.capped(math.inf).square)]
-    if not usable:
+    if scenario.penalty:
+        ageings = [ageing for mask in masks if math.isfinite((ageing := _ageing(scenario, mask)).in_transit(0.0))]
+        options: _Options | None = _PenalisedOptions(scenario, ageings) if ageings else None
+    else:
+        usable = [delay for delay in delays if math.isfinite(delay.capped(math.inf).square)]
+        options = _Options(scenario, usable) if usable else None
+    if options is None:
         lossy = all(map(_loses_packets, delays))
-        cause = "a lost packet blocks it for ever" if lossy else "the delay's variance is infinite"
-        performance = Performance.infinite(routes, f"it never preempts, and {cause}")
+        cause = "a lost packet blocks it for ever" if lossy else f"the delay's {infinite_moment(scenario)} is infinite"
+        performance = Performance.without_deliveries(scenario, f"it never preempts, and {cause}")
         return WaitingRule(np.array(masks), _at_once(0, len(masks)), performance)
-    options = _Options(scenario, usable)
     if kind.waits:
         return options.rule(options.optimise(kind.counts_costs, price))
-    fixed = [options.rule(_at_once(option, len(usable))) for option in range(len(usable))]
+    fixed = [options.rule(_at_once(option, len(options.masks))) for option in range(len(options.masks))]
     return min(fixed, key=lambda rule: rule.performance.cost)

@@ -158,12 +158,15 @@ def _polish(scenario: Scenario, delay: FirstDelivery, price: float, scan: _Scan)
     timeout = float(min(scan.timeout, between, key=figures))  # At an atom or a kink, the node itself is best.
     cost, age, threshold, samples, peak = figures(timeout)
     shares = to_activation(np.array(delay.mask), len(scenario.routes)) / delay.mask.bit_count()
-    performance = Performance(cost - price * samples, age, tuple(shares.tolist()), sampling_rate=samples, peak_age=peak)
+    performance = Performance(
+        cost - price * samples, age, tuple(shares.tolist()), sampling_rate=samples, peak_age=peak, penalty=age
+    )
     return TimeoutRule(delay.mask, timeout, threshold, performance)
 
 
 def best_timeout_rule(scenario: Scenario, price: float = 0.0) -> TimeoutRule:
     """The best one at a further `price` on samples. Its performance does not include that price."""
+    assert scenario.penalty is None, "the formulas are for the plain age"
     scans = {delay.mask: _scan(scenario, delay, price) for delay in quadrature(scenario).route_sets()}
     leaders = sorted(scans, key=lambda mask: scans[mask].cost)[:_MOST_POLISHED]
     close = [mask for mask in leaders if scans[mask].cost <= _CONTENDER * scans[leaders[0]].cost]

@@ -1,4 +1,7 @@
-"""The trade between age and sampling rate. All other costs are set aside, and a price on samples traces each curve."""
+"""The trade between the age, or its penalty, and the sampling rate.
+
+All other costs are set aside, and a price on samples traces each curve.
+"""
 
 import math
 from collections.abc import Iterator
@@ -6,15 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env import Scenario
-from aoi_env.scenarios.timescale import blind_sender
+from aoi_env import Performance, Scenario
+from aoi_env.scenarios.timescale import blind_sender, typical_slope
 from baselines.bounds.lower_bound import lower_bound
+from baselines.errors import NeverSend
 from baselines.rules.named import rule
 from baselines.scoring.real_order import optimum_in_real_order
 from baselines.scoring.reference import true_optimum
 from baselines.support import LOWER_BOUND
 
 _RULES = {name: name for name in ("thresholds", "timeout", "spacing", "zw")} | {"jsr": "jsr-cost", "uowv": "uowv-cost"}
+_LEAST_SPAN = 10  # The highest price is at least so many times the lowest.
+_PRICE_STEP, _PRICE_STEPS = 0.8, 60
 IN_REAL_ORDER = "optimum-in-real-order"  # The curve of the policies that were solved as independent, and then replayed.
 
 
@@ -23,6 +29,11 @@ class Point(NamedTuple):
     sampling_rate: float
     age: float
     price: float | None = None
+    penalty: float = math.nan
+
+    @classmethod
+    def of(cls, policy: str, figures: Performance, price: float | None = None) -> "Point":
+        return cls(policy, figures.sampling_rate, figures.age, price, figures.penalty)
 
 
 def _ages_alone(scenario: Scenario, price: float, budget: float | None = None) -> Scenario:
@@ -31,11 +42,35 @@ def _ages_alone(scenario: Scenario, price: float, budget: float | None = None) -
     return scenario.model_copy(update=costs | {"routes": routes})
 
 
+def _highest_worthwhile_price(scenario: Scenario) -> float:
+    """Under a bounded penalty: about the highest at which the blind sender still does better than never sending."""
+    penalty = scenario.ageing
+    price = penalty.ceiling * penalty.age_at(penalty.ceiling)
+    for _ in range(_PRICE_STEPS):
+        if blind_sender(_ages_alone(scenario, price)).cost_rate < penalty.ceiling:
+            return price
+        price *= _PRICE_STEP
+    raise NeverSend(f"{scenario.name}: never sending is best at any price, since no packet arrives in time to help.")
+
+
+def _has_a_point(figures: Performance) -> bool:
+    """A simulated share of violations may be mostly noise, and a rule that never preempts may never send again."""
+    return (
+        math.isfinite(figures.cost)
+        and not figures.warning
+        and figures.sampling_rate > 0
+        and (figures.ci95 <= figures.penalty / 2)
+    )
+
+
 def prices(scenario: Scenario, count: int) -> list[float]:
     """They span the rates around the one that the scenario's own costs or budget lead to."""
     blind = blind_sender(scenario)
-    highest = 3 * blind.cost_rate**2
-    return np.geomspace(blind.period**2 / 30 / len(scenario.routes), highest, count).tolist()
+    lowest = typical_slope(scenario) * blind.period**2 / 30 / len(scenario.routes)
+    highest = 3 * blind.time_scale * blind.cost_scale
+    if scenario.penalty and math.isfinite(scenario.penalty.ceiling):
+        highest = _highest_worthwhile_price(scenario)
+    return np.geomspace(min(lowest, highest / _LEAST_SPAN), highest, count).tolist()
 
 
 def points_at(scenario: Scenario, price: float) -> Iterator[Point]:
@@ -44,10 +79,11 @@ def points_at(scenario: Scenario, price: float) -> Iterator[Point]:
     figures = {label: rule(priced, name).performance for label, name in _RULES.items()}
     if real_order := optimum_in_real_order(priced):
         figures[IN_REAL_ORDER] = real_order
-    figures = {label: point for label, point in figures.items() if math.isfinite(point.cost) and not point.warning}
+    figures = {label: point for label, point in figures.items() if _has_a_point(point)}
     if optimum := true_optimum(priced):
         figures = {"optimum": optimum.performance} | figures
     elif figures and LOWER_BOUND.covers(scenario):
         rate = min(figures.values(), key=lambda point: point.cost).sampling_rate
-        yield Point("lower-bound", rate, lower_bound(_ages_alone(scenario, 0.0, rate)))
-    yield from (Point(label, point.sampling_rate, point.age, price) for label, point in figures.items())
+        least = lower_bound(_ages_alone(scenario, 0.0, rate))
+        yield Point("lower-bound", rate, least, penalty=least)
+    yield from (Point.of(label, point, price) for label, point in figures.items())

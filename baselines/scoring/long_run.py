@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any
@@ -19,13 +20,15 @@ from aoi_env.rollout.samples import AgeLimit
 from aoi_env.rollout.simulation import run_policy
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.stretch import warn_if_short
-from baselines.rules.named import RULES, WITHOUT_FORMULAS, rule
-from baselines.rules.simulated import EVENTS, performance_of_solved, with_more_events
+from baselines.errors import NeverSend
+from baselines.rules.named import RULES, has_formula, rule
+from baselines.rules.simulated import EVENTS, performance_of_solved, simulated_performance, with_more_events
 from baselines.scoring.reference import Reference, reference_of_network, solved_as_independent
 from baselines.scoring.scores import FAULT_CAUSES, Method, Score, scenario_fields
 from baselines.solver.optimum import bucket_optimum
+from baselines.solver.plain_age import PLAIN_AGE_OPTIMUM, plain_age_optimum
 from baselines.solver.solution import Solution
-from baselines.support import FORMULAS
+from baselines.support import SOLVER
 
 _REGRET_SAMPLE = 200_000  # The decisions whose regrets are taken. One costs about as much as ten simulated events.
 _REGRET_PARTS = 4  # They are taken a part at a time, until their noise is below this share of the solver's error:
@@ -75,20 +78,27 @@ class LongRun:
 
     def _baselines(self) -> dict[str, tuple[Any, Performance, Method]]:
         """Each one's policy, its figures, and where they come from."""
-        scenario, is_exact = self.scenario, FORMULAS.covers(self.scenario)
-        solved: dict[str, Any] = dict([solved_as_independent(scenario)])
+        scenario, is_exact = self.scenario, self.scenario.has_independent_delays
+        solved: dict[str, Any] = solved_as_independent(scenario)
         if "optimum" in solved:
-            solved["bucket-optimum"] = bucket_optimum(scenario)
+            with suppress(NeverSend):  # Where sending hardly pays, it may not pay with these waits.
+                solved["bucket-optimum"] = bucket_optimum(scenario)
         baselines: dict[str, tuple[Any, Performance, Method]] = {
             name: (policy, performance_of_solved(scenario, policy, name), "solver" if is_exact else "simulation")
             for name, policy in solved.items()
         }
         if scenario.longest_memory and self.reference.kind == "optimum":
             baselines["optimum"] = self.reference.policy, self.reference.performance, "solver"
+        if scenario.penalty and not SOLVER.refusal(scenario):
+            plain = plain_age_optimum(scenario)
+            baselines[PLAIN_AGE_OPTIMUM] = (
+                plain,
+                simulated_performance(scenario, plain, PLAIN_AGE_OPTIMUM),
+                "simulation",
+            )
         for name in RULES:
             tuned = rule(scenario, name)
-            has_formula = is_exact and name not in WITHOUT_FORMULAS
-            baselines[name] = tuned, tuned.performance, "formula" if has_formula else "simulation"
+            baselines[name] = tuned, tuned.performance, "formula" if has_formula(scenario, name) else "simulation"
         return baselines
 
     def baselines_to_run(self) -> dict[str, Any]:
@@ -124,11 +134,13 @@ class LongRun:
             for sums, values in zip((regrets, durations), by_decision, strict=True):
                 sums += np.bincount(part.batch, values, sums.size).reshape(sums.shape)
             excess = ratio_of(regrets, durations)
-            if excess.ci95 < _ENOUGH_PRECISION * solver_error:
+            unseen_cost = measured.unseen_cost * measured.steps / np.count_nonzero(parts <= index)
+            noise = math.hypot(excess.ci95, unseen_cost)
+            if noise < _ENOUGH_PRECISION * solver_error:
                 break
         # Under a budget the regrets include the price of the samples, which is no part of the cost.
         cost = optimum.on_grid.cost_rate + excess.value - optimum.grid_price * plain.sampling_rate
-        ci95 = excess.ci95 + solver_error + optimum.grid_price * measured.rate_ci95
+        ci95 = noise + solver_error + optimum.grid_price * measured.rate_ci95
         if ci95 < plain.ci95 and abs(cost - plain.cost) <= _AGREEMENT * math.hypot(plain.ci95, ci95):
             return replace(plain, cost=cost, ci95=ci95)
         return None

@@ -9,7 +9,7 @@ from typing import Any, Literal
 from aoi_env.rollout.figures import Performance
 from aoi_env.scenarios.scenario import Scenario
 from baselines.bounds.lower_bound import bound
-from baselines.errors import NotConverged, TooLarge
+from baselines.errors import NeverSend, NotConverged, TooLarge
 from baselines.rules.named import RULES, rule
 from baselines.rules.simulated import EVENTS, performance_of_solved, simulated_performance, with_more_events
 from baselines.solver.best_pair import BestPair
@@ -96,12 +96,17 @@ class Reference:
         return replace(self, name=name, cost=costs[name], error=best.ci95, policy=policies[name], performance=best)
 
 
-def solved_as_independent(scenario: Scenario) -> tuple[str, Solution | BestPair]:
-    """The optimum of independent delays; or, where the solver refuses, that of the best pair. With its row's name."""
-    try:
-        return AS_INDEPENDENT if scenario.longest_memory else "optimum", solve(scenario.independent())
-    except TooLarge:
-        return "best-pair", BestPair(scenario.independent())
+def solved_as_independent(scenario: Scenario) -> dict[str, Solution | BestPair]:
+    """The optimum of independent delays; or, where the solver refuses, that of the best pair. By its row's name.
+
+    There is none where that policy would never send, which says nothing of the scenario itself.
+    """
+    with suppress(NeverSend):
+        try:
+            return {AS_INDEPENDENT if scenario.longest_memory else "optimum": solve(scenario.independent())}
+        except TooLarge:
+            return {"best-pair": BestPair(scenario.independent())}
+    return {}
 
 
 def true_optimum(scenario: Scenario) -> Solution | None:
@@ -114,8 +119,9 @@ def true_optimum(scenario: Scenario) -> Solution | None:
 def _best_known(scenario: Scenario, events: int) -> Reference:
     policies: dict[str, Any] = {name: rule(scenario, name) for name in RULES}
     performances = {name: policy.performance for name, policy in policies.items()}
-    name, solved = solved_as_independent(scenario)
-    policies[name], performances[name] = solved, performance_of_solved(scenario, solved, name)
+    solved = solved_as_independent(scenario)
+    for name, optimum in solved.items():
+        policies[name], performances[name] = optimum, performance_of_solved(scenario, optimum, name)
     for algo, policy in shipped(scenario).items():
         name = f"pretrained-{algo}"
         policies[name], performances[name] = policy, simulated_performance(scenario, policy, name)
@@ -123,7 +129,11 @@ def _best_known(scenario: Scenario, events: int) -> Reference:
         if figures.warning:  # Its run was too short.
             performances[name] = with_more_events(scenario, policies[name], figures, events)
     has_bound = LOWER_BOUND.covers(scenario)
-    lower = bound(scenario if has_bound else scenario.independent())  # Without a bound, a budget still needs a price.
+    # Without a bound, a budget still needs a price.
+    if scenario.penalty:
+        price = max((optimum.price for optimum in solved.values()), default=0.0)
+    else:
+        price = bound(scenario if has_bound else scenario.independent()).price
     unchosen = Reference(
         "best-known",
         name="",
@@ -131,11 +141,22 @@ def _best_known(scenario: Scenario, events: int) -> Reference:
         error=0.0,
         policy=None,
         performance=Performance.infinite(scenario.route_count, "no policy is chosen yet"),
-        lower_bound=lower.cost if has_bound else None,
+        lower_bound=bound(scenario).cost if has_bound else None,
         budget=scenario.max_sampling_rate,
-        price=lower.price,
+        price=price,
     )
-    return unchosen.best_of(policies, performances)
+    best, ceiling = unchosen.best_of(policies, performances), scenario.ageing.ceiling
+    if best.cost >= ceiling - best.error:
+        raise NeverSend(
+            f"{scenario.name}: never sending is the best known policy, at the cost {ceiling:g}, which is the penalty's "
+            "ceiling. Lower the prices, or make the penalty rise later."
+        )
+    if best.cost <= best.error:
+        raise NotConverged(
+            f"{scenario.name}: {best.name} costs {best.cost:.2g} ± {best.error:.2g}, which may be 0, so a gap has "
+            "nothing to start from. Give the samples a price, or tighten the budget or the penalty."
+        )
+    return best
 
 
 def reference_of_network(scenario: Scenario, events: int = EVENTS) -> Reference:

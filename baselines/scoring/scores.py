@@ -35,6 +35,7 @@ class Score:
         gap_ci95: The half-width of the 95% interval on `gap`, with the error of the reference's cost.
         steps: The env steps that were counted, over all copies; 0 where the cost needed no run of its own.
         copies: The copies of the env that took them.
+        penalty: The mean penalty, which is the cost without that of the sends. Without a penalty, it is `age`.
         scenario: The name of the scenario or family.
         scenario_id: A digest of its costs and laws as stated. It ends in "-replay" if its traces were replayed.
     """
@@ -54,6 +55,7 @@ class Score:
     violation: float | tuple[float, ...] | None = None
     violation_ci95: float | tuple[float, ...] | None = None
     gap_ci95: float = math.nan
+    penalty: float = field(default=math.nan, kw_only=True)
     steps: int = field(default=0, kw_only=True)
     copies: int = field(default=0, kw_only=True)
     scenario: str | None = field(default=None, kw_only=True)

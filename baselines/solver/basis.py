@@ -10,39 +10,42 @@ from aoi_env.base.arrays import Floats
 from aoi_env.base.errors import InputError
 from aoi_env.laws.parametric import Law
 from aoi_env.scenarios.scenario import Mixture, Scenario
-from aoi_env.scenarios.timescale import BlindSender, best_period, blind_sender, quadrature, time_scale
+from aoi_env.scenarios.timescale import BlindSender, blind_sender, blind_sender_among, cost_scale, time_scale
+from baselines.rules.renewal import WAITING_RULES, waiting_rule
 from baselines.rules.timeout import best_timeout_rule
 from baselines.solver.acoe.grid import Basis, survival_curve
 
 _LONG_REACH = 4  # Where preempting is dear, it pays to wait for a packet much longer than the blind sender does.
-_HOPELESS_BUCKETS = 1e6  # Buckets that multiply the blind sender's cost by more than this deliver next to nothing.
+_HOPELESS_BUCKETS = 1e6  # In time scales. Buckets with which a delivery takes longer deliver next to nothing.
+_LONGEST_TRANSIT = 1e6  # In time scales. Under a bounded penalty, the best blind sender may never deliver.
 _USUAL_PERIOD = 2  # In time scales. The axes reach far enough for a spell whose best period is up to this.
 
 
 def _blind_on_buckets(scenario: Scenario, buckets: Floats) -> BlindSender:
     """The best blind sender whose period is a bucket. Poor buckets mean large ages, and the grid must reach them."""
-    periods, candidates = buckets[buckets > 0], []
-    for delay in quadrature(scenario).route_sets():
-        capped = np.interp(periods, delay.nodes, delay.first_at_nodes)
-        candidates.append(best_period(scenario, delay.mask, periods, delay.survival(periods), capped))
-    if min(candidates).cost_rate > _HOPELESS_BUCKETS * blind_sender(scenario).cost_rate:
+    sender = blind_sender_among(scenario, buckets[buckets > 0])
+    if sender.transit > _HOPELESS_BUCKETS * blind_sender(scenario).time_scale:
         raise InputError(f"wait_buckets end at {buckets[-1]:g}, too soon for any packet to arrive; add a longer wait.")
-    return min(candidates)
+    return sender
 
 
 def preempting_is_dear(scenario: Scenario) -> bool:
-    return scenario.preemption_cost > time_scale(scenario) ** 2
+    return scenario.preemption_cost > time_scale(scenario) * cost_scale(scenario)
 
 
 def _patient_sender(scenario: Scenario, blind: BlindSender) -> tuple[BlindSender, float]:
-    """The timeout rule's figures, and its timeout. A blind sender avoids dear preemptions only by sending rarely, so a
-    grid that followed its cost would be far too coarse."""
-    rule = best_timeout_rule(scenario)
-    figures = rule.performance
-    if figures.cost >= blind.cost_rate:
+    """The figures of a rule that has a formula and can wait for its packets, and its timeout. A blind sender avoids
+    dear preemptions only by sending rarely, so a grid that followed its cost would be far too coarse."""
+    if scenario.penalty:
+        figures = waiting_rule(scenario, WAITING_RULES["jsr-cost"], price=0.0).performance
+        mask, timeout = 1 << int(np.argmax(figures.route_shares)), blind.period
+    else:
+        rule = best_timeout_rule(scenario)
+        figures, mask, timeout = rule.performance, rule.mask, rule.timeout
+    if figures.cost >= min(blind.cost_rate, scenario.ageing.ceiling):
         return blind, blind.period
-    period = 1 / figures.sampling_rate
-    return BlindSender(figures.cost, period, rule.mask, min(blind.transit, figures.peak_age)), max(rule.timeout, period)
+    period, transit = 1 / figures.sampling_rate, min(blind.transit, figures.peak_age)
+    return BlindSender.of(scenario, figures.cost, period, mask, transit), max(timeout, period)
 
 
 def _in_the_worst_spells(scenario: Scenario, blind: BlindSender) -> tuple[float, float]:
@@ -56,7 +59,7 @@ def _in_the_worst_spells(scenario: Scenario, blind: BlindSender) -> tuple[float,
         if route.switching_rate
         for weight, _ in route.spells()
     )
-    probing = math.sqrt(2 * scenario.least_impulse * spell / blind.cost_rate) + blind.period
+    probing = math.sqrt(2 * scenario.least_impulse * spell / blind.cost_scale) + blind.period
     period, transit = blind.period, blind.transit
     for parts in product(*([law for _, law in route.spells()] for route in scenario.routes)):
         if all(law.survival(spell) > 1 - 1e-9 for law in parts):
@@ -72,16 +75,27 @@ def _evenly_mixed(route: Law) -> Law:
     return Mixture(parts=parts)
 
 
+def with_price(scenario: Scenario, price: float) -> Scenario:
+    """What a grid solves: a further `price` on each sample. The budget stays for `basis_for` alone."""
+    return scenario.model_copy(update={"sampling_cost": scenario.sampling_cost + price})
+
+
 def basis_for(scenario: Scenario, buckets: Floats | None) -> Basis:
+    """A budget does not enter the grid's costs. But it may ask for waits far beyond what a bounded penalty does."""
+    budget, scenario = scenario.max_sampling_rate, scenario.priced(0.0)
     blind = blind_sender(scenario) if buckets is None else _blind_on_buckets(scenario, buckets)
     timeout = blind.period
     if preempting_is_dear(scenario):
         blind, timeout = _patient_sender(scenario, blind)
-    scale = blind.cost_rate
+    if budget and math.isfinite(scenario.ageing.ceiling):
+        timeout = max(timeout, 1 / budget)
+    scale = blind.time_scale
     curves = [survival_curve(route, scale) for route in scenario.routes]
-    reach = _LONG_REACH if preempting_is_dear(scenario) else 1
+    reach: float = _LONG_REACH if preempting_is_dear(scenario) else 1
     if not scenario.longest_memory:
-        return Basis(blind, curves, [], curves, reach, timeout, blind.transit)
+        return Basis(
+            blind, curves, [], curves, reach, timeout, min(blind.transit, _LONGEST_TRANSIT * scale), scenario.penalty
+        )
     parts = [
         survival_curve(law, scale) for route in scenario.routes if route.switching_rate for _, law in route.spells()
     ]
@@ -90,4 +104,5 @@ def basis_for(scenario: Scenario, buckets: Floats | None) -> Basis:
         for route, curve in zip(scenario.routes, curves, strict=True)
     ]
     period, transit = _in_the_worst_spells(scenario, blind)
-    return Basis(blind, curves, parts, shapes, reach * max(period / scale / _USUAL_PERIOD, 1), timeout, transit)
+    reach *= max(period / scale / _USUAL_PERIOD, 1)
+    return Basis(blind, curves, parts, shapes, reach, timeout, transit, scenario.penalty)

@@ -28,6 +28,7 @@ class BestPair(StatePolicy):
         ranked = sorted(usable, key=lambda route: rule(with_only([route]), "timeout").performance.cost)
         self._routes = sorted(ranked[:2])
         self._solution = solve(with_only(self._routes))
+        self.price = self._solution.price
         shares = np.zeros(scenario.route_count)
         shares[self._routes] = self._solution.route_shares
         self.performance = replace(self._solution.performance, route_shares=tuple(shares.tolist()))

@@ -13,9 +13,10 @@ from typing import NamedTuple
 from aoi_env.base.arrays import Floats
 from aoi_env.base.errors import InputError
 from aoi_env.scenarios.scenario import LEAST_COST, Scenario
-from aoi_env.scenarios.timescale import time_scale
+from aoi_env.scenarios.timescale import cost_scale, typical_slope
 from baselines.errors import NotConverged
 from baselines.solver.acoe.iteration import GridSolution, Usage, usage
+from baselines.solver.basis import with_price
 from baselines.solver.refinement import refinements
 
 _MOST_SOLVES = 30  # Of one search, which usually takes a few.
@@ -33,7 +34,7 @@ _WIDE_STEP = 3.0  # From a guess.
 _FINE_STEP = 1.04  # From the price that the coarse grids found.
 _LARGEST_STEP = 30
 
-_TOKEN_COST = 1e-5  # The solver needs some cost. Where there is none, it gets one that adds this many time scales.
+_TOKEN_COST = 1e-5  # The solver needs some cost. Where there is none, it gets one that adds this many cost scales.
 _LEAST_PRICE = 1e-3  # Of the cheapest send. A budget that is worth less than this does not bind.
 
 
@@ -157,14 +158,14 @@ def within_budget(
     scenario: Scenario, buckets: Floats | None, at_price: Callable[[float], tuple[GridSolution, float]]
 ) -> Mix:
     """Find the price on coarse grids, and then with `at_price`, which gives an optimum and its error."""
-    budget, scale = scenario.max_sampling_rate or math.inf, time_scale(scenario)
+    budget, scale = scenario.max_sampling_rate or math.inf, cost_scale(scenario)
     if buckets is not None and buckets[-1] * budget < 1:
         raise InputError(f"wait_buckets end at {buckets[-1]:g}, too soon to keep to the budget; add a longer wait.")
     token_price = 0.0 if scenario.least_impulse >= LEAST_COST else _TOKEN_COST * scale / budget
     coarse_grids = 2 if len(scenario.routes) < 3 else 1  # On three routes, the second grid already takes seconds.
 
     def rough(price: float) -> Part:
-        *_, solution = islice(refinements(scenario.priced(price), buckets), coarse_grids)
+        *_, solution = islice(refinements(with_price(scenario, price), buckets), coarse_grids)
         return Part(solution, usage(solution), price)
 
     def exact(price: float) -> Part:
@@ -173,7 +174,7 @@ def within_budget(
 
     least_price = token_price or _LEAST_PRICE * scenario.least_impulse
     # With no delay, the age at a rate f is 1 / 2f, so the price is 1 / 2f².
-    guess = max(min(0.5 / budget**2, scale / budget), least_price)
+    guess = max(min(0.5 * typical_slope(scenario) / budget**2, scale / budget), least_price)
     rough_price = _search(rough, budget, guess, least_price, _WIDE_STEP, _ROUGH_GAP).price
     if rough_price:
         mix = _search(exact, budget, rough_price, least_price, _FINE_STEP, _EXACT_GAP)

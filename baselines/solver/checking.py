@@ -4,6 +4,7 @@ import warnings
 from dataclasses import replace
 
 from aoi_env.base.progress import listening
+from aoi_env.rollout.figures import MEANS
 from aoi_env.rollout.measuring import Measurement
 from aoi_env.rollout.simulation import run_policy
 from baselines.errors import NotConverged
@@ -18,13 +19,13 @@ _UNSEEN_PREEMPTIONS = 10  # A run may meet none of so few, though they are part 
 _RATE_SLACK = 0.02  # Of the budget. A short run holds few turns.
 # These are shares of the cost.
 _SLIGHT = 0.005  # Between the nodes, a policy may lose a little that the grid does not see. Such a loss joins `error`.
-_AGE_SLACK = 0.02  # Policies of nearly one cost split it differently into the age and the prices.
+_AGE_SLACK = 0.02  # Policies of nearly one cost split it differently into the penalty and the prices.
 
 
 def _unseen_cost(solution: Solution, measured: Measurement) -> float:
     """What the run may lack, because it met none of a few dear preemptions that the solution counts on."""
     found = measured.performance
-    missing_prices = (solution.cost - solution.age) - (found.cost - found.age)
+    missing_prices = (solution.cost - solution.penalty) - (found.cost - found.penalty)
     time = measured.steps / 2 / found.sampling_rate  # At least: no more steps deliver than send.
     return min(_UNSEEN_PREEMPTIONS * solution.scenario.preemption_cost / time, max(missing_prices, 0.0))
 
@@ -61,7 +62,8 @@ def checked(solution: Solution, may_be_rough: bool) -> Solution:
         if cost < solution.cost:
             allowed += _unseen_cost(solution, measured)
         distance = abs(cost - solution.cost)
-        has_other_age = abs(found.age - solution.age) > allowed + _AGE_SLACK * solution.cost or solution.age < 0
+        slack = allowed + _AGE_SLACK * solution.cost
+        has_other_age = abs(found.penalty - solution.penalty) > slack or solution.penalty < 0
         if distance <= allowed and (_breaks_the_budget(solution, measured) or not has_other_age):
             return solution
     if distance > allowed:
@@ -69,7 +71,7 @@ def checked(solution: Solution, may_be_rough: bool) -> Solution:
             raise _refusal(solution, f"costs {cost:.6g} ± {found.ci95:.2g}")
         solution = replace(solution, error=distance)
     if has_other_age:  # Of two ways to one cost, the policy takes the other between the nodes.
-        figures = {name: getattr(found, name) for name in ("age", "peak_age", "sampling_rate", "route_shares")}
+        figures = {name: getattr(found, name) for name in (*MEANS, "route_shares")}
         solution = replace(solution, **figures)
     return solution
 

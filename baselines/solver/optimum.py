@@ -15,17 +15,18 @@ from aoi_env.scenarios.loading import ScenarioLike, load_scenario
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.spaces.actions import WaitBuckets, make_buckets
 from baselines import cache as results
-from baselines.rules.named import rule
+from baselines.errors import NeverSend
+from baselines.rules.named import has_formula, rule
 from baselines.solver.acoe.grid import Axes, Grid
 from baselines.solver.acoe.iteration import GridSolution, usage
 from baselines.solver.acoe.problem import GridPolicy, belief_cells, build_problem, memory_needed
-from baselines.solver.basis import basis_for
+from baselines.solver.basis import basis_for, with_price
 from baselines.solver.budget import Mix, Part, within_budget
 from baselines.solver.checking import checked
 from baselines.solver.refinement import LEAST_ERROR, check_error, check_memory, on_uniform_grid, refine
 from baselines.solver.solution import Solution
 from baselines.solver.tails import cost_beyond_cut
-from baselines.support import FORMULAS, SOLVER, UNIFORM_GRID
+from baselines.support import SOLVER, UNIFORM_GRID
 
 _EXACT_RULES = ("timeout", "jsr-cost", "uowv-cost")  # Their costs come from formulas, and each is optimal somewhere.
 _LEAST_SHARE = 1e-6  # A route's share below this is the linear solver's noise.
@@ -52,7 +53,7 @@ def solve(
         TooLarge: With more routes or parts than that, or a grid that needs more than 4 GB.
         NotConverged: If the finest grid within the limits falls short of the tolerance, or its policy does not attain
             its cost in a short simulation.
-        InputError: If an argument is invalid.
+        InputError: If an argument is invalid, or a bounded penalty makes it best never to send.
 
     Example:
         >>> from baselines import solve
@@ -113,7 +114,7 @@ def _solve(
         return stored
 
     def at_price(price: float) -> tuple[GridSolution, float]:
-        priced = scenario.priced(price)
+        priced = with_price(scenario, price)
         return refine(priced, buckets, tolerance) if grid is None else on_uniform_grid(priced, grid)
 
     with one_blas_thread():
@@ -123,7 +124,8 @@ def _solve(
             on_grid, error = at_price(0.0)
             mix = Mix([Part(on_grid, usage(on_grid), price=0.0)], error, price=0.0)
     solution = _assemble(scenario, mix, buckets)
-    if grid is None and buckets is None and not mix.price and FORMULAS.covers(scenario):
+    _check_that_sending_pays(solution)
+    if grid is None and buckets is None and not mix.price:
         solution = _no_worse_than_rules(solution)
     solution = checked(solution, may_be_rough=grid is not None)
     if grid is None:  # The budget, the rules and the check may all have added to the grid's own error.
@@ -136,11 +138,25 @@ def _solve(
 
 def _no_worse_than_rules(solution: Solution) -> Solution:
     """Where a simple rule is itself optimal, its exact cost is nearer the truth than the grid's."""
-    cost = min(rule(solution.scenario, name).performance.cost for name in _EXACT_RULES)
-    if cost < solution.cost:
-        saved = solution.cost - cost
-        return replace(solution, cost=cost, age=solution.age - saved, error=max(solution.error, saved))
-    return solution
+    scenario = solution.scenario
+    exact = [rule(scenario, name).performance.cost for name in _EXACT_RULES if has_formula(scenario, name)]
+    cost = min(exact, default=solution.cost)
+    if cost >= solution.cost:
+        return solution
+    saved = solution.cost - cost
+    age = solution.age if scenario.penalty else solution.age - saved
+    return replace(solution, cost=cost, age=age, penalty=solution.penalty - saved, error=max(solution.error, saved))
+
+
+def _check_that_sending_pays(solution: Solution) -> None:
+    """Every wait on the grid ends in a send, so where never sending is best, the grid's cost is no lower than its."""
+    scenario, ceiling = solution.scenario, solution.scenario.ageing.ceiling
+    if solution.cost >= ceiling - solution.error:
+        raise NeverSend(
+            f"{scenario.name}: never sending is best, at the cost {ceiling:g}, which is the penalty's ceiling. No "
+            f"policy{'' if solution.wait_buckets is None else ' with these wait_buckets'} saves more of the penalty "
+            f"than its sends cost, to within {solution.error:.1g}. Lower the prices, or make the penalty rise later."
+        )
 
 
 def _assemble(scenario: Scenario, mix: Mix, buckets: Floats | None) -> Solution:
@@ -158,12 +174,13 @@ def _assemble(scenario: Scenario, mix: Mix, buckets: Floats | None) -> Solution:
     impulse_rate = mean(lambda part: part.usage.impulse_cost - part.price * part.usage.samples)
     transmissions = mean(lambda part: part.usage.transmissions)
     transmissions = np.where(transmissions < _LEAST_SHARE * transmissions.sum(), 0.0, transmissions)
-    main = parts[0]
+    main, penalty = parts[0], cost - impulse_rate * (1 - excess_rate / rate)
     return Solution(
         scenario,
         cost,
         error + cost_beyond_cut(scenario, transmissions),
-        age=cost - impulse_rate * (1 - excess_rate / rate),
+        age=mean(lambda part: part.usage.age) if scenario.penalty else penalty,
+        penalty=max(penalty, 0.0) if scenario.penalty else penalty,
         route_shares=tuple((transmissions / transmissions.sum()).tolist()),
         seconds=0.0,
         wait_buckets=buckets,
@@ -182,6 +199,7 @@ _FIGURES = (
     "cost",
     "error",
     "age",
+    "penalty",
     "route_shares",
     "seconds",
     "sampling_rate",
@@ -208,7 +226,7 @@ def _load(entry: Path, scenario: Scenario, buckets: Floats | None) -> Solution |
     if stored is None:
         return None
     (prices, figures), arrays = stored
-    grids = [_stored_grid(arrays, index, scenario.priced(price), buckets) for index, price in enumerate(prices)]
+    grids = [_stored_grid(arrays, index, with_price(scenario, price), buckets) for index, price in enumerate(prices)]
     figures |= {"route_shares": tuple(figures["route_shares"]), "other": grids[1] if len(grids) > 1 else None}
     return Solution(scenario, wait_buckets=buckets, on_grid=grids[0], **figures)
 

@@ -194,7 +194,8 @@ def refine(scenario: Scenario, buckets: Floats | None, tolerance: float | None) 
             solutions = _until_settled(grids.finer_in_time(work_limit), tolerance or TOLERANCE[routes], report_progress)
             solution, costs = _last_and_costs(solutions)
         error = estimate_error(costs)
-    check_error(scenario, solution.cost_rate, error, tolerance)
+    if not scenario.max_sampling_rate:  # Under a budget, the cost at one price is not yet the answer.
+        check_error(scenario, solution.cost_rate, error, tolerance)
     return solution, error
 
 
@@ -210,8 +211,8 @@ def on_uniform_grid(scenario: Scenario, grid: Grid) -> tuple[GridSolution, float
     """A user's grid may be wrong in its range as well as its step, so its error is its distance from the optimum."""
     basis = basis_for(scenario, None)
     blind = basis.blind
-    if grid.max_age < blind.cost_rate:
-        raise InputError(f"max_age is {grid.max_age:g}; it must be above the time scale, {blind.cost_rate:.3g}.")
+    if grid.max_age < blind.time_scale:
+        raise InputError(f"max_age is {grid.max_age:g}; it must be above the time scale, {blind.time_scale:.3g}.")
     problem = build_problem(scenario, basis, uniform_axes(scenario.route_count, grid))
     optimum, error = refine(scenario, None, None)
     solution = start_from_coarse(problem, optimum)

@@ -1,5 +1,6 @@
 """What the solver returns: the cost, the relative value, and a policy on every state."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from functools import cached_property, partial
@@ -58,12 +59,13 @@ class Solution(StatePolicy):
         cost: ρ*, the least cost per unit time; within the budget, and without the price, if there is one.
         error: An estimate of the most by which `cost` is off.
         age: The average age.
+        penalty: The mean penalty, which is the cost without that of the sends. Without a penalty, it is `age`.
         route_shares: Each route's fraction of the transmissions.
         seconds: What the solve took when it ran.
         wait_buckets: Those of a bucket optimum, or None.
         sampling_rate: The samples per unit time.
         peak_age: The mean age just before a delivery lowers it.
-        price: What one more sample would save, in time squared; 0 unless a budget binds.
+        price: What one more sample would save; 0 unless a budget binds.
 
     The other fields are internal: `on_grid` is the optimum at `grid_price`. Where no one policy meets the budget, it
     takes turns with `other`, and has the share `turn` of the steps.
@@ -83,15 +85,20 @@ class Solution(StatePolicy):
     grid_price: float = field(repr=False)
     other: GridSolution | None = field(repr=False)
     turn: float = field(repr=False)
+    penalty: float = math.nan
 
     @property
     def performance(self) -> Performance:
         """Its figures in the form that the rules have, with `error` as the interval."""
         figures = self.cost, self.age, self.route_shares, self.error
-        return Performance(*figures, sampling_rate=self.sampling_rate, peak_age=self.peak_age)
+        return Performance(*figures, sampling_rate=self.sampling_rate, peak_age=self.peak_age, penalty=self.penalty)
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        """Earlier releases knew only the plain age."""
+        vars(self).update({"penalty": stored["age"]} | stored)
 
     def __call__(self, states: States) -> Decisions:
         """The optimal decisions for a batch of `states`."""
@@ -129,13 +136,13 @@ class Solution(StatePolicy):
         return Decisions(waits, to_activation(masks, self.scenario.route_count))
 
     def relative_value(self, states: States) -> Floats:
-        """h for a batch of `states`, in time squared. It is 0 at age 0 with all routes idle."""
+        """h for a batch of `states`, in the unit of the prices. It is 0 at age 0 with all routes idle."""
         values = np.empty(len(states.age))
         self._look_ahead(lookahead.relative_values, states, values)
         return values
 
     def regret(self, states: States, wait: Any, activation: Any) -> Floats:
-        """Q* − h, in time squared: what each `wait` and `activation` loses in its row of `states`, up to the grid."""
+        """Q* − h, as a price: what each `wait` and `activation` loses in its row of `states`, up to the grid."""
         decisions = check_decisions(wait, activation, len(states.age), len(self.scenario.routes), "the")
         return self.regret_and_duration(states, *decisions)[0]
 

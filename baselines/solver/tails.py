@@ -12,6 +12,7 @@ from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import quadrature
 from aoi_env.spaces.actions import to_activation
 from aoi_env.spaces.observations import States
+from baselines.rules.ageing import Ageing
 from baselines.solver.acoe.problem import NEVER
 
 _NEARLY_NEVER = 1e3 * NEVER  # A wait to the end of a law may be interpolated to a little before that.
@@ -28,7 +29,7 @@ def _tail(scenario: Scenario, route: int) -> _Tail:
     if delay.survival_at_nodes[-1] >= NEVER:  # The route loses packets, so nothing is cut.
         return _Tail(0.0, math.inf)
     near, cut = (int(np.argmax(delay.survival_at_nodes < level)) for level in (_NEARLY_NEVER, NEVER))
-    area = max(delay.capped(math.inf).square - delay.second_at_nodes[cut], 0.0) / 2
+    area = Ageing(scenario, 1 << route).beyond(delay.nodes[cut])
     return _Tail(area, delay.nodes[near - 1]) if area < preempting else _Tail(preempting, math.inf)
 
 

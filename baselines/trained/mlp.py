@@ -23,7 +23,7 @@ from aoi_env.scenarios.identity import same_but_for_traces, same_problem
 from aoi_env.scenarios.loading import build_either
 from aoi_env.scenarios.scenario import LEAST_COST
 from aoi_env.scenarios.support import Feature
-from aoi_env.scenarios.timescale import scale_range, time_scale
+from aoi_env.scenarios.timescale import scale_range, time_scale, typical_slope
 from aoi_env.spaces.actions import to_activation
 from aoi_env.spaces.knowledge import LAW_LEVELS, Knowledge
 from aoi_env.spaces.task import Task
@@ -72,7 +72,9 @@ class Header(BaseModel):
 
 
 def _typical_price(scenario: ScenarioOrFamily) -> float:
-    return statistics.geometric_mean(max(network.least_impulse, LEAST_COST) for network in scenario.networks)
+    """As a time squared."""
+    prices = (max(network.least_impulse, LEAST_COST) for network in scenario.networks)
+    return statistics.geometric_mean(prices) / typical_slope(scenario)
 
 
 class TrainedPolicy(StatePolicy):

@@ -55,8 +55,8 @@ def with_guard(policy: Policy, scenario: ScenarioOrFamily, onset: float) -> Poli
 
 
 def _most_harm(scenario: ScenarioOrFamily, measured: Measurement, onset: float) -> float:
-    """About the largest share that the guard adds to the cost. To put off a delivery costs the age times that time,
-    and other routes are taken to put it off by a time scale."""
+    """About the largest share that the guard adds to the cost. To put off a delivery costs the penalty times that
+    time, and other routes are taken to put it off by a time scale."""
     sample, figures, scale = measured.sample, measured.performance, time_scale(scenario)
     if sample is None:
         return math.inf
@@ -64,7 +64,8 @@ def _most_harm(scenario: ScenarioOrFamily, measured: Measurement, onset: float) 
     back_off(sample.states, Guard(backoff_period(scenario), scale, onset), waits, masks)
     later = np.subtract(waits, sample.wait, out=np.zeros_like(waits), where=waits > sample.wait)
     most_decisions = 2 * figures.sampling_rate  # Per unit time.
-    return float(np.mean(sample.age * (later + scale * (masks != sample.mask)))) * most_decisions / figures.cost
+    penalties = single(scenario).ageing.at(sample.age)
+    return float(np.mean(penalties * (later + scale * (masks != sample.mask)))) * most_decisions / figures.cost
 
 
 def choose_onset(scenario: ScenarioOrFamily, guarded: Callable[[float], Any], events: int, seed: int) -> float:

@@ -6,8 +6,9 @@ import numpy as np
 
 from aoi_env.base.arrays import Array, Floats, Ints
 from aoi_env.kernel.compiling import hot, routine
+from aoi_env.kernel.costs import ageing_cost
 from aoi_env.kernel.dynamics import advance, newest_sample_age, restart
-from aoi_env.kernel.sampling import Tables, uniform
+from aoi_env.kernel.sampling import PenaltyTerms, Tables, uniform
 from aoi_env.kernel.state import IDLE, LaneState, State
 
 # The rows of a rule's table of numbers, which has a column for each route. All but the backoff are times.
@@ -51,6 +52,14 @@ def decide_all(numbers: Floats, routes: tuple[int, ...], state: State, waits: Fl
 
 
 @hot
+def _debt(penalty: PenaltyTerms | None, age: float, scale: float) -> float:
+    """An age costs for about a time scale to come. Without that debt, a candidate could gain by stopping the clock."""
+    if penalty is None:
+        return age * scale
+    return ageing_cost(penalty, age, scale) - ageing_cost(penalty, 0.0, scale)
+
+
+@hot
 def _trial_of_steps(tables: Tables, numbers: Floats, state: State, luck: Any, steps: int) -> tuple[float, float]:
     """Each draw is fixed by the deliveries so far, the lead route, and that route's turns since the last delivery. So
     two candidates that part ways for a while soon meet the same luck again."""
@@ -61,7 +70,7 @@ def _trial_of_steps(tables: Tables, numbers: Floats, state: State, luck: Any, st
     cost = samples = time = 0.0
     for step in range(steps):
         if step == steps // _WARM_UP_PART:
-            cost, samples, time = -now.age * tables.scale, 0.0, 0.0
+            cost, samples, time = -_debt(tables.penalty, now.age, tables.scale), 0.0, 0.0
         wait, mask, lead = _decide(numbers, now)
         turns[lead] += keys[lead]
         streams[0] = cycle + turns[lead]
@@ -71,8 +80,7 @@ def _trial_of_steps(tables: Tables, numbers: Floats, state: State, luck: Any, st
             cycle += keys[-1]
             for route in range(len(now.delay)):
                 turns[route] = 0
-    # An age costs for about a time scale to come. Without that debt, a candidate could gain by stopping the clock.
-    return (cost + now.age * tables.scale) / time, samples / time
+    return (cost + _debt(tables.penalty, now.age, tables.scale)) / time, samples / time
 
 
 @routine

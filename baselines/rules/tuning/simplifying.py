@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from aoi_env.base.arrays import Floats
-from aoi_env.laws.integrals import FirstDelivery
 from aoi_env.scenarios.scenario import Scenario
-from aoi_env.scenarios.timescale import quadrature, time_scale
+from aoi_env.scenarios.timescale import cost_scale, time_scale
+from baselines.rules.ageing import Ageing
 from baselines.rules.tuning.kernels import AGE, JOIN_AGE, JOIN_TIMEOUT, SPACING, TIMEOUT
 from baselines.rules.tuning.trials import Trial
 
@@ -18,10 +18,10 @@ _ZERO, _NEVER = -np.inf, np.inf  # As logarithms.
 
 def _can_wait_out(scenario: Scenario, route: int, timeout: float) -> bool:
     """A trial may meet none of the rare packets that a timeout is for, so the law must show that it is needless."""
-    delay, scale = FirstDelivery(quadrature(scenario), 1 << route), time_scale(scenario)
     if not scenario.has_independent_delays or not math.isfinite(timeout):
         return False
-    return delay.capped(math.inf).square - delay.capped(timeout * scale).square < LEAST_WORTH * scale**2
+    scale = time_scale(scenario)
+    return Ageing(scenario, 1 << route).beyond(timeout * scale) < LEAST_WORTH / 2 * scale * cost_scale(scenario)
 
 
 def _drops(scenario: Scenario, candidate: Floats) -> Iterator[tuple[int, int, float]]:

@@ -10,7 +10,7 @@ from aoi_env.base.arrays import Floats
 from aoi_env.kernel.sampling import LOST
 from aoi_env.laws.integrals import FirstDelivery
 from aoi_env.scenarios.scenario import Scenario
-from aoi_env.scenarios.timescale import blind_sender, quadrature, time_scale
+from aoi_env.scenarios.timescale import blind_sender, quadrature, time_scale, typical_slope
 from baselines.rules.timeout import best_timeout_rule
 from baselines.rules.tuning.kernels import AGE, BACKOFF, JOIN_AGE, JOIN_TIMEOUT, ROWS, SPACING, TIMEOUT
 from baselines.rules.tuning.search import Starts
@@ -44,7 +44,9 @@ class _Alone(NamedTuple):
 
 
 def _alone(scenario: Scenario, route: int) -> _Alone:
-    law, scale, budget = scenario.routes[route], time_scale(scenario), scenario.max_sampling_rate
+    """A penalty counts here as a line with its typical slope. The search then tunes to the penalty itself."""
+    scale, scenario = time_scale(scenario), scenario.with_plain_age(typical_slope(scenario))
+    law, budget = scenario.routes[route], scenario.max_sampling_rate
     if law.survival(_NEVER * scale) >= 1 - 1e-6:
         return _Alone(np.inf, [_NEVER])
     price = _BUDGET_PRICE * scale / budget if budget else 0.0

@@ -12,11 +12,13 @@ from aoi_env.kernel.sampling import tabulate
 from aoi_env.kernel.state import new_state
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.stretch import stretch_of
+from aoi_env.scenarios.timescale import cost_scale
 from baselines.rules.tuning.kernels import TIMES, trials_of_parts, trials_of_steps
 
 _LONGER_WITH_MEMORY = 2  # The luck of the spells adds to the noise of a trial.
 _TUNING_STREAM = 4  # This spawn key keeps the trials' random numbers apart from those of any score.
-_BUDGET_PENALTY = 1.5  # In time scales, for twice the budget. That is more than any samples can save.
+_BUDGET_CHARGE = 1.5  # In cost scales, for twice the budget. That is more than any samples can save,
+_STEEPEST = 8  # but for a penalty, of which they may save up to this many times as much.
 _PART_LENGTH = 150  # In time scales. Beside its cost, little is saved by starting a part at age 0.
 _SHORTEST_PART = 50  # A part is no longer than a pass, unless that is shorter than this.
 _TIME_PER_EVENT = 0.75  # In time scales. It makes a trial in replay somewhat longer, since stalls are rare.
@@ -28,7 +30,7 @@ _EVEN_SHARE = 0.3  # Of the draws. They go to all parts alike, since the calm on
 class Outcomes(NamedTuple):
     """Both have the leading axes of the candidates."""
 
-    costs: Floats  # In time scales, with a penalty for exceeding the budget.
+    costs: Floats  # In cost scales, with a charge for exceeding the budget.
     excesses: Floats  # The share by which the sampling rate exceeds the budget.
 
 
@@ -40,7 +42,8 @@ class Trials:
         self.scenario, self._tables = scenario, tabulate(scenario)
         if self._tables.spells:
             self._tables = self._tables._replace(spells=self._tables.spells._replace(tracks_beliefs=False))
-        self.scale = self._tables.scale
+        self.scale, self._cost_scale = self._tables.scale, cost_scale(scenario)
+        self._budget_charge = _BUDGET_CHARGE * (_STEEPEST if scenario.penalty else 1)
         self.generator = np.random.default_rng(np.random.SeedSequence(0, spawn_key=(_TUNING_STREAM,)))
         self._parts = None
         if scenario.replay:
@@ -92,7 +95,9 @@ class Trials:
             in_parts(run, len(numbers), math.ceil(_EVENTS_PER_THREAD / events))
             costs, sampling_rates = figures.T.reshape(2, *candidates.shape[:-2])
             excesses = np.maximum(np.nan_to_num(sampling_rates, posinf=0.0) / budget - 1, 0)
-            return Outcomes(np.nan_to_num(costs / self.scale, nan=np.inf) + _BUDGET_PENALTY * excesses, excesses)
+            return Outcomes(
+                np.nan_to_num(costs / self._cost_scale, nan=np.inf) + self._budget_charge * excesses, excesses
+            )
 
         return trial
 

@@ -5,12 +5,13 @@ With x = (age, busy, service ages), a wait τ and a set of routes a that costs K
     h(x) = min over τ, a of   (age − ρ)·A(τ) + J(τ) + C(τ) + S(τ)·[K(a) + h(x after τ and the send)]
 
 where S(t) is the probability that nothing arrives within t, A and J are the integrals of S(t) and t·S(t), and C is
-the expected h after a delivery before τ. ρ is the cost rate, and h the relative value.
+the expected h after a delivery before τ. ρ is the cost rate, and h the relative value. With a penalty p,
+age·A + J becomes the integral of S(t)·p(age + t), which `ageing` sums along the line for each age.
 
 Decisions are only made just after an event, when some route is idle or has service age 0. Only those states are
 stored, which saves one dimension. A `layout` is one such pattern of service ages on the grid. Along the `line` that
 starts at a layout, S, A, J and C do not depend on the age, so one pass along it serves every age. A `mask` is a set
-of routes, with bit i for route i. `scale` is the scenario's time scale, and h is of the order of its square.
+of routes, with bit i for route i. `scale` is the scenario's time scale, and h is of the order of that times its cost scale.
 
 On a route with a memory, the state also has a `belief`: the chance that its second part is in force if it is idle, and
 that its packet is of that part if it is busy. The equation holds unchanged. A layout then also has a node of each such

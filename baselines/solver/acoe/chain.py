@@ -7,8 +7,9 @@ import numpy as np
 from aoi_env.base.arrays import Array, Floats, Ints
 from aoi_env.base.threads import in_parts
 from aoi_env.kernel.compiling import hot, routine
+from baselines.solver.acoe.ageing import accrue, ageing_cost
 from baselines.solver.acoe.interpolation import Stencil, beyond, new_stencil, place, surround
-from baselines.solver.acoe.line import NEGLIGIBLE, Line, ageing_cost, new_line, place_delivery, send_cost, trace_line
+from baselines.solver.acoe.line import NEGLIGIBLE, Line, new_line, place_delivery, send_cost, trace_line
 from baselines.solver.acoe.problem import LAYOUTS_PER_THREAD, GridPolicy, GridProblem, count_corners
 from baselines.solver.acoe.tables import locate
 
@@ -138,6 +139,7 @@ def _fill(
         for index in range(len(ages)):
             longest = max(longest, policy.wait[layout, index])
         nodes = trace_line(problem, origin, longest, False, line)
+        accrue(problem.penalty, line, nodes, ages)
         if layout > start:
             deliveries.starts[layout] = deliveries.ends[layout - 1]
         _list_deliveries(problem, layout, nodes, deliveries, line, stencil, so_far)
@@ -153,7 +155,7 @@ def _fill(
                 place(problem, origin, line.time[node], np.inf, stencil)
                 corners = surround(problem, mask, stencil)
             survival, age = line.survival[node], ages[index] + line.time[node]
-            running = ageing_cost(line, node, ages[index]) + so_far.far_cost[node]
+            running = ageing_cost(problem.penalty, line, node, ages, index) + so_far.far_cost[node]
             at_send = send_cost(problem, service_age, mask) + beyond(problem, age)
             steps.cost[layout, index] = running + survival * at_send
             steps.duration[layout, index], steps.sends[layout, index] = line.duration[node], survival

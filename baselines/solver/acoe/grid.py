@@ -12,6 +12,7 @@ from aoi_env.base.arrays import Bools, Floats
 from aoi_env.base.errors import InputError, brief
 from aoi_env.kernel.sampling import LONGEST_WAIT
 from aoi_env.laws.parametric import Law
+from aoi_env.scenarios.penalty import Penalty
 from aoi_env.scenarios.timescale import BlindSender
 
 # The ends of the axes, in time scales. Under a good policy the age has a geometric tail, with a mean below one.
@@ -44,6 +45,7 @@ _WAIT_NODES = _AGE_NODES = 1.5
 _BEND_SHARING = 1.3  # A route's bends fall with this power of the route count, since each node multiplies the layouts.
 _FAR_WAITS = 1.3 ** np.arange(1, 40)  # In longest waits. Little happens out there, so the steps may be wide.
 _PATIENCE = 4  # Those of them may be chosen that are within this many times the basis's timeout.
+_MOST_CORNERS = 12  # Of a penalty's table, that get a node. Among more, each is slight.
 
 BELIEF_SHARES = 6  # The cells of a belief axis are a multiple of this.
 
@@ -110,6 +112,7 @@ class Basis(NamedTuple):
     reach: float  # It stretches the ends of the axes.
     timeout: float  # For how long a good sender waits for a packet. That is its period, unless preempting is dear.
     longest_transit: float  # The mean time to a delivery under resending, in the worst spell.
+    penalty: Penalty | None
 
 
 class _Measure(NamedTuple):
@@ -252,19 +255,28 @@ def belief_nodes(route: Law, cells: int) -> Floats:
 
 def _ages(basis: Basis, density: float) -> Floats:
     """Spells without deliveries stretch the axis. h is nearly linear out there, so they add few nodes."""
-    scale, near = basis.blind.cost_rate, _EVEN_AGES * basis.blind.cost_rate
+    scale, near = basis.blind.time_scale, _EVEN_AGES * basis.blind.time_scale
     usual = _thinning(near, _FAR_AGES * scale, _OLDEST_AGE * basis.reach * scale)
-    if basis.longest_transit <= _FAR_AGES * scale or not basis.part_curves:
+    if basis.longest_transit <= _FAR_AGES * scale or not (basis.part_curves or basis.penalty):
         return usual.nodes(_AGE_NODES * density)
     oldest = max(_OLDEST_AGE * basis.reach * scale, _OLDEST_SPELL * basis.longest_transit)
     stretched = _thinning(near, basis.longest_transit, oldest)
     return stretched.nodes(_AGE_NODES * density * math.sqrt(stretched.total / usual.total))
 
 
+def _at_corners(basis: Basis, atoms: Floats) -> Floats:
+    """The ages at which the penalty has a corner, and those from which atoms in a row end just on one. Both the ages
+    and the waits need nodes there: the cost has a kink, and the best wait often ends on it."""
+    scale = basis.blind.time_scale
+    corners = basis.penalty.corners()[:_MOST_CORNERS] if basis.penalty else np.empty(0)
+    corners = corners[(corners > INSTANT * scale) & (corners < _OLDEST_AGE * scale)]
+    return _merge(_tied_service_ages(corners, atoms, scale), corners, scale)[1:]
+
+
 def fitted_axes(basis: Basis, density: float, buckets: Floats | None) -> Axes:
     """Axes fitted to the scenario. Doubling `density` halves every step."""
     blind, curves, reach = basis.blind, basis.shapes, basis.reach
-    scale = blind.cost_rate
+    scale = blind.time_scale
     period = float(np.clip(blind.period, _SHORTEST_PERIOD * scale, scale))
     longest_stop, oldest_packet = _LONGEST_STOP * reach * scale, _OLDEST_PACKET * reach * scale
     laws = [_law_measure(curve, period, oldest_packet, scale) for curve in curves]
@@ -290,6 +302,11 @@ def fitted_axes(basis: Basis, density: float, buckets: Floats | None) -> Axes:
         marks.append(_merge(_bends(curve, edges, math.ceil(_LAW_NODES * density)), even, scale))
 
     waits = _thinning(_EVEN_PERIODS * period, scale, longest_stop).nodes(_WAIT_NODES * density * stretch)
+    ages, at_corners = _ages(basis, density), _at_corners(basis, atoms)
+    if len(at_corners):
+        delivered = atoms[(atoms > INSTANT * scale) & (atoms < ages[-1])] if len(atoms) <= _MOST_TIES else atoms[:0]
+        ages = _merge(ages, _merge(delivered, at_corners, scale), scale)
+        waits = _merge(waits, at_corners[at_corners < waits[-1]], scale)
     if buckets is None:
         far_waits = waits[-1] * _FAR_WAITS
         allowed = np.append(waits, far_waits[far_waits < _PATIENCE * basis.timeout])
@@ -297,7 +314,7 @@ def fitted_axes(basis: Basis, density: float, buckets: Floats | None) -> Axes:
         allowed = np.maximum(buckets, _FIRST_KNOT * scale) if 0 in atoms else buckets
     nodes, may_send = _with_far_nodes(waits, allowed)
     send_at_marks = allowed[-1] if buckets is None else _NOT_AT_MARKS
-    return Axes(_ages(basis, density), service_ages, nodes, may_send, _padded(marks), send_at_marks)
+    return Axes(ages, service_ages, nodes, may_send, _padded(marks), send_at_marks)
 
 
 def uniform_axes(routes: int, grid: Grid) -> Axes:

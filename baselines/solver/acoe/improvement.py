@@ -7,17 +7,17 @@ import numpy as np
 from aoi_env.base.arrays import Array, Floats
 from aoi_env.base.threads import in_parts
 from aoi_env.kernel.compiling import hot, routine
+from baselines.solver.acoe.ageing import accrue, ageing_cost
 from baselines.solver.acoe.interpolation import Start, Stencil, beyond, new_stencil, place, surround
 from baselines.solver.acoe.line import (
     Line,
-    ageing_cost,
     changes_nothing,
     delivery_value,
     new_line,
     send_cost,
     trace_line,
 )
-from baselines.solver.acoe.problem import LAYOUTS_PER_THREAD, TIE, GridPolicy, GridProblem
+from baselines.solver.acoe.problem import LAYOUTS_PER_THREAD, TIE, GridPolicy, GridProblem, value_unit
 
 
 class Greedy(NamedTuple):
@@ -65,7 +65,7 @@ def _corner(values: Floats, stencil: Stencil, corner: int, corners: int) -> tupl
 @hot
 def _weigh_sends(problem: GridProblem, values: Floats, start: Start, node: int, scratch: _Scratch) -> bool:
     """Fill in `after`, `least` and `choice` for a node of the line. Returns whether any send is allowed there."""
-    stencil, least, choice, margin = scratch.stencil, scratch.least, scratch.choice, TIE * problem.scale**2
+    stencil, least, choice, margin = scratch.stencil, scratch.least, scratch.choice, TIE * value_unit(problem)
     service_age, _ = start
     place(problem, start, scratch.line.time[node], np.inf, stencil)
     for index in range(len(least)):
@@ -111,14 +111,15 @@ def _sweep(
 ) -> None:
     ages = problem.axes.ages
     line, stencil, after, least, choice, cells = scratch
-    margin, last_cell, one = TIE * problem.scale**2, np.uint64(len(ages) - 2), np.uint64(1)
+    margin, last_cell, one = TIE * value_unit(problem), np.uint64(len(ages) - 2), np.uint64(1)
     for layout in range(start, stop):
         origin, lowest = (problem.layouts[layout], problem.beliefs[layout]), greedy.values[layout]
         waits, masks = greedy.policy.wait[layout], greedy.policy.mask[layout]
         for index in range(len(ages)):
             lowest[index], cells[index] = np.inf, min(np.uint64(index), last_cell)
-        deliveries = 0.0
-        for node in range(trace_line(problem, origin, horizons[layout], False, line)):
+        deliveries, nodes = 0.0, trace_line(problem, origin, horizons[layout], False, line)
+        accrue(problem.penalty, line, nodes, ages)
+        for node in range(nodes):
             deliveries += delivery_value(problem, values, origin, line, node, stencil)
             if not (line.may_send[node] and _weigh_sends(problem, values, origin, node, scratch)):
                 continue
@@ -129,7 +130,8 @@ def _sweep(
                 while cell < last_cell and ages[cell + one] <= age:
                     cell += one
                 cells[index] = cell
-                running = so_far + ageing_cost(line, node, ages[index]) + survival * beyond(problem, age)
+                ageing = ageing_cost(problem.penalty, line, node, ages, index)
+                running = so_far + ageing + survival * beyond(problem, age)
                 left, right, to_beat = least[cell], least[cell + one], lowest[index] - margin
                 if running + survival * min(left, right) >= to_beat:
                     continue

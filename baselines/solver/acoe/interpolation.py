@@ -13,6 +13,7 @@ import numpy as np
 
 from aoi_env.base.arrays import Floats, Ints
 from aoi_env.kernel.compiling import hot
+from aoi_env.scenarios.penalty import Segments
 from baselines.solver.acoe.beliefs import beliefs_after
 from baselines.solver.acoe.problem import LEAST_SURVIVAL, NO_PACKET, BeliefAxes, GridProblem, Laws
 from baselines.solver.acoe.tables import locate, look_up
@@ -160,9 +161,22 @@ def surround(problem: GridProblem, mask: int, stencil: Stencil) -> int:
 
 
 @hot
+def _penalty_at(penalty: Segments, age: float) -> float:
+    piece, _ = locate(penalty.starts, age)
+    return penalty.values[piece] + penalty.slopes[piece] * (age - penalty.starts[piece])
+
+
+@hot
+def _rise(penalty: Segments | None, lower_age: float, age: float) -> float:
+    if penalty is None:
+        return max(age - lower_age, 0.0)
+    return _penalty_at(penalty, age) - _penalty_at(penalty, lower_age) if age > lower_age else 0.0
+
+
+@hot
 def beyond(problem: GridProblem, age: float) -> float:
-    """What h adds past the last age."""
-    return problem.far_slope * max(age - problem.axes.ages[-1], 0.0)
+    """What h adds past the last age: the further penalty, until the next delivery."""
+    return problem.far_slope * _rise(problem.penalty, problem.axes.ages[-1], age)
 
 
 @hot

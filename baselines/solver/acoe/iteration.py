@@ -19,7 +19,7 @@ _TOLERANCES = (1e-5, 1e-7, 1e-8, 1e-9)
 _DAMPED_SWEEPS = 10  # Enough to change a policy that cannot be evaluated.
 
 # The linear solve's residual can look like a gain, and keep tied decisions changing for ever. So gains count only above
-# this noise, in time scales squared. If the iteration drags on, ties are the likely cause, and more is put down to it.
+# this noise, in the unit of h. If the iteration drags on, ties are the likely cause, and more is put down to it.
 _NOISE, _LATE_NOISE, _LATE_ROUND = 1e-8, 1e-6, 20
 _VALUE_SHARE = 1e-3  # Of |h|, which counts as part of a step's size: large values have large errors.
 _GAIN = 1e-5  # A gain below this fraction of a step's size is no improvement.
@@ -56,7 +56,7 @@ def policy_iteration(
         if not solved and guess is not None:
             current = _damped_value_iteration(problem, guess)
         improved, best = improve(problem, *current)
-        noise = (_NOISE if round_number < _LATE_ROUND else _LATE_NOISE) * problem.scale**2
+        noise = (_NOISE if round_number < _LATE_ROUND else _LATE_NOISE) * problem.slope * problem.scale**2
         gains = (current.values - best - noise).clip(0) / step_size
         if solved and round_number > 0:  # The first evaluation is too rough to stop on.
             if _is_stable(policy, improved, gains):
@@ -70,7 +70,7 @@ def policy_iteration(
 
 def _step_size(problem: GridProblem, durations: Floats, values: Floats) -> Floats:
     """[layout, age]: about what a step costs. Gains are measured against it."""
-    return problem.impulse_costs[1] + problem.scale * durations + _VALUE_SHARE * np.abs(values)
+    return problem.impulse_costs[1] + problem.slope * problem.scale * durations + _VALUE_SHARE * np.abs(values)
 
 
 def _is_stable(policy: GridPolicy, improved: GridPolicy, gains: Floats) -> bool:
@@ -138,18 +138,19 @@ def _interpolate(
 
 
 class Usage(NamedTuple):
-    """What a solution's policy does in the long run. All but the last are per unit time."""
+    """What a solution's policy does in the long run. All but the two ages are per unit time."""
 
     impulse_cost: float
     transmissions: Floats  # By route.
     samples: float
     decisions: float
     peak_age: float
+    age: float
 
 
 def usage(solution: GridSolution) -> Usage:
     problem, masks = solution.problem, solution.policy.mask
-    chain = build_chain(problem, solution.policy)
+    chain = build_chain(problem._replace(penalty=None), solution.policy)  # Its costs then tell the mean age.
     visits, solved = visit_rates(problem, chain)
     if not solved:
         raise NotConverged("the long-run use of the routes could not be computed")
@@ -162,4 +163,5 @@ def usage(solution: GridSolution) -> Usage:
     # The drops of the age add up to all of the time. A peak is a drop, plus the age that the delivery leaves.
     deliveries = delivery_rates(chain, visits)
     peak_age = float((1 + deliveries @ problem.axes.ages) / deliveries.sum())
-    return Usage(float(cost), np.array(transmissions), float(sends.sum()), float(visits.sum()), peak_age)
+    age = float(np.vdot(visits, chain.steps.cost) - cost)
+    return Usage(float(cost), np.array(transmissions), float(sends.sum()), float(visits.sum()), peak_age, age)

@@ -30,6 +30,8 @@ class Line(NamedTuple):
     arrival_belief: Floats  # [node, route]: the belief about the time of its send, given that delivery.
     next_mark: Ints  # [route]: the first of its `Axes.marks` that is still ahead.
     by_route: Floats  # [quantity, route], at the latest node. One array, since each costs time in every call.
+    accrued: Floats  # [age, node]: with a penalty, the cost of ageing so far,
+    weights: Floats  # and two rows of scratch space for it.
 
 
 # The rows of `Line.by_route`: a law's survival function and its integral; the chance that the packet arrives within the
@@ -43,7 +45,9 @@ def new_line(problem: GridProblem) -> Line:
     arrival, arrival_time, arrival_belief = np.zeros((3, size, routes))
     may_send, next_mark = np.zeros(size, dtype=bool), np.zeros(routes, dtype=np.int64)
     by_route = np.zeros((_OF_SECOND + 1, routes))
-    return Line(time, may_send, survival, duration, area, arrival, arrival_time, arrival_belief, next_mark, by_route)
+    for_penalty = np.empty((len(problem.axes.ages) if problem.penalty else 0, size)), np.empty((2, size))
+    arrivals = arrival, arrival_time, arrival_belief
+    return Line(time, may_send, survival, duration, area, *arrivals, next_mark, by_route, *for_penalty)
 
 
 @hot
@@ -194,12 +198,6 @@ def changes_nothing(service_age: Floats, mask: int) -> bool:
         if mask >> route & 1 and service_age[route] != 0:
             return False
     return True
-
-
-@hot
-def ageing_cost(line: Line, node: int, age: float) -> float:
-    """age·A + J: the expected area under the age, from `age` at the line's start until `node` or a delivery."""
-    return age * line.duration[node] + line.area[node]
 
 
 @hot

@@ -5,10 +5,11 @@ import numpy as np
 from aoi_env.base.arrays import Floats, Ints
 from aoi_env.kernel.compiling import hot, routine
 from aoi_env.kernel.sampling import LONGEST_WAIT
+from baselines.solver.acoe.ageing import accrue, ageing_cost
 from baselines.solver.acoe.interpolation import Start, Stencil, place, surround, value_at
 from baselines.solver.acoe.iteration import GridSolution
-from baselines.solver.acoe.line import Line, ageing_cost, changes_nothing, delivery_value, send_cost, trace_line
-from baselines.solver.acoe.problem import TIE
+from baselines.solver.acoe.line import Line, changes_nothing, delivery_value, send_cost, trace_line
+from baselines.solver.acoe.problem import TIE, value_unit
 from baselines.solver.acoe.tables import locate
 
 # These multiply the longest wait at the surrounding nodes, and the blind sender's period.
@@ -30,22 +31,25 @@ def _is_stored(service_age: Floats) -> bool:
 
 @routine
 def _search(
-    solution: GridSolution, age: float, start: Start, horizon: float, line: Line, stencil: Stencil
+    solution: GridSolution, ages: Floats, start: Start, horizon: float, line: Line, stencil: Stencil
 ) -> tuple[float, float, int]:
-    """The least right-hand side of the ACOE among the waits up to `horizon`, with its wait and mask."""
+    """The least right-hand side of the ACOE among the waits up to `horizon`, with its wait and mask. `ages` has one."""
     problem, values, (service_age, _) = solution.problem, solution.values, start
     best, best_wait, best_mask, deliveries = np.inf, 0.0, 1, 0.0
-    for node in range(trace_line(problem, start, horizon, False, line)):
+    age, nodes = ages[0], trace_line(problem, start, horizon, False, line)
+    accrue(problem.penalty, line, nodes, ages)
+    for node in range(nodes):
         deliveries += delivery_value(problem, values, start, line, node, stencil)
         if not line.may_send[node]:
             continue
-        running = ageing_cost(line, node, age) - solution.cost_rate * line.duration[node] + deliveries
+        ageing = ageing_cost(problem.penalty, line, node, ages, 0)
+        running = ageing - solution.cost_rate * line.duration[node] + deliveries
         place(problem, start, line.time[node], np.inf, stencil)
         for mask in range(1, len(problem.impulse_costs)):
             if node > 0 or not changes_nothing(service_age, mask):
                 after = value_at(problem, values, age + line.time[node], mask, stencil)
                 value = running + line.survival[node] * (send_cost(problem, service_age, mask) + after)
-                if value < best - TIE * problem.scale**2:
+                if value < best - TIE * value_unit(problem):
                     best, best_wait, best_mask = value, line.time[node], mask
     return best, best_wait, best_mask
 
@@ -76,7 +80,7 @@ def decide(solution: GridSolution, batch: Batch, waits: Floats, masks: Ints, lin
                 waits[row], masks[row] = min(max(mean, shortest), longest), anywhere
                 continue
             horizon = _HORIZON_PER_WAIT * longest + _HORIZON_PER_PERIOD * problem.period
-        _, waits[row], masks[row] = _search(solution, age, start, horizon, line, stencil)
+        _, waits[row], masks[row] = _search(solution, ages[row : row + 1], start, horizon, line, stencil)
 
 
 def relative_values(solution: GridSolution, batch: Batch, out: Floats, line: Line, stencil: Stencil) -> None:
@@ -103,7 +107,8 @@ def _search_unstored(solution: GridSolution, batch: Batch, out: Floats, line: Li
     ages, service_ages, beliefs = batch
     for row in range(len(out)):
         if not _is_stored(service_ages[row]):
-            out[row], _, _ = _search(solution, ages[row], (service_ages[row], beliefs[row]), np.inf, line, stencil)
+            start = service_ages[row], beliefs[row]
+            out[row], _, _ = _search(solution, ages[row : row + 1], start, np.inf, line, stencil)
 
 
 @routine
@@ -124,7 +129,10 @@ def action_values(
         age, service_age = ages[row], service_ages[row]
         start = service_age, beliefs[row]
         last = trace_line(problem, start, min(waits[row], LONGEST_WAIT * problem.scale), True, line) - 1
-        total = ageing_cost(line, last, age) - solution.cost_rate * line.duration[last]
+        accrue(problem.penalty, line, last + 1, ages[row : row + 1])
+        total = (
+            ageing_cost(problem.penalty, line, last, ages[row : row + 1], 0) - solution.cost_rate * line.duration[last]
+        )
         for node in range(last + 1):
             total += delivery_value(problem, values, start, line, node, stencil)
         place(problem, start, line.time[last], np.inf, stencil)

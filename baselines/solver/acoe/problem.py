@@ -6,12 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_env.base.arrays import Array, Floats, Ints
+from aoi_env.kernel.compiling import hot
+from aoi_env.kernel.sampling import LONGEST_WAIT
+from aoi_env.scenarios.penalty import Penalty, PiecewiseLinear, Segments
 from aoi_env.scenarios.scenario import Scenario
 from baselines.solver.acoe.grid import Axes, Basis, Curve, belief_nodes
 
 NO_PACKET = -1.0  # The service age of an idle route.
 LAYOUTS_PER_THREAD = 40  # Fewer are not worth handing over.
-TIE = 1e-11  # Values closer than this, in time scales squared, differ by rounding alone.
+TIE = 1e-11  # Values closer than this, in the unit of h, differ by rounding alone.
 LEAST_SURVIVAL = 1e-100  # Stands for 0 in a divisor.
 NEVER = 1e-12  # A survival probability below this ends a line, or a law.
 # The terms of a belief: itself, and the factors on the parts' survival functions that give the packet's from now on.
@@ -21,6 +24,10 @@ BELIEF, FIRST_FACTOR, SECOND_FACTOR = range(3)
 # leading bits number the bins of a logarithmic scale.
 GUIDE_SHIFT = 42  # It leaves the exponent and ten more bits: 1024 bins to the octave.
 _GUIDED_TIMES = (1e-6, 1e3)  # In time scales. Rarer times share the first and the last bin.
+
+# A smooth penalty is cut into pieces at the ages of the grid, and at these, in time scales, up to the longest wait.
+_PIECE_EDGES = np.geomspace(0.3, 4 * LONGEST_WAIT, 300)
+_LEAST_PIECE = 1e-4  # Of its start. The slope of a narrower one would be lost in rounding.
 
 # See `_lean`.
 _FALLING_HAZARD = 0.52  # The part of a cell's hazard in its first half, above which it counts as falling.
@@ -60,11 +67,13 @@ class GridProblem(NamedTuple):
     layout_at: Array
     impulse_costs: Floats  # By route mask.
     preemption_cost: float
-    far_slope: float  # Of h beyond the last age: the mean time to a delivery when resending is allowed.
+    far_slope: float  # Of h in the penalty, beyond the last age: the mean time to a delivery, with resending.
     scale: float  # The time scale.
     period: float  # The blind sender's, which is a typical wait.
     belief_axes: BeliefAxes | None = None  # Without it, kernels are compiled that never look at a belief.
     beliefs: Any = None  # [layout, route, term]. Only the pickles of earlier releases lack it.
+    penalty: Segments | None = None  # As for the beliefs, kernels without it never look.
+    slope: float = 1.0  # The cost scale over the time scale.
 
 
 class GridPolicy(NamedTuple):
@@ -72,6 +81,12 @@ class GridPolicy(NamedTuple):
 
     wait: Floats
     mask: Array
+
+
+@hot
+def value_unit(problem: GridProblem) -> float:
+    """The order of h."""
+    return problem.slope * problem.scale**2
 
 
 def count_layouts(nodes: int, routes: int) -> int:
@@ -161,6 +176,20 @@ def _belief_axes(scenario: Scenario, nodes: list[Floats]) -> BeliefAxes:
     )
 
 
+def _linear_pieces(penalty: Penalty, ages: Floats, scale: float) -> Segments:
+    """p itself, if it is piecewise linear. Otherwise each piece has the slope of p's chord, and p's own area."""
+    if isinstance(penalty, PiecewiseLinear):
+        starts, values, slopes, _ = penalty.segments
+    else:
+        edges = np.union1d(ages, scale * _PIECE_EDGES)
+        edges = edges[np.diff(edges, append=np.inf) > _LEAST_PIECE * edges]
+        starts, widths = edges[:-1], np.diff(edges)
+        slopes = np.diff(penalty.at(edges)) / widths
+        values = np.diff(penalty.integral(edges)) / widths - slopes * widths / 2
+    pieces = Segments.of(starts, values, slopes)
+    return pieces._replace(starts=np.append(starts, np.inf))
+
+
 def build_problem(scenario: Scenario, basis: Basis, axes: Axes, belief_cells: int = 0) -> GridProblem:
     blind, curves = basis.blind, basis.curves
     routes, base = len(curves), len(axes.service_ages) + 1
@@ -180,17 +209,17 @@ def build_problem(scenario: Scenario, basis: Basis, axes: Axes, belief_cells: in
 
     with_parts = curves + basis.part_curves
     laws = Laws(
-        *_guide(with_parts, blind.cost_rate),
+        *_guide(with_parts, blind.time_scale),
         np.concatenate([curve.times for curve in with_parts]),
         np.concatenate([curve.survival for curve in with_parts]),
         np.concatenate([_areas(curve) for curve in with_parts]),
         np.array([np.interp(axes.service_ages, curve.times, curve.survival) for curve in curves]),
-        np.array([_lean(curve, axes.service_ages, blind.cost_rate) for curve in curves]),
+        np.array([_lean(curve, axes.service_ages, blind.time_scale) for curve in curves]),
     )
     for route in np.flatnonzero(belief_axes.rates) if belief_axes else ():
         # The belief already tells of a hazard that falls because one part has run out.
         parts = with_parts[belief_axes.first_part[route] :][:2]  # type: ignore[union-attr]
-        of_parts = np.max([_lean(curve, axes.service_ages, blind.cost_rate) for curve in parts], axis=0)
+        of_parts = np.max([_lean(curve, axes.service_ages, blind.time_scale) for curve in parts], axis=0)
         laws.lean[route] = np.minimum(laws.lean[route], of_parts)
     layouts = np.ascontiguousarray(np.append(NO_PACKET, axes.service_ages)[digits].repeat(len(beliefs), axis=0))
     return GridProblem(
@@ -201,8 +230,10 @@ def build_problem(scenario: Scenario, basis: Basis, axes: Axes, belief_cells: in
         np.array([scenario.impulse_cost(mask) for mask in range(1 << routes)]),
         scenario.preemption_cost,
         far_slope=basis.longest_transit,
-        scale=blind.cost_rate,
+        scale=blind.time_scale,
         period=blind.period,
         belief_axes=belief_axes,
         beliefs=belief_terms(laws, belief_axes, layouts, np.tile(beliefs, (len(digits), 1))),
+        penalty=_linear_pieces(scenario.penalty, axes.ages, blind.time_scale) if scenario.penalty else None,
+        slope=blind.cost_scale / blind.time_scale,
     )
