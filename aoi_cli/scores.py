@@ -17,12 +17,14 @@ from baselines import Score
 from baselines.scoring.finite_horizon import INFORMED
 from baselines.scoring.real_order import optimum_in_real_order
 from baselines.scoring.reference import AS_INDEPENDENT
+from baselines.solver.plain_age import PLAIN_AGE_OPTIMUM
 from baselines.support import LOWER_BOUND
 
 _WIDE = 0.05  # A bracket wider than this says little about how near the optimum a policy is.
 _IN_REPLAY = {"optimum": "solved as independent", "bucket-optimum": "solved as independent (buckets)"}
 _SHORT_NAMES = {
     "bucket-optimum": "the best policy with the env's discrete waits",
+    PLAIN_AGE_OPTIMUM: "the optimum if the age itself were the penalty, at the size that suits it best",
     "jsr": "joint sampling and routing, which after each delivery chooses a route and a wait",
     "uowv": "update-or-wait, which after each delivery waits, and then sends on all routes",
     "zw": "zero wait, on the best route",
@@ -110,17 +112,22 @@ def _mean(name: str, score: Score) -> str:
     return f"over: {value}" if name == "sampling_rate" and score.over_budget else value
 
 
-def legend(scores: Mapping[str, Score]) -> list[str]:
+def legend(scenario: ScenarioOrFamily, scores: Mapping[str, Score]) -> list[str]:
     """Sentences on those short names that the table has."""
     names = [f"{name}: {meaning}." for name, meaning in _SHORT_NAMES.items() if name in scores]
     if "jsr-cost" in scores:
-        names.append("With -cost, rules are tuned to the whole cost, and not to the age alone.")
+        alone = "penalty" if scenario.penalty else "age"
+        names.append(f"With -cost, rules are tuned to the whole cost, and not to the {alone} alone.")
     methods = {score.method for score in scores.values()}
     sources = [f"{method} ({meaning})" for method, meaning in _METHODS.items() if method in methods]
     columns = (
         '"±95%" is the uncertainty of the figure to its left. "peak" is the mean age just before a delivery, and '
         '"shares" are the routes\' shares of the packets.'
     )
+    if scenario.penalty:
+        columns += f' "penalty" is the {scenario.penalty.in_words}, and the rest of a cost is for the sends.'
+        if any(math.isinf(score.age) and math.isfinite(score.cost) for score in scores.values()):
+            columns += " A policy's age can be infinite while its penalty is not, as when it waits for a lost packet."
     return [*filter(None, [" ".join(names)]), f'"from" tells where a cost comes from: {", ".join(sources)}. {columns}']
 
 
@@ -141,8 +148,9 @@ def score_columns(
         columns["at most"] = lambda score: percent(score.gap_at_most)
     if with_method:
         columns["from"] = lambda score: score.method
+    matters = {"sampling_rate": scenario.max_sampling_rate, "penalty": scenario.penalty}
     for name, mean in MEANS.items():
-        if name != "sampling_rate" or scenario.max_sampling_rate:
+        if matters.get(name, True):
             columns[mean.heading] = partial(_mean, name)
     if age_limit is not None:
         columns[f"age > {age_limit:g}"] = _violation

@@ -6,6 +6,8 @@ also cover the distance to the cost on a grid with half the step.
 
 With --extremes, the scenarios have atoms, buckets that end on those atoms, and prices up to the stated limits. There
 the solver may refuse, but it must not be wrong.
+
+With --penalties, each scenario gets a random penalty, and some a budget or a price for preempting.
 """
 
 import argparse
@@ -16,7 +18,9 @@ import numpy as np
 
 from aoi_env import Performance, Scenario, load_scenario, simulate
 from aoi_env.rollout.simulation import run_policy
+from aoi_env.scenarios.timescale import time_scale
 from baselines import RULES, NotConverged, Solution, TooLarge, bucket_optimum, lower_bound, rule, solve
+from baselines.errors import NeverSend
 from baselines.solver.refinement import refinements
 
 
@@ -55,6 +59,47 @@ def random_scenario(seed: int, routes: int) -> Scenario:
     return load_scenario(
         {"name": f"seed {seed}", "sampling_cost": sampling, "transmission_cost": transmission, "routes": laws}
     )
+
+
+def penalised_scenario(seed: int, routes: int) -> Scenario:
+    """The kinds take turns. A deadline lies anywhere from where it is mostly missed to where it hardly ever is."""
+    generator, plain = np.random.default_rng([seed, 2]), random_scenario(seed, routes)
+    scale = time_scale(plain)
+    age = scale * 2 ** generator.uniform(-0.5, 2)
+    penalty = [
+        {"kind": "deadline", "limit": age},
+        {"kind": "power", "exponent": 2 ** generator.uniform(-1.5, 1.7)},
+        {"kind": "saturating", "rate": 1 / age},
+        {"kind": "table", "ages": age * np.sort(generator.uniform(0, 2, 4)), "values": np.sort(generator.random(4))},
+    ][seed % 4]
+    content = plain.to_dict() | {"penalty": {key: np.array(value).tolist() for key, value in penalty.items()}}
+    ageing = load_scenario(content).ageing
+    slope = float(ageing.at(2 * age) - ageing.at(0.0)) / (2 * age) * 10 ** generator.uniform(-1, 0)
+    content |= {key: content[key] * slope for key in ("sampling_cost", "transmission_cost")}
+    extras = [{}, {}, {"preemption_cost": slope * scale**2}, {"max_sampling_rate": generator.uniform(0.2, 3) / scale}]
+    return load_scenario(content | extras[generator.integers(len(extras))])
+
+
+def check_penalised(seed: int, routes: int, events: int = 500_000) -> list[str]:
+    """The properties that fail. Where never sending is said to be best, no rule may beat it."""
+    scenario = penalised_scenario(seed, routes)
+    rules = [rule(scenario, name).performance for name in RULES if name != "zw"]  # That one ignores a budget.
+    least = np.nanmin([figures.cost + 2 * figures.ci95 for figures in rules])
+    try:
+        best = solve(scenario)
+    except (NeverSend, NotConverged, TooLarge) as refusal:
+        print(f"{scenario.name}: REFUSED: {refusal}", flush=True)
+        return ["never sending"] if isinstance(refusal, NeverSend) and least < 0.995 * scenario.ageing.ceiling else []
+    simulated = simulate(scenario, best, events, seed)
+    charged = simulated.cost + best.price * (simulated.sampling_rate - best.sampling_rate)
+    holds = {
+        "simulation": abs(charged - best.cost)
+        <= best.error + 2 * simulated.ci95 + 0.003 * best.price * best.sampling_rate,
+        "baselines": best.cost - best.error <= least + 0.003 * best.price * best.sampling_rate,
+        "age": abs(simulated.age / best.age - 1) < 0.03,
+    }
+    remark = f" ({scenario.penalty}, {[feature.value for feature in scenario.features]}; best rule {least / max(best.cost, best.error) - 1:+.1%})"
+    return _report(best, simulated, holds, remark)
 
 
 def extreme_scenario(seed: int, routes: int) -> tuple[Scenario, list[float] | None]:
@@ -99,10 +144,10 @@ def check_extreme(seed: int, routes: int, events: int = 500_000) -> list[str]:
 
 
 def _report(best: Solution, simulated: Performance, holds: dict[str, bool], remark: str = "") -> list[str]:
-    failures = [name for name, ok in holds.items() if not ok]
+    failures, cost = [name for name, ok in holds.items() if not ok], max(best.cost, best.error)
     print(
-        f"{best.scenario.name}: {best.cost:.6g} ± {best.error / best.cost:.4%} in {best.seconds:.1f} s{remark}, "
-        f"simulated {simulated.cost / best.cost - 1:+.3%} ± {simulated.ci95 / best.cost:.3%}",
+        f"{best.scenario.name}: {best.cost:.6g} ± {best.error / cost:.4%} in {best.seconds:.1f} s{remark}, "
+        f"simulated {simulated.cost / cost - 1:+.3%} ± {simulated.ci95 / cost:.3%}",
         *(f"FAILS: {name}" for name in failures),
         flush=True,
     )
@@ -140,9 +185,11 @@ if __name__ == "__main__":
     parser.add_argument("--count", type=int, default=40)
     parser.add_argument("--finer", action="store_true")
     parser.add_argument("--extremes", action="store_true")
+    parser.add_argument("--penalties", action="store_true")
     options = parser.parse_args()
     seeds = range(options.first, options.first + options.count)
     checker = check_extreme if options.extremes else partial(check, finer=options.finer)
+    checker = check_penalised if options.penalties else checker
     failed = [seed for seed in seeds if checker(seed, options.routes)]
     print(f"{options.count - len(failed)} of {options.count} scenarios hold")
     raise SystemExit(bool(failed))

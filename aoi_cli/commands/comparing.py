@@ -19,6 +19,7 @@ from aoi_cli.scores import (
 )
 from aoi_cli.terminal import explain, figure, note, percent, print_json, print_table, say, shares
 from aoi_env import InputError, Policy, Scenario, load_family
+from aoi_env.rollout.figures import MEANS
 from aoi_env.rollout.samples import age_limits
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.loading import single
@@ -40,15 +41,18 @@ def solve(
     best = baselines.solve(scenario, tolerance=tolerance, grid=grid, cache=cache)
     real_order = optimum_in_real_order(scenario, tolerance, grid)
     if json:
-        figures = {
-            name: getattr(best, name)
-            for name in ("cost", "age", "route_shares", "error", "seconds", "sampling_rate", "price", "peak_age")
-        }
+        figures = {name: getattr(best, name) for name in ("cost", *MEANS, "route_shares", "error", "seconds", "price")}
         return print_json({"scenario": scenario.name} | figures | real_order_json(real_order))
     model = " of independent delays, which is no bound in replay" if real_order else ""
     explain(f"{scenario.name}: the optimum{model}")
-    row = figure(best.cost, 6), f"{best.error:.2g}", figure(best.age), shares(best.route_shares), f"{best.seconds:.1f}"
-    print_table(["cost", "error", "age", "route shares", "seconds"], [row], left=())
+    row = {"cost": figure(best.cost, 6), "error": f"{best.error:.2g}"}
+    if scenario.penalty:
+        row["penalty"] = figure(best.penalty)
+    row |= {"age": figure(best.age), "route shares": shares(best.route_shares), "seconds": f"{best.seconds:.1f}"}
+    print_table(list(row), [list(row.values())], left=())
+    if scenario.penalty:
+        say()
+        explain(f'"penalty" is the {scenario.penalty.in_words}.')
     if scenario.max_sampling_rate:
         say()
         verdict = f"binds: one more sample would be worth {best.price:.3g}" if best.price else "does not bind"
@@ -68,8 +72,13 @@ def _show_in_short(scenario: Scenario, optimum: Reference) -> None:
     figures = thresholds.performance
     if doubt := figures.diverged or figures.warning:
         return explain(f"No rule can stand for the optimum here. The threshold rule's cost is in doubt: {doubt}.")
-    gap = f"{percent(optimum.gap(figures.cost, figures.sampling_rate))} ± {figures.ci95 / optimum.cost:.2%}"
-    spell_out(f"The optimum in short is this threshold rule, whose gap is {gap}:", thresholds)
+    if optimum.is_near_zero:
+        merit = f"cost is {figure(figures.cost, 2)} ± {figure(figures.ci95, 2)}"
+    else:
+        merit = (
+            f"gap is {percent(optimum.gap(figures.cost, figures.sampling_rate))} ± {figures.ci95 / optimum.cost:.2%}"
+        )
+    spell_out(f"The optimum in short is this threshold rule, whose {merit}:", thresholds)
 
 
 def compare(
@@ -136,15 +145,14 @@ def show_comparison(
             f"Budget: {reference.budget:g} samples per unit time. In a gap, each extra one costs {reference.price:.3g}."
         )
     if age_limit is not None:
-        explain(
-            f"The peak age and the share of time above {age_limit:g} are measured. No policy here is tuned for them."
-        )
+        tuning = "Policies are tuned to the penalty." if scenario.penalty else "No policy here is tuned for them."
+        explain(f"The peak age and the share of time above {age_limit:g} are measured. {tuning}")
     for reason in dict.fromkeys(score.diverged for score in scores.values() if score.diverged):
         explain(
             f"Infinite for {', '.join(name for name, score in scores.items() if score.diverged == reason)}: {reason}."
         )
     say()
-    for sentence in legend(scores):
+    for sentence in legend(scenario, scores):
         explain(sentence)
     if tuned := [name for name in rules if rule_in_words(rules[name]) and math.isfinite(scores[name].gap)]:
         # At the top of its interval, so that luck does not beat an exact cost.

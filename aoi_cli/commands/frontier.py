@@ -17,6 +17,11 @@ from baselines import RULES
 from baselines.scoring.frontier import IN_REAL_ORDER, Point, points_at, prices
 
 _AT_ITS_COSTS = " (at the scenario's costs)"  # It tells a baseline's one point from its curve.
+_LEAST_DRAWN = 1e-6  # Of the highest point. A deadline that is always met has no place on a logarithmic axis.
+
+
+def _quantity(scenario: Scenario) -> str:
+    return "penalty" if scenario.penalty else "age"
 
 
 def _mark_label(name: str) -> str:
@@ -25,21 +30,33 @@ def _mark_label(name: str) -> str:
 
 def _draw(scenario: Scenario, curves: dict[str, list[Point]], marks: list[Point]) -> Figure:
     picture = Figure(figsize=(8, 4.4), layout="constrained")
-    axes = picture.subplots()
+    axes, highest = picture.subplots(), max(point.penalty for points in curves.values() for point in points)
     for index, (name, points) in enumerate(curves.items()):
-        rates, ages = [point.sampling_rate for point in points], [point.age for point in points]
-        axes.plot(rates, ages, ".-", label=name, color=COLOURS[index - 1], linewidth=1.2 if index else 3)
+        drawn = [point for point in points if point.penalty > _LEAST_DRAWN * highest]
+        rates, penalties = [point.sampling_rate for point in drawn], [point.penalty for point in drawn]
+        axes.plot(rates, penalties, ".-", label=name, color=COLOURS[index - 1], linewidth=1.2 if index else 3)
     for index, mark in enumerate(marks):
         axes.plot(
-            mark.sampling_rate, mark.age, "*DsP^v"[index % 6], color=COLOURS[6], ms=9, label=_mark_label(mark.policy)
+            mark.sampling_rate,
+            mark.penalty,
+            "*DsP^v"[index % 6],
+            color=COLOURS[6],
+            ms=9,
+            label=_mark_label(mark.policy),
         )
     if scenario.max_sampling_rate:
         axes.axvline(scenario.max_sampling_rate, color="grey", linestyle=":", label="budget")
-    axes.set(xscale="log", yscale="log", xlabel="samples per unit time", ylabel="average age")
-    axes.set_title(label(f"{scenario.name}: age against sampling rate, other costs aside"))
+    axes.set(
+        xscale="log",
+        yscale="log",
+        xlabel="samples per unit time",
+        ylabel=scenario.penalty.in_words if scenario.penalty else "average age",
+    )
+    axes.set_title(label(f"{scenario.name}: {_quantity(scenario)} against sampling rate, other costs aside"))
     for axis in (axes.xaxis, axes.yaxis):
         low, high = axis.get_view_interval()
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 8 * low else (1, 1.2, 1.5, 2, 3, 4, 6, 8)))
+        ticks = (1,) if high > 3000 * low else (1, 2, 5) if high > 8 * low else (1, 1.2, 1.5, 2, 3, 4, 6, 8)
+        axis.set_major_locator(LogLocator(subs=ticks))
         axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axis.set_minor_formatter(NullFormatter())
     axes.grid(alpha=0.25)
@@ -58,7 +75,7 @@ def frontier(
         if measured.diverged or measured.warning:
             raise InputError(f"{name} has no point to draw, because {measured.diverged or measured.warning}.")
         mark = name + _AT_ITS_COSTS if name in ("optimum", *RULES) else name
-        marks.append(Point(mark, measured.sampling_rate, measured.age))
+        marks.append(Point.of(mark, measured))
     curves: dict[str, list[Point]] = {}
     for price in track(prices(scenario, count)[::-1], "Solving and tuning"):
         for point in points_at(scenario, price):
@@ -76,10 +93,11 @@ def frontier(
     if json:
         return print_json(content)
     order = " in the real order" if scenario.replay else ""
-    explain(f"{scenario.name}: age against sampling rate{order}, with all other costs set aside")
+    explain(f"{scenario.name}: {_quantity(scenario)} against sampling rate{order}, with all other costs set aside")
     listed = {next(iter(curves)), IN_REAL_ORDER, *(TUNED_RULES if scenario.replay else ())}
     shown = [point for name, points in curves.items() if name in listed for point in points] + marks
-    print_table(
-        ["policy", "sampling rate", "age"], ([p.policy, figure(p.sampling_rate, 4), figure(p.age, 4)] for p in shown)
-    )
+    table = ([point.policy, figure(point.sampling_rate, 4), figure(point.penalty, 4)] for point in shown)
+    print_table(["policy", "sampling rate", _quantity(scenario)], table)
+    if scenario.penalty:
+        explain(f'"penalty" is the {scenario.penalty.in_words}.')
     explain(f"{paths[1]} has the points of every curve.")

@@ -12,6 +12,7 @@ from aoi_env import Event, Policy, Scenario
 from aoi_env.base.arrays import Floats
 from aoi_env.laws.parametric import Law
 from aoi_env.rollout.simulation import Simulation
+from aoi_env.scenarios.penalty import Deadline
 from aoi_env.scenarios.timescale import time_scale
 from aoi_env.views.history import Moment, sample_path
 from aoi_env.views.render import draw_path
@@ -66,6 +67,11 @@ def path_figure(scenario: Scenario, policy: Policy, name: str, seed: int) -> Fig
     width, height = (13, 4.8) if has_memory else (9, 3.6)
     figure = Figure(figsize=(width, height + 0.3 * scenario.route_count))
     draw_path(figure, sample_path(moments), plain(f"{scenario.name}: {name}"), further_panels=int(has_memory))
+    if isinstance(scenario.penalty, Deadline):
+        figure.axes[0].axhline(scenario.penalty.limit, color="grey", linestyle=":")
+        figure.axes[0].annotate(
+            "deadline", (0, scenario.penalty.limit), (4, -11), textcoords="offset points", color="grey"
+        )
     if has_memory:
         _, beliefs, packets = figure.axes
         _draw_spells(beliefs, packets, scenario, moments)

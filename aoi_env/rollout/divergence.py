@@ -34,7 +34,7 @@ class Diverges(Exception):
 
 
 class AgesWithoutBound(Diverges):
-    """The same, unless the penalty is bounded. `trapped` has the totals of some steps in the trap, if it still sends."""
+    """The same, unless the penalty is bounded. `trapped` has the totals of some steps of a trap that still sends."""
 
     def __init__(self, reason: str, trapped: Totals | None = None) -> None:
         super().__init__(reason)

@@ -27,9 +27,7 @@ _LEAST_SUCCESS = 1e-200  # Stands for a chance of 0 in a divisor.
 
 # With a penalty. The sender's cost is then right to about 1%, which is enough for a scale.
 _PERIODS = 2.0 ** np.arange(-24, 20, 1 / 8)  # Those that are tried, in the quadrature's unit.
-_LONGEST_USEFUL = (
-    2  # A period, in multiples of the age at which p stops rising. Longer ones only tend to never sending.
-)
+_LONGEST_USEFUL = 2  # A period, in multiples of the age at which p stops rising. Longer ones tend to never sending.
 _PHASES = np.linspace(0, 1, 17)  # A period is cut into these cells.
 _MISSES = np.unique(np.round(1.25 ** np.arange(100)))  # Runs of failed sends are grouped from each of these lengths on.
 _LEAST_RISE = 1e-3  # Of a bounded penalty's whole rise. Where no send has a price, the sender may cost nothing at all.

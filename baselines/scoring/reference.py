@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
+from aoi_env.base.errors import InputError
 from aoi_env.rollout.figures import Performance
 from aoi_env.scenarios.scenario import Scenario
 from baselines.bounds.lower_bound import bound
@@ -19,6 +20,7 @@ from baselines.support import LOWER_BOUND, SOLVER
 from baselines.trained.shipped import shipped
 
 _BUDGET_SLACK = 1.001  # A sampling rate up to this multiple of the budget keeps to it.
+_NEAR_ZERO = 0.25
 
 AS_INDEPENDENT = "as-independent"  # The row of the policy that was solved as if no route had a memory.
 
@@ -56,6 +58,11 @@ class Reference:
         if self.kind == "optimum":
             return self.cost - self.error
         return self.lower_bound or -math.inf
+
+    @property
+    def is_near_zero(self) -> bool:
+        """Whether its error is a large part of its cost, as where a deadline can be met all but always."""
+        return self.error >= _NEAR_ZERO * self.cost
 
     @property
     def is_provisional(self) -> bool:
@@ -151,18 +158,19 @@ def _best_known(scenario: Scenario, events: int) -> Reference:
             f"{scenario.name}: never sending is the best known policy, at the cost {ceiling:g}, which is the penalty's "
             "ceiling. Lower the prices, or make the penalty rise later."
         )
-    if best.cost <= best.error:
-        raise NotConverged(
-            f"{scenario.name}: {best.name} costs {best.cost:.2g} ± {best.error:.2g}, which may be 0, so a gap has "
-            "nothing to start from. Give the samples a price, or tighten the budget or the penalty."
-        )
     return best
 
 
 def reference_of_network(scenario: Scenario, events: int = EVENTS) -> Reference:
     """The optimum, where it is known; or the best of the rules, the solved policy and the pretrained agents."""
     optimum = true_optimum(scenario)
-    return _best_known(scenario, events) if optimum is None else Reference.of_optimum(optimum)
+    reference = _best_known(scenario, events) if optimum is None else Reference.of_optimum(optimum)
+    if scenario.penalty and reference.is_near_zero:
+        raise InputError(
+            f"{scenario.name}: the least cost found is {reference.cost:.2g} ± {reference.error:.2g}, too near 0 for "
+            "a gap to be measured from it. Give the samples a price, or tighten the budget or the penalty."
+        )
+    return reference
 
 
 def best_rule(scenario: Scenario, reference: Reference) -> str:

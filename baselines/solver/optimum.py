@@ -170,7 +170,8 @@ def _assemble(scenario: Scenario, mix: Mix, buckets: Floats | None) -> Solution:
 
     rate = mean(lambda part: part.usage.samples)
     excess_rate = rate - scenario.max_sampling_rate if price and scenario.max_sampling_rate else 0.0
-    cost = mean(lambda part: part.cost) + price * excess_rate  # What is left of a mismatch counts at the price.
+    # What is left of a mismatch counts at the price. That may take a cost of 0 just below it.
+    cost = max(mean(lambda part: part.cost) + price * excess_rate, 0.0)
     impulse_rate = mean(lambda part: part.usage.impulse_cost - part.price * part.usage.samples)
     transmissions = mean(lambda part: part.usage.transmissions)
     transmissions = np.where(transmissions < _LEAST_SHARE * transmissions.sum(), 0.0, transmissions)

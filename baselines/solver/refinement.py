@@ -11,7 +11,9 @@ import numpy as np
 from aoi_env.base.arrays import Floats
 from aoi_env.base.errors import InputError
 from aoi_env.base.progress import ProgressCallback, working_on
+from aoi_env.scenarios.penalty import PiecewiseLinear
 from aoi_env.scenarios.scenario import Scenario
+from aoi_env.scenarios.timescale import cost_scale
 from baselines.errors import NotConverged, TooLarge
 from baselines.solver.acoe.grid import BELIEF_SHARES, Axes, Grid, fitted_axes, uniform_axes
 from baselines.solver.acoe.iteration import GridSolution, start_from_blind, start_from_coarse
@@ -23,6 +25,7 @@ MEMORY_LIMIT = 4e9  # In bytes: what a laptop can spare.
 # Errors, relative to the cost.
 LEAST_ERROR = 3e-5  # Policy iteration itself stops at about a third of this, so less is never claimed.
 TOLERANCE = {1: 5e-5, 2: 5e-4, 3: 5e-3}  # The default aim, by route count.
+_WITH_CORNERS = 1.5e-3  # The same at least, under a deadline or a table: their first grids are far rougher.
 _WORST_ERROR = 0.03  # Gaps from a cost that is less sure than this would mean little.
 
 # The grids. See `fitted_axes` for the density.
@@ -181,17 +184,21 @@ def _refine_with_beliefs(
     return solution._replace(cost_rate=float(cost)), estimate_error(time_costs) + estimate_error(costs)
 
 
+def _aim(scenario: Scenario) -> float:
+    aim = (_TOLERANCE_WITH_BELIEFS if scenario.longest_memory else TOLERANCE)[scenario.route_count]
+    has_corners = isinstance(scenario.penalty, PiecewiseLinear) and scenario.route_count > 1
+    return max(aim, _WITH_CORNERS) if has_corners else aim
+
+
 def refine(scenario: Scenario, buckets: Floats | None, tolerance: float | None) -> tuple[GridSolution, float]:
     """The solution on the first grid that meets the tolerance, and the error of its cost."""
     routes, grids = scenario.route_count, _Grids(scenario, buckets)
     work_limit = math.inf if tolerance else _DEFAULT_WORK[routes]
     if scenario.longest_memory:
-        solution, error = _refine_with_beliefs(
-            scenario, grids, tolerance or _TOLERANCE_WITH_BELIEFS[routes], work_limit
-        )
+        solution, error = _refine_with_beliefs(scenario, grids, tolerance or _aim(scenario), work_limit)
     else:
         with working_on(f"Solving {scenario.name}") as report_progress:
-            solutions = _until_settled(grids.finer_in_time(work_limit), tolerance or TOLERANCE[routes], report_progress)
+            solutions = _until_settled(grids.finer_in_time(work_limit), tolerance or _aim(scenario), report_progress)
             solution, costs = _last_and_costs(solutions)
         error = estimate_error(costs)
     if not scenario.max_sampling_rate:  # Under a budget, the cost at one price is not yet the answer.
@@ -200,7 +207,9 @@ def refine(scenario: Scenario, buckets: Floats | None, tolerance: float | None) 
 
 
 def check_error(scenario: Scenario, cost: float, error: float, tolerance: float | None) -> None:
-    if not error <= (tolerance or _WORST_ERROR) * cost:
+    """Within a budget, free samples may meet a deadline all but always. A cost near 0 then stands with its error."""
+    may_be_zero = scenario.penalty and scenario.max_sampling_rate and not tolerance
+    if not error <= (tolerance or _WORST_ERROR) * max(cost, cost_scale(scenario) if may_be_zero else 0.0):
         raise NotConverged(
             f"{scenario.name}: the finest grid within the limits gives {cost:.6g} ± {error:.2g}, "
             f"short of the relative error {tolerance or _WORST_ERROR:g}."

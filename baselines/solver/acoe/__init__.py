@@ -11,7 +11,8 @@ age·A + J becomes the integral of S(t)·p(age + t), which `ageing` sums along t
 Decisions are only made just after an event, when some route is idle or has service age 0. Only those states are
 stored, which saves one dimension. A `layout` is one such pattern of service ages on the grid. Along the `line` that
 starts at a layout, S, A, J and C do not depend on the age, so one pass along it serves every age. A `mask` is a set
-of routes, with bit i for route i. `scale` is the scenario's time scale, and h is of the order of that times its cost scale.
+of routes, with bit i for route i. `scale` is the scenario's time scale, and h is of the order of that times
+its cost scale.
 
 On a route with a memory, the state also has a `belief`: the chance that its second part is in force if it is idle, and
 that its packet is of that part if it is busy. The equation holds unchanged. A layout then also has a node of each such

@@ -2,6 +2,7 @@
 
 import heapq
 import math
+import sys
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from aoi_env.base.arrays import Bools, Floats
 from aoi_env.base.errors import InputError, brief
 from aoi_env.kernel.sampling import LONGEST_WAIT
 from aoi_env.laws.parametric import Law
-from aoi_env.scenarios.penalty import Penalty
+from aoi_env.scenarios.penalty import Penalty, PiecewiseLinear
 from aoi_env.scenarios.timescale import BlindSender
 
 # The ends of the axes, in time scales. Under a good policy the age has a geometric tail, with a mean below one.
@@ -45,6 +46,14 @@ _WAIT_NODES = _AGE_NODES = 1.5
 _BEND_SHARING = 1.3  # A route's bends fall with this power of the route count, since each node multiplies the layouts.
 _FAR_WAITS = 1.3 ** np.arange(1, 40)  # In longest waits. Little happens out there, so the steps may be wide.
 _PATIENCE = 4  # Those of them may be chosen that are within this many times the basis's timeout.
+
+# With a penalty.
+_AFTER_RISING = 0.15  # Beyond the age at which it stops rising, nodes are this much sparser.
+_PIECEWISE_NODES = 1.5  # A deadline or a table bends h sharply, so its ages get this multiple of the usual nodes,
+_BEFORE_RISES = 0.6  # with so many gathering before its rises for each that does not.
+_EVEN_BEFORE_RISE = 0.2  # In resend periods. Those are evenly spaced within this distance.
+_RARITY = 2  # A rise counts e times less for each time scale, over this, by which it comes later.
+_RISE_STRIDE = 8  # The rises are read at one in so many points of a measure.
 _MOST_CORNERS = 12  # Of a penalty's table, that get a node. Among more, each is slight.
 
 BELIEF_SHARES = 6  # The cells of a belief axis are a multiple of this.
@@ -253,15 +262,38 @@ def belief_nodes(route: Law, cells: int) -> Floats:
     return np.concatenate([np.sin(lower) ** 2, [weight], np.sin(upper) ** 2])
 
 
-def _ages(basis: Basis, density: float) -> Floats:
+def _while_rising(measure: _Measure, penalty: Penalty | None) -> _Measure:
+    """The same total, with most of it before the age at which the penalty stops rising. h is level beyond that age."""
+    if penalty is None or math.isinf(penalty.ceiling):
+        return measure
+    end = min(penalty.age_at(penalty.ceiling), measure.times[-1])
+    times = np.union1d(measure.times, end)
+    cumulative = _AFTER_RISING * measure.at(times) + (1 - _AFTER_RISING) * measure.at(np.minimum(times, end))
+    return _Measure(times, cumulative * measure.total / cumulative[-1])
+
+
+def _before_rises(penalty: Penalty, ages: Floats, near: float, scale: float) -> Floats:
+    """A measure at these ages that grows ever faster towards each steep rise of the penalty, where h bends most."""
+    edges = np.union1d(ages[::_RISE_STRIDE], penalty.corners()[:_MOST_CORNERS])
+    rises = np.diff(penalty.at(edges)) * np.exp(-_RARITY * edges[:-1] / scale)
+    distances = np.maximum(edges[:-1, None] - ages, 0.0)
+    return rises @ np.log((edges[:-1, None] + near) / (distances + near))
+
+
+def _ages(basis: Basis, density: float, period: float) -> Floats:
     """Spells without deliveries stretch the axis. h is nearly linear out there, so they add few nodes."""
     scale, near = basis.blind.time_scale, _EVEN_AGES * basis.blind.time_scale
-    usual = _thinning(near, _FAR_AGES * scale, _OLDEST_AGE * basis.reach * scale)
-    if basis.longest_transit <= _FAR_AGES * scale or not (basis.part_curves or basis.penalty):
-        return usual.nodes(_AGE_NODES * density)
-    oldest = max(_OLDEST_AGE * basis.reach * scale, _OLDEST_SPELL * basis.longest_transit)
-    stretched = _thinning(near, basis.longest_transit, oldest)
-    return stretched.nodes(_AGE_NODES * density * math.sqrt(stretched.total / usual.total))
+    measure = usual = _thinning(near, _FAR_AGES * scale, _OLDEST_AGE * basis.reach * scale)
+    if basis.longest_transit > _FAR_AGES * scale and (basis.part_curves or basis.penalty):
+        oldest = max(_OLDEST_AGE * basis.reach * scale, _OLDEST_SPELL * basis.longest_transit)
+        measure = _thinning(near, basis.longest_transit, oldest)
+    cells = _AGE_NODES * density * math.sqrt(measure.total / usual.total)
+    measure = _while_rising(measure, basis.penalty)
+    if not isinstance(basis.penalty, PiecewiseLinear):
+        return measure.nodes(cells)
+    before = _before_rises(basis.penalty, measure.times, _EVEN_BEFORE_RISE * period, scale)
+    before *= _BEFORE_RISES * measure.total / max(before[-1], sys.float_info.min)
+    return _Measure(measure.times, measure.cumulative + before).nodes(_PIECEWISE_NODES * cells)
 
 
 def _at_corners(basis: Basis, atoms: Floats) -> Floats:
@@ -281,7 +313,7 @@ def fitted_axes(basis: Basis, density: float, buckets: Floats | None) -> Axes:
     longest_stop, oldest_packet = _LONGEST_STOP * reach * scale, _OLDEST_PACKET * reach * scale
     laws = [_law_measure(curve, period, oldest_packet, scale) for curve in curves]
     corners = [curve.corners[curve.corners < oldest_packet] for curve in curves]
-    thinning = _thinning(_EVEN_PERIODS * period, scale, oldest_packet)
+    thinning = _while_rising(_thinning(_EVEN_PERIODS * period, scale, oldest_packet), basis.penalty)
     stretch = math.sqrt(thinning.total)  # A scenario with far-apart time scales gets more nodes.
 
     knots = np.unique(np.concatenate([thinning.times, *(law.times for law in laws)]))
@@ -301,8 +333,9 @@ def fitted_axes(basis: Basis, density: float, buckets: Floats | None) -> Axes:
         edges = np.append(even[even < oldest_packet], oldest_packet)
         marks.append(_merge(_bends(curve, edges, math.ceil(_LAW_NODES * density)), even, scale))
 
-    waits = _thinning(_EVEN_PERIODS * period, scale, longest_stop).nodes(_WAIT_NODES * density * stretch)
-    ages, at_corners = _ages(basis, density), _at_corners(basis, atoms)
+    wait_measure = _while_rising(_thinning(_EVEN_PERIODS * period, scale, longest_stop), basis.penalty)
+    waits = wait_measure.nodes(_WAIT_NODES * density * stretch)
+    ages, at_corners = _ages(basis, density, period), _at_corners(basis, atoms)
     if len(at_corners):
         delivered = atoms[(atoms > INSTANT * scale) & (atoms < ages[-1])] if len(atoms) <= _MOST_TIES else atoms[:0]
         ages = _merge(ages, _merge(delivered, at_corners, scale), scale)
