@@ -98,7 +98,9 @@ def check_penalised(seed: int, routes: int, events: int = 500_000) -> list[str]:
         "baselines": best.cost - best.error <= least + 0.003 * best.price * best.sampling_rate,
         "age": abs(simulated.age / best.age - 1) < 0.03,
     }
-    remark = f" ({scenario.penalty}, {[feature.value for feature in scenario.features]}; best rule {least / max(best.cost, best.error) - 1:+.1%})"
+    rule_gap = least / max(best.cost, best.error) - 1
+    features = ", ".join(feature.value for feature in scenario.features)
+    remark = f" ({type(scenario.penalty).__name__}; {features}; best rule {rule_gap:+.1%})"
     return _report(best, simulated, holds, remark)
 
 

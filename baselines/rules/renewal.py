@@ -75,6 +75,7 @@ _ZERO_RATE, _ZERO_LENGTH = 1e-12, 1e-10  # Less is what the quadrature leaves of
 _FLAT_TAIL = 0.999  # A survival function that keeps this much over its last octave has levelled off at the loss.
 # Under a bounded penalty, all long waits cost alike. So the tuning also charges a wait this share of the plain age.
 _TIE_SLOPE = 1e-5
+_PENALISED_TOLERANCE = 1e-12  # So the rate must settle to far below that share.
 
 
 class _Steps(NamedTuple):
@@ -92,11 +93,6 @@ class _Values(NamedTuple):
     relative: Floats  # By the option last used.
 
 
-def _has_settled(before: _Values, now: _Values, typical_age: float) -> bool:
-    rate_stands = abs(now.rate - before.rate) <= _RATE_TOLERANCE * now.rate
-    return rate_stands and np.allclose(now.relative, before.relative, _VALUE_RTOL, _VALUE_ATOL * now.rate * typical_age)
-
-
 def _mixed(chances: Floats) -> Floats:
     return chances * (1 - _MIXING) + _MIXING / len(chances)
 
@@ -112,6 +108,10 @@ class _Options:
 
     def typical_age(self, rate: float) -> float:
         return rate
+
+    def has_settled(self, before: _Values, now: _Values) -> bool:
+        rate_stands = abs(now.rate - before.rate) <= _RATE_TOLERANCE * now.rate
+        return rate_stands and np.allclose(now.relative, before.relative, _VALUE_RTOL, _VALUE_ATOL * now.rate**2)
 
     def thresholds(self, rate: float) -> Floats:
         return np.maximum(rate - self.means, 0.0)
@@ -178,7 +178,7 @@ class _Options:
         previous = _Values(math.inf, np.zeros(count))
         for _ in range(_MOST_ROUNDS):
             values = self.evaluate(plan, impulses)
-            if _has_settled(previous, values, self.typical_age(values.rate)):
+            if self.has_settled(previous, values):
                 return plan
             # With no delay and no regard for costs, the best wait is 0.
             if values.rate - self.scenario.ageing.at(0.0) < _ZERO_RATE * cost_scale(self.scenario):
@@ -214,6 +214,10 @@ class _PenalisedOptions(_Options):
 
     def typical_age(self, rate: float) -> float:
         return self.scale
+
+    def has_settled(self, before: _Values, now: _Values) -> bool:
+        """Plans that differ within one cell of the discrete law may take turns, so it is enough that none gains."""
+        return now.rate >= before.rate * (1 - _PENALISED_TOLERANCE)
 
     def _threshold(self, ageing: Ageing, rate: float) -> float:
         delays, masses = ageing.atoms

@@ -134,8 +134,7 @@ class LongRun:
             for sums, values in zip((regrets, durations), by_decision, strict=True):
                 sums += np.bincount(part.batch, values, sums.size).reshape(sums.shape)
             excess = ratio_of(regrets, durations)
-            unseen_cost = measured.unseen_cost * measured.steps / np.count_nonzero(parts <= index)
-            noise = math.hypot(excess.ci95, unseen_cost)
+            noise = math.hypot(excess.ci95, measured.unseen_cost)
             if noise < _ENOUGH_PRECISION * solver_error:
                 break
         # Under a budget the regrets include the price of the samples, which is no part of the cost.
