@@ -25,7 +25,7 @@ MEMORY_LIMIT = 4e9  # In bytes: what a laptop can spare.
 # Errors, relative to the cost.
 LEAST_ERROR = 3e-5  # Policy iteration itself stops at about a third of this, so less is never claimed.
 TOLERANCE = {1: 5e-5, 2: 5e-4, 3: 5e-3}  # The default aim, by route count.
-_WITH_CORNERS = 1.5e-3  # The same at least, under a deadline or a table: their first grids are far rougher.
+_WITH_CORNERS = {1: 5e-4, 2: 1.5e-3, 3: 5e-3}  # Under a deadline or a table, where the grids converge more slowly.
 _WORST_ERROR = 0.03  # Gaps from a cost that is less sure than this would mean little.
 
 # The grids. See `fitted_axes` for the density.
@@ -186,8 +186,7 @@ def _refine_with_beliefs(
 
 def _aim(scenario: Scenario) -> float:
     aim = (_TOLERANCE_WITH_BELIEFS if scenario.longest_memory else TOLERANCE)[scenario.route_count]
-    has_corners = isinstance(scenario.penalty, PiecewiseLinear) and scenario.route_count > 1
-    return max(aim, _WITH_CORNERS) if has_corners else aim
+    return max(aim, _WITH_CORNERS[scenario.route_count]) if isinstance(scenario.penalty, PiecewiseLinear) else aim
 
 
 def refine(scenario: Scenario, buckets: Floats | None, tolerance: float | None) -> tuple[GridSolution, float]:

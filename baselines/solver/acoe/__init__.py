@@ -18,6 +18,6 @@ On a route with a memory, the state also has a `belief`: the chance that its sec
 that its packet is of that part if it is busy. The equation holds unchanged. A layout then also has a node of each such
 belief; `beliefs` holds what is added for this.
 
-`grid` places the nodes, and `problem` tabulates a scenario on them. `iteration` alternates `evaluation`, of the Markov
-`chain` of a policy, with `improvement`. `lookahead` then acts in states between the nodes.
+`grid` places the nodes by `measures`, and `problem` tabulates a scenario on them. `iteration` alternates `evaluation`,
+of the Markov `chain` of a policy, with `improvement`. `lookahead` then acts in states between the nodes.
 """

@@ -2,7 +2,6 @@
 
 import heapq
 import math
-import sys
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
@@ -15,6 +14,7 @@ from aoi_env.kernel.sampling import LONGEST_WAIT
 from aoi_env.laws.parametric import Law
 from aoi_env.scenarios.penalty import Penalty, PiecewiseLinear
 from aoi_env.scenarios.timescale import BlindSender
+from baselines.solver.acoe.measures import MOST_CORNERS, Measure, thinning
 
 # The ends of the axes, in time scales. Under a good policy the age has a geometric tail, with a mean below one.
 _LONGEST_STOP, _OLDEST_PACKET, _OLDEST_AGE = 6.0, 12.0, 40.0
@@ -35,8 +35,6 @@ _MOST_TIES = 64  # Service ages at which a bucket ends on an atom. Where there a
 # Spreading the nodes. These settings trade accuracy for nodes; the error estimate does not rest on them.
 _EVEN_PERIODS = 0.7  # Waits and service ages are evenly spaced up to this many resend periods, where most sends are.
 _EVEN_AGES, _FAR_AGES = 1.5, 2  # In time scales: ages are evenly spaced up to the first, and rare beyond the second.
-_FAR_THINNING = 0.75  # Far out, the step grows by a further (time / far)² to this power.
-_MEASURE_POINTS = 2000  # Far more than an axis has nodes.
 _LEAST_ARRIVING = 1e-3  # A law that delivers less than this within the grid draws fewer nodes.
 _TOO_SOON = 0.03  # In resend periods. No decision tells apart delays far below this.
 _NEGLIGIBLE_BEND = 1e-7  # A cell's relative width, survival or error below which it is not split.
@@ -47,14 +45,11 @@ _BEND_SHARING = 1.3  # A route's bends fall with this power of the route count, 
 _FAR_WAITS = 1.3 ** np.arange(1, 40)  # In longest waits. Little happens out there, so the steps may be wide.
 _PATIENCE = 4  # Those of them may be chosen that are within this many times the basis's timeout.
 
-# With a penalty.
-_AFTER_RISING = 0.15  # Beyond the age at which it stops rising, nodes are this much sparser.
-_PIECEWISE_NODES = 1.5  # A deadline or a table bends h sharply, so its ages get this multiple of the usual nodes,
-_BEFORE_RISES = 0.6  # with so many gathering before its rises for each that does not.
-_EVEN_BEFORE_RISE = 0.2  # In resend periods. Those are evenly spaced within this distance.
-_RARITY = 2  # A rise counts e times less for each time scale, over this, by which it comes later.
-_RISE_STRIDE = 8  # The rises are read at one in so many points of a measure.
-_MOST_CORNERS = 12  # Of a penalty's table, that get a node. Among more, each is slight.
+# Under a deadline or a table, which bend h sharply. A transit is the blind sender's mean time to a delivery.
+_PIECEWISE_AGES = 1.5  # The ages get this multiple of the usual nodes.
+_AGES_AT_RISES, _WAITS_AT_RISES = 0.6, 1.0  # So many gather before the rises, for each node that does not.
+_EVEN_AGES_AT_RISES, _EVEN_WAITS_AT_RISES = 0.5, 3.0  # The first is in resend periods, and the second in transits.
+_URGENT_PERIOD = 0.3  # In transits. Just before a rise, resends may come so often, whatever the blind sender does.
 
 BELIEF_SHARES = 6  # The cells of a belief axis are a multiple of this.
 
@@ -124,23 +119,6 @@ class Basis(NamedTuple):
     penalty: Penalty | None
 
 
-class _Measure(NamedTuple):
-    """A rising function of time. Nodes are placed so that it grows equally from each to the next."""
-
-    times: Floats
-    cumulative: Floats
-
-    @property
-    def total(self) -> float:
-        return self.cumulative[-1]
-
-    def at(self, times: Floats) -> Floats:
-        return np.interp(times, self.times, self.cumulative)
-
-    def nodes(self, cells: float) -> Floats:
-        return np.interp(np.linspace(0, self.total, math.ceil(cells) + 1), self.cumulative, self.times)
-
-
 class _Split(NamedTuple):
     """Where a cell would best be split. In a heap, the cell with the largest error comes first."""
 
@@ -173,22 +151,14 @@ def survival_curve(route: Law, scale: float) -> Curve:
     return Curve(times, survival, np.array(corners), np.array(atoms))
 
 
-def _thinning(near: float, far: float, end: float) -> _Measure:
-    """A measure that is even up to `near`, logarithmic from there, and slower still beyond `far`."""
-    times = near * np.expm1(np.linspace(0, math.log1p(end / near), _MEASURE_POINTS))
-    middle = times[1:] - np.diff(times) / 2
-    steps = np.diff(times) / (middle + near) / (1 + (middle / far) ** 2) ** _FAR_THINNING
-    return _Measure(times, np.cumsum(np.append(0.0, steps)))
-
-
-def _law_measure(curve: Curve, period: float, end: float, scale: float) -> _Measure:
+def _law_measure(curve: Curve, period: float, end: float, scale: float) -> Measure:
     """It follows a delay law from 0 to at most 1. The arcsine gives extra weight to both of its tails."""
     times = np.append(curve.times[curve.times < end], end)
     arrived = 1 - np.interp(times, curve.times, curve.survival)
     steps = np.diff(np.arcsin(np.sqrt(arrived / max(arrived[-1], _LEAST_ARRIVING)))) / (math.pi / 2)
     steps[np.diff(times) < INSTANT * scale] = 0.0  # An atom has its two nodes already.
     steps *= times[1:] / (times[1:] + _TOO_SOON * period)
-    return _Measure(times, np.cumsum(np.append(0.0, steps)))
+    return Measure(times, np.cumsum(np.append(0.0, steps)))
 
 
 def _bends(curve: Curve, nodes: Floats, count: int) -> Floats:
@@ -262,45 +232,25 @@ def belief_nodes(route: Law, cells: int) -> Floats:
     return np.concatenate([np.sin(lower) ** 2, [weight], np.sin(upper) ** 2])
 
 
-def _while_rising(measure: _Measure, penalty: Penalty | None) -> _Measure:
-    """The same total, with most of it before the age at which the penalty stops rising. h is level beyond that age."""
-    if penalty is None or math.isinf(penalty.ceiling):
-        return measure
-    end = min(penalty.age_at(penalty.ceiling), measure.times[-1])
-    times = np.union1d(measure.times, end)
-    cumulative = _AFTER_RISING * measure.at(times) + (1 - _AFTER_RISING) * measure.at(np.minimum(times, end))
-    return _Measure(times, cumulative * measure.total / cumulative[-1])
-
-
-def _before_rises(penalty: Penalty, ages: Floats, near: float, scale: float) -> Floats:
-    """A measure at these ages that grows ever faster towards each steep rise of the penalty, where h bends most."""
-    edges = np.union1d(ages[::_RISE_STRIDE], penalty.corners()[:_MOST_CORNERS])
-    rises = np.diff(penalty.at(edges)) * np.exp(-_RARITY * edges[:-1] / scale)
-    distances = np.maximum(edges[:-1, None] - ages, 0.0)
-    return rises @ np.log((edges[:-1, None] + near) / (distances + near))
-
-
 def _ages(basis: Basis, density: float, period: float) -> Floats:
     """Spells without deliveries stretch the axis. h is nearly linear out there, so they add few nodes."""
     scale, near = basis.blind.time_scale, _EVEN_AGES * basis.blind.time_scale
-    measure = usual = _thinning(near, _FAR_AGES * scale, _OLDEST_AGE * basis.reach * scale)
+    measure = usual = thinning(near, _FAR_AGES * scale, _OLDEST_AGE * basis.reach * scale)
     if basis.longest_transit > _FAR_AGES * scale and (basis.part_curves or basis.penalty):
         oldest = max(_OLDEST_AGE * basis.reach * scale, _OLDEST_SPELL * basis.longest_transit)
-        measure = _thinning(near, basis.longest_transit, oldest)
+        measure = thinning(near, basis.longest_transit, oldest)
     cells = _AGE_NODES * density * math.sqrt(measure.total / usual.total)
-    measure = _while_rising(measure, basis.penalty)
-    if not isinstance(basis.penalty, PiecewiseLinear):
-        return measure.nodes(cells)
-    before = _before_rises(basis.penalty, measure.times, _EVEN_BEFORE_RISE * period, scale)
-    before *= _BEFORE_RISES * measure.total / max(before[-1], sys.float_info.min)
-    return _Measure(measure.times, measure.cumulative + before).nodes(_PIECEWISE_NODES * cells)
+    if isinstance(basis.penalty, PiecewiseLinear):
+        cells *= _PIECEWISE_AGES
+    measure = measure.while_rising(basis.penalty)
+    return measure.gathered(basis.penalty, _AGES_AT_RISES, _EVEN_AGES_AT_RISES * period, scale).nodes(cells)
 
 
 def _at_corners(basis: Basis, atoms: Floats) -> Floats:
     """The ages at which the penalty has a corner, and those from which atoms in a row end just on one. Both the ages
     and the waits need nodes there: the cost has a kink, and the best wait often ends on it."""
     scale = basis.blind.time_scale
-    corners = basis.penalty.corners()[:_MOST_CORNERS] if basis.penalty else np.empty(0)
+    corners = basis.penalty.corners()[:MOST_CORNERS] if basis.penalty else np.empty(0)
     corners = corners[(corners > INSTANT * scale) & (corners < _OLDEST_AGE * scale)]
     return _merge(_tied_service_ages(corners, atoms, scale), corners, scale)[1:]
 
@@ -309,15 +259,18 @@ def fitted_axes(basis: Basis, density: float, buckets: Floats | None) -> Axes:
     """Axes fitted to the scenario. Doubling `density` halves every step."""
     blind, curves, reach = basis.blind, basis.shapes, basis.reach
     scale = blind.time_scale
-    period = float(np.clip(blind.period, _SHORTEST_PERIOD * scale, scale))
+    period = blind.period
+    if isinstance(basis.penalty, PiecewiseLinear):
+        period = min(period, _URGENT_PERIOD * blind.transit)
+    period = float(np.clip(period, _SHORTEST_PERIOD * scale, scale))
     longest_stop, oldest_packet = _LONGEST_STOP * reach * scale, _OLDEST_PACKET * reach * scale
     laws = [_law_measure(curve, period, oldest_packet, scale) for curve in curves]
     corners = [curve.corners[curve.corners < oldest_packet] for curve in curves]
-    thinning = _while_rising(_thinning(_EVEN_PERIODS * period, scale, oldest_packet), basis.penalty)
-    stretch = math.sqrt(thinning.total)  # A scenario with far-apart time scales gets more nodes.
+    usual = thinning(_EVEN_PERIODS * period, scale, oldest_packet).while_rising(basis.penalty)
+    stretch = math.sqrt(usual.total)  # A scenario with far-apart time scales gets more nodes.
 
-    knots = np.unique(np.concatenate([thinning.times, *(law.times for law in laws)]))
-    joint = _Measure(knots, thinning.at(knots) / stretch + _LAW_NODES / len(laws) * sum(law.at(knots) for law in laws))
+    knots = np.unique(np.concatenate([usual.times, *(law.times for law in laws)]))
+    joint = Measure(knots, usual.at(knots) / stretch + _LAW_NODES / len(laws) * sum(law.at(knots) for law in laws))
     exact, atoms = np.concatenate(corners), np.concatenate([curve.atoms for curve in curves])
     exact = exact[exact > INSTANT * scale]  # The node at 0 serves for an earlier corner.
     if buckets is not None and len(curves) > 1:  # With one route, every decision meets a fresh packet or none.
@@ -333,7 +286,9 @@ def fitted_axes(basis: Basis, density: float, buckets: Floats | None) -> Axes:
         edges = np.append(even[even < oldest_packet], oldest_packet)
         marks.append(_merge(_bends(curve, edges, math.ceil(_LAW_NODES * density)), even, scale))
 
-    wait_measure = _while_rising(_thinning(_EVEN_PERIODS * period, scale, longest_stop), basis.penalty)
+    wait_measure = thinning(_EVEN_PERIODS * period, scale, longest_stop).while_rising(basis.penalty)
+    near_rises = _EVEN_WAITS_AT_RISES * max(blind.transit, _SHORTEST_PERIOD * scale)
+    wait_measure = wait_measure.gathered(basis.penalty, _WAITS_AT_RISES, min(near_rises, scale), scale)
     waits = wait_measure.nodes(_WAIT_NODES * density * stretch)
     ages, at_corners = _ages(basis, density, period), _at_corners(basis, atoms)
     if len(at_corners):
