@@ -119,7 +119,11 @@ CHANGE_THE_SPACE = {"FrameStack", "Normalize"}
 # Agents. Each takes one observation or a batch.
 
 
-def actions(observation: Any, is_slack: Any = False) -> Any:
+def actions(observation: Any) -> Any:
+    return slack_actions(observation, False)
+
+
+def slack_actions(observation: Any, is_slack: Any) -> Any:
     """They depend on the first number, so an observation that is shifted, scaled or delayed changes the cost."""
     first = np.asarray(observation)[..., 0]
     buckets = np.where(np.squeeze(is_slack), 31, np.where(first > 0.5, 12, 20))
@@ -134,7 +138,7 @@ class Slackens:
 
     def __call__(self, observation: Any, episode_start: Any) -> Any:
         self._steps = np.where(episode_start, 0, self._steps + 1)
-        return actions(observation, self._steps > self._after)
+        return slack_actions(observation, self._steps > self._after)
 
 
 class Recurrent:
@@ -167,7 +171,7 @@ class OneCoinForAll:
         if self._calls % self._steps == 0:
             self._is_slack = self._generator.random() < 0.2
         self._calls += 1
-        return actions(observation, self._is_slack)
+        return slack_actions(observation, self._is_slack)
 
 
 class SetUp(NamedTuple):

@@ -2,7 +2,7 @@
 
 import copy
 import math
-import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -10,16 +10,21 @@ from typing import Any
 from aoi_env.base.arrays import Floats
 from aoi_env.base.errors import InputError
 from aoi_env.rollout.calling import AgentCaller, has_discrete_actions
-from aoi_env.rollout.layers import InnerEnvs, task_of
-from aoi_env.rollout.models import USE_EVALUATE, doubt_about, task_for
+from aoi_env.rollout.doubts import warn_user
+from aoi_env.rollout.layers import InnerEnvs, common_task
+from aoi_env.rollout.models import USE_EVALUATE, doubt_about, task_for, untold_modes
 from aoi_env.rollout.policy import Actor, Decisions, Policy, StatePolicy, bind, check_same_parts, decide
 from aoi_env.rollout.wrappers import altering, describe_wrappers
 from aoi_env.scenarios.family import ScenarioOrFamily
-from aoi_env.spaces.actions import WaitBuckets, to_activation
+from aoi_env.scenarios.loading import FamilyLike
+from aoi_env.spaces.actions import Actions, WaitBuckets, to_activation
 from aoi_env.spaces.observations import States
 from aoi_env.spaces.task import Task
 
 _SAME_SCALE = 1e-3  # A later release may compute a time scale a little differently.
+MODES = ("actions", "wait_buckets", "observation", "knowledge")  # The keywords on which acting depends.
+
+OtherBuckets = Sequence[tuple[slice, Actions]]  # The rows of a batch that have buckets of their own.
 
 
 @dataclass(eq=False)
@@ -34,7 +39,7 @@ class ModelPolicy(StatePolicy):
     @cached_property
     def _caller(self) -> AgentCaller:
         space = self.task.actions.space
-        return AgentCaller(self.model, space, self.deterministic, has_discrete_actions(space))
+        return AgentCaller(self.model, space, self.deterministic, has_discrete_actions(space), has_memory=False)
 
     def bind(self, scenario: ScenarioOrFamily, copies: int) -> Actor:
         if self.task.knowledge == "belief":
@@ -43,10 +48,7 @@ class ModelPolicy(StatePolicy):
 
     def __call__(self, states: States) -> Decisions:
         masks = partial(self.task.actions.action_masks, states)
-        actions, recurrent_state = self._caller(self.task.observations.encode(states), len(states.age), masks)
-        if recurrent_state is not None and not self.assumptions:
-            self.assumptions = (f"the model returns a state, which a policy does not carry. {USE_EVALUATE}",)
-            warnings.warn(self.assumptions[0], stacklevel=2)
+        actions, _ = self._caller(self.task.observations.encode(states), len(states.age), masks)
         waits, route_masks = self.task.actions.to_decisions(actions, states)
         return Decisions(waits, to_activation(route_masks, self.task.routes))
 
@@ -65,7 +67,7 @@ def from_predict(
     Args:
         model: Anything with `predict`, as in stable-baselines3. If that takes `action_masks`, it gets the env's own.
         env: The env that the model acts in, or a scenario. With a scenario, the modes are read from the model's
-            spaces, or taken from the next three arguments.
+            spaces, or taken from the next three arguments. Any other is the default, as the policy's `assumptions` say.
         actions: The action mode, as in `AoIEnv`.
         observation: The observation mode, as in `AoIEnv`.
         wait_buckets: The buckets, as in `AoIEnv`.
@@ -77,20 +79,32 @@ def from_predict(
     Raises:
         InputError: If the model's spaces do not fit the scenario.
     """
-    if hasattr(env, "unwrapped"):
-        inner = InnerEnvs(env)
-        task, wrappers = inner.tasks()[0], altering(describe_wrappers(inner))
-    else:
+    if not hasattr(env, "unwrapped"):
         modes = {"actions": actions, "observation": observation, "wait_buckets": wait_buckets}
-        task, wrappers = task_for(model, env, modes), []
+        return policy_in_modes(model, env, modes, deterministic)
+    inner = InnerEnvs(env)
+    task = common_task(inner.tasks(), MODES)
+    _check_model(model, task, altering(describe_wrappers(inner)))
+    return ModelPolicy(model, task, deterministic)
+
+
+def policy_in_modes(model: Any, scenario: FamilyLike, stated: dict[str, Any], deterministic: bool = True) -> Policy:
+    """Modes that neither the user nor the model's spaces tell are the defaults, and are listed as assumptions."""
+    task = task_for(model, scenario, stated)
+    _check_model(model, task, [])
+    keywords, unknown = task.keywords(), [mode for mode in untold_modes(model, task) if stated.get(mode) is None]
+    assumed = ", ".join(f"{mode}={keywords[mode]}" for mode in unknown)
+    return ModelPolicy(model, task, deterministic, (f"it is taken to act in an env with {assumed}",) if unknown else ())
+
+
+def _check_model(model: Any, task: Task, wrappers: list[str]) -> None:
     if task.knowledge not in ("state", "belief"):
         raise InputError(f"the model sees {task.knowledge}, and a policy sees states alone. {USE_EVALUATE}")
     doubt = doubt_about(model, task)
     if wrappers:
         doubt = f"{', '.join(wrappers)} may change observations or actions, and from_predict applies no wrapper"
     if doubt:
-        warnings.warn(f"{doubt}, so its score may be wrong. {USE_EVALUATE}", stacklevel=2)
-    return ModelPolicy(model, task, deterministic)
+        warn_user(f"{doubt}, so its score may be wrong. {USE_EVALUATE}")
 
 
 def can_use_features(actor: Actor, task: Task) -> bool:
@@ -101,7 +115,9 @@ def can_use_features(actor: Actor, task: Task) -> bool:
     return actor.knowledge.level == task.knowledge and has_same_scale
 
 
-def act_on_observation(actor: Actor, task: Task, observation: Any, belief: Floats | None = None) -> Any:
+def act_on_observation(
+    actor: Actor, task: Task, observation: Any, belief: Floats | None = None, others: OtherBuckets = ()
+) -> Any:
     """The task's action that is nearest to the actor's decision, for one observation or for a batch."""
     states, features, is_batch = task.observations.decode(observation)
     if belief is not None:
@@ -109,7 +125,10 @@ def act_on_observation(actor: Actor, task: Task, observation: Any, belief: Float
     policy: Any = actor.policy
     if actor.with_features and can_use_features(actor, task):
         policy = partial(actor.with_features, features=features)  # type: ignore[call-arg]
-    actions = task.actions.from_decisions(*decide(policy, states), states)
+    waits, masks = decide(policy, states)
+    actions = task.actions.from_decisions(waits, masks, states)
+    for rows, own_actions in others:
+        actions[rows] = own_actions.from_decisions(waits[rows], masks[rows], states.rows(rows))
     if is_batch:
         return actions
     return tuple(part[0, ...] for part in actions) if isinstance(actions, tuple) else actions[0]
@@ -123,12 +142,12 @@ class Predictor:
         env: An AoI env of any kind. Wrappers that change observations or actions are not undone.
 
     Raises:
-        InputError: If `env` holds no AoI env.
+        InputError: If `env` holds no AoI env, or its copies differ in their modes.
     """
 
     def __init__(self, policy: Policy, env: Any) -> None:
         self._policy = policy
-        self._task = env if isinstance(env, Task) else task_of(env)
+        self._task = env if isinstance(env, Task) else common_task(InnerEnvs(env).tasks(), MODES)
         self.action_space, self.observation_space = self._task.actions.space, self._task.observations.space
         knowledge = self._actor.knowledge
         lacks_belief = self._actor.needs_belief and self._task.knowledge != "belief"
@@ -149,6 +168,11 @@ class Predictor:
     def fresh_copy(self) -> "Predictor":
         """Internal: a copy that binds the policy anew."""
         return copy.copy(self)
+
+    def modes_unlike(self, task: Task) -> list[str]:
+        """Internal: those in which this task is not the one that it was made for."""
+        own, other = self._task.keywords(), task.keywords()
+        return [mode for mode in MODES if own[mode] != other[mode]]
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True

@@ -17,18 +17,23 @@ from aoi_env.rollout.recording import Run, StepLog
 from aoi_env.rollout.unbroken import PLANS_IN_THE_ENV
 from aoi_env.rollout.wrappers import describe_wrappers
 from aoi_env.scenarios.scenario import Scenario
-from aoi_env.spaces.knowledge import Beliefs, Knowledge
+from aoi_env.spaces.knowledge import Knowledge
 
 _DRIVER_STREAM = 2  # This spawn key keeps the seeds apart from those of a simulation.
 _MOST_IDLE_STEPS = 10_000  # Of the agent, without a step of the AoI env.
 
 Act = Callable[[Any, Bools], Any]  # From the observation and the episode starts to the action.
 # Gives an agent with a fresh memory, and the knowledge that it needs kept up to date, if any.
-Player = Callable[[], tuple[Act, Knowledge | Beliefs | None]]
+Player = Callable[[], tuple[Act, Knowledge | None]]
 
 
 def _call_method(aoi_env: Core, dotted_name: str, *arguments: Any) -> Any:
     return attrgetter(dotted_name)(aoi_env)(*arguments)
+
+
+def _as_flags(values: Any) -> Bools:
+    """A wrapper may have made them another library's array, on any device."""
+    return np.asarray(values if isinstance(values, np.ndarray | list | tuple) else values.tolist(), dtype=bool)
 
 
 def _lanes_and_step_limit(aoi_env: Core) -> tuple[int, float]:
@@ -48,6 +53,10 @@ class UsersEnv:
         self.copies: int = self.first_lanes[-1]
         self.step_limits = {*step_limits, *(wrapper.step_limit for wrapper in self.wrappers)} - {math.inf}
 
+    def beliefs(self) -> Floats:
+        """Those of all copies, whether or not the observations show them."""
+        return np.concatenate(self.inner.call(_call_method, "beliefs"))
+
 
 class Driver:
     """Steps the env with an agent, and hands over the log of the steps. Use it within `recording`."""
@@ -55,15 +64,16 @@ class Driver:
     def __init__(self, env: UsersEnv, player: Player, seed: int, cannot_starve: bool = False) -> None:
         self.env, self._player, self.cannot_starve = env, player, cannot_starve
         self.generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_DRIVER_STREAM,)))
+        self.has_restarted = False  # Whether the log has shown a reset of an AoI env within a run.
         self._is_vec_env, self._autoreset_mode = is_vec_env(env.outer), AutoresetMode.DISABLED
         if isinstance(env.outer, gym.vector.VectorEnv):
             self._autoreset_mode = AutoresetMode(env.outer.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP))
 
     def start(self, networks: Sequence[Scenario] = ()) -> None:
-        """Begin a run, with a fresh agent. With a network for each copy, the agent is told of no other start."""
-        env, self._is_one_episode = self.env, bool(networks)
+        """Begin a run, with a fresh agent. In a family, it takes a network for each copy."""
+        env = self.env
         self._act, self.knowledge = self._player()
-        learns = self.knowledge is not None and self.knowledge.follows_steps
+        learns = self.knowledge is not None and self.knowledge.is_estimate
         seed = int(self.generator.integers(2**31))  # Copies take consecutive seeds, which two runs must not share.
         spans = zip(env.first_lanes, env.first_lanes[1:], strict=False)
         runs = [Run(seed + first, first, networks[first:end], learns) for first, end in spans]
@@ -86,8 +96,7 @@ class Driver:
         action = self._act(self._observation, self._starts)
         if calls != [recorder.calls for recorder in self._recorders]:
             raise InputError(f"the agent itself steps the env that is being scored, {PLANS_IN_THE_ENV}")
-        ended, starts = self._step_env(action)
-        self._starts = self._nowhere if self._is_one_episode else starts
+        ended, self._starts = self._step_env(action)
         if self._tables:
             self._update_knowledge()
         return ended
@@ -104,7 +113,7 @@ class Driver:
                 return self._nowhere, self._nowhere
             self._observation, _ = env.reset()
             return ~self._nowhere, ~self._nowhere
-        ended = np.logical_or(terminated, truncated)
+        ended = _as_flags(terminated) | _as_flags(truncated)
         if self._autoreset_mode is AutoresetMode.NEXT_STEP:
             starts, self._restarts_next = self._restarts_next, ended
             return ended, starts
@@ -127,6 +136,7 @@ class Driver:
         """All steps of the AoI envs since the last call."""
         log = StepLog.join(self.env.inner.call(_call_method, "recorder.take_log"))
         self.steps_taken += np.bincount(log.lane, minlength=self.env.copies)
+        self.has_restarted = self.has_restarted or bool((log.episode_step < log.step).any())
         return log
 
     def run_until(self, steps: Any) -> StepLog:

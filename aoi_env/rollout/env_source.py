@@ -56,8 +56,8 @@ class EnvSource:
         if not ended_at.all():
             return 0
         episode_steps = max(round(driver.steps_taken.mean() * ended_at.mean() / agent_steps), 1)
-        log = driver.run_until(driver.steps_taken + 1)
-        self._has_resets = bool((log.episode_step < log.step).any())
+        driver.run_until(driver.steps_taken + 1)
+        self._has_resets = driver.has_restarted
         return episode_steps
 
     def narrow(self, copies: int) -> None:

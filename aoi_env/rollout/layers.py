@@ -9,7 +9,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from aoi_env.base.errors import InputError
+from aoi_env.base.errors import InputError, brief
 from aoi_env.core import Core
 from aoi_env.scenarios.identity import same_dynamics
 from aoi_env.spaces.task import Task
@@ -20,6 +20,10 @@ _DOOR = Core.call_on_aoi_env.__name__
 def is_vec_env(env: Any) -> bool:
     """Whether it is stable-baselines3's kind of vector env. That library need not be installed."""
     return hasattr(type(env), "env_method")
+
+
+def is_env(value: Any) -> bool:
+    return isinstance(value, gym.Env | gym.vector.VectorEnv) or is_vec_env(value)
 
 
 def batch_size(env: Any) -> int | None:
@@ -39,7 +43,7 @@ def _wrapped_by(env: Any) -> list[Any]:
 
 def layers(env: Any) -> Iterator[Any]:
     """The env and all that it wraps in this process, the outermost first."""
-    if not (isinstance(env, gym.Env | gym.vector.VectorEnv) or is_vec_env(env)):
+    if not is_env(env):
         raise InputError(
             f"env is a {type(env).__name__}; it must be an AoI env from gym.make or gym.make_vec, "
             "or a stable-baselines3 VecEnv of them, under any wrappers."
@@ -109,6 +113,18 @@ class InnerEnvs:
 def task_of(env: Any) -> Task:
     """The scenario and the modes of the AoI envs inside `env`."""
     return InnerEnvs(env).tasks()[0]
+
+
+def common_task(tasks: Sequence[Task], keywords: Sequence[str]) -> Task:
+    """The first, for one who takes all copies to be alike in these keywords."""
+    first, *others = (task.keywords() for task in tasks)
+    for keyword in keywords:
+        if values := [other[keyword] for other in others if other[keyword] != first[keyword]]:
+            raise InputError(
+                f"the env's copies differ in {keyword}: {brief(first[keyword])} and {brief(values[0])}. "
+                "Give each kind an env of its own."
+            )
+    return tasks[0]
 
 
 def defines(layer: Any, name: str) -> bool:

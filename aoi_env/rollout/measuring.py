@@ -46,6 +46,7 @@ class Measurement(NamedTuple):
     periods: int = 0
     has_heavy_tail: bool = False  # Whether steps too rare for the run to meet matter to the cost.
     rate_ci95: float = 0.0  # The half-width on the sampling rate.
+    has_cut_spells: bool = False  # Whether resets of the env drew the parts of routes with a memory afresh.
 
 
 class _Plan(NamedTuple):

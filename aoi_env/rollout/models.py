@@ -47,6 +47,13 @@ def task_for(model: Any, scenario: FamilyLike, stated_modes: dict[str, Any]) -> 
     )
 
 
+def untold_modes(model: Any, task: Task) -> list[str]:
+    """Those that `task_for` cannot read from the model. A space tells how many buckets there are, but not which."""
+    spaces_by_mode = {"actions": "action_space", "observation": "observation_space"}
+    modes = [mode for mode, name in spaces_by_mode.items() if getattr(model, name, None) is None]
+    return modes if task.action_mode == "exact" else [*modes, "wait_buckets"]
+
+
 def same_bounds(one: spaces.Box, other: spaces.Box) -> bool:
     """Equality, but for the type of the numbers."""
     return one.shape == other.shape and np.allclose(one.low, other.low) and np.allclose(one.high, other.high)

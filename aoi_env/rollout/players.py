@@ -1,26 +1,26 @@
 """An agent or one of our own policies, made ready to act in a user's env."""
 
-import warnings
+import inspect
 from functools import partial
 from typing import Any
 
+import numpy as np
 from gymnasium import spaces
 
 from aoi_env.base.arrays import Bools
 from aoi_env.base.errors import InputError
-from aoi_env.rollout.adapters import Predictor, act_on_observation, can_use_features
+from aoi_env.rollout.adapters import OtherBuckets, Predictor, act_on_observation, can_use_features
 from aoi_env.rollout.calling import AgentCaller, has_discrete_actions
+from aoi_env.rollout.doubts import warn_user
 from aoi_env.rollout.driving import Act, Player, UsersEnv
-from aoi_env.rollout.layers import action_masks_of, single_space
+from aoi_env.rollout.layers import action_masks_of, common_task, single_space
 from aoi_env.rollout.models import same_bounds, trained_under_normaliser
 from aoi_env.rollout.policy import Policy, StatePolicy, bind, decide
 from aoi_env.rollout.wrappers import altering
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.spaces.actions import to_activation
-from aoi_env.spaces.knowledge import Beliefs, Knowledge
+from aoi_env.spaces.knowledge import Knowledge
 from aoi_env.vector import AoIVectorEnv
-
-_USER = 4  # The stack level of whoever called `evaluate`.
 
 
 def _check_spaces(agent: Any, env: UsersEnv) -> None:
@@ -34,22 +34,20 @@ def _check_spaces(agent: Any, env: UsersEnv) -> None:
         if not (isinstance(own, spaces.Box) and isinstance(offered, spaces.Box) and own.shape == offered.shape):
             raise InputError(problem)
         if not same_bounds(own, offered):
-            warnings.warn(problem, stacklevel=_USER)
+            warn_user(problem)
 
 
 def _check_normalisers(agent: Any, env: UsersEnv) -> None:
     if untrained := [wrapper.name for wrapper in env.wrappers if wrapper.is_untrained]:
-        warnings.warn(
+        warn_user(
             f"the env's normaliser, {untrained[0]}, has never been updated, and scoring freezes it. "
-            "Give it the statistics from training.",
-            stacklevel=_USER,
+            "Give it the statistics from training."
         )
     has_normaliser = any(wrapper.normalises_observations for wrapper in env.wrappers)
     if not has_normaliser and trained_under_normaliser(agent, env.task):
-        warnings.warn(
+        warn_user(
             "the agent seems to have been trained under VecNormalize or a like normaliser, and this env has none. "
-            "Unless that changed rewards only, wrap the env in it, with the statistics from training.",
-            stacklevel=_USER,
+            "Unless that changed rewards only, wrap the env in it, with the statistics from training."
         )
 
 
@@ -58,10 +56,12 @@ def _agent_player(agent: Any, env: UsersEnv, deterministic: bool) -> Player:
     has_own_masks = has_discrete_actions(action_space) and action_space == env.task.actions.space
     has_masks = has_own_masks or any(wrapper.has_action_masks for wrapper in env.wrappers)
     masks = partial(action_masks_of, env.outer)
+    caller_of = partial(AgentCaller, action_space=action_space, deterministic=deterministic, has_masks=has_masks)
+    of_all_runs = caller_of(agent, has_memory=True)
 
     def player() -> tuple[Act, None]:
-        fresh = agent.fresh_copy() if isinstance(agent, Predictor) else agent
-        caller, state = AgentCaller(fresh, action_space, deterministic, has_masks), None
+        caller = caller_of(agent.fresh_copy(), has_memory=True) if isinstance(agent, Predictor) else of_all_runs
+        state = None
 
         def act(observation: Any, starts: Bools) -> Any:
             nonlocal state
@@ -73,23 +73,37 @@ def _agent_player(agent: Any, env: UsersEnv, deterministic: bool) -> Player:
     return player
 
 
+def _has_own_spaces(env: UsersEnv) -> bool:
+    own_spaces = {"action_space": env.task.actions.space, "observation_space": env.task.observations.space}
+    return all(single_space(env.outer, name) == space for name, space in own_spaces.items())
+
+
+def _other_buckets(env: UsersEnv) -> OtherBuckets:
+    lanes = map(slice, env.first_lanes, env.first_lanes[1:])
+    return [
+        (rows, task.actions)
+        for rows, task in zip(lanes, env.tasks, strict=True)
+        if task.action_mode != "exact" and not np.array_equal(task.actions.buckets, env.task.actions.buckets)
+    ]
+
+
 def _policy_player(policy: StatePolicy, env: UsersEnv, scenario: ScenarioOrFamily) -> Player:
-    """It reads the states from the observations, and takes the env's action that is nearest to its decision."""
-    task = env.task
-    own_spaces = {"action_space": task.actions.space, "observation_space": task.observations.space}
-    if any(single_space(env.outer, name) != space for name, space in own_spaces.items()):
+    """It reads the states from the observations, and takes each copy's action that is nearest to its decision."""
+    task, others = common_task(env.tasks, ("actions", "observation")), _other_buckets(env)
+    if not _has_own_spaces(env):
         raise InputError(
             f"the agent is a policy on states, which cannot act through {', '.join(altering(env.wrappers))}: the "
             "spaces are no longer the env's own. Give the model itself, or use baselines.score(scenario, policy)."
         )
 
-    def player() -> tuple[Act, Knowledge | Beliefs | None]:
+    def player() -> tuple[Act, Knowledge | None]:
         actor = bind(policy, scenario, env.copies)
+        if actor.needs_belief or actor.knowledge:
+            common_task(env.tasks, ("knowledge",))
+        act = partial(act_on_observation, actor, task, others=others)
         if actor.needs_belief and task.knowledge != "belief":
-            beliefs = Beliefs(env.copies, scenario.part_weights)
-            return lambda observation, _: act_on_observation(actor, task, observation, beliefs.values), beliefs
-        own_knowledge = None if can_use_features(actor, task) else actor.knowledge
-        return lambda observation, _: act_on_observation(actor, task, observation), own_knowledge
+            return lambda observation, _: act(observation, env.beliefs()), None
+        return lambda observation, _: act(observation), None if can_use_features(actor, task) else actor.knowledge
 
     return player
 
@@ -98,7 +112,12 @@ def player_for(agent: Any, env: UsersEnv, scenario: ScenarioOrFamily, determinis
     """Check that the agent fits the env, and warn where its score may not be the one that the user means."""
     if isinstance(agent, StatePolicy):
         return _policy_player(agent, env, scenario)
+    owner = agent.__self__ if inspect.ismethod(agent) and agent.__name__ == "predict" else agent
+    if isinstance(owner, StatePolicy) and _has_own_spaces(env):  # Its own `predict` knows only the default modes.
+        return _policy_player(owner, env, scenario)
     _check_spaces(agent, env)
+    if isinstance(owner, Predictor) and (modes := [mode for task in env.tasks for mode in owner.modes_unlike(task)]):
+        warn_user(f"the Predictor was made for an env with other {modes[0]}. Give it this env, or score its policy.")
     _check_normalisers(agent, env)
     return _agent_player(agent, env, deterministic)
 

@@ -17,7 +17,7 @@ from aoi_env.kernel.state import RESET, SEND, state_type
 from aoi_env.kernel.totals import Steps, Totals, add_logged
 from aoi_env.rollout.layers import InnerEnvs, wrappers_in_worker
 from aoi_env.rollout.samples import DecisionLog
-from aoi_env.rollout.unbroken import UnbrokenRun
+from aoi_env.rollout.unbroken import UnbrokenRun, has_one_episode
 from aoi_env.rollout.wrappers import FrozenWrappers
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.spaces.knowledge import Transition
@@ -75,8 +75,8 @@ class Run(NamedTuple):
 class StepRecorder:
     """Logs the steps of one AoI env."""
 
-    def __init__(self, aoi_env: Any, wrappers: Sequence[Any]) -> None:
-        self._env, self._wrappers = aoi_env, FrozenWrappers(wrappers)
+    def __init__(self, aoi_env: Any, wrappers: FrozenWrappers) -> None:
+        self._env, self._wrappers = aoi_env, wrappers
         self._is_vector = isinstance(aoi_env, gym.vector.VectorEnv)
         self.calls = 0
 
@@ -86,7 +86,7 @@ class StepRecorder:
         self._pending: list[tuple[Any, ...]] = []
         self._transitions: list[Transition] = []
         options = {"scenario": run.networks if self._is_vector else run.networks[0]} if run.networks else None
-        self._env.begin_run(run.seed, options, keeps_estimates=bool(run.networks))
+        self._env.begin_run(run.seed, options)
 
     def stop(self) -> None:
         self._env.leave()
@@ -136,7 +136,8 @@ class StepRecorder:
 def _attach(aoi_env: Core, is_in_worker: bool) -> None:
     if isinstance(aoi_env, UnbrokenRun):
         raise InputError("env holds the same AoI env twice, or one that is being scored; give each copy its own.")
-    UnbrokenRun.enter(aoi_env, StepRecorder(aoi_env, wrappers_in_worker(aoi_env) if is_in_worker else []))
+    wrappers = FrozenWrappers(wrappers_in_worker(aoi_env) if is_in_worker else [], has_one_episode(aoi_env))
+    UnbrokenRun.enter(aoi_env, StepRecorder(aoi_env, wrappers))
 
 
 def _detach(aoi_env: Any) -> None:
@@ -147,7 +148,7 @@ def _detach(aoi_env: Any) -> None:
 @contextmanager
 def recording(inner: InnerEnvs) -> Iterator[None]:
     """Within this, each AoI env has a recorder, and normalisers learn nothing. Afterwards all is as it was before."""
-    wrappers = FrozenWrappers(inner.wrappers)
+    wrappers = FrozenWrappers(inner.wrappers, all(inner.call(has_one_episode)))
     try:
         inner.call(_attach, not inner.local)
         yield

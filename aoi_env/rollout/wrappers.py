@@ -1,10 +1,7 @@
 """What a score must know of the wrappers around an env, and how it leaves them as it found them."""
 
-import copy
 import math
-from collections import deque
 from collections.abc import Callable, Sequence
-from enum import Enum
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,6 +10,7 @@ import numpy as np
 
 from aoi_env.core import Core
 from aoi_env.rollout.layers import InnerEnvs, defines, is_vec_env, wrappers_in_worker
+from aoi_env.rollout.snapshots import Snapshot
 
 # These change no observation or action, and end no episode but at a stated limit.
 # They go by name, since stable-baselines3 may not be installed.
@@ -22,7 +20,6 @@ _TRANSPARENT = {
     *("Monitor", "VecMonitor", "VecCheckNan", "VecVideoRecorder"),
     *("SyncVectorEnv", "AsyncVectorEnv", "DummyVecEnv", "SubprocVecEnv", "SB3VecEnv"),
 }
-_LIBRARIES = ("gymnasium", "stable_baselines3", "agents")  # Their wrappers are put back as they were.
 _NO_VARIANCE = 1e-3  # A normaliser that has seen only first observations, which are all alike, has less than this.
 
 
@@ -90,39 +87,39 @@ def _ignore(*arguments: Any, **keywords: Any) -> None:
     """Stands in for the update of frozen statistics."""
 
 
-def _is_from_a_library(value: Any) -> bool:
-    return type(value).__module__.partition(".")[0] in _LIBRARIES
-
-
-def _snapshot(value: Any, restorers: list[Callable[[], Any]]) -> None:
-    """Note how to put the value back in place, with all the data that it holds. Envs are left to their own turn."""
-    if isinstance(value, np.ndarray) and value.flags.writeable:
-        restorers.append(partial(np.copyto, value, value.copy()))
-    elif isinstance(value, dict | list | deque):
-        content = copy.copy(value)
-        restorers += [value.clear, partial(value.update if isinstance(value, dict) else value.extend, content)]
-        for part in value.values() if isinstance(value, dict) else value:
-            _snapshot(part, restorers)
-    elif _is_from_a_library(value) and not (hasattr(value, "step") or isinstance(value, Enum | gym.Space)):
-        _snapshot(getattr(value, "__dict__", None), restorers)
+def _step_without_ending(step: Callable[[Any], Any], action: Any) -> Any:
+    observation, reward, _, _, info = step(action)
+    return observation, reward, False, False, info
 
 
 class FrozenWrappers:
-    """Holds the normalisers among some wrappers still. `thaw` puts back those, and the libraries' other wrappers."""
+    """Holds the normalisers among some wrappers still. `thaw` puts all the wrappers back as they were.
 
-    def __init__(self, wrappers: Sequence[Any]) -> None:
-        normalisers = [
-            wrapper for wrapper in wrappers if _running_statistics(wrapper) or defines(wrapper, "update_running_mean")
-        ]
-        statistics = [statistic for normaliser in normalisers for statistic in _running_statistics(normaliser)]
-        self._restorers: list[Callable[[], Any]] = []
-        for owner in (*filter(_is_from_a_library, wrappers), *normalisers, *statistics):
-            _snapshot(vars(owner), self._restorers)
-        for statistic in statistics:
-            statistic.update = _ignore
-        for normaliser in normalisers:
-            setattr(normaliser, "training" if is_vec_env(normaliser) else "update_running_mean", False)
+    With `hides_endings`, no wrapper of a single env can end an episode: neither the wrappers around it nor a vector env
+    come to know of that, so none of them starts afresh.
+    """
+
+    def __init__(self, wrappers: Sequence[Any], hides_endings: bool) -> None:
+        # What a wrapper has written to its folder stays there, so it must not forget having done so.
+        self._snapshots = [snapshot for snapshot in map(Snapshot, wrappers) if not snapshot.has_folder]
+        self._undo: list[Callable[[], Any]] = []
+        for wrapper in wrappers:
+            statistics = _running_statistics(wrapper)
+            for statistic in statistics:
+                self._set(statistic, "update", _ignore)
+            if statistics or defines(wrapper, "update_running_mean"):
+                self._set(wrapper, "training" if is_vec_env(wrapper) else "update_running_mean", False)
+            if hides_endings and isinstance(wrapper, gym.Wrapper):
+                self._set(wrapper, "step", partial(_step_without_ending, wrapper.step))
+
+    def _set(self, owner: Any, name: str, value: Any) -> None:
+        is_data = name in vars(owner) or isinstance(getattr(type(owner), name, None), property)
+        undo = partial(setattr, owner, name, getattr(owner, name)) if is_data else partial(delattr, owner, name)
+        setattr(owner, name, value)
+        self._undo.append(undo)
 
     def thaw(self) -> None:
-        for restore in self._restorers:
-            restore()
+        for undo in reversed(self._undo):
+            undo()
+        for snapshot in self._snapshots:
+            snapshot.restore()

@@ -49,7 +49,7 @@ class Knowledge:
 
     def __init__(self, level: str, lanes: int, routes: int, scale: float) -> None:
         self.level, self.scale = level, scale
-        self.is_estimate = self.follows_steps = level == "estimates"
+        self.is_estimate = level == "estimates"
         sizes = BINS, BINS, BINS + 1, FACTS, FEATURES
         self.life_tables = LifeTables(*(np.zeros((lanes, routes, size)) for size in sizes))
 
@@ -106,18 +106,3 @@ class Deliveries:
 
     def features(self, service_ages: Floats) -> Array:
         return self._flags
-
-
-class Beliefs:
-    """The beliefs of an env's lanes, for a policy that needs them where the observations leave them out."""
-
-    is_estimate, follows_steps = False, True
-
-    def __init__(self, lanes: int, part_weights: Floats) -> None:
-        self._part_weights, self.values = part_weights, np.zeros((lanes, *part_weights.shape))
-
-    def begin(self, lanes: Ints, networks: Sequence[Scenario]) -> None:
-        self.values[lanes] = self._part_weights
-
-    def learn(self, tables: Tables, step: Transition, first_lane: int = 0) -> None:
-        self.values[first_lane : first_lane + len(step.after)] = step.after["belief"]

@@ -32,6 +32,10 @@ _REGRET_PARTS = 4  # They are taken a part at a time, until their noise is below
 _ENOUGH_PRECISION = 1 / 3
 _AGREEMENT = 2  # Two estimates agree if they are within so many of their joint half-widths.
 _AGENT_PATIENCE = 10  # An agent's run may grow to so many times its events.
+_CUT_SPELLS = (
+    "the cost is below the optimum. Each reset cuts the routes' spells short, which may make the task easier than the "
+    "scenario; score in an env with max_episode_steps=-1"
+)
 
 
 class LongRun:
@@ -59,7 +63,8 @@ class LongRun:
             source = EnvSource(driver, self.scenario, age_limits, event_limit)
             # However many copies the user has, each may finish an episode, or run longer if they move together.
             event_limit += max(2 * STEPS_IF_TOGETHER, source.episode_steps) * source.copies
-            return measure(source, events, event_limit, sample_size)
+            measured = measure(source, events, event_limit, sample_size)
+        return measured._replace(has_cut_spells=driver.has_restarted and self.scenario.longest_memory > 0)
 
     def judge(self, runs: Iterable[Measurement]) -> list[Score]:
         scores = []
@@ -116,6 +121,8 @@ class LongRun:
         optimum, solver_error = self.reference.policy, self.reference.error
         if sample is None or measured.has_heavy_tail or not self._sample_size or solver_error >= plain.ci95:
             return None
+        if measured.has_cut_spells:  # h jumps with the belief at each reset, so it does not telescope.
+            return None
         regrets, durations = np.zeros((2, measured.periods, measured.copies))
         parts = np.random.default_rng(0).integers(_REGRET_PARTS, size=sample.size)
         for index in range(_REGRET_PARTS):
@@ -143,7 +150,7 @@ class LongRun:
                 f"fault: the cost is {1 - charged / reference.least:.2%} below the {floor}, which is beyond its "
                 f"interval, and no policy can be. {FAULT_CAUSES}"
             )
-            figures = replace(figures, warning=fault)
+            figures = replace(figures, warning=_CUT_SPELLS if measured.has_cut_spells else fault)
         # Regrets are taken from the reference itself, so their interval holds its error already.
         reference_error = 0.0 if method == "regret" else reference.error * charged / reference.cost
         return Score(

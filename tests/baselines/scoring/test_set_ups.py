@@ -21,6 +21,7 @@ from baselines import bucket_optimum, evaluate, rule, score, solve
 
 CHECK = runpy.run_path(str(Path(__file__).parents[3] / "scripts" / "check_evaluate.py"))
 actions, OneCoinForAll, Slackens = (CHECK[name] for name in ("actions", "OneCoinForAll", "Slackens"))
+slack_actions = CHECK["slack_actions"]
 S3, ANY = "aoi_env:AoI-S3-v0", "aoi_env:AoI-v0"
 # Two routes with a floor, as the agents of Unknown expect, and quick to solve.
 ROUTES = [{"law": "exponential", "mean": 0.5, "shift": 0.3}, {"law": "exponential", "mean": 1, "shift": 0.2}]
@@ -48,7 +49,7 @@ def test_a_random_set_up_scores_as_a_plain_loop_does(seed):
 
 def test_every_part_of_an_episode_counts_alike_in_many_copies():
     steps = iter(range(1000))
-    cost = rolled_out(lambda seen: actions(seen, next(steps) >= 900), gym.make_vec(S3, 1000), 1000)
+    cost = rolled_out(lambda seen: slack_actions(seen, next(steps) >= 900), gym.make_vec(S3, 1000), 1000)
     result = evaluate(Slackens(900), gym.make_vec(S3, 256))
     assert result.cost == pytest.approx(cost, rel=0.01) and result.ci95 < 0.005 * cost
     assert (result.copies, result.steps % (256 * 1000)) == (256, 0)
@@ -80,7 +81,7 @@ def test_the_state_carries_over_seeded_resets():
 
 def test_one_coin_for_all_copies_widens_the_interval():
     own_coins, envs = np.random.default_rng(0), gym.make_vec(S3, 500, max_episode_steps=None)
-    truth = rolled_out(lambda seen: actions(seen, own_coins.random(500) < 0.2), envs, 3000)
+    truth = rolled_out(lambda seen: slack_actions(seen, own_coins.random(500) < 0.2), envs, 3000)
     results = [evaluate(OneCoinForAll(1, seed), gym.make_vec(S3, 32), 16_000, seed) for seed in range(5)]
     assert sum(abs(result.cost - truth) <= result.ci95 for result in results) >= 4
     # Batches of copies alone would give 0.2%.
