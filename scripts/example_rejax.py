@@ -23,10 +23,9 @@ parser.add_argument("--seed", type=int, default=0, help="the first of the eight"
 parser.add_argument("--out", type=Path, help="a folder in which to save the scores, for `aoi report`")
 options = parser.parse_args()
 
-env, params = jax_env.make(options.scenario, **MODES, max_episode_steps=200)
+env, _ = jax_env.make(options.scenario, **MODES, max_episode_steps=200)
 algorithm = PPO.create(
     env=env,
-    env_params=params,
     total_timesteps=options.steps,
     eval_freq=options.steps,
     skip_initial_evaluation=True,

@@ -40,6 +40,7 @@ class State(NamedTuple):
     time: Array  # The steps of this episode, under gymnax's name for them.
     recent_cost: Array  # These two decay, and their ratio is the running cost rate that can center the reward.
     recent_time: Array
+    network: Array  # This episode's, where the params are those of a whole family; else 0. It is hidden from agents.
 
 
 class Outcome(NamedTuple):

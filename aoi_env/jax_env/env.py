@@ -1,7 +1,7 @@
 """The model behind gymnax's interface, with the actions, observations and rewards of the Gymnasium env."""
 
 import math
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -23,8 +23,26 @@ from aoi_env.spaces.task import EPISODE_STEPS, Task, built_in_rate
 _CHOICES = {"actions": ("flat", "box", "spacing-box"), "observation": ("raw", "scaled"), "knowledge": ("state",)}
 _KEYWORDS = (*_CHOICES, "wait_buckets", "reward", "reference_rate", "max_episode_steps")
 _MOST_STEPS = 2**31 - 1
+_AXES_OF_LAWS = 4  # In the params of one network.
 
 Info = dict[str, Array]
+
+
+def _is_family(params: Params) -> bool:
+    return jnp.ndim(params.laws) > _AXES_OF_LAWS
+
+
+def _of_network(params: Params, network: Array) -> Params:
+    """The params of one episode. A family's tables stay whole: to copy out a network's would take most of a step."""
+
+    def in_float32(field: Array) -> Array:
+        return jnp.asarray(field, jnp.float32 if jnp.issubdtype(jnp.result_type(field), jnp.floating) else None)
+
+    params = jax.tree.map(in_float32, params)
+    if not _is_family(params):
+        return params
+    of_one = jax.tree.map(lambda field: field[network] if field.ndim else field, params.replace(laws=None))
+    return of_one.replace(laws=params.laws)
 
 
 class JaxEnv(environment.Environment):
@@ -41,8 +59,9 @@ class JaxEnv(environment.Environment):
     def name(self) -> str:
         return f"AoI-{self.task.scenario.name}"
 
-    @property
+    @cached_property
     def six_values(self) -> "SixValueEnv":
+        """Always the same one, since compiled methods belong to their env."""
         return SixValueEnv(self.task, self._default_params)
 
     @property
@@ -59,16 +78,52 @@ class JaxEnv(environment.Environment):
         space: Any = self.task.observations.space
         return spaces.Box(space.low, space.high, space.shape)
 
+    def state_space(self, params: Params | None = None) -> Any:
+        def number(highest: float = jnp.inf, dtype: Any = jnp.float32) -> Any:
+            return spaces.Box(0, highest, (), dtype)
+
+        parts = max(self.task.scenario.part_weights.shape[1], 1)
+        route = Route(number(1, jnp.bool_), number(), number(), spaces.Discrete(parts))
+        routes = spaces.Tuple([spaces.Dict(route._asdict())] * self.task.routes)
+        network = spaces.Discrete(len(self.task.scenario.networks))
+        return spaces.Dict(
+            State(number(), routes, number(_MOST_STEPS, jnp.int32), number(), number(), network)._asdict()
+        )
+
+    def reset_env(self, key: Array, params: Params) -> tuple[Array, State]:
+        """Age 0, all routes idle, each part drawn from its weights, and in a family one of its networks."""
+        zero, count = jnp.float32(0), self.task.routes
+        network = sampling.draw_network(key, len(params.laws), count) if _is_family(params) else jnp.int32(0)
+        params = _of_network(params, network)
+        routes = (Route(zero > 0, zero, zero, sampling.first_part(key, params, index)) for index in range(count))
+        state = State(zero, tuple(routes), jnp.int32(0), zero, zero, network)
+        return self.get_obs(state), state
+
+    def step_env(self, key: Array, state: State, action: Array, params: Params) -> Any:
+        """A step that no limit truncates: the observation, the state, the reward, false, and `info`."""
+        network = (state.network,) if _is_family(params) else ()
+        params = _of_network(params, state.network)
+        wait, activation = self.decode(action, state)
+        duration = time_to_next_event(state, wait)
+        routes = tuple(
+            route._replace(part=sampling.part_after(key, params, index, route.part, duration))
+            for index, route in enumerate(state.routes)
+        )
+        delays = [sampling.draw_delay(key, params, index, route.part, *network) for index, route in enumerate(routes)]
+        state, outcome = advance(state._replace(routes=routes), duration, activation, delays, params)
+        state, reward = self.reward(state, outcome)
+        return self.get_obs(state), state, reward, self.is_terminated(state, params), self._info(outcome)
+
+    def is_terminated(self, state: State, params: Params) -> Array:
+        return jnp.bool_(False)
+
+    def is_truncated(self, state: State, params: Params) -> Array:
+        return state.time >= _of_network(params, state.network).max_steps_in_episode
+
     @partial(jax.jit, static_argnums=0)
     def reset(self, key: Array, params: Params | None = None) -> tuple[Array, State]:
-        """Age 0, all routes idle, and each part drawn from its weights."""
-        params = self._default_params if params is None else params
-        zero = jnp.float32(0)
-        routes = (
-            Route(zero > 0, zero, zero, sampling.first_part(key, params, index)) for index in range(self.task.routes)
-        )
-        state = State(zero, tuple(routes), jnp.int32(0), zero, zero)
-        return self.get_obs(state), state
+        """The first observation and the first state."""
+        return self.reset_env(key, self._default_params if params is None else params)
 
     @partial(jax.jit, static_argnums=0)
     def step(self, key: Array, state: State, action: Array, params: Params | None = None) -> Any:
@@ -77,20 +132,13 @@ class JaxEnv(environment.Environment):
         After a truncation, the first two are those of the next episode, and `info["final_observation"]` is the last.
         """
         params = self._default_params if params is None else params
-        wait, activation = self.decode(action, state)
-        duration = time_to_next_event(state, wait)
-        routes = tuple(
-            route._replace(part=sampling.part_after(key, params, index, route.part, duration))
-            for index, route in enumerate(state.routes)
-        )
-        delays = [sampling.draw_delay(key, params, index, route.part) for index, route in enumerate(routes)]
-        state, outcome = advance(state._replace(routes=routes), duration, activation, delays, params)
-        state, reward = self.reward(state, outcome)
-
-        observation, truncated = self.get_obs(state), state.time >= params.max_steps_in_episode
-        info = self._info(outcome) | {"final_observation": observation, "truncated": truncated}
-        first_observation, start = self.reset(key, params)  # It makes other draws from the key than a step does.
-        start = start._replace(recent_cost=state.recent_cost, recent_time=state.recent_time)
+        observation, state, reward, _, info = self.step_env(key, state, action, params)
+        truncated = self.is_truncated(state, params)
+        info |= {"final_observation": observation, "truncated": truncated}
+        # It makes other draws from the key than a step does. A wrapper may have replaced `reset` by a batched one.
+        first_observation, start = self.reset_env(key, params)
+        if not _is_family(params):  # The running cost rate would tell of the last network.
+            start = start._replace(recent_cost=state.recent_cost, recent_time=state.recent_time)
         observation, state = jax.tree.map(
             partial(jnp.where, truncated), (first_observation, start), (observation, state)
         )
@@ -189,7 +237,7 @@ def make(scenario: FamilyLike, **modes: Any) -> tuple[JaxEnv, Params]:
 
     Args:
         scenario: A built-in name, a path, a dict or a `Scenario`. For a family, the parameters are a batch, with one
-            entry for each of its `scenarios`.
+            entry for each of its `scenarios`. Without a `vmap` over them, each episode draws one.
         modes: Keywords of `gym.make` for this env: `actions` ("flat", the default here, "box" or "spacing-box"),
             `wait_buckets`, `observation` ("raw" or "scaled"), `reward`, `reference_rate` and `max_episode_steps`. As
             with a built-in id, `reference_rate` defaults to the optimum's cost where that is built in.
@@ -219,5 +267,7 @@ def make(scenario: FamilyLike, **modes: Any) -> tuple[JaxEnv, Params]:
         switching_rates=of_each([[law.switching_rate for law in network.routes] for network in networks]),
         max_steps_in_episode=jnp.full(len(networks), steps, jnp.int32),
     )
-    first = jax.tree.map(lambda field: field[0], batch)
-    return JaxEnv(task, first), batch if Feature.FAMILY in task.scenario.features else first
+    if Feature.FAMILY in task.scenario.features:  # Trainers read the step limit of the default params as one number.
+        return JaxEnv(task, batch.replace(max_steps_in_episode=jnp.int32(steps))), batch
+    only = jax.tree.map(lambda field: field[0], batch)
+    return JaxEnv(task, only), only

@@ -73,9 +73,13 @@ def tabulate(networks: Sequence[Scenario]) -> np.ndarray:
 
 
 def _random_words(key: Array, number: int) -> tuple[Array, Array]:
-    """Twice 32 random bits, which differ for each `number`. `jax.random.bits` would take one hash for each."""
-    words = jax.random.key_data(jax.random.fold_in(key, number))
-    return words[0], words[1]
+    """Twice 32 random bits, which differ for each `number`."""
+    own_key = jax.random.fold_in(key, number)
+    if jax.random.key_impl(own_key) == "threefry2x32":  # This kind of key is itself such a pair, which spares a hash.
+        first, second = jax.random.key_data(own_key)
+    else:
+        first, second = jax.random.bits(own_key, (2,), jnp.uint32)
+    return first, second
 
 
 def _as_level(word: Array) -> Array:
@@ -83,11 +87,20 @@ def _as_level(word: Array) -> Array:
     return ((word >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
 
 
-def draw_delay(key: Array, params: Params, route: int, part: Array) -> Array:
-    """What is left of the level after the choice of a piece gives the place within it."""
+def draw_network(key: Array, count: int, routes: int) -> Array:
+    """One of so many. Its draw comes after those of the routes."""
+    word, _ = _random_words(key, _DRAWS * routes)
+    return (word % count).astype(jnp.int32)
+
+
+def draw_delay(key: Array, params: Params, route: int, part: Array, *network: Array) -> Array:
+    """What is left of the level after the choice of a piece gives the place within it.
+
+    Where `laws` holds the tables of a whole family, `network` says whose to read.
+    """
     cell_word, level_word = _random_words(key, _DRAWS * route + _DELAY_DRAW)
-    level, cells = _as_level(level_word), params.laws.shape[2]
-    cell = params.laws[route].at[part, cell_word % cells].get(mode="promise_in_bounds")
+    level, cells = _as_level(level_word), params.laws.shape[-2]
+    cell = params.laws.at[*network, route, part, cell_word % cells].get(mode="promise_in_bounds")
     chance, own_low, own_high, other_low, other_high = cell
     is_own = level < chance
     low, high = jnp.where(is_own, own_low, other_low), jnp.where(is_own, own_high, other_high)

@@ -38,6 +38,10 @@ LAWS = [
         ],
     },
 ]
+CONSTANTS = [
+    {"sampling_cost": delay, "transmission_cost": 0, "routes": [{"law": "constant", "value": delay}]}
+    for delay in (1, 2, 3)
+]
 
 
 def random_case(seed):
@@ -127,10 +131,7 @@ def test_the_long_run_costs_agree(name):
 
 
 def test_a_family_is_a_batch_of_params():
-    networks = [
-        {"sampling_cost": cost, "transmission_cost": 0, "routes": [{"law": "constant", "value": cost}]}
-        for cost in (1, 2)
-    ]
+    networks = CONSTANTS[:2]
     env, params = jax_env.make(networks, wait_buckets=[0, 5])
     keys = jax.random.split(jax.random.key(0), 2)
     _, state = jax.vmap(env.reset)(keys, params)
@@ -150,6 +151,95 @@ def test_the_view_with_six_values_works_under_gymnaxs_own_wrappers():
         _, state, _, terminated, truncated, info = logged.step(key, state, 50, params)
         assert not terminated and truncated == expected
     assert info["returned_episode_lengths"] == 2 and info["final_observation"][0] > 0
+
+
+def fixed_action_cost(env, params, action, key, copies=256, steps=1000):
+    def copy(key):
+        def step(state, key):
+            _, state, _, _, info = env.step(key, state, action, params)
+            return state, (info["cost"], info["duration"])
+
+        reset_key, step_key = jax.random.split(key)
+        return jax.lax.scan(step, env.reset(reset_key, params)[1], jax.random.split(step_key, steps))[1]
+
+    costs, durations = jax.jit(jax.vmap(copy))(jax.random.split(key, copies))
+    return costs.sum() / durations.sum()
+
+
+@pytest.mark.parametrize("kind", ["threefry2x32", "philox2x32", "rbg"])
+def test_keys_of_one_two_and_four_words_give_the_same_cost(kind):
+    try:
+        key = jax.random.key(0, impl=kind)
+    except ValueError:
+        pytest.skip("this version of JAX lacks it")
+    env, params = jax_env.make("Fading", wait_buckets=[0.5], max_episode_steps=None)
+    expected = simulate("Fading", lambda states: (np.full(len(states.age), 0.5), np.tile([1, 0], (len(states.age), 1))))
+    assert fixed_action_cost(env, params, 0, key, steps=4000) == pytest.approx(expected.cost, rel=0.03)
+
+
+@pytest.mark.parametrize("is_default", [True, False])
+def test_without_vmap_each_episode_of_a_family_draws_a_network(is_default):
+    env, params = jax_env.make(CONSTANTS, wait_buckets=[0, 5], max_episode_steps=2)
+    params = env.default_params if is_default else params
+
+    def step(state, key):
+        _, state, _, _, info = env.step(key, state, state.time, params)  # It sends, and then awaits the delivery.
+        return state, (info["impulse_cost"] + info["duration"], state.recent_cost)
+
+    _, state = env.reset(jax.random.key(0), params)
+    _, (told, recent_costs) = jax.lax.scan(step, state, jax.random.split(jax.random.key(1), 6000))
+    prices, delays = np.reshape(told, (-1, 2)).T
+    assert (prices == delays).all() and not recent_costs[1::2].any()
+    assert np.bincount(delays.astype(int)) / 3000 == pytest.approx([0, 1 / 3, 1 / 3, 1 / 3], abs=0.04)
+
+
+@pytest.mark.slow
+def test_rejax_meets_every_network_of_a_family():
+    from rejax import PPO
+
+    env, _ = jax_env.make(CONSTANTS, max_episode_steps=8)
+    algorithm = PPO.create(env=env, total_timesteps=1024, eval_freq=1024, num_envs=64, num_steps=16)
+    trained, _ = jax.jit(algorithm.train)(jax.random.PRNGKey(0))
+    assert set(trained.env_state.network.tolist()) == {0, 1, 2}
+
+
+def test_gymnaxs_vector_wrapper_takes_the_view_with_six_values_which_compiles_once(caplog):
+    from gymnax.wrappers.gym import GymnaxToVectorGymWrapper
+
+    env, params = jax_env.make("S3", max_episode_steps=2)
+    envs = GymnaxToVectorGymWrapper(env.six_values, 3)
+    envs.reset(seed=0)
+    assert [envs.step(np.full(3, 50))[3].tolist() for _ in range(2)] == [[False] * 3, [True] * 3]
+    key = jax.random.key(0)
+    arguments = key, env.reset(key, params)[1], 50, params
+    with jax.log_compiles():
+        for is_first in (True, False):
+            caplog.clear()
+            env.six_values.step(*arguments)
+            assert bool(caplog.records) == is_first
+
+
+def test_gymnaxs_inner_methods_are_the_step_without_its_limit():
+    env, params = jax_env.make("Fading", max_episode_steps=1)
+    key = jax.random.key(0)
+    _, state = env.reset_env(key, params)
+    observation, after, reward, terminated, _ = env.step_env(key, state, 50, params)
+    _, _, whole_reward, _, info = env.step(key, state, 50, params)
+    assert np.allclose(observation, info["final_observation"]) and reward == pytest.approx(whole_reward)
+    assert after.time == 1 and not terminated and env.is_truncated(after, params)
+    space = env.state_space(params)
+    assert space.contains(after) and not space.contains(after._replace(age=-after.age))
+
+
+def test_params_in_float64_can_be_mapped_over():
+    with jax.enable_x64():
+        env, params = jax_env.make("Quad")
+
+        def cost(price):
+            return fixed_action_cost(env, params.replace(sampling_cost=price), 300, jax.random.key(0), 2, 50)
+
+        cheap, dear = jax.vmap(cost)(np.array([0.1, 0.2]))
+    assert cheap.dtype == np.float32 and cheap < dear
 
 
 def test_an_invalid_flat_action_does_not_pass_for_a_valid_one():
@@ -173,15 +263,17 @@ def test_each_feature_agrees_with_a_simulation_or_is_refused_by_name(feature, wi
         with pytest.raises(InputError, match="has replay, which the JAX env cannot"):
             jax_env.make(with_feature)
         return
-    network = with_feature.tests[0]
+    network = with_feature.networks[0]
     wait, every_route = time_scale(network) / 2, 2**network.route_count - 2
-    env, _ = jax_env.make(with_feature, wait_buckets=[wait], max_episode_steps=None)
+    env, params = jax_env.make(with_feature, wait_buckets=[wait], max_episode_steps=None)
+    if params.sampling_cost.ndim:
+        params = jax.tree.map(lambda field: field[0], params)
 
     def step(state, key):
-        _, state, _, _, info = env.step(key, state, every_route)
+        _, state, _, _, info = env.step(key, state, every_route, params)
         return state, (info["cost"], info["duration"])
 
-    _, state = env.reset(jax.random.key(0))
+    _, state = env.reset(jax.random.key(0), params)
     _, (costs, durations) = jax.lax.scan(step, state, jax.random.split(jax.random.key(1), 200_000))
     expected = simulate(network, lambda states: (np.full(len(states.age), wait), np.ones_like(states.busy)), 200_000)
     assert float(costs.sum() / durations.sum()) == pytest.approx(expected.cost, rel=0.03)
