@@ -1,16 +1,19 @@
 """From the words of a command line to scenarios, policies and output paths."""
 
 import os
+import re
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from agents.policies import load_policy, pretrained
 from agents.runs import load_run
 from aoi_cli.rules import TUNED_RULES
 from aoi_cli.terminal import note
 from aoi_env import InputError, Policy, Scenario, load_family, load_scenario
-from aoi_env.base.errors import suggest
+from aoi_env.base.errors import choose, suggest
 from aoi_env.base.files import check_writable
+from aoi_env.rollout.adapters import MODES, ModelPolicy, policy_in_modes
 from aoi_env.scenarios import unknown
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.loading import build_scenario, built_in_name, load_either, pick, single
@@ -111,6 +114,28 @@ def _made_elsewhere(kind: str, source: str, scenario: ScenarioOrFamily, replay: 
     return rule(other, kind)
 
 
+def _stated_modes(text: str) -> dict[str, Any]:
+    """From ",observation=scaled,wait_buckets=0,0.5,2"."""
+    modes: dict[str, Any] = {}
+    for keyword, value in re.findall(r",(\w+)=(.*?)(?=,\w+=|$)", text):
+        modes[choose("a mode of --policy", keyword, MODES)] = value
+    if buckets := modes.get("wait_buckets"):
+        modes["wait_buckets"] = int(buckets) if buckets.isdecimal() else buckets.rstrip(",").split(",")
+    return modes
+
+
+def _from_code(name: str, modes: dict[str, Any], scenario: ScenarioOrFamily) -> Policy:
+    policy = load_policy(name, scenario)
+    if not isinstance(policy, ModelPolicy):
+        if modes:
+            raise InputError(f"{name} is called with States, so it has no modes. Those are for an object with predict.")
+        return with_notes(name, policy)
+    policy = with_notes(name, policy_in_modes(policy.model, scenario, modes) if modes else policy)
+    if getattr(policy, "assumptions", ()):
+        note(f"If it was trained in other modes, state them, as in {name},observation=scaled,wait_buckets=16.")
+    return policy
+
+
 def open_users_policy(source: str, scenario: ScenarioOrFamily, replay: bool = False) -> Policy:
     """Also another scenario's optimum or rule, as spacing:SCENARIO, and the agents of a family, as Unknown:ppo."""
     kind, _, name = source.partition(":")
@@ -123,6 +148,8 @@ def open_users_policy(source: str, scenario: ScenarioOrFamily, replay: bool = Fa
         meant = [each for each in completions if each in POLICY_NAMES or os.path.exists(each)]
         advice = f"Did you mean {meant[0]}?" if meant else suggest(source, POLICY_NAMES)
         raise InputError(f"--policy {source} is neither a file nor a known policy. {advice}")
+    if not os.path.exists(source) and (code := re.fullmatch(r"(.+:\w+)(,\w+=.*)?", source)):
+        return _from_code(code[1], _stated_modes(code[2] or ""), scenario)
     return with_notes(source, load_policy(source, scenario))
 
 

@@ -21,6 +21,7 @@ from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.support import GYMNASIUM_ENV
 from aoi_env.spaces.knowledge import LAW_LEVELS, Deliveries, Knowledge, Transition
 from aoi_env.spaces.observations import States, check_states, visible, write_visible
+from aoi_env.spaces.specs import storable
 from aoi_env.spaces.task import Task
 from aoi_env.views.render import Viewer
 
@@ -103,6 +104,15 @@ class Core:
     @wait_buckets.setter
     def wait_buckets(self, _: Any) -> None:
         _refuse_assignment("wait_buckets")
+
+    @property
+    def spec(self) -> Any:
+        """Gymnasium's `EnvSpec`, or None. Its `to_json` also takes a scenario in any form, and arrays."""
+        return vars(self).get("spec")
+
+    @spec.setter
+    def spec(self, spec: Any) -> None:
+        vars(self)["spec"] = storable(spec)
 
     # Reading the state.
 

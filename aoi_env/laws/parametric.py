@@ -305,10 +305,8 @@ class ScipyLaw(_Smooth):
 
     @model_validator(mode="after")
     def _is_a_delay(self) -> Self:
-        from scipy import stats
-
         law = self.distribution
-        if not is_scipy_law(law) or isinstance(getattr(law, "dist", law), stats.rv_discrete):
+        if not is_scipy_law(law):
             raise ValueError("has a distribution that is not a continuous scipy.stats law")
         try:
             lowest = law.support()[0]
@@ -316,6 +314,11 @@ class ScipyLaw(_Smooth):
             raise ValueError("has a distribution without its parameters; give them, as in gamma(2)") from None
         if np.ndim(lowest) or not lowest >= 0:
             raise ValueError(f"has a distribution that starts at {lowest}; use valid parameters and delays from 0 up")
+        if hasattr(law, "pmf") and law.pmf(law.median()) > 0:  # SciPy's newer laws all have both a pmf and a pdf.
+            raise ValueError(
+                "has a discrete scipy.stats law, and only continuous ones can be used. Give its values as a mixture "
+                'of constants, or a sample of them as {"law": "trace", "samples": [...]}'
+            )
         return self
 
     @model_serializer
@@ -356,4 +359,4 @@ class ScipyLaw(_Smooth):
 
 
 def is_scipy_law(value: object) -> bool:
-    return hasattr(value, "support") and hasattr(value, "pdf") and (hasattr(value, "isf") or hasattr(value, "iccdf"))
+    return hasattr(value, "support") and (hasattr(value, "isf") or hasattr(value, "iccdf"))

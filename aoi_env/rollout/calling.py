@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -155,21 +155,31 @@ class AgentCaller:
         signature = self._signature
         may_return_state = signature.method == "predict" or bool(signature.parameters) or signature.takes_any
         self._returns_state = may_return_state and _holds_a_state(answer, self._action_space, copies or 1)
-        doubts = [f"its {name} stays {brief(signature.parameters[name].default)}" for name in self._left_over()]
-        takes_state = "state" in self._keywords and signature.names("state")
-        if self._returns_state and answer[1] is not None and not takes_state:
-            doubts.append("it returns a state, or another second value, that it may never get back")
-        if not signature.is_readable or (signature.takes_any and self._rejected.intersection(_OF_PREDICT)):
-            doubts.append("its real parameters cannot be read")
-        # An agent without that parameter is taken to do as it should, unless it was expressly asked to sample.
-        if "deterministic" not in self._keywords and signature.fixed.get("deterministic", True) != self._deterministic:
-            doubts.append(f"deterministic={self._deterministic} does not reach it")
-        if callable(getattr(signature.owner, "reset", None)):
-            doubts.append("its reset is never called")
+        has_state = self._returns_state and answer[1] is not None
+        if doubts := [*self._doubts_of_parameters(), *self._doubts_of_memory(has_state)]:
+            self._warn(doubts)
         elif not signature.names("episode_start") and signature.other_methods():  # One of them may clear a memory.
             self._attributes = Snapshot(signature.owner)
-        if doubts:
-            self._warn(doubts)
+
+    def _doubts_of_parameters(self) -> Iterator[str]:
+        signature = self._signature
+        for name in self._left_over():
+            if not signature.requires(name):
+                yield f"its {name} stays {brief(signature.parameters[name].default)}"
+        is_disguised = any(map(signature.requires, self._not_given()))  # Yet the call worked.
+        if is_disguised or not signature.is_readable or (signature.takes_any and self._rejected & {*_OF_PREDICT}):
+            yield "its real parameters cannot be read"
+        # An agent without that parameter is taken to do as it should, unless it was expressly asked to sample.
+        if "deterministic" not in self._keywords and signature.fixed.get("deterministic", True) != self._deterministic:
+            yield f"deterministic={self._deterministic} does not reach it"
+
+    def _doubts_of_memory(self, has_state: bool) -> Iterator[str]:
+        if has_state and not ("state" in self._keywords and self._signature.names("state")):
+            yield "it returns a state, or another second value, that it may never get back"
+        elif has_state and "episode_start" not in self._keywords:
+            yield "its state is never cleared, as it takes no episode_start"
+        if callable(getattr(self._signature.owner, "reset", None)):
+            yield "its reset is never called"
 
     def _check_attributes(self, after_first_call: Snapshot) -> None:
         self._attributes = None
@@ -177,7 +187,7 @@ class AgentCaller:
             self._warn(["it keeps a memory in its attributes, which nothing clears when an episode starts"])
 
     def _warn(self, doubts: list[str]) -> None:
-        warn_user(f"the score may be wrong, as the agent may be called wrongly: {'; '.join(doubts)}. {self._advice()}")
+        warn_user(f"the agent may not be called as it is meant to be: {'; '.join(doubts)}. {self._advice()}")
 
     def _advice(self) -> str:
         if not self._has_memory:

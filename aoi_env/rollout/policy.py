@@ -1,14 +1,16 @@
 """The one interface of every policy, and the one step that gets a policy ready for a run."""
 
+import inspect
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import wraps
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from aoi_env.base.arrays import Array, Bools, Floats, Ints
-from aoi_env.base.errors import InputError
+from aoi_env.base.errors import InputError, brief
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.spaces.actions import check_decisions
 from aoi_env.spaces.knowledge import Knowledge
@@ -45,8 +47,30 @@ class Actor:
     assumptions: tuple[str, ...] = ()  # What the user should know of how it was fitted to the run.
 
 
+def _for_batches_only(method: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(method)
+    def checked(self: Any, states: Any, *arguments: Any, **keywords: Any) -> Any:
+        if not hasattr(states, "age"):
+            raise InputError(f"states is {brief(states)}; it must be States. For observations, use Predictor.")
+        if np.ndim(states.age) == 0:
+            raise InputError(
+                "states has no batch axis: age must have shape (n,), and busy and service_age shape (n, routes). "
+                "For one state, as from a single env's get_state, give states.rows(None)."
+            )
+        return method(self, states, *arguments, **keywords)
+
+    return checked
+
+
 class StatePolicy:
     """The base of our own policies. It tells them from agents, which take observations."""
+
+    def __init_subclass__(cls) -> None:
+        """Each method that users may call on `states` first checks that they are a batch."""
+        for name, method in list(vars(cls).items()):
+            is_public = inspect.isfunction(method) and (name == "__call__" or not name.startswith("_"))
+            if is_public and list(inspect.signature(method).parameters)[1:2] == ["states"]:
+                setattr(cls, name, _for_batches_only(method))
 
     @property
     def cannot_starve(self) -> bool:

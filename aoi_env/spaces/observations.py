@@ -65,8 +65,8 @@ class States(_Visible):
         return self._replace(belief=belief)
 
     def rows(self, chosen: Any) -> "States":
-        """The states at this index, slice or mask."""
-        return States(**{name: part[chosen] for name, part in self._asdict().items()})
+        """The states at this index, slice or mask. None makes a batch of a single state."""
+        return States(**{name: np.asarray(part)[chosen] for name, part in self._asdict().items()})
 
 
 def beliefs_of(states: States, weights: Floats) -> Floats:

@@ -1,5 +1,6 @@
 """The age curve with each route's packets under it, as a picture or as text."""
 
+import sys
 from collections import deque
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +21,7 @@ _FATES = {  # Colour, marker and letter.
     "in flight": ("#0072B2", ">", ">"),
 }
 _SHOWN_STEPS = 40
+_BARS, _PLAIN_BARS = " ▁▂▃▄▅▆▇█", " __..==##"  # By the eighths of a line that they fill.
 
 
 def draw_path(figure: "Figure", path: SamplePath, title: str, further_panels: int = 0) -> None:
@@ -53,7 +55,7 @@ def write_path(path: SamplePath, width: int = 64, height: int = 6) -> str:
     lines = [f"time {path.times[-1]:.4g}, age {path.ages[-1]:.4g}"]
     for row in reversed(range(height)):
         label = {height - 1: f"{path.ages.max():.3g}", 0: "age 0"}.get(row, "")
-        lines.append(f"{label:>8}|" + "".join(" ▁▂▃▄▅▆▇█"[level] for level in np.clip(eighths - 8 * row, 0, 8)))
+        lines.append(f"{label:>8}|" + "".join(_BARS[level] for level in np.clip(eighths - 8 * row, 0, 8)))
     tracks = np.full((path.routes, width), " ")
     for packet in reversed(path.packets):  # Backwards, so that a packet's fate shows over the start of the next.
         first, last = (int(np.clip((time - start) / span, 0, 1) * (width - 1)) for time in packet[1:3])
@@ -61,6 +63,14 @@ def write_path(path: SamplePath, width: int = 64, height: int = 6) -> str:
         tracks[packet.route, last] = _FATES[packet.fate][2]
     lines += [f" route {route + 1}|" + "".join(track) for route, track in enumerate(tracks)]
     return "\n".join([*lines, " " * 9 + "  ".join(f"{letter} {fate}" for fate, (*_, letter) in _FATES.items())]) + "\n"
+
+
+def _print_in_any_encoding(text: str) -> None:
+    try:
+        _BARS.encode(getattr(sys.stdout, "encoding", None) or "utf-8")
+    except UnicodeEncodeError:
+        text = text.translate(str.maketrans(_BARS, _PLAIN_BARS))
+    print(text)
 
 
 class Viewer:
@@ -105,7 +115,7 @@ class Viewer:
         if self._window.canvas.required_interactive_framework:
             pyplot.pause(1 / self._fps)
         else:  # Without a screen, the terminal is the window.
-            print(write_path(path))
+            _print_in_any_encoding(write_path(path))
 
     def close(self) -> None:
         if self._window is not None:

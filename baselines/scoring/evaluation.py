@@ -59,23 +59,23 @@ def evaluate(
     """Let an agent act in its own env, under all its wrappers, and measure its gap from the optimum.
 
     The score is what a plain loop over the env would measure in the long run, less the gain from starting each episode
-    at age 0: while it runs, each episode starts in the state where the last one ended. Normalisers are frozen.
-    Afterwards the env holds the networks, the state and the random streams that it held before.
+    at age 0: while it runs, each episode starts with the age and the packets with which the last one ended. Normalisers
+    are frozen. Afterwards the env and its wrappers hold what they held before.
 
-    In an env of a family, the agent plays its test networks from a reset to the horizon. A truncation on the way
-    changes nothing: the network, the estimates and the agent's recurrent state all stay.
+    In an env of a family, the agent plays its test networks from a reset to the horizon. No episode ends on the way,
+    so the estimates, the wrappers and the agent's recurrent state all keep what they have learned.
 
     Args:
-        agent: An object with `predict`, which returns the action, or the action and a recurrent state as in
-            stable-baselines3; or a function from the env's observation, batched if the env is, to its action. Either
-            is given `episode_start` and `action_masks` if it names them.
+        agent: An object with `predict`, a torch module or a function. It takes the env's observation, batched if the
+            env is, and returns the action, or the action and a recurrent state. It is given `state`, `episode_start`,
+            `deterministic` and `action_masks` by name. Whatever else it seems to need draws a warning.
         env: A Gymnasium env or vector env, or a stable-baselines3 VecEnv, with AoI envs of one scenario or family
             inside.
         events: About how many decisions to count, over all copies: at least 16,000, and whole episodes of each copy.
             Where deliveries are rare, or the copies move together, the run may grow to 10 times this or more. So it
             may in replay, where it covers whole passes of the traces.
         seed: Seeds the env. The same seed gives the same result if the agent is deterministic.
-        deterministic: Passed on to `predict`.
+        deterministic: Passed on to the agent.
         age_limit: An age, or a list of them, for the score's `violation`.
         on: For an env of a family: another family, whose test networks and horizon are used in place of its own.
 

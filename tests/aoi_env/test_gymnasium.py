@@ -1,6 +1,8 @@
 """What frameworks expect of an env, and what users of other envs have reported."""
 
 import copy
+import io
+import json
 import multiprocessing
 import pickle
 from functools import partial
@@ -12,7 +14,7 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env, data_equivalence
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode
 
-from aoi_env import SCENARIOS, AoIVectorEnv
+from aoi_env import SCENARIOS, AoIVectorEnv, load_family, load_scenario
 
 S3 = "aoi_env:AoI-S3-v0"
 MODES = [
@@ -150,6 +152,30 @@ def test_observations_stay_in_their_space_under_heavy_tails_and_starvation(scena
 def test_the_spec_survives_json():
     env = gym.make(S3, wait_buckets=[0, 0.5, 1], observation="scaled")
     assert data_equivalence(rollout(gym.make(EnvSpec.from_json(env.spec.to_json())), 0), rollout(env, 0), exact=True)
+
+
+@pytest.mark.parametrize("form", ["Scenario", "Path", "Family", "dict"])
+@pytest.mark.parametrize("is_vector", [False, True])
+def test_so_does_one_with_objects_for_keywords(form, is_vector, tmp_path):
+    content = {"sampling_cost": 0.1, "transmission_cost": 0, "routes": [{"law": "trace", "samples": np.arange(1.0, 4)}]}
+    loaded, path = load_scenario(content), tmp_path / "link.json"
+    path.write_text(json.dumps(loaded.to_dict()))
+    scenario = {"Scenario": loaded, "Path": path, "Family": load_family([loaded, loaded]), "dict": content}[form]
+    make = gym.make_vec if is_vector else gym.make
+    keywords = {"autoreset_mode": AutoresetMode.SAME_STEP} if is_vector else {"reference_rate": np.float32(2)}
+    env = make(S3, scenario=scenario, wait_buckets=np.linspace(0, 3, 5), **keywords)
+    assert data_equivalence(rollout(make(EnvSpec.from_json(env.spec.to_json())), 0), rollout(env, 0), exact=True)
+    assert isinstance(pickle.loads(pickle.dumps(env)).spec.kwargs["scenario"], type(scenario))
+
+
+@pytest.mark.parametrize(("encoding", "bar"), [("cp1252", "#"), ("utf-8", "█")])
+def test_without_a_screen_it_renders_to_a_stream_of_any_encoding(monkeypatch, encoding, bar):
+    monkeypatch.setattr("sys.stdout", stream := io.TextIOWrapper(io.BytesIO(), encoding))
+    env = gym.make(S3, render_mode="human")
+    rollout(env, 0, 1)
+    env.close()
+    stream.seek(0)
+    assert bar in stream.read()
 
 
 def test_rendering_shows_the_age_and_the_packets(scenario_of, capsys):

@@ -10,7 +10,9 @@ import matplotlib.image
 import pytest
 
 from agents.runs import load_run
-from baselines import RULES
+from aoi_cli.inputs import open_policy
+from aoi_env import AoIEnv, InputError, load_scenario
+from baselines import RULES, score
 
 SAMPLES = Path(__file__).parents[3] / "docs" / "samples"
 SHORT = ["--steps", 4096, "--set", "envs=16", "--set", "batch_size=128", "--set", "checkpoints=2"]
@@ -172,3 +174,35 @@ def test_a_memory_goes_through_compare_train_the_plots_and_the_report(aoi):
         assert is_drawn(f"{kind}.png")
     assert len(aoi("regret", scenario, "--json")["losses"][0]["beliefs"]) == 1
     assert len(aoi("report", "--json")["runs"]) == 2
+
+
+SCALED_AGENT = """
+import gymnasium as gym
+from aoi_env import Predictor
+from baselines import bucket_optimum
+
+class Agent:
+    expert = Predictor(bucket_optimum("S3"), gym.make("aoi_env:AoI-S3-v0", observation="scaled"))
+
+    def predict(self, observation):
+        return self.expert.predict(observation)
+
+agent = Agent()
+"""
+
+
+def test_the_modes_of_an_agent_from_a_file_are_stated_or_said_to_be_assumed(tmp_path, capsys):
+    (tmp_path / "scaled.py").write_text(SCALED_AGENT)
+
+    def gap_and_notes(modes):
+        policy = open_policy(f"{tmp_path / 'scaled.py'}:agent{modes}", load_scenario("S3"))
+        return score("S3", policy, 50_000).gap, " ".join(capsys.readouterr().err.split())
+
+    gap, notes = gap_and_notes("")
+    assert gap > 0.005 and "actions=pair, observation=raw, wait_buckets=32" in notes and ",observation=scaled" in notes
+    gap, notes = gap_and_notes(",observation=scaled")
+    assert gap < 0.002 and "with actions=pair, wait_buckets=32" in notes
+    buckets = ",".join(map(str, AoIEnv("S3").wait_buckets))
+    assert gap_and_notes(f",wait_buckets={buckets},actions=pair,observation=scaled") == (gap, "")
+    with pytest.raises(InputError, match="Did you mean observation"):
+        gap_and_notes(",observations=scaled")

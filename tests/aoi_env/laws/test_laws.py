@@ -60,3 +60,10 @@ def test_the_time_scale_is_the_blind_senders_cost(scenario_of):
 def test_a_scipy_law_survives_saving(scenario_of):
     scenario = scenario_of({"law": stats.invgauss(0.5, scale=2), "loss": 0.1})
     assert load_scenario(scenario.to_dict()).routes[0].survival(1.0) == scenario.routes[0].survival(1.0)
+
+
+def test_a_discrete_scipy_law_is_told_what_to_use_instead(scenario_of):
+    newer = [stats.Binomial(n=3, p=0.5)] if hasattr(stats, "Binomial") else []
+    for route in (stats.poisson(3), {"law": stats.geom(0.5), "loss": 0.1}, *newer):
+        with pytest.raises(ValueError, match=r"routes\[1\] has a discrete.*mixture of constants"):
+            scenario_of(route)

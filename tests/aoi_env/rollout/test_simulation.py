@@ -4,9 +4,10 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from aoi_env import InputError, Predictor, from_predict, load_scenario, simulate
+from agents.policies import pretrained
+from aoi_env import AoIEnv, InputError, Predictor, from_predict, load_scenario, simulate
 from aoi_env.rollout.simulation import run_policy
-from baselines import rule
+from baselines import rule, solve
 
 
 def every(period):
@@ -105,3 +106,13 @@ def test_events_have_a_limit():
         InputError, match="events is 1000000000000000; it must be a whole number from 1 to 10,000,000,000"
     ):
         simulate("S3", every(1), 10**15)
+
+
+def test_a_state_without_its_batch_axis_is_told_how_to_get_one():
+    env, optimum = AoIEnv("S3"), solve("S3")
+    env.reset(seed=0)
+    state = env.get_state()
+    for method in (optimum, optimum.relative_value, rule("S3", "timeout"), rule("S3", "zw"), pretrained("S3")):
+        with pytest.raises(InputError, match=r"no batch axis.*rows\(None\)"):
+            method(state)
+        assert np.shape(method(state.rows(None))[0]) in ((), (1,))
