@@ -18,8 +18,13 @@ KNOWLEDGE = {"state": "state", "stacked": "deliveries", "recurrent": "deliveries
 FRAMES = 8
 
 
-def train(scenario: str, learner: str, steps: int, seed: int) -> tuple[Any, Any]:
-    env: Any = SB3VecEnv(scenario, 128, actions="spacing", observation="scaled", knowledge=KNOWLEDGE[learner])
+def make_env(scenario: str, learner: str, **keywords: Any) -> Any:
+    env = SB3VecEnv(scenario, 128, actions="spacing", observation="scaled", knowledge=KNOWLEDGE[learner], **keywords)
+    return VecFrameStack(env, FRAMES) if learner == "stacked" else env
+
+
+def train(scenario: str, learner: str, steps: int, seed: int) -> Any:
+    env = make_env(scenario, learner)
     settings: dict[str, Any] = {
         "learning_rate": lambda remaining: 3e-3 * remaining,
         "n_steps": 32,
@@ -35,10 +40,8 @@ def train(scenario: str, learner: str, steps: int, seed: int) -> tuple[Any, Any]
         from sb3_contrib import RecurrentPPO
 
         network = {"lstm_hidden_size": 32, "net_arch": [64]}
-        return RecurrentPPO("MlpLstmPolicy", env, policy_kwargs=network, **settings).learn(steps), env
-    if learner == "stacked":
-        env = VecFrameStack(env, FRAMES)
-    return PPO("MlpPolicy", env, **settings).learn(steps), env
+        return RecurrentPPO("MlpLstmPolicy", env, policy_kwargs=network, **settings).learn(steps)
+    return PPO("MlpPolicy", env, **settings).learn(steps)
 
 
 if __name__ == "__main__":
@@ -53,7 +56,8 @@ if __name__ == "__main__":
     for scenario in options.scenarios:
         for learner in options.learners:
             started = time.perf_counter()
-            model, env = train(scenario, learner, options.steps, options.seed)
+            model = train(scenario, learner, options.steps, options.seed)
+            env = make_env(scenario, learner, max_episode_steps=-1)  # Resets would cut the spells short.
             seconds, score = time.perf_counter() - started, evaluate(model, env, events=400_000)
             gap = f"{score.gap:.1%} ± {score.gap_ci95:.1%}"
             print(f"| {scenario} | {learner} | {score.cost:.3f} | {gap} | {seconds:.0f} |", flush=True)

@@ -184,13 +184,13 @@ class AsTensors(gym.vector.VectorWrapper):
         return *map(torch.as_tensor, arrays), infos
 
 
-def test_an_env_of_tensors_without_autoreset_gives_a_module_tensors(slackening):
+def test_an_env_of_tensors_without_autoreset_gives_a_module_tensors():
     class OfTensors(Module):
         def forward(self, observation, episode_start):
             return torch.as_tensor(self._act(episode_start.numpy()))
 
     envs = gym.make_vec(S3, COPIES, max_episode_steps=EPISODE, autoreset_mode="Disabled")
-    assert scored(OfTensors(), AsTensors(envs)) == slackening
+    assert scored(OfTensors(), AsTensors(envs)) == scored(recurrent, gym.vector.VectorWrapper(envs))
 
 
 def copies_with(*keywords):
