@@ -137,7 +137,7 @@ class JaxEnv(environment.Environment):
         info |= {"final_observation": observation, "truncated": truncated}
         # It makes other draws from the key than a step does. A wrapper may have replaced `reset` by a batched one.
         first_observation, start = self.reset_env(key, params)
-        if not _is_family(params):  # The running cost rate would tell of the last network.
+        if not _is_family(params):  # In a family, the running cost rate would tell of the last network.
             start = start._replace(recent_cost=state.recent_cost, recent_time=state.recent_time)
         observation, state = jax.tree.map(
             partial(jnp.where, truncated), (first_observation, start), (observation, state)

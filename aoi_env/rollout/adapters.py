@@ -41,6 +41,14 @@ class ModelPolicy(StatePolicy):
         space = self.task.actions.space
         return AgentCaller(self.model, space, self.deterministic, has_discrete_actions(space), has_memory=False)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_caller"}
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        """Earlier releases pickled the caller too."""
+        vars(self).update(attributes)
+        vars(self).pop("_caller", None)
+
     def bind(self, scenario: ScenarioOrFamily, copies: int) -> Actor:
         if self.task.knowledge == "belief":
             check_same_parts(self.task.scenario, scenario)

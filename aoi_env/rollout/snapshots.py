@@ -73,7 +73,8 @@ class _Search(pickle.Pickler):
         elif isinstance(value, random.Random):
             self.rewinders.append(partial(value.setstate, value.getstate()))
         elif isinstance(value, np.ndarray):
-            self.parts[id(value)] = _array(value)
+            if value.flags.writeable:
+                self.parts[id(value)] = _array(value)
         elif not hasattr(type(value), "__array__"):  # Other libraries' arrays may be on another device.
             held = value if isinstance(value, dict | list | deque | set) else getattr(value, "__dict__", None)
             if held is not None:

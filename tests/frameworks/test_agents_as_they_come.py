@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from agents.policies import load_policy
-from aoi_env import InputError, Predictor, from_predict
+from aoi_env import InputError, Predictor, from_predict, load_scenario
 from baselines import evaluate, rule, score
 
 pytestmark = pytest.mark.frameworks
@@ -66,3 +66,21 @@ def test_a_recurrent_model_keeps_its_memory_and_is_refused_without_it(tmp_path):
     model.save(tmp_path / "model.zip")
     with pytest.raises(InputError, match=r"recurrent.*evaluate"):
         load_policy(tmp_path / "model.zip", "S3")
+
+
+@pytest.mark.filterwarnings("ignore:.* is set to None")
+def test_minari_recovers_an_env_that_was_made_of_objects_and_scored(monkeypatch, tmp_path):
+    import minari
+
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    scenario, buckets = load_scenario("S3"), np.linspace(0, 3, 32)
+    env = minari.DataCollector(gym.make("aoi_env:AoI-v0", scenario=scenario, wait_buckets=buckets))
+    evaluate(lambda seen: np.array([15, 2]), env, 1)
+    env.reset(seed=1)
+    for _ in range(1000):
+        env.step(np.array([15, 2]))
+    env.create_dataset("aoi/objects-v0")
+    dataset = minari.load_dataset("aoi/objects-v0")
+    recovered = dataset.recover_environment().unwrapped
+    assert recovered.scenario == scenario and (recovered.wait_buckets == buckets).all()
+    assert max(map(len, dataset)) == 1000  # No episode was appended to one of the score's.

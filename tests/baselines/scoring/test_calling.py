@@ -1,5 +1,6 @@
 """An agent is called as a plain loop would call it, or its user is told what is left over."""
 
+import pickle
 import textwrap
 from functools import partial, wraps
 
@@ -9,7 +10,7 @@ import pytest
 import torch
 
 from agents.policies import pretrained
-from aoi_env import InputError, Predictor, from_predict
+from aoi_env import InputError, Predictor, States, from_predict
 from baselines import bucket_optimum, evaluate, rule, score
 
 S3, COPIES, EPISODE = "aoi_env:AoI-S3-v0", 100, 20
@@ -143,6 +144,19 @@ def test_the_adapter_in_the_message_gives_the_true_cost(slackening):
     names = {"agent": Masked()}
     exec(textwrap.dedent(str(caught[0].message).split("\n\n")[1]).replace("...", "episode_start"), names)
     assert scored(names["adapted"]) == slackening
+
+
+class Steady:
+    def learn(self): ...
+
+    def predict(self, observation):
+        return np.tile([15, 2], (len(observation), 1))
+
+
+def test_a_policy_from_predict_can_be_pickled_after_it_has_acted():
+    policy, states = from_predict(Steady(), "S3"), States(np.ones(1), np.zeros((1, 2), bool), np.zeros((1, 2)))
+    decisions = policy(states)
+    np.testing.assert_equal(pickle.loads(pickle.dumps(policy))(states), decisions)
 
 
 def test_a_parameter_that_it_needs_and_we_lack_is_refused_by_name():
