@@ -1,6 +1,8 @@
 """The two ways to a score: `evaluate` for an agent in its own env, and `score` for a policy on states."""
 
+import math
 import warnings
+from dataclasses import replace
 from typing import Any
 
 from aoi_env import InputError, Policy, load_family
@@ -19,6 +21,8 @@ from baselines.scoring.estimators import estimator_for, score_policy
 from baselines.scoring.reference import Reference
 from baselines.scoring.scores import Score
 
+_TELLS_THE_OPTIMUM = 0.01  # A reference rate within this share of the optimal cost gives that cost away.
+
 
 def _with_its_warning(score: Score) -> Score:
     if score.warning:
@@ -34,6 +38,14 @@ def _other_family(own: ScenarioOrFamily, on: FamilyLike) -> Family:
     return family
 
 
+def _env_keywords(env: UsersEnv, optimal_cost: float) -> dict[str, Any] | None:
+    keywords = env.task.keywords()
+    if any(task.keywords() != keywords for task in env.tasks[1:]):
+        return None
+    is_optimal = math.isclose(env.task.reference_rate, optimal_cost, rel_tol=_TELLS_THE_OPTIMUM)
+    return keywords | {"told_optimum": env.task.is_centered and is_optimal}
+
+
 def evaluate(
     agent: Any,
     env: Any,
@@ -47,23 +59,23 @@ def evaluate(
     """Let an agent act in its own env, under all its wrappers, and measure its gap from the optimum.
 
     The score is what a plain loop over the env would measure in the long run, less the gain from starting each episode
-    at age 0: while it runs, each episode starts in the state where the last one ended. Normalisers are frozen.
-    Afterwards the env holds the networks, the state and the random streams that it held before.
+    at age 0: while it runs, each episode starts with the age and the packets with which the last one ended. Normalisers
+    are frozen. Afterwards the env and its wrappers hold what they held before.
 
-    In an env of a family, the agent plays its test networks from a reset to the horizon. A truncation on the way
-    changes nothing: the network, the estimates and the agent's recurrent state all stay.
+    In an env of a family, the agent plays its test networks from a reset to the horizon. No episode ends on the way,
+    so the estimates, the wrappers and the agent's recurrent state all keep what they have learned.
 
     Args:
-        agent: An object with `predict`, which returns the action, or the action and a recurrent state as in
-            stable-baselines3; or a function from the env's observation, batched if the env is, to its action. Either
-            is given `episode_start` and `action_masks` if it names them.
+        agent: An object with `predict`, a torch module or a function. It takes the env's observation, batched if the
+            env is, and returns the action, or the action and a recurrent state. It is given `state`, `episode_start`,
+            `deterministic` and `action_masks` by name. Whatever else it seems to need draws a warning.
         env: A Gymnasium env or vector env, or a stable-baselines3 VecEnv, with AoI envs of one scenario or family
             inside.
         events: About how many decisions to count, over all copies: at least 16,000, and whole episodes of each copy.
             Where deliveries are rare, or the copies move together, the run may grow to 10 times this or more. So it
             may in replay, where it covers whole passes of the traces.
         seed: Seeds the env. The same seed gives the same result if the agent is deterministic.
-        deterministic: Passed on to `predict`.
+        deterministic: Passed on to the agent.
         age_limit: An age, or a list of them, for the score's `violation`.
         on: For an env of a family: another family, whose test networks and horizon are used in place of its own.
 
@@ -90,7 +102,7 @@ def evaluate(
     with recording(users_env.inner):
         run = estimator.run_agent(Driver(users_env, player, seed, cannot_starve(agent)), events, limits)
     (result,) = estimator.judge([run])
-    return _with_its_warning(result)
+    return _with_its_warning(replace(result, env_keywords=_env_keywords(users_env, estimator.reference.cost)))
 
 
 def score(
