@@ -99,6 +99,11 @@ class Figures(_ScoreFields):
 
     reference: StoredReference
 
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """A pickle of an earlier release lacks the later fields."""
+        defaults = {name: field.default for name, field in type(self).model_fields.items() if not field.is_required()}
+        super().__setstate__(state | {"__dict__": defaults | state["__dict__"]})
+
 
 def stored_fields(score: Score) -> dict[str, Any]:
     return {name: getattr(score, field.name) for name, field in _STORED.items() if hasattr(score, field.name)}

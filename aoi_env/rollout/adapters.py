@@ -79,7 +79,7 @@ def from_predict(
     """
     if hasattr(env, "unwrapped"):
         inner = InnerEnvs(env)
-        task, wrappers = inner.task(), altering(describe_wrappers(inner))
+        task, wrappers = inner.tasks()[0], altering(describe_wrappers(inner))
     else:
         modes = {"actions": actions, "observation": observation, "wait_buckets": wait_buckets}
         task, wrappers = task_for(model, env, modes), []

@@ -40,7 +40,8 @@ class UsersEnv:
 
     def __init__(self, env: Any) -> None:
         self.outer, self.inner = env, InnerEnvs(env)
-        self.task, self.wrappers = self.inner.task(), describe_wrappers(self.inner)
+        self.tasks, self.wrappers = self.inner.tasks(), describe_wrappers(self.inner)
+        self.task = self.tasks[0]
         self.batch_size = batch_size(env)
         lanes, step_limits = zip(*self.inner.call(_lanes_and_step_limit), strict=True)
         self.first_lanes = np.cumsum([0, *lanes]).tolist()  # Of each AoI env, and last the number of all lanes.

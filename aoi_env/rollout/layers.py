@@ -95,19 +95,20 @@ class InnerEnvs:
         """Like `call`, with other arguments for each. Gymnasium sends the same message to all of its workers."""
         return self.call(_call_with_own_arguments, function, dict(zip(self.call(_address), arguments, strict=True)))
 
-    def task(self) -> Task:
-        first, *others = self.call(attrgetter("task"))
+    def tasks(self) -> list[Task]:
+        """That of each AoI env. They have one scenario, but may differ in their modes."""
+        first, *others = tasks = self.call(attrgetter("task"))
         for other in others:
             if not same_dynamics(first.scenario, other.scenario):
                 raise InputError(
                     f"env mixes {first.scenario.name} and {other.scenario.name}; give each an env of its own."
                 )
-        return first
+        return tasks
 
 
 def task_of(env: Any) -> Task:
     """The scenario and the modes of the AoI envs inside `env`."""
-    return InnerEnvs(env).task()
+    return InnerEnvs(env).tasks()[0]
 
 
 def defines(layer: Any, name: str) -> bool:

@@ -64,6 +64,19 @@ class Task:
         renamed = {"_centered": "is_centered", "_reference_rate": "reference_rate"}
         vars(self).update({renamed.get(name, name): value for name, value in attributes.items()})
 
+    def keywords(self) -> dict[str, Any]:
+        """Those that make an env of these modes, ready for JSON. The default grid of buckets is given by its count."""
+        buckets = self.actions.buckets.tolist()
+        grid = make_buckets(max(len(buckets), 2), self.scenario, self.actions.spaced).tolist()
+        return {
+            "actions": self.action_mode,
+            "wait_buckets": len(buckets) if buckets == grid else buckets,
+            "observation": self.observations.mode,
+            "knowledge": self.knowledge,
+            "reward": "centered" if self.is_centered else "cost",
+            "reference_rate": None if math.isnan(self.reference_rate) else self.reference_rate,
+        }
+
     def options(
         self, step_limit: float = math.inf, restart_next_step: bool = False, continuing: bool = False
     ) -> tuple[object, ...]:

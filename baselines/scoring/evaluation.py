@@ -1,6 +1,8 @@
 """The two ways to a score: `evaluate` for an agent in its own env, and `score` for a policy on states."""
 
+import math
 import warnings
+from dataclasses import replace
 from typing import Any
 
 from aoi_env import InputError, Policy, load_family
@@ -19,6 +21,8 @@ from baselines.scoring.estimators import estimator_for, score_policy
 from baselines.scoring.reference import Reference
 from baselines.scoring.scores import Score
 
+_TELLS_THE_OPTIMUM = 0.01  # A reference rate within this share of the optimal cost gives that cost away.
+
 
 def _with_its_warning(score: Score) -> Score:
     if score.warning:
@@ -32,6 +36,14 @@ def _other_family(own: ScenarioOrFamily, on: FamilyLike) -> Family:
     family = load_family(on)
     check_networks(family.tests, own.route_count)
     return family
+
+
+def _env_keywords(env: UsersEnv, optimal_cost: float) -> dict[str, Any] | None:
+    keywords = env.task.keywords()
+    if any(task.keywords() != keywords for task in env.tasks[1:]):
+        return None
+    is_optimal = math.isclose(env.task.reference_rate, optimal_cost, rel_tol=_TELLS_THE_OPTIMUM)
+    return keywords | {"told_optimum": env.task.is_centered and is_optimal}
 
 
 def evaluate(
@@ -90,7 +102,7 @@ def evaluate(
     with recording(users_env.inner):
         run = estimator.run_agent(Driver(users_env, player, seed, cannot_starve(agent)), events, limits)
     (result,) = estimator.judge([run])
-    return _with_its_warning(result)
+    return _with_its_warning(replace(result, env_keywords=_env_keywords(users_env, estimator.reference.cost)))
 
 
 def score(

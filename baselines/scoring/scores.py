@@ -37,6 +37,9 @@ class Score:
         copies: The copies of the env that took them.
         scenario: The name of the scenario or family.
         scenario_id: A digest of its costs and laws as stated. It ends in "-replay" if its traces were replayed.
+        env_keywords: From `evaluate`: the env's `actions`, `wait_buckets`, `observation`, `knowledge`, `reward` and
+            `reference_rate`, and `told_optimum`: whether the reward was centered within 1% of the reference's cost.
+            None for a score that comes from no env, or from copies that differ in these.
     """
 
     cost: float
@@ -58,6 +61,7 @@ class Score:
     copies: int = field(default=0, kw_only=True)
     scenario: str | None = field(default=None, kw_only=True)
     scenario_id: str | None = field(default=None, kw_only=True, repr=False)
+    env_keywords: dict[str, Any] | None = field(default=None, kw_only=True, repr=False, hash=False)
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFrameStack, VecNormalize
 
 from agents.policies import pretrained
+from agents.results import load_result, save_result
 from agents.vec_env import SB3VecEnv
 from aoi_env import InputError, Performance, from_predict, load_scenario
 from aoi_env.rollout.measuring import Measurement
@@ -163,6 +164,25 @@ def test_a_cost_below_the_optimum_is_called_a_fault():
         Measurement(Performance(cost, 1, (1, 0), 0.01)) for cost in (1.2, 1.26)
     )
     assert below.warning.startswith("fault") and within.warning is None
+
+
+def test_a_score_records_the_keywords_of_its_env_and_they_are_stored(tmp_path):
+    def recorded(env_id=S3, **keywords):
+        return evaluate(by_first_number, gym.make_vec(env_id, 64, max_episode_steps=50, **keywords), 1)
+
+    modes = {"actions": "pair", "wait_buckets": 32, "observation": "raw", "knowledge": "state", "reward": "centered"}
+    assert recorded().env_keywords == modes | {"reference_rate": 1.26477, "told_optimum": True}
+    for stated, is_told in [
+        ({"reference_rate": None, "observation": "scaled", "wait_buckets": 28}, False),
+        ({"reference_rate": 1.26477, "reward": "cost"}, False),
+        ({"reference_rate": 1.265}, True),
+        ({"reference_rate": 2.0, "wait_buckets": np.linspace(0, 3, 28).tolist()}, False),
+    ]:
+        result = recorded("aoi_env:AoI-v0", scenario="S3", **stated)
+        assert result.env_keywords == modes | stated | {"told_optimum": is_told}
+    saved = load_result(save_result(tmp_path, result, "S3", method="mine")).result
+    assert saved.env_keywords == result.env_keywords and result in {result}
+    assert score("S3", rule("S3", "zw"), 1).env_keywords is None
 
 
 def test_mistakes_point_to_the_cure():
