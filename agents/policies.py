@@ -18,6 +18,8 @@ from baselines.trained.shipped import shipped
 
 __all__ = ["load_policy", "pretrained"]
 
+NAMED_IN_CODE = re.compile(r"(.+\.py|[\w.]+):(\w+)")
+
 
 def load_policy(source: str | os.PathLike[str], scenario: FamilyLike | None = None) -> Policy:
     """Load a policy. A zip or a function runs code, so load only those that you trust.
@@ -35,7 +37,7 @@ def load_policy(source: str | os.PathLike[str], scenario: FamilyLike | None = No
         InputError: If it cannot be read, does not fit the scenario, or needs wrappers or a memory.
     """
     path, target = Path(source), None if scenario is None else load_either(scenario)
-    if not path.exists() and (named := re.fullmatch(r"(.+\.py|[\w.]+):(\w+)", str(source))):
+    if not path.exists() and (named := NAMED_IN_CODE.fullmatch(str(source))):
         return _from_code(named[1], named[2], target)
     if path.is_dir():
         if runs.load_run(path).result is None:
@@ -69,21 +71,29 @@ def pretrained(scenario: FamilyLike, algo: str = "ppo") -> TrainedPolicy:
     return policies[algo]
 
 
-def _from_code(module: str, name: str, scenario: ScenarioOrFamily | None) -> Policy:
-    folder = str(Path(module).resolve().parent) if module.endswith(".py") else os.getcwd()
-    sys.path.insert(0, folder)
+def import_named(module: str, name: str, folder: Path) -> Any:
+    """From a file in `folder`, or a module that may be there."""
+    sys.path.insert(0, str(folder))
     try:
-        if module.endswith(".py") and (spec := importlib.util.spec_from_file_location(Path(module).stem, module)):
+        file = folder / module
+        if module.endswith(".py") and (spec := importlib.util.spec_from_file_location(file.stem, file)):
             loaded = importlib.util.module_from_spec(spec)
             sys.modules.setdefault(spec.name, loaded)
             spec.loader.exec_module(loaded)  # type: ignore[union-attr]
         else:
             loaded = importlib.import_module(module)
-        target = getattr(loaded, name)
+        return getattr(loaded, name)
     except Exception as error:  # The user's code can raise anything.
         raise InputError(f"{module}:{name} cannot be loaded: {type(error).__name__}: {error}.") from error
     finally:
-        sys.path.remove(folder)
+        sys.path.remove(str(folder))
+
+
+def _from_code(module: str, name: str, scenario: ScenarioOrFamily | None) -> Policy:
+    file = Path(module).resolve()
+    target = (
+        import_named(file.name, name, file.parent) if module.endswith(".py") else import_named(module, name, Path.cwd())
+    )
     if not callable(target) or isinstance(target, type) or hasattr(target, "observation_space"):
         if scenario is None or isinstance(target, type) or not hasattr(target, "predict"):
             raise InputError(f"{module}:{name} must be a function of the states, or an object with predict.")

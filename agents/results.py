@@ -3,14 +3,15 @@
 import math
 import os
 import statistics
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from pydantic import Field, ValidationError
+from pydantic import BaseModel, Field, JsonValue, ValidationError
 
 from agents import runs
 from aoi_env import InputError
-from aoi_env.base.files import strict_json, write_text
+from aoi_env.base.errors import whole_number
 from aoi_env.base.validation import explain
 from aoi_env.rollout.layers import task_of
 from aoi_env.scenarios.family import ScenarioOrFamily
@@ -30,6 +31,18 @@ class SavedScore(runs.Figures):
     seconds: float | None = Field(ge=0)
 
 
+class LearnerPlan(BaseModel):
+    """What a sweep asked of the user's learner. `files` has the SHA-256 of its sources, and of what else it read."""
+
+    algo: str
+    seed: int
+    steps: int
+    options: dict[str, JsonValue]
+    files: dict[str, str | None]
+    command: str
+    versions: dict[str, str]
+
+
 class Saved(NamedTuple):
     scenario: ScenarioOrFamily
     result: SavedScore
@@ -45,14 +58,16 @@ def _figures_fit(score: Score, scenario: ScenarioOrFamily) -> bool:
     return math.isclose(references[0].charged(score.cost, score.sampling_rate), implied, rel_tol=1e-9)
 
 
-def _check_scenario(score: Score, scenario: ScenarioOrFamily) -> None:
+def check_score(score: Score, scenario: ScenarioOrFamily, name: str = "score") -> None:
+    if not isinstance(score, Score):
+        raise InputError(f"the {name} is a {type(score).__name__}; it must be a Score, from baselines.evaluate.")
     if score.scenario_id is None:  # It was built by hand, or pickled by an earlier release.
         if not (score.diverged or _figures_fit(score, scenario)):
-            raise InputError(f"the score was not measured on {scenario.name}; give the env that it came from.")
+            raise InputError(f"the {name} was not measured on {scenario.name}; give the env that it came from.")
     elif score.scenario_id != scenario_id(scenario):
         measured_on = f"{score.scenario} in replay" if score.scenario_id.endswith("-replay") else score.scenario
         raise InputError(
-            f"the score was not measured on {scenario.name} as it is given here, but on {measured_on} "
+            f"the {name} was not measured on {scenario.name} as it is given here, but on {measured_on} "
             f"({score.scenario_id}, against {scenario_id(scenario)}); give the env or the scenario that it came from."
         )
 
@@ -67,6 +82,7 @@ def save_result(
     steps: int | None = None,
     seconds: float | None = None,
     overwrite: bool = False,
+    curve: Mapping[int, Score] | None = None,
 ) -> Path:
     """Save one training run's score, for `aoi report`.
 
@@ -76,41 +92,60 @@ def save_result(
         env: The env that was scored, or its scenario or family.
         method: The name under which the report groups runs.
         seed: The training seed. Runs of one method on one scenario must differ in it.
-        steps: The env steps of training, if you want them shown.
+        steps: The budget of env steps. Runs of one method that differ in it are reported apart.
         seconds: The time of training, if you want it shown.
         overwrite: Whether to replace a score that the folder holds.
+        curve: The scores during training, by the steps done, as in `GapCallback.scores`. The report draws them, but
+            for those with a warning.
 
     Returns:
         The folder.
 
     Raises:
-        InputError: If the folder is taken, or the score has no cost, or is of another scenario.
+        InputError: If the folder is taken, or the score has no cost, or a score is of another scenario.
     """
     path, scenario = Path(folder), task_of(env).scenario if hasattr(env, "unwrapped") else load_either(env)
-    if not isinstance(score, Score):
-        raise InputError(f"score is a {type(score).__name__}; it must be a Score, from baselines.evaluate.")
-    if score.warning:
-        raise InputError(f"the score cannot be saved, because {score.warning}.")
-    _check_scenario(score, scenario)
     if (path / runs.SCORE).exists() and not overwrite:
         raise InputError(f"{path}: it holds a score already; choose another folder, or pass overwrite=True.")
     if not (path / runs.SCORE).exists() and (path.is_file() or (path / runs.SCENARIO).exists()):
         raise InputError(f"{path}: it holds something else; choose a new or empty folder.")
-    about = {
-        "method": method,
-        "seed": seed,
-        "steps": steps,
-        "seconds": seconds,
-        "reference": runs.StoredReference.of(reference_for(scenario)),
-    }
+    if not isinstance(curve, Mapping | None):
+        raise InputError(f"curve is a {type(curve).__name__}; it must map steps to scores, as GapCallback.scores does.")
+    write_result(
+        path, score, scenario, {"method": method, "seed": seed, "steps": steps, "seconds": seconds}, curve or {}
+    )
+    (path / runs.LEARNER).unlink(missing_ok=True)  # It told of the score that is replaced.
+    return path
+
+
+def _points(curve: Mapping[int, Score], scenario: ScenarioOrFamily) -> list[runs.Point]:
+    points = []
+    for key, score in curve.items():
+        steps = whole_number("a key of curve", key, 0)
+        check_score(score, scenario, f"score at step {steps:,}")
+        if not score.warning:
+            points.append(runs.Point.of(steps, score, score.gap))
+    return sorted(points, key=lambda point: point.steps)
+
+
+def write_result(
+    folder: Path, score: Score, scenario: ScenarioOrFamily, about: dict[str, Any], curve: Mapping[int, Score]
+) -> None:
+    """`about` has the fields that `SavedScore` adds. Nothing is written unless all is valid."""
+    if isinstance(score, Score) and score.warning:
+        raise InputError(f"the score cannot be saved, because {score.warning}.")
+    check_score(score, scenario)
+    points, reference = _points(curve, scenario), runs.StoredReference.of(reference_for(scenario))
     try:
-        record = SavedScore.model_validate(runs.stored_fields(score) | about)
+        record = SavedScore.model_validate(runs.stored_fields(score) | about | {"reference": reference})
     except ValidationError as error:
         raise explain(error, "save_result", SavedScore) from None
-    content = strict_json(runs.storable(scenario)) + "\n"
-    write_text(path / runs.SCENARIO, content)
-    runs.write_record(path / runs.SCORE, record)
-    return path
+    runs.write_scenario(folder, scenario)
+    if points:
+        runs.write_record(folder / runs.CURVE, runs.Curve(points=points))
+    else:
+        (folder / runs.CURVE).unlink(missing_ok=True)
+    runs.write_record(folder / runs.SCORE, record)  # Last, since it marks the result as whole.
 
 
 def load_result(folder: Path) -> Saved:

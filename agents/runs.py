@@ -4,6 +4,7 @@ import json
 import math
 import os
 import platform
+import shlex
 import shutil
 from contextlib import suppress
 from dataclasses import MISSING, Field, dataclass, fields
@@ -16,12 +17,12 @@ from pydantic import BaseModel, BeforeValidator, ValidationError, create_model
 
 from agents.locks import HOLDER, LOCK
 from agents.settings import RunSettings, Settings
-from aoi_env import InputError
+from aoi_env import InputError, Performance
 from aoi_env.base.files import check_file, check_version, strict_json, write_text
 from aoi_env.base.validation import explain
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.identity import same_dynamics
-from aoi_env.scenarios.loading import load_either
+from aoi_env.scenarios.loading import is_built_in, load_either
 from baselines.scoring.reference import Reference
 from baselines.scoring.scores import FamilyScore, Score
 
@@ -30,7 +31,8 @@ __all__ = ["load_run"]
 FORMAT_VERSION = 4
 PLAN, SCENARIO, CURVE, RESULT = "run.json", "scenario.json", "curve.json", "result.json"
 POLICY, MODEL, CHECKPOINTS, TENSORBOARD = "policy.npz", "model.zip", "checkpoints", "tensorboard"
-SCORE = "score.json"  # In place of all but the scenario, for a result from another framework.
+SCORE = "score.json"  # In place of all but the scenario and the curve, for a result from another framework.
+LEARNER = "learner.json"  # Beside that score, if a sweep ran the user's learner.
 INDEPENDENT_OPTIMUM = "independent-optimum"  # The kind of reference that earlier releases stored in replay.
 _LIBRARIES = ("aoi-env", "gymnasium", "numba", "numpy", "scipy", "stable-baselines3", "torch")
 
@@ -57,6 +59,12 @@ class Point(BaseModel):
     ci95: Figure
     gap: Figure
     sampling_rate: OptionalFigure = None
+
+    @classmethod
+    def of(cls, steps: int, figures: Performance | Score, gap: float) -> "Point":
+        if not math.isfinite(figures.cost):  # Also if it hardly ever delivers.
+            return cls(steps=steps, cost=math.inf, ci95=math.inf, gap=math.inf)
+        return cls(steps=steps, cost=figures.cost, ci95=figures.ci95, gap=gap, sampling_rate=figures.sampling_rate)
 
 
 class Curve(BaseModel):
@@ -158,6 +166,10 @@ def storable(scenario: ScenarioOrFamily) -> dict[str, Any]:
         raise InputError(f"{scenario.name}: a run stores its scenario, and this one cannot be: {error}") from None
 
 
+def write_scenario(folder: Path, scenario: ScenarioOrFamily) -> None:
+    write_text(folder / SCENARIO, strict_json(storable(scenario)) + "\n")
+
+
 def write_record(path: Path, record: BaseModel) -> None:
     write_text(path, strict_json({"format_version": FORMAT_VERSION} | record.model_dump()) + "\n")
 
@@ -173,6 +185,10 @@ def read_record(path: Path, schema: type[_Record]) -> _Record:
         return schema.model_validate(content)
     except ValidationError as error:
         raise explain(error, path, schema) from None
+
+
+def read_curve(folder: Path) -> list[Point]:
+    return read_record(folder / CURVE, Curve).points if (folder / CURVE).exists() else []
 
 
 def load_run(folder: Path | str) -> Run:
@@ -202,9 +218,8 @@ def load_run(folder: Path | str) -> Run:
     if not (folder / PLAN).exists():
         raise InputError(f"{folder}: there is no {PLAN}, so this is not a run; give a folder made by `aoi train`.")
     plan = read_record(folder / PLAN, Plan)
-    curve = read_record(folder / CURVE, Curve).points if (folder / CURVE).exists() else []
     result = read_record(folder / RESULT, Result) if (folder / RESULT).exists() else None
-    return Run(folder, load_either(folder / SCENARIO), plan.settings, plan.command, curve, result)
+    return Run(folder, load_either(folder / SCENARIO), plan.settings, plan.command, read_curve(folder), result)
 
 
 def find_runs(folders: list[Path]) -> tuple[list[Path], list[str]]:
@@ -228,20 +243,25 @@ def find_runs(folders: list[Path]) -> tuple[list[Path], list[str]]:
             missed += [
                 f"{Path(name, file)}: the link leads nowhere." for file in files if not os.path.exists(here / file)
             ]
-            if PLAN in files or SCORE in files or {RESULT, SCENARIO} <= set(files):
+            if {PLAN, SCORE, LEARNER} & set(files) or {RESULT, SCENARIO} <= set(files):
                 folders_of_runs.add(here)
     return sorted(folders_of_runs), missed
+
+
+def check_unused(folder: Path) -> None:
+    """Refuse a folder that has no plan, unless it is empty."""
+    # A kill at the start of a run can leave the scenario without the plan.
+    leftovers = {LOCK, HOLDER, SCENARIO} if (folder / LOCK).exists() or (folder / HOLDER).exists() else set()
+    if folder.exists() and not (
+        folder.is_dir() and all(f.name in leftovers or f.name.startswith(".partial-") for f in folder.iterdir())
+    ):
+        raise InputError(f"{folder}: it exists, and is not a run; choose a new or empty folder.")
 
 
 def existing_run(folder: Path, scenario: ScenarioOrFamily, settings: Settings, overwrite: bool = False) -> Run | None:
     """This very run, if the folder holds it; None if the folder is free to use. Anything else is refused."""
     if not (folder / PLAN).exists():
-        # A kill during `start_run` can leave the scenario without the plan.
-        leftovers = {LOCK, HOLDER, SCENARIO} if (folder / LOCK).exists() or (folder / HOLDER).exists() else set()
-        if folder.exists() and not (
-            folder.is_dir() and all(f.name in leftovers or f.name.startswith(".partial-") for f in folder.iterdir())
-        ):
-            raise InputError(f"{folder}: it exists, and is not a run; choose a new or empty folder.")
+        check_unused(folder)
         return None
     if overwrite:
         return None
@@ -267,9 +287,23 @@ def start_run(folder: Path, scenario: ScenarioOrFamily, settings: RunSettings, c
         (folder / name).unlink(missing_ok=True)
     for name in (CHECKPOINTS, TENSORBOARD):
         shutil.rmtree(folder / name, ignore_errors=True)
-    versions = {"python": platform.python_version()}
+    write_scenario(folder, scenario)
+    write_record(folder / PLAN, Plan(settings=settings, command=command, versions=versions()))
+
+
+def versions() -> dict[str, str]:
+    found = {"python": platform.python_version()}
     for library in _LIBRARIES:
         with suppress(metadata.PackageNotFoundError):
-            versions[library] = metadata.version(library)
-    write_text(folder / SCENARIO, strict_json(scenario.to_dict()) + "\n")
-    write_record(folder / PLAN, Plan(settings=settings, command=command, versions=versions))
+            found[library] = metadata.version(library)
+    return found
+
+
+def command_line(verb: str, scenario: ScenarioOrFamily, flags: dict[str, Any], settings: dict[str, Any]) -> str:
+    """The command that repeats a run. For a user's scenario it names the copy in the run's folder."""
+    words = ["aoi", verb, scenario.name if is_built_in(scenario) else SCENARIO]
+    for flag, value in flags.items():
+        words += [f"--{flag}", str(value)]
+    for key, value in settings.items():
+        words += ["--set", f"{key}={value if isinstance(value, str) else json.dumps(value)}"]
+    return shlex.join(words)

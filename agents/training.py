@@ -5,9 +5,7 @@ family they play some of its training networks, so that the test networks serve 
 """
 
 import io
-import json
 import math
-import shlex
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -34,7 +32,7 @@ from aoi_env.base.files import check_writable, write_bytes
 from aoi_env.base.progress import listening
 from aoi_env.base.threads import thread_limit
 from aoi_env.scenarios.family import ScenarioOrFamily
-from aoi_env.scenarios.loading import FamilyLike, is_built_in, load_either, single
+from aoi_env.scenarios.loading import FamilyLike, load_either, single
 from baselines.rules.simulated import EVENTS
 from baselines.scoring.estimators import Estimator, estimator_for, score_policy
 from baselines.scoring.scores import Score
@@ -175,10 +173,8 @@ class _Trainer(BaseCallback):
         steps = self.model.num_timesteps
         policy = export(self.model, self._scenario, self._header)
         performance, gap = self._estimator.quick_check(policy, *self._check_events_and_seed)
-        point = Point(steps=steps, cost=math.inf, ci95=math.inf, gap=math.inf)  # Also if it hardly ever delivers.
-        if math.isfinite(performance.cost):
-            cost, ci95, sampling_rate = performance.cost, performance.ci95, performance.sampling_rate
-            point = Point(steps=steps, cost=cost, ci95=ci95, gap=gap, sampling_rate=sampling_rate)
+        point = Point.of(steps, performance, gap)
+        if math.isfinite(point.cost):
             self.logger.record("eval/cost", point.cost)
             self.logger.record("eval/gap", point.gap)
         self._curve.append(point)
@@ -252,16 +248,12 @@ def _header(scenario: ScenarioOrFamily, settings: RunSettings, env: TrainingEnv,
 
 
 def _command(scenario: ScenarioOrFamily, settings: RunSettings) -> str:
-    """The command that repeats the run. For a user's scenario it names the copy in the run's folder."""
-    words = ["aoi", "train", scenario.name if is_built_in(scenario) else runs.SCENARIO, "--algo", settings.algo]
-    words += ["--seed", str(settings.seed), "--steps", str(settings.steps)]
     changes = settings.changes()
     if Settings.from_flat(changes | {"algo": settings.algo}).resolved(scenario).preset != settings.preset:
         changes["preset"] = settings.preset
-    for key, value in changes.items():
-        if key != "steps":
-            words += ["--set", f"{key}={value if isinstance(value, str) else json.dumps(value)}"]
-    return shlex.join(words)
+    changes.pop("steps", None)
+    flags = {"algo": settings.algo, "seed": settings.seed, "steps": settings.steps}
+    return runs.command_line("train", scenario, flags, changes)
 
 
 @contextmanager

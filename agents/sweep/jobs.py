@@ -2,9 +2,8 @@
 
 import logging
 import os
-import re
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -17,6 +16,9 @@ from agents.local_ray import NO_UV_HOOK, local_ray
 from agents.locks import exclusive
 from agents.requirements import require
 from agents.settings import Settings
+from agents.sweep import learners
+from agents.sweep.learners import Learner
+from agents.sweep.naming import DIGEST_LENGTH, file_name
 from agents.sweep.processes import describe, in_processes
 from aoi_env import InputError
 from aoi_env.base.files import write_bytes
@@ -29,12 +31,28 @@ Files = dict[str, bytes]
 
 class Job(NamedTuple):
     scenario: ScenarioOrFamily
-    settings: Settings
+    settings: Settings | Learner
     folder: Path
 
     @property
     def threads(self) -> int:
-        return self.settings.resolved(self.scenario).threads
+        return 1 if isinstance(self.settings, Learner) else self.settings.resolved(self.scenario).threads
+
+    def is_finished(self) -> bool:
+        """A folder that holds another run is refused."""
+        if isinstance(self.settings, Learner):
+            return learners.is_finished(self.scenario, self.folder, self.settings)
+        run = runs.existing_run(self.folder, self.scenario, self.settings)
+        return bool(run and run.result)
+
+    def train(self) -> None:
+        if isinstance(self.settings, Learner):
+            learners.run(self.scenario, self.folder, self.settings)
+            return
+        require("train", "training")
+        from agents.training import train
+
+        train(self.scenario, self.folder, self.settings)
 
 
 class Outcome(NamedTuple):
@@ -45,13 +63,12 @@ class Outcome(NamedTuple):
 
 def _scenario_folder(scenario: ScenarioOrFamily, out: Path) -> Path:
     """The folder for a scenario's runs. One that holds some already is known by its content, whatever its digest."""
-    # A user's name is never a path, and two scenarios may share one.
-    name = re.sub(r"[^A-Za-z0-9]+", "-", scenario.name).strip("-")[:40] or "scenario"
+    name = file_name(scenario.name, "scenario")
     if is_built_in(scenario):
         return out / name
     ending = "-replay" if scenario.replay else ""
-    usual = out / f"{name}-{fingerprint(scenario)[:8]}{ending}"
-    for folder in [] if usual.exists() else sorted(out.glob(f"{name}-{'[0-9a-f]' * 8}{ending}")):
+    usual = out / f"{name}-{fingerprint(scenario)[:DIGEST_LENGTH]}{ending}"
+    for folder in [] if usual.exists() else sorted(out.glob(f"{name}-{'[0-9a-f]' * DIGEST_LENGTH}{ending}")):
         for stored in sorted(folder.glob(f"*/{runs.SCENARIO}")):
             with suppress(InputError):
                 if same_dynamics(load_either(stored), scenario):
@@ -59,15 +76,31 @@ def _scenario_folder(scenario: ScenarioOrFamily, out: Path) -> Path:
     return usual
 
 
-def plan_jobs(scenarios: Sequence[ScenarioOrFamily], settings: Sequence[Settings], out: Path) -> list[Job]:
-    jobs = {}
-    for scenario in scenarios:
+def plan_jobs(asked: Iterable[tuple[ScenarioOrFamily, Sequence[Settings | Learner]]], out: Path) -> list[Job]:
+    """From each scenario, with the settings of its runs. What can be refused is refused before any run starts."""
+    jobs: dict[Path, Job] = {}
+    for scenario, of_each_run in asked:
         parent = _scenario_folder(scenario, out)
-        for run_settings in settings:
-            run_settings.resolved(scenario)  # What it refuses is refused before any run starts.
-            folder = parent / f"{run_settings.algo}-seed{run_settings.seed}"
-            jobs[folder] = Job(scenario, run_settings, folder)
+        for settings in of_each_run:
+            if isinstance(settings, Settings):
+                settings.resolved(scenario)
+            elif settings.steps is None:
+                raise InputError(f"{settings.algo} has no budget on {scenario.name}; give --steps, or name a suite.")
+            folder = parent / f"{file_name(settings.algo.replace('.py:', ':'), 'learner')}-seed{settings.seed}"
+            if jobs.setdefault(folder, Job(scenario, settings, folder)).settings != settings:
+                raise InputError(
+                    f"{folder}: two runs would share it, with different budgets or learners; "
+                    "give each a sweep with its own --out."
+                )
     return list(jobs.values())
+
+
+def _check_learners(jobs: Sequence[Job]) -> None:
+    """One message then stands for the failure of each of its runs."""
+    distinct = {job.settings.algo: job.settings for job in jobs if isinstance(job.settings, Learner)}
+    for _, failure in in_processes(learners.check, list(distinct.values()), 1):
+        if failure:
+            raise InputError(failure)
 
 
 def run_jobs(jobs: Sequence[Job], workers: int | None = None, ray_address: str | None = None) -> Iterator[Outcome]:
@@ -75,28 +108,24 @@ def run_jobs(jobs: Sequence[Job], workers: int | None = None, ray_address: str |
     pending = []
     for job in jobs:
         try:
-            run = runs.existing_run(job.folder, job.scenario, job.settings)
+            is_finished = job.is_finished()
         except InputError as error:
             yield Outcome(job, "failed", str(error))
             continue
-        if run and run.result:
+        if is_finished:
             yield Outcome(job, "skipped")
         else:
             pending.append(job)
+    if ray_address in (None, "local"):  # A cluster may have libraries that this machine lacks.
+        _check_learners(pending)
     if pending and ray_address:
         yield from _on_ray(pending, ray_address)
     elif pending:
-        require("train", "training")
+        if any(isinstance(job.settings, Settings) for job in pending):
+            require("train", "training")
         cores = max(joblib.cpu_count() // max(job.threads for job in pending), 1)
-        for job, failure in in_processes(_train, pending, workers or cores):
+        for job, failure in in_processes(Job.train, pending, workers or cores):
             yield Outcome(job, "failed" if failure else "done", failure)
-
-
-def _train(job: Job) -> None:
-    require("train", "training")
-    from agents.training import train
-
-    train(job.scenario, job.folder, job.settings)
 
 
 def _collect(folder: Path) -> Files:
@@ -105,17 +134,22 @@ def _collect(folder: Path) -> Files:
 
 
 def _deposit(folder: Path, files: Files) -> None:
-    # The result goes last, since it marks the run as finished.
+    # The scenario and the plan go first, and the result last, since it marks the run as finished.
+    places = {runs.SCENARIO: -2, runs.PLAN: -1, runs.LEARNER: -1, runs.RESULT: 1, runs.SCORE: 1}
     with exclusive(folder):
-        for name in sorted(files, key=lambda name: (name == runs.RESULT, name != runs.SCENARIO, name != runs.PLAN)):
+        for name in sorted(files, key=lambda name: places.get(name, 0)):
             write_bytes(folder / name, files[name])
 
 
-def _train_remotely(scenario: dict[str, Any], settings: Settings, begun: Files) -> Files:
+def _train_remotely(scenario: dict[str, Any], settings: Settings | Learner, begun: Files) -> tuple[Files, str | None]:
+    """The run's files, also if it failed; and then why."""
     with tempfile.TemporaryDirectory() as scratch:
         _deposit(Path(scratch), begun)
-        _train(Job(load_either(scenario), settings, Path(scratch)))
-        return _collect(Path(scratch))
+        try:
+            Job(load_either(scenario), settings, Path(scratch)).train()
+        except Exception as error:
+            return _collect(Path(scratch)), describe(error)
+        return _collect(Path(scratch)), None
 
 
 @contextmanager
@@ -138,7 +172,7 @@ def _on_ray(jobs: list[Job], address: str) -> Iterator[Outcome]:
     with local_ray() if address == "local" else _connected(address):
         import ray
 
-        task = ray.remote(_train_remotely)
+        task = ray.remote(max_calls=1)(_train_remotely)  # A used process would keep another learner's modules.
         running = {
             task.options(num_cpus=job.threads).remote(job.scenario.to_dict(), job.settings, _collect(job.folder)): job
             for job in jobs
@@ -147,8 +181,9 @@ def _on_ray(jobs: list[Job], address: str) -> Iterator[Outcome]:
             (ready,), _ = ray.wait(list(running))
             job = running.pop(ready)
             try:
-                _deposit(job.folder, ray.get(ready))
+                files, failure = ray.get(ready)
+                if files:
+                    _deposit(job.folder, files)
             except (ray.exceptions.RayError, OSError, InputError) as error:
-                yield Outcome(job, "failed", describe(getattr(error, "cause", error)))
-            else:
-                yield Outcome(job, "done")
+                failure = describe(getattr(error, "cause", error))
+            yield Outcome(job, "failed" if failure else "done", failure)

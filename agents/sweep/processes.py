@@ -26,6 +26,8 @@ def _end_with_parent() -> None:
 
 def _work(function: Callable[[_Item], None], item: _Item, pipe: Any) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to answer.
+    os.dup2(2, 1)  # Standard output holds the parent's results alone, whatever a user's learner prints.
+    multiprocessing.current_process().daemon = False  # Or it could not start an env's worker processes.
     threading.Thread(target=_end_with_parent, daemon=True).start()
     try:
         function(item)

@@ -4,20 +4,27 @@ import json as json_text
 import math
 import re
 import tempfile
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from agents.policies import load_policy
 from agents.requirements import require
+from agents.results import load_result
 from agents.runs import INDEPENDENT_OPTIMUM, Point, Run, StoredReference, existing_run, load_run, measured_from
 from agents.settings import Settings
-from agents.sweep.jobs import plan_jobs, run_jobs
+from agents.sweep.jobs import Job, plan_jobs, run_jobs
+from agents.sweep.learners import Learner, find_learner
+from agents.sweep.naming import distinct_name
+from agents.sweep.suites import expand
 from aoi_cli.commands.comparing import show_comparison
 from aoi_cli.inputs import open_either
 from aoi_cli.scores import describe_gaps, real_order_json, score_columns
 from aoi_cli.terminal import explain, figure, note, percent, print_json, print_table, progress_bar, say
 from aoi_env import SCENARIOS, InputError
-from aoi_env.base.files import check_writable
+from aoi_env.base.errors import whole_number
+from aoi_env.base.files import check_writable, strict_json
 from aoi_env.scenarios.family import ScenarioOrFamily
 from baselines import Score
 from baselines.rules.simulated import EVENTS
@@ -27,8 +34,8 @@ from baselines.scoring.real_order import optimum_in_real_order
 _MAX_SEEDS = 10_000
 
 
-def _settings(algo: str, seed: int, steps: int | None, overrides: list[str]) -> Settings:
-    values: dict[str, Any] = {"algo": algo, "seed": seed, "steps": steps}
+def _values(overrides: list[str]) -> dict[str, Any]:
+    values: dict[str, Any] = {}
     for override in overrides:
         key, equals, text = override.partition("=")
         if not equals or key in ("algo", "seed"):
@@ -39,7 +46,28 @@ def _settings(algo: str, seed: int, steps: int | None, overrides: list[str]) -> 
             values[key.strip()] = json_text.loads({"True": "true", "False": "false", "None": "null"}.get(text, text))
         except ValueError:
             values[key.strip()] = text
-    return Settings.from_flat(values)
+    return values
+
+
+def _is_users(algo: str) -> bool:
+    return ":" in algo or "." in algo
+
+
+def _settings(algo: str, seed: int, steps: int | None, overrides: list[str]) -> Settings:
+    if _is_users(algo):
+        raise InputError(f"--algo {algo}: this command takes ppo, sac or dqn. Run your own learner with `aoi sweep`.")
+    return Settings.from_flat({"algo": algo, "seed": seed, "steps": steps} | _values(overrides))
+
+
+def _maker(algo: str, overrides: list[str]) -> Callable[[int, int | None], Settings | Learner]:
+    """From a seed and a budget to one run's settings. A user's code is read once, so all its runs have the same."""
+    if not _is_users(algo):
+        return partial(_settings, algo, overrides=overrides)
+    (code, function), options = find_learner(algo), _values(overrides)
+    own_steps = whole_number("steps", options.pop("steps"), 1) if "steps" in options else None
+    if json_text.loads(strict_json(options)) != options:
+        raise InputError("--set: a number must be finite, so that the run can store it.")
+    return lambda seed, steps: Learner(code, function, options, seed, own_steps or steps)
 
 
 def _train_with_bar(scenario: ScenarioOrFamily, out: Path, settings: Settings, overwrite: bool = False) -> Run:
@@ -112,7 +140,7 @@ def train(
     json: bool,
 ) -> None:
     scenario, settings = open_either(source, replay), _settings(algo, seed, steps, overrides)
-    out = out or plan_jobs([scenario], [settings], Path("runs"))[0].folder
+    out = out or plan_jobs([(scenario, [settings])], Path("runs"))[0].folder
     try:
         result = _train_with_bar(scenario, out, settings, overwrite).result
     except KeyboardInterrupt:
@@ -147,6 +175,13 @@ def _seeds(text: str) -> list[int]:
     return [seed for span in spans for seed in span]
 
 
+def _result_of(job: Job) -> Any:
+    result = load_result(job.folder).result if isinstance(job.settings, Learner) else load_run(job.folder).result
+    if result and result.reference.kind == INDEPENDENT_OPTIMUM:  # One table must not hold two kinds of gap.
+        return measured_from(reference_for(job.scenario), result)
+    return result
+
+
 def sweep(
     sources: list[str],
     algos: list[str],
@@ -160,17 +195,19 @@ def sweep(
     json: bool,
 ) -> bool:
     """Returns whether every run is now finished."""
-    names = [name for algo in algos for name in algo.split(",")]
-    settings = [_settings(algo, seed, steps, overrides) for algo in names for seed in _seeds(seeds)]
-    jobs = plan_jobs([open_either(source, replay) for source in sources or SCENARIOS], settings, out)
+    makers = [_maker(name, overrides) for algo in algos for name in algo.split(",")]
+    asked = [
+        (open_either(source, replay), [make(seed, steps or budget) for make in makers for seed in _seeds(seeds)])
+        for word in sources or SCENARIOS
+        for source, budget in expand(word)
+    ]
+    jobs, scenarios = plan_jobs(asked, out), [scenario for scenario, _ in asked]
     check_writable(out / "run")
     note(f"{len(jobs)} run(s) in {out}")
     rows: list[dict[str, Any]] = []
     for job, status, error in run_jobs(jobs, workers, ray):
-        result = None if error else load_run(job.folder).result
-        if result and result.reference.kind == INDEPENDENT_OPTIMUM:  # One table must not hold two kinds of gap.
-            result = measured_from(reference_for(job.scenario), result)
-        row = {"scenario": job.scenario.name, "algo": job.settings.algo, "seed": job.settings.seed}
+        result = None if error else _result_of(job)
+        row = {"scenario": distinct_name(job.scenario, scenarios), "algo": job.settings.algo, "seed": job.settings.seed}
         figures = {key: getattr(result, key, None) for key in ("cost", "gap", "ci95", "gap_at_most")}
         rows.append(row | {"out": str(job.folder), "status": status, "error": error} | figures)
         note(f"[{len(rows)}/{len(jobs)}] {job.folder}: {status}, {f'gap {percent(result.gap)}' if result else error}")
