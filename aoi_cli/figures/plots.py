@@ -1,10 +1,12 @@
 """What the pictures share, and the small ones. They are drawn without pyplot, so they need no screen."""
 
+import textwrap
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import IO
 
+import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -19,6 +21,8 @@ from aoi_env.traces.recording import Recording
 COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000"]
 _AGE_LIMITS = np.linspace(0, 5, 200)  # In time scales.
 _AGE_EVENTS = 1_000_000
+_LEGEND_WIDTH, _LEGEND_LINES = 36, 6
+_TRUETYPE = 42  # Publishers refuse the Type 3 fonts that a PDF gets by default.
 
 
 def label(text: object) -> str:
@@ -26,8 +30,14 @@ def label(text: object) -> str:
     return plain(text).replace("$", r"\$")
 
 
+def legend_label(name: str) -> str:
+    """A method's whole name, in lines: its end may be all that tells it from another."""
+    lines = "\n".join(map(label, textwrap.wrap(plain(name), _LEGEND_WIDTH, max_lines=_LEGEND_LINES)))
+    return f" {lines}" if lines.startswith("_") else lines  # A legend leaves out labels that start so.
+
+
 def render(figure: Figure, target: Path | IO[bytes], dpi: int = 120) -> None:
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), matplotlib.rc_context({"pdf.fonttype": _TRUETYPE}):
         warnings.filterwarnings("ignore", "Glyph .* missing")  # A name in a script that the font lacks shows as boxes.
         figure.savefig(target, dpi=dpi, metadata={"Software": None} if str(target).endswith(".png") else None)
 

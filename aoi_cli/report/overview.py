@@ -8,12 +8,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
-from aoi_cli.figures.plots import COLOURS, label
-from aoi_cli.report.summary import Method
+from aoi_cli.figures.plots import COLOURS, legend_label
+from aoi_cli.report.summary import ByName
 from aoi_env.base.arrays import Floats
 
 _RESAMPLES = 2000
-ByName = dict[str, list[Method]]  # For each method's name, its runs on each of its scenarios.
 
 
 def _weights(scenarios: list[list[float]]) -> Floats:
@@ -76,7 +75,7 @@ def profile_figure(methods: ByName) -> Figure:
         weights = _weights(scenarios)
         colour, dashes = COLOURS[index % len(COLOURS)], ("-", "--", ":")[index // len(COLOURS) % 3]
         within = weights @ (np.concatenate(scenarios)[:, None] <= levels)
-        axes.plot(levels, within, dashes, color=colour, drawstyle="steps-post", label=label(name[:40]))
+        axes.plot(levels, within, dashes, color=colour, drawstyle="steps-post", label=legend_label(name))
         if (drawn := _resampled(scenarios)) is not None:
             band = _interval(np.column_stack([(drawn <= level) @ weights for level in levels]))
             axes.fill_between(levels, band[0], band[1], step="post", color=colour, alpha=0.15, linewidth=0)

@@ -1,8 +1,7 @@
-"""`aoi report`: one self-contained page, and the same figures as CSV."""
+"""`aoi report`: one self-contained page, the same figures as CSV, and if asked a LaTeX table and PDFs."""
 
 import base64
 import io
-import math
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
@@ -13,15 +12,19 @@ from matplotlib.ticker import PercentFormatter, SymmetricalLogLocator
 
 from agents.policies import load_policy
 from agents.runs import StoredReference
+from agents.sweep.naming import file_name
 from aoi_cli.figures.maps import MAX_PANEL_ROUTES, policy_figure
 from aoi_cli.figures.paths import path_figure
-from aoi_cli.figures.plots import COLOURS, label, regret_over_time_figure, render
+from aoi_cli.figures.plots import COLOURS, legend_label, regret_over_time_figure, render, save
 from aoi_cli.inputs import claim
-from aoi_cli.report.overview import ByName, overview, profile_figure
-from aoi_cli.report.summary import Entry, Method, gather
+from aoi_cli.report.entries import Entry
+from aoi_cli.report.latex import latex_table
+from aoi_cli.report.overview import overview, profile_figure
+from aoi_cli.report.remarks import cautions, set_ups
+from aoi_cli.report.summary import ByName, Method, gather
 from aoi_cli.scores import describe_gaps, has_horizon, row_name
 from aoi_cli.sheets import FORMAT_VERSION, write_csv
-from aoi_cli.terminal import figure, note, percent, plain, print_json, print_table, say, track
+from aoi_cli.terminal import explain, figure, note, percent, plain, print_json, print_table, say, track
 from aoi_env import Family, InputError, Policy, Scenario, load_family
 from aoi_env.base.files import write_text
 from aoi_env.rollout.figures import MEANS
@@ -38,6 +41,7 @@ _RELEASED_COLUMNS = (  # Of the runs' CSV, in the order that they keep. New figu
     *("cost", "gap", "ci95", "age", "diverged", "steps", "seconds", "reference", "reference_cost", "gap_at_most"),
     *("sampling_rate", "over_budget", "peak_age", "worst_gap", "gap_ci95", "scored_steps", "scored_copies"),
 )
+_PROFILE = "profile.pdf"
 
 
 def _embedded(picture: Figure) -> str:
@@ -50,7 +54,7 @@ def curves_figure(methods: list[Method], reference: Reference, rule_name: str, r
     picture = Figure(figsize=(8, 3.6), layout="constrained")
     axes = picture.subplots()
     for index, method in enumerate(methods):
-        for rank, run in enumerate(method.runs):
+        for rank, run in enumerate(entry for entry in method.from_the_median if entry.curve):
             typical = rank == 0
             axes.plot(
                 [point.steps / 1e6 for point in run.curve],
@@ -58,7 +62,7 @@ def curves_figure(methods: list[Method], reference: Reference, rule_name: str, r
                 ".-" if typical else "-",
                 color=COLOURS[index % len(COLOURS)],
                 alpha=1 if typical else 0.3,
-                label=label(method.name[:40]) if typical else None,
+                label=legend_label(method.name) if typical else None,
             )
     names = {"optimum": "optimum", "best-known": "best known"}
     axes.axhline(0, color="black", linewidth=1, label=names[reference.kind])
@@ -68,7 +72,7 @@ def curves_figure(methods: list[Method], reference: Reference, rule_name: str, r
     axes.axhline(rule_gap, color="black", linewidth=1, linestyle="--", label=f"best rule: {rule_name}")
     axes.set_yscale("symlog", linthresh=0.01, linscale=0.7)
     axes.set_ylim(
-        min([-0.003, 1.3 * floor, *(1.2 * p.gap for m in methods for run in m.runs for p in run.curve)]), None
+        min([-0.003, 1.3 * floor, *(1.2 * p.gap for m in methods for run in m.entries for p in run.curve)]), None
     )
     axes.set(xlabel="million env steps", ylabel="gap", xlim=(0, None))
     if axes.get_ylim()[1] < 1:
@@ -83,7 +87,7 @@ def _mapped(scenario: Scenario, methods: list[Method]) -> dict[str, Policy]:
     """Each method's median policy. If its file is damaged, its score still counts, and the next one is drawn."""
     policies: dict[str, Policy] = {}
     for method in methods:
-        for run in method.runs:
+        for run in (entry.run for entry in method.from_the_median if entry.run):
             try:
                 policies.setdefault(method.name, load_policy(run.folder, scenario))
             except InputError as error:
@@ -96,8 +100,8 @@ def _pictures(scenario: Scenario, policies: dict[str, Policy]) -> dict[str, Any]
     actors = [bind(policy, scenario, 1) for policy in policies.values()]
     act_on_states = not any(actor.knowledge or actor.needs_belief for actor in actors)
     if scenario.route_count <= MAX_PANEL_ROUTES and act_on_states:
-        return {"maps": _embedded(policy_figure(scenario, policies))}
-    return {"paths": [_embedded(path_figure(scenario, policy, name, 0)) for name, policy in policies.items()]}
+        return {"maps": policy_figure(scenario, policies)}
+    return {"paths": [path_figure(scenario, policy, name, 0) for name, policy in policies.items()]}
 
 
 class _Context(NamedTuple):
@@ -122,11 +126,10 @@ def _finite_horizon_context(family: Family, methods: list[Method]) -> _Context:
     _, scores = compare(family, {}, EVENTS // 4, 0)
     curves: dict[str, Any] = {row_name(name, family): cast(FamilyScore, row).regret for name, row in scores.items()}
     for method in methods:
-        ranked = sorted((entry.result for entry in method.entries), key=lambda result: result.gap)
-        curves[method.name] = ranked[(len(ranked) - 1) // 2].regret
+        curves[method.name] = method.from_the_median[0].result.regret
     picture = regret_over_time_figure(family, {name: curve for name, curve in curves.items() if curve})
     timeout = scores["timeout"]  # The best rule that a family's comparison has.
-    pictures = {"regret": _embedded(picture)}
+    pictures = {"regret": picture}
     return _Context(row_name("timeout", family), timeout.gap, timeout.route_shares, timeout.gap, pictures)
 
 
@@ -140,20 +143,19 @@ def _section(scenario: ScenarioOrFamily, methods: list[Method], reference: Refer
         context.rule_name: context.rule_shares,
     }
     shares |= {m.name: np.mean([entry.result.route_shares for entry in m.entries], axis=0) for m in methods}
-    has_runs = any(method.runs for method in methods)
+    has_curves = any(entry.curve for method in methods for entry in method.entries)
+    commands = (next(filter(None, (entry.command for entry in m.from_the_median)), None) for m in methods)
+    rules = {"timeout_gap": context.timeout_gap, "best_rule": context.rule_name, "best_rule_gap": context.rule_gap}
     return context.pictures | {
-        "name": f"{scenario.name} (replay)" if scenario.replay else scenario.name,
+        "name": methods[0].scenario_name,
+        "reference": reference,
         "gaps": describe_gaps(scenario, StoredReference.of(reference)),
         "budget": reference.budget,
-        "rules": {
-            "timeout_gap": context.timeout_gap,
-            "best_rule": context.rule_name,
-            "best_rule_gap": context.rule_gap,
-        },
-        "methods": [{"name": method.name} | method.statistics() for method in methods],
+        "rules": rules,
+        "methods": [{"name": method.name} | method.statistics() | rules | method.later_columns() for method in methods],
         "shares": {name: [float(share) for share in row if np.isfinite(share)] for name, row in shares.items()},
-        "curves": _embedded(curves_figure(methods, reference, context.rule_name, context.rule_gap)) if has_runs else "",
-        "commands": [method.runs[0].command for method in methods if method.runs],
+        "curves": curves_figure(methods, reference, context.rule_name, context.rule_gap) if has_curves else None,
+        "commands": [*filter(None, commands)],
     }
 
 
@@ -161,7 +163,12 @@ def _run_row(scenario_name: str, entry: Entry) -> dict[str, Any]:
     reference = entry.result.reference
     figures = entry.result.model_dump() | {"reference": reference.kind, "reference_cost": reference.cost}
     names = {"scenario": scenario_name, "method": entry.method, "seed": entry.seed}
-    return names | {name: figures[name] for name in (*_RELEASED_COLUMNS, *MEANS)}
+    return (
+        names
+        | {name: figures[name] for name in (*_RELEASED_COLUMNS, *MEANS)}
+        | {"budget": entry.budget}
+        | entry.keyword_columns()
+    )
 
 
 def _print_tables(summary: list[dict[str, Any]], overall: list[dict[str, Any]], is_bracketed: bool) -> None:
@@ -187,17 +194,38 @@ def _print_tables(summary: list[dict[str, Any]], overall: list[dict[str, Any]], 
     gaps = {"interquartile mean gap": "iqm_gap", "95% low": "iqm_low", "95% high": "iqm_high"}
     columns = {"method": "method", "scenarios": "scenarios", "runs": "runs"} | failures | gaps
     print_rows(overall, columns, left=(0,), keys=1)
-    if any(math.isnan(row["iqm_low"]) for row in overall):
-        say("An interval needs at least two seeds on each scenario.")
 
 
-def report(folders: list[Path], out: Path, overwrite: bool, json: bool) -> None:
+def _figure_files(folder: Path, profile: Figure, sections: list[dict[str, Any]]) -> dict[Path, Figure]:
+    files, stems = {folder / _PROFILE: profile}, set()
+    for number, section in enumerate(sections, 1):
+        stem = file_name(section["name"], "scenario")
+        while stem.lower() in stems:  # Different names may be alike without their signs, or their case.
+            stem += f"-{number}"
+        stems.add(stem.lower())
+        pictures = {kind: section.get(kind) for kind in ("curves", "maps", "regret")}
+        pictures |= {f"path-{index}": picture for index, picture in enumerate(section.get("paths", ()), 1)}
+        files |= {folder / f"{stem}-{kind}.pdf": picture for kind, picture in pictures.items() if picture}
+    return files
+
+
+def report(
+    folders: list[Path], out: Path, overwrite: bool, json: bool, latex: Path | None = None, figures: Path | None = None
+) -> None:
     if out.suffix.lower() not in (".html", ".htm"):
         out /= "report.html"
     if out.parent.is_file():
         raise InputError(f"{out.parent}: this is a file; give a name that ends in .html, or a folder.")
     groups, left_out = gather(folders)
     paths = [claim(path, overwrite) for path in (out, out.with_suffix(".csv"), out.with_name(f"{out.stem}-runs.csv"))]
+    if latex:
+        if latex.suffix.lower() != ".tex":
+            raise InputError(f"--latex {latex}: give a name that ends in .tex.")
+        paths.append(claim(latex, overwrite))
+    if figures:
+        if figures.is_file():
+            raise InputError(f"--figures {figures}: this is a file; give a folder.")
+        claim(figures / _PROFILE, overwrite)  # The other names are known only after the work.
     for reason in left_out:
         note(f"warning: left out: {reason}")
     sections = []
@@ -209,26 +237,40 @@ def report(folders: list[Path], out: Path, overwrite: bool, json: bool) -> None:
     summary = [
         {"scenario": section["name"], "method": method["name"]}
         | {key: value for key, value in method.items() if key != "name"}
-        | section["rules"]
         for section in sections
         for method in section["methods"]
     ]
     runs: list[dict[str, Any]] = []
     by_name: ByName = {}
-    for section, (_, methods) in zip(sections, groups, strict=True):
+    for _, methods in groups:
         for method in methods:
-            runs += [_run_row(section["name"], entry) for entry in method.entries]
+            runs += [_run_row(method.scenario_name, entry) for entry in method.entries]
             by_name.setdefault(method.name, []).append(method)
-    overall = overview(by_name)
+    overall, profile = overview(by_name), profile_figure(by_name)
+    remarks = [*cautions(by_name), *set_ups(by_name)]
+    if left_out:
+        remarks.insert(0, f"{len(left_out)} run(s) were left out as unfinished, failed, damaged or repeated.")
+    pdfs = (
+        {claim(path, overwrite): each for path, each in _figure_files(figures, profile, sections).items()}
+        if figures
+        else {}
+    )
     pages = jinja2.Environment(loader=jinja2.PackageLoader("aoi_cli.report"), autoescape=True, finalize=plain)
-    pages.filters |= {"percent": percent, "figure": figure}
+    pages.filters |= {"percent": percent, "figure": figure, "embedded": _embedded}
     page = pages.get_template("report.html")
-    content: dict[str, Any] = {"overview": overall, "profile": _embedded(profile_figure(by_name)), "sections": sections}
+    content: dict[str, Any] = {"overview": overall, "profile": profile, "sections": sections}
     content["bracketed"] = any(row["gap_at_most"] is not None for row in summary)
-    write_text(out, page.render(content | {"left_out": len(left_out), "colours": COLOURS, "version": FORMAT_VERSION}))
+    write_text(out, page.render(content | {"remarks": remarks, "colours": COLOURS, "version": FORMAT_VERSION}))
     write_csv(paths[1], summary)
     write_csv(paths[2], runs)
-    note(f"Wrote {', '.join(map(str, paths))}")
+    if latex:
+        write_text(latex, latex_table(sections, overall, remarks))
+    for path, picture in pdfs.items():
+        save(picture, path)
+    note(f"Wrote {', '.join(map(str, paths))}" + (f", and {len(pdfs)} figure(s) in {figures}" if pdfs else ""))
     if json:
-        return print_json({"summary": summary, "runs": runs, "overview": overall})
+        return print_json({"summary": summary, "runs": runs, "overview": overall, "remarks": remarks})
     _print_tables(summary, overall, content["bracketed"])
+    say()
+    for remark in remarks:
+        explain(remark)

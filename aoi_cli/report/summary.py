@@ -1,6 +1,5 @@
 """Runs and saved scores, grouped by scenario and method, with their gaps across seeds."""
 
-import json
 import math
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,8 +10,9 @@ import numpy as np
 from scipy import special
 
 from agents import runs
-from agents.results import SavedScore, load_result
-from agents.settings import Settings
+from agents.sweep.naming import distinct_name
+from aoi_cli.report.entries import Entry, open_entry
+from aoi_cli.report.methods import named_by_method
 from aoi_env import SCENARIOS, InputError
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.identity import same_dynamics
@@ -20,21 +20,11 @@ from baselines.scoring.reference import Reference
 
 
 @dataclass(frozen=True)
-class Entry:
-    """One training run's score. `run` is None for one from another framework."""
-
-    scenario: ScenarioOrFamily
-    method: str
-    seed: int
-    result: runs.Result | SavedScore
-    run: runs.Run | None = None
-
-
-@dataclass(frozen=True)
 class Method:
     """The entries of one scenario that differ in the seed alone."""
 
     name: str
+    scenario_name: str  # Unlike that of any other scenario in the report.
     entries: list[Entry]
 
     @property
@@ -50,28 +40,22 @@ class Method:
         return sum(entry.result.over_budget for entry in self.entries)
 
     @property
-    def runs(self) -> list[runs.Run]:
-        """Those that are ours: the one with the median gap first, and then the nearest to it."""
+    def from_the_median(self) -> list[Entry]:
+        """The entry with the median gap first, and then the nearest to it."""
         ranked = sorted(self.entries, key=lambda entry: entry.result.gap)
-        order = sorted(range(len(ranked)), key=lambda rank: abs(rank - (len(ranked) - 1) // 2))
-        return [run for rank in order if (run := ranked[rank].run)]
+        return [
+            ranked[rank] for rank in sorted(range(len(ranked)), key=lambda rank: abs(rank - (len(ranked) - 1) // 2))
+        ]
 
     def measured_from(self, reference: Reference) -> "Method":
         """The best known policy may have improved since these runs, or they may have had another kind of reference."""
-
         anew = partial(runs.measured_from, reference)
-        entries = [
-            replace(
-                entry,
-                result=anew(entry.result),
-                run=entry.run and replace(entry.run, curve=[*map(anew, entry.run.curve)]),
-            )
-            for entry in self.entries
-        ]
-        return Method(self.name, entries)
+        entries = [replace(entry, result=anew(entry.result), curve=[*map(anew, entry.curve)]) for entry in self.entries]
+        return replace(self, entries=entries)
 
     def statistics(self) -> dict[str, Any]:
-        """`ci95_gap` is the half-width of Student's interval on the mean gap; `gap_at_most` is a median."""
+        """`ci95_gap` is the half-width of Student's interval on the mean gap; `gap_at_most` is a median.
+        `steps` is the most that a run took."""
         gaps, results = self.gaps, [entry.result for entry in self.entries]
         known = len(gaps) > 1 and all(map(math.isfinite, gaps))
         spread = special.stdtrit(len(gaps) - 1, 0.975) * np.std(gaps, ddof=1) / len(gaps) ** 0.5 if known else math.nan
@@ -85,46 +69,19 @@ class Method:
             "best_gap": min(gaps),
             "worst_gap": max(gaps),
             "diverged": self.diverged,
-            "steps": results[0].steps,
+            "steps": max((each.steps for each in results if each.steps is not None), default=None),
             "seconds": float(np.median(seconds)) if seconds else None,
             "gap_at_most": float(np.median(bounded)) if bounded else None,
             "over_budget": self.over_budget,
         }
 
-
-def _open(folder: Path) -> Entry:
-    if (folder / runs.SCORE).exists():
-        scenario, result = load_result(folder)
-        return Entry(scenario, result.method, result.seed, result)
-    run = runs.load_run(folder)
-    if run.result is None:
-        raise InputError(f"{folder}: the run is unfinished.")
-    if run.result.warning and not math.isfinite(run.result.cost):
-        raise InputError(f"{folder}: {run.result.warning}.")
-    changed = ", ".join(f"{key}={json.dumps(value)}" for key, value in run.settings.changes().items()).replace('"', "")
-    name = f"{run.settings.algo} ({changed})" if changed else run.settings.algo
-    return Entry(run.scenario, name, run.settings.seed, run.result, run)
+    def later_columns(self) -> dict[str, Any]:
+        """They follow the released columns of the CSV, which keep their places."""
+        first, cost = self.entries[0], float(np.median([entry.result.cost for entry in self.entries]))
+        return {"median_cost": cost, "budget": first.budget} | first.keyword_columns()
 
 
-def _told_apart(entries: dict[Path, Entry]) -> dict[Path, Entry]:
-    """Runs of one name are two methods if some have their scenario's usual preset and others do not."""
-
-    def unusual_preset(entry: Entry) -> str | None:
-        if entry.run is None:
-            return None
-        settings = entry.run.settings
-        is_usual = settings.preset == Settings(algo=settings.algo).resolved(entry.scenario).preset
-        return None if is_usual else settings.preset
-
-    kinds: dict[str, set[str | None]] = {}
-    for entry in entries.values():
-        kinds.setdefault(entry.method, set()).add(unusual_preset(entry))
-    return {
-        folder: replace(entry, method=f"{entry.method} [{preset}]")
-        if len(kinds[entry.method]) > 1 and (preset := unusual_preset(entry))
-        else entry
-        for folder, entry in entries.items()
-    }
+ByName = dict[str, list[Method]]  # For each method's name, its runs on each of its scenarios.
 
 
 def gather(folders: list[Path]) -> tuple[list[tuple[ScenarioOrFamily, list[Method]]], list[str]]:
@@ -134,12 +91,15 @@ def gather(folders: list[Path]) -> tuple[list[tuple[ScenarioOrFamily, list[Metho
     entries = {}
     for folder in run_folders:
         try:
-            entries[folder] = _open(folder)
+            entry = open_entry(folder)
         except InputError as error:
             left_out.append(str(error))
-    for folder, entry in _told_apart(entries).items():
+            continue
         alike = (each for each in groups if each.name == entry.scenario.name and same_dynamics(each, entry.scenario))
-        seeds = groups.setdefault(next(alike, entry.scenario), {}).setdefault(entry.method, {})
+        entries[folder] = replace(entry, scenario=next(alike, entry.scenario))
+        groups.setdefault(entries[folder].scenario, {})
+    for folder, entry in named_by_method(entries).items():
+        seeds = groups[entry.scenario].setdefault(entry.method, {})
         if seeds.setdefault(entry.seed, entry) is not entry:  # Counting it twice would narrow the interval.
             left_out.append(f"{folder}: it repeats the method and the seed of another run.")
     if not groups:
@@ -150,7 +110,8 @@ def gather(folders: list[Path]) -> tuple[list[tuple[ScenarioOrFamily, list[Metho
     def place(scenario: ScenarioOrFamily) -> tuple[int, str, bool]:
         return (*SCENARIOS, scenario.name).index(scenario.name), scenario.name, scenario.replay
 
-    return [
-        (scenario, [Method(name, list(seeds.values())) for name, seeds in sorted(groups[scenario].items())])
-        for scenario in sorted(groups, key=place)
-    ], left_out
+    def methods(scenario: ScenarioOrFamily) -> list[Method]:
+        scenario_name = distinct_name(scenario, groups) + " (replay)" * scenario.replay
+        return [Method(name, scenario_name, [*seeds.values()]) for name, seeds in sorted(groups[scenario].items())]
+
+    return [(scenario, methods(scenario)) for scenario in sorted(groups, key=place)], left_out

@@ -15,6 +15,7 @@ from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 from agents.callbacks import GapCallback
 from agents.policies import load_policy
 from agents.results import load_result, save_result
+from agents.runs import read_curve
 from agents.vec_env import SB3VecEnv
 from aoi_env import InputError
 from baselines import evaluate, rule, score
@@ -63,6 +64,10 @@ def test_the_callback_logs_the_gap_and_leaves_training_as_it_would_be(tmp_path, 
     np.testing.assert_equal(model.policy.parameters_to_vector(), plain.policy.parameters_to_vector())
     assert list(callback.scores) == [608, 1024] and callback.scores[1024] == evaluate(model, model.get_env(), 16_000)
     assert f"{callback.scores[1024].gap}" in (tmp_path / "progress.csv").read_text()
+    saved = save_result(tmp_path / "saved", callback.scores[1024], "S3", method="mine", curve=callback.scores)
+    assert {point.steps: point.gap for point in read_curve(saved)} == {
+        at: each.gap for at, each in callback.scores.items()
+    }
 
 
 def test_the_callback_refuses_to_score_in_the_training_env():
@@ -111,6 +116,6 @@ def test_the_report_weighs_scenarios_alike_and_shows_the_seeds_that_diverged(aoi
     save("S3", lambda states: (0 * states.age, np.ones_like(states.busy)), [3])
     (row,) = aoi("report", ".", "--json")["overview"]
     assert (row["iqm_gap"], row["diverged"]) == (pytest.approx((easy + hard) / 2), 1)
-    heading, _, line = aoi("report", ".", "--overwrite").splitlines()[-3:]
+    heading, _, line = aoi("report", ".", "--overwrite").split("\n\n")[-2].splitlines()
     assert "diverged" in heading and line.split()[:4] == ["mine", "2", "24", "1"]
     assert '<td class="failed">1</td>' in Path("report.html").read_text().partition("</table>")[0]

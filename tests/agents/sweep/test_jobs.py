@@ -2,10 +2,13 @@ import importlib.util
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
 from agents.runs import load_run
+from agents.sweep.jobs import Outcome
+from agents.sweep.suites import SUITES
 
 SMALL = ["--steps", "2048", "--set", "envs=16", "--set", "batch_size=128", "--set", "checkpoints=1", "--json"]
 
@@ -43,6 +46,29 @@ def test_a_failed_run_does_not_stop_the_others_and_finished_runs_are_skipped(aoi
     assert "clip_range is not a setting of dqn" in first["runs"][0]["error"]
     again = aoi("sweep", "S3", "--seeds", "0,", "--set", "clip_range=0.1", *SMALL)
     assert again["runs"] == [first["runs"][1] | {"status": "skipped"}]
+
+
+def test_a_suite_stands_for_its_scenarios_and_its_budget_unless_steps_are_given(aoi, monkeypatch):
+    def budgets(*words):
+        planned = []
+
+        def note_only(jobs, *_):
+            planned.extend(jobs)
+            return [Outcome(job, "failed", "not run") for job in jobs]
+
+        monkeypatch.setattr("aoi_cli.commands.training.run_jobs", note_only)
+        aoi("sweep", *words, "--seeds", 1, code=1)
+        return {job.scenario.name: job.settings.as_flat().get("steps") for job in planned}
+
+    core = dict.fromkeys(["S3", "S4", "Twin", "Lossy", "Satellite", "Triple"], 3_000_000)
+    assert budgets("core", "Memory", "S1") == core | {"Fading": 8_000_000, "Handover": 8_000_000, "S1": None}
+    assert budgets("many-routes", "--steps", 7) == {"Quad": 7, "Constellation": 7}
+
+
+def test_the_manual_lists_each_suite_as_it_is():
+    page = (Path(__file__).parents[3] / "docs" / "benchmark.md").read_text(encoding="utf-8")
+    for name, suite in SUITES.items():
+        assert f"| `{name}` | {', '.join(suite.scenarios)} | {suite.steps:,} |" in page
 
 
 @pytest.mark.skipif(not importlib.util.find_spec("ray"), reason="needs the ray extra")

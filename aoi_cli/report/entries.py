@@ -1,0 +1,70 @@
+"""A run of ours, a run of the user's learner and a saved score, each read into one form."""
+
+import json
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from agents import runs
+from agents.results import LearnerPlan, SavedScore, load_result
+from aoi_env import InputError
+from aoi_env.scenarios.family import ScenarioOrFamily
+from aoi_env.spaces.task import Task
+
+MODES = ("actions", "wait_buckets", "observation", "knowledge", "reward")
+KEYWORDS = (*MODES, "reference_rate", "told_optimum")
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One training run's score."""
+
+    scenario: ScenarioOrFamily
+    method: str
+    seed: int
+    result: runs.Result | SavedScore
+    curve: list[runs.Point]
+    budget: int | None  # The steps that were asked for. The result has those that were taken.
+    keywords: dict[str, Any]  # The env's. Empty if they were not recorded.
+    command: str | None = None
+    files: dict[str, str | None] = field(default_factory=dict)  # The digests of a user's learner.
+    run: runs.Run | None = None  # Only for one of ours.
+
+    def keyword_columns(self) -> dict[str, Any]:
+        return {name: self.keywords.get(name) for name in KEYWORDS}
+
+
+def _name(algo: str, settings: dict[str, Any]) -> str:
+    changed = ", ".join(f"{key}={json.dumps(value)}" for key, value in settings.items()).replace('"', "")
+    return f"{algo} ({changed})" if changed else algo
+
+
+def _ours(folder: Path) -> Entry:
+    run = runs.load_run(folder)
+    if run.result is None:
+        raise InputError(f"{folder}: the run is unfinished.")
+    if run.result.warning and not math.isfinite(run.result.cost):
+        raise InputError(f"{folder}: {run.result.warning}.")
+    settings = run.settings
+    modes = {name: settings.env_keywords()[name] for name in MODES}
+    keywords = Task(run.scenario, **modes).keywords() | {"told_optimum": False}
+    name = _name(settings.algo, settings.changes())
+    return Entry(
+        run.scenario, name, settings.seed, run.result, run.curve, settings.steps, keywords, run.command, run=run
+    )
+
+
+def open_entry(folder: Path) -> Entry:
+    is_learners = (folder / runs.LEARNER).exists()
+    if not (folder / runs.SCORE).exists():
+        if is_learners:
+            raise InputError(f"{folder}: the run is unfinished, or has failed.")
+        return _ours(folder)
+    scenario, result = load_result(folder)
+    curve, keywords = runs.read_curve(folder), result.env_keywords or {}
+    if not is_learners:
+        return Entry(scenario, result.method, result.seed, result, curve, result.steps, keywords)
+    plan = runs.read_record(folder / runs.LEARNER, LearnerPlan)
+    name = _name(result.method, dict(sorted(plan.options.items())))
+    return Entry(scenario, name, result.seed, result, curve, plan.steps, keywords, plan.command, plan.files)

@@ -1,0 +1,192 @@
+"""What a paper takes from the report: rows that pool seeds alone, the remarks on them, the table and the figures."""
+
+import os
+import shutil
+import subprocess
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from agents import runs
+from agents.results import LearnerPlan, save_result
+from agents.settings import Settings
+from aoi_cli.report.latex import escaped
+from aoi_cli.report.page import curves_figure
+from aoi_cli.report.remarks import cautions, set_ups
+from aoi_cli.report.summary import gather
+from aoi_env import InputError, load_scenario
+from baselines import evaluate
+from baselines.scoring.estimators import reference_for
+
+AWKWARD = [r"\input{gone} 50% & $x_1^2$ #~", '[a] <b> | "c" -- *', "Gül λ 学习 \x1b", "_" + "long" * 20]
+
+
+@cache
+def scored(scenario="S3", bucket=15, **keywords):
+    envs = gym.make_vec("aoi_env:AoI-v0", 64, scenario=scenario, max_episode_steps=50, **keywords)
+    return evaluate(lambda _: np.tile([bucket, 2], (64, 1)), envs, 16_000)
+
+
+@pytest.fixture
+def save(tmp_path):
+    def in_a_new_folder(score=None, scenario="S3", method="mine", **about):
+        count = len(list(tmp_path.glob("runs/*")))
+        about = {"seed": count, "steps": 1000} | about
+        return save_result(tmp_path / f"runs/{count}", score or scored(scenario), scenario, method=method, **about)
+
+    return in_a_new_folder
+
+
+def by_name(folder):
+    methods = {}
+    for _, of_the_scenario in gather([folder])[0]:
+        for method in of_the_scenario:
+            methods.setdefault(method.name, []).append(method)
+    return methods
+
+
+def seeds(folder):
+    return {name: [len(method.entries) for method in each] for name, each in by_name(folder).items()}
+
+
+def test_runs_with_different_budgets_are_separate_rows_on_every_scenario(save, tmp_path):
+    for scenario, steps in [("S3", 49_000), ("S3", 299_000), ("S3", 299_000), ("S4", 299_000), ("S3", None)]:
+        save(scenario=scenario, steps=steps)
+    assert seeds(tmp_path) == {
+        "mine [steps=49000]": [1],
+        "mine [steps=299000]": [2, 1],
+        "mine [steps not recorded]": [1],
+    }
+
+
+@pytest.mark.parametrize(
+    ("keywords", "tags"),
+    [
+        ({"observation": "scaled"}, [" [observation=raw]", " [observation=scaled]"]),
+        ({"wait_buckets": 20}, [" [wait_buckets=20]", " [wait_buckets=32]"]),
+        ({"reference_rate": 1.26477}, ["", " [told the optimal cost]"]),
+        ({"reference_rate": 2}, [" [reference_rate=2.0]", " [reference_rate=None]"]),
+        (None, ["", " [keywords not recorded]"]),
+    ],
+)
+def test_runs_with_different_keywords_are_separate_rows(save, tmp_path, keywords, tags):
+    save()
+    save(scored(**keywords) if keywords else replace(scored(), env_keywords=None))
+    assert seeds(tmp_path) == {f"mine{tag}": [1] for tag in tags}
+
+
+def test_a_method_stays_one_across_scenarios_and_its_set_up_on_each_is_told(save, tmp_path):
+    save(scored("S3", reference_rate=1.26477))
+    save(scenario="S4", steps=2000)
+    on_s3, on_s4 = set_ups(by_name(tmp_path))
+    assert on_s3.startswith("mine on S3: steps=1000, actions=pair") and on_s3.endswith(
+        "centered, told the optimal cost."
+    )
+    assert on_s4.startswith("mine on S4: steps=2000") and on_s4.endswith(
+        "reference_rate=None, not told the optimal cost."
+    )
+
+
+def as_a_learners(folder, steps=1000, **files):
+    plan = LearnerPlan(algo="mine", seed=0, steps=steps, options={}, files=files, command="", versions={})
+    runs.write_record(folder / runs.LEARNER, plan)
+
+
+def test_two_versions_of_a_learner_are_two_methods_but_a_file_for_each_seed_is_no_version(save, tmp_path):
+    as_a_learners(save(), code="old", first_start="a")
+    as_a_learners(save(steps=1010), code="old", second_start="b")
+    assert seeds(tmp_path) == {"mine": [2]}
+    as_a_learners(save(scenario="S4"), code="new")
+    assert sorted(seeds(tmp_path).values()) == [[1], [2]]
+
+
+def test_our_runs_are_one_method_also_where_the_budget_is_the_default_and_show_their_keywords(data, tmp_path):
+    default = Settings(algo="sac").resolved(load_scenario("Triple")).steps
+    for name in ("S3", "Triple"):
+        folder, scenario = shutil.copytree(data / "format-4" / "sac", tmp_path / name), load_scenario(name)
+        runs.write_scenario(folder, scenario)
+        settings = Settings(algo="sac", steps=default).resolved(scenario)
+        runs.write_record(folder / runs.PLAN, runs.Plan(settings=settings, command="", versions={}))
+    assert seeds(tmp_path) == {f"sac (steps={default})": [1, 1]}
+    on_s3, on_triple = set_ups(by_name(tmp_path))
+    assert "actions=box" in on_s3 and "actions=spacing-box" in on_triple and "not told the optimal cost" in on_s3
+
+
+def test_different_scenarios_of_one_name_are_told_apart_and_none_passes_for_a_built_in_one(save, tmp_path):
+    for name, source in [("link", "S3"), ("link", "S4"), ("S3", "S4"), ("alone", "S4"), ("S4", "S4")]:
+        save(scored(source), load_scenario(load_scenario(source).to_dict() | {"name": name}))
+    names = [method.scenario_name for method in by_name(tmp_path)["mine"]]
+    assert [name.partition(" [")[:2] for name in names] == [
+        ("S3", " ["),
+        ("S4", ""),
+        ("alone", ""),
+        *[("link", " [")] * 2,
+    ]
+    assert len(set(names)) == 5
+
+
+def test_too_few_seeds_and_a_broken_budget_draw_a_caution(save, tmp_path):
+    for count in range(1, 6):
+        folder = save()
+        said = " ".join(cautions(by_name(tmp_path)))
+        assert ("at least two" in said, f"too narrow: mine has {count}" in said) == (count == 1, 1 < count < 5)
+    assert said == ""
+    as_a_learners(folder, steps=500)
+    assert "after 1,000 steps, where it had 500" in " ".join(cautions(by_name(tmp_path)))
+
+
+def test_a_saved_curve_is_drawn_in_order_and_goes_with_its_score(save, tmp_path):
+    early, doubtful = scored(bucket=31), replace(scored(), warning="too short")
+    folder = save(method=AWKWARD[-1], curve={np.int64(1000): scored(), 500: early, 700: doubtful})
+    (axes,) = curves_figure(by_name(tmp_path)[AWKWARD[-1]], reference_for("S3"), "timeout", 0.04).axes
+    assert axes.lines[0].get_xydata().tolist() == [[0.0005, early.gap], [0.001, scored().gap]]
+    assert "".join(axes.get_legend().texts[0].get_text().split()) == AWKWARD[-1]
+    save_result(folder, scored(), "S3", method="mine", overwrite=True)
+    assert runs.read_curve(folder) == []
+
+
+def test_a_bad_curve_is_refused_and_nothing_is_written(save, tmp_path):
+    for curve, words in [
+        ([scored()], "map steps to scores"),
+        ({5: 0.1}, "at step 5 is a float"),
+        ({-1: scored()}, "whole number"),
+        ({5: scored("S4")}, "at step 5 was not measured on S3"),
+    ]:
+        with pytest.raises(InputError, match=words):
+            save(curve=curve)
+    assert not any(tmp_path.iterdir())
+
+
+def test_latex_gets_users_text_as_text():
+    assert escaped(r"\a{b}_1 5% --é") == r"\textbackslash{}a\{b\}\_1 5\% -{}-\'{e}"
+    assert escaped("λ学\n") == r"$\lambda$(U+5B66)\textbackslash{}n"
+
+
+@pytest.mark.slow
+def test_the_table_and_the_figures_compile_into_a_paper_and_are_never_replaced_unasked(save, aoi):
+    if not shutil.which("pdflatex") and not os.environ.get("AOI_REQUIRE_LATEX"):
+        pytest.skip("there is no pdflatex on PATH")
+    scenario = load_scenario(load_scenario("S3").to_dict() | {"name": "../" + AWKWARD[0]})
+    for method in AWKWARD:
+        for bucket in (15, 31):
+            save(scored(bucket=bucket), scenario, method, curve={500: scored(bucket=20), 1000: scored(bucket=bucket)})
+    save(scored(bucket=0), scenario, "stops the clock")
+    assert "is too narrow" in aoi("report", "--latex", "table.tex", "--figures", "figures")
+    figures = sorted(path.as_posix() for path in Path("figures").iterdir())
+    assert [name.rpartition("-")[2] for name in figures] == ["curves.pdf", "maps.pdf", "figures/profile.pdf"]
+    table, low, high = Path("table.tex").read_text("ascii"), 100 * scored().gap, 100 * scored(bucket=31).gap
+    assert table.count(f"& 2 & ${(low + high) / 2:.2f}$ & ${low:.2f}$ to ${high:.2f}$") == 2 * len(AWKWARD)
+    assert r"(1 diverged)\strut & 1 & $\infty$" in table
+    pictures = "".join(rf"\pdfximage width 9cm{{{name}}}\pdfrefximage\pdflastximage\par" for name in figures)
+    body = rf"\begin{{table}}\centering\input{{table}}\end{{table}}{pictures}"
+    Path("paper.tex").write_text(rf"\documentclass{{article}}\begin{{document}}{body}\end{{document}}")
+    words = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "-no-shell-escape", "paper.tex"]
+    compiled = subprocess.run(words, capture_output=True, text=True, errors="replace", timeout=120)
+    assert compiled.returncode == 0 and "Overfull \\hbox" not in compiled.stdout, compiled.stdout
+    for flag, name in (("--latex", "table.tex"), ("--figures", "figures")):
+        assert "--overwrite" in aoi("report", "--out", "again.html", flag, name, code=2)
+    assert not Path("again.html").exists()
