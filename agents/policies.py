@@ -72,10 +72,11 @@ def pretrained(scenario: FamilyLike, algo: str = "ppo") -> TrainedPolicy:
 
 
 def import_named(module: str, name: str, folder: Path) -> Any:
-    """From a file in `folder`, or a module that may be there."""
-    sys.path.insert(0, str(folder))
+    """From a file whose path starts at `folder`, or a module that may be there."""
+    file = folder / module
+    home = str(file.resolve().parent if module.endswith(".py") else folder)
+    sys.path.insert(0, home)
     try:
-        file = folder / module
         if module.endswith(".py") and (spec := importlib.util.spec_from_file_location(file.stem, file)):
             loaded = importlib.util.module_from_spec(spec)
             sys.modules.setdefault(spec.name, loaded)
@@ -86,14 +87,11 @@ def import_named(module: str, name: str, folder: Path) -> Any:
     except Exception as error:  # The user's code can raise anything.
         raise InputError(f"{module}:{name} cannot be loaded: {type(error).__name__}: {error}.") from error
     finally:
-        sys.path.remove(str(folder))
+        sys.path.remove(home)
 
 
 def _from_code(module: str, name: str, scenario: ScenarioOrFamily | None) -> Policy:
-    file = Path(module).resolve()
-    target = (
-        import_named(file.name, name, file.parent) if module.endswith(".py") else import_named(module, name, Path.cwd())
-    )
+    target = import_named(module, name, Path.cwd())
     if not callable(target) or isinstance(target, type) or hasattr(target, "observation_space"):
         if scenario is None or isinstance(target, type) or not hasattr(target, "predict"):
             raise InputError(f"{module}:{name} must be a function of the states, or an object with predict.")

@@ -22,15 +22,6 @@ from baselines.scoring.scores import FamilyScore, Score, scenario_id
 __all__ = ["save_result"]
 
 
-class SavedScore(runs.Figures):
-    """The content of a saved score."""
-
-    method: str = Field(min_length=1, max_length=200)
-    seed: int = Field(ge=0)
-    steps: int | None = Field(ge=0)
-    seconds: float | None = Field(ge=0)
-
-
 class LearnerPlan(BaseModel):
     """What a sweep asked of the user's learner. `files` has the SHA-256 of its sources, and of what else it read."""
 
@@ -41,6 +32,17 @@ class LearnerPlan(BaseModel):
     files: dict[str, str | None]
     command: str
     versions: dict[str, str]
+
+
+class SavedScore(runs.Figures):
+    """The content of a saved score."""
+
+    method: str = Field(min_length=1, max_length=200)
+    seed: int = Field(ge=0)
+    steps: int | None = Field(ge=0)
+    seconds: float | None = Field(ge=0)
+    curve: list[runs.Point] | None = None
+    learner: LearnerPlan | None = None  # Only from a sweep.
 
 
 class Saved(NamedTuple):
@@ -111,10 +113,8 @@ def save_result(
         raise InputError(f"{path}: it holds something else; choose a new or empty folder.")
     if not isinstance(curve, Mapping | None):
         raise InputError(f"curve is a {type(curve).__name__}; it must map steps to scores, as GapCallback.scores does.")
-    write_result(
-        path, score, scenario, {"method": method, "seed": seed, "steps": steps, "seconds": seconds}, curve or {}
-    )
-    (path / runs.LEARNER).unlink(missing_ok=True)  # It told of the score that is replaced.
+    about = {"method": method, "seed": seed, "steps": steps, "seconds": seconds}
+    write_result(path, score, scenario, about, curve or {})
     return path
 
 
@@ -131,21 +131,20 @@ def _points(curve: Mapping[int, Score], scenario: ScenarioOrFamily) -> list[runs
 def write_result(
     folder: Path, score: Score, scenario: ScenarioOrFamily, about: dict[str, Any], curve: Mapping[int, Score]
 ) -> None:
-    """`about` has the fields that `SavedScore` adds. Nothing is written unless all is valid."""
+    """`about` has the other fields that `SavedScore` adds. Nothing is written unless all is valid."""
     if isinstance(score, Score) and score.warning:
         raise InputError(f"the score cannot be saved, because {score.warning}.")
     check_score(score, scenario)
-    points, reference = _points(curve, scenario), runs.StoredReference.of(reference_for(scenario))
+    computed = {
+        "curve": _points(curve, scenario) or None,
+        "reference": runs.StoredReference.of(reference_for(scenario)),
+    }
     try:
-        record = SavedScore.model_validate(runs.stored_fields(score) | about | {"reference": reference})
+        record = SavedScore.model_validate(runs.stored_fields(score) | about | computed)
     except ValidationError as error:
         raise explain(error, "save_result", SavedScore) from None
     runs.write_scenario(folder, scenario)
-    if points:
-        runs.write_record(folder / runs.CURVE, runs.Curve(points=points))
-    else:
-        (folder / runs.CURVE).unlink(missing_ok=True)
-    runs.write_record(folder / runs.SCORE, record)  # Last, since it marks the result as whole.
+    runs.write_record(folder / runs.SCORE, record)
 
 
 def load_result(folder: Path) -> Saved:

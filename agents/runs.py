@@ -31,8 +31,8 @@ __all__ = ["load_run"]
 FORMAT_VERSION = 4
 PLAN, SCENARIO, CURVE, RESULT = "run.json", "scenario.json", "curve.json", "result.json"
 POLICY, MODEL, CHECKPOINTS, TENSORBOARD = "policy.npz", "model.zip", "checkpoints", "tensorboard"
-SCORE = "score.json"  # In place of all but the scenario and the curve, for a result from another framework.
-LEARNER = "learner.json"  # Beside that score, if a sweep ran the user's learner.
+SCORE = "score.json"  # In place of all but the scenario, for a result from another framework.
+LEARNER = "learner.json"  # The plan of a user's learner in a sweep, until its score holds that.
 INDEPENDENT_OPTIMUM = "independent-optimum"  # The kind of reference that earlier releases stored in replay.
 _LIBRARIES = ("aoi-env", "gymnasium", "numba", "numpy", "scipy", "stable-baselines3", "torch")
 
@@ -187,10 +187,6 @@ def read_record(path: Path, schema: type[_Record]) -> _Record:
         raise explain(error, path, schema) from None
 
 
-def read_curve(folder: Path) -> list[Point]:
-    return read_record(folder / CURVE, Curve).points if (folder / CURVE).exists() else []
-
-
 def load_run(folder: Path | str) -> Run:
     """Read a run, finished or not. It needs no torch.
 
@@ -218,8 +214,9 @@ def load_run(folder: Path | str) -> Run:
     if not (folder / PLAN).exists():
         raise InputError(f"{folder}: there is no {PLAN}, so this is not a run; give a folder made by `aoi train`.")
     plan = read_record(folder / PLAN, Plan)
+    curve = read_record(folder / CURVE, Curve).points if (folder / CURVE).exists() else []
     result = read_record(folder / RESULT, Result) if (folder / RESULT).exists() else None
-    return Run(folder, load_either(folder / SCENARIO), plan.settings, plan.command, read_curve(folder), result)
+    return Run(folder, load_either(folder / SCENARIO), plan.settings, plan.command, curve, result)
 
 
 def find_runs(folders: list[Path]) -> tuple[list[Path], list[str]]:
@@ -243,7 +240,7 @@ def find_runs(folders: list[Path]) -> tuple[list[Path], list[str]]:
             missed += [
                 f"{Path(name, file)}: the link leads nowhere." for file in files if not os.path.exists(here / file)
             ]
-            if {PLAN, SCORE, LEARNER} & set(files) or {RESULT, SCENARIO} <= set(files):
+            if PLAN in files or SCORE in files or (SCENARIO in files and {RESULT, LEARNER} & set(files)):
                 folders_of_runs.add(here)
     return sorted(folders_of_runs), missed
 

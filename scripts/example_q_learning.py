@@ -26,7 +26,7 @@ RATE_STEP = 0.001  # The rate is updated on every step, and a value seldom, so i
 
 
 def learn(
-    scenario: Any, steps: int, seed: int, step_size: float = 0.2, exploration: float = 0.2, cell: float = 0.25
+    scenario: Any, steps: int, seed: int, step_size: float = 0.1, exploration: float = 0.2, cell: float = 0.25
 ) -> Iterator[tuple[int, Score]]:
     """`--set` reaches the keywords. `cell` is the width of the table's cells, in scaled observations."""
     envs: Any = gym.make_vec(
@@ -55,8 +55,8 @@ def learn(
     here, done = rows(envs.reset(seed=int(random.integers(2**32)))[0]), 0
     for part in range(1, SCORES + 1):
         while done < steps * part / SCORES:
-            left = 1 - done / steps  # The step size and the exploration fall to 0.
-            explores = random.random(COPIES) < exploration * left
+            pace = step_size * (1 - done / steps)  # It falls to 0, so that the values settle.
+            explores = random.random(COPIES) < exploration
             chosen = np.where(explores, random.integers(len(actions), size=COPIES), np.argmin(here, axis=1))
             observations, _, _, truncated, info = envs.step(actions[chosen])
             there = rows(observations)
@@ -65,7 +65,7 @@ def learn(
             target = cost - rate * duration + np.min(there, axis=1)
             for copy in np.flatnonzero(~truncated):  # A truncated copy already shows its next episode.
                 error = target[copy] - here[copy][chosen[copy]]
-                here[copy][chosen[copy]] += step_size * left * error
-                rate += RATE_STEP * step_size * left * error
+                here[copy][chosen[copy]] += pace * error
+                rate += RATE_STEP * pace * error
             here, done = there, done + COPIES
         yield done, evaluate(greedy, envs, events=50_000)

@@ -19,7 +19,6 @@ from aoi_env.base.errors import brief, whole_number
 from aoi_env.base.threads import one_blas_thread, thread_limit
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.identity import same_dynamics
-from aoi_env.scenarios.loading import load_either
 from baselines import Score
 
 _FORM = "a learner takes (scenario, steps, seed), and now and then does `yield steps_done, evaluate(agent, env)`"
@@ -84,15 +83,16 @@ def check(learner: Learner) -> None:
 
 def is_finished(scenario: ScenarioOrFamily, folder: Path, learner: Learner) -> bool:
     """A folder that holds anything else is refused. An unfinished run has nothing to lose, and starts again."""
-    if not (folder / runs.LEARNER).exists():
-        runs.check_unused(folder)
-        return False
     if not (folder / runs.SCORE).exists():
+        if not (folder / runs.LEARNER).exists():
+            runs.check_unused(folder)
         return False
-    stored = runs.read_record(folder / runs.LEARNER, results.LearnerPlan)
+    its_scenario, result = results.load_result(folder)
+    if (stored := result.learner) is None:
+        raise InputError(f"{folder}: it holds a score that no sweep has made; choose another folder.")
     differences = [key for key in ("algo", "seed", "steps", "options") if getattr(stored, key) != getattr(learner, key)]
     differences += [name for name, now in learner.code.digests(stored.files).items() if now != stored.files.get(name)]
-    if not same_dynamics(load_either(folder / runs.SCENARIO), scenario):
+    if not same_dynamics(its_scenario, scenario):
         differences.append("scenario")
     if differences:
         raise InputError(
@@ -139,6 +139,7 @@ def run(scenario: ScenarioOrFamily, folder: Path, learner: Learner) -> None:
             function, started = _load(learner, code), time.perf_counter()
             curve = _curve(function(scenario, learner.steps, learner.seed, **learner.options), scenario, learner.algo)
         steps, seconds = max(curve), time.perf_counter() - started
-        runs.write_record(folder / runs.LEARNER, plan.model_copy(update={"files": plan.files | read}))
-        about = {"method": learner.algo, "seed": learner.seed, "steps": steps, "seconds": seconds}
+        plan.files |= read
+        about = {"method": learner.algo, "seed": learner.seed, "steps": steps, "seconds": seconds, "learner": plan}
         results.write_result(folder, curve[steps], scenario, about, curve)
+        (folder / runs.LEARNER).unlink()

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from agents import runs
-from agents.results import LearnerPlan, SavedScore, load_result
+from agents.results import SavedScore, load_result
 from aoi_env import InputError
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.spaces.task import Task
@@ -56,15 +56,13 @@ def _ours(folder: Path) -> Entry:
 
 
 def open_entry(folder: Path) -> Entry:
-    is_learners = (folder / runs.LEARNER).exists()
     if not (folder / runs.SCORE).exists():
-        if is_learners:
+        if (folder / runs.LEARNER).exists() and not (folder / runs.PLAN).exists():
             raise InputError(f"{folder}: the run is unfinished, or has failed.")
         return _ours(folder)
     scenario, result = load_result(folder)
-    curve, keywords = runs.read_curve(folder), result.env_keywords or {}
-    if not is_learners:
+    curve, keywords = result.curve or [], result.env_keywords or {}
+    if (plan := result.learner) is None:
         return Entry(scenario, result.method, result.seed, result, curve, result.steps, keywords)
-    plan = runs.read_record(folder / runs.LEARNER, LearnerPlan)
     name = _name(result.method, dict(sorted(plan.options.items())))
     return Entry(scenario, name, result.seed, result, curve, plan.steps, keywords, plan.command, plan.files)

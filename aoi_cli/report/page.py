@@ -71,6 +71,7 @@ def curves_figure(methods: list[Method], reference: Reference, rule_name: str, r
         axes.axhline(floor, color="black", linewidth=1, linestyle=":", label="lower bound")
     axes.axhline(rule_gap, color="black", linewidth=1, linestyle="--", label=f"best rule: {rule_name}")
     axes.set_yscale("symlog", linthresh=0.01, linscale=0.7)
+    axes.margins(y=0.05)  # On this scale, or the highest point lies on the frame.
     axes.set_ylim(
         min([-0.003, 1.3 * floor, *(1.2 * p.gap for m in methods for run in m.entries for p in run.curve)]), None
     )
@@ -250,11 +251,9 @@ def report(
     remarks = [*cautions(by_name), *set_ups(by_name)]
     if left_out:
         remarks.insert(0, f"{len(left_out)} run(s) were left out as unfinished, failed, damaged or repeated.")
-    pdfs = (
-        {claim(path, overwrite): each for path, each in _figure_files(figures, profile, sections).items()}
-        if figures
-        else {}
-    )
+    pdfs = _figure_files(figures, profile, sections) if figures else {}
+    for path in pdfs:
+        claim(path, overwrite)
     pages = jinja2.Environment(loader=jinja2.PackageLoader("aoi_cli.report"), autoescape=True, finalize=plain)
     pages.filters |= {"percent": percent, "figure": figure, "embedded": _embedded}
     page = pages.get_template("report.html")

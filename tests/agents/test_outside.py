@@ -15,7 +15,6 @@ from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 from agents.callbacks import GapCallback
 from agents.policies import load_policy
 from agents.results import load_result, save_result
-from agents.runs import read_curve
 from agents.vec_env import SB3VecEnv
 from aoi_env import InputError
 from baselines import evaluate, rule, score
@@ -65,7 +64,7 @@ def test_the_callback_logs_the_gap_and_leaves_training_as_it_would_be(tmp_path, 
     assert list(callback.scores) == [608, 1024] and callback.scores[1024] == evaluate(model, model.get_env(), 16_000)
     assert f"{callback.scores[1024].gap}" in (tmp_path / "progress.csv").read_text()
     saved = save_result(tmp_path / "saved", callback.scores[1024], "S3", method="mine", curve=callback.scores)
-    assert {point.steps: point.gap for point in read_curve(saved)} == {
+    assert {point.steps: point.gap for point in load_result(saved).result.curve} == {
         at: each.gap for at, each in callback.scores.items()
     }
 

@@ -16,6 +16,7 @@ from agents.results import LearnerPlan, load_result
 from agents.sweep import learners
 from agents.sweep.code import find_code
 from aoi_env import InputError, load_scenario
+from aoi_env.base.files import strict_json
 from baselines import rule, score
 
 ROOT = Path(__file__).parents[3]
@@ -142,7 +143,7 @@ def test_a_failure_spares_the_rest_and_only_an_unchanged_learner_is_skipped(aoi)
     ended = subprocess.run([sys.executable, "-m", "aoi_cli", *words, "2"], capture_output=True, text=True)
     done, failed = json.loads(ended.stdout)["runs"]
     assert (ended.returncode, done["status"], failed["error"]) == (1, "done", "mine.py, line 12: RuntimeError: no luck")
-    halfway, last = runs.read_curve(Path(done["out"]))
+    halfway, last = load_result(Path(done["out"])).result.curve
     assert (halfway.steps, last.steps, last.gap) == (50, 100, done["gap"]) and last.gap < halfway.gap
     assert [row["seeds"] for row in aoi("report", "--json")["summary"]] == [1] and "seed1: the run is" in aoi.errors
 
@@ -165,7 +166,7 @@ def test_on_ray_each_learner_brings_its_own_code():
     errors = json.loads(subprocess.check_output([sys.executable, "-c", ON_RAY], timeout=400))
     one, other, failed = (Path(f"runs/{a}/S3/mine-learn-seed{b}") for a, b in (("one", 0), ("other", 0), ("one", 1)))
     assert errors == {str(one): None, str(other): None, str(failed): "mine.py, line 12: RuntimeError: no luck"}
-    assert load_result(one).result.gap < load_result(other).result.gap == runs.read_curve(one)[0].gap
+    assert load_result(one).result.gap < load_result(other).result.gap == load_result(one).result.curve[0].gap
     assert (failed / runs.LEARNER).exists()
 
 
@@ -182,7 +183,7 @@ def test_the_example_learns_and_the_manuals_commands_lead_to_a_table(aoi, learne
 
 def test_a_learners_run_of_version_4_opens_whole(data):
     folder = data / "format-4" / "learner"
-    plan = runs.read_record(folder / runs.LEARNER, LearnerPlan)
-    assert {"format_version": 4} | plan.model_dump() == json.loads((folder / runs.LEARNER).read_text())
-    result, curve = load_result(folder).result, runs.read_curve(folder)
-    assert (len(curve), curve[-1].gap, result.env_keywords["wait_buckets"]) == (10, result.gap, 16)
+    result, stored = load_result(folder / "done").result, json.loads((folder / "done" / runs.SCORE).read_text())
+    assert {"format_version": 4} | json.loads(strict_json(result.model_dump())) == stored
+    assert (len(result.curve), result.curve[-1].gap, result.learner.options) == (10, result.gap, {"cell": 0.5})
+    assert runs.read_record(folder / "unfinished" / runs.LEARNER, LearnerPlan) == result.learner

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from agents import runs
-from agents.results import LearnerPlan, save_result
+from agents.results import LearnerPlan, load_result, save_result
 from agents.settings import Settings
 from aoi_cli.report.latex import escaped
 from aoi_cli.report.page import curves_figure
@@ -93,7 +93,7 @@ def test_a_method_stays_one_across_scenarios_and_its_set_up_on_each_is_told(save
 
 def as_a_learners(folder, steps=1000, **files):
     plan = LearnerPlan(algo="mine", seed=0, steps=steps, options={}, files=files, command="", versions={})
-    runs.write_record(folder / runs.LEARNER, plan)
+    runs.write_record(folder / runs.SCORE, load_result(folder).result.model_copy(update={"learner": plan}))
 
 
 def test_two_versions_of_a_learner_are_two_methods_but_a_file_for_each_seed_is_no_version(save, tmp_path):
@@ -146,7 +146,7 @@ def test_a_saved_curve_is_drawn_in_order_and_goes_with_its_score(save, tmp_path)
     assert axes.lines[0].get_xydata().tolist() == [[0.0005, early.gap], [0.001, scored().gap]]
     assert "".join(axes.get_legend().texts[0].get_text().split()) == AWKWARD[-1]
     save_result(folder, scored(), "S3", method="mine", overwrite=True)
-    assert runs.read_curve(folder) == []
+    assert load_result(folder).result.curve is None
 
 
 def test_a_bad_curve_is_refused_and_nothing_is_written(save, tmp_path):
@@ -181,7 +181,7 @@ def test_the_table_and_the_figures_compile_into_a_paper_and_are_never_replaced_u
     table, low, high = Path("table.tex").read_text("ascii"), 100 * scored().gap, 100 * scored(bucket=31).gap
     assert table.count(f"& 2 & ${(low + high) / 2:.2f}$ & ${low:.2f}$ to ${high:.2f}$") == 2 * len(AWKWARD)
     assert r"(1 diverged)\strut & 1 & $\infty$" in table
-    pictures = "".join(rf"\pdfximage width 9cm{{{name}}}\pdfrefximage\pdflastximage\par" for name in figures)
+    pictures = "".join(rf"\pdfximage width 9cm{{{name}}}\noindent\pdfrefximage\pdflastximage\par" for name in figures)
     body = rf"\begin{{table}}\centering\input{{table}}\end{{table}}{pictures}"
     Path("paper.tex").write_text(rf"\documentclass{{article}}\begin{{document}}{body}\end{{document}}")
     words = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "-no-shell-escape", "paper.tex"]
