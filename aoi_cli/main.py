@@ -50,6 +50,14 @@ _KIND_HELP = (
     "map (the default): when and where it sends. path: the age and the packets over time. ages: the time above each "
     "age. regret (the default for a family): what it costs to learn a network while sending."
 )
+_SWEPT_HELP = (
+    "Scenarios, or a suite, which also sets the steps: core, extended, many-routes, memory or adaptation. "
+    "By default, all scenarios that are built in."
+)
+_ALGO_HELP = (
+    "ppo (the default), sac or dqn. Or your own, as file.py:function or module:function: a generator that takes "
+    "(scenario, steps, seed) and each --set, and yields (steps done, score). Repeat it for several."
+)
 AnyPolicy = Annotated[str, Option(help=_POLICY_HELP)]
 
 
@@ -150,10 +158,8 @@ def train(
 
 @command
 def sweep(
-    scenarios: Annotated[
-        list[str] | None, Argument(metavar="[SCENARIO]...", help="By default, all that are built in.")
-    ] = None,
-    algo: Annotated[list[str] | None, Option(help="ppo (the default), sac or dqn. Repeat it for several.")] = None,
+    scenarios: Annotated[list[str] | None, Argument(metavar="[SCENARIO]...", help=_SWEPT_HELP)] = None,
+    algo: Annotated[list[str] | None, Option(help=_ALGO_HELP)] = None,
     seeds: Annotated[str, Option(help="A count, such as 5; or the seeds themselves, such as 0,3 or 10-14.")] = "3",
     out: Annotated[Path, Option(help="The folder for the runs.")] = Path("runs"),
     steps: Steps = None,
@@ -176,13 +182,15 @@ def report(
         list[Path] | None, Argument(metavar="[FOLDER]...", help="Runs or sweeps. Default: runs.")
     ] = None,
     out: Annotated[Path, Option(help="The page; the CSV files go beside it.")] = Path("report.html"),
+    latex: Annotated[Path | None, Option(metavar="FILE", help="Also write the main table into this .tex file.")] = None,
+    figures: Annotated[Path | None, Option(metavar="FOLDER", help="Also write each figure there, as a PDF.")] = None,
     overwrite: Overwrite = False,
     json: Json = False,
 ) -> None:
     """Write one HTML page, and CSV, about many runs."""
     from aoi_cli.report.page import report
 
-    report(folders or [Path("runs")], out, overwrite, json)
+    report(folders or [Path("runs")], out, overwrite, json, latex, figures)
 
 
 @command
