@@ -1,0 +1,107 @@
+"""The numbers of a scenario by their keys, such as routes.1.mean, and the scenario with other values for them.
+
+The keys are read off the scenario's own tables, so a new key of a scenario or of a law needs no mention here.
+"""
+
+import math
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import Any, get_args
+
+from pydantic import BaseModel
+
+from aoi_env.base.errors import InputError, suggest
+from aoi_env.laws.parametric import ScipyLaw
+from aoi_env.scenarios.loading import build_scenario
+from aoi_env.scenarios.scenario import Scenario
+from aoi_env.traces.law import Trace
+
+_READING = {"column", "lost", "part"}  # They told how to read a trace's file, which is not read again.
+
+
+def _content(value: Any) -> Any:
+    """As tables and lists that `build_scenario` takes. Traces keep their recordings as they are."""
+    if isinstance(value, ScipyLaw):
+        with suppress(ValueError):  # Only a law that has a name shows its parameters.
+            return {"transmission_cost": None} | _content(value.model_dump())
+    if isinstance(value, Trace) and value.data.source:
+        value = value.model_copy(update={"schedule": None})  # It follows from the intervals, and is made anew.
+    if isinstance(value, BaseModel):
+        fields = type(value).model_fields
+        return {
+            key: _content(each) for key, each in value if each is not None or _takes_a_number(fields[key].annotation)
+        }
+    if isinstance(value, dict):
+        return {key: _content(each) for key, each in value.items()}
+    return [_content(each) for each in value] if type(value) in (tuple, list) else value
+
+
+def _takes_a_number(annotation: Any) -> bool:
+    return annotation is float or any(map(_takes_a_number, get_args(annotation)))
+
+
+def _places(content: Any, prefix: str = "") -> Iterator[tuple[str, tuple[Any, Any]]]:
+    """Each number's key, with the table or list that holds it and its place there."""
+    for place, value in content.items() if isinstance(content, dict) else enumerate(content):
+        key = prefix + (place if isinstance(place, str) else str(place + 1))
+        if place in _READING:
+            continue
+        if type(value) in (dict, list):
+            yield from _places(value, f"{key}.")
+        elif value is None or type(value) in (int, float):
+            yield key, (content, place)
+
+
+def numbers_of(scenario: Scenario) -> dict[str, float | None]:
+    """By key. A number that the scenario leaves out is None."""
+    return {key: holder[place] for key, (holder, place) in _places(_content(scenario))}
+
+
+def _can_be_added(scenario: Scenario, key: str) -> bool:
+    with suppress(InputError):
+        return bool(with_numbers(scenario, {key: 1.0}))
+    return False
+
+
+def find_key(scenario: Scenario, written: str) -> str:
+    """The key as `numbers_of` has it. It may also be written as errors name it: routes[1].mean."""
+    key, numbers = re.sub(r"\[(\d+)\]", r".\1", written.strip().lower()), numbers_of(scenario)
+    if key not in numbers:
+        choices = [each for each, value in numbers.items() if value is not None or _can_be_added(scenario, each)]
+        raise InputError(f"{scenario.name} has no number {written}; lists count from 1. {suggest(key, choices)}")
+    return key
+
+
+def _share_the_rest(parts: list[dict[str, Any]], given: list[dict[str, Any]]) -> None:
+    """A mixture's weights must sum to 1, so its other parts share what is left, in the proportions that they had."""
+    others = [part for part in parts if all(part is not each for each in given)]
+    left = 1 - math.fsum(part["weight"] for part in parts if any(part is each for each in given))
+    had = math.fsum(part["weight"] for part in others)
+    for part in others:
+        part["weight"] = min(max(left, 0.0), 1.0) * (part["weight"] / had if had else float(len(others) == 1))
+
+
+def _mixtures(table: dict[str, Any]) -> Iterator[list[dict[str, Any]]]:
+    for law in table.get("routes") or table.get("parts") or ():
+        if "parts" in law:
+            yield law["parts"]
+            yield from _mixtures(law)
+
+
+def describe(values: Mapping[str, float]) -> str:
+    return ", ".join(f"{key} = {value:.6g}" for key, value in values.items())
+
+
+def with_numbers(scenario: Scenario, values: Mapping[str, float]) -> Scenario:
+    """The scenario with these values, checked as a file would be."""
+    content = _content(scenario)
+    places = dict(_places(content))
+    for key, value in values.items():
+        holder, place = places[key]
+        holder[place] = value
+    weighted = [places[key][0] for key in values if places[key][1] == "weight"]
+    for parts in _mixtures(content):
+        if any(part is each for part in parts for each in weighted):
+            _share_the_rest(parts, weighted)
+    return build_scenario(content, f"{scenario.name} with {describe(values)}")
