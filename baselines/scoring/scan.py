@@ -1,0 +1,188 @@
+"""Policies scored over the values of one or two of a scenario's numbers."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import count, product
+from typing import Any, NamedTuple, TypeVar
+
+from aoi_env import InputError, Performance, Policy, Scenario
+from aoi_env.base.progress import ProgressCallback, working_on
+from aoi_env.base.workers import Died, Workers
+from aoi_env.rollout.simulation import run_policy
+from aoi_env.scenarios.varying import with_numbers
+from baselines.errors import NotConverged
+from baselines.rules.named import RULES, WITHOUT_FORMULAS, rule
+from baselines.scoring.comparison import compare
+from baselines.scoring.crossings import Crossing, Stretch, places_to_try, read_course
+from baselines.scoring.long_run import LongRun
+from baselines.scoring.preference import Preference, baseline_figures, preference
+from baselines.scoring.reference import Reference, true_optimum
+from baselines.scoring.scores import Method, Score
+from baselines.support import FORMULAS, SOLVER
+
+BEST_RULE = "thresholds"  # It contains the other tuned rules.
+_USUAL_ROUNDS = 9  # Of bisection. Later ones are for the formulas alone, and take no time.
+_Result = TypeVar("_Result")
+
+
+class Axis(NamedTuple):
+    key: str
+    values: tuple[float, ...]  # Ascending.
+    is_log: bool = False
+
+    def at(self, place: float) -> float:
+        """The value so many steps from the first. Beyond an end, the steps go on as they were."""
+        if place % 1 == 0 or len(self.values) == 1:
+            return self.values[int(place)]
+        step = min(max(math.floor(place), 0), len(self.values) - 2)
+        low, high, share = self.values[step], self.values[step + 1], place - step
+        return float(low * (high / low) ** share if self.is_log else low + share * (high - low))
+
+    def text(self, value: float) -> str:
+        """With the digits that bisection finds: four, or more on a narrow range."""
+        span = self.values[-1] - self.values[0]
+        return f"{value:.{4 + int(math.log10(max(abs(value) / span, 1))) if span else 6}g}"
+
+
+@dataclass(frozen=True)
+class Point:
+    """One that could not be solved has its `values` and an `error`, and nothing else."""
+
+    values: dict[str, float]
+    error: str | None = None
+    reference: Reference | None = None  # Without its policy, which can be large.
+    scores: dict[str, Score] = field(default_factory=dict)
+    preferences: dict[str, Preference] = field(default_factory=dict)
+    details: dict[str, Any] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+
+    def preference(self, name: str) -> Preference:
+        return self.preferences.get(name, Preference())
+
+
+class Scan(NamedTuple):
+    axes: Sequence[Axis]
+    names: Sequence[str]  # The first is the optimum, or the best rule where there is none.
+    points: list[Point]  # The last axis changes fastest.
+    stretches: list[Stretch]  # These two are found along one axis only.
+    crossings: list[Crossing]
+
+
+def policies_for(scenario: Scenario, asked: Sequence[str]) -> list[str]:
+    """The rules that take seconds to tune are left out, unless a policy would otherwise stand beside weaker ones."""
+    lead = "optimum" if SOLVER.covers(scenario) else BEST_RULE
+    beside = [BEST_RULE] if any(name not in ("optimum", *RULES) for name in asked) else []
+    return list(dict.fromkeys([lead, *(name for name in RULES if name not in WITHOUT_FORMULAS), *beside, *asked]))
+
+
+class _SomeBaselines(LongRun):
+    """It scores the optimum and these rules alone, so that no other is tuned."""
+
+    def __init__(self, scenario: Scenario, names: Sequence[str]) -> None:
+        super().__init__(scenario)
+        self._rules = [name for name in names if name in RULES]
+
+    def _baselines(self) -> dict[str, tuple[Any, Performance, Method]]:
+        rows: dict[str, tuple[Any, Performance, Method]] = {
+            "optimum": (self.reference.policy, self.reference.performance, "solver")
+        }
+        for name in self._rules:
+            tuned = rule(self.scenario, name)
+            rows[name] = tuned, tuned.performance, "formula" if _has_formula(self.scenario, name) else "simulation"
+        return rows
+
+
+def _has_formula(scenario: Scenario, name: str) -> bool:
+    return name in RULES and name not in WITHOUT_FORMULAS and FORMULAS.covers(scenario)
+
+
+def _guarded(call: Callable[[], _Result]) -> tuple[_Result | None, str | None, tuple[str, ...]]:
+    """The result or the error, and the warnings, which a worker must not print across the progress bar."""
+    with warnings.catch_warnings(record=True) as caught:
+        try:
+            return call(), None, tuple(str(each.message) for each in caught)
+        except (InputError, NotConverged) as error:
+            return None, str(error), ()
+        except Exception as error:  # Whatever one point meets, the others are spared.
+            return None, f"{type(error).__name__}: {error}", ()
+
+
+@dataclass(frozen=True)
+class Scorer:
+    """What is done at each point. It is sent to the workers, so its functions must be fit for pickling."""
+
+    names: Sequence[str]
+    open_policy: Callable[[str, Scenario], Policy]  # For a name, and the scenario at a point.
+    details: Callable[[Policy], Any]  # What a point keeps of each policy.
+    events: int
+    seed: int
+
+    def point(self, scenario: Scenario, values: dict[str, float]) -> Point:
+        has_optimum = true_optimum(scenario) is not None
+        policies = {name: self.open_policy(name, scenario) for name in self.names}
+        if has_optimum and set(self.names) <= {"optimum", *RULES}:
+            estimator = _SomeBaselines(scenario, self.names)
+            reference, scores = estimator.reference, estimator.known_scores(self.events, self.seed, None)
+        else:
+            reference, scores = compare(scenario, policies, self.events, self.seed)
+        return Point(
+            values,
+            reference=replace(reference, policy=None),
+            scores={name: scores[name] for name in self.names},
+            preferences={name: preference(scenario, name, scores[name]) for name in self.names},
+            details={name: self.details(policy) for name, policy in policies.items()},
+        )
+
+    def preference(self, base: Scenario, values: dict[str, float], name: str) -> Preference:
+        scenario = with_numbers(base, values)
+        figures = baseline_figures(scenario, name)
+        if figures is None:
+            figures = run_policy(scenario, self.open_policy(name, scenario), self.events, self.seed).performance
+        return preference(scenario, name, figures)
+
+
+def _run(workers: Workers, calls: Sequence[Callable[[], Any]], report: ProgressCallback) -> list[tuple[Any, Any, Any]]:
+    outcomes = workers.run([partial(_guarded, call) for call in calls], report)
+    return [(None, each.reason, ()) if isinstance(each, Died) else each for each in outcomes]
+
+
+def _bisect(
+    workers: Workers, scenario: Scenario, axis: Axis, scorer: Scorer, points: list[Point]
+) -> tuple[list[Stretch], list[Crossing]]:
+    """All policies halve their gaps in the same rounds, so that the workers stay busy."""
+    courses = {
+        name: {float(place): point.preference(name) for place, point in enumerate(points)} for name in scorer.names
+    }
+    with working_on("Bisecting") as report_progress:
+        for round_number in count():
+            tries = [
+                (name, place)
+                for name, course in courses.items()
+                for place in places_to_try(course, _has_formula(scenario, name))
+            ]
+            if not tries:
+                break
+            report_progress(min(round_number / _USUAL_ROUNDS, 1.0))
+            calls = [partial(scorer.preference, scenario, {axis.key: axis.at(place)}, name) for name, place in tries]
+            for (name, place), (found, _, _) in zip(tries, _run(workers, calls, lambda _: None), strict=True):
+                courses[name][place] = found or Preference()
+    read = [read_course(name, course, axis.at) for name, course in courses.items()]
+    return [each for stretches, _ in read for each in stretches], [each for _, crossings in read for each in crossings]
+
+
+def scan_over(scenario: Scenario, axes: Sequence[Axis], scorer: Scorer) -> Scan:
+    """Every value is checked before any work. Solutions and tuned rules go into the cache as they are finished."""
+    grid = [dict(each) for each in product(*([(axis.key, value) for value in axis.values] for axis in axes))]
+    calls = [partial(scorer.point, with_numbers(scenario, values), values) for values in grid]
+    with Workers() as workers:
+        with working_on(f"Scanning {len(grid)} points") as report_progress:
+            outcomes = _run(workers, calls, report_progress)
+        points = [
+            replace(point, warnings=warned) if point else Point(values, error)
+            for values, (point, error, warned) in zip(grid, outcomes, strict=True)
+        ]
+        stretches, crossings = _bisect(workers, scenario, axes[0], scorer, points) if len(axes) == 1 else ([], [])
+    return Scan(axes, scorer.names, points, stretches, crossings)
