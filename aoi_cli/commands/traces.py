@@ -2,7 +2,6 @@
 
 import json as json_text
 import os
-from collections.abc import Sequence
 from itertools import cycle
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,11 +14,10 @@ from aoi_env import InputError
 from aoi_env.base.errors import choose
 from aoi_env.base.files import write_text
 from aoi_env.scenarios.scenario import MAX_ROUTES
-from aoi_env.traces.doubts import pooling_doubt
+from aoi_env.traces.doubts import Several, pooling_doubt
 from aoi_env.traces.reader import read_trace
-from aoi_env.traces.recording import MILLISECONDS_IN, Options, Recording
+from aoi_env.traces.recording import MILLISECONDS_IN, Options, Recording, plainly
 from aoi_env.traces.replay import pause_note, probe_spans
-from aoi_env.traces.tables.choice import SeveralSeries
 
 _MOST_LINKS = 100  # So many are listed.
 _COST_PER_MEDIAN_SQUARED = 0.04  # A first cost at which sending is neither free nor rare.
@@ -123,26 +121,35 @@ def _scales(routes: list[_Route], unit: str | None) -> tuple[str | None, list[fl
     return common, [MILLISECONDS_IN[str(own)] / MILLISECONDS_IN[common] for own in units]
 
 
-def _routes(file: Path, options: Options, wanted: list[str]) -> list[_Route]:
+def _routes(file: Path, options: Options, wanted: list[str], link: str | None = None) -> list[_Route]:
     """One for the file, or one for each of its links or columns of delays; for those that are `wanted`, if any are."""
     try:
-        read = read_trace(file, *options)
-    except SeveralSeries as several:
-        return [route for name in _chosen(file, several.columns, wanted) for route in _column(file, options, name)]
+        read = read_trace(file, *options, link=link)
+    except Several as several:
+        names = _chosen(file, several, wanted)
+        if several.option == "link":
+            return [route for name in names for route in _routes(file, options, [], name)]
+        return [route for name in names for route in _column(file, options, name)]
     for text in read.notes:
         if text not in pooling_doubt(read):  # Here each link gets its own route.
             note(f"warning: {file}: {text}.")
     if read.links is None:
-        return [_Route(file, options, None, read)]
-    routes = [_Route(file, options, name, read.only(name)) for name in _chosen(file, read.links.names, wanted)]
+        return [_Route(file, options, link, read)]
+    doubt = f"{file}: it is not clear that the kinds of rows in {read.links.told_by} are links."
+    names = _chosen(file, Several(doubt, "link", read.links.names, read.links.are_sure), wanted)
+    routes = [_Route(file, options, name, read.only(name)) for name in names]
     for route in routes:
         if not len(route.read.delivered):
             note(f"warning: {file}: the link {route.link} has no reply, and gets no route.")
     return [route for route in routes if len(route.read.delivered)]
 
 
-def _chosen(file: Path, names: Sequence[str], wanted: list[str]) -> list[str]:
-    chosen = [name for name in names if not wanted or name.casefold() in map(str.casefold, wanted)]
+def _chosen(file: Path, several: Several, wanted: list[str]) -> list[str]:
+    """Series that are not known to be links become routes only if the user names them."""
+    chosen = [name for name in several.names if plainly(name) in map(plainly, wanted)]
+    if not (chosen or several.are_links):
+        raise several
+    chosen = chosen if wanted else list(several.names)
     if len(chosen) > MAX_ROUTES:
         raise InputError(f"{file}: it has {len(chosen)} links; choose up to {MAX_ROUTES} with --link.")
     return chosen
@@ -209,7 +216,7 @@ def _all_routes(files: list[Path], columns: list[str], links: list[str], options
         for route in _routes(file, options._replace(column=column), links)
     ]
     for link in links:
-        if link.casefold() not in [str(route.link or route.options.column).casefold() for route in routes]:
+        if plainly(link) not in [plainly(str(route.link or route.options.column)) for route in routes]:
             raise InputError(f"--link {link} names no link with replies; `aoi trace` lists the links of a file.")
     if not routes:
         raise InputError("no column has a reply, so there is no route.")

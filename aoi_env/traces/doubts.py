@@ -1,12 +1,15 @@
-"""What may mislead in a recording of any format. Each doubt is a sentence that says what to check."""
+"""What may mislead in a file of any format. A doubt says what to check, and a refusal what to give instead."""
 
-from collections.abc import Iterator
+import shlex
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from aoi_env.base.errors import InputError
 from aoi_env.traces.recording import Recording, is_monotone
 
-UNMEASURED = "nothing measured"
+UNMEASURED, NOT_UNDERSTOOD = "nothing measured", "not understood"
+PLAIN_TABLE = 'A plain table always works: the line "time_s,delay_ms", then rows such as "0.5,21.4" and "1,timeout".'
 _HARMLESS = {"empty row", "comment or summary", "outside this series", "lost in the other direction"}
 _MUCH_LEFT_OUT = 0.1  # Of all rows.
 _ZEROS_APART = 5  # Zeros stand apart if the next delay is so many of the smallest steps above them.
@@ -15,7 +18,22 @@ _LOOKED_AT = 10_000  # So many delays are enough to see that they do not only ri
 _NAMES_SHOWN = 8
 
 
-def _listed(names: list[str]) -> str:
+class Several(InputError):
+    """The file has several series, and `option` chooses among their `names`. Each is a route if they `are_links`."""
+
+    def __init__(self, what: str, option: str = "", names: Sequence[str] = (), are_links: bool = False) -> None:
+        self.option, self.names, self.are_links = option, names, are_links
+        flags = " ".join(f"--{option} {shlex.quote(name)}" for name in names[:_NAMES_SHOWN])
+        how = f" The choices are {_listed(names)}; name one with {option} (--{option} on the command line)."
+        routes = " `aoi init` makes a route of each." if are_links else f" For a route of each: aoi init FILE {flags}"
+        super().__init__(what + how * bool(names) + routes * (len(names) > 1))
+
+
+def not_understood(reason: str) -> InputError:
+    return InputError(f"this file is not understood: {reason}. {PLAIN_TABLE}")
+
+
+def _listed(names: Sequence[str]) -> str:
     return ", ".join(names if len(names) <= _NAMES_SHOWN else [*names[:_NAMES_SHOWN], "..."])
 
 
@@ -31,7 +49,9 @@ def doubts(recording: Recording) -> Iterator[str]:
         shares = np.bincount(links.of_probe, np.isinf(recording.delays)) / np.bincount(links.of_probe).clip(1)
         if lossy := [links.names[index] for index in np.flatnonzero(shares > 0.5)]:
             yield f"most probes of {_listed(lossy)} count as lost; check that there was such loss"
-    if delivered.min() == 0:
+    if len(delivered) > 2 and delivered.min() == delivered.max():
+        yield f"all its delays are {delivered[0]:g}. Is that a measurement, or a setting or a size?"
+    elif delivered.min() == 0:
         above = np.unique(delivered)[1:]
         if len(above) > 1 and above[0] > _ZEROS_APART * np.diff(above).min():
             yield (
@@ -65,6 +85,6 @@ def _left_out(recording: Recording) -> Iterator[str]:
 def pooling_doubt(recording: Recording) -> Iterator[str]:
     if links := recording.links:
         yield (
-            f"{links.told_by} names {len(links.names)} links ({_listed(links.names)}), and together they are no law of "
-            'any one. Choose one with link = "NAME" (--link on the command line); `aoi init` makes a route of each'
+            f"{links.told_by} names {len(links.names)} {'links' if links.are_sure else 'kinds of rows'} "
+            f'({_listed(links.names)}), which are pooled. Choose one with link = "NAME" (--link on the command line)'
         )

@@ -22,6 +22,7 @@ _MOST_DECIMALS = 12
 _EXACT_UP_TO = 1e15  # A float holds every whole number up to here.
 _BEYOND_CHANCE = 6  # A common divisor of so many values is no chance.
 _SAME_PACE = 0.2  # Intervals that the user gave put links on one clock if they agree with the file's to this share.
+_CLOCK_ROUNDING = 1e-6  # That of times since 1970 is under a microsecond.
 _MOSTLY_PLAYED = 0.95  # Links seldom start in the same instant, so a smaller cut is not worth a warning.
 
 
@@ -58,8 +59,8 @@ class Trace(Law):
                 content["schedule"] = Schedule.unpack(content["schedule"], len(content["data"].delays))
             return content
         if "samples" in content:
-            recording = _from_samples(content.pop("samples"))
-            return content | {"data": recording}
+            content["data"] = _from_samples(content.pop("samples"))
+            return content
         if not isinstance(content.get("file"), str | Path):
             raise ValueError("needs file, the path of the measured delays")
         from aoi_env.traces.reader import read_trace
@@ -163,11 +164,8 @@ class Trace(Law):
 
 def share_clocks(routes: Sequence[Law]) -> tuple[Law, ...]:
     """The routes, with a schedule for those traces that come from one file and would otherwise drift apart."""
-    traces = {
-        index: route
-        for index, route in enumerate(routes)
-        if isinstance(route, Trace) and route.has_times and route.schedule is None and route.data.survival is None
-    }
+    traces = {index: route for index, route in enumerate(routes) if isinstance(route, Trace) and route.has_times}
+    traces = {index: trace for index, trace in traces.items() if trace.schedule is None and trace.data.survival is None}
     shared = list(routes)
     for source in {trace.data.source for trace in traces.values()} - {None}:
         links = {index: trace for index, trace in traces.items() if trace.data.source == source}
@@ -179,16 +177,12 @@ def share_clocks(routes: Sequence[Law]) -> tuple[Law, ...]:
             if not math.isclose(min(ticks), max(ticks), rel_tol=_SAME_PACE):
                 continue
             holds = {index: schedules[index].holds * (ticks[0] / links[index].hold_unit()) for index in schedules}
-            if all(_are_close(holds[index], links[index].own_holds()) for index in schedules):
+            ends = [(np.cumsum(holds[index]), np.cumsum(links[index].own_holds())) for index in schedules]
+            if all(len(new) == len(own) and np.allclose(new, own, rtol=0, atol=_CLOCK_ROUNDING) for new, own in ends):
                 continue  # They are in step as they are.
             for index, schedule in schedules.items():
                 shared[index] = links[index].model_copy(update={"schedule": Schedule.of(schedule.probes, holds[index])})
     return tuple(shared)
-
-
-def _are_close(holds: Floats, others: Floats) -> bool:
-    """Up to the rounding of times since 1970, which is under a microsecond."""
-    return len(holds) == len(others) and np.allclose(np.cumsum(holds), np.cumsum(others), rtol=0, atol=1e-6)
 
 
 def _from_samples(samples: Any) -> Recording:

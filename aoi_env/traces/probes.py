@@ -3,13 +3,11 @@
 import math
 from array import array
 from collections import Counter
-from typing import NamedTuple
 
 import numpy as np
 
 from aoi_env.base.arrays import Floats
-from aoi_env.base.errors import InputError
-from aoi_env.traces.recording import MAX_SAMPLES, Links, Recording, fill_times
+from aoi_env.traces.recording import Links, Recording, fill_times, within_limit
 
 ICMP_WRAP = 1 << 16
 _MOST_LATE = 1000  # A reply is never this many probes behind.
@@ -17,13 +15,6 @@ _MOST_BEFORE_FIRST = 100  # Nor this many before the first that a run has shown.
 _FIRST_FEW = 10  # A run that starts again at one of its first few numbers has lost those before.
 _LONG_SILENCE = 60  # In seconds. After it, even the next number may be a whole turn of the counter later.
 _CLOCK_ERROR = 0.1  # The share by which the times may misjudge the number of probes in an outage.
-
-
-class _Latest(NamedTuple):
-    """The highest sequence number of a run, and its place among the delays."""
-
-    number: int
-    place: int
 
 
 class Probes:
@@ -43,14 +34,12 @@ class Probes:
     def begin(self, is_whole: bool) -> None:
         """Start a run. One that is not known to be whole may be an excerpt, with its first probes left out."""
         self._start, self._is_whole = len(self.delays), is_whole
-        self._latest: tuple[int, int] | None = None  # A plain tuple is faster to make than a `_Latest`.
+        self._latest: tuple[int, int] | None = None  # The run's highest number, and its place among the delays.
         self._timed: list[tuple[int, float]] = []  # The first and the latest index that have a time, with that time.
         self._given_up: set[int] = set()  # The indices of probes that no late reply can fill.
 
     def _extend(self, size: int) -> None:
-        if size > MAX_SAMPLES:
-            raise InputError(f"it counts more than {MAX_SAMPLES:,} probes, which is the limit; use a part of it.")
-        missing = size - len(self.delays)
+        missing = within_limit(size, "probes") - len(self.delays)
         self.delays.extend(array("d", [math.inf]) * missing)
         self.seconds.extend(array("d", [math.nan]) * missing)
 
@@ -61,12 +50,12 @@ class Probes:
         (first, start), (last, end) = self._timed
         return (seconds - end) / (end - start) * (last - first) + last - index if end > start else math.nan
 
-    def _step(self, latest: _Latest, sequence: int, seconds: float) -> int | None:
+    def _step(self, highest: int, place: int, sequence: int, seconds: float) -> int | None:
         """How far this probe is past the latest; None if the numbers have started again."""
-        step, is_first = sequence - latest.number, sequence <= self._first_number
+        step, is_first = sequence - highest, sequence <= self._first_number
         if self._wrap == math.inf:
             return None if step < 0 and is_first else step
-        wrap, expected = int(self._wrap), self._steps_by_clock(latest.place, seconds)
+        wrap, expected = int(self._wrap), self._steps_by_clock(place, seconds)
         forward = step % wrap
         if expected > wrap / 4:
             turns = max(round((expected - forward) / wrap), 0)
@@ -77,22 +66,19 @@ class Probes:
         if forward > _MOST_LATE and (expected < forward / 2 or (step < 0 and is_first)):
             return None
         if forward > _MOST_LATE and step < 0:
-            self.notes.append(
-                f"the sequence falls from {latest.number} to {sequence}, which is taken for {forward - 1:,} lost probes"
-            )
+            self.notes.append(f"the sequence falls from {highest} to {sequence}, which counts as {forward - 1:,} lost")
         return forward
 
     def _index(self, sequence: int, seconds: float, may_repeat: bool) -> int:
         if self._latest is None:
             self._is_whole |= sequence <= self._first_number
             return len(self.delays) + (max(sequence - self._first_number, 0) if self._is_whole else 0)
-        latest = _Latest(*self._latest)
-        step = self._step(latest, sequence, seconds)
-        index = latest.place + (step or 0)
-        is_settled = self._start <= index < len(self.delays) and (
-            self.delays[index] < math.inf or index in self._given_up
-        )
-        is_back_at_start = sequence < min(latest.number, self._first_number + _FIRST_FEW)
+        highest, place = self._latest
+        step = self._step(highest, place, sequence, seconds)
+        index = place + (step or 0)
+        is_in_run = self._start <= index < len(self.delays)
+        is_settled = is_in_run and (self.delays[index] < math.inf or index in self._given_up)
+        is_back_at_start = sequence < min(highest, self._first_number + _FIRST_FEW)
         is_repeat = not may_repeat and (is_settled or (self._is_loop and is_back_at_start))
         if step is None or is_repeat or self._start - index > _MOST_BEFORE_FIRST:
             self._is_loop |= is_repeat
@@ -101,7 +87,7 @@ class Probes:
         if (earlier := self._start - index) > 0:  # The reply to an earlier probe than any seen so far.
             self.delays[self._start : self._start] = array("d", [math.inf]) * earlier
             self.seconds[self._start : self._start] = array("d", [math.nan]) * earlier
-            self._latest = latest.number, latest.place + earlier
+            self._latest = highest, place + earlier
         return max(index, self._start)
 
     def add(self, sequence: int | None, delay: float, sent: float, may_repeat: bool = False) -> None:
@@ -132,9 +118,7 @@ class Probes:
         """The summary tells of unanswered probes at the end, and of the time between probes. It is also a check."""
         logged, replies = len(self.delays) - self._start, int(np.isfinite(self.delays[self._start :]).sum())
         if self._is_whole and received is not None and received > replies:
-            self.notes.append(
-                f"its summary counts {received:,} replies, and the log has {replies:,}; is a part missing?"
-            )
+            self.notes.append(f"its summary counts {received:,} replies, and the log {replies:,}; is a part missing?")
         elif self._is_whole and logged > sent:
             self.notes.append(f"its summary counts {sent:,} probes, and the log has {logged:,}")
         elif self._is_whole:

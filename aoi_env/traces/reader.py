@@ -12,15 +12,15 @@ import numpy as np
 
 from aoi_env.base.errors import InputError, brief, choose
 from aoi_env.base.files import check_file
-from aoi_env.traces.doubts import doubts, pooling_doubt
+from aoi_env.traces.doubts import NOT_UNDERSTOOD, PLAIN_TABLE, Several, doubts, not_understood, pooling_doubt
 from aoi_env.traces.formats.array import read_array
 from aoi_env.traces.formats.fping import fping_lines, read_fping
 from aoi_env.traces.formats.json_files import is_json, read_json
-from aoi_env.traces.formats.ping import is_sure_reply, named_time, ping_lines, read_ping
+from aoi_env.traces.formats.ping import delay_in, is_sure_reply, ping_lines, read_ping
 from aoi_env.traces.formats.prefixes import Stamps
 from aoi_env.traces.formats.refused import refuse_by_bytes, refuse_by_lines
 from aoi_env.traces.formats.workbook import read_workbook
-from aoi_env.traces.recording import Options, Recording
+from aoi_env.traces.recording import Options, Recording, plainly
 from aoi_env.traces.tables.cells import split_number
 from aoi_env.traces.tables.table import HEAD_ROWS, read_text_table
 from aoi_env.traces.text import MAX_BYTES, Text, unpacked
@@ -49,6 +49,9 @@ def read_trace(
             recording = _read(content, options)
         if kind not in (None, recording.kind):
             raise InputError(f"kind is {kind}, but this format holds one delay for each probe; remove that option.")
+        offered = recording.links.of_delays if recording.links else ()
+        if recording.links and offered and plainly(str(link)) not in map(plainly, offered):
+            raise Several(f"its rows hold several quantities or units, by {recording.links.told_by}.", "link", offered)
         recording = _checked(recording if link is None else recording.only(str(link)), lost)
     except InputError as error:
         error.args = (f"{path}: {error}",)
@@ -88,9 +91,9 @@ def _read_lines(lines: Iterable[str], options: Options) -> Recording:
     unstamped = [stamps.split(line)[0] for line in voters]
     fping, rows, others = fping_lines(unstamped), 0, []
     # A time that changes from line to line is a measurement. A setting stays the same.
-    times_vary = options.column is None and len(set(map(named_time, voters)) - {None}) > 2
+    times_vary = options.column is None and len({delay_in(line) for line in voters if "=" in line} - {None}) > 2
     for line, rest in zip(voters, unstamped, strict=True):
-        is_probe = fping_lines([rest]) or (times_vary and named_time(line))
+        is_probe = fping_lines([rest]) or (times_vary and delay_in(line))
         if _is_row(line[:_LINE_START], rest[:_LINE_START]) and not is_probe:
             rows += 1
         else:
@@ -113,5 +116,7 @@ def _checked(recording: Recording, lost: float | None) -> Recording:
         markers = Counter(recording.markers) + Counter({f"{lost:g}": int(marked.sum())})
         recording = replace(recording, delays=np.where(marked, np.inf, recording.delays), markers=dict(markers))
     if not len(recording.delivered):
-        raise InputError(f"none of its {len(recording.delays)} probes has a reply; check the link, or the column.")
+        if not len(recording.delays) or recording.skipped.keys() & {NOT_UNDERSTOOD, "not a number"}:
+            raise not_understood("; ".join(["no delay is found in it", *recording.notes[-1:]]))
+        raise InputError(f"none of its {len(recording.delays)} probes has a reply, if it is read right. {PLAIN_TABLE}")
     return replace(recording, notes=(*recording.notes, *doubts(recording), *pooling_doubt(recording)))

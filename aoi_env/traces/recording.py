@@ -15,17 +15,20 @@ import numpy as np
 from aoi_env.base.arrays import Bools, Floats, Ints
 from aoi_env.base.errors import InputError, brief, suggest
 
+SINCE_2001 = 1e9  # Seconds since 1970 have been above this since then. No fraction of a second is, even in ns.
 MAX_SAMPLES = 20_000_000
 CORRELATED = 0.3  # At lag 1. From about here, the independent optimum misleads.
 _BEYOND_CHANCE = 2.5  # In standard errors of the correlation.
 _STRAY_STEPS = 20  # Sorted values may step the other way once in so many times, as at the start of a new run.
 _LATEST_TIME = 1e18  # A larger number is no time in seconds, and differences of such would overflow.
+_RESTART_STEPS = 10  # A clock that falls by so many steps, and by half of its way so far, has started again.
+REORDERED = "its rows are not in the order of their timestamps, and were put in that order"
 MILLISECONDS_IN = {"s": 1e3, "ms": 1.0, "us": 1e-3, "ns": 1e-6}
 UNITS = {
     **dict.fromkeys(["s", "sec", "secs", "second", "seconds"], "s"),
-    **dict.fromkeys(["ms", "msec", "msecs", "millis", "millisecond", "milliseconds", "мс"], "ms"),
-    **dict.fromkeys(["us", "µs", "μs", "usec", "usecs", "micros", "microsecond", "microseconds"], "us"),
-    **dict.fromkeys(["ns", "nsec", "nanos", "nanosecond", "nanoseconds"], "ns"),
+    **dict.fromkeys(["ms", "msec", "msecs", "millis", "millisec", "millisecond", "milliseconds", "мс"], "ms"),
+    **dict.fromkeys(["us", "µs", "μs", "usec", "usecs", "micros", "microsec", "microsecond", "microseconds"], "us"),
+    **dict.fromkeys(["ns", "nsec", "nsecs", "nanos", "nanosec", "nanosecond", "nanoseconds"], "ns"),
 }
 
 
@@ -38,8 +41,14 @@ class Options(NamedTuple):
     lost: float | None = None
 
 
-def _plainly(name: str) -> str:
-    return unicodedata.normalize("NFKC", name).casefold().strip(" .")
+def within_limit(count: int, what: str) -> int:
+    if count > MAX_SAMPLES:
+        raise InputError(f"it has more than {MAX_SAMPLES:,} {what}, which is the limit; use a part of it.")
+    return count
+
+
+def plainly(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold().strip(" .:")
 
 
 class Links(NamedTuple):
@@ -48,6 +57,8 @@ class Links(NamedTuple):
     told_by: str
     names: list[str]
     of_probe: Ints
+    are_sure: bool = True  # Or they are kinds of rows, of which it is not known how they differ.
+    of_delays: tuple[str, ...] = ()  # Where they differ in quantity or unit: those that may be read, one at a time.
 
     @classmethod
     def among(cls, told_by: str, labels: Iterable[str]) -> "Links | None":
@@ -55,7 +66,7 @@ class Links(NamedTuple):
         numbers: dict[str, int] = {}
         of_probe = np.array([numbers.setdefault(label, len(numbers)) for label in labels], dtype=np.int64)
         spellings: dict[str, str] = {}
-        first = [spellings.setdefault(_plainly(label), label) for label in numbers]
+        first = [spellings.setdefault(plainly(label), label) for label in numbers]
         order = {name: index for index, name in enumerate(spellings.values())}
         if len(order) < 2:
             return None
@@ -102,12 +113,22 @@ class Recording:
         return np.arange(len(self.delays), dtype=float) if self.links is None else self.links.rounds()
 
     def timed(self, times: Floats) -> "Recording":
-        """With these sending times, on any clock and NaN where unknown, and in their order if all are known."""
+        """With these sending times, NaN where unknown. If all are known, they give the order, unless they restart."""
         recording = self
         if len(times) and (np.diff(times) < 0).any() and np.isfinite(times).all():
-            order = np.argsort(times, kind="stable")
+            of_probe = self.links.of_probe if self.links else np.zeros(len(times))
+            rows = np.argsort(of_probe, kind="stable")
+            steps = np.diff(times[rows]) * (np.diff(of_probe[rows]) == 0)  # Each link may have a block of rows.
+            way = -1 if (steps < 0).sum() > (steps > 0).sum() else 1  # The newest row may be the first.
+            so_far = way * times[rows][:-1] - (way * times).min()
+            restarts = -way * steps > np.maximum(so_far / 2, _RESTART_STEPS * np.median(np.abs(steps)))
+            if times.min() < SINCE_2001 and restarts.any():
+                note = "its times start again, as a part of a timestamp does. They are not used, and the order is kept"
+                return replace(self, notes=(*self.notes, note))
+            order = np.lexsort((way * np.arange(len(times)), times))
             links = self.links and self.links._replace(of_probe=self.links.of_probe[order])
-            recording, times = replace(self, delays=self.delays[order], links=links), times[order]
+            notes = (*self.notes, *[REORDERED] * bool((steps < 0).any()))
+            recording, times = replace(self, delays=self.delays[order], links=links, notes=notes), times[order]
         if (seconds := fill_times(times)) is None:
             return recording
         known = int(np.isfinite(times).argmax())
@@ -115,16 +136,15 @@ class Recording:
 
     def _select(self, chosen: Bools | slice) -> "Recording":
         seconds = None if self.seconds is None else fill_times(self.seconds[chosen])
-        return replace(
-            self, delays=self.delays[chosen], seconds=seconds, ticks=self.clock[chosen], links=None, markers={}
-        )
+        delays, ticks = self.delays[chosen], self.clock[chosen]
+        return replace(self, delays=delays, seconds=seconds, ticks=ticks, links=None, markers={})
 
     def only(self, link: str) -> "Recording":
         """The probes of one link."""
         if self.links is None:
             raise InputError(f"link is {brief(link)}, but the file holds one link only; remove that key.")
         names = self.links.names
-        matches = [index for index, name in enumerate(names) if _plainly(name) == _plainly(link)]
+        matches = [index for index, name in enumerate(names) if plainly(name) == plainly(link)]
         if not matches:
             raise InputError(f"{self.links.told_by} has no link {brief(link)}. {suggest(link, names[:50])}")
         return self._select(self.links.of_probe == matches[0])
@@ -189,13 +209,8 @@ class Recording:
 
     def pack(self) -> dict[str, Any]:
         """The samples as JSON: little-endian float64, deflated, in base64."""
-        seconds = None if self.seconds is None else pack_floats(self.seconds)
-        packed = {
-            "delays": pack_floats(self.delays),
-            "seconds": seconds,
-            "unit": self.unit,
-            "resolution": self.resolution,
-        }
+        delays, seconds = pack_floats(self.delays), None if self.seconds is None else pack_floats(self.seconds)
+        packed = {"delays": delays, "seconds": seconds, "unit": self.unit, "resolution": self.resolution}
         return packed if self.survival is None else packed | {"kind": self.kind, "survival": pack_floats(self.survival)}
 
     @classmethod

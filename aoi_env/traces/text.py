@@ -13,7 +13,7 @@ import numpy as np
 
 from aoi_env.base.errors import InputError
 from aoi_env.base.files import detect_encoding
-from aoi_env.traces.recording import MAX_SAMPLES
+from aoi_env.traces.recording import within_limit
 
 MAX_BYTES = 2 << 30
 MAX_LINE = 1 << 16
@@ -37,18 +37,12 @@ def unpacked(path: Path) -> Iterator[Path]:
         try:
             with gzip.open(path) as packed, copy.open("wb") as file:
                 while chunk := packed.read(_CHUNK):
-                    lines = _within_limit(lines + chunk.count(b"\n"))
+                    lines = within_limit(lines + chunk.count(b"\n"), "lines")
                     if file.write(chunk) and file.tell() > MAX_BYTES:
                         raise InputError(f"it unpacks to more than {MAX_BYTES >> 20} MiB, the limit; use a part of it.")
         except (EOFError, gzip.BadGzipFile, zlib.error) as error:
             raise InputError(f"the gzip file is cut off or damaged ({error}); copy it again.") from None
         yield copy
-
-
-def _within_limit(lines: int) -> int:
-    if lines > MAX_SAMPLES:
-        raise InputError(f"it has more than {MAX_SAMPLES:,} lines, which is the limit; use a part of it.")
-    return lines
 
 
 class Text:
@@ -64,14 +58,13 @@ class Text:
 
     def _count_lines(self) -> int:
         """Counting is a hundred times faster than parsing, so a file past the limit is refused first."""
-        feeds = returns = 0
+        feeds, returns, last = 0, 0, b""
         with self.path.open("rb") as file:
-            last = b""
             while chunk := file.read(_CHUNK):
                 codes, last = np.frombuffer(chunk, np.uint8), chunk
                 feeds += int(np.count_nonzero(codes == ord("\n")))
                 returns += int(np.count_nonzero(codes == ord("\r")))
-                _within_limit(max(feeds, returns))
+                within_limit(max(feeds, returns), "lines")
         is_closed = last.rstrip(b"\0").endswith((b"\n", b"\r"))
         return max(feeds, returns) + (0 if is_closed else 1)
 
@@ -90,13 +83,8 @@ class Text:
                     text += file.readline()
                 text = _COLOUR.sub("", text) if "\x1b" in text else text
                 lines = text.replace("\0", "").replace("\ufeff", "").replace("\x1a", "").removesuffix("\n").split("\n")
-                if max(map(len, lines)) > MAX_LINE:
-                    _refuse_long_lines(lines, count + 1)
+                for number, line in enumerate(lines, count + 1) if max(map(len, lines)) > MAX_LINE else ():
+                    if len(line) > MAX_LINE and not _LIST_OF_TIMES.match(line):
+                        raise InputError(f"line {number} is longer than {MAX_LINE} characters; give each probe a line.")
                 count += len(lines)
                 yield lines
-
-
-def _refuse_long_lines(lines: list[str], first_number: int) -> None:
-    for number, line in enumerate(lines, first_number):
-        if len(line) > MAX_LINE and not _LIST_OF_TIMES.match(line):
-            raise InputError(f"line {number} is longer than {MAX_LINE} characters; put one probe on each line.")

@@ -31,8 +31,6 @@ def read_array(path: Path, options: Options) -> Recording:
         are_timestamps = len(array) and values.min() > LEAST_EPOCH and (np.diff(values) >= 0).all()
         if not are_timestamps:
             return with_marked_loss(np.array(values, dtype=float))
-    rows = (
-        [cell_text(cell) for cell in row]
-        for row in (values if array.dtype.names else values.reshape(len(array), -1)).tolist()
-    )
+    table = values if array.dtype.names else values.reshape(len(array), -1)
+    rows = ([cell_text(cell) for cell in row] for row in table.tolist())
     return read_table(chain([list(array.dtype.names or ())], rows), options, ",")

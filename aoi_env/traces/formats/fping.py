@@ -7,20 +7,18 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from aoi_env.base.errors import InputError
+from aoi_env.traces.doubts import NOT_UNDERSTOOD
 from aoi_env.traces.formats.prefixes import Stamps
 from aoi_env.traces.probes import Probes, merged
-from aoi_env.traces.recording import MAX_SAMPLES, Recording
+from aoi_env.traces.recording import MAX_SAMPLES, Recording, within_limit
 
 _HOST = r"(\S+(?: \(\S+\))?) +: "  # With -A and -n, the address follows the name.
-_PROBE = re.compile(
-    _HOST + r"(duplicate for )?\[(\d{1,9})\], (?:\d+ bytes, (\d{1,9}(?:[.,]\d+)?) ms|(timed out))?",
-)
+_PROBE = re.compile(_HOST + r"(duplicate for )?\[(\d{1,9})\], (?:\d+ bytes, (\d{1,9}(?:[.,]\d+)?) ms|(timed out))?")
 _SUMMARY = re.compile(_HOST + r"xmt/rcv/%\w+ = (\d{1,12})/(\d{1,12})/")
 # A number or a time of day is no host. One lone time needs a name with a point, or an address.
 _ALL_TIMES = re.compile(
     r"(?=\S*[^\W\d_]|\d+(?:\.\d+){3}|\S*::|(?:\d+:){7})(?=\S*[.:]|.* : \S+ \S)"
-    + _HOST
-    + r"((?:(?:\d{1,9}(?:\.\d+)?|-)(?: +|$))++)$"
+    rf"{_HOST}((?:(?:\d{{1,9}}(?:\.\d+)?|-)(?: +|$))++)$"
 )
 _STATISTICS = re.compile(r"\s*[\d.]+ (targets|alive|unreachable|unknown addr|timeouts \(|(other )?ICMP |(ms|sec) \()")
 
@@ -49,14 +47,12 @@ def read_fping(lines: Iterable[str]) -> Recording:
                 hosts[summary[1]].end(int(summary[2]), int(summary[3]))
         elif times := _ALL_TIMES.match(line):
             host, cells = times[1], times[2].split(maxsplit=MAX_SAMPLES)
-            if len(cells) > MAX_SAMPLES:
-                raise InputError(f"it counts more than {MAX_SAMPLES:,} probes, which is the limit; use a part of it.")
-            if host not in seen_singly:
-                for cell in cells:
-                    hosts[host].add(None, math.inf if cell == "-" else float(cell), sent)
+            within_limit(len(cells), "probes")
+            for cell in () if host in seen_singly else cells:
+                hosts[host].add(None, math.inf if cell == "-" else float(cell), sent)
             hosts[host].end(len(cells), len(cells) - cells.count("-"))
         elif line.strip() and not _STATISTICS.match(line):
-            skipped["comment or summary" if line.startswith(("#", "ICMP ")) else "not understood"] += 1
+            skipped["comment or summary" if line.startswith(("#", "ICMP ")) else NOT_UNDERSTOOD] += 1
     if not hosts:
         raise InputError("this fping output has only summaries; run it with -C, or with -c and without -q.")
     recording = merged(hosts, "the host")

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from aoi_env.base.errors import InputError, brief, choose
-from aoi_env.traces.recording import Links, Options, Recording, fill_times
+from aoi_env.traces.doubts import not_understood
+from aoi_env.traces.recording import REORDERED, Links, Options, Recording, fill_times
 from aoi_env.traces.text import Text
 
 MAX_BYTES = 512 << 20
@@ -17,7 +18,7 @@ _OPENS = re.compile(r'\s*(\{\s*["}]|\[\s*([\[{"\]]|null|(-?[\d.]+(e-?\d+)?|NaN)\
 _AROUND = re.compile(r"^(?:```|//).*", re.MULTILINE)  # Fences and comments, as in JSON that was pasted.
 _SPACE = re.compile(r"[\s,]*")
 _OTHERS = {"intervals": "iperf3 output", "x_values": "a flent data file", "report": "an mtr report, which is by hop"}
-_IRTT_COLUMNS = ("rtt", "send", "receive")
+_IRTT_COLUMNS, _ATLAS_LINK = ("rtt", "send", "receive"), ("prb_id", "dst_addr", "af")
 _ANSWERED, _LOST_UP, _LOST_DOWN, _LOST_SOMEWHERE = "false", "true_up", "true_down", "true"  # irtt's values of `lost`.
 
 
@@ -58,10 +59,7 @@ def read_json(text: Text, options: Options) -> Recording:
     what = next((name for key, name in _OTHERS.items() if key in first), None)
     what = f"a RIPE Atlas result of type {brief(first.get('type'))}" if is_atlas else what
     what = what or (f"an object with the keys {brief(list(first), 100)}" if first else "a list of plain values")
-    raise InputError(
-        f"this is JSON: {what}. Of JSON, only irtt's results and RIPE Atlas pings are read, whatever the column; "
-        "export the delays as a table, or one to a line."
-    )
+    raise not_understood(f"this is JSON: {what}. Of JSON, only irtt's results and RIPE Atlas pings are read")
 
 
 def _irtt_fates(run: Any) -> list[str]:
@@ -116,7 +114,8 @@ def _read_atlas(results: list[Any], options: Options) -> Recording:
     """Each result has a few probes, and one timestamp in seconds. A link is a probe, a target and an IP version."""
     choose("column", str(options.column or "rtt").lower(), ("rtt",))
     rows, markers, skipped = [], Counter[str](), Counter[str]()
-    for result in sorted(results, key=lambda result: result["timestamp"]):
+    ordered = sorted(results, key=lambda result: result["timestamp"])
+    for result in ordered:
         if result.get("type", "ping") != "ping":
             skipped["not a ping"] += 1
             continue
@@ -135,4 +134,6 @@ def _read_atlas(results: list[Any], options: Options) -> Recording:
     versions = Counter(link for link, _ in {(link, version) for _, _, link, version in rows})
     names = (f"{link} over IPv{version}" if versions[link] > 1 else link for _, _, link, version in rows)
     links = Links.among("prb_id with the target", names)
-    return Recording(delays, fill_times(seconds), "ms", None, "rtt", dict(markers), dict(skipped), links=links)
+    by_link = [sorted(each, key=lambda result: repr([*map(result.get, _ATLAS_LINK)])) for each in (results, ordered)]
+    notes = () if by_link[0] == by_link[1] else (REORDERED,)
+    return Recording(delays, fill_times(seconds), "ms", None, "rtt", dict(markers), dict(skipped), notes, links)

@@ -3,35 +3,42 @@
 import math
 import re
 from collections.abc import Iterable
-from itertools import pairwise
+from functools import lru_cache
+from itertools import islice, pairwise
 
 import numpy as np
 
 from aoi_env.base.errors import brief
+from aoi_env.traces.doubts import NOT_UNDERSTOOD
 from aoi_env.traces.formats.prefixes import Stamps
 from aoi_env.traces.probes import ICMP_WRAP, Probes
 from aoi_env.traces.recording import MILLISECONDS_IN, UNITS, Links, Recording, fill_times
 
 _USUAL_REPLY = re.compile(r"_seq=(\d{1,9}) (?:ttl|hlim)=\d+ time=(\d{1,9}(?:\.\d+)?) ms$")
 _USUAL_WINDOWS_END = re.compile(r"ms TTL=\d+$")  # These two only spare most lines the slower patterns.
+_NUMBER = r"\d{1,9}(?:[.,]\d+)?(?:[eE][-+]?\d\d?)?"
+_ANY_MS = r"m(?!b)[a-z]*|[^\s\d=(（.,a-zA-Z%/]+"  # In any language, but no rate such as mbps.
 # In any language: a size and a sender, whole numbers of which the first counts the probes, and last the time.
 _UNIX_REPLY = re.compile(
     r"(?<!\S)\d+ ?[^\s\d=.:][^=]*[\s:：](?!(?i:ttl|hlim))(?P<key>[^\s=:：]+) ?= ?\d{1,9},?\s"
-    r"(?:[^=]+= ?\d+,?\s)*?[^=\d]+= ?(?P<time>\d{1,9}(?:[.,]\d+)?)\s?(?P<unit>[^\s\d=(（.,]+)\.?\s*(?:[(（].*)?$"
+    rf"(?:[^=]+= ?\d+,?\s)*?[^=\d]+= ?(?P<time>{_NUMBER})\s?(?P<unit>{_ANY_MS})\.?\s*(?:[(（].*)?$"
 )
-# Elsewhere, a reply is a line with one time. A summary has three.
+# Elsewhere, a reply is a line with one time, or with one under a known key. A summary has three.
 _TIME = re.compile(
-    r"[^\W\d] ?(?:(<) ?(1|10)|= ?(\d{1,9}(?:[.,]\d+)?)) ?"
-    r"(ms|мс|мсек|毫秒|msec|[uµμ]s(?:ec)?|m(?= TTL| *$)|[^\W\d]+(?= TTL))(?:(\d{1,3})us)?(?![a-z])",
-    re.I,
+    rf"(?i)(?<![\w-])([\w-]*[^\W\d]) ?(?:(<) ?([01]0?)|= ?({_NUMBER})) ?"
+    r"(мс|мсек|毫秒|[mnuµμ]?s(?:ec)?|m(?= TTL| *$)|[^\W\d]+(?= TTL))(?:(\d{1,3})us)?(?![a-z])"
+)
+_ANY_TIME = r"[-+]?\d[\d.,]*(?:e[-+]?\d+)? ?(?:[mnuµμ]?s(?:ec)?|мс|毫秒)(?![^\W\d])"
+# Every time on a line, also those that cannot be read; with its key, if that is known to be the delay's.
+_FIELDS = re.compile(
+    rf"(?<![\w.-])(?:(time|rtt|delay|latency|owd) ?[=:<]? ?(?:{_ANY_TIME}|(?<!time.)(?=[-\d]))|{_ANY_TIME})", re.I
 )
 _SEQUENCE = r"(?:icmp_[rs]eq[= ]|\bseq(?:uence|_?no)?=)"
+_TELLING = re.compile(rf"{_SEQUENCE}\d|^Pinging |^\s*PING6?[ (].*\d+(\(\d+\))? +\w")
 _MARK = re.compile(r"[!！][)）]")  # As in (DUP!), whose word is translated.
 _ADDRESS = re.compile(r"\d{1,3}(?:\.\d{1,3}){3}|[\da-f]{0,4}:[\da-f]{0,4}:[\da-f:]*[\da-f]")
 _START = re.compile(r"(?:\bPING6?(?:\(.*--> | )(?!(?i:statistics)\b)|^Ping6? (?=\S+ \())([^\s(]+)")
-_SUMMARY = re.compile(
-    r"(\d{1,12}) packet\S* transmitted(?:, ?(\d{1,12}) (?:packet\S* )?received)?(?:.*time (\d{1,15})ms)?"
-)
+_SUMMARY = re.compile(r"(\d{1,12}) packet\S* transmitted(?:, ?(\d{1,12}) (?:packet\S* )?received)?(?:.*time (\d+)ms)?")
 # In any language: the probes sent, those received, the loss in percent, and maybe the time that it all took.
 _TRANSLATED_SUMMARY = re.compile(
     r"[^\d=]*(\d{1,12})[^\d=]*[,，、،][^\d=]*(\d{1,12})[^\d=.][^=%]*%[\d.,]*[^\d=]*(\d{1,15})?[^\d=]*$"
@@ -39,9 +46,10 @@ _TRANSLATED_SUMMARY = re.compile(
 _WINDOWS_SUMMARY = re.compile(r"[^=]*= ?(\d{1,9})[^=\d]+= ?\d+[^=\d]+= ?\d+(?! ?[\dmм])[^=]*$")
 _HEADING = re.compile(r"\s*(--|#|\^C|\D*$)")
 _STATISTICS = re.compile(r"\d/[\d.,]+/\d|%|packet\S* received|(?i:reply from \S+$)")
-_NO_REPLY = re.compile(r"timed? ?out|no answer|unreachable|exceeded|expired|failure|filtered|prohibited", re.I)
+_NO_REPLY = re.compile(r"timed? ?out|no answer|unreachable|exceeded|expired|failure|filtered|prohibited|frag", re.I)
 _LIKE_A_REPLY = re.compile(r"bytes from|reply from \S+ |\bTTL ?= ?\d", re.IGNORECASE)
-_MOST_NOTES = 5
+_ZEROED = bytes.maketrans(b"123456789", b"0" * 9)
+_MOST_NOTES, _FIRST_LINES = 5, 100  # So many lines show whether replies have several times.
 
 
 def _is_sentence(line: str) -> bool:
@@ -61,24 +69,32 @@ def is_sure_reply(line: str) -> bool:
     return "=" in line and bool(_UNIX_REPLY.search(line) or (_LIKE_A_REPLY.search(line) and _TIME.search(line)))
 
 
-def named_time(line: str) -> str | None:
-    """The value of a field such as rtt=21.5 ms."""
-    field = re.search(r"(?i)\b(?:time|rtt|delay|latency) ?= ?([\d.]+) ?ms", line)
-    return field[1] if field else None
+@lru_cache(maxsize=256)
+def _survey(shape: bytes, needs_key: bool) -> tuple[int | None, bool]:
+    """Where a line's delay starts, and whether it is a Unix reply. With `_ZEROED` digits, a log's lines are few."""
+    fields, times = _FIELDS.findall(line := shape.decode()), list(_TIME.finditer(line))
+    keys, may_lack_key = list(filter(None, fields)), len(fields) < 2 and not needs_key
+    times = [time for time in times if [time[1]] == keys or (may_lack_key and not (keys or _NO_REPLY.search(line)))]
+    return times[0].start() if len(times) == 1 else None, may_lack_key and bool(_UNIX_REPLY.search(line))
+
+
+def delay_in(line: str, needs_key: bool = True) -> tuple[str, ...] | None:
+    """The parts of the one time that has a known key, as in rtt=21.5 ms; or else of the line's only time."""
+    start, _ = _survey(line.encode().translate(_ZEROED), needs_key)
+    return time.groups("")[1:] if start is not None and (time := _TIME.match(line, start)) else None
 
 
 def ping_lines(lines: list[str]) -> int:
     """How many of these lines are ping's. Summaries and timeouts count only beside a line that nothing else prints."""
-    telling = re.compile(rf"{_SEQUENCE}\d|^Pinging |^\s*PING6?[ (].*\d+(\(\d+\))? +\w")
-    count = sum(
-        bool(is_sure_reply(line) or telling.search(line) or (":" in line and _TIME.search(line))) for line in lines
-    )
+    are_timed = (":" in line and _TIME.search(line) for line in lines)
+    count = sum(map(any, zip(are_timed, map(is_sure_reply, lines), map(_TELLING.search, lines), strict=True)))
     count += sum(bool(_windows_target(line) and _is_sentence(following)) for line, following in pairwise(lines))
     return count + sum(bool(_SUMMARY.search(line) or _is_sentence(line)) for line in lines) if count else 0
 
 
 class _Log:
-    def __init__(self) -> None:
+    def __init__(self, needs_key: bool) -> None:
+        self.needs_key = needs_key  # Where replies have several times, a lone one may be any of them.
         self.probes, self.stamps = Probes(first=1, wrap=ICMP_WRAP), Stamps()
         self.is_numbered = self.has_whole_ms = False
         self.targets: list[tuple[int, str]] = []  # Each run's first probe, and its target.
@@ -131,21 +147,20 @@ class _Log:
 
     def _read_reply(self, line: str, received: float) -> bool:
         """False if it is none."""
-        times = _TIME.findall(line)
-        unix = _UNIX_REPLY.search(line) if len(times) < 2 and not _USUAL_WINDOWS_END.search(line) else None
+        unix = _survey(line.encode().translate(_ZEROED), self.needs_key)[1] and _UNIX_REPLY.search(line)
+        found = ("", "", unix["time"], unix["unit"], "") if unix else delay_in(line, self.needs_key)
         if unix and unix["key"] != self._key and not self._sequence.search(line):
             self._key = unix["key"]  # Lines about lost probes use the same word.
             self._sequence = re.compile(rf"(?:{_SEQUENCE}|{re.escape(self._key)} ?= ?)(\d{{1,9}})", re.I)
         sequence = self._sequence.search(line)
-        if unix:
-            self._openings.add(line[: unix.start("key")])
-            delay = _milliseconds(unix["time"], unix["unit"])
-        elif len(times) == 1 and (sequence or not self.is_numbered or _LIKE_A_REPLY.search(line)):
-            below, limit, time, unit, microseconds = times[0]
-            self.has_whole_ms |= bool(below) or (time.isdigit() and not microseconds and UNITS.get(unit) != "us")
-            delay = int(limit) / 2 if below else _milliseconds(time, unit) + int(microseconds or 0) / 1e3
-        else:
+        if not (found and (sequence or not self.is_numbered or _LIKE_A_REPLY.search(line))):
             return False
+        below, limit, time, word, microseconds = found
+        unit = UNITS.get(word.lower(), "ms")  # One that we do not know is a translation of ms.
+        delay = int(limit) / 2 if below else float(time.replace(",", ".")) * MILLISECONDS_IN[unit]
+        delay += int(microseconds or 0) / 1e3
+        self._openings.add(line[: unix.start("key")] if unix else "")
+        self.has_whole_ms |= not unix and (bool(below) or (time.isdigit() and not microseconds and unit == "ms"))
         self.is_numbered |= sequence is not None
         # A stamp in whole seconds is nearer to the sending time than any correction of it.
         sent = received - delay / 1e3 if self.stamps.are_fine else received
@@ -153,13 +168,13 @@ class _Log:
         return True
 
     def _read_other(self, line: str) -> None:
-        probes, sequence, has_time = self.probes, self._sequence.search(line), _TIME.search(line)
+        probes, sequence, has_time = self.probes, self._sequence.search(line), _FIELDS.search(line)
         self.is_numbered |= sequence is not None
         is_failure = _NO_REPLY.search(line) or (_is_sentence(line) and "=" not in line)
         if not (self.is_numbered or has_time or "TTL" in line) and (summary := _WINDOWS_SUMMARY.match(line)):
             probes.end(int(summary[1]), None)
-        elif _LIKE_A_REPLY.search(line) and not is_failure:
-            probes.skipped["reply cut short"] += 1
+        elif not is_failure and (_LIKE_A_REPLY.search(line) or (sequence and (has_time or line.count("=") > 1))):
+            probes.skipped[NOT_UNDERSTOOD if has_time or not _LIKE_A_REPLY.search(line) else "reply cut short"] += 1
             self.first_not_understood = self.first_not_understood or line
         elif sequence:
             # Only a router's error closes a probe, and where runs have headers, those alone start a new one.
@@ -168,22 +183,15 @@ class _Log:
         elif is_failure and not self.is_numbered:
             probes.add(None, math.inf, math.nan)
         elif not (is_failure or _STATISTICS.search(line) or len(_TIME.findall(line)) > 1):
-            probes.skipped["not understood"] += 1
-
-
-def _milliseconds(time: str, unit: str) -> float:
-    """A unit that we do not know is a translation of ms."""
-    return float(time.replace(",", ".")) * MILLISECONDS_IN[UNITS.get(unit.lower(), "ms")]
+            probes.skipped[NOT_UNDERSTOOD] += 1
 
 
 def read_ping(lines: Iterable[str]) -> Recording:
-    log = _Log()
+    log = _Log(any(delay_in(line) and len(_FIELDS.findall(line)) > 1 for line in islice(lines, _FIRST_LINES)))
     log.read(lines)
-    probes, links = log.probes, None
-    if count := probes.skipped["reply cut short"]:
-        example = brief(log.first_not_understood, 90)
-        probes.notes.append(f"{count} line(s) look like replies, but were not understood, such as {example}")
-    names = [target for _, target in log.targets]
+    probes, links, names = log.probes, None, [target for _, target in log.targets]
+    if example := log.first_not_understood:
+        probes.notes.append(f"lines such as {brief(example, 90)} look like replies, but their delay is not clear")
     if len(set(names)) > 1:
         runs = np.searchsorted([first for first, _ in log.targets[1:]], np.arange(len(probes.delays)), side="right")
         links = Links.among("the target", (names[run] for run in runs.tolist()))

@@ -11,6 +11,7 @@ _BY_FIRST_BYTES = {
     "an old Excel workbook; save it as xlsx or CSV": (b"\xd0\xcf\x11\xe0",),
 }
 _BY_HOP = "it has figures for each hop, and not one delay for each probe. Measure the far end with ping"
+_BY_MARKS = "that prints a mark for each probe, and no delay. Measure with a ping that prints each"
 _TRACEROUTE = f"traceroute output: {_BY_HOP}"
 _BY_A_LINE = {
     f"an mtr report: {_BY_HOP}": re.compile(
@@ -19,9 +20,7 @@ _BY_A_LINE = {
     _TRACEROUTE: re.compile(r"(?i)\s*(tcp|paris-)?traceroute6? (to|\[)|\s*Tracing route to|\s*1\?: +\[LOCALHOST"),
     "an OMNeT++ result file: its vectors share one column. Export the vector of delays alone, as a table of time and "
     "value": re.compile(r"vector\s+\d+\s+\S+\s+\S|attr (configname|network) \S+$|.*\bvectime\W+vecvalue\b"),
-    "a router's ping that prints a mark for each probe, and no delay. Measure with a ping that prints each": re.compile(
-        r"Sending \d+, \d+-byte ICMP Echos|Success rate is \d+ percent"
-    ),
+    f"a router's ping {_BY_MARKS}": re.compile(r"Sending \d+, \d+-byte ICMP Echos|Success rate is \d+ percent"),
 }
 # Traceroute without its first line, or in another language: a hop number, times or stars, and an address.
 _HOP = re.compile(

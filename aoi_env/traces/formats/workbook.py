@@ -9,13 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from aoi_env.base.errors import InputError
+from aoi_env.traces.doubts import Several
 from aoi_env.traces.recording import Options, Recording
 from aoi_env.traces.tables.cells import cell_text, split_number
-from aoi_env.traces.tables.choice import SeveralSeries
 from aoi_env.traces.tables.table import HEAD_ROWS, read_table
 
 MAX_UNPACKED_BYTES = 1 << 30
 _MAX_LOADED_BYTES = 64 << 20  # Sheets are streamed, but every other part is read into memory whole.
+_STREAMED = ("worksheets/", "media/")
 _EXCEL_ROWS, _MAX_COLUMNS = 1 << 20, 1024
 _NUMBERS = re.compile(r"\d[ ,;\t|]+[\d.]+($|[ ,;\t|])")
 LineReader = Callable[[Iterable[str], Options], Recording]
@@ -32,9 +33,7 @@ def read_workbook(path: Path, options: Options, read_lines: LineReader) -> Recor
             parts = archive.infolist()
         if all(part.filename.endswith(".npy") for part in parts):
             raise InputError("this is an .npz archive; save the one array of delays with numpy.save.")
-        loaded = sum(
-            part.file_size for part in parts if not ("worksheets/" in part.filename or "media/" in part.filename)
-        )
+        loaded = sum(part.file_size for part in parts if not any(name in part.filename for name in _STREAMED))
         if sum(part.file_size for part in parts) > MAX_UNPACKED_BYTES or loaded > _MAX_LOADED_BYTES:
             raise InputError("the workbook unpacks past the limit (1 GiB, and 64 MiB of text); save the sheet as CSV.")
         with path.open("rb") as file, warnings.catch_warnings():
@@ -48,8 +47,7 @@ def read_workbook(path: Path, options: Options, read_lines: LineReader) -> Recor
 
 
 def _choose_sheet(sheets: list[Any], options: Options, read_lines: LineReader) -> Recording:
-    column = options.column
-    title, _, name = str(column or "").partition("!")
+    title, _, name = str((column := options.column) or "").partition("!")
     if chosen := [sheet for sheet in sheets if "!" in str(column) and sheet.title.casefold() == title.casefold()]:
         sheets, column = chosen, name or None
     recordings, errors = {}, {}
@@ -60,7 +58,7 @@ def _choose_sheet(sheets: list[Any], options: Options, read_lines: LineReader) -
             errors[sheet.title] = error
     # A note such as "Version 2" on another sheet is no rival to a table.
     tables = {title: recording for title, recording in recordings.items() if len(recording.delays) > 2}
-    if not tables and len(wide := [error for error in errors.values() if isinstance(error, SeveralSeries)]) == 1:
+    if not tables and len(wide := [error for error in errors.values() if isinstance(error, Several)]) == 1:
         raise wide[0]
     if not recordings:
         reasons = [f"sheet {title}: {error}" for title, error in errors.items()]

@@ -13,10 +13,10 @@ from aoi_env.base.arrays import Bools, Floats, Ints
 from aoi_env.traces.doubts import UNMEASURED
 from aoi_env.traces.probes import ICMP_WRAP, Probes, merged
 from aoi_env.traces.recording import Recording, is_monotone
-from aoi_env.traces.tables.choice import OTHER_QUANTITY
 from aoi_env.traces.tables.columns import Column, Layout
+from aoi_env.traces.tables.names import OTHER_QUANTITY
 
-_SEQUENCE = re.compile(
+SEQUENCE = re.compile(
     r"\b(icmp ?)?seq(uence|uenz)? ?(no|nr|num|number|nummer|id)?\b"
     r"|^(sn|packet|pkt|msg|message)( ?(no|nr|num|number|id))?$|^probe( (no|nr|num|number))?$|序列?号"
 )
@@ -38,20 +38,12 @@ class Blank(NamedTuple):
 
 def counter_column(columns: list[Column]) -> Column | None:
     """The column of sequence numbers, or else one that counts up and may be that."""
-    whole = [
-        column
-        for column in columns
-        if column.values and not (column.is_timestamp or column.unit) and all(value % 1 == 0 for value in column.values)
-    ]
+    whole = [column for column in columns if column.is_whole and not (column.is_timestamp or column.unit)]
     # A name such as "packet" may also be that of a size, which does not mostly rise.
-    rising = [
-        column
-        for column in whole
-        if "seq" in column.words or (np.diff(column.values) > 0).sum() >= _MOSTLY * len(column.values)
-    ]
-    sequences = [column for column in rising if _SEQUENCE.search(column.words)]
-    counters = [column for column in whole if _COUNTER.search(column.words) and column.is_sorted]
-    return next(iter(sequences + counters), None)
+    rising = [c for c in whole if "seq" in c.words or (np.diff(c.values) > 0).sum() >= _MOSTLY * len(c.values)]
+    return next(
+        iter([c for c in rising if c.says(SEQUENCE)] + [c for c in whole if c.says(_COUNTER) and c.is_sorted]), None
+    )
 
 
 def _counts_probes(steps: Floats) -> bool:
@@ -71,19 +63,14 @@ def _is_sparse(distances: Floats, has_other_measurements: bool) -> bool:
 
 
 def without_unmeasured(
-    recording: Recording,
-    blanks: list[Blank],
-    counter: Column | None,
-    numbers: Floats,
-    series: list[Column],
-    layout: Layout,
+    recording: Recording, blanks: list[Blank], is_numbered: Bools, series: list[Column], layout: Layout
 ) -> tuple[Recording, Bools]:
     """Settle the NaN of each blank: a lost probe, or no probe. Also gives the rows that are kept.
 
-    `series` are the table's columns of delays.
+    `series` are the table's columns of delays. A row that `is_numbered`, in a sequence, had a probe.
     """
     take_turns = len(series) > 1 and sum(len(column.values) for column in series) <= layout.rows
-    has_others = any(OTHER_QUANTITY.search(column.words) for column in layout.columns)
+    has_others = any(column.says(OTHER_QUANTITY) for column in layout.columns)
     is_blank = np.isnan(recording.delays)
     rows, filled = np.flatnonzero(is_blank), np.flatnonzero(~is_blank)
     distances = np.diff(filled).astype(float)
@@ -94,9 +81,7 @@ def without_unmeasured(
             is_outside |= edge & (edge.sum() >= distances.max(initial=1))
     is_outside &= np.array([blank.has_sibling for blank in blanks])
     is_unmeasured = np.array([blank.is_uncounted for blank in blanks]) | _is_sparse(distances, has_others)
-    if counter and _SEQUENCE.search(counter.words):
-        is_unmeasured &= np.isnan(numbers[rows])  # A row with a sequence number had a probe.
-    is_unmeasured &= ~is_outside
+    is_unmeasured &= ~(is_outside | is_numbered[rows])
     is_lost = ~(is_outside | is_unmeasured)
     kept = ~is_blank
     kept[rows[is_lost]] = True
@@ -108,8 +93,7 @@ def without_unmeasured(
 
 def _in_sending_order(rows: Ints, numbers: Floats) -> Ints:
     """Rows may stand in the order of their replies. Numbers that neither repeat nor wrap give the true one."""
-    own = numbers[rows]
-    is_one_run = len(np.unique(own)) == len(own) > 0 and np.ptp(own) < ICMP_WRAP / 2
+    is_one_run = len(np.unique(own := numbers[rows])) == len(own) > 0 and np.ptp(own) < ICMP_WRAP / 2
     return rows[np.argsort(own)] if is_one_run else rows
 
 
@@ -126,7 +110,7 @@ def with_gaps(recording: Recording, times: Floats, counter: Column, numbers: Flo
     wrap = ICMP_WRAP if known.max(initial=0) < ICMP_WRAP else math.inf
     steps = np.concatenate([np.diff(numbers[rows][np.isfinite(numbers[rows])]) for rows in by_link])
     steps = np.where(steps < -wrap / 2, steps + wrap, steps)
-    is_sequence = bool(_SEQUENCE.search(counter.words))
+    is_sequence = counter.says(SEQUENCE)
     if not ((steps > 1).any() and ((steps == 1).any() or (is_sequence and _counts_probes(steps)))):
         return recording.timed(times)
     if is_shared or not (is_sequence and _counts_probes(steps)):
@@ -142,4 +126,5 @@ def with_gaps(recording: Recording, times: Floats, counter: Column, numbers: Flo
             link.add(int(number) if math.isfinite(number) else None, delay, time)
     filled = merged(probes, links.told_by if links else "")
     markers = Counter(recording.markers) + Counter({f"by a gap in {counter.label}": filled.lost - recording.lost})
-    return replace(filled, markers=dict(markers), skipped=recording.skipped | filled.skipped)
+    links = links and filled.links and links._replace(of_probe=filled.links.of_probe)
+    return replace(filled, markers=dict(markers), skipped=recording.skipped | filled.skipped, links=links)

@@ -10,14 +10,13 @@ from aoi_env.traces.recording import MILLISECONDS_IN, UNITS
 
 _BLANK = r"[-–—]{0,4}|#?n/?a|<na>|nan|null|none|nil"  # No value, which may or may not be a lost probe.
 _NO_REPLY = re.compile(
-    rf"{_BLANK}|[-–—*?x]+|[-+]?inf(inity)?|(request )?time[d _-]*out\.?|lost|loss|drop(ped)?"
-    r"|fail(ed)?|unreachable|no[ _-]?(reply|answer|response)",
-    re.IGNORECASE,
+    rf"(?i){_BLANK}|[-–—*?x]+|[-+]?inf(inity)?|(request )?time[d _-]*out\.?|lost|loss|drop(ped)?"
+    r"|fail(ed)?|unreachable|no[ _-]?(reply|answer|response)"
 )
 _OCTET = r"(?:25[0-5]|2[0-4]\d|1?\d?\d)"
 _ADDRESS = re.compile(rf"{_OCTET}(\.{_OCTET}){{3}}([:/.]\d+)?|\S*::\S*|([\da-f]{{1,4}}:){{5,7}}[\da-f]{{1,4}}", re.I)
 _DURATION_PART = re.compile(r"(\d+(?:\.\d+)?)([mnuµμ]?s) ?")  # RouterOS writes 4ms978us.
-_DURATION = re.compile(rf"(?:{_DURATION_PART.pattern}){{2,4}}")
+DURATION = re.compile(rf"(?:{_DURATION_PART.pattern}){{2,4}}")
 _NUMBER = re.compile(r"'?([-+−–]?(?:\d[\d.,]*|[.,]\d+)(?:[eE][-+]?\d+)?)\s*([^\W\d]*)")
 _FULL_WIDTH = {0xFF00 + code: 0x20 + code for code in range(1, 95)}
 _GROUP_SPACE = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'’](?=\d{3}(?!\d))")
@@ -33,10 +32,6 @@ def is_blank(cell: str) -> bool:
     return re.fullmatch(_BLANK, cell, re.IGNORECASE) is not None
 
 
-def is_duration(cell: str) -> bool:
-    return _DURATION.fullmatch(cell) is not None
-
-
 def is_date(cell: str) -> bool:
     return bool(_CLOCK.search(cell)) and not (_GROUPED["."].fullmatch(cell) or _ADDRESS.fullmatch(cell))
 
@@ -50,7 +45,7 @@ def split_number(cell: str) -> tuple[str, str | None] | None:
     """The digits of a numeric cell and the unit after them, or None for any other cell."""
     match = _NUMBER.fullmatch(_GROUP_SPACE.sub("", cell if cell.isascii() else cell.translate(_FULL_WIDTH)))
     if match is None:
-        if not is_duration(cell):
+        if not DURATION.fullmatch(cell):
             return None
         parts = _DURATION_PART.findall(cell)
         return f"{sum(Decimal(size) * Decimal(str(MILLISECONDS_IN[UNITS[unit]])) for size, unit in parts):e}", "ms"

@@ -89,10 +89,10 @@ def _delimiter(head: list[str], sample: list[str], decimal: str | None) -> str:
     if head and (declared := re.fullmatch(r'"?sep=([,;|\t])"?[,;\s]*', head[0], re.IGNORECASE)):
         return declared[1]
     unquoted = [re.sub(r'"[^"]*"', "q", line) for line in sample]
+    # Tabs at the ends of a line are layout, unless it has nothing else that parts its cells.
+    unquoted = [line.strip() if " " in line.strip() else line.lstrip() for line in unquoted]
     for delimiter in ";|\t,":
-        is_usual = 2 * sum(delimiter in (line.strip() if delimiter == "\t" else line) for line in unquoted) > len(
-            sample
-        )
+        is_usual = 2 * sum(delimiter in line for line in unquoted) > len(sample)
         if rows := unquoted if is_usual else _rows_of_a_short_series(head, unquoted, delimiter):
             return SPACES if delimiter == "," and _commas_are_decimal(head, rows, decimal) else delimiter
     return SPACES
@@ -102,9 +102,7 @@ def _rows_of_a_short_series(head: list[str], sample: list[str], delimiter: str) 
     """Where most lines are one number: the first rows, if they have several, and stand under as many names."""
     if 2 * sum(bool(split_number(line.strip())) for line in sample) <= len(sample):
         return []
-    rows = [
-        line for line in head if delimiter in line and all(split_number(cell.strip()) for cell in line.split(delimiter))
-    ]
+    rows = [row for row in head if delimiter in row and all(map(split_number, map(str.strip, row.split(delimiter))))]
     first = head.index(rows[0]) if rows else 0
     return rows if first and head[first - 1].count(delimiter) == rows[0].count(delimiter) else []
 

@@ -1,33 +1,24 @@
 """The other columns of a table that change what its delays mean: those that name links, and those that mark loss."""
 
 import re
+from itertools import compress
 
 import numpy as np
 
 from aoi_env.base.arrays import Bools, Floats
-from aoi_env.traces.recording import Links
+from aoi_env.traces.recording import UNITS, Links
 from aoi_env.traces.tables.cells import is_no_reply
-from aoi_env.traces.tables.columns import Layout, words_of
+from aoi_env.traces.tables.columns import Column, Layout, to_value
+from aoi_env.traces.tables.names import LINK_KIND, LOSS, OTHER_QUANTITY, name_links, says_delay, unit_in, words_of
 
-_LINK = re.compile(
-    r"\b(operator|carrier|provider|isp|mno|network|link|route|path|interface|iface|target|dst|dest|destination|host|hostname"
-    r"|server|peer|remote|src|source|site|ip|addr|address|url|endpoint|prb|sim|modem|hop|flow|tech|technology|rat|ssid)\b"
-    r"|\bprobe id\b|betreiber|anbieter|\bziel|operat|operador|оператор|运营商|目标"
-)
-_NO_LINK = re.compile(
-    r"cell|\b(pci|note|notes|comment|remark|label|status|state|result|error|event|date|day|time|port|cp)\b"
-)
-LOSS = re.compile(r"\b(lost|loss|drop|dropped|timeout|timed out|fail|failed|missing|error|err)\b")
-_SUCCESS = re.compile(
-    r"\b(ok|success|successful|received|recv|rcvd|delivered|valid|reachable|alive|up|reply|replied|acked)\b"
-)
+_LINK = re.compile(rf"\b({LINK_KIND}|hop|probe id)\b|betreiber|anbieter|\bziel|operat|operador|оператор|运营商|目标")
+_NO_LINK = re.compile(r"cell|\b(pci|notes?|comment|remark|label|stat(us|e)|result|error|event|date|day|time|port|cp)\b")
+_SUCCESS = re.compile(r"\b(ok|success\w*|received|recv|rcvd|delivered|valid|reachable|alive|up|reply|replied|acked)\b")
 _STATUS = re.compile(r"\b(status|state|result|outcome|flag)\b")
-_TRUE, _FALSE = (
-    re.compile(r"true\w*|t|yes|y|1(\.0*(e\+00)?)?", re.I),
-    re.compile(r"false|f|no|n|0(\.0*(e\+00)?)?", re.I),
-)
+_TRUTHS = dict.fromkeys(("true", "t", "yes", "y"), 1) | dict.fromkeys(("false", "f", "no", "n"), 0)
 _FAILED = re.compile(r"time[d _-]*out|lost|loss|drop|fail|error|unreach|no[ _-]?(reply|answer|response)|\bdown\b", re.I)
 _SERIES = re.compile(r"^(\w+ )?id$|\b(vector|series|node|sensor|device|client|user|ue|stream)\b|^$")  # May be a link.
+_WHOLE_ROUND = 100  # In percent.
 _MOST_FLAGS = 100  # A column with more distinct values is no flag,
 _MOST_UNNAMED_LINKS = 64  # and one with more than this names links only if its name says so.
 _LEAST_PROBES = 3  # For a link's median to tell anything.
@@ -37,49 +28,49 @@ _TAKING_TURNS = 0.9  # The share of rows at which the link changes.
 Cells = dict[int, list[str]]  # By column: a cell for each probe.
 
 
-def _words(layout: Layout, index: int) -> str:
-    return words_of(layout.names[index]) if index < len(layout.names) else ""
-
-
 def telling_columns(layout: Layout, used: set[int]) -> list[int]:
     """Those of text, and those of numbers whose names are for a link or a flag, or that have none."""
-    numeric = {column.index: column for column in layout.columns}
 
-    def tells(index: int) -> bool:
-        if index not in numeric:
-            return True
-        column, words = numeric[index], _words(layout, index)
-        are_whole = all(value % 1 == 0 for value in column.values)
-        are_few = len(set(column.values)) <= max(len(column.values) // 2, 2)
-        is_named = any(name.search(words) for name in (_LINK, LOSS, _SUCCESS, _STATUS, _SERIES))
-        return is_named and are_whole and are_few and not (column.says_delay or column.unit or column.is_timestamp)
+    def tells(column: Column) -> bool:
+        are_few = len(set(column.values)) <= max(len(column.values) // 2, 2) and column.is_whole
+        is_flag = are_few or (column.says(LOSS) and _WHOLE_ROUND in column.values)
+        is_named = column.says(_LINK, LOSS, _SUCCESS, _STATUS, _SERIES)
+        return is_named and is_flag and not (column.says_delay or column.unit or column.is_timestamp)
 
-    return [index for index in range(layout.width) if index not in used and tells(index)]
+    return [c.index for c in layout.fields if c.index not in used and (c not in layout.columns or tells(c))]
 
 
-def flagged(layout: Layout, cells: Cells, delays: Floats) -> dict[str, Bools]:
+def says_lost(column: Column, cell: str) -> bool:
+    value = _TRUTHS.get(cell.lower().partition("_")[0], to_value(cell.rstrip(" %")))  # irtt writes true_up.
+    is_marked = value in (1, _WHOLE_ROUND) if column.says(LOSS) else value == 0 and column.says(_SUCCESS)
+    return is_marked or bool(_FAILED.search(cell) and (column.says(LOSS, _SUCCESS, _STATUS) or is_no_reply(cell)))
+
+
+def own_flags(layout: Layout, delay: Column) -> list[Column]:
+    """The columns that tell of these delays' loss: no running count, nor another link's, nor a 0 for no probe."""
+    flags = [c for c in layout.fields if c is not delay and c.says(LOSS, _STATUS)]
+    flags += [c for c in layout.columns if c.says(_SUCCESS) and len(c.values) < layout.rows]
+    shared = {c.index: len(set(c.words.split()) & set(delay.words.split())) for c in flags}
+    return [c for c in flags if shared[c.index] == max(shared.values()) and not c.is_sorted]
+
+
+def flagged(layout: Layout, cells: Cells, delays: Floats, own: list[Column]) -> dict[str, Bools]:
     """By column: the probes that it marks as lost, though they have a number for a delay."""
     marks = {}
-    for index, column in cells.items():
-        words, (kinds, kind_of) = _words(layout, index), np.unique(column, return_inverse=True)
+    for index, texts in cells.items():
+        column, (kinds, kind_of) = layout.fields[index], np.unique(texts, return_inverse=True)
         if not 0 < len(kinds) <= _MOST_FLAGS:
             continue
-        says = _TRUE if LOSS.search(words) else _FALSE if _SUCCESS.search(words) else None
-        is_flag = says is not None or _STATUS.search(words)
-        bad = np.array(
-            [
-                bool(says and says.fullmatch(kind)) or bool(_FAILED.search(kind) and (is_flag or is_no_reply(kind)))
-                for kind in kinds
-            ]
-        )
+        is_flag = column.says(LOSS, _SUCCESS, _STATUS)
+        bad = np.array([says_lost(column, kind) for kind in kinds])
         marked = bad[kind_of] & np.isfinite(delays)
-        # A flag that is a number may be a running count. Those that mark loss stand beside one value, such as 0.
+        # A flag that is a number may be a count. Those that mark loss stand beside one value, such as 0.
         if len(set(delays[marked])) > 1 and not (is_flag and any(kind[:1].isalpha() for kind in kinds[bad])):
-            marked &= delays == 0
+            marked &= (delays == 0) | (np.char.startswith(kinds, str(_WHOLE_ROUND))[kind_of] & (column in own))
         if is_flag:  # Any value that only the zeros have, such as an error's code.
             marked |= (delays == 0) & ~np.isin(kind_of, kind_of[(delays > 0) & np.isfinite(delays)])
         if marked.any():
-            marks[layout.names[index] if words else f"column {index + 1}"] = marked
+            marks[column.name or f"column {index + 1}"] = marked
     return marks
 
 
@@ -88,29 +79,38 @@ def _splits_the_delays(links: Links, delays: Floats) -> bool:
     if len(links.names) > _MOST_UNNAMED_LINKS or len(delays) < _LEAST_PROBES * len(links.names):
         return False
     groups = [delays[(links.of_probe == number) & np.isfinite(delays)] for number in range(len(links.names))]
-    if not all(map(len, groups)):
-        return False
     medians = [np.median(group) for group in groups if len(group) >= _LEAST_PROBES] or [0.0]
-    return bool(max(medians) > _MEDIANS_APART * min(medians) or (np.diff(links.of_probe) != 0).mean() > _TAKING_TURNS)
+    take_turns = (np.diff(links.of_probe) != 0).mean() > _TAKING_TURNS
+    return all(map(len, groups)) and bool(take_turns or max(medians) > _MEDIANS_APART * min(medians))
 
 
-def find_links(layout: Layout, cells: Cells, delays: Floats) -> Links | None:
+def _mixes_quantities(column: Column, labels: set[str], delay: Column) -> bool:
+    """Whether its cells are units that differ; or, beside a column such as `value`, names of unlike quantities."""
+    if len(labels) > _MOST_UNNAMED_LINKS or delay.says_delay or delay.unit or column.says(_LINK):
+        return len({UNITS.get(label.lower()) for label in labels} - {None}) > 1
+    names = {words_of(label) for label in labels if "." not in label}  # With a point, it may be a host.
+    kinds = {(says_delay(words), unit_in(words), bool(OTHER_QUANTITY.search(words))) for words in names}
+    return len(kinds) > 1 and (not column.says(_NO_LINK) or any(map(OTHER_QUANTITY.search, names)))
+
+
+def find_links(layout: Layout, cells: Cells, delays: Floats, delay: Column) -> Links | None:
     chosen: dict[str, list[str]] = {}
-    count = 1
-    possible = [
-        index for index in cells if not any(name.search(_words(layout, index)) for name in (_NO_LINK, LOSS, _SUCCESS))
-    ]
-    for index in sorted(possible, key=lambda index: not _LINK.search(_words(layout, index))):
-        name, column = layout.names[index] if _words(layout, index) else str(index + 1), cells[index]
+    count, are_sure, are_mixed = 1, True, False
+    for column in sorted((layout.fields[index] for index in cells), key=lambda c: not c.says(_LINK)):
+        texts, answered = cells[column.index], set(compress(cells[column.index], np.isfinite(delays).tolist()))
         # A lost probe often has no label, which does not make it a link of its own.
-        heard = {
-            cell
-            for cell, delay in zip(column, delays.tolist(), strict=True)
-            if cell and (delay < np.inf or not is_no_reply(cell))
-        }
-        links = Links.among(name, column) if len(heard) > 1 else None
-        if links and (_LINK.search(_words(layout, index)) or (not chosen and _splits_the_delays(links, delays))):
-            finer = len(set(zip(*chosen.values(), column, strict=True)))
-            chosen, count = (chosen | {name: column}, finer) if finer > count else (chosen, count)
-    labels = (" / ".join(parts) or "(none)" for parts in zip(*chosen.values(), strict=True))
-    return Links.among(("columns " if len(chosen) > 1 else "column ") + " and ".join(chosen), labels)
+        heard = {cell for cell in set(texts) if cell and (cell in answered or not is_no_reply(cell))}
+        mixes = _mixes_quantities(column, answered, delay)
+        if not mixes and (len(heard) < 2 or column.says(_NO_LINK, LOSS, _SUCCESS)):
+            continue
+        links, is_named = Links.among(column.label, texts), column.says(_LINK)
+        if links and (mixes or is_named or (not chosen and _splits_the_delays(links, delays))):
+            are_mixed |= mixes
+            if (finer := len(set(zip(*chosen.values(), texts, strict=True)))) > count:
+                chosen, count = chosen | {column.label: texts}, finer
+                are_sure &= is_named or name_links(links.names)
+    rows = (" / ".join(parts) or "(none)" for parts in zip(*chosen.values(), strict=True))
+    links = Links.among(("columns " if len(chosen) > 1 else "column ") + " and ".join(chosen), rows)
+    names = tuple(links.names) if links and are_mixed else ()
+    of_delays = tuple(name for name in names if says_delay(words_of(name))) or names
+    return links and links._replace(are_sure=are_sure, of_delays=of_delays)

@@ -15,12 +15,8 @@ _CUMULATIVE = re.compile(r"\b[ce]?cdf\b|\bcum|survival|percentile|quantile|excee
 _WEIGHT = re.compile(
     r"\b(counts?|freq|frequency|prob|probability|pdf|pmf|density|weight|occurrences|histogram)\b|haufigkeit|anzahl|频[数率]|概率"
 )
-_MAYBE_WEIGHT = re.compile(
-    r"\b(n|num|number|samples|packets|share|fraction|percent|percentage|pct|proportion|ratio|hits)\b"
-)
-_BIN = re.compile(
-    r"\b(bins?|bucket|edge|low|lower|left|from|start|min|le|high|upper|right|to|end|max|cent(er|re)|mid)\b"
-)
+_MAYBE_WEIGHT = re.compile(r"\b(n|num(ber)?|samples|packets|share|fraction|percent(age)?|pct|proportion|ratio|hits)\b")
+_BIN = re.compile(r"\b(bins?|bucket|cent(er|re)|mid)\b")
 _UPPER = re.compile(r"\b(le|high|upper|right|to|end|max)\b")
 _LOWER = re.compile(r"\b(low|lower|left|from|start|min|edge)\b")
 _FROM_PERCENTILES = re.compile(r"^1 1 |inver[st]|total ?count")  # HdrHistogram's TotalCount and 1/(1-Percentile).
@@ -44,9 +40,9 @@ class _Series(NamedTuple):
 def law_columns(layout: Layout) -> list[Column]:
     """Those with numbers, less those that restate the percentiles, or have no name where the names tell all."""
     columns = [column for column in layout.columns if column.values]
-    if any(map(_names_weights, columns)) and any(map(_names_delays, columns)):
+    if any(column.says(_WEIGHT, _CUMULATIVE) for column in columns) and any(map(_names_delays, columns)):
         columns = [column for column in columns if column.name]
-    plain = [column for column in columns if not _FROM_PERCENTILES.search(column.words)]
+    plain = [column for column in columns if not column.says(_FROM_PERCENTILES)]
     return plain if any(re.search("percentile|quantile", column.words) for column in plain) else columns
 
 
@@ -57,7 +53,7 @@ def may_be_law(layout: Layout, options: Options) -> bool:
     columns = layout.columns
     if not 2 <= len(columns) <= _MAX_COLUMNS or any(column.is_timestamp for column in columns):
         return False
-    return any(column.is_sorted or _WEIGHT.search(column.words) for column in columns)
+    return any(column.is_sorted or column.says(_WEIGHT) for column in columns)
 
 
 def _is_counter(values: Floats) -> bool:
@@ -68,12 +64,8 @@ def _is_one(total: float | Floats) -> bool:
     return bool(np.abs(total - 1) < _SUM_ERROR)
 
 
-def _names_weights(column: Column) -> bool:
-    return bool(_WEIGHT.search(column.words) or _CUMULATIVE.search(column.words))
-
-
 def _names_delays(column: Column) -> bool:
-    return column.says_delay or bool(_BIN.search(column.words))
+    return column.says_delay or column.says(_BIN, _LOWER, _UPPER)
 
 
 def _cumulative(values: Floats, words: str) -> Floats | None:
@@ -142,9 +134,7 @@ def _as_law(kind: str, axis: _Series, weight: _Series, upper: _Series | None, op
         raise InputError(f"a {kind} needs delays and weights from 0 up; check columns {axis.column.label} and {label}.")
     if kind == "histogram":
         if (np.diff(delays) == 0).any():
-            raise InputError(
-                f"a histogram has each delay once, and column {axis.column.label} repeats some; give one histogram."
-            )
+            raise InputError(f"a histogram has each delay once, and column {axis.column.label} repeats some; give one.")
         if upper:
             low, high, how = delays, upper.values[order], "between their two edges"
         else:
@@ -161,9 +151,7 @@ def _as_law(kind: str, axis: _Series, weight: _Series, upper: _Series | None, op
         if cdf[0] > _LOW:
             notes.append(f"the cdf starts at {cdf[0]:.3g}, and all of that is put at its first delay")
         if cdf[-1] < 1 - _ROUNDING / 2:
-            notes.append(
-                f"the cdf ends at {cdf[-1]:.4g}, and the rest is put at its last delay; if that is loss, set loss"
-            )
+            notes.append(f"the cdf ends at {cdf[-1]:.4g}; the rest is put at its last delay. If it is lost, set loss")
     kept = slice(np.flatnonzero(shares == 0)[-1], np.flatnonzero(shares >= shares[-1])[0] + 1)
     edges = np.maximum.accumulate(edges[kept])
     edges = edges + 1e-12 * max(edges[-1], 1e-9) * np.arange(len(edges))  # A jump becomes a steep ramp.
@@ -175,7 +163,7 @@ def _as_law(kind: str, axis: _Series, weight: _Series, upper: _Series | None, op
 
 def _axis(table: list[_Series]) -> _Series:
     """The column of delays: by its name, or else the first; of two edges, the lower."""
-    unweighted = [series for series in table if not _names_weights(series.column)]
+    unweighted = [series for series in table if not series.column.says(_WEIGHT, _CUMULATIVE)]
     if by_name := [series for series in unweighted if _names_delays(series.column)]:
         return next((series for series in by_name if _upper_edges(series, table)), by_name[0])
     first = (unweighted or table)[0]
@@ -203,14 +191,11 @@ def read_law(layout: Layout, numbers: dict[int, Floats], options: Options) -> Re
             raise InputError(f"a {options.kind} needs a column of delays and one of weights.")
         return None
     wanted = None if options.column is None or " - " in str(options.column) else named(layout.columns, options.column)
-    weights = (
-        [series for series in weights if series.column is wanted]
-        or [series for series in weights if _names_weights(series.column)]
-        or weights
-    )
+    by_name = [series for series in weights if series.column.says(_WEIGHT, _CUMULATIVE)]
+    weights = [series for series in weights if series.column is wanted] or by_name or weights
     if options.kind:  # Among several columns, the names tell which are of that kind.
         is_cdf = options.kind == "cdf"
-        weights = [series for series in weights if bool(_CUMULATIVE.search(series.column.words)) == is_cdf] or weights
+        weights = [series for series in weights if series.column.says(_CUMULATIVE) == is_cdf] or weights
     laws = [(kind, series) for series in weights if (kind := options.kind or _kind_of(axis, series))]
     if not laws:
         return None

@@ -4,35 +4,30 @@ import math
 import re
 from array import array
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from contextlib import suppress
 from sys import intern
 
 import numpy as np
 
 from aoi_env.base.arrays import Floats
 from aoi_env.base.errors import InputError, brief
+from aoi_env.traces.doubts import not_understood
 from aoi_env.traces.recording import MILLISECONDS_IN
 from aoi_env.traces.tables.absent import Blank
-from aoi_env.traces.tables.cells import (
-    decimal_mark,
-    is_blank,
-    is_duration,
-    is_no_reply,
-    is_value,
-    iso_seconds,
-    split_number,
-    to_float,
-)
+from aoi_env.traces.tables.cells import DURATION, decimal_mark, is_blank, is_no_reply, is_value, split_number, to_float
 from aoi_env.traces.tables.choice import Choice, candidates
-from aoi_env.traces.tables.columns import Column, Layout, is_rule
+from aoi_env.traces.tables.columns import RULE, Layout
 from aoi_env.traces.tables.dialect import SPACES
-from aoi_env.traces.tables.labels import LOSS, Cells
-from aoi_env.traces.tables.stamps import exact_time, unit_of
+from aoi_env.traces.tables.labels import Cells, own_flags, says_lost
+from aoi_env.traces.tables.names import LOSS
+from aoi_env.traces.tables.stamps import exact_time, time_reader, unit_of
 
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average|avg|median|min|max|std|count|summe|mittelwert)\b", re.I)
-_NEGATIVE = re.compile(r"[-−–(]|[\d.,]+-$")
+_MINUS = set("-−–(")  # At either end of a number.
 MAX_MARKERS = 20  # So many kinds are counted by name.
 _MOST_KEPT = 100_000  # Rows that are left out, kept for their sequence numbers.
+_MISSING = "missing cell"
 _STAMP_LENGTH = 10  # Characters in a date, or in a time since 1970.
 
 
@@ -43,27 +38,19 @@ class Delays:
         self.layout, self.choice, self.delimiter, column = layout, choice, delimiter, choice.delay
         numbers = list(filter(None, map(split_number, column.cells)))
         self.decimal = decimal or decimal_mark([digits for digits, _ in numbers], delimiter, f"column {column.label}")
-        self.unit = column.unit or next((unit for _, unit in numbers if unit), None)
-        if not column.unit and any(map(is_duration, column.cells)):
-            self.unit = "ms"
+        in_cells = "ms" if any(map(DURATION.fullmatch, column.cells)) else next((u for _, u in numbers if u), None)
+        self.unit = column.unit or in_cells
         self._units = [unit_of(stamps) for stamps in (column, choice.sent or column)]
         if choice.sent:
             self._units = [unit or next(filter(None, self._units), None) for unit in self._units]
             self.unit = self._units[0] and "ms"
         # A column that is negative beside real delays, such as a signal's strength, marks nothing.
-        self._signs = [
-            other.index
-            for other in layout.columns
-            if other.values
-            and 2 * sum(value < 0 for value in other.values) <= len(other.values) + column.values.count(0)
-        ]
+        zeros, numeric = column.values.count(0), [other for other in layout.columns if other.values]
+        self._signs = [c.index for c in numeric if 2 * sum(value < 0 for value in c.values) <= len(c.values) + zeros]
         self.siblings = [other for other in candidates(layout.columns) if other is not column and not choice.sent]
+        self.flags = own_flags(layout, column)
         # A count of losses that every probe has. Where it is blank too, there was no probe.
-        self._counts = [
-            other.index
-            for other in layout.columns
-            if LOSS.search(other.words) and len(other.values) >= len(column.values)
-        ]
+        self._counts = [c for c in layout.columns if c.says(LOSS) and len(c.values) >= len(column.values)]
         self.blanks: list[Blank] = []
         self.left_out: list[list[str]] = []
         self.markers: Counter[str] = Counter()
@@ -78,38 +65,34 @@ class Delays:
             return self._skip("empty row")
         is_comment = first.startswith(("#", "//")) and not is_no_reply(first)
         is_header_again = self.layout.names and cells[: len(self.layout.names)] == self.layout.names
-        if is_comment or is_header_again or _SUMMARY.match(first) or is_rule(cells):
+        if is_comment or is_header_again or _SUMMARY.match(first) or RULE.fullmatch("".join(cells)):
             return self._skip("comment or summary")
         if self.choice.sent and len(cells) == index > self.choice.sent.index and not is_last:
             cells.append("")  # Between spaces, a missing receive time leaves no empty cell.
         if len(cells) <= index:
             return self._read_short(cells)
-        if len(cells) < self.layout.width and self._is_broken(cells, is_last):
+        if len(cells) < len(self.layout.fields) and self._is_broken(cells, is_last):
             return self._skip("row cut short")
+        cells += [""] * (len(self.layout.fields) - len(cells))
         cell = cells[index]
-        if not (cell or first[0].isdigit() or sum(map(bool, cells)) > 1):
+        if not (cell or first[0].isdigit() or is_value(first) or sum(map(bool, cells)) > 1):
             return self._skip("comment or summary")
         if is_blank(cell):
             return self._blank(cell or "empty cell", cells)
-        if is_no_reply(cell) or is_no_reply(" ".join(cells[index:])):
+        if is_no_reply(cell) or is_no_reply(" ".join(cells[index:]).rstrip()):
             return self._lost(cell)
         if self.choice.sent:
-            return self._difference(
-                cell, cells[self.choice.sent.index] if self.choice.sent.index < len(cells) else "", line
-            )
+            return self._difference(cell, cells[self.choice.sent.index], line)
         if number := split_number(cell):
             digits, unit = number
             if self.decimal is None and "," in digits:
                 self.decimal = decimal_mark([digits, "1", "1"], self.delimiter, f"line {line}")
-            try:
+            with suppress(ValueError):
                 value = to_float(digits, self.decimal)
-            except ValueError:
-                pass
-            else:
                 if unit and self.unit and unit != self.unit:
                     value *= MILLISECONDS_IN[unit] / MILLISECONDS_IN[self.unit]
-                signs = (cells[other] for other in self._signs if other < len(cells))
-                if value == 0 and any(is_no_reply(sign) or _NEGATIVE.match(sign) for sign in signs):
+                signs = (cells[index] for index in self._signs)
+                if value == 0 and any(is_no_reply(cell) or {*cell[:1], *cell[-1:]} & _MINUS for cell in signs):
                     return self._lost("0, with a mark in another column")
                 return value if 0 <= value < math.inf else self._lost(f"{value:g}")
         if ("=" in first or first.startswith("```")) and not any(map(is_value, cells)):
@@ -123,16 +106,16 @@ class Delays:
             return self._skip("comment or summary")
         if self.delimiter == SPACES and is_no_reply(cells[-1]):  # Between spaces, empty cells leave no trace.
             return self._lost(cells[-1])
-        if self._has_sibling(cells):
-            return self._blank("missing cell", cells)
-        return self._skip("row cut short")
+        return self._blank(_MISSING, cells + [""] * len(self.layout.fields))
 
-    def _has_sibling(self, cells: list[str]) -> bool:
-        return any(other.index < len(cells) and not is_blank(cells[other.index]) for other in self.siblings)
-
-    def _blank(self, marker: str, cells: list[str]) -> float:
-        is_uncounted = any(other >= len(cells) or is_blank(cells[other]) for other in self._counts)
-        self.blanks.append(Blank(intern(marker), self._has_sibling(cells), is_uncounted))
+    def _blank(self, marker: str, cells: list[str]) -> float | None:
+        has_sibling = not all(is_blank(cells[other.index]) for other in self.siblings)
+        if marker == _MISSING and not has_sibling:
+            return self._skip("row cut short")
+        if any(says_lost(flag, cells[flag.index]) for flag in self.flags):
+            return self._lost(marker)
+        is_uncounted = any(is_blank(cells[other.index]) for other in self._counts)
+        self.blanks.append(Blank(intern(marker), has_sibling, is_uncounted))
         return math.nan
 
     def _difference(self, received: str, sent: str, line: int) -> float | None:
@@ -170,31 +153,11 @@ class Delays:
         return math.inf
 
 
-def seconds_in(column: Column) -> float:
-    """What one unit of a column of times is."""
-    if column.holds_epochs:
-        return 1000.0 ** -round(math.log10(min(float(np.median(column.values)), 1e30) / 1e9) / 3)
-    return MILLISECONDS_IN[column.unit or "s"] / 1e3
-
-
-def _time_reader(column: Column | None) -> Callable[[str], float] | None:
-    if column is None:
-        return None
-    if column.holds_dates:
-        try:
-            iso_seconds(column.cells[len(column.cells) // 2])
-        except (ValueError, OverflowError):  # 09/10/2016 may be either of two days, so only ISO dates give times.
-            return None
-        return iso_seconds
-    factor = seconds_in(column)
-    return lambda cell: float(cell.replace(",", ".")) * factor
-
-
 def read_rows(rows: Iterator[list[str]], careful: Delays, cells: Cells) -> tuple[Floats, Floats]:
     """The delays, and the times if there are any. Each list in `cells` gets its column's cell for each probe."""
     layout, choice = careful.layout, careful.choice
-    read_time = _time_reader(choice.time) if careful.unit or not choice.sent else None
-    index, width, time_index = choice.delay.index, layout.width, choice.time.index if choice.time else 0
+    read_time = time_reader(choice) if careful.unit or not choice.sent else None
+    index, width = choice.delay.index, len(layout.fields)
     delays, seconds, comma = array("d"), array("d"), careful.decimal == ","
     # Between spaces, the last column may be a status of several words.
     ends_in_text = careful.delimiter == SPACES and all(column.index < width - 1 for column in layout.columns)
@@ -222,10 +185,10 @@ def read_rows(rows: Iterator[list[str]], careful: Delays, cells: Cells) -> tuple
             column.append(intern(row[other].strip()) if other < len(row) else "")
         if read_time:
             try:
-                seconds.append(read_time(row[time_index]))
+                seconds.append(read_time(row))
             except (IndexError, ValueError, OverflowError):
                 seconds.append(math.nan)
 
     if careful.skipped["not a number"] > len(delays):
-        raise InputError(f"most of column {choice.label} is not numbers ({careful.first_unreadable}); choose another.")
+        raise not_understood(f"most of column {choice.label} is not numbers ({careful.first_unreadable})")
     return np.frombuffer(delays), np.frombuffer(seconds)

@@ -5,22 +5,23 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import reduce
 from itertools import chain, compress, islice
-from typing import Any
 
 import numpy as np
 
 from aoi_env.base.arrays import Floats
 from aoi_env.base.errors import InputError
 from aoi_env.traces.recording import Options, Recording
-from aoi_env.traces.tables.absent import counter_column, with_gaps, without_unmeasured
+from aoi_env.traces.tables.absent import SEQUENCE, counter_column, with_gaps, without_unmeasured
 from aoi_env.traces.tables.cells import decimal_mark, digits_of, to_float
 from aoi_env.traces.tables.choice import choose_columns
-from aoi_env.traces.tables.columns import Column, Layout, find_layout, to_values
+from aoi_env.traces.tables.columns import Column, Layout, find_layout, to_value
 from aoi_env.traces.tables.dialect import SPACES, split_rows
 from aoi_env.traces.tables.labels import Cells, find_links, flagged, telling_columns
 from aoi_env.traces.tables.laws import law_columns, may_be_law, read_law
-from aoi_env.traces.tables.rows import MAX_MARKERS, Delays, read_rows, seconds_in
+from aoi_env.traces.tables.rows import MAX_MARKERS, Delays, read_rows
+from aoi_env.traces.tables.stamps import clock_terms
 from aoi_env.traces.text import Text
 
 HEAD_ROWS = 1000  # So many tell the format and the layout.
@@ -28,6 +29,7 @@ _LAW_ROWS = 200_000  # A longer table is a law only if `kind` says so.
 _SLOW_LAW_ROWS = 20_000  # The same, where numpy cannot read it.
 _NO_SPACES = "take the spaces out of any name that has them"
 Rows = Iterator[list[str]]
+_Probes = tuple[Recording, Floats, Floats]  # With their times and their numbers, if the table has those.
 Plain = Callable[[Layout], Floats | None]
 
 
@@ -38,19 +40,13 @@ def read_text_table(lines: Iterable[str], head: list[str], options: Options) -> 
         """All the rows at once, if they hold nothing but numbers. numpy's parser is many times faster than ours."""
         if not isinstance(lines, Text) or options.decimal == "," or '"' in "".join(head):
             return None
-        keywords: dict[str, Any] = {
-            "delimiter": None if delimiter == SPACES else delimiter,
-            "comments": None,
-            "ndmin": 2,
-        }
-        try:
-            with warnings.catch_warnings(action="ignore"), lines.path.open(encoding=lines.encoding) as file:
-                # Given a name, numpy reads in large blocks, but also unpacks by the name's ending.
-                source = file if lines.path.suffix in (".gz", ".bz2", ".xz", ".lzma") else lines.path.resolve()
-                table = np.loadtxt(source, skiprows=layout.start, encoding=lines.encoding, **keywords)
-        except ValueError:
-            return None
-        return table if table.shape == (lines.count - layout.start, layout.width) else None
+        mark, code = None if delimiter == SPACES else delimiter, lines.encoding
+        with suppress(ValueError), warnings.catch_warnings(action="ignore"), lines.path.open(encoding=code) as file:
+            # Given a name, numpy reads in large blocks, but also unpacks by the name's ending.
+            source = file if lines.path.suffix in (".gz", ".bz2", ".xz", ".lzma") else lines.path.resolve()
+            table = np.loadtxt(source, comments=None, delimiter=mark, skiprows=layout.start, encoding=code, ndmin=2)
+            return table if table.shape == (lines.count - layout.start, len(layout.fields)) else None
+        return None
 
     return read_table(rows, options, delimiter, plain)
 
@@ -103,19 +99,14 @@ def _law(
 def _is_plain(table: Floats, careful: Delays, telling: list[int]) -> bool:
     """Whether each delay can be understood without the rest of its row."""
     values = table[:, careful.choice.delay.index]
-    if careful.choice.sent or careful.decimal == "," or np.isnan(values).any():
-        return False
-    return bool(table.shape[1] == 1 or values.all()) and not any(np.ptp(table[:, index]) for index in telling)
+    is_odd = careful.choice.sent or careful.decimal == "," or np.isnan(values).any()
+    return not (is_odd or (table.shape[1] > 1 and not values.all()) or any(np.ptp(table[:, i]) for i in telling))
 
 
-def _by_rows(
-    rows: Rows, careful: Delays, telling: list[int], counter: Column | None
-) -> tuple[Recording, Floats, Floats]:
-    """The probes, with their times and their numbers if the table has those."""
-    layout = careful.layout
+def _by_rows(rows: Rows, careful: Delays, telling: list[int], counter: Column | None) -> _Probes:
+    layout, numbers = careful.layout, np.empty(0)
     cells: Cells = {index: [] for index in (*telling, *([counter.index] if counter else []))}
     delays, times = read_rows(rows, careful, cells)
-    numbers = np.empty(0)
     if counter:
         numbers = _counted(cells.pop(counter.index))
         # A row that could not be read was not lost, so its number leaves no gap.
@@ -125,23 +116,23 @@ def _by_rows(
     recording = Recording(delays, markers=careful.markers, skipped=careful.skipped)
     if careful.blanks:
         series = [careful.choice.delay, *careful.siblings]
-        recording, kept = without_unmeasured(recording, careful.blanks, counter, numbers, series, layout)
+        is_numbered = ~np.isnan(numbers) if counter and counter.says(SEQUENCE) else np.zeros(len(delays), dtype=bool)
+        recording, kept = without_unmeasured(recording, careful.blanks, is_numbered, series, layout)
         times, numbers = (values[kept] if len(values) else values for values in (times, numbers))
         cells = {index: list(compress(column, kept)) for index, column in cells.items()}
     delays, markers = recording.delays, Counter(recording.markers)
-    for name, marked in flagged(layout, cells, delays).items():
+    for name, marked in flagged(layout, cells, delays, careful.flags).items():
         markers[f"in {name}"] = int((marked & np.isfinite(delays)).sum())
         delays = np.where(marked, np.inf, delays)
-    links, skipped = find_links(layout, cells, delays), dict(+Counter(recording.skipped))
+    links, skipped = find_links(layout, cells, delays, careful.choice.delay), dict(+Counter(recording.skipped))
     return replace(recording, delays=delays, links=links, markers=dict(+markers), skipped=skipped), times, numbers
 
 
 def _counted(cells: list[str]) -> Floats:
     """NaN where a cell is no number."""
-    try:
+    with suppress(ValueError):
         return np.array(cells, dtype=float)
-    except ValueError:
-        return np.array([next(iter(to_values([cell])), np.nan) for cell in cells])
+    return np.array([to_value(cell) for cell in cells])
 
 
 def read_table(rows: Rows, options: Options, delimiter: str, plain: Plain = lambda _: None) -> Recording:
@@ -150,14 +141,14 @@ def read_table(rows: Rows, options: Options, delimiter: str, plain: Plain = lamb
     table = plain(layout)
     if law := _law(layout, head, rows, table, options, delimiter):
         return law
-    choice = choose_columns(layout.columns, options.column)
+    choice = choose_columns(layout, options.column)
     careful = Delays(layout, choice, options.decimal, delimiter)
-    used = {column.index for column in (choice.delay, choice.sent, choice.time) if column}
+    used = {column.index for column in (choice.delay, choice.sent, choice.time, choice.fraction) if column}
     counter = counter_column([column for column in layout.columns if column.index not in used])
     telling = telling_columns(layout, used | {counter.index} if counter else used)
     if table is not None and _is_plain(table, careful, telling):
         recording = with_marked_loss(table[:, choice.delay.index])
-        times = table[:, choice.time.index] * seconds_in(choice.time) if choice.time else np.empty(0)
+        times = reduce(np.add, [table[:, index] * unit for index, unit in clock_terms(choice)] or [np.empty(0)])
         numbers = table[:, counter.index] if counter else np.empty(0)
     else:
         recording, times, numbers = _by_rows(chain(head[layout.start :], rows), careful, telling, counter)

@@ -13,9 +13,10 @@ from aoi_env import InputError, load_scenario
 from aoi_env.traces.reader import read_trace
 
 INF = np.inf
+REFUSED = {"speed_blocks.txt": "several quantities", "event_rows.log": "pair the rows"}
 
 
-@pytest.mark.parametrize("folder", ["small", "misread"])
+@pytest.mark.parametrize("folder", ["small", "misread", "guessed"])
 def test_each_shared_sample_gives_its_values_or_its_message(aoi, shared_traces, folder):
     for name, expected in json.loads((shared_traces / folder / "expected.json").read_text()).items():
         path, options = shared_traces / folder / name, expected.get("read_with", {})
@@ -26,6 +27,13 @@ def test_each_shared_sample_gives_its_values_or_its_message(aoi, shared_traces, 
                 message = str(error).removeprefix(str(path))
             assert expected["message_names"].lower() in message.lower(), name
             continue
+        if "init_routes_at_most" in expected:
+            assert "--column" in aoi("init", path, code=2)
+            continue
+        if "may_refuse" in expected and name in REFUSED:
+            assert REFUSED[name] in aoi("trace", path, code=2), name
+            continue
+        assert expected.get("replay_order") in (None, read_trace(path, **options).delays.tolist()), name
         printed = aoi("trace", path, *(f"--{key}={value}" for key, value in options.items()), "--json")
         printed["links"] = len(printed["links"])
         values = {key: value for key, value in expected.items() if key in printed}

@@ -77,6 +77,7 @@ def replies(*numbers):
     return "".join(f"64 bytes from 192.0.2.1: icmp_seq={number} ttl=57 time=20.5 ms\n" for number in numbers)
 
 
+ALL_THE_SAME = "all its delays are 20.5. Is that a measurement, or a setting or a size?"
 UNREACHABLE = "From 192.0.2.9 icmp_seq=1 Destination Host Unreachable\n"
 
 
@@ -93,7 +94,7 @@ UNREACHABLE = "From 192.0.2.9 icmp_seq=1 Destination Host Unreachable\n"
 )
 def test_a_repeated_number_starts_a_new_run(read, text, delivered, lost):
     log = read(text)
-    assert (len(log.delivered), log.lost) == (delivered, lost) and not log.notes
+    assert (len(log.delivered), log.lost) == (delivered, lost) and log.notes == (ALL_THE_SAME,)
 
 
 @pytest.mark.parametrize(
