@@ -42,7 +42,7 @@ def choose_columns(layout: Layout, wanted: str | int | None) -> Choice:
             return pair
         for kinds in ({words_of(cell) for cell in field.cells} for field in layout.fields if field not in columns):
             sends, receipts = (set(filter(name.search, kinds)) for name in (_SENT, _RECEIVED))
-            if (sends - receipts and receipts - sends) or {"s", "r"} <= kinds:
+            if (sends - receipts and receipts - sends) or {"s", "r"} <= kinds or {"in", "out"} <= kinds:
                 raise not_understood("it has a row for each send and one for each receipt, but no delay; pair the rows")
     if isinstance(wanted, str) and " - " in wanted and fold(wanted) not in [fold(column.label) for column in columns]:
         received, sent = (named(columns, part) for part in wanted.split(" - ", 1))
@@ -50,7 +50,8 @@ def choose_columns(layout: Layout, wanted: str | int | None) -> Choice:
     delay = _guess(columns) if wanted is None else named(columns, wanted)
     if delay.is_timestamp:
         raise InputError(f"column {delay.label} holds timestamps, not delays. {_offer(columns)}")
-    is_plain = wanted is not None or delay.says_delay or delay.unit or delay.says(_NEUTRAL)
+    may_be_size = delay.is_whole and not delay.name and len(columns) > 2
+    is_plain = wanted is not None or delay.says_delay or delay.unit or (delay.says(_NEUTRAL) and not may_be_size)
     note = f"column {delay.label} is taken for the delays, which its name does not say; confirm it with column"
     time, fraction = _time_columns([column for column in columns if column is not delay and not column.says_delay])
     return Choice(delay, time, notes=() if is_plain else (note,), fraction=fraction)
@@ -85,9 +86,8 @@ def named(columns: list[Column], wanted: str | int) -> Column:
     matches = matches or [column for own, column in keys if re.sub(r"[(\[].*", "", own) == key]
     if not matches:
         raise InputError(f"no column of numbers is called {brief(wanted)}. {_offer(columns, str(wanted))}")
-    if len(matches) > 1:
-        numbers = " and ".join(str(column.index + 1) for column in matches)
-        raise InputError(f"columns {numbers} are all called {brief(wanted)}; choose one by its number.")
+    if len(numbers := [str(column.index + 1) for column in matches]) > 1:
+        raise InputError(f"columns {' and '.join(numbers)} are all called {brief(wanted)}; choose one by its number.")
     return matches[0]
 
 

@@ -187,15 +187,15 @@ def _header(above: list[list[str]], valued: list[int], width: int, is_spaced: bo
         row = _trimmed(cells)
         if row and row[0].startswith("#"):
             row = row[1:] if row[0] == "#" and len(row) > width else [row[0].lstrip("# ") or "number", *row[1:]]
-        if width == 1 and is_spaced and row:
-            row = [" ".join(row)]
+        row = [" ".join(row)] if width == 1 and is_spaced and row else row
         lacks_one = len(row) == width - 1 and not is_spaced
         is_plainly_names = all(map(_ONE_NAME.fullmatch, row)) or len(cells) > len(row) > 1
         is_wide_enough = len(row) > valued[-1] or (lacks_one and is_plainly_names)
         if is_wide_enough and any(map(str.isalpha, "".join(row))) and not row[0].lower().startswith("sep="):
             rows.append(row)
     *_, names, last = rows
-    if names and all(cell.strip("()[]").lower() in (*UNITS, "", "-") for cell in last):
-        units = zip(names, last + [""] * len(names), strict=False)
-        return [name if unit_in(words_of(name)) else f"{name} {unit}".strip() for name, unit in units]
+    units = [cell if cell.strip("()[]").lower() in UNITS else "" for cell in last]
+    if names and (last.count("-") > 1 or set(last) <= {*units, "", "-"}):
+        pairs = zip(names, units + [""] * len(names), strict=False)
+        return [name if unit_in(words_of(name)) else f"{name} {unit}".strip() for name, unit in pairs]
     return last

@@ -86,10 +86,11 @@ def _splits_the_delays(links: Links, delays: Floats) -> bool:
 
 def _mixes_quantities(column: Column, labels: set[str], delay: Column) -> bool:
     """Whether its cells are units that differ; or, beside a column such as `value`, names of unlike quantities."""
-    if len(labels) > _MOST_UNNAMED_LINKS or delay.says_delay or delay.unit or column.says(_LINK):
+    names_links = column.says(_LINK) and not any(label.isalpha() and says_delay(label.lower()) for label in labels)
+    if len(labels) > _MOST_UNNAMED_LINKS or delay.says_delay or delay.unit or names_links:
         return len({UNITS.get(label.lower()) for label in labels} - {None}) > 1
     names = {words_of(label) for label in labels if "." not in label}  # With a point, it may be a host.
-    kinds = {(says_delay(words), unit_in(words), bool(OTHER_QUANTITY.search(words))) for words in names}
+    kinds = {unit_in(w) or "delay" if says_delay(w) or w in UNITS else bool(OTHER_QUANTITY.search(w)) for w in names}
     return len(kinds) > 1 and (not column.says(_NO_LINK) or any(map(OTHER_QUANTITY.search, names)))
 
 

@@ -73,8 +73,7 @@ class Delays:
             return self._read_short(cells)
         if len(cells) < len(self.layout.fields) and self._is_broken(cells, is_last):
             return self._skip("row cut short")
-        cells += [""] * (len(self.layout.fields) - len(cells))
-        cell = cells[index]
+        cell, cells = cells[index], cells + [""] * (len(self.layout.fields) - len(cells))
         if not (cell or first[0].isdigit() or is_value(first) or sum(map(bool, cells)) > 1):
             return self._skip("comment or summary")
         if is_blank(cell):

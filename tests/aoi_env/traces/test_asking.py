@@ -87,6 +87,7 @@ def test_rows_are_routes_only_if_they_name_links_or_the_user_names_them(aoi, nam
         ("time,metric,value", "{t},latency,{d}\n{t},download,{e}", "latency"),
         ("time,label,value,unit", "{t},rtt,{d},ms\n{t},signal,{e},dB", "rtt"),
         ("host,what,value", "a,rtt,{d}\na,humidity,{e}\nb,rtt,{e}", "a / rtt"),
+        ("source,value", "ping,{d}\niperf,{e}", "ping"),
         ("rtt,unit", "{d},ms\n{e},us", "ms"),
     ],
 )
@@ -171,6 +172,10 @@ def test_a_setting_or_a_counter_is_not_offered_and_equal_delays_draw_a_warning(r
     assert "all its delays are 50" in read(lines("netem_delay,x", "50,{d}"), column="netem_delay").notes[0]
 
 
+def test_whole_numbers_without_a_name_beside_a_counter_are_doubted(read):
+    assert "confirm it" in read(lines("", "{t},{d},{n}", [64, 1500, 512, 64, 900, 256])).notes[0]
+
+
 LONG = [20 + n * 7 % 13 + 0.5 for n in range(90)]
 
 
@@ -238,6 +243,12 @@ def test_a_round_that_is_marked_as_lost_is_loss_among_rows_without_probes(read, 
         rounds[n] = f"-80,{cell},{bad}".format(d=DELAYS[n] if name != "replies received" else 0)
     table = read(f"RSRP,PINGAVG,{name}\n" + "".join(f"-91,,\n-92,,\n-93,,\n{row}\n" for row in rounds))
     assert table.delays.tolist() == [INF if n in (2, 5) else delay for n, delay in enumerate(DELAYS)]
+
+
+def test_a_first_row_of_marks_is_no_header_and_a_remark_is_no_unit(read):
+    assert read(lines("snr,rtt_ms,jitter\nn/a,-,-", "1{n},{d},0.{n}")).column == "rtt_ms"
+    assert read(lines("n,rtt,ttl\n-,(ms),-", "{n},{d},57")).delays.tolist() == DELAYS
+    assert read(lines("", "{t},ok,{d}").replace("ok", "second try", 1)).delays.tolist() == DELAYS
 
 
 def test_another_links_loss_is_not_this_ones(read):
