@@ -146,7 +146,7 @@ def _show_curves(scenario: Scenario, scan: Scan) -> None:
             where = f"between {axis.text(crossing.low)} and {axis.text(crossing.high)}, where figures are missing"
         explain(f"{row_name(crossing.policy, scenario)}: route {after} takes over from route {before} {where}.")
     if not scan.crossings:
-        explain("No crossing was found.")
+        explain("No crossing was found: no policy goes straight from one route to another.")
 
 
 def _show_map(scenario: Scenario, scan: Scan) -> None:
