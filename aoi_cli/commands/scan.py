@@ -17,7 +17,7 @@ from aoi_cli.rules import rule_numbers
 from aoi_cli.scores import row_name
 from aoi_cli.sheets import FORMAT_VERSION, write_csv
 from aoi_cli.terminal import explain, figure, note, print_json, print_table, say, shares, show_progress
-from aoi_env import Policy, Scenario
+from aoi_env import InputError, Policy, Scenario
 from aoi_env.base.files import strict_json, write_text
 from aoi_env.base.progress import listening
 from aoi_env.rollout.figures import MEANS
@@ -197,6 +197,8 @@ def scan(
     out = out if out.suffix else out / "scan.png"
     scenario = open_scenario(source, replay)
     axes = read_axes(scenario, varied)
+    if out.with_suffix(".json").resolve() == Path(source).resolve():
+        raise InputError(f"{out}: the JSON file beside it would replace the scenario; give --out another name.")
     paths = [claim_picture(out, overwrite), *(claim(out.with_suffix(each), overwrite) for each in (".csv", ".json"))]
     for name in asked:
         if not _is_made_anew(name):

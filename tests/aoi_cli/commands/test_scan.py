@@ -38,6 +38,8 @@ def test_the_optimum_follows_its_closed_form(aoi):
     assert [float(row["cost"]) for row in rows() if row["policy"] == "optimum"] == pytest.approx([2, 3, 5], rel=1e-3)
     assert json.loads(Path("scan.json").read_text()) == {"format_version": 1} | found
     assert "exists already" in aoi("scan", "net.json", "--vary", "sampling_cost=1,2", code=2)
+    refusal = aoi("scan", "net.json", "--vary", "sampling_cost=1,2", "--out", "net.png", "--overwrite", code=2)
+    assert "would replace the scenario" in refusal
 
 
 @pytest.mark.parametrize(
