@@ -58,6 +58,10 @@ _ALGO_HELP = (
     "ppo (the default), sac or dqn. Or your own, as file.py:function or module:function: a generator that takes "
     "(scenario, steps, seed) and each --set, and yields (steps done, score). Repeat it for several."
 )
+_VARY_HELP = (
+    "A number of the scenario and its values: routes.1.mean=1:4:13 for 13 even steps from 1 to 4, "
+    "sampling_cost=0.01:10:7:log for logarithmic ones, or routes.2.loss=0,0.1,0.5. Give it twice for a map."
+)
 AnyPolicy = Annotated[str, Option(help=_POLICY_HELP)]
 
 
@@ -240,6 +244,24 @@ def frontier(
     from aoi_cli.commands.frontier import frontier
 
     frontier(scenario, policy or [], out, points, events, seed, overwrite, json)
+
+
+@command
+def scan(
+    scenario: Scenario,
+    vary: Annotated[list[str] | None, Option(metavar="KEY=VALUES", help=_VARY_HELP)] = None,
+    policy: Annotated[list[str] | None, Option(help=f"A further curve or map: {_POLICY_HELP}")] = None,
+    out: Annotated[Path, Option(help="The picture; the CSV and JSON files go beside it.")] = Path("scan.png"),
+    events: Events = 2_000_000,
+    seed: Seed = 0,
+    replay: Replay = False,
+    overwrite: Overwrite = False,
+    json: Json = False,
+) -> None:
+    """Draw the cost and the routes' shares against a number of the scenario, and find where the best route changes."""
+    from aoi_cli.commands.scan import scan
+
+    scan(scenario, vary or [], policy or [], out, events, seed, replay, overwrite, json)
 
 
 @command

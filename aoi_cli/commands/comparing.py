@@ -26,9 +26,15 @@ from aoi_env.scenarios.loading import single
 from aoi_env.scenarios.timescale import start_bias
 from baselines.scoring import comparison
 from baselines.scoring.finite_horizon import INFORMED, UNINFORMED
+from baselines.scoring.preference import alike_routes
 from baselines.scoring.real_order import optimum_in_real_order
 from baselines.scoring.reference import Reference
 from baselines.trained.shipped import shipped
+
+
+def _tell_of_alike_routes(scenario: ScenarioOrFamily) -> None:
+    for routes in () if has_horizon(scenario) else alike_routes(single(scenario)):
+        note(f"Routes {' and '.join(map(str, routes))} are equally good, so the split between them is arbitrary.")
 
 
 def solve(
@@ -40,6 +46,7 @@ def solve(
     grid = None if step is None or max_age is None else baselines.Grid(step, max_age, waits)
     best = baselines.solve(scenario, tolerance=tolerance, grid=grid, cache=cache)
     real_order = optimum_in_real_order(scenario, tolerance, grid)
+    _tell_of_alike_routes(scenario)
     if json:
         figures = {name: getattr(best, name) for name in ("cost", *MEANS, "route_shares", "error", "seconds", "price")}
         return print_json({"scenario": scenario.name} | figures | real_order_json(real_order))
@@ -113,6 +120,7 @@ def show_comparison(
 ) -> dict[str, baselines.Score]:
     reference, scores = comparison.compare(scenario, policies, events, seed, age_limit)
     stored = StoredReference.of(reference)
+    _tell_of_alike_routes(scenario)
     for name, score in scores.items():
         if score.warning:
             note(f"warning: {name}: {score.warning}.")
