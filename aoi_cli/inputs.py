@@ -174,3 +174,10 @@ def claim_picture(path: Path, overwrite: bool) -> Path:
     if path.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise InputError(f"{path}: a picture's name must end in .png, .svg or .pdf.")
     return claim(path, overwrite)
+
+
+def claim_picture_and_data(out: Path, source: str, overwrite: bool) -> list[Path]:
+    """The picture, and a CSV and a JSON file beside it. `source` is the scenario as the user gave it."""
+    if out.with_suffix(".json").resolve() == Path(source).resolve():
+        raise InputError(f"{out}: the JSON file beside it would replace the scenario; give --out another name.")
+    return [claim_picture(out, overwrite), *(claim(out.with_suffix(each), overwrite) for each in (".csv", ".json"))]

@@ -66,13 +66,16 @@ def penalised_scenario(seed: int, routes: int) -> Scenario:
     generator, plain = np.random.default_rng([seed, 2]), random_scenario(seed, routes)
     scale = time_scale(plain)
     age = scale * 2 ** generator.uniform(-0.5, 2)
-    penalty = [
+    kinds: list[dict[str, Any]] = [
         {"kind": "deadline", "limit": age},
         {"kind": "power", "exponent": 2 ** generator.uniform(-1.5, 1.7)},
         {"kind": "saturating", "rate": 1 / age},
         {"kind": "table", "ages": age * np.sort(generator.uniform(0, 2, 4)), "values": np.sort(generator.random(4))},
-    ][seed % 4]
-    content = plain.to_dict() | {"penalty": {key: np.array(value).tolist() for key, value in penalty.items()}}
+    ]
+    penalty = kinds[seed % len(kinds)]
+    content: dict[str, Any] = plain.to_dict() | {
+        "penalty": {key: np.array(value).tolist() for key, value in penalty.items()}
+    }
     ageing = load_scenario(content).ageing
     slope = float(ageing.at(2 * age) - ageing.at(0.0)) / (2 * age) * 10 ** generator.uniform(-1, 0)
     content |= {key: content[key] * slope for key in ("sampling_cost", "transmission_cost")}

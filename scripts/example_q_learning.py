@@ -39,7 +39,7 @@ def learn(
         reference_rate=None,
         autoreset_mode="SameStep",
     )
-    scale, routes = envs.unwrapped.time_scale, scenario.route_count
+    scale, cost_scale, routes = envs.unwrapped.time_scale, envs.unwrapped.cost_scale, scenario.route_count
     # An action is a spacing, a lead route, and a bit for each route that joins it. We send on one route, or on all.
     senders = [[lead] + [0] * routes for lead in range(routes)] + [[0] + [1] * routes]
     actions = np.array([[bucket, *sender] for bucket in range(BUCKETS) for sender in senders])
@@ -60,8 +60,8 @@ def learn(
             chosen = np.where(explores, random.integers(len(actions), size=COPIES), np.argmin(here, axis=1))
             observations, _, _, truncated, info = envs.step(actions[chosen])
             there = rows(observations)
-            # In time scales, so that the settings hold for any unit of time.
-            cost, duration = info["cost"] / scale**2, info["duration"] / scale
+            # In the scenario's own scales, so that the settings hold for any unit of time or of cost.
+            cost, duration = info["cost"] / (scale * cost_scale), info["duration"] / scale
             target = cost - rate * duration + np.min(there, axis=1)
             for copy in np.flatnonzero(~truncated):  # A truncated copy already shows its next episode.
                 error = target[copy] - here[copy][chosen[copy]]

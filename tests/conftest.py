@@ -96,6 +96,7 @@ def with_feature(feature):
         "route prices": {"routes": [quick | {"transmission_cost": 1}, slow]},
         "preemption cost": {"preemption_cost": 2},
         "budget": {"max_sampling_rate": 0.4},
+        "penalty": {"penalty": {"kind": "saturating", "rate": 0.5}},
         "4 to 8 routes": {"routes": [slow] * 4},
         "memory": {"routes": [spells]},
         "large memory": {"routes": [spells | {"parts": thirds}]},

@@ -16,7 +16,7 @@ from aoi_env.laws.parametric import Law
 from aoi_env.scenarios.support import Feature
 from aoi_env.spaces.actions import to_activation
 from baselines import RULES, Grid, lower_bound, rule, solve
-from baselines.support import FORMULAS
+from baselines.support import TIMEOUT_FORMULA, WAITING_FORMULAS
 
 ROOT = Path(__file__).parents[1]
 SCRIPT = runpy.run_path(str(ROOT / "scripts" / "support_table.py"))
@@ -85,13 +85,13 @@ def rules(scenario):
         assert_agrees(scenario, rule(scenario, name), figures.cost, figures.ci95)
 
 
-def formulas(scenario):
+def formulas(name, support, scenario):
     """No user asks for them. Where they do not hold, the rules are simulated, and so have an interval."""
-    figures = rule(scenario, "timeout").performance
+    figures = rule(scenario, name).performance
     if figures.ci95:
-        FORMULAS.check(scenario)
+        support.check(scenario)
     assert figures.ci95 == 0
-    assert_agrees(scenario, rule(scenario, "timeout"), figures.cost, 0)
+    assert_agrees(scenario, rule(scenario, name), figures.cost, 0)
 
 
 CHECKS = {
@@ -102,7 +102,8 @@ CHECKS = {
     "a uniform grid": partial(solver, grid=Grid(0.1, 12)),
     "the lower bound": bound,
     "the rules": rules,
-    "the rules' formulas": formulas,
+    TIMEOUT_FORMULA.name: partial(formulas, "timeout", TIMEOUT_FORMULA),
+    WAITING_FORMULAS.name: partial(formulas, "jsr-cost", WAITING_FORMULAS),
 } | {algo: partial(learner, algo) for algo in ("ppo", "sac", "dqn")}
 DECLARATIONS = [support for support in SCRIPT["declarations"]() if support.name != "the JAX env"]
 
@@ -129,7 +130,7 @@ def test_a_new_feature_is_refused_everywhere(support, monkeypatch):
 
 def test_every_key_of_a_scenario_is_part_of_the_plain_model_or_makes_a_feature():
     plain = {"name", "sampling_cost", "routes", "shift", "loss", "weight"}
-    with_features = {"transmission_cost", "preemption_cost", "max_sampling_rate", "replay"}
+    with_features = {"transmission_cost", "preemption_cost", "max_sampling_rate", "replay", "penalty"}
     assert {*Scenario.model_fields, *Law.model_fields} == plain | with_features, "add a row to Scenario.features"
     assert load_scenario("S3").features == {} and Feature.MEMORY in load_scenario("Fading").features
 

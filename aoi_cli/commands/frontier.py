@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from aoi_cli.figures.plots import COLOURS, label, save, shortened
-from aoi_cli.inputs import claim, claim_picture, open_policy, open_scenario
+from aoi_cli.inputs import claim_picture_and_data, open_policy, open_scenario
 from aoi_cli.rules import TUNED_RULES
 from aoi_cli.sheets import FORMAT_VERSION, write_csv
 from aoi_cli.terminal import explain, figure, note, print_json, print_table, track
@@ -68,7 +68,7 @@ def frontier(
     source: str, names: list[str], out: Path, count: int, events: int, seed: int, overwrite: bool, json: bool
 ) -> None:
     out = out if out.suffix else out / "frontier.png"
-    paths = [claim_picture(out, overwrite), *(claim(out.with_suffix(each), overwrite) for each in (".csv", ".json"))]
+    paths = claim_picture_and_data(out, source, overwrite)
     scenario, marks = open_scenario(source), []
     for name in names:
         measured = run_policy(scenario, open_policy(name, scenario), events, seed).performance

@@ -12,12 +12,12 @@ from typing import Any
 
 from agents.runs import StoredReference
 from aoi_cli.commands.axes import read_axes
-from aoi_cli.inputs import POLICY_NAMES, claim, claim_picture, open_policy, open_scenario
+from aoi_cli.inputs import POLICY_NAMES, claim_picture_and_data, open_policy, open_scenario
 from aoi_cli.rules import rule_numbers
 from aoi_cli.scores import row_name
 from aoi_cli.sheets import FORMAT_VERSION, write_csv
 from aoi_cli.terminal import explain, figure, note, print_json, print_table, say, shares, show_progress
-from aoi_env import InputError, Policy, Scenario
+from aoi_env import Policy, Scenario
 from aoi_env.base.files import strict_json, write_text
 from aoi_env.base.progress import listening
 from aoi_env.rollout.figures import MEANS
@@ -111,7 +111,7 @@ def _draw(scenario: Scenario, scan: Scan, asked: Sequence[str], path: Path) -> N
 
 def _in_words(routes: Sequence[int], equally_good: bool) -> str:
     if len(routes) < 2:
-        return f"route {routes[0]}" if routes else "none: no finite cost"
+        return f"route {routes[0]}" if routes else "none: no finite cost or age"
     listed = f"{', '.join(map(str, routes[:-1]))} and {routes[-1]}"
     return f"routes {listed}, {'equally good' if equally_good else 'used equally'}"
 
@@ -197,9 +197,7 @@ def scan(
     out = out if out.suffix else out / "scan.png"
     scenario = open_scenario(source, replay)
     axes = read_axes(scenario, varied)
-    if out.with_suffix(".json").resolve() == Path(source).resolve():
-        raise InputError(f"{out}: the JSON file beside it would replace the scenario; give --out another name.")
-    paths = [claim_picture(out, overwrite), *(claim(out.with_suffix(each), overwrite) for each in (".csv", ".json"))]
+    paths = claim_picture_and_data(out, source, overwrite)
     for name in asked:
         if not _is_made_anew(name):
             open_policy(name, scenario, scenario.replay)

@@ -21,6 +21,9 @@ from baselines.support import SIMPLE_RULES, TIMEOUT_FORMULA, WAITING_FORMULAS
 RULES = ("timeout", *WAITING_RULES, "spacing", "thresholds")
 _FORMULAS = {"timeout": TIMEOUT_FORMULA} | dict.fromkeys(WAITING_RULES, WAITING_FORMULAS)
 
+# The search for a budget's price. Under a bounded penalty, all long waits belong to very nearly the same price.
+_PRICE_TOLERANCE, _PRICE_TOLERANCE_IF_BOUNDED, _MOST_PRICES = 1e-7, 1e-9, 60
+
 
 class Rule(Protocol):
     """A policy that knows its performance."""
@@ -78,10 +81,13 @@ def _by_formula(scenario: Scenario, name: str) -> Rule:
         return waiting_rule(scenario, WAITING_RULES[name], price)
 
     budget = scenario.max_sampling_rate
-    return _within(at_price, budget, cost_scale(scenario) / budget) if budget and name != "zw" else at_price(0.0)
+    if not budget or name == "zw":
+        return at_price(0.0)
+    tolerance = _PRICE_TOLERANCE if math.isinf(scenario.ageing.ceiling) else _PRICE_TOLERANCE_IF_BOUNDED
+    return _within(at_price, budget, cost_scale(scenario) / budget, tolerance)
 
 
-def _within(at_price: Callable[[float], Rule], budget: float, typical: float) -> Rule:
+def _within(at_price: Callable[[float], Rule], budget: float, typical: float, tolerance: float) -> Rule:
     """The rule at the lowest price that keeps it within the budget."""
     from scipy.optimize import brentq
 
@@ -100,5 +106,5 @@ def _within(at_price: Callable[[float], Rule], budget: float, typical: float) ->
     if excess(low) > 0:
         while excess(high) > 0:
             high *= 2
-        brentq(excess, low, high, xtol=1e-3 * low, rtol=1e-7, maxiter=25, disp=False)
+        brentq(excess, low, high, xtol=tolerance * math.sqrt(typical), rtol=tolerance, maxiter=_MOST_PRICES, disp=False)
     return at_price(min(kept[1:]) ** 2)

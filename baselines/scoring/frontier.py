@@ -53,14 +53,9 @@ def _highest_worthwhile_price(scenario: Scenario) -> float:
     raise NeverSend(f"{scenario.name}: never sending is best at any price, since no packet arrives in time to help.")
 
 
-def _has_a_point(figures: Performance) -> bool:
-    """A simulated share of violations may be mostly noise, and a rule that never preempts may never send again."""
-    return (
-        math.isfinite(figures.cost)
-        and not figures.warning
-        and figures.sampling_rate > 0
-        and (figures.ci95 <= figures.penalty / 2)
-    )
+def _has_a_point(scenario: Scenario, figures: Performance) -> bool:
+    """Not a rule that does no better than never sending, nor a simulated share of violations that is mostly noise."""
+    return figures.cost < scenario.ageing.ceiling and not figures.warning and figures.ci95 <= figures.penalty / 2
 
 
 def prices(scenario: Scenario, count: int) -> list[float]:
@@ -74,12 +69,12 @@ def prices(scenario: Scenario, count: int) -> list[float]:
 
 
 def points_at(scenario: Scenario, price: float) -> Iterator[Point]:
-    """A rule whose age is infinite has no point. Where the optimum is not known, the lower bound stands in for it."""
+    """Where the optimum is not known, the lower bound stands in for it."""
     priced = _ages_alone(scenario, price)
     figures = {label: rule(priced, name).performance for label, name in _RULES.items()}
     if real_order := optimum_in_real_order(priced):
         figures[IN_REAL_ORDER] = real_order
-    figures = {label: point for label, point in figures.items() if _has_a_point(point)}
+    figures = {label: point for label, point in figures.items() if _has_a_point(priced, point)}
     if optimum := true_optimum(priced):
         figures = {"optimum": optimum.performance} | figures
     elif figures and LOWER_BOUND.covers(scenario):

@@ -39,6 +39,7 @@ _CUT_SPELLS = (
     "the cost is below the optimum. Each reset cuts the routes' spells short, which may make the task easier than the "
     "scenario; score in an env with max_episode_steps=-1"
 )
+_Baseline = tuple[Any, Performance, Method]  # Its policy, its figures, and where they come from.
 
 
 class LongRun:
@@ -81,14 +82,13 @@ class LongRun:
         figures = run_policy(self.scenario, policy, events, seed, patient=False).performance
         return figures, self.reference.gap(figures.cost, figures.sampling_rate)
 
-    def _baselines(self) -> dict[str, tuple[Any, Performance, Method]]:
-        """Each one's policy, its figures, and where they come from."""
+    def _baselines(self) -> dict[str, _Baseline]:
         scenario, is_exact = self.scenario, self.scenario.has_independent_delays
         solved: dict[str, Any] = solved_as_independent(scenario)
         if "optimum" in solved:
             with suppress(NeverSend):  # Where sending hardly pays, it may not pay with these waits.
                 solved["bucket-optimum"] = bucket_optimum(scenario)
-        baselines: dict[str, tuple[Any, Performance, Method]] = {
+        baselines: dict[str, _Baseline] = {
             name: (policy, performance_of_solved(scenario, policy, name), "solver" if is_exact else "simulation")
             for name, policy in solved.items()
         }
@@ -101,17 +101,30 @@ class LongRun:
                 simulated_performance(scenario, plain, PLAIN_AGE_OPTIMUM),
                 "simulation",
             )
-        for name in RULES:
-            tuned = rule(scenario, name)
-            baselines[name] = tuned, tuned.performance, "formula" if has_formula(scenario, name) else "simulation"
-        return baselines
+        return baselines | {name: self._rule(name) for name in RULES}
+
+    def _rule(self, name: str) -> _Baseline:
+        tuned = rule(self.scenario, name)
+        return tuned, tuned.performance, "formula" if has_formula(self.scenario, name) else "simulation"
 
     def baselines_to_run(self) -> dict[str, Any]:
         return {}
 
     def known_scores(self, events: int, seed: int, age_limit: float | None) -> dict[str, Score]:
+        return self._scores_of(self._baselines(), events, seed, age_limit)
+
+    def scores_of_some(self, names: Iterable[str], events: int) -> dict[str, Score]:
+        """Those of the true optimum and of the rules among these names, so that no other is solved or tuned."""
+        optimum: _Baseline = self.reference.policy, self.reference.performance, "solver"
+        return self._scores_of(
+            {"optimum": optimum} | {name: self._rule(name) for name in names if name in RULES}, events
+        )
+
+    def _scores_of(
+        self, baselines: dict[str, _Baseline], events: int, seed: int = 0, age_limit: float | None = None
+    ) -> dict[str, Score]:
         scores = {}
-        for name, (policy, figures, method) in self._baselines().items():
+        for name, (policy, figures, method) in baselines.items():
             if method == "simulation":
                 figures = with_more_events(self.scenario, policy, figures, events)
             if age_limit is not None and math.isfinite(figures.cost):  # That share has no formula.

@@ -69,7 +69,7 @@ def baseline_figures(scenario: Scenario, name: str) -> Performance | None:
 
 
 def _most_used(figures: Performance | Score, routes: list[int]) -> set[int]:
-    if not math.isfinite(figures.cost) or figures.warning:
+    if not (math.isfinite(figures.cost) and figures.sampling_rate > 0) or figures.warning:
         return set()
     least = max(figures.route_shares) - _SAME_SHARE
     return {route for route, share in zip(routes, figures.route_shares, strict=True) if share >= least}
@@ -78,7 +78,7 @@ def _most_used(figures: Performance | Score, routes: list[int]) -> set[int]:
 def _aim(name: str) -> Callable[[Performance | Score], float]:
     """What the policy minimises."""
     kind = WAITING_RULES.get(name)
-    return lambda figures: figures.age if kind and kind.waits and not kind.counts_costs else figures.cost
+    return lambda figures: figures.penalty if kind and kind.waits and not kind.counts_costs else figures.cost
 
 
 def _stand_ins(scenario: Scenario, name: str, figures: Performance | Score, route: int) -> set[int]:

@@ -8,20 +8,20 @@ from functools import partial
 from itertools import count, product
 from typing import Any, NamedTuple, TypeVar
 
-from aoi_env import InputError, Performance, Policy, Scenario
+from aoi_env import InputError, Policy, Scenario
 from aoi_env.base.progress import ProgressCallback, working_on
 from aoi_env.base.workers import Died, Workers
 from aoi_env.rollout.simulation import run_policy
 from aoi_env.scenarios.varying import with_numbers
 from baselines.errors import NotConverged
-from baselines.rules.named import RULES, WITHOUT_FORMULAS, rule
+from baselines.rules.named import RULES, has_formula
 from baselines.scoring.comparison import compare
 from baselines.scoring.crossings import Crossing, Stretch, places_to_try, read_course
 from baselines.scoring.long_run import LongRun
 from baselines.scoring.preference import Preference, baseline_figures, preference
 from baselines.scoring.reference import Reference, true_optimum
-from baselines.scoring.scores import Method, Score
-from baselines.support import FORMULAS, SOLVER
+from baselines.scoring.scores import Score
+from baselines.support import SOLVER
 
 BEST_RULE = "thresholds"  # It contains the other tuned rules.
 _USUAL_ROUNDS = 9  # Of bisection. Later ones are for the formulas alone, and take no time.
@@ -75,28 +75,8 @@ def policies_for(scenario: Scenario, asked: Sequence[str]) -> list[str]:
     """The rules that take seconds to tune are left out, unless a policy would otherwise stand beside weaker ones."""
     lead = "optimum" if SOLVER.covers(scenario) else BEST_RULE
     beside = [BEST_RULE] if any(name not in ("optimum", *RULES) for name in asked) else []
-    return list(dict.fromkeys([lead, *(name for name in RULES if name not in WITHOUT_FORMULAS), *beside, *asked]))
-
-
-class _SomeBaselines(LongRun):
-    """It scores the optimum and these rules alone, so that no other is tuned."""
-
-    def __init__(self, scenario: Scenario, names: Sequence[str]) -> None:
-        super().__init__(scenario)
-        self._rules = [name for name in names if name in RULES]
-
-    def _baselines(self) -> dict[str, tuple[Any, Performance, Method]]:
-        rows: dict[str, tuple[Any, Performance, Method]] = {
-            "optimum": (self.reference.policy, self.reference.performance, "solver")
-        }
-        for name in self._rules:
-            tuned = rule(self.scenario, name)
-            rows[name] = tuned, tuned.performance, "formula" if _has_formula(self.scenario, name) else "simulation"
-        return rows
-
-
-def _has_formula(scenario: Scenario, name: str) -> bool:
-    return name in RULES and name not in WITHOUT_FORMULAS and FORMULAS.covers(scenario)
+    quick = [name for name in RULES if has_formula(scenario.independent(), name)]
+    return list(dict.fromkeys([lead, *quick, *beside, *asked]))
 
 
 def _guarded(call: Callable[[], _Result]) -> tuple[_Result | None, str | None, tuple[str, ...]]:
@@ -124,8 +104,8 @@ class Scorer:
         has_optimum = true_optimum(scenario) is not None
         policies = {name: self.open_policy(name, scenario) for name in self.names}
         if has_optimum and set(self.names) <= {"optimum", *RULES}:
-            estimator = _SomeBaselines(scenario, self.names)
-            reference, scores = estimator.reference, estimator.known_scores(self.events, self.seed, None)
+            estimator = LongRun(scenario)
+            reference, scores = estimator.reference, estimator.scores_of_some(self.names, self.events)
         else:
             reference, scores = compare(scenario, policies, self.events, self.seed)
         return Point(
@@ -161,7 +141,7 @@ def _bisect(
             tries = [
                 (name, place)
                 for name, course in courses.items()
-                for place in places_to_try(course, _has_formula(scenario, name))
+                for place in places_to_try(course, has_formula(scenario, name))
             ]
             if not tries:
                 break

@@ -61,15 +61,23 @@ def random_case(seed):
         "reward": generator.choice(["centered", "cost"]).item(),
         "reference_rate": [None, 1.5 * unit][generator.integers(2)],
     }
-    return costs | {"routes": [route() for _ in range(1 + seed % 8)]}, modes
+    content = costs | {"routes": [route() for _ in range(1 + seed % 8)]}
+    penalties = [
+        {"kind": "power", "exponent": 1.5},
+        {"kind": "deadline", "limit": 1.3 * unit},
+        {"kind": "saturating", "rate": 0.2 / unit},
+        {"kind": "table", "ages": [0.5 * unit, unit, 3 * unit], "values": [unit, 2 * unit, 2.5 * unit]},
+    ]
+    return content | ({"penalty": penalties[seed % 4]} if seed >= 16 else {}), modes
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(24))
 def test_with_the_same_delays_and_actions_both_envs_take_the_same_steps(seed, monkeypatch):
     scenario, modes = random_case(seed)
     ours = gym.make("aoi_env:AoI-v0", scenario=scenario, max_episode_steps=70, **modes)
     env, params = jax_env.make(scenario, max_episode_steps=70, **modes)
     scale = ours.unwrapped.time_scale
+    unit = scale * ours.unwrapped.cost_scale
     # The delays come in through the table's argument, so that all else is the very step that users call.
     monkeypatch.setattr(jax_env.sampling, "draw_delay", lambda key, params, route, part: params.laws[route])
     ours.reset(seed=seed)
@@ -82,11 +90,11 @@ def test_with_the_same_delays_and_actions_both_envs_take_the_same_steps(seed, mo
         given = params.replace(laws=np.where(drawn >= LOST, np.inf, drawn).astype(np.float32))
         observation, state, reward, done, info = env.step(jax.random.key(0), state, action, given)
         assert (done, info["event"]) == (truncated, expected_info["event"])
-        for key, size in {"duration": scale, "cost": scale**2, "age_area": scale**2, "impulse_cost": 0}.items():
+        sizes = {"duration": scale, "cost": unit, "age_area": scale**2, "impulse_cost": 0}
+        assert ("penalty_area" in info) == ("penalty" in scenario)
+        for key, size in (sizes | ({"penalty_area": unit} if "penalty" in scenario else {})).items():
             assert info[key] == pytest.approx(expected_info[key], rel=1e-4, abs=1e-4 * size)
-        assert reward == pytest.approx(
-            expected_reward, rel=1e-4, abs=1e-4 * (scale**2 if modes["reward"] == "cost" else 1)
-        )
+        assert reward == pytest.approx(expected_reward, rel=1e-4, abs=1e-4 * (unit if modes["reward"] == "cost" else 1))
         assert np.asarray(info["final_observation"]) == pytest.approx(expected, rel=1e-4, abs=1e-5 * min(scale, 1))
         following = ours.reset()[0] if truncated else info["final_observation"]
         assert (observation == following).all() and observation.dtype == reward.dtype == np.float32

@@ -1,0 +1,149 @@
+import json
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from aoi_env import InputError, load_scenario, simulate
+from baselines import bucket_optimum, lower_bound, regret_map, rule, score, solve
+from baselines.scoring.estimators import reference_for
+from baselines.solver.plain_age import plain_age_optimum
+
+REFERENCES = json.loads((Path(__file__).parents[2] / "data" / "reference-penalties.json").read_text())
+EXPONENTIAL, CONSTANT = {"law": "exponential", "mean": 1}, {"law": "constant", "value": 0.7}
+SQUARE = {"kind": "power", "exponent": 2}
+
+
+def one_route(route, price, penalty, **rest):
+    return load_scenario({"sampling_cost": price, "transmission_cost": 0, "routes": [route], "penalty": penalty} | rest)
+
+
+def deadline(limit):
+    return {"kind": "deadline", "limit": limit}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * name.startswith("Sat")) for name in REFERENCES]
+)
+def test_the_optimum_meets_the_reference_and_its_policy_attains_it(name):
+    reference = REFERENCES[name]
+    best = solve(reference["scenario"])
+    found = simulate(reference["scenario"], best, 400_000)
+    assert best.cost == pytest.approx(reference["cost"], rel=reference["tolerance"])
+    assert (found.cost, found.penalty) == pytest.approx((best.cost, best.penalty), abs=best.error + 2 * found.ci95)
+    assert (found.age, found.peak_age) == pytest.approx((best.age, best.peak_age), rel=0.015)
+
+
+def test_under_the_square_the_optimum_has_its_closed_form_and_buckets_cost_a_little():
+    scenario, periods = one_route(EXPONENTIAL, 1, SQUARE), np.linspace(0.5, 1.2, 10_000)
+    best, exact = solve(scenario), (1 / periods + periods**2 / 3 + periods + 2).min()
+    assert abs(best.cost - exact) <= best.error < 1e-4 * exact
+    assert exact - best.error < bucket_optimum(scenario).cost < 1.002 * exact
+
+
+def test_the_first_power_and_a_straight_table_are_the_plain_age():
+    plain = load_scenario("S3")
+    for penalty in ({"kind": "power", "exponent": 1}, {"kind": "table", "ages": [0, 100], "values": [0, 100]}):
+        scenario = load_scenario(plain.to_dict() | {"penalty": penalty})
+        best = solve(scenario)
+        assert best.cost == pytest.approx(solve(plain).cost, abs=best.error)
+        assert best.age == pytest.approx(best.penalty, rel=1e-3)
+    scenario = load_scenario(plain.to_dict() | {"penalty": {"kind": "power", "exponent": 1}})
+    for name in ("jsr", "uowv-cost", "zw"):
+        assert rule(scenario, name).performance.cost == pytest.approx(rule(plain, name).performance.cost, rel=1e-4)
+
+
+@pytest.mark.parametrize(("penalty", "exact"), [(SQUARE, 5.386567), ({"kind": "saturating", "rate": 1}, 0.737970)])
+def test_update_or_wait_is_tuned_to_the_penalty(penalty, exact):
+    scenario = one_route(EXPONENTIAL, 0.1, penalty)
+    tuned = rule(scenario, "uowv")
+    found = simulate(scenario, tuned, 300_000)
+    assert tuned.performance.penalty == pytest.approx(exact, rel=2e-5)
+    assert found.cost == pytest.approx(tuned.performance.cost, abs=1.5 * found.ci95)
+    assert found.age == pytest.approx(tuned.performance.age, rel=0.01)
+
+
+def test_with_a_constant_delay_each_packet_arrives_just_on_the_deadline():
+    best = solve(one_route(CONSTANT, 0.1, deadline(2.3)))
+    assert (best.cost, best.penalty) == pytest.approx((0.1 / (2.3 - 0.7), 0), abs=1e-5)
+
+
+@pytest.mark.parametrize("budget", [0.05, 0.4])
+def test_within_a_tight_budget_each_sample_buys_the_same_time_on_time(budget):
+    scenario = one_route(CONSTANT, 0, deadline(2.3), max_sampling_rate=budget)
+    best, late = solve(scenario), 1 - budget * (2.3 - 0.7)
+    found, waiting = simulate(scenario, best, 200_000), rule(scenario, "jsr").performance
+    assert best.cost == pytest.approx(late, abs=best.error) and best.error < 1e-3
+    assert (found.cost, found.sampling_rate) == pytest.approx((late, budget), rel=0.02)
+    assert (waiting.cost, waiting.sampling_rate) == pytest.approx((late, budget), rel=0.01)
+
+
+def test_a_deadline_that_is_always_met_for_free_has_the_cost_0_and_no_gaps():
+    scenario = one_route(CONSTANT, 0, deadline(2.3), max_sampling_rate=1)
+    assert solve(scenario).cost <= solve(scenario).error < 1e-6
+    with pytest.raises(InputError, match="too near 0 for a gap"):
+        score(scenario, rule(scenario, "zw"))
+
+
+@pytest.mark.parametrize(
+    "scenario",
+    [
+        one_route(CONSTANT, 1.61, deadline(2.3)),
+        one_route(CONSTANT, 1e-6, deadline(0.6)),
+        one_route(EXPONENTIAL, 0.6, {"kind": "saturating", "rate": 1}),
+    ],
+)
+def test_where_never_sending_is_best_the_solver_says_so(scenario):
+    with pytest.raises(InputError, match="never sending is best, at the cost 1,"):
+        solve(scenario)
+
+
+def test_where_sending_just_pays_it_is_solved():
+    assert solve(one_route(CONSTANT, 1.59, deadline(2.3))).cost == pytest.approx(1.59 / 1.6, abs=1e-4)
+
+
+def test_a_rule_that_a_lost_packet_blocks_costs_the_ceiling_or_infinitely_much():
+    lossy = EXPONENTIAL | {"loss": 0.1}
+    bounded, unbounded = (rule(one_route(lossy, 0.1, each), "jsr").performance for each in (deadline(2), SQUARE))
+    assert (bounded.cost, bounded.age, bounded.diverged) == (1, math.inf, None)
+    assert unbounded.cost == math.inf and "lost packet" in unbounded.diverged
+
+
+def test_results_follow_the_unit_of_time_and_the_size_of_the_penalty():
+    def costs(unit, size):
+        table = {"kind": "table", "ages": [unit, 2 * unit, 5 * unit], "values": [0, size, 1.5 * size]}
+        route = {"law": "lognormal", "mean": unit, "std": 2 * unit}
+        scenario = one_route(route, 0.05 * unit * size, table, preemption_cost=0.02 * unit * size)
+        rules = [rule(scenario, name).performance.cost for name in ("jsr-cost", "timeout")]
+        plain = simulate(scenario, plain_age_optimum(scenario), 20_000).cost
+        return np.array([solve(scenario).cost, *rules, plain]) / size
+
+    assert costs(1024, 2.0**-20) == pytest.approx(costs(1, 1), rel=1e-5)
+
+
+def test_regrets_add_up_to_the_gap_of_a_rule():
+    scenario = one_route(EXPONENTIAL, 0.1, deadline(2))
+    best, waiting = solve(scenario), rule(scenario, "uowv")
+    gap, found = waiting.performance.cost / best.cost - 1, score(scenario, waiting, 100_000)
+    assert gap > 0.1 and regret_map(best, waiting, 50_000).gaps.sum() == pytest.approx(gap, rel=0.03)
+    assert found.method == "regret" and found.gap == pytest.approx(gap, abs=1.5 * found.gap_ci95)
+
+
+@pytest.mark.slow
+def test_with_a_memory_the_optimum_attains_its_cost_and_beats_the_one_that_ignores_it():
+    parts = [EXPONENTIAL | {"mean": 0.3, "weight": 0.5}, EXPONENTIAL | {"shift": 3, "weight": 0.5}]
+    scenario = one_route({"law": "mixture", "memory": 20, "parts": parts}, 0.1, deadline(2))
+    best = solve(scenario)
+    found = simulate(scenario, best, 1_000_000)
+    assert found.cost == pytest.approx(best.cost, abs=best.error + 1.5 * found.ci95)
+    assert simulate(scenario, solve(scenario.independent()), 200_000).cost > 1.05 * best.cost
+
+
+@pytest.mark.slow
+def test_on_many_routes_gaps_are_from_the_best_known_policy_and_there_is_no_bound():
+    scenario = load_scenario("Quad").model_copy(update={"penalty": load_scenario("Deadline").penalty})
+    reference = reference_for(scenario)
+    assert (reference.kind, reference.lower_bound) == ("best-known", None) and 0 < reference.cost < 0.1
+    with pytest.raises(InputError, match="has a penalty, which the lower bound cannot take"):
+        lower_bound(scenario)
