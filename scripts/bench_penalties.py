@@ -1,4 +1,4 @@
-"""The solver's time with a penalty, beside that for the same scenario without the key. Both are compiled and uncached."""
+"""The solver's time with a penalty, beside that for the same scenario without the key; compiled and uncached."""
 
 import json
 from pathlib import Path

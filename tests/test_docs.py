@@ -39,6 +39,12 @@ def test_the_route_with_a_memory_in_the_manual_loads(tmp_path):
     assert load_scenario(tmp_path / "example.toml").longest_memory == 20
 
 
+def test_the_link_with_a_deadline_in_the_manual_loads(tmp_path):
+    (text,) = blocks(ROOT / "docs" / "penalties.md", "toml")
+    (tmp_path / "example.toml").write_text(text)
+    assert load_scenario(tmp_path / "example.toml").penalty.limit == 0.2
+
+
 def test_the_scenario_file_in_the_manual_loads(tmp_path):
     (text,) = blocks(ROOT / "docs" / "scenarios.md", "toml")
     (tmp_path / "example.toml").write_text(text)
