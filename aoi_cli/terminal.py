@@ -110,9 +110,9 @@ def progress_bar(transient: bool = False) -> Progress:
 
 
 @contextmanager
-def show_progress(description: str, patience: float = _PATIENCE) -> Iterator[Callable[[float], None]]:
+def show_progress(description: str, at_once: bool = False) -> Iterator[Callable[[float], None]]:
     """A bar for work that turns out to take a while. A log file gets a line now and then."""
-    bar, due = progress_bar(transient=True), time.monotonic() + patience
+    bar, due = progress_bar(transient=True), time.monotonic() + (0 if at_once else _PATIENCE)
     task = bar.add_task(plain(description), total=1)
 
     def report_progress(done: float) -> None:

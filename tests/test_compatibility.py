@@ -175,7 +175,7 @@ def test_the_records_of_version_3_open_whole(pickled):
     run, (_, saved) = load_run(DATA / "format-3" / "sac"), load_result(DATA / "format-3" / "saved")
     for record, path in ((run.result, "sac/result.json"), (saved, "saved/score.json")):
         stored = json.loads((DATA / "format-3" / path).read_text())
-        later = ["env_keywords", *(["curve", "learner"] if record is saved else [])]
+        later = ["env_keywords", "penalty", *(["curve", "learner"] if record is saved else [])]
         assert {"format_version": 3} | record.model_dump() == stored | dict.fromkeys(later)
     overrides, resolved = pickled["settings"]
     assert (pickled["result"], resolved) == (run.result, run.settings) and saved.cost == pickled["figures"][0].cost

@@ -202,7 +202,7 @@ def scan(
         if not _is_made_anew(name):
             open_policy(name, scenario, scenario.replay)
     scorer = Scorer(policies_for(scenario, asked), partial(_policy_at, scenario), rule_numbers, events, seed)
-    with listening(partial(show_progress, patience=0)):
+    with listening(partial(show_progress, at_once=True)):
         found = scan_over(scenario, axes, scorer)
     if all(point.error for point in found.points):
         raise NotConverged(f"no point could be solved. At {describe(found.points[0].values)}: {found.points[0].error}")

@@ -58,12 +58,12 @@ class Score:
     violation: float | tuple[float, ...] | None = None
     violation_ci95: float | tuple[float, ...] | None = None
     gap_ci95: float = math.nan
-    penalty: float = field(default=math.nan, kw_only=True)
     steps: int = field(default=0, kw_only=True)
     copies: int = field(default=0, kw_only=True)
     scenario: str | None = field(default=None, kw_only=True)
     scenario_id: str | None = field(default=None, kw_only=True, repr=False)
     env_keywords: dict[str, Any] | None = field(default=None, kw_only=True, repr=False, hash=False)
+    penalty: float = field(default=math.nan, kw_only=True)
 
 
 @dataclass(frozen=True)

@@ -46,5 +46,6 @@ def test_a_run_with_a_guard_opens_and_its_policy_backs_off_as_it_did(data, versi
 
 def test_a_saved_score_of_version_4_opens_whole(data):
     folder = data / "format-4" / "saved"
-    stored = json.loads((folder / "score.json").read_text()) | dict.fromkeys(["env_keywords", "curve", "learner"])
+    later = dict.fromkeys(["env_keywords", "penalty", "curve", "learner"])
+    stored = json.loads((folder / "score.json").read_text()) | later
     assert {"format_version": 4} | json.loads(strict_json(load_result(folder)[1].model_dump())) == stored

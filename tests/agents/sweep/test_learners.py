@@ -184,6 +184,6 @@ def test_the_example_learns_and_the_manuals_commands_lead_to_a_table(aoi, learne
 def test_a_learners_run_of_version_4_opens_whole(data):
     folder = data / "format-4" / "learner"
     result, stored = load_result(folder / "done").result, json.loads((folder / "done" / runs.SCORE).read_text())
-    assert {"format_version": 4} | json.loads(strict_json(result.model_dump())) == stored
+    assert {"format_version": 4} | json.loads(strict_json(result.model_dump())) == stored | {"penalty": None}
     assert (len(result.curve), result.curve[-1].gap, result.learner.options) == (10, result.gap, {"cell": 0.5})
     assert runs.read_record(folder / "unfinished" / runs.LEARNER, LearnerPlan) == result.learner

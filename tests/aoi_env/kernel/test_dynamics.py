@@ -69,7 +69,9 @@ def test_state_invariants_and_cost_accounting_hold_under_random_actions(name, se
         assert info["age_area"] == pytest.approx(
             float(before["age"][0]) * duration + duration**2 / 2, rel=1e-6, abs=1e-30
         )
-        assert reward == pytest.approx((1.5 * duration - info["age_area"] - info["impulse_cost"]) / env.time_scale**2)
+        ageing = info["penalty_area" if scenario.penalty else "age_area"]
+        unit = env.time_scale * (env.cost_scale if scenario.penalty else env.time_scale)
+        assert reward == pytest.approx((1.5 * duration - ageing - info["impulse_cost"]) / unit)
         if info["event"] == Event.SEND:
             assert duration == env.wait_buckets[bucket]
             used = [route for bit, route in enumerate(scenario.routes) if (index + 1) >> bit & 1]

@@ -97,7 +97,7 @@ def test_a_cost_that_the_policy_does_not_attain_is_refused_and_never_cached(fact
 def test_a_slight_disagreement_joins_the_error_and_a_wrong_age_is_measured():
     best = solve(slotted({1: 1.0}))
     assert checked(replace(best, cost=1.003 * best.cost), False).error == pytest.approx(0.003 * best.cost, rel=0.05)
-    assert checked(replace(best, age=-19.9), False).age == pytest.approx(1.5, rel=1e-3)
+    assert checked(replace(best, age=-19.9, penalty=-19.9), False).age == pytest.approx(1.5, rel=1e-3)
 
 
 def test_the_limit_on_the_error_holds_for_the_figure_that_is_reported(monkeypatch):

@@ -100,7 +100,8 @@ def test_beyond_the_solvers_size_gaps_are_from_the_best_known_policy_and_no_boun
 def test_a_policy_on_beliefs_acts_in_an_env_that_shows_them_or_not():
     policy, scores = pretrained("Fading"), []
     for knowledge in ("belief", "state"):
-        scores.append(evaluate(policy, gym.make_vec("aoi_env:AoI-Fading-v0", 64, knowledge=knowledge, actions="exact")))
+        envs = gym.make_vec("aoi_env:AoI-Fading-v0", 64, knowledge=knowledge, actions="exact", max_episode_steps=-1)
+        scores.append(evaluate(policy, envs))
     assert scores[0].cost == pytest.approx(scores[1].cost, abs=scores[0].ci95) and scores[0].gap < 0.01
     with pytest.raises(InputError, match='knowledge="belief"'):
         Predictor(policy, gym.make("aoi_env:AoI-Fading-v0"))
