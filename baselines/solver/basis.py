@@ -1,6 +1,7 @@
 """What a scenario's grids rest on: its laws as curves, and how far the axes must reach."""
 
 import math
+import sys
 from itertools import product
 from typing import Any
 
@@ -9,15 +10,17 @@ import numpy as np
 from aoi_env.base.arrays import Floats
 from aoi_env.base.errors import InputError
 from aoi_env.laws.parametric import Law
+from aoi_env.scenarios.penalty import PiecewiseLinear
 from aoi_env.scenarios.scenario import Mixture, Scenario
 from aoi_env.scenarios.timescale import BlindSender, blind_sender, blind_sender_among, cost_scale, time_scale
 from baselines.rules.renewal import WAITING_RULES, waiting_rule
 from baselines.rules.timeout import best_timeout_rule
-from baselines.solver.acoe.grid import Basis, survival_curve
+from baselines.solver.acoe.grid import Basis, Curve, survival_curve
 
 _LONG_REACH = 4  # Where preempting is dear, it pays to wait for a packet much longer than the blind sender does.
 _HOPELESS_BUCKETS = 1e6  # In time scales. Buckets with which a delivery takes longer deliver next to nothing.
 _LONGEST_TRANSIT = 1e6  # In time scales. Under a bounded penalty, the best blind sender may never deliver.
+_URGENT_TIMEOUTS = 3  # The grid is even up to about this multiple of the most urgent timeout.
 _USUAL_PERIOD = 2  # In time scales. The axes reach far enough for a spell whose best period is up to this.
 
 
@@ -70,6 +73,18 @@ def _in_the_worst_spells(scenario: Scenario, blind: BlindSender) -> tuple[float,
     return period, transit
 
 
+def _urgent_period(scenario: Scenario, curves: list[Curve]) -> float:
+    """From the timeout that gets a delivery most cheaply on one route, while a deadline or a table is at its top."""
+    if not isinstance(penalty := scenario.penalty, PiecewiseLinear):
+        return math.inf
+    price_as_time, best = scenario.least_impulse / (penalty.ceiling - penalty.at(0.0)), []
+    for times, survival, _, _ in curves:
+        under_way = np.cumsum(np.diff(times) * (survival[1:] + survival[:-1]) / 2)
+        costs = (under_way + price_as_time) / np.maximum(1 - survival[1:], sys.float_info.epsilon)
+        best.append((costs.min(), times[1 + costs.argmin()]))
+    return _URGENT_TIMEOUTS * min(best)[1]
+
+
 def _evenly_mixed(route: Law) -> Law:
     parts: Any = tuple(law.model_copy(update={"weight": 0.5}) for _, law in route.spells())
     return Mixture(parts=parts)
@@ -92,10 +107,10 @@ def basis_for(scenario: Scenario, buckets: Floats | None) -> Basis:
     scale = blind.time_scale
     curves = [survival_curve(route, scale) for route in scenario.routes]
     reach: float = _LONG_REACH if preempting_is_dear(scenario) else 1
+    of_penalty = scenario.penalty, _urgent_period(scenario, curves)
     if not scenario.longest_memory:
-        return Basis(
-            blind, curves, [], curves, reach, timeout, min(blind.transit, _LONGEST_TRANSIT * scale), scenario.penalty
-        )
+        transit = min(blind.transit, _LONGEST_TRANSIT * scale)
+        return Basis(blind, curves, [], curves, reach, timeout, transit, *of_penalty)
     parts = [
         survival_curve(law, scale) for route in scenario.routes if route.switching_rate for _, law in route.spells()
     ]
@@ -105,4 +120,4 @@ def basis_for(scenario: Scenario, buckets: Floats | None) -> Basis:
     ]
     period, transit = _in_the_worst_spells(scenario, blind)
     reach *= max(period / scale / _USUAL_PERIOD, 1)
-    return Basis(blind, curves, parts, shapes, reach, timeout, transit, scenario.penalty)
+    return Basis(blind, curves, parts, shapes, reach, timeout, transit, *of_penalty)

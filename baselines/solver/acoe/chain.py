@@ -8,7 +8,7 @@ from aoi_env.base.arrays import Array, Floats, Ints
 from aoi_env.base.threads import in_parts
 from aoi_env.kernel.compiling import hot, routine
 from baselines.solver.acoe.ageing import accrue, ageing_cost
-from baselines.solver.acoe.interpolation import Stencil, beyond, new_stencil, place, surround
+from baselines.solver.acoe.interpolation import Stencil, beyond, new_stencil, older_share, place, surround
 from baselines.solver.acoe.line import NEGLIGIBLE, Line, new_line, place_delivery, send_cost, trace_line
 from baselines.solver.acoe.problem import LAYOUTS_PER_THREAD, GridPolicy, GridProblem, count_corners
 from baselines.solver.acoe.tables import locate
@@ -97,8 +97,11 @@ def _list_deliveries(
             age = place_delivery(problem, origin, line, node, route, stencil)
             cell, fraction = locate(problem.axes.ages, age)
             far_cost += arrival * beyond(problem, age)
+            weight_after = 1.0
             for corner in range(surround(problem, 0, stencil)):
-                for side, age_weight in enumerate((1 - fraction, fraction)):
+                weight_after -= stencil.weight[corner]
+                older = older_share(problem.penalty, fraction, stencil.weight[corner], weight_after)
+                for side, age_weight in enumerate((1 - older, older)):
                     deliveries.state[entry] = (cell + side) * len(problem.layouts) + stencil.layout[corner]
                     deliveries.weight[entry] = arrival * stencil.weight[corner] * age_weight
                     entry += 1

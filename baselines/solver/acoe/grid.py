@@ -49,7 +49,11 @@ _PATIENCE = 4  # Those of them may be chosen that are within this many times the
 _PIECEWISE_AGES = 1.5  # The ages get this multiple of the usual nodes.
 _AGES_AT_RISES, _WAITS_AT_RISES = 0.6, 1.0  # So many gather before the rises, for each node that does not.
 _EVEN_AGES_AT_RISES, _EVEN_WAITS_AT_RISES = 0.5, 3.0  # The first is in resend periods, and the second in transits.
-_URGENT_PERIOD = 0.3  # In transits. Just before a rise, resends may come so often, whatever the blind sender does.
+# `_lattice` serves where the penalty stops rising within so many resend periods, and so many time scales.
+_LATTICE_PERIODS, _LATTICE_SCALES = 8, 3
+# Its cells are this factor times this power of the density. If they just doubled, several grids in a row could share
+# their best wait, and so agree on a wrong cost.
+_LATTICE_CELLS, _LATTICE_POWER = 1.9, 0.92
 
 BELIEF_SHARES = 6  # The cells of a belief axis are a multiple of this.
 
@@ -117,6 +121,7 @@ class Basis(NamedTuple):
     timeout: float  # For how long a good sender waits for a packet. That is its period, unless preempting is dear.
     longest_transit: float  # The mean time to a delivery under resending, in the worst spell.
     penalty: Penalty | None
+    urgent_period: float  # Just before a deadline, resends may come about so often, whatever the blind sender does.
 
 
 class _Split(NamedTuple):
@@ -242,7 +247,8 @@ def _ages(basis: Basis, density: float, period: float) -> Floats:
     cells = _AGE_NODES * density * math.sqrt(measure.total / usual.total)
     if isinstance(basis.penalty, PiecewiseLinear):
         cells *= _PIECEWISE_AGES
-    measure = measure.while_rising(basis.penalty)
+    floor = min(curve.times[curve.survival >= 1][-1] for curve in basis.curves)  # Only the start has a lower age.
+    measure = measure.while_rising(basis.penalty, floor)
     return measure.gathered(basis.penalty, _AGES_AT_RISES, _EVEN_AGES_AT_RISES * period, scale).nodes(cells)
 
 
@@ -255,14 +261,28 @@ def _at_corners(basis: Basis, atoms: Floats) -> Floats:
     return _merge(_tied_service_ages(corners, atoms, scale), corners, scale)[1:]
 
 
+def _lattice(basis: Basis, density: float, period: float) -> Floats:
+    """Even nodes up to where a deadline or a table stops rising, for all three axes; or none, where they do not suit.
+
+    A wait then leads from node to node, so a send does not blur whether an older packet can still arrive in time.
+    """
+    if not isinstance(basis.penalty, PiecewiseLinear) or len(basis.curves) == 1:
+        return np.empty(0)
+    end = basis.penalty.age_at(basis.penalty.ceiling)
+    if end > min(_LATTICE_PERIODS * period, _LATTICE_SCALES * basis.blind.time_scale):
+        return np.empty(0)
+    return np.linspace(0, end, round(_LATTICE_CELLS * density**_LATTICE_POWER) + 1)
+
+
+def _starting_with(lattice: Floats, nodes: Floats) -> Floats:
+    return np.append(lattice, nodes[nodes > lattice[-1] + lattice[1] / 2]) if len(lattice) else nodes
+
+
 def fitted_axes(basis: Basis, density: float, buckets: Floats | None) -> Axes:
     """Axes fitted to the scenario. Doubling `density` halves every step."""
     blind, curves, reach = basis.blind, basis.shapes, basis.reach
     scale = blind.time_scale
-    period = blind.period
-    if isinstance(basis.penalty, PiecewiseLinear):
-        period = min(period, _URGENT_PERIOD * blind.transit)
-    period = float(np.clip(period, _SHORTEST_PERIOD * scale, scale))
+    period = float(np.clip(min(blind.period, basis.urgent_period), _SHORTEST_PERIOD * scale, scale))
     longest_stop, oldest_packet = _LONGEST_STOP * reach * scale, _OLDEST_PACKET * reach * scale
     laws = [_law_measure(curve, period, oldest_packet, scale) for curve in curves]
     corners = [curve.corners[curve.corners < oldest_packet] for curve in curves]
@@ -275,7 +295,8 @@ def fitted_axes(basis: Basis, density: float, buckets: Floats | None) -> Axes:
     exact = exact[exact > INSTANT * scale]  # The node at 0 serves for an earlier corner.
     if buckets is not None and len(curves) > 1:  # With one route, every decision meets a fresh packet or none.
         exact = _merge(_tied_service_ages(atoms[atoms < oldest_packet], buckets, scale), exact, scale)
-    service_ages = _merge(joint.nodes(density * joint.total), exact, scale)
+    lattice = _lattice(basis, density, period)
+    service_ages = _merge(_starting_with(lattice, joint.nodes(density * joint.total)), exact, scale)
     bends_per_route = math.ceil(density / 2 / max(len(curves), 2) ** _BEND_SHARING)
     bends = [_bends(curve, service_ages, bends_per_route) for curve in curves]
     service_ages = _merge(np.concatenate(bends), service_ages, scale)
@@ -289,8 +310,8 @@ def fitted_axes(basis: Basis, density: float, buckets: Floats | None) -> Axes:
     wait_measure = thinning(_EVEN_PERIODS * period, scale, longest_stop).while_rising(basis.penalty)
     near_rises = _EVEN_WAITS_AT_RISES * max(blind.transit, _SHORTEST_PERIOD * scale)
     wait_measure = wait_measure.gathered(basis.penalty, _WAITS_AT_RISES, min(near_rises, scale), scale)
-    waits = wait_measure.nodes(_WAIT_NODES * density * stretch)
-    ages, at_corners = _ages(basis, density, period), _at_corners(basis, atoms)
+    waits = _starting_with(lattice, wait_measure.nodes(_WAIT_NODES * density * stretch))
+    ages, at_corners = _starting_with(lattice, _ages(basis, density, period)), _at_corners(basis, atoms)
     if len(at_corners):
         delivered = atoms[(atoms > INSTANT * scale) & (atoms < ages[-1])] if len(atoms) <= _MOST_TIES else atoms[:0]
         ages = _merge(ages, _merge(delivered, at_corners, scale), scale)

@@ -180,13 +180,27 @@ def beyond(problem: GridProblem, age: float) -> float:
 
 
 @hot
+def older_share(penalty: Segments | None, fraction: float, weight: float, weight_after: float) -> float:
+    """The share of a corner's `weight` that goes to the upper node of the age, given the weight of the later corners.
+
+    With a penalty, the age is one more axis of the simplex, so that it keeps its distance from the service ages. That
+    distance tells whether a packet can still arrive before a deadline.
+    """
+    if penalty is None:
+        return fraction
+    return min(max((fraction - weight_after) / weight, 0.0), 1.0)
+
+
+@hot
 def blend(problem: GridProblem, values: Floats, age: float, corners: int, stencil: Stencil) -> float:
     """h at this age, among the layouts that `surround` has filled in."""
     cell, fraction = _locate_near(problem.axes.ages, age, stencil.hint, len(stencil.cell))
-    total = beyond(problem, age)
+    total, weight_after = beyond(problem, age), 1.0
     for corner in range(corners):
-        layout = stencil.layout[corner]
-        total += stencil.weight[corner] * ((1 - fraction) * values[layout, cell] + fraction * values[layout, cell + 1])
+        layout, weight = stencil.layout[corner], stencil.weight[corner]
+        weight_after -= weight
+        older = older_share(problem.penalty, fraction, weight, weight_after)
+        total += weight * ((1 - older) * values[layout, cell] + older * values[layout, cell + 1])
     return total
 
 

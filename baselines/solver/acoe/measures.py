@@ -34,13 +34,14 @@ class Measure(NamedTuple):
     def nodes(self, cells: float) -> Floats:
         return np.interp(np.linspace(0, self.total, math.ceil(cells) + 1), self.cumulative, self.times)
 
-    def while_rising(self, penalty: Penalty | None) -> "Measure":
-        """The same total, with most of it before the age at which the penalty stops rising. h is level beyond that."""
+    def while_rising(self, penalty: Penalty | None, start: float = 0.0) -> "Measure":
+        """The same total, with most of it from `start` to where the penalty stops rising. h is level beyond that."""
         if penalty is None or math.isinf(penalty.ceiling):
             return self
         end = min(penalty.age_at(penalty.ceiling), self.times[-1])
-        times = np.union1d(self.times, end)
-        cumulative = _AFTER_RISING * self.at(times) + (1 - _AFTER_RISING) * self.at(np.minimum(times, end))
+        times, start = np.union1d(self.times, end), min(start, end)
+        within = self.at(np.clip(times, start, end)) - self.at(np.array(start))
+        cumulative = _AFTER_RISING * self.at(times) + (1 - _AFTER_RISING) * within
         return Measure(times, cumulative * self.total / cumulative[-1])
 
     def gathered(self, penalty: Penalty | None, share: float, near: float, scale: float) -> "Measure":
