@@ -249,13 +249,12 @@ def _figures(scenario: Scenario, totals: Totals, sample: DecisionLog | None, rar
 def _in_a_trap(scenario: Scenario, trap: AgesWithoutBound) -> Performance:
     """Under a bounded penalty, the cost is that penalty's ceiling, and what the sends in the trap cost."""
     figures, totals = Performance.without_deliveries(scenario, str(trap)), trap.trapped
-    if figures.diverged:
+    if figures.diverged or totals is None:
         return figures
-    if totals is not None:
-        means, prices = means_of(totals), float(totals.impulse / totals.time)
-        sends = {name: means[name] for name in ("sampling_rate", "route_shares")}
-        figures = replace(figures, cost=figures.cost + prices, ci95=2 * prices / math.sqrt(totals.steps), **sends)
-    return replace(figures, warning=f"the penalty stays at its ceiling, since {trap}")
+    means, prices = means_of(totals), float(totals.impulse / totals.time)
+    sends = {name: means[name] for name in ("sampling_rate", "route_shares")}
+    ci95 = 2 * prices / math.sqrt(totals.steps)  # As for sends at random times.
+    return replace(figures, cost=figures.cost + prices, ci95=ci95, **sends)
 
 
 def measure(source: Source, events: int, event_limit: float, sample_size: int = 0) -> Measurement:

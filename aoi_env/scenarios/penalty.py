@@ -12,6 +12,7 @@ from pydantic import Field, model_validator
 from aoi_env.base.arrays import Floats
 from aoi_env.laws.parametric import Cost, NonNegative, Number, Positive, Table
 
+MIN_EXPONENT = 0.01  # A lower power is so nearly level that no time scale can be read from it.
 MAX_EXPONENT = 8  # The area under a higher power of the longest wait would overflow.
 MAX_POINTS = 1000
 _SATURATED = 7.0  # At so many times 1 / rate, a saturating penalty is within 0.1% of its ceiling.
@@ -76,7 +77,7 @@ class Power(Penalty):
     """age^exponent"""
 
     kind: Literal["power"] = "power"
-    exponent: Annotated[Number, Field(gt=0, le=MAX_EXPONENT)]
+    exponent: Annotated[Number, Field(ge=MIN_EXPONENT, le=MAX_EXPONENT)]
 
     def at(self, age: Any) -> Any:
         return age**self.exponent
@@ -85,7 +86,8 @@ class Power(Penalty):
         return age ** (self.exponent + 1) / (self.exponent + 1)
 
     def age_at(self, level: float) -> float:
-        return level ** (1 / self.exponent)
+        with np.errstate(over="ignore"):
+            return float(np.float64(level) ** (1 / self.exponent))
 
     def typical_time(self, price: float) -> float:
         return price ** (1 / (self.exponent + 1))

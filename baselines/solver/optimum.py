@@ -124,7 +124,7 @@ def _solve(
             on_grid, error = at_price(0.0)
             mix = Mix([Part(on_grid, usage(on_grid), price=0.0)], error, price=0.0)
     solution = _assemble(scenario, mix, buckets)
-    _check_that_sending_pays(solution)
+    _check_that_sending_pays(solution, is_rough=grid is not None)
     if grid is None and buckets is None and not mix.price:
         solution = _no_worse_than_rules(solution)
     solution = checked(solution, may_be_rough=grid is not None)
@@ -148,10 +148,13 @@ def _no_worse_than_rules(solution: Solution) -> Solution:
     return replace(solution, cost=cost, age=age, penalty=solution.penalty - saved, error=max(solution.error, saved))
 
 
-def _check_that_sending_pays(solution: Solution) -> None:
-    """Every wait on the grid ends in a send, so where never sending is best, the grid's cost is no lower than its."""
+def _check_that_sending_pays(solution: Solution, is_rough: bool) -> None:
+    """Every wait on the grid ends in a send, so where never sending is best, the grid's cost is no lower than its.
+
+    The error of a rough grid of the user's own is its distance from the optimum, which may well be below the ceiling.
+    """
     scenario, ceiling = solution.scenario, solution.scenario.ageing.ceiling
-    if solution.cost >= ceiling - solution.error:
+    if solution.cost + (-solution.error if is_rough else solution.error) >= ceiling:
         raise NeverSend(
             f"{scenario.name}: never sending is best, at the cost {ceiling:g}, which is the penalty's ceiling. No "
             f"policy{'' if solution.wait_buckets is None else ' with these wait_buckets'} saves more of the penalty "

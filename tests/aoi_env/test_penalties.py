@@ -112,13 +112,15 @@ def test_whether_waiting_out_a_heavy_tail_costs_infinitely_much_depends_on_the_p
 
 def test_under_a_bounded_penalty_a_stuck_policy_pays_the_ceiling_and_its_sends(scenario_of):
     scenario = scenario_of({"law": "constant", "value": 1, "loss": 0.1}, penalty=DEADLINE)
-    with pytest.warns(UserWarning, match="stays at its ceiling, since it waits for ever"):
-        waiting = simulate(scenario, wait_out, 20_000)
-    with pytest.warns(UserWarning, match="stays at its ceiling, since it starves"):
-        starving = simulate(scenario, every(0.5), 20_000)
-    assert (waiting.cost, waiting.age, waiting.diverged) == (1, math.inf, None)
+    waiting, starving = (simulate(scenario, policy, 20_000) for policy in (wait_out, every(0.5)))
+    assert (waiting.cost, waiting.age, waiting.diverged, waiting.warning) == (1, math.inf, None, None)
     assert (starving.cost, starving.penalty, starving.sampling_rate) == pytest.approx((1 + 0.2 / 0.5, 1, 2))
     assert "stops the clock" in simulate(scenario, every(0), 20_000).diverged
+
+
+def test_a_dear_policy_under_a_low_power_has_a_cost(scenario_of):
+    scenario = scenario_of(EXPONENTIAL, cost=10, penalty={"kind": "power", "exponent": 0.01})
+    assert simulate(scenario, every(0.01), 20_000).cost == pytest.approx(2001, rel=1e-3)
 
 
 def test_a_replay_counts_the_penalty_over_whole_passes(scenario_of):
@@ -137,7 +139,7 @@ def test_a_replay_counts_the_penalty_over_whole_passes(scenario_of):
         ({"kind": "table", "ages": [0, 1], "values": [1]}, "2 ages and 1 values"),
         ({"kind": "table", "ages": [0, 1], "values": [1, 1]}, "never sending is best"),
         ({"kind": "table", "ages": [0, 1], "values": [-1, 1]}, r"penalty.values\[1\] is -1"),
-        ({"kind": "power", "exponent": 0}, "penalty.exponent is 0; it must be above 0"),
+        ({"kind": "power", "exponent": 0}, "penalty.exponent is 0; it must be at least 0.01"),
         ({"kind": "power", "exponent": 9}, "at most 8"),
         ({"kind": "deadline"}, "penalty.limit is missing"),
         ({"kind": "deadline", "limt": 2}, "penalty.limt is not a known key.*limit"),

@@ -137,7 +137,9 @@ def test_ctrl_c_ends_it_quietly_and_keeps_the_finished_points(tmp_path):
     cache = tmp_path / "cache"
     words = [sys.executable, "-m", "aoi_cli", "scan", "S4", "--vary", "routes.1.mean=1:4:200"]
     settings = os.environ | {"AOI_CACHE_DIR": str(cache), "AOI_THREADS": "2"}
-    with subprocess.Popen(words, cwd=tmp_path, env=settings, stderr=subprocess.PIPE, start_new_session=True) as running:
+    # A job in the background inherits an ignored SIGINT.
+    heed = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL), "start_new_session": True}
+    with subprocess.Popen(words, cwd=tmp_path, env=settings, stderr=subprocess.PIPE, **heed) as running:
         while len(finished := set(cache.glob("[0-9a-f]*.npz"))) < 3 and running.poll() is None:
             time.sleep(0.1)
         os.killpg(running.pid, signal.SIGINT)

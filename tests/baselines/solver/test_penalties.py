@@ -2,11 +2,14 @@ import json
 import math
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 import pytest
 
+from agents.policies import pretrained
+from agents.results import load_result, save_result
 from aoi_env import InputError, load_scenario, simulate
-from baselines import bucket_optimum, lower_bound, regret_map, rule, score, solve
+from baselines import bucket_optimum, evaluate, lower_bound, regret_map, rule, score, solve
 from baselines.scoring.estimators import reference_for
 from baselines.solver.plain_age import plain_age_optimum
 
@@ -128,6 +131,25 @@ def test_regrets_add_up_to_the_gap_of_a_rule():
     gap, found = waiting.performance.cost / best.cost - 1, score(scenario, waiting, 100_000)
     assert gap > 0.1 and regret_map(best, waiting, 50_000).gaps.sum() == pytest.approx(gap, rel=0.03)
     assert found.method == "regret" and found.gap == pytest.approx(gap, abs=1.5 * found.gap_ci95)
+
+
+def test_an_agent_in_its_env_is_scored_by_the_penalty_and_can_be_saved_even_if_it_is_stuck(tmp_path):
+    envs = gym.make_vec("aoi_env:AoI-Deadline-v0", 64, actions="exact")
+    found = evaluate(pretrained("Deadline"), envs, events=100_000, age_limit=2)
+    assert 0 < found.gap < 0.03 and found.penalty == pytest.approx(found.violation) and found.age > 0.5
+    scenario = one_route(CONSTANT, 0.1, deadline(2.3))
+    stuck = score(scenario, lambda states: (np.full(len(states.age), 0.5), np.ones_like(states.busy)))
+    save_result(tmp_path / "stuck", stuck, scenario, method="eager", seed=0)
+    assert load_result(tmp_path / "stuck").result.cost == pytest.approx(1.2) and stuck.age == math.inf
+
+
+@pytest.mark.slow
+def test_on_a_lattice_the_error_covers_a_finer_grid_and_the_policy_attains_the_cost():
+    scenario = load_scenario(load_scenario("Twin").to_dict() | {"penalty": deadline(1.7)})
+    best, finer = solve(scenario), solve(scenario, tolerance=3e-4)
+    found = simulate(scenario, best, 500_000)
+    assert finer.on_grid.values.size > best.on_grid.values.size and abs(best.cost - finer.cost) <= best.error
+    assert found.cost == pytest.approx(best.cost, abs=best.error + 2 * found.ci95)
 
 
 @pytest.mark.slow
