@@ -40,6 +40,7 @@ class Core:
 
     metadata: dict[str, Any]
     np_random: np.random.Generator
+    _spec: Any = None
 
     def _begin(self, task: Task, lanes: int, render_mode: str | None, **episode_options: Any) -> None:
         GYMNASIUM_ENV.check(task.scenario)
@@ -78,6 +79,7 @@ class Core:
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         vars(self).update(attributes, _is_copy=True)
+        self.spec = vars(self).pop("spec", self._spec)  # Earlier releases pickled it under that name.
         self._prepare_kernels()
 
     @property
@@ -119,11 +121,11 @@ class Core:
     @property
     def spec(self) -> Any:
         """Gymnasium's `EnvSpec`, or None. Its `to_json` also takes a scenario in any form, and arrays."""
-        return vars(self).get("spec")
+        return self._spec
 
     @spec.setter
     def spec(self, spec: Any) -> None:
-        vars(self)["spec"] = storable(spec)
+        self._spec = storable(spec)  # Not through `vars`: asking for that dict slows every later step by a tenth.
 
     # Reading the state.
 

@@ -15,7 +15,7 @@ from aoi_env.core import Core
 from aoi_env.kernel.compiling import for_types_of
 from aoi_env.kernel.sampling import seeded_key
 from aoi_env.kernel.state import RESET, SEND
-from aoi_env.kernel.stepping import AGE_AREA, COST, DURATION, FIGURES, IMPULSE_COST, PENALTY_AREA, REWARD, step_all
+from aoi_env.kernel.stepping import AGE_AREA, COST, DURATION, IMPULSE_COST, PENALTY_AREA, REWARD, step_all
 from aoi_env.scenarios.loading import FamilyLike
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.spaces.actions import WaitBuckets
@@ -87,6 +87,11 @@ class AoIVectorEnv(Core, VectorEnv):
         self._streams_source = self.np_random
         self._all_present = np.ones((_INFO_KEYS, self.num_envs), dtype=bool)
 
+    def _prepare_kernels(self) -> None:
+        super()._prepare_kernels()
+        self._ageing_row = PENALTY_AREA if self._has_penalty else AGE_AREA  # It is the last of the figures.
+        self._figures_shape = self._ageing_row + 1, self.lanes
+
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
@@ -104,7 +109,7 @@ class AoIVectorEnv(Core, VectorEnv):
         if seed is not None:
             self._seed(seed, chosen)
         observations = self._start_episodes(chosen, options.get("state"), picks)
-        figures, events = np.zeros((FIGURES, self.num_envs)), np.full(self.num_envs, RESET, dtype=np.int64)
+        figures, events = np.zeros(self._figures_shape), np.full(self.num_envs, RESET, dtype=np.int64)
         return self.task.observations.present(observations), self._infos(figures, events, self._all_present & chosen)
 
     def _seed(self, seed: int | Sequence[int | None], chosen: Bools) -> None:
@@ -132,7 +137,7 @@ class AoIVectorEnv(Core, VectorEnv):
         waits, masks = self.task.actions.decode(actions, lanes)
         self._follow_generator()
         before = state.copy() if self._needs_transitions else None
-        observations, figures = np.empty(self._observation_shape, np.float32), np.empty((FIGURES, lanes))
+        observations, figures = np.empty(self._observation_shape, np.float32), np.empty(self._figures_shape)
         events, truncated = np.empty(lanes, np.int64), np.empty(lanes, bool)
         arguments = self._setup, state, self._streams, waits, masks, (observations, figures, events, truncated)
         kernel = self._step_kernel
@@ -143,7 +148,7 @@ class AoIVectorEnv(Core, VectorEnv):
             self._meet_networks(np.flatnonzero(events == RESET))  # The kernel has just restarted those lanes.
         self._has_pending_restarts = any_truncated and self.autoreset_mode is AutoresetMode.NEXT_STEP
         if before is not None:
-            outcome = figures[DURATION], figures[PENALTY_AREA], figures[IMPULSE_COST], events
+            outcome = figures[DURATION], figures[self._ageing_row], figures[IMPULSE_COST], events
             self._after_step(Transition(before, state, waits, masks, *outcome))
             observations = self._with_knowledge(observations)
         for lane, viewer in enumerate(self._viewers):

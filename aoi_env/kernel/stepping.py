@@ -9,7 +9,7 @@ from aoi_env.kernel.compiling import hot
 from aoi_env.kernel.costs import age_area, cost_scale_of
 from aoi_env.kernel.dynamics import advance, newest_sample_age, restart
 from aoi_env.kernel.layout import AGE, BUSY, SERVICE_AGE, column
-from aoi_env.kernel.sampling import Tables
+from aoi_env.kernel.sampling import PenaltyTerms, Tables
 from aoi_env.kernel.state import DELIVERY, IDLE, RESET, SEND, LaneState, State
 
 LARGEST_RAW = float(np.finfo(np.float32).max) / 4
@@ -17,10 +17,10 @@ LARGEST_SCALED = 10.0
 SCALED_SLOPE = 3  # A scaled time is log(1 + 3x / time scale): nearly linear up to a third of a time scale.
 RATE_DECAY = 1 - 1 / 500  # The running cost rate remembers about 500 steps.
 RATE_PRIOR = 0.1  # In time scales. It keeps that rate finite while the clock stands still.
-# The rows of the figures that `step_all` fills in.
-REWARD, DURATION, COST, AGE_AREA, PENALTY_AREA, IMPULSE_COST = range(6)
-FIGURES = 6
-Outcome = tuple[float, float, float, float, float, int]  # Those figures without the cost, and the event.
+# The rows of the figures that `step_all` fills in. Without a penalty, the last is left out.
+REWARD, DURATION, COST, IMPULSE_COST, AGE_AREA, PENALTY_AREA = range(6)
+# The reward, the duration, the areas under the age and under the penalty, the impulse cost, and the event.
+Outcome = tuple[float, float, float, float, float, int]
 
 
 class StepOptions(NamedTuple):
@@ -93,6 +93,12 @@ def step_one(setup: Any, state: State, streams: Array, wait: float, mask: int, o
 
 
 @hot
+def _enter_penalty(penalty: PenaltyTerms | None, figures: Floats, lane: Any, area: float) -> None:
+    if penalty is not None:
+        figures[PENALTY_AREA, lane] = area
+
+
+@hot
 def step_all(
     setup: Any, state: State, streams: Array, waits: Floats, masks: Ints, out: tuple[Array, Floats, Ints, Bools]
 ) -> int:
@@ -110,7 +116,8 @@ def step_all(
             wait, mask = waits[lane], masks[lane]
             reward, duration, area, ageing, impulse, event = _step(tables, options, state, streams, lane, wait, mask)
         figures[REWARD, lane], figures[DURATION, lane], figures[COST, lane] = reward, duration, ageing + impulse
-        figures[AGE_AREA, lane], figures[PENALTY_AREA, lane], figures[IMPULSE_COST, lane] = area, ageing, impulse
+        figures[AGE_AREA, lane], figures[IMPULSE_COST, lane] = area, impulse
+        _enter_penalty(tables.penalty, figures, lane, ageing)
         events[lane] = event
         truncated[lane] = now.episode_step >= options.step_limit
         count += truncated[lane]
