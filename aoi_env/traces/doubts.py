@@ -50,7 +50,7 @@ def doubts(recording: Recording) -> Iterator[str]:
         if lossy := [links.names[index] for index in np.flatnonzero(shares > 0.5)]:
             yield f"most probes of {_listed(lossy)} count as lost; check that there was such loss"
     if len(delivered) > 2 and delivered.min() == delivered.max():
-        yield f"all its delays are {delivered[0]:g}. Is that a measurement, or a setting or a size?"
+        yield f"all its delays are {delivered[0]:g}. Check that this is a measurement, and not a setting or a size"
     elif delivered.min() == 0:
         above = np.unique(delivered)[1:]
         if len(above) > 1 and above[0] > _ZEROS_APART * np.diff(above).min():

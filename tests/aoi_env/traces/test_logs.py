@@ -77,7 +77,7 @@ def replies(*numbers):
     return "".join(f"64 bytes from 192.0.2.1: icmp_seq={number} ttl=57 time=20.5 ms\n" for number in numbers)
 
 
-ALL_THE_SAME = "all its delays are 20.5. Is that a measurement, or a setting or a size?"
+ALL_THE_SAME = "all its delays are 20.5. Check that this is a measurement, and not a setting or a size"
 UNREACHABLE = "From 192.0.2.9 icmp_seq=1 Destination Host Unreachable\n"
 
 
