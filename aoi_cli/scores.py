@@ -11,6 +11,7 @@ from aoi_env import Performance, Scenario, load_family
 from aoi_env.rollout.figures import MEANS
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.loading import single
+from aoi_env.scenarios.penalty import Penalty
 from aoi_env.scenarios.support import Feature
 from aoi_env.scenarios.timescale import horizon_of
 from baselines import Score
@@ -112,6 +113,10 @@ def _mean(name: str, score: Score) -> str:
     return f"over: {value}" if name == "sampling_rate" and score.over_budget else value
 
 
+def penalty_in_words(penalty: Penalty) -> str:
+    return f'"penalty" is the {penalty.in_words}'
+
+
 def legend(scenario: ScenarioOrFamily, scores: Mapping[str, Score]) -> list[str]:
     """Sentences on those short names that the table has."""
     names = [f"{name}: {meaning}." for name, meaning in _SHORT_NAMES.items() if name in scores]
@@ -125,7 +130,7 @@ def legend(scenario: ScenarioOrFamily, scores: Mapping[str, Score]) -> list[str]
         '"shares" are the routes\' shares of the packets.'
     )
     if scenario.penalty:
-        columns += f' "penalty" is the {scenario.penalty.in_words}, and the rest of a cost is for the sends.'
+        columns += f" {penalty_in_words(scenario.penalty)}, and the rest of a cost is for the sends."
         if any(math.isinf(score.age) and math.isfinite(score.cost) for score in scores.values()):
             columns += " A policy's age can be infinite while its penalty is not, as when it waits for a lost packet."
     return [*filter(None, [" ".join(names)]), f'"from" tells where a cost comes from: {", ".join(sources)}. {columns}']

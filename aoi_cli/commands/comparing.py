@@ -13,6 +13,7 @@ from aoi_cli.scores import (
     describe_real_order,
     has_horizon,
     legend,
+    penalty_in_words,
     real_order_json,
     row_name,
     score_columns,
@@ -59,7 +60,7 @@ def solve(
     print_table(list(row), [list(row.values())], left=())
     if scenario.penalty:
         say()
-        explain(f'"penalty" is the {scenario.penalty.in_words}.')
+        explain(f"{penalty_in_words(scenario.penalty)}.")
     if scenario.max_sampling_rate:
         say()
         verdict = f"binds: one more sample would be worth {best.price:.3g}" if best.price else "does not bind"

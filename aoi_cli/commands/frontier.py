@@ -3,11 +3,11 @@
 from pathlib import Path
 
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from aoi_cli.figures.plots import COLOURS, label, save, shortened
+from aoi_cli.figures.plots import COLOURS, label, plain_log_ticks, save, shortened
 from aoi_cli.inputs import claim_picture_and_data, open_policy, open_scenario
 from aoi_cli.rules import TUNED_RULES
+from aoi_cli.scores import penalty_in_words
 from aoi_cli.sheets import FORMAT_VERSION, write_csv
 from aoi_cli.terminal import explain, figure, note, print_json, print_table, track
 from aoi_env import InputError, Scenario
@@ -56,9 +56,7 @@ def _draw(scenario: Scenario, curves: dict[str, list[Point]], marks: list[Point]
     for axis in (axes.xaxis, axes.yaxis):
         low, high = axis.get_view_interval()
         ticks = (1,) if high > 3000 * low else (1, 2, 5) if high > 8 * low else (1, 1.2, 1.5, 2, 3, 4, 6, 8)
-        axis.set_major_locator(LogLocator(subs=ticks))
-        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        axis.set_minor_formatter(NullFormatter())
+        plain_log_ticks(axis, ticks)
     axes.grid(alpha=0.25)
     axes.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     return picture
@@ -99,5 +97,5 @@ def frontier(
     table = ([point.policy, figure(point.sampling_rate, 4), figure(point.penalty, 4)] for point in shown)
     print_table(["policy", "sampling rate", _quantity(scenario)], table)
     if scenario.penalty:
-        explain(f'"penalty" is the {scenario.penalty.in_words}.')
+        explain(f"{penalty_in_words(scenario.penalty)}.")
     explain(f"{paths[1]} has the points of every curve.")

@@ -8,7 +8,9 @@ from typing import IO
 
 import matplotlib
 import numpy as np
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from aoi_cli.terminal import plain
 from aoi_env import Family, InputError, Policy, Scenario
@@ -50,6 +52,13 @@ def save(figure: Figure, path: Path) -> None:
 def shortened(name: str, length: int = 32) -> str:
     """A policy's name for a legend. A long one is a path, whose end tells most."""
     return label(name if len(name) <= length else f"…{name[1 - length :]}")
+
+
+def plain_log_ticks(axis: Axis, subs: Sequence[float]) -> None:
+    """Label a logarithmic axis with plain numbers, at these multiples of each power of ten."""
+    axis.set_major_locator(LogLocator(subs=subs))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
 
 
 def ages_figure(scenario: Scenario, policies: dict[str, Policy], seed: int) -> Figure:

@@ -11,9 +11,9 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 from matplotlib.patheffects import withStroke
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, PercentFormatter
+from matplotlib.ticker import PercentFormatter
 
-from aoi_cli.figures.plots import COLOURS, label, shortened
+from aoi_cli.figures.plots import COLOURS, label, plain_log_ticks, shortened
 from aoi_cli.scores import row_name
 from aoi_env import Scenario
 from aoi_env.scenarios.varying import numbers_of
@@ -41,12 +41,10 @@ def axis_label(scenario: Scenario, key: str) -> str:
     return label(": ".join(filter(None, [", ".join(places), " ".join(words).replace("_", " ")])))
 
 
-def _plain_log_ticks(axis: PlotAxis) -> None:
+def _fit_log_ticks(axis: PlotAxis) -> None:
     low, high = axis.get_view_interval()
     subs = (1,) if high > 300 * low else (1, 2, 5) if high > _WIDE_RANGE * low else (1, 1.5, 2, 3, 4, 6, 8)
-    axis.set_major_locator(LogLocator(subs=subs))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axis.set_minor_formatter(NullFormatter())
+    plain_log_ticks(axis, subs)
 
 
 def _title(name: str, scenario: Scenario) -> str:
@@ -84,7 +82,7 @@ def _draw_costs(axes: Axes, scenario: Scenario, scan: Scan) -> None:
         axes.plot(failed, [0.03] * len(failed), "x", color=COLOURS[5], transform=on_the_floor, label="not solved")
     if axes.dataLim.y1 > _WIDE_RANGE * axes.dataLim.y0 > 0:
         axes.set_yscale("log")
-        _plain_log_ticks(axes.yaxis)
+        _fit_log_ticks(axes.yaxis)
     axes.set_ylabel(axis_label(scenario, _COST))
     axes.grid(alpha=0.25)
     axes.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
@@ -158,7 +156,7 @@ def curves_figure(scenario: Scenario, scan: Scan, asked: Sequence[str]) -> Figur
             margin = (len(axis.values) - 1) / 40
             axes.set_xlim(axis.at(-margin), axis.at(len(axis.values) - 1 + margin))
         if axis.is_log:
-            _plain_log_ticks(axes.xaxis)
+            _fit_log_ticks(axes.xaxis)
     if choosers:
         parts[1].supylabel("share of the packets", fontsize=10)
         parts[1].legend(drawn.values(), drawn.keys(), frameon=False, loc="outside right center", fontsize=9)
@@ -228,7 +226,7 @@ def map_figure(scenario: Scenario, scan: Scan, names: Sequence[str], disagree: S
         marks |= _mark_the_scenario(axes, scenario, scan)
         for axis, plotted in ((across, axes.xaxis), (up, axes.yaxis)):
             if axis.is_log:
-                _plain_log_ticks(plotted)
+                _fit_log_ticks(plotted)
     drawn = dict(sorted(fills.items(), key=lambda item: (not item[0].startswith("route"), item[0]))) | marks
     figure.legend(drawn.values(), drawn.keys(), frameon=False, loc="outside right center")
     return figure

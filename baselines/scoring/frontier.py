@@ -20,7 +20,7 @@ from baselines.support import LOWER_BOUND
 
 _RULES = {name: name for name in ("thresholds", "timeout", "spacing", "zw")} | {"jsr": "jsr-cost", "uowv": "uowv-cost"}
 _LEAST_SPAN = 10  # The highest price is at least so many times the lowest.
-_PRICE_STEP, _PRICE_STEPS = 0.8, 60
+_PRICE_STEP, _PRICE_STEPS = 0.8, 60  # The search for the highest price goes down to about a millionth of its start.
 IN_REAL_ORDER = "optimum-in-real-order"  # The curve of the policies that were solved as independent, and then replayed.
 
 

@@ -20,7 +20,7 @@ from baselines.support import LOWER_BOUND, SOLVER
 from baselines.trained.shipped import shipped
 
 _BUDGET_SLACK = 1.001  # A sampling rate up to this multiple of the budget keeps to it.
-_NEAR_ZERO = 0.25
+_NEAR_ZERO = 0.25  # With an error of this share of the cost, a gap from that cost would mean little.
 
 AS_INDEPENDENT = "as-independent"  # The row of the policy that was solved as if no route had a memory.
 
