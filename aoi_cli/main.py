@@ -188,13 +188,26 @@ def report(
     out: Annotated[Path, Option(help="The page; the CSV files go beside it.")] = Path("report.html"),
     latex: Annotated[Path | None, Option(metavar="FILE", help="Also write the main table into this .tex file.")] = None,
     figures: Annotated[Path | None, Option(metavar="FOLDER", help="Also write each figure there, as a PDF.")] = None,
+    references: Annotated[
+        bool,
+        Option(
+            "--references",
+            help="Add the shipped runs of six methods on the suites core and extended. "
+            "With no FOLDER and no runs here, show those alone.",
+        ),
+    ] = False,
+    rename: Annotated[
+        list[str] | None, Option(metavar="OLD=NEW", help="Show a method under another name. Repeat it for several.")
+    ] = None,
     overwrite: Overwrite = False,
     json: Json = False,
 ) -> None:
     """Write one HTML page, and CSV, about many runs."""
     from aoi_cli.report.page import report
 
-    report(folders or [Path("runs")], out, overwrite, json, latex, figures)
+    if not folders:
+        folders = [] if references and not Path("runs").exists() else [Path("runs")]
+    report(folders, out, overwrite, json, latex, figures, references, rename or ())
 
 
 @command

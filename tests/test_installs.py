@@ -57,8 +57,8 @@ def test_compare_works_without_torch_and_train_works_with_its_extra(source, repo
 
     run(*install, f"aoi-env[train] @ {url}")
     assert json.loads(run("env/bin/aoi", "train", "S3", "--steps", "400000", "--json").stdout)["gap"] < 0.05
-    run("env/bin/aoi", "report")
-    assert "<h2" in Path("report.html").read_text()
+    run("env/bin/aoi", "report", "--references")
+    assert "<h2" in Path("report.html").read_text() and "reference: SB3 PPO" in Path("report.html").read_text()
     shutil.rmtree("env")
 
 

@@ -20,6 +20,7 @@ KEYWORDS = (*MODES, "reference_rate", "told_optimum")
 class Entry:
     """One training run's score."""
 
+    folder: Path | None  # None for one of the references that ship.
     scenario: ScenarioOrFamily
     method: str
     seed: int
@@ -30,6 +31,10 @@ class Entry:
     command: str | None = None
     files: dict[str, str | None] = field(default_factory=dict)  # The digests of a user's learner.
     run: runs.Run | None = None  # Only for one of ours.
+
+    @property
+    def is_shipped(self) -> bool:
+        return self.folder is None
 
     def keyword_columns(self) -> dict[str, Any]:
         return {name: self.keywords.get(name) for name in KEYWORDS}
@@ -51,7 +56,7 @@ def _ours(folder: Path) -> Entry:
     keywords = Task(run.scenario, **modes).keywords() | {"told_optimum": False}
     name = _name(settings.algo, settings.changes())
     return Entry(
-        run.scenario, name, settings.seed, run.result, run.curve, settings.steps, keywords, run.command, run=run
+        folder, run.scenario, name, settings.seed, run.result, run.curve, settings.steps, keywords, run.command, run=run
     )
 
 
@@ -63,6 +68,6 @@ def open_entry(folder: Path) -> Entry:
     scenario, result = load_result(folder)
     curve, keywords = result.curve or [], result.env_keywords or {}
     if (plan := result.learner) is None:
-        return Entry(scenario, result.method, result.seed, result, curve, result.steps, keywords)
+        return Entry(folder, scenario, result.method, result.seed, result, curve, result.steps, keywords)
     name = _name(result.method, dict(sorted(plan.options.items())))
-    return Entry(scenario, name, result.seed, result, curve, plan.steps, keywords, plan.command, plan.files)
+    return Entry(folder, scenario, name, result.seed, result, curve, plan.steps, keywords, plan.command, plan.files)

@@ -2,6 +2,7 @@
 
 import math
 import re
+import statistics
 import unicodedata
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -24,7 +25,10 @@ _ESCAPES = (
 _ACCENTS = dict(
     zip("\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327", "`'^~=u.\"rHvc", strict=True)
 )
-_LONGEST_WORD = 26  # A longer one would run into the next column, so it may be broken.
+_SIDE_BY_SIDE = 3  # Scenarios. One page then holds both suites that have references.
+_COLUMNS = r"@{}p{0.28\linewidth}" + r"p{0.22\linewidth}" * _SIDE_BY_SIDE + "@{}"
+_BREAK = re.compile(r"(?<=[_=/:])(?=.)|(?<=-)(?=[^-])")  # Where a word may be broken at the end of a line.
+_LONGEST_PIECE = 14  # A longer one would run into the next column, so it may be broken anywhere.
 _LIGATURE = re.compile(r"([-',])(?=\1)")  # TeX would set -- as one dash.
 _RULES = "".join(rf"\providecommand{{\{name}rule}}{{\hline}}" for name in ("top", "mid", "bottom"))
 
@@ -40,7 +44,8 @@ def _character(char: str) -> str:
 
 
 def _word(word: str) -> str:
-    pieces = (word[start : start + _LONGEST_WORD] for start in range(0, len(word), _LONGEST_WORD))
+    parts = _BREAK.split(word)
+    pieces = (part[start : start + _LONGEST_PIECE] for part in parts for start in range(0, len(part), _LONGEST_PIECE))
     return r"\allowbreak{}".join(_LIGATURE.sub(r"\1{}", "".join(map(_character, piece))) for piece in pieces)
 
 
@@ -57,46 +62,75 @@ def _span(low: float, high: float) -> str:
 
 
 def _line(name: str, *cells: object) -> str:
-    return " & ".join([rf"\raggedright\hangindent=1em {escaped(name)}\strut", *map(str, cells)]) + r" \\"
+    """`name` and the cells are LaTeX. In a column of the kind p, the usual end of a line would not end the row."""
+    set_right = (rf"\raggedleft {cell}\strut" for cell in cells)
+    return " & ".join([rf"\raggedright\hangindent=1em {name}\strut", *set_right]) + r" \tabularnewline"
 
 
-def _heading(text: str) -> list[str]:
-    return [r"\midrule", rf"\multicolumn{{4}}{{p{{0.9\linewidth}}}}{{\raggedright {text}}} \\"]
+def _small(*asides: str) -> str:
+    return rf" {{\scriptsize {', '.join(asides)}}}" if asides else ""
 
 
-def _with_failures(name: str, row: dict[str, Any]) -> str:
-    failures = [f"{row[key]} {key.replace('_', ' ')}" for key in ("diverged", "over_budget") if row[key]]
-    return f"{name} ({', '.join(failures)})" if failures else name
+def _seeds(*counts: int) -> str:
+    """One count if they are alike, and otherwise each in turn."""
+    shown = "/".join(map(str, counts if len({*counts}) > 1 else counts[:1]))
+    return "1 seed" if shown == "1" else f"{shown} seeds"
 
 
-def _scenario_lines(section: dict[str, Any]) -> Iterator[str]:
+def _failures(row: dict[str, Any]) -> list[str]:
+    return [f"{row[key]}~{key.replace('_', ' ')}" for key in ("diverged", "over_budget") if row[key]]
+
+
+def _cell(section: dict[str, Any], name: str) -> str:
     """Gaps from a best known policy change when a better one is found, so there the costs are given too."""
-    reference, rules = section["reference"], section["rules"]
-    is_optimum = reference.kind == "optimum"
-    origin = "" if is_optimum else f": gaps from the best known cost, {figure(reference.cost)}"
-    yield from _heading(rf"\textbf{{{escaped(section['name'])}}}{origin}")
-    for row in section["methods"]:
-        name = _with_failures(row["name"], row) + ("" if is_optimum else f"; median cost {figure(row['median_cost'])}")
-        spread = _span(row["best_gap"], row["worst_gap"]) if row["seeds"] > 1 else "--"
-        yield _line(name, row["seeds"], _percent(row["median_gap"]), spread)
-    yield _line(f"best rule: {rules['best_rule']}", "", _percent(rules["best_rule_gap"]), "")
+    row = next((row for row in section["methods"] if row["name"] == name), None)
+    if row is None:
+        return "--"
+    asides = [rf"\mbox{{({_span(row['best_gap'], row['worst_gap'])})}}"] if row["seeds"] > 1 else []
+    if section["reference"].kind != "optimum":
+        asides.append(f"cost~{figure(row['median_cost'])}")
+    return _percent(row["median_gap"]) + _small(*asides, *_failures(row))
 
 
-def latex_table(sections: list[dict[str, Any]], overall: list[dict[str, Any]], remarks: Iterable[str]) -> str:
+def _heading(section: dict[str, Any]) -> str:
+    reference = section["reference"]
+    origin = [] if reference.kind == "optimum" else [f"from the best known cost, {figure(reference.cost)}"]
+    return rf"\textbf{{{escaped(section['name'])}}}{_small(*origin)}"
+
+
+def _band(sections: list[dict[str, Any]], names: list[str], usual_seeds: int) -> Iterator[str]:
+    """A few scenarios side by side, with a row for each method."""
+    yield _line(r"\textbf{Median gap (\%)}", *map(_heading, sections))
+    for name in names:
+        if counts := [row["seeds"] for section in sections for row in section["methods"] if row["name"] == name]:
+            seeds = "" if {*counts} == {usual_seeds} else _small(f"({_seeds(*counts)})")
+            yield _line(escaped(name) + seeds, *(_cell(section, name) for section in sections))
+    rules = [(section["rules"]["best_rule_gap"], escaped(section["rules"]["best_rule"])) for section in sections]
+    yield _line("best rule", *(_percent(gap) + _small(f"({name})") for gap, name in rules))
+    yield r"\midrule"
+
+
+def latex_table(
+    names: list[str], sections: list[dict[str, Any]], overall: list[dict[str, Any]], remarks: Iterable[str]
+) -> str:
+    """`names` are the methods', in the order of the rows."""
+    seeds = statistics.mode(row["seeds"] for section in sections for row in section["methods"])
     lines = [
         f"% From `aoi report`, format_version {FORMAT_VERSION}. With booktabs loaded, it has that package's rules.",
-        rf"\begingroup\small{_RULES}",
-        r"\begin{tabular}{p{0.42\linewidth}rrr}",
+        rf"\begingroup\footnotesize\setlength{{\tabcolsep}}{{2pt}}{_RULES}",
+        rf"\begin{{tabular}}{{{_COLUMNS}}}",
         r"\toprule",
-        r"Method & Seeds & Median gap (\%) & Best to worst \\",
-        *(line for section in sections for line in _scenario_lines(section)),
-        r"\midrule",
-        r"\textbf{Interquartile mean} & Runs & Gap (\%) & 95\% interval \\",
     ]
+    for start in range(0, len(sections), _SIDE_BY_SIDE):
+        lines += _band(sections[start : start + _SIDE_BY_SIDE], names, seeds)
+    lines.append(_line(r"\textbf{Interquartile mean}", "Runs", r"Gap (\%)", r"95\% interval"))
     for row in overall:
-        part = f" on {row['scenarios']} of {len(sections)} scenarios" if row["scenarios"] < len(sections) else ""
-        interval = _span(row["iqm_low"], row["iqm_high"])
-        lines.append(_line(_with_failures(row["method"] + part, row), row["runs"], _percent(row["iqm_gap"]), interval))
-    lines += [r"\bottomrule", r"\end{tabular}\par\smallskip", r"\footnotesize\raggedright"]
-    lines += [rf"\hangindent=1em {escaped(remark)}\par" for remark in remarks]
+        part = [f"on {row['scenarios']} of {len(sections)} scenarios"] if row["scenarios"] < len(sections) else []
+        runs = f"{row['runs']}{_small(*part, *_failures(row))}"
+        lines.append(
+            _line(escaped(row["method"]), runs, _percent(row["iqm_gap"]), _span(row["iqm_low"], row["iqm_high"]))
+        )
+    lines += [r"\bottomrule", r"\end{tabular}\par\smallskip", r"\scriptsize\raggedright"]
+    key = f"A median is over {_seeds(seeds)}, unless its row says otherwise. The best and the worst are in brackets."
+    lines += [rf"\hangindent=1em {escaped(remark)}\par" for remark in (key, *remarks)]
     return "\n".join([*lines, r"\endgroup", ""])

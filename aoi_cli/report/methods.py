@@ -2,16 +2,16 @@
 
 import hashlib
 import json
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from agents.runs import Run
 from agents.settings import Settings
 from aoi_cli.report.entries import MODES, Entry
+from aoi_env import InputError
 from aoi_env.scenarios.family import ScenarioOrFamily
 
 _DIGEST_LENGTH = 6
@@ -22,11 +22,17 @@ def _digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value).encode()).hexdigest()[:_DIGEST_LENGTH]
 
 
-def keyword_tag(name: str, entry: Entry) -> str:
+def keyword_words(name: str, entry: Entry) -> str:
     if name not in entry.keywords:
         return ""
     value = entry.keywords[name]
-    return f"{name}={len(value)} listed ({_digest(value)})" if isinstance(value, list) else f"{name}={value}"
+    return f"{name}={len(value)} listed" if isinstance(value, list) else f"{name}={value}"
+
+
+def _keyword_tag(name: str, entry: Entry) -> str:
+    """Two lists of one length are told apart by their digests."""
+    value, words = entry.keywords.get(name), keyword_words(name, entry)
+    return f"{words} ({_digest(value)})" if isinstance(value, list) else words
 
 
 def steps_tag(entry: Entry) -> str:
@@ -49,6 +55,10 @@ def _preset_tag(entry: Entry) -> str:
     return "" if settings.preset == Settings(algo=settings.algo).resolved(entry.scenario).preset else settings.preset
 
 
+def _shipped_tag(entry: Entry) -> str:
+    return "shipped" if entry.is_shipped else ""
+
+
 def _code_tag(namesakes: Sequence[Entry]) -> Tag:
     """By the files of which they had different versions. One that only some of them read is no sign of a change."""
     versions = {version for entry in namesakes for version in entry.files.items()}
@@ -57,7 +67,7 @@ def _code_tag(namesakes: Sequence[Entry]) -> Tag:
 
 
 def _anywhere(namesakes: Sequence[Entry]) -> list[Tag]:
-    tags = (_preset_tag, _code_tag(namesakes))
+    tags = (_shipped_tag, _preset_tag, _code_tag(namesakes))
     return [tag for tag in tags if len({*map(tag, namesakes)}) > 1]
 
 
@@ -72,8 +82,8 @@ def _within_a_scenario(tags: Sequence[Tag], namesakes: Sequence[Entry]) -> list[
 _ROUNDS: tuple[Callable[[Sequence[Entry]], list[Tag]], ...] = (
     _anywhere,
     partial(_within_a_scenario, [unrecorded_tag]),
-    partial(_within_a_scenario, [steps_tag, *(partial(keyword_tag, name) for name in MODES), told_tag]),
-    partial(_within_a_scenario, [partial(keyword_tag, "reference_rate")]),
+    partial(_within_a_scenario, [steps_tag, *(partial(_keyword_tag, name) for name in MODES), told_tag]),
+    partial(_within_a_scenario, [partial(_keyword_tag, "reference_rate")]),
 )
 
 
@@ -83,12 +93,12 @@ def _has_the_settings_named_in(run: Run, other: Run) -> bool:
     return run.settings.algo == other.settings.algo and run.settings.changes().keys() < named.keys() and agrees
 
 
-def _joined(entries: dict[Path, Entry]) -> dict[Path, Entry]:
+def _joined(entries: list[Entry]) -> list[Entry]:
     """Our runs are named by what differs from their scenario's defaults. So where a sweep's budget happens to be the
     default, its runs have a shorter name than on the other scenarios. They get the longer one."""
-    examples = {entry.method: entry.run for entry in entries.values() if entry.run}
+    examples = {entry.method: entry.run for entry in entries if entry.run}
     scenarios: dict[str, set[ScenarioOrFamily]] = defaultdict(set)
-    for entry in entries.values():
+    for entry in entries:
         scenarios[entry.method].add(entry.scenario)
 
     def name(entry: Entry) -> str:
@@ -96,18 +106,31 @@ def _joined(entries: dict[Path, Entry]) -> dict[Path, Entry]:
         fitting = (name for name in elsewhere if entry.run and _has_the_settings_named_in(entry.run, examples[name]))
         return next(fitting, entry.method)
 
-    return {folder: replace(entry, method=name(entry)) for folder, entry in entries.items()}
+    return [replace(entry, method=name(entry)) for entry in entries]
 
 
-def named_by_method(entries: dict[Path, Entry]) -> dict[Path, Entry]:
+def named_by_method(entries: list[Entry]) -> list[Entry]:
     """Where runs of one name differ, each gets what tells it apart, in brackets."""
     entries = _joined(entries)
     for telling_tags in _ROUNDS:
         namesakes = defaultdict(list)
-        for entry in entries.values():
+        for entry in entries:
             namesakes[entry.method].append(entry)
         tags = {name: telling_tags(group) for name, group in namesakes.items()}
-        for folder, entry in entries.items():
+        for index, entry in enumerate(entries):
             if words := ", ".join(filter(None, (tag(entry) for tag in tags[entry.method]))):
-                entries[folder] = replace(entry, method=f"{entry.method} [{words}]")
+                entries[index] = replace(entry, method=f"{entry.method} [{words}]")
     return entries
+
+
+def renamed(entries: list[Entry], renames: Sequence[str]) -> list[Entry]:
+    """Each of `renames` is OLD=NEW. Either name may hold an equals sign, so OLD is the longest that a method has."""
+    names = {entry.method: entry.method for entry in entries}
+    for rename in renames:
+        old = max((name for name in names if rename.startswith(f"{name}=")), key=len, default=None)
+        if old is None or not (new := rename.removeprefix(f"{old}=").strip()):
+            raise InputError(f"--rename {rename}: write OLD=NEW, where OLD is one of these: {'; '.join(names)}.")
+        names[old] = new
+    if shared := [name for name, count in Counter(names.values()).items() if count > 1]:
+        raise InputError(f"--rename: two methods would both be called {shared[0]}; give each a name of its own.")
+    return [replace(entry, method=names[entry.method]) for entry in entries]

@@ -8,7 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
-from aoi_cli.figures.plots import COLOURS, legend_label
+from aoi_cli.figures.plots import legend_label
+from aoi_cli.report.curves import Styles
 from aoi_cli.report.summary import ByName
 from aoi_env.base.arrays import Floats
 
@@ -64,18 +65,18 @@ def overview(methods: ByName) -> list[dict[str, Any]]:
     return sorted(rows, key=lambda row: (-row["scenarios"], row["iqm_gap"]))
 
 
-def profile_figure(methods: ByName) -> Figure:
+def profile_figure(methods: ByName, styles: Styles) -> Figure:
     """For each gap, the share of runs that are within it. Each scenario counts the same."""
     gaps = {name: [method.gaps for method in on_each_scenario] for name, on_each_scenario in methods.items()}
     every = np.concatenate([seeds for scenarios in gaps.values() for seeds in scenarios])
     levels = np.geomspace(1e-4, 2 * every[np.isfinite(every)].max(initial=0.01), 300)
     picture = Figure(figsize=(8, 3.6), layout="constrained")
     axes = picture.subplots()
-    for index, (name, scenarios) in enumerate(gaps.items()):
+    for name, scenarios in gaps.items():
         weights = _weights(scenarios)
-        colour, dashes = COLOURS[index % len(COLOURS)], ("-", "--", ":")[index // len(COLOURS) % 3]
+        colour = styles[name]["color"]
         within = weights @ (np.concatenate(scenarios)[:, None] <= levels)
-        axes.plot(levels, within, dashes, color=colour, drawstyle="steps-post", label=legend_label(name))
+        axes.plot(levels, within, drawstyle="steps-post", label=legend_label(name), **styles[name])
         if (drawn := _resampled(scenarios)) is not None:
             band = _interval(np.column_stack([(drawn <= level) @ weights for level in levels]))
             axes.fill_between(levels, band[0], band[1], step="post", color=colour, alpha=0.15, linewidth=0)

@@ -2,25 +2,26 @@
 
 import base64
 import io
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
 import jinja2
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter, SymmetricalLogLocator
 
 from agents.policies import load_policy
 from agents.runs import StoredReference
 from agents.sweep.naming import file_name
 from aoi_cli.figures.maps import MAX_PANEL_ROUTES, policy_figure
 from aoi_cli.figures.paths import path_figure
-from aoi_cli.figures.plots import COLOURS, legend_label, regret_over_time_figure, render, save
+from aoi_cli.figures.plots import COLOURS, regret_over_time_figure, render, save
 from aoi_cli.inputs import claim
+from aoi_cli.report.curves import Styles, curves_figure, line_styles
 from aoi_cli.report.entries import Entry
 from aoi_cli.report.latex import latex_table
 from aoi_cli.report.overview import overview, profile_figure
-from aoi_cli.report.remarks import cautions, set_ups
+from aoi_cli.report.remarks import cautions, on_references, set_ups
 from aoi_cli.report.summary import ByName, Method, gather
 from aoi_cli.scores import describe_gaps, has_horizon, row_name
 from aoi_cli.sheets import FORMAT_VERSION, write_csv
@@ -48,40 +49,6 @@ def _embedded(picture: Figure) -> str:
     content = io.BytesIO()
     render(picture, content, dpi=90)
     return "data:image/png;base64," + base64.b64encode(content.getvalue()).decode()
-
-
-def curves_figure(methods: list[Method], reference: Reference, rule_name: str, rule_gap: float) -> Figure:
-    picture = Figure(figsize=(8, 3.6), layout="constrained")
-    axes = picture.subplots()
-    for index, method in enumerate(methods):
-        for rank, run in enumerate(entry for entry in method.from_the_median if entry.curve):
-            typical = rank == 0
-            axes.plot(
-                [point.steps / 1e6 for point in run.curve],
-                [point.gap for point in run.curve],
-                ".-" if typical else "-",
-                color=COLOURS[index % len(COLOURS)],
-                alpha=1 if typical else 0.3,
-                label=legend_label(method.name) if typical else None,
-            )
-    names = {"optimum": "optimum", "best-known": "best known"}
-    axes.axhline(0, color="black", linewidth=1, label=names[reference.kind])
-    floor = reference.lower_bound / reference.cost - 1 if reference.lower_bound else 0.0
-    if floor:
-        axes.axhline(floor, color="black", linewidth=1, linestyle=":", label="lower bound")
-    axes.axhline(rule_gap, color="black", linewidth=1, linestyle="--", label=f"best rule: {rule_name}")
-    axes.set_yscale("symlog", linthresh=0.01, linscale=0.7)
-    axes.margins(y=0.05)  # On this scale, or the highest point lies on the frame.
-    axes.set_ylim(
-        min([-0.003, 1.3 * floor, *(1.2 * p.gap for m in methods for run in m.entries for p in run.curve)]), None
-    )
-    axes.set(xlabel="million env steps", ylabel="gap", xlim=(0, None))
-    if axes.get_ylim()[1] < 1:
-        axes.yaxis.set_major_locator(SymmetricalLogLocator(base=10, linthresh=0.01, subs=(1, 2, 5)))
-    axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    axes.grid(alpha=0.25)
-    axes.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
-    return picture
 
 
 def _mapped(scenario: Scenario, methods: list[Method]) -> dict[str, Policy]:
@@ -134,7 +101,7 @@ def _finite_horizon_context(family: Family, methods: list[Method]) -> _Context:
     return _Context(row_name("timeout", family), timeout.gap, timeout.route_shares, timeout.gap, pictures)
 
 
-def _section(scenario: ScenarioOrFamily, methods: list[Method], reference: Reference) -> dict[str, Any]:
+def _section(scenario: ScenarioOrFamily, methods: list[Method], reference: Reference, styles: Styles) -> dict[str, Any]:
     if has_horizon(scenario):
         context = _finite_horizon_context(load_family(scenario), methods)
     else:
@@ -145,6 +112,7 @@ def _section(scenario: ScenarioOrFamily, methods: list[Method], reference: Refer
     }
     shares |= {m.name: np.mean([entry.result.route_shares for entry in m.entries], axis=0) for m in methods}
     has_curves = any(entry.curve for method in methods for entry in method.entries)
+    curves = curves_figure(methods, styles, reference, context.rule_name, context.rule_gap) if has_curves else None
     commands = (next(filter(None, (entry.command for entry in m.from_the_median)), None) for m in methods)
     rules = {"timeout_gap": context.timeout_gap, "best_rule": context.rule_name, "best_rule_gap": context.rule_gap}
     return context.pictures | {
@@ -155,7 +123,7 @@ def _section(scenario: ScenarioOrFamily, methods: list[Method], reference: Refer
         "rules": rules,
         "methods": [{"name": method.name} | method.statistics() | rules | method.later_columns() for method in methods],
         "shares": {name: [float(share) for share in row if np.isfinite(share)] for name, row in shares.items()},
-        "curves": curves_figure(methods, reference, context.rule_name, context.rule_gap) if has_curves else None,
+        "curves": curves,
         "commands": [*filter(None, commands)],
     }
 
@@ -211,13 +179,20 @@ def _figure_files(folder: Path, profile: Figure, sections: list[dict[str, Any]])
 
 
 def report(
-    folders: list[Path], out: Path, overwrite: bool, json: bool, latex: Path | None = None, figures: Path | None = None
+    folders: list[Path],
+    out: Path,
+    overwrite: bool,
+    json: bool,
+    latex: Path | None = None,
+    figures: Path | None = None,
+    references: bool = False,
+    renames: Sequence[str] = (),
 ) -> None:
     if out.suffix.lower() not in (".html", ".htm"):
         out /= "report.html"
     if out.parent.is_file():
         raise InputError(f"{out.parent}: this is a file; give a name that ends in .html, or a folder.")
-    groups, left_out = gather(folders)
+    groups, left_out = gather(folders, references, renames)
     paths = [claim(path, overwrite) for path in (out, out.with_suffix(".csv"), out.with_name(f"{out.stem}-runs.csv"))]
     if latex:
         if latex.suffix.lower() != ".tex":
@@ -229,12 +204,14 @@ def report(
         claim(figures / _PROFILE, overwrite)  # The other names are known only after the work.
     for reason in left_out:
         note(f"warning: left out: {reason}")
-    sections = []
+    names = dict.fromkeys(method.name for _, methods in groups for method in methods if not method.is_shipped)
+    names |= dict.fromkeys(method.name for _, methods in groups for method in methods)  # The references come last.
+    sections, styles = [], line_styles(names)
     for scenario, methods in track(groups, "Solving and drawing"):
         reference = reference_for(scenario)
         if reference.is_provisional:
             methods[:] = [method.measured_from(reference) for method in methods]
-        sections.append(_section(scenario, methods, reference))
+        sections.append(_section(scenario, methods, reference, styles))
     summary = [
         {"scenario": section["name"], "method": method["name"]}
         | {key: value for key, value in method.items() if key != "name"}
@@ -242,13 +219,13 @@ def report(
         for method in section["methods"]
     ]
     runs: list[dict[str, Any]] = []
-    by_name: ByName = {}
+    by_name: ByName = {name: [] for name in names}
     for _, methods in groups:
         for method in methods:
             runs += [_run_row(method.scenario_name, entry) for entry in method.entries]
-            by_name.setdefault(method.name, []).append(method)
-    overall, profile = overview(by_name), profile_figure(by_name)
-    remarks = [*cautions(by_name), *set_ups(by_name)]
+            by_name[method.name].append(method)
+    overall, profile = overview(by_name), profile_figure(by_name, styles)
+    remarks = [*cautions(by_name), *(on_references(by_name) if references else ()), *set_ups(by_name)]
     if left_out:
         remarks.insert(0, f"{len(left_out)} run(s) were left out as unfinished, failed, damaged or repeated.")
     pdfs = _figure_files(figures, profile, sections) if figures else {}
@@ -263,7 +240,7 @@ def report(
     write_csv(paths[1], summary)
     write_csv(paths[2], runs)
     if latex:
-        write_text(latex, latex_table(sections, overall, remarks))
+        write_text(latex, latex_table([*names], sections, overall, remarks))
     for path, picture in pdfs.items():
         save(picture, path)
     note(f"Wrote {', '.join(map(str, paths))}" + (f", and {len(pdfs)} figure(s) in {figures}" if pdfs else ""))

@@ -4,32 +4,38 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from aoi_cli.report.entries import MODES, Entry
-from aoi_cli.report.methods import keyword_tag, steps_tag, told_tag, unrecorded_tag
-from aoi_cli.report.summary import ByName
+from aoi_cli.report.methods import keyword_words, steps_tag, told_tag, unrecorded_tag
+from aoi_cli.report.summary import ByName, Method
 
 _ENOUGH_SEEDS = 5  # A bootstrap of fewer understates their spread.
 _BUDGET_SLACK = 0.1  # Learners stop at the end of a batch, so they miss their budget by a little.
 
 
-def _set_up(entry: Entry) -> str:
-    words = [steps_tag(entry), unrecorded_tag(entry), *(keyword_tag(name, entry) for name in MODES)]
+def _set_up(entry: Entry) -> list[str]:
+    words = [steps_tag(entry), unrecorded_tag(entry), *(keyword_words(name, entry) for name in MODES)]
     if entry.keywords:
         words += (
             [told_tag(entry)]
             if told_tag(entry)
-            else [keyword_tag("reference_rate", entry), "not told the optimal cost"]
+            else [keyword_words("reference_rate", entry), "not told the optimal cost"]
         )
-    return ", ".join(filter(None, words))
+    return [*filter(None, words)]
 
 
 def set_ups(methods: ByName) -> Iterator[str]:
-    """Each method's budget and keywords; by scenario, where they differ."""
+    """Each method's budget and keywords; by scenario, where they differ. What all methods share is said once."""
+    every = [_set_up(method.entries[0]) for on_each_scenario in methods.values() for method in on_each_scenario]
+    shared = [word for word in every[0] if len(methods) > 1 and all(word in words for words in every)]
+    if shared:
+        yield f"All methods: {', '.join(shared)}."
     for name, on_each_scenario in methods.items():
         scenarios = defaultdict(list)
         for method in on_each_scenario:
-            scenarios[_set_up(method.entries[0])].append(method.scenario_name)
+            own_words = ", ".join(word for word in _set_up(method.entries[0]) if word not in shared)
+            scenarios[own_words].append(method.scenario_name)
         for set_up, names in scenarios.items():
-            yield f"{name} on {', '.join(names)}: {set_up}." if len(scenarios) > 1 else f"{name}: {set_up}."
+            if set_up:
+                yield f"{name} on {', '.join(names)}: {set_up}." if len(scenarios) > 1 else f"{name}: {set_up}."
 
 
 def cautions(methods: ByName) -> Iterator[str]:
@@ -37,7 +43,7 @@ def cautions(methods: ByName) -> Iterator[str]:
     if 1 in fewest.values():
         yield "An interval needs at least two seeds on each scenario."
     if few := [f"{name} has {count}" for name, count in fewest.items() if 1 < count < _ENOUGH_SEEDS]:
-        yield f"With fewer than {_ENOUGH_SEEDS} seeds on a scenario, an interval is too narrow: {'; '.join(few)}."
+        yield f"With fewer than {_ENOUGH_SEEDS} seeds, an interval understates the uncertainty: {'; '.join(few)}."
     if len({tuple(method.scenario_name for method in each) for each in methods.values()}) > 1:
         yield "The methods do not all cover the same scenarios. Compare the interquartile means of those that do."
     for name, on_each_scenario in methods.items():
@@ -48,3 +54,31 @@ def cautions(methods: ByName) -> Iterator[str]:
         steps, budget = max(taken, key=lambda pair: abs(pair[0] / pair[1] - 1), default=(1, 1))
         if abs(steps / budget - 1) > _BUDGET_SLACK:
             yield f"{name} did not keep to its budget: a run ended after {steps:,} steps, where it had {budget:,}."
+
+
+def _is_level_with(budgets: list[int], method: Method) -> bool:
+    own = method.entries[0].budget
+    return own is not None and any(abs(own / budget - 1) <= _BUDGET_SLACK for budget in budgets)
+
+
+def on_references(methods: ByName) -> Iterator[str]:
+    """Where there are none, where their budget is not the user's, and how they were made."""
+    every = [method for on_each_scenario in methods.values() for method in on_each_scenario]
+    shipped = [method for method in every if method.is_shipped]
+    covered = {method.scenario_name for method in shipped}
+    if bare := dict.fromkeys(method.scenario_name for method in every if method.scenario_name not in covered):
+        yield f"There are no references for {', '.join(bare)}. They cover the suites core and extended, unchanged."
+    if not shipped:
+        return
+    budgets = sorted({budget for method in shipped if (budget := method.entries[0].budget)})
+    compared = [method for method in every if method.scenario_name in covered]
+    if uneven := dict.fromkeys(method.name for method in compared if not _is_level_with(budgets, method)):
+        yield (
+            f"The references had {' or '.join(f'{budget:,}' for budget in budgets)} steps, and these had another "
+            f"budget or recorded none: {'; '.join(uneven)}. For an even comparison, train with --steps {budgets[-1]}."
+        )
+    yield (
+        "The references ship with aoi-env. SB3 is stable-baselines3 with its stock policy classes. Those and "
+        "Q-learning count with their last score. aoi-env's PPO and SAC count with their best checkpoint, scored anew. "
+        "They had far more tuning than the others, and their defaults have seen the extended suite."
+    )

@@ -1,6 +1,7 @@
 """Runs and saved scores, grouped by scenario and method, with their gaps across seeds."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -11,8 +12,9 @@ from scipy import special
 
 from agents import runs
 from agents.sweep.naming import distinct_name
+from aoi_cli.report import references
 from aoi_cli.report.entries import Entry, open_entry
-from aoi_cli.report.methods import named_by_method
+from aoi_cli.report.methods import named_by_method, renamed
 from aoi_env import SCENARIOS, InputError
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.identity import same_dynamics
@@ -26,6 +28,10 @@ class Method:
     name: str
     scenario_name: str  # Unlike that of any other scenario in the report.
     entries: list[Entry]
+
+    @property
+    def is_shipped(self) -> bool:
+        return self.entries[0].is_shipped
 
     @property
     def gaps(self) -> list[float]:
@@ -84,34 +90,47 @@ class Method:
 ByName = dict[str, list[Method]]  # For each method's name, its runs on each of its scenarios.
 
 
-def gather(folders: list[Path]) -> tuple[list[tuple[ScenarioOrFamily, list[Method]]], list[str]]:
-    """The methods of each scenario, and why any run was left out."""
-    groups: dict[ScenarioOrFamily, dict[str, dict[int, Entry]]] = {}
+def _read(folders: list[Path]) -> tuple[list[Entry], list[str]]:
+    """The runs under these folders, and why any was left out. Runs on one scenario share one object for it."""
     run_folders, left_out = runs.find_runs(folders)
-    entries = {}
+    entries: list[Entry] = []
+    scenarios: list[ScenarioOrFamily] = []
     for folder in run_folders:
         try:
             entry = open_entry(folder)
         except InputError as error:
             left_out.append(str(error))
             continue
-        alike = (each for each in groups if each.name == entry.scenario.name and same_dynamics(each, entry.scenario))
-        entries[folder] = replace(entry, scenario=next(alike, entry.scenario))
-        groups.setdefault(entries[folder].scenario, {})
-    for folder, entry in named_by_method(entries).items():
-        seeds = groups[entry.scenario].setdefault(entry.method, {})
-        if seeds.setdefault(entry.seed, entry) is not entry:  # Counting it twice would narrow the interval.
-            left_out.append(f"{folder}: it repeats the method and the seed of another run.")
-    if not groups:
+        alike = [each for each in scenarios if each.name == entry.scenario.name and same_dynamics(each, entry.scenario)]
+        if not alike:
+            scenarios.append(entry.scenario)
+        entries.append(replace(entry, scenario=alike[0]) if alike else entry)
+    if folders and not entries:
         raise InputError(
             f"no finished run in {', '.join(map(str, folders))}; make some with `aoi sweep`. {' '.join(left_out[:3])}"
         )
+    return entries, left_out
+
+
+def gather(
+    folders: list[Path], with_references: bool = False, renames: Sequence[str] = ()
+) -> tuple[list[tuple[ScenarioOrFamily, list[Method]]], list[str]]:
+    """The methods of each scenario, and why any run was left out. Without folders, the references come in full."""
+    entries, left_out = _read(folders)
+    if with_references:
+        entries += references.beside(entries) if folders else references.shipped()
+    groups: dict[ScenarioOrFamily, dict[str, dict[int, Entry]]] = {}
+    for entry in renamed(named_by_method(entries), renames):
+        seeds = groups.setdefault(entry.scenario, {}).setdefault(entry.method, {})
+        if seeds.setdefault(entry.seed, entry) is not entry:  # Counting it twice would narrow the interval.
+            left_out.append(f"{entry.folder}: it repeats the method and the seed of another run.")
 
     def place(scenario: ScenarioOrFamily) -> tuple[int, str, bool]:
         return (*SCENARIOS, scenario.name).index(scenario.name), scenario.name, scenario.replay
 
     def methods(scenario: ScenarioOrFamily) -> list[Method]:
         scenario_name = distinct_name(scenario, groups) + " (replay)" * scenario.replay
-        return [Method(name, scenario_name, [*seeds.values()]) for name, seeds in sorted(groups[scenario].items())]
+        found = [Method(name, scenario_name, [*seeds.values()]) for name, seeds in groups[scenario].items()]
+        return sorted(found, key=lambda method: (method.is_shipped, method.name))
 
     return [(scenario, methods(scenario)) for scenario in sorted(groups, key=place)], left_out

@@ -14,8 +14,8 @@ import pytest
 from agents import runs
 from agents.results import LearnerPlan, load_result, save_result
 from agents.settings import Settings
+from aoi_cli.report.curves import curves_figure, line_styles
 from aoi_cli.report.latex import escaped
-from aoi_cli.report.page import curves_figure
 from aoi_cli.report.remarks import cautions, set_ups
 from aoi_cli.report.summary import gather
 from aoi_env import InputError, load_scenario
@@ -91,6 +91,14 @@ def test_a_method_stays_one_across_scenarios_and_its_set_up_on_each_is_told(save
     )
 
 
+def test_what_all_methods_share_is_told_once(save, tmp_path):
+    save(method="raw")
+    save(scored(observation="scaled"), method="scaled")
+    shared, *own = set_ups(by_name(tmp_path))
+    assert shared.startswith("All methods: steps=1000, actions=pair") and "observation" not in shared
+    assert own == ["raw: observation=raw.", "scaled: observation=scaled."]
+
+
 def as_a_learners(folder, steps=1000, **files):
     plan = LearnerPlan(algo="mine", seed=0, steps=steps, options={}, files=files, command="", versions={})
     runs.write_record(folder / runs.SCORE, load_result(folder).result.model_copy(update={"learner": plan}))
@@ -133,7 +141,7 @@ def test_too_few_seeds_and_a_broken_budget_draw_a_caution(save, tmp_path):
     for count in range(1, 6):
         folder = save()
         said = " ".join(cautions(by_name(tmp_path)))
-        assert ("at least two" in said, f"too narrow: mine has {count}" in said) == (count == 1, 1 < count < 5)
+        assert ("at least two" in said, f"the uncertainty: mine has {count}" in said) == (count == 1, 1 < count < 5)
     assert said == ""
     as_a_learners(folder, steps=500)
     assert "after 1,000 steps, where it had 500" in " ".join(cautions(by_name(tmp_path)))
@@ -142,11 +150,32 @@ def test_too_few_seeds_and_a_broken_budget_draw_a_caution(save, tmp_path):
 def test_a_saved_curve_is_drawn_in_order_and_goes_with_its_score(save, tmp_path):
     early, doubtful = scored(bucket=31), replace(scored(), warning="too short")
     folder = save(method=AWKWARD[-1], curve={np.int64(1000): scored(), 500: early, 700: doubtful})
-    (axes,) = curves_figure(by_name(tmp_path)[AWKWARD[-1]], reference_for("S3"), "timeout", 0.04).axes
+    methods = by_name(tmp_path)
+    (axes,) = curves_figure(methods[AWKWARD[-1]], line_styles(methods), reference_for("S3"), "timeout", 0.04).axes
     assert axes.lines[0].get_xydata().tolist() == [[0.0005, early.gap], [0.001, scored().gap]]
     assert "".join(axes.get_legend().texts[0].get_text().split()) == AWKWARD[-1]
     save_result(folder, scored(), "S3", method="mine", overwrite=True)
     assert load_result(folder).result.curve is None
+
+
+def test_the_bold_curve_is_the_median_of_the_seeds_also_if_they_were_scored_at_different_steps(save, tmp_path):
+    good, middling, bad = sorted((scored(bucket=bucket) for bucket in (15, 20, 31)), key=lambda score: score.gap)
+    save(good, curve={400: bad, 1000: good})
+    save(middling, curve={600: bad, 900: middling})
+    methods = by_name(tmp_path)
+    (axes,) = curves_figure(methods["mine"], line_styles(methods), reference_for("S3"), "timeout", 0.04).axes
+    medians = [bad.gap, (bad.gap + middling.gap) / 2, methods["mine"][0].statistics()["median_gap"]]
+    assert axes.lines[0].get_xydata().T.tolist() == [[0.0006, 0.0009, 0.001], pytest.approx(medians)]
+
+
+def test_a_method_can_be_renamed_but_never_merged_with_another(save, tmp_path):
+    for method in ("a", "a=b", "c"):
+        save(method=method)
+    ((_, methods),) = gather([tmp_path], renames=["a=b=λ=1", "a=c", "c=a"])[0]
+    assert {method.name: method.entries[0].seed for method in methods} == {"c": 0, "λ=1": 1, "a": 2}
+    for rename, words in [("d=e", "one of these: a; a=b; c"), ("c=", "write OLD=NEW"), ("c=a", "both be called a")]:
+        with pytest.raises(InputError, match=words):
+            gather([tmp_path], renames=[rename])
 
 
 def test_a_bad_curve_is_refused_and_nothing_is_written(save, tmp_path):
@@ -162,7 +191,7 @@ def test_a_bad_curve_is_refused_and_nothing_is_written(save, tmp_path):
 
 
 def test_latex_gets_users_text_as_text():
-    assert escaped(r"\a{b}_1 5% --é") == r"\textbackslash{}a\{b\}\_1 5\% -{}-\'{e}"
+    assert escaped(r"\a{b}_1 5% --é") == r"\textbackslash{}a\{b\}\_\allowbreak{}1 5\% -{}-\allowbreak{}\'{e}"
     assert escaped("λ学\n") == r"$\lambda$(U+5B66)\textbackslash{}n"
 
 
@@ -175,12 +204,15 @@ def test_the_table_and_the_figures_compile_into_a_paper_and_are_never_replaced_u
         for bucket in (15, 31):
             save(scored(bucket=bucket), scenario, method, curve={500: scored(bucket=20), 1000: scored(bucket=bucket)})
     save(scored(bucket=0), scenario, "stops the clock")
-    assert "is too narrow" in aoi("report", "--latex", "table.tex", "--figures", "figures")
+    assert "understates the uncertainty" in aoi("report", "--latex", "table.tex", "--figures", "figures")
     figures = sorted(path.as_posix() for path in Path("figures").iterdir())
     assert [name.rpartition("-")[2] for name in figures] == ["curves.pdf", "maps.pdf", "figures/profile.pdf"]
     table, low, high = Path("table.tex").read_text("ascii"), 100 * scored().gap, 100 * scored(bucket=31).gap
-    assert table.count(f"& 2 & ${(low + high) / 2:.2f}$ & ${low:.2f}$ to ${high:.2f}$") == 2 * len(AWKWARD)
-    assert r"(1 diverged)\strut & 1 & $\infty$" in table
+    assert table.count(rf"${(low + high) / 2:.2f}$ {{\scriptsize \mbox{{(${low:.2f}$ to ${high:.2f}$)}}}}") == len(
+        AWKWARD
+    )
+    assert r"(1 seed)}\strut & \raggedleft $\infty$ {\scriptsize 1~diverged}" in table
+    assert "A median is over 2 seeds" in table
     pictures = "".join(rf"\pdfximage width 9cm{{{name}}}\noindent\pdfrefximage\pdflastximage\par" for name in figures)
     body = rf"\begin{{table}}\centering\input{{table}}\end{{table}}{pictures}"
     Path("paper.tex").write_text(rf"\documentclass{{article}}\begin{{document}}{body}\end{{document}}")
