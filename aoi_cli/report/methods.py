@@ -77,13 +77,13 @@ def _within_a_scenario(tags: Sequence[Tag], namesakes: Sequence[Entry]) -> list[
     return [tag for tag in tags if len({(entry.scenario, tag(entry)) for entry in namesakes}) > count]
 
 
-# Each round parts the runs that those before it have left under one name. The reference rate is last, because it is
-# another number on each scenario, and so would part a method's scenarios too.
+# Each round parts the runs that those before it have left under one name. The reference rate and the values of a list are
+# last, because they are other numbers on each scenario, and so would part a method's scenarios too.
 _ROUNDS: tuple[Callable[[Sequence[Entry]], list[Tag]], ...] = (
     _anywhere,
     partial(_within_a_scenario, [unrecorded_tag]),
-    partial(_within_a_scenario, [steps_tag, *(partial(_keyword_tag, name) for name in MODES), told_tag]),
-    partial(_within_a_scenario, [partial(_keyword_tag, "reference_rate")]),
+    partial(_within_a_scenario, [steps_tag, *(partial(keyword_words, name) for name in MODES), told_tag]),
+    partial(_within_a_scenario, [partial(_keyword_tag, name) for name in ("wait_buckets", "reference_rate")]),
 )
 
 

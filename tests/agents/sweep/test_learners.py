@@ -176,7 +176,8 @@ def test_the_example_learns_and_the_manuals_commands_lead_to_a_table(aoi, learne
     page = (ROOT / "docs" / "benchmark.md").read_text(encoding="utf-8")
     sweep, report = (re.search(f"^aoi ({verb} .*)", page, re.MULTILINE)[1].split() for verb in ("sweep", "report"))
     aoi(*(word.replace("core", "S3") for word in sweep), "--steps", 1_000_000, "--seeds", 1)
-    (row,) = aoi(*report, "--json")["summary"]
+    row, *references = aoi(*report, "--json")["summary"]
+    assert len(references) == 6
     assert 0 < row["median_gap"] < learned_gap and row["told_optimum"] is False
     assert f"${100 * row['median_gap']:.2f}$" in Path("table.tex").read_text()
 

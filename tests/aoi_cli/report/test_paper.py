@@ -79,6 +79,15 @@ def test_runs_with_different_keywords_are_separate_rows(save, tmp_path, keywords
     assert seeds(tmp_path) == {f"mine{tag}": [1] for tag in tags}
 
 
+def test_lists_of_buckets_part_a_method_by_their_length_and_only_failing_that_by_their_values(save, tmp_path):
+    for scenario, unit in (("S3", 0.1), ("S4", 0.2)):
+        for count in (20, 21):
+            save(scored(scenario, wait_buckets=tuple(unit * np.arange(count))), scenario)
+    assert seeds(tmp_path) == {f"mine [wait_buckets={count} listed]": [1, 1] for count in (20, 21)}
+    save(scored(wait_buckets=tuple(0.05 * np.arange(20))))
+    assert sorted(seeds(tmp_path).values()) == [[1], [1], [1], [1, 1]]
+
+
 def test_a_method_stays_one_across_scenarios_and_its_set_up_on_each_is_told(save, tmp_path):
     save(scored("S3", reference_rate=1.26477))
     save(scenario="S4", steps=2000)
