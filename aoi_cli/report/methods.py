@@ -77,7 +77,7 @@ def _within_a_scenario(tags: Sequence[Tag], namesakes: Sequence[Entry]) -> list[
     return [tag for tag in tags if len({(entry.scenario, tag(entry)) for entry in namesakes}) > count]
 
 
-# Each round parts the runs that those before it have left under one name. The reference rate and the values of a list are
+# Each round parts the runs that those before it have left under one name. The reference rate and a list's values are
 # last, because they are other numbers on each scenario, and so would part a method's scenarios too.
 _ROUNDS: tuple[Callable[[Sequence[Entry]], list[Tag]], ...] = (
     _anywhere,
