@@ -49,7 +49,9 @@ def _draw(axes: Axes, method: Method, style: dict[str, Any]) -> None:
     steps, gaps = _median_curve(curves)
     weight = _BEHIND if method.is_shipped else _BOLD
     axes.plot(steps / _MILLION, gaps, marker=".", label=legend_label(method.name), **style, **weight)
-    for curve in [] if method.is_shipped else curves:
+    if method.is_shipped:
+        return
+    for curve in curves:
         axes.plot([point.steps / _MILLION for point in curve], [point.gap for point in curve], **style, **_PALE)
 
 
