@@ -98,8 +98,10 @@ class _Cache(caching.FunctionCache):
 
     def __init__(self, function: Callable[..., Any], digest: str) -> None:
         super().__init__(function)
+        # Cached code imports its module by name, and one source file may be loaded under several names.
+        file_name = f"{function.__module__}-{self._impl.filename_base}"
         # NUMBA_CACHE_LOCATOR_CLASSES puts the files in a folder of the user's choice, whose name tells nothing.
-        self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, source_stamp=digest)
+        self._cache_file = _CheckedFiles(self.cache_path, file_name, source_stamp=digest)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:

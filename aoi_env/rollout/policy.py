@@ -11,6 +11,7 @@ import numpy as np
 
 from aoi_env.base.arrays import Array, Bools, Floats, Ints
 from aoi_env.base.errors import InputError, brief
+from aoi_env.base.signatures import signature_of
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.spaces.actions import check_decisions
 from aoi_env.spaces.knowledge import Knowledge
@@ -69,7 +70,7 @@ class StatePolicy:
         """Each method that users may call on `states` first checks that they are a batch."""
         for name, method in list(vars(cls).items()):
             is_public = inspect.isfunction(method) and (name == "__call__" or not name.startswith("_"))
-            if is_public and list(inspect.signature(method).parameters)[1:2] == ["states"]:
+            if is_public and list(signature_of(method).parameters)[1:2] == ["states"]:
                 setattr(cls, name, _for_batches_only(method))
 
     @property

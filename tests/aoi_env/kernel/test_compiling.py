@@ -1,4 +1,5 @@
 import gc
+import importlib.util
 import os
 import shutil
 import subprocess
@@ -119,6 +120,22 @@ def test_a_cold_start_says_once_why_it_waits_and_a_warm_one_says_nothing(tmp_pat
     cold, warm = (run_doubling(tmp_path, "float64", "int32") for _ in range(2))
     assert cold.stdout == warm.stdout == "42.0\n42\n"
     assert cold.stderr.count("compiling") == 1 and warm.stderr == ""
+
+
+def test_code_that_was_cached_under_one_module_name_is_not_loaded_under_another(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "compiled"))
+    (tmp_path / "doubling.py").write_text(DOUBLING.partition("for dtype")[0])
+
+    def cache_hits_as(name):
+        spec = importlib.util.spec_from_file_location(name, tmp_path / "doubling.py")
+        module = importlib.util.module_from_spec(spec)
+        monkeypatch.setitem(sys.modules, name, module)
+        spec.loader.exec_module(module)
+        assert module.twice(np.full(1, 21.0)) == 42
+        return module.twice.stats.cache_hits.total()
+
+    names = ["public.doubling", "private.doubling"]
+    assert [cache_hits_as(name) for name in names + names] == [0, 0, 1, 1]
 
 
 def test_a_kernel_serves_python_and_other_kernels_and_compiles_once_for_all_constants():
