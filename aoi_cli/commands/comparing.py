@@ -4,7 +4,6 @@ import math
 import os
 from dataclasses import asdict
 
-import baselines
 from agents.runs import StoredReference
 from aoi_cli.inputs import POLICY_NAMES, open_either, open_policy, open_scenario, open_users_policy, with_notes
 from aoi_cli.rules import TUNED_RULES, rule_in_words, rule_numbers, spell_out
@@ -25,6 +24,8 @@ from aoi_env.rollout.samples import age_limits
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.loading import single
 from aoi_env.scenarios.timescale import start_bias
+from baselines import Grid, Score, rule
+from baselines import solve as solve_optimum
 from baselines.scoring import comparison
 from baselines.scoring.finite_horizon import INFORMED, UNINFORMED
 from baselines.scoring.preference import alike_routes
@@ -44,8 +45,8 @@ def solve(
     if (step is None) != (max_age is None):
         raise InputError("--step and --max-age go together; give both, or neither to let the solver choose.")
     scenario = open_scenario(source)
-    grid = None if step is None or max_age is None else baselines.Grid(step, max_age, waits)
-    best = baselines.solve(scenario, tolerance=tolerance, grid=grid, cache=cache)
+    grid = None if step is None or max_age is None else Grid(step, max_age, waits)
+    best = solve_optimum(scenario, tolerance=tolerance, grid=grid, cache=cache)
     real_order = optimum_in_real_order(scenario, tolerance, grid)
     _tell_of_alike_routes(scenario)
     if json:
@@ -76,7 +77,7 @@ def solve(
 
 
 def _show_in_short(scenario: Scenario, optimum: Reference) -> None:
-    thresholds = baselines.rule(scenario, "thresholds")
+    thresholds = rule(scenario, "thresholds")
     figures = thresholds.performance
     if doubt := figures.diverged or figures.warning:
         return explain(f"No rule can stand for the optimum here. The threshold rule's cost is in doubt: {doubt}.")
@@ -118,7 +119,7 @@ def show_comparison(
     seed: int,
     json: bool,
     age_limit: float | None = None,
-) -> dict[str, baselines.Score]:
+) -> dict[str, Score]:
     reference, scores = comparison.compare(scenario, policies, events, seed, age_limit)
     stored = StoredReference.of(reference)
     _tell_of_alike_routes(scenario)
@@ -126,7 +127,7 @@ def show_comparison(
         if score.warning:
             note(f"warning: {name}: {score.warning}.")
     rules: dict[str, Policy] = (
-        {} if has_horizon(scenario) else {name: baselines.rule(single(scenario), name) for name in TUNED_RULES}
+        {} if has_horizon(scenario) else {name: rule(single(scenario), name) for name in TUNED_RULES}
     )
     rules |= policies
     if json:
