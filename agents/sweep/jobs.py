@@ -5,6 +5,7 @@ import os
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 from unittest.mock import patch
@@ -19,9 +20,9 @@ from agents.settings import Settings
 from agents.sweep import learners
 from agents.sweep.learners import Learner
 from agents.sweep.naming import DIGEST_LENGTH, file_name
-from agents.sweep.processes import describe, in_processes
 from aoi_env import InputError
 from aoi_env.base.files import write_bytes
+from aoi_env.base.workers import Workers, describe
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.identity import fingerprint, same_dynamics
 from aoi_env.scenarios.loading import is_built_in, load_either
@@ -62,7 +63,7 @@ class Outcome(NamedTuple):
 
 
 def _scenario_folder(scenario: ScenarioOrFamily, out: Path) -> Path:
-    """The folder for a scenario's runs. One that holds some already is known by its content, whatever its digest."""
+    """The folder for a scenario's runs. An existing one is matched by its stored scenario, since digests may change."""
     name = file_name(scenario.name, "scenario")
     if is_built_in(scenario):
         return out / name
@@ -77,7 +78,7 @@ def _scenario_folder(scenario: ScenarioOrFamily, out: Path) -> Path:
 
 
 def plan_jobs(asked: Iterable[tuple[ScenarioOrFamily, Sequence[Settings | Learner]]], out: Path) -> list[Job]:
-    """From each scenario, with the settings of its runs. What can be refused is refused before any run starts."""
+    """One job for each scenario and each of its settings. Bad input is refused here, before any run starts."""
     jobs: dict[Path, Job] = {}
     for scenario, of_each_run in asked:
         parent = _scenario_folder(scenario, out)
@@ -96,11 +97,12 @@ def plan_jobs(asked: Iterable[tuple[ScenarioOrFamily, Sequence[Settings | Learne
 
 
 def _check_learners(jobs: Sequence[Job]) -> None:
-    """One message then stands for the failure of each of its runs."""
+    """Load each learner once before any run, so that a broken one gives one error, not one for each of its runs."""
     distinct = {job.settings.algo: job.settings for job in jobs if isinstance(job.settings, Learner)}
-    for _, failure in in_processes(learners.check, list(distinct.values()), 1):
-        if failure:
-            raise InputError(failure)
+    with Workers(1, reuse=False) as pool:
+        for _, failed in pool.as_completed([partial(learners.check, learner) for learner in distinct.values()]):
+            if failed:
+                raise InputError(failed.reason)
 
 
 def run_jobs(jobs: Sequence[Job], workers: int | None = None, ray_address: str | None = None) -> Iterator[Outcome]:
@@ -124,8 +126,9 @@ def run_jobs(jobs: Sequence[Job], workers: int | None = None, ray_address: str |
         if any(isinstance(job.settings, Settings) for job in pending):
             require("train", "training")
         cores = max(joblib.cpu_count() // max(job.threads for job in pending), 1)
-        for job, failure in in_processes(Job.train, pending, workers or cores):
-            yield Outcome(job, "failed" if failure else "done", failure)
+        with Workers(workers or cores, reuse=False) as pool:
+            for index, failed in pool.as_completed([job.train for job in pending]):
+                yield Outcome(pending[index], "failed", failed.reason) if failed else Outcome(pending[index], "done")
 
 
 def _collect(folder: Path) -> Files:
@@ -142,7 +145,7 @@ def _deposit(folder: Path, files: Files) -> None:
 
 
 def _train_remotely(scenario: dict[str, Any], settings: Settings | Learner, begun: Files) -> tuple[Files, str | None]:
-    """The run's files, also if it failed; and then why."""
+    """Returns the run's files, even if it failed, and the reason for a failure."""
     with tempfile.TemporaryDirectory() as scratch:
         _deposit(Path(scratch), begun)
         try:

@@ -23,7 +23,7 @@ from aoi_env.base.progress import listening
 from aoi_env.rollout.figures import MEANS
 from aoi_env.scenarios.varying import describe
 from baselines import NotConverged
-from baselines.scoring.scan import BEST_RULE, Point, Scan, Scorer, policies_for, scan_over
+from baselines.scoring.scan import BEST_RULE, Scan, ScanPoint, Scorer, policies_for, scan_over
 
 _RIVAL = "jsr"  # A map shows it beside the optimum, as the paper does.
 _FIGURES = ("cost", "ci95", "gap", "gap_ci95", *MEANS, "over_budget")
@@ -45,7 +45,7 @@ def _policy_at(base: Scenario, name: str, scenario: Scenario) -> Policy:
     return open_policy(name, scenario) if _is_made_anew(name) else _opened_once(name, base)
 
 
-def _disagree(point: Point, name: str) -> bool:
+def _disagree(point: ScanPoint, name: str) -> bool:
     """A tie that includes the other's route is no disagreement."""
     ours, theirs = (set(point.preference(each).routes) for each in (name, _RIVAL))
     return bool(ours and theirs) and not ours & theirs
@@ -87,7 +87,7 @@ def _rows(scenario: Scenario, scan: Scan) -> Iterator[dict[str, Any]]:
 
 
 def _warn(scan: Scan) -> None:
-    places: dict[str, list[Point]] = {}
+    places: dict[str, list[ScanPoint]] = {}
     for point in scan.points:
         doubts = [f"{name}: {score.warning}" for name, score in point.scores.items() if score.warning]
         for text in [f"not solved: {point.error}"] if point.error else [*point.warnings, *doubts]:
@@ -119,7 +119,7 @@ def _in_words(routes: Sequence[int], equally_good: bool) -> str:
 def _show_curves(scenario: Scenario, scan: Scan) -> None:
     (axis,), lead = scan.axes, scan.names[0]
 
-    def row(point: Point) -> list[str]:
+    def row(point: ScanPoint) -> list[str]:
         if point.error:
             return ["not solved", *"-" * len(scan.names)]
         costs = (figure(score.cost) + "*" * score.over_budget for score in point.scores.values())

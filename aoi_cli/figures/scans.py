@@ -17,7 +17,7 @@ from aoi_cli.figures.plots import COLOURS, label, plain_log_ticks, shortened
 from aoi_cli.scores import row_name
 from aoi_env import Scenario
 from aoi_env.scenarios.varying import numbers_of
-from baselines.scoring.scan import Axis, Point, Scan
+from baselines.scoring.scan import Axis, Scan, ScanPoint
 
 _COST = "cost"
 _POLICY_COLOURS = [*COLOURS[:6], "#7F7F7F", "#882255", "#999933"]  # Yellow is too pale for a line.
@@ -51,7 +51,7 @@ def _title(name: str, scenario: Scenario) -> str:
     return shortened(row_name(name, scenario), _LONGEST_NAME)
 
 
-def _series(points: Sequence[Point], name: str, figure: str, missing: Any = math.nan) -> Any:
+def _series(points: Sequence[ScanPoint], name: str, figure: str, missing: Any = math.nan) -> Any:
     """A cost that is infinite or in doubt leaves a hole."""
     scores = [point.scores[name] if point.preference(name).routes else None for point in points]
     return np.array([getattr(score, figure) if score else missing for score in scores])
@@ -163,7 +163,7 @@ def curves_figure(scenario: Scenario, scan: Scan, asked: Sequence[str]) -> Figur
     return figure
 
 
-def _cell(point: Point, name: str) -> tuple[str, str]:
+def _cell(point: ScanPoint, name: str) -> tuple[str, str]:
     """Its words in the legend, and its colour."""
     preference = point.preference(name)
     if point.error:

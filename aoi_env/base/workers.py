@@ -1,37 +1,63 @@
-"""Many calls of Python code on all cores. A worker takes a second to start, so it lasts from one call to the next."""
+"""A pool of worker processes, for scans and sweeps. A call that fails, or whose process dies, spares the others.
+
+The pools of `concurrent.futures` and loky fail all pending calls when one worker dies. pebble's does not, but it stops
+only the worker itself, and leaves behind the processes that a call has started.
+"""
 
 import gc
 import multiprocessing
+import os
 import signal
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from multiprocessing.connection import wait
 from typing import Any, NamedTuple, Self, TypeVar
 
-from aoi_env.base.progress import ProgressCallback, listening
-from aoi_env.base.threads import thread_count, thread_limit
+from aoi_env.base.errors import InputError
 
 _Result = TypeVar("_Result")
 
 
-class Died(NamedTuple):
-    """It stands for the result of a call whose process ended."""
+class Failed(NamedTuple):
+    """Takes the place of the result when a call raised an error, or its process died."""
 
     reason: str
 
 
+def describe(error: BaseException) -> str:
+    if isinstance(error, OSError) and error.strerror and not error.filename:
+        return error.strerror
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+
+
+def attempt(call: Callable[[], _Result]) -> _Result | Failed:
+    try:
+        return call()
+    except Exception as error:
+        return Failed(describe(error))
+
+
+def _end_with_parent() -> None:
+    multiprocessing.parent_process().join()  # type: ignore[union-attr]
+    os._exit(1)
+
+
 def _serve(pipe: Any, gc_thresholds: tuple[int, int, int]) -> None:
+    """A worker's main function: answer each call that comes through the pipe, until the parent closes it."""
     gc.set_threshold(*gc_thresholds)
-    with suppress(EOFError, ConnectionError):  # The parent has ended.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # On Windows, this is not inherited.
+    os.dup2(2, 1)  # Standard output holds the parent's results alone, whatever a user's code prints.
+    multiprocessing.current_process().daemon = False  # A daemon may not start processes, as a vector env does.
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    with suppress(EOFError, ConnectionError):
         while True:
-            call, threads = pipe.recv()
-            with thread_limit(threads):
-                pipe.send(call())
+            pipe.send(attempt(pipe.recv()))
 
 
 @contextmanager
-def _deaf_to_ctrl_c() -> Iterator[None]:
-    """A process that starts now inherits this, so that Ctrl-C is the parent's to answer from the first instant."""
+def _ignoring_ctrl_c() -> Iterator[None]:
+    """A process that starts in this block inherits the setting, so only the parent reacts to Ctrl-C."""
     handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
     try:
         yield
@@ -40,9 +66,13 @@ def _deaf_to_ctrl_c() -> Iterator[None]:
 
 
 class Workers:
-    """Up to `thread_count` processes, which end with the `with` block. With a count of 1, calls run in this one."""
+    """Up to `count` processes, which end with the `with` block, or when this process is killed.
 
-    def __init__(self) -> None:
+    A worker takes a second to start, so it serves many calls. With `reuse=False`, each call gets a fresh one.
+    """
+
+    def __init__(self, count: int, reuse: bool = True) -> None:
+        self.count, self._reuse = count, reuse
         self._processes: dict[Any, Any] = {}  # By our end of their pipe.
 
     def __enter__(self) -> Self:
@@ -52,46 +82,41 @@ class Workers:
         for process in self._processes.values():
             process.kill()
         for pipe in list(self._processes):
-            self._forget(pipe)
+            self._retire(pipe)
 
-    def run(self, calls: Sequence[Callable[[], _Result]], report_progress: ProgressCallback) -> list[_Result | Died]:
-        """The results in order. The calls must be fit for pickling, and catch their own errors."""
-        results: dict[int, _Result | Died] = {}
-        with listening(None):
-            report_progress(0.0)
-            here = ((index, call()) for index, call in enumerate(calls))
-            for index, result in self._spread(calls) if thread_count() > 1 else here:
-                results[index] = result
-                report_progress(len(results) / len(calls))
-        return [results[index] for index in range(len(calls))]
-
-    def _spread(self, calls: Sequence[Callable[[], _Result]]) -> Iterator[tuple[int, _Result | Died]]:
-        cores, waiting = thread_count(), list(enumerate(calls))[::-1]
-        running: dict[Any, int] = {}
+    def as_completed(self, calls: Sequence[Callable[[], _Result]]) -> Iterator[tuple[int, _Result | Failed]]:
+        """Yield each call's index and result as it ends. The calls and their results must be picklable."""
+        waiting = list(enumerate(calls))[::-1]
+        running: dict[Any, int] = {}  # The index of each busy worker's call, by its pipe.
         while waiting or running:
-            while len(self._processes) < min(cores, len(running) + len(waiting)):
+            while len(self._processes) < min(self.count, len(running) + len(waiting)):
                 self._start()
             for pipe in [pipe for pipe in self._processes if pipe not in running][: len(waiting)]:
                 running[pipe], call = waiting.pop()
-                with suppress(ConnectionError):  # Reading will tell that it has died.
-                    pipe.send((call, max(cores // len(calls), 1)))
-            ready: list[Any] = wait(list(running))
-            for pipe in ready:
-                try:
-                    result = pipe.recv()
-                except (EOFError, ConnectionError):
-                    result = Died(f"its process ended with code {self._forget(pipe)}, as when memory runs out")
-                yield running.pop(pipe), result
+                with suppress(ConnectionError):  # If the worker has died, `_receive` says so.
+                    pipe.send(call)
+            for pipe in wait(list(running)):
+                yield running.pop(pipe), self._receive(pipe)
 
     def _start(self) -> None:
         context = multiprocessing.get_context("spawn")
         ours, theirs = context.Pipe()
         process = context.Process(target=_serve, args=(theirs, gc.get_threshold()), daemon=True)
-        with theirs, _deaf_to_ctrl_c():
+        with theirs, _ignoring_ctrl_c():
             process.start()
         self._processes[ours] = process
 
-    def _forget(self, pipe: Any) -> int:
+    def _receive(self, pipe: Any) -> Any:
+        try:
+            result = pipe.recv()
+        except (EOFError, ConnectionError):
+            return Failed(f"its process ended with code {self._retire(pipe)}, as when memory runs out")
+        if not self._reuse:
+            self._retire(pipe)
+        return result
+
+    def _retire(self, pipe: Any) -> int:
+        """Let a worker exit, and return its exit code."""
         process = self._processes.pop(pipe)
         pipe.close()
         process.join()

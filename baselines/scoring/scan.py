@@ -9,8 +9,9 @@ from itertools import count, product
 from typing import Any, NamedTuple, TypeVar
 
 from aoi_env import InputError, Policy, Scenario
-from aoi_env.base.progress import ProgressCallback, working_on
-from aoi_env.base.workers import Died, Workers
+from aoi_env.base.progress import ProgressCallback, listening, working_on
+from aoi_env.base.threads import thread_count, thread_limit
+from aoi_env.base.workers import Failed, Workers, attempt
 from aoi_env.rollout.simulation import run_policy
 from aoi_env.scenarios.varying import with_numbers
 from baselines.errors import NotConverged
@@ -23,8 +24,8 @@ from baselines.scoring.reference import Reference, true_optimum
 from baselines.scoring.scores import Score
 from baselines.support import SOLVER
 
-BEST_RULE = "thresholds"  # It contains the other tuned rules.
-_USUAL_ROUNDS = 9  # Of bisection. Later ones are for the formulas alone, and take no time.
+BEST_RULE = "thresholds"  # The other tuned rules are special cases of it.
+_USUAL_ROUNDS = 9  # Of bisection, for the progress bar. Later rounds only evaluate formulas, which is quick.
 _Result = TypeVar("_Result")
 
 
@@ -34,7 +35,7 @@ class Axis(NamedTuple):
     is_log: bool = False
 
     def at(self, place: float) -> float:
-        """The value so many steps from the first. Beyond an end, the steps go on as they were."""
+        """The value at a fractional index. Outside the range, it is extrapolated from the nearest step."""
         if place % 1 == 0 or len(self.values) == 1:
             return self.values[int(place)]
         step = min(max(math.floor(place), 0), len(self.values) - 2)
@@ -42,14 +43,14 @@ class Axis(NamedTuple):
         return float(low * (high / low) ** share if self.is_log else low + share * (high - low))
 
     def text(self, value: float) -> str:
-        """With the digits that bisection finds: four, or more on a narrow range."""
+        """The value with as many digits as bisection resolves: four, or more on a narrow range."""
         span = self.values[-1] - self.values[0]
         return f"{value:.{4 + int(math.log10(max(abs(value) / span, 1))) if span else 6}g}"
 
 
 @dataclass(frozen=True)
-class Point:
-    """One that could not be solved has its `values` and an `error`, and nothing else."""
+class ScanPoint:
+    """The results at one point of the grid. If it could not be solved, it has only `values` and `error`."""
 
     values: dict[str, float]
     error: str | None = None
@@ -66,33 +67,31 @@ class Point:
 class Scan(NamedTuple):
     axes: Sequence[Axis]
     names: Sequence[str]  # The first is the optimum, or the best rule where there is none.
-    points: list[Point]  # The last axis changes fastest.
+    points: list[ScanPoint]  # The last axis changes fastest.
     stretches: list[Stretch]  # These two are found along one axis only.
     crossings: list[Crossing]
 
 
 def policies_for(scenario: Scenario, asked: Sequence[str]) -> list[str]:
-    """The rules that take seconds to tune are left out, unless a policy would otherwise stand beside weaker ones."""
+    """The policies to score. `BEST_RULE` is slow to tune, so it is added only as a reference or beside a user's."""
     lead = "optimum" if SOLVER.covers(scenario) else BEST_RULE
     beside = [BEST_RULE] if any(name not in ("optimum", *RULES) for name in asked) else []
     quick = [name for name in RULES if has_formula(scenario.independent(), name)]
     return list(dict.fromkeys([lead, *quick, *beside, *asked]))
 
 
-def _guarded(call: Callable[[], _Result]) -> tuple[_Result | None, str | None, tuple[str, ...]]:
-    """The result or the error, and the warnings, which a worker must not print across the progress bar."""
-    with warnings.catch_warnings(record=True) as caught:
+def _with_warnings(call: Callable[[], _Result], threads: int) -> tuple[_Result, tuple[str, ...]]:
+    """The result and its warnings. They are recorded, since a worker would print them across the progress bar."""
+    with warnings.catch_warnings(record=True) as caught, thread_limit(threads), listening(None):
         try:
-            return call(), None, tuple(str(each.message) for each in caught)
-        except (InputError, NotConverged) as error:
-            return None, str(error), ()
-        except Exception as error:  # Whatever one point meets, the others are spared.
-            return None, f"{type(error).__name__}: {error}", ()
+            return call(), tuple(str(each.message) for each in caught)
+        except NotConverged as error:
+            raise InputError(str(error)) from error  # So that it is reported without the name of its class.
 
 
 @dataclass(frozen=True)
 class Scorer:
-    """What is done at each point. It is sent to the workers, so its functions must be fit for pickling."""
+    """What is done at each point. It is sent to the workers, so its functions must be picklable."""
 
     names: Sequence[str]
     open_policy: Callable[[str, Scenario], Policy]  # For a name, and the scenario at a point.
@@ -100,7 +99,7 @@ class Scorer:
     events: int
     seed: int
 
-    def point(self, scenario: Scenario, values: dict[str, float]) -> Point:
+    def point(self, scenario: Scenario, values: dict[str, float]) -> ScanPoint:
         has_optimum = true_optimum(scenario) is not None
         policies = {name: self.open_policy(name, scenario) for name in self.names}
         if has_optimum and set(self.names) <= {"optimum", *RULES}:
@@ -108,7 +107,7 @@ class Scorer:
             reference, scores = estimator.reference, estimator.scores_of_some(self.names, self.events)
         else:
             reference, scores = compare(scenario, policies, self.events, self.seed)
-        return Point(
+        return ScanPoint(
             values,
             reference=replace(reference, policy=None),
             scores={name: scores[name] for name in self.names},
@@ -125,14 +124,21 @@ class Scorer:
 
 
 def _run(workers: Workers, calls: Sequence[Callable[[], Any]], report: ProgressCallback) -> list[tuple[Any, Any, Any]]:
-    outcomes = workers.run([partial(_guarded, call) for call in calls], report)
-    return [(None, each.reason, ()) if isinstance(each, Died) else each for each in outcomes]
+    """Each call's result, error and warnings, in order. With only one core, the calls run in this process."""
+    calls = [partial(_with_warnings, call, max(workers.count // len(calls), 1)) for call in calls]
+    finished = workers.as_completed(calls) if workers.count > 1 else enumerate(map(attempt, calls))
+    outcomes: dict[int, tuple[Any, Any, Any]] = {}
+    report(0.0)
+    for index, result in finished:
+        outcomes[index] = (None, result.reason, ()) if isinstance(result, Failed) else (result[0], None, result[1])
+        report(len(outcomes) / len(calls))
+    return [outcomes[index] for index in range(len(calls))]
 
 
 def _bisect(
-    workers: Workers, scenario: Scenario, axis: Axis, scorer: Scorer, points: list[Point]
+    workers: Workers, scenario: Scenario, axis: Axis, scorer: Scorer, points: list[ScanPoint]
 ) -> tuple[list[Stretch], list[Crossing]]:
-    """All policies halve their gaps in the same rounds, so that the workers stay busy."""
+    """Find where each policy's preferred routes change. All are bisected together, to keep the workers busy."""
     courses = {
         name: {float(place): point.preference(name) for place, point in enumerate(points)} for name in scorer.names
     }
@@ -157,11 +163,11 @@ def scan_over(scenario: Scenario, axes: Sequence[Axis], scorer: Scorer) -> Scan:
     """Every value is checked before any work. Solutions and tuned rules go into the cache as they are finished."""
     grid = [dict(each) for each in product(*([(axis.key, value) for value in axis.values] for axis in axes))]
     calls = [partial(scorer.point, with_numbers(scenario, values), values) for values in grid]
-    with Workers() as workers:
+    with Workers(thread_count()) as workers:
         with working_on(f"Scanning {len(grid)} points") as report_progress:
             outcomes = _run(workers, calls, report_progress)
         points = [
-            replace(point, warnings=warned) if point else Point(values, error)
+            replace(point, warnings=warned) if point else ScanPoint(values, error)
             for values, (point, error, warned) in zip(grid, outcomes, strict=True)
         ]
         stretches, crossings = _bisect(workers, scenario, axes[0], scorer, points) if len(axes) == 1 else ([], [])
