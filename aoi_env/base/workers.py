@@ -9,13 +9,18 @@ import multiprocessing
 import os
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from multiprocessing.connection import wait
 from typing import Any, NamedTuple, Self, TypeVar
 
 from aoi_env.base.errors import InputError
+from aoi_env.base.process_tree import become_root, kill, process_tree, terminate
 
+_SECONDS_TO_EXIT = 10.0  # For a worker's exit handlers, which flush a learner's logs. After that it is killed.
+# A forked child keeps a worker's pipe open, so the pipe may not show that the worker has died. Hence we also poll.
+_POLL_SECONDS = 0.05
 _Result = TypeVar("_Result")
 
 
@@ -40,11 +45,12 @@ def attempt(call: Callable[[], _Result]) -> _Result | Failed:
 
 def _end_with_parent() -> None:
     multiprocessing.parent_process().join()  # type: ignore[union-attr]
-    os._exit(1)
+    kill(process_tree(os.getpid()))
 
 
 def _serve(pipe: Any, gc_thresholds: tuple[int, int, int]) -> None:
     """A worker's main function: answer each call that comes through the pipe, until the parent closes it."""
+    become_root()
     gc.set_threshold(*gc_thresholds)
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # On Windows, this is not inherited.
     os.dup2(2, 1)  # Standard output holds the parent's results alone, whatever a user's code prints.
@@ -53,6 +59,10 @@ def _serve(pipe: Any, gc_thresholds: tuple[int, int, int]) -> None:
     with suppress(EOFError, ConnectionError):
         while True:
             pipe.send(attempt(pipe.recv()))
+    # At exit, multiprocessing waits for the children that are not daemons. The idle workers of joblib 1.4 are such.
+    for child in multiprocessing.active_children():
+        if not child.daemon:
+            child.terminate()
 
 
 @contextmanager
@@ -68,6 +78,7 @@ def _ignoring_ctrl_c() -> Iterator[None]:
 class Workers:
     """Up to `count` processes, which end with the `with` block, or when this process is killed.
 
+    Whatever processes a worker has started end with it, also if it crashes.
     A worker takes a second to start, so it serves many calls. With `reuse=False`, each call gets a fresh one.
     """
 
@@ -79,10 +90,7 @@ class Workers:
         return self
 
     def __exit__(self, *_: object) -> None:
-        for process in self._processes.values():
-            process.kill()
-        for pipe in list(self._processes):
-            self._retire(pipe)
+        self._end(list(self._processes), patience=0.0)
 
     def as_completed(self, calls: Sequence[Callable[[], _Result]]) -> Iterator[tuple[int, _Result | Failed]]:
         """Yield each call's index and result as it ends. The calls and their results must be picklable."""
@@ -95,7 +103,8 @@ class Workers:
                 running[pipe], call = waiting.pop()
                 with suppress(ConnectionError):  # If the worker has died, `_receive` says so.
                     pipe.send(call)
-            for pipe in wait(list(running)):
+            wait(list(running), _POLL_SECONDS)
+            for pipe in [pipe for pipe in running if self._has_ended_call(pipe)]:
                 yield running.pop(pipe), self._receive(pipe)
 
     def _start(self) -> None:
@@ -106,18 +115,39 @@ class Workers:
             process.start()
         self._processes[ours] = process
 
-    def _receive(self, pipe: Any) -> Any:
-        try:
-            result = pipe.recv()
-        except (EOFError, ConnectionError):
-            return Failed(f"its process ended with code {self._retire(pipe)}, as when memory runs out")
-        if not self._reuse:
-            self._retire(pipe)
-        return result
+    def _has_ended_call(self, pipe: Any) -> bool:
+        return bool(wait([pipe], 0)) or not self._processes[pipe].is_alive()
 
-    def _retire(self, pipe: Any) -> int:
-        """Let a worker exit, and return its exit code."""
-        process = self._processes.pop(pipe)
-        pipe.close()
-        process.join()
-        return int(process.exitcode)
+    def _receive(self, pipe: Any) -> Any:
+        process = self._processes[pipe]
+        with suppress(EOFError, OSError):
+            if pipe.poll():
+                result = pipe.recv()
+                if not self._reuse:
+                    self._end([pipe], _SECONDS_TO_EXIT)
+                return result
+        self._end([pipe], _SECONDS_TO_EXIT)
+        return Failed(f"its process ended with code {process.exitcode}, as when memory runs out")
+
+    def _end(self, pipes: list[Any], patience: float) -> None:
+        """Give these workers `patience` seconds to exit by themselves. Then end what is left of their process trees."""
+        workers = [self._processes[pipe] for pipe in pipes]
+
+        def trees() -> set[Any]:
+            return {process for worker in workers for process in process_tree(worker.pid)}
+
+        # A child that has left the session can be found only while its parent lives.
+        started = trees()
+        for pipe in pipes:
+            pipe.close()
+        deadline = time.monotonic() + patience
+        while any(worker.is_alive() for worker in workers) and time.monotonic() < deadline:
+            time.sleep(_POLL_SECONDS)
+        started |= trees()
+        for worker in workers:
+            worker.kill()
+            worker.join()
+        terminate(started)
+        kill(started | trees())
+        for pipe in pipes:
+            del self._processes[pipe]
