@@ -11,6 +11,7 @@ from typing import Any
 from agents import runs
 from agents.zips import is_model, load_model
 from aoi_env import SCENARIOS, InputError, Policy, from_predict
+from aoi_env.base.packages import add_users_baselines, explain_clash
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.loading import FamilyLike, load_either
 from baselines.trained.mlp import TrainedPolicy
@@ -76,6 +77,7 @@ def import_named(module: str, name: str, folder: Path) -> Any:
     file = folder / module
     home = str(file.resolve().parent if module.endswith(".py") else folder)
     sys.path.insert(0, home)
+    add_users_baselines()
     try:
         if module.endswith(".py") and (spec := importlib.util.spec_from_file_location(file.stem, file)):
             loaded = importlib.util.module_from_spec(spec)
@@ -85,7 +87,8 @@ def import_named(module: str, name: str, folder: Path) -> Any:
             loaded = importlib.import_module(module)
         return getattr(loaded, name)
     except Exception as error:  # The user's code can raise anything.
-        raise InputError(f"{module}:{name} cannot be loaded: {type(error).__name__}: {error}.") from error
+        reason = f"{type(error).__name__}: {error}.{explain_clash(error)}"
+        raise InputError(f"{module}:{name} cannot be loaded: {reason}") from error
     finally:
         sys.path.remove(home)
 

@@ -1,6 +1,8 @@
 """stable-baselines3 zips as policies, with what our runs and those of rl-zoo3 keep beside them."""
 
-import inspect
+import base64
+import io
+import json
 import pickle
 import re
 import zipfile
@@ -11,6 +13,8 @@ from typing import Any
 from agents import runs
 from agents.requirements import require
 from aoi_env import InputError
+from aoi_env.base.packages import name_of
+from aoi_env.base.signatures import signature_of
 from aoi_env.rollout.adapters import ModelPolicy
 from aoi_env.rollout.models import USE_EVALUATE, doubt_about, look_normalised, task_for
 from aoi_env.scenarios.family import ScenarioOrFamily
@@ -19,6 +23,7 @@ from baselines.trained.mlp import TrainedPolicy
 
 _STATISTICS = "vecnormalize.pkl"
 _WRAPPING = ("env_wrapper", "vec_env_wrapper", "frame_stack")
+_NEEDED = ("policy_class", "policy_kwargs", "observation_space", "action_space", "use_sde", "_last_obs")
 
 
 @dataclass(eq=False)
@@ -37,15 +42,33 @@ def is_model(path: Path) -> bool:
         return "policy.pth" in archive.namelist()
 
 
+class _Unpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        """A zip of ours names our package `agents`, and in this process that name may be the user's."""
+        try:
+            return super().find_class(module, name)
+        except (ImportError, AttributeError):
+            return super().find_class(name_of(module), name)
+
+
+def _attributes(path: Path) -> dict[str, Any]:
+    """Those of the model that acting needs. stable-baselines3 stores each as JSON, or else as a pickle in base 64."""
+    with zipfile.ZipFile(path) as archive:
+        attributes = {key: value for key, value in json.loads(archive.read("data")).items() if key in _NEEDED}
+    for key, value in attributes.items():
+        if isinstance(value, dict) and ":serialized:" in value:
+            attributes[key] = _Unpickler(io.BytesIO(base64.b64decode(value[":serialized:"]))).load()
+    return attributes
+
+
 def _actor(path: Path) -> tuple[Any, Any]:
     """The acting part of the model, and the last observations that it saw in training, if the zip has them."""
     from stable_baselines3.common.save_util import load_from_zip_file
 
     try:
         # Every algorithm's zip rebuilds its actor in this way, so the algorithm need not be known.
-        data: Any
-        weights: Any
-        data, weights, _ = load_from_zip_file(path, device="cpu")
+        data = _attributes(path)
+        weights: Any = load_from_zip_file(path, load_data=False, device="cpu")[1]
         policy_class, keywords = data["policy_class"], dict(data["policy_kwargs"])
         arguments = [data["observation_space"], data["action_space"]]
         if data.get("use_sde"):
@@ -61,7 +84,7 @@ def _actor(path: Path) -> tuple[Any, Any]:
 
 def _takes_a_learning_rate(policy_class: type) -> bool:
     """All do that have an optimiser. Those of ARS have none."""
-    return any("lr_schedule" in inspect.signature(base.__init__).parameters for base in policy_class.__mro__)  # type: ignore[misc]
+    return any("lr_schedule" in signature_of(base.__init__).parameters for base in policy_class.__mro__)  # type: ignore[misc]
 
 
 def _zoo_folder(path: Path) -> Path | None:
@@ -121,7 +144,7 @@ def _load(path: Path, scenario: ScenarioOrFamily) -> ModelPolicy:
     waits = task.actions.buckets
     origin = "the default ones, as a zip does not hold its own" if buckets is None else "those of its run"
     assumptions = [f"the buckets are taken to be {origin}: {len(waits)}, from {waits[0]:.4g} to {waits[-1]:.4g}"]
-    if "action_masks" in inspect.signature(actor.predict).parameters:
+    if "action_masks" in signature_of(actor.predict).parameters:
         assumptions.append("it is given the env's own action masks")
     if stored := _normaliser(path, zoo):
         place, normaliser = stored

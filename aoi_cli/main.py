@@ -8,7 +8,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -82,13 +82,28 @@ def _options(
     """The options that go before a command."""
 
 
+def _folders_of_users_code(arguments: dict[str, Any]) -> tuple[list[Path], list[Path]]:
+    """The folders from which --policy and --algo will import code, and those that this code may well import from."""
+    given = [arguments.get("policy"), arguments.get("algo")]
+    words = [word for each in given for word in (each if isinstance(each, list | tuple) else [each]) if word]
+    modules = [word.rpartition(":")[0] for word in words if ":" in word]
+    folders = [Path(module).resolve().parent if module.endswith(".py") else Path.cwd() for module in modules]
+    return folders, [place for folder in folders for place in (Path.cwd(), *folder.parents)]
+
+
 def command(function: Callable[..., None]) -> Callable[..., None]:
     """Register a command. Without a short help of its own, its description would be cut to fit one line."""
 
     @functools.wraps(function)
     def with_progress(**arguments: object) -> None:
+        from aoi_env.base.packages import decide, import_ours
         from aoi_env.base.progress import listening
 
+        # If the user's code has a package with a name of ours, the command runs from our renamed packages.
+        decide(*_folders_of_users_code(arguments))
+        if (commands := import_ours("aoi_cli.main")).__name__ != __name__:
+            getattr(commands, function.__name__)(**arguments)
+            return
         with listening(show_progress), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
             function(**arguments)
@@ -347,9 +362,8 @@ def main() -> None:
     try:
         app()
     except Exception as error:
-        from aoi_env import InputError
+        from aoi_env import InputError, NotConverged
         from aoi_env.base.files import NO_ROOM
-        from baselines import NotConverged
 
         if not isinstance(error, InputError | OSError | NotConverged | MemoryError):
             raise

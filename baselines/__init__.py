@@ -1,5 +1,6 @@
 """The optimum, a lower bound, the simple rules, and scores against them."""
 
+from aoi_env.base.packages import add_users_baselines
 from aoi_env.base.renames import keep_importable
 from baselines.bounds.lower_bound import lower_bound
 from baselines.errors import NotConverged, TooLarge
@@ -29,4 +30,5 @@ __all__ = [
     "solve",
 ]
 
-keep_importable(OLD_NAMES)
+keep_importable(__name__, OLD_NAMES)
+add_users_baselines()

@@ -43,6 +43,7 @@ _RELEASED_COLUMNS = (  # Of the runs' CSV, in the order that they keep. New figu
     *("sampling_rate", "over_budget", "peak_age", "worst_gap", "gap_ci95", "scored_steps", "scored_copies"),
 )
 _PROFILE = "profile.pdf"
+_TEMPLATES = Path(__file__).with_name("templates")
 
 
 def _embedded(picture: Figure) -> str:
@@ -231,7 +232,7 @@ def report(
     pdfs = _figure_files(figures, profile, sections) if figures else {}
     for path in pdfs:
         claim(path, overwrite)
-    pages = jinja2.Environment(loader=jinja2.PackageLoader("aoi_cli.report"), autoescape=True, finalize=plain)
+    pages = jinja2.Environment(loader=jinja2.FileSystemLoader(_TEMPLATES), autoescape=True, finalize=plain)
     pages.filters |= {"percent": percent, "figure": figure, "embedded": _embedded}
     page = pages.get_template("report.html")
     content: dict[str, Any] = {"overview": overall, "profile": profile, "sections": sections}

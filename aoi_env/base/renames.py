@@ -16,8 +16,11 @@ def _module(name: str) -> ModuleType:
     return sys.modules[name]
 
 
-def keep_importable(old_names: Mapping[str, object]) -> None:
-    """Make each dotted name, such as "baselines.scores.Score", lead to its present object."""
+def keep_importable(package: str, old_names: Mapping[str, object]) -> None:
+    """Make each dotted name, such as "baselines.scores.Score", lead to its present object.
+
+    `package` is the name that their package has in this process, which may have a prefix.
+    """
     for old_name, target in old_names.items():
-        module, _, attribute = old_name.rpartition(".")
-        setattr(_module(module), attribute, target)
+        _, *modules, attribute = old_name.split(".")
+        setattr(_module(".".join([package, *modules])), attribute, target)
