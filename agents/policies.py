@@ -5,13 +5,17 @@ import importlib.util
 import os
 import re
 import sys
+from contextlib import nullcontext, suppress
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
 from agents import runs
 from agents.zips import is_model, load_model
-from aoi_env import SCENARIOS, InputError, Policy, from_predict
+from aoi_env import SCENARIOS, AoIVectorEnv, InputError, Policy, from_predict
 from aoi_env.base.packages import add_users_baselines, explain_clash
+from aoi_env.rollout.policy import decide
+from aoi_env.rollout.torch_modules import eval_mode, left_as_it_was, module_behind
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.loading import FamilyLike, load_either
 from baselines.trained.mlp import TrainedPolicy
@@ -19,14 +23,16 @@ from baselines.trained.shipped import shipped
 
 __all__ = ["load_policy", "pretrained"]
 
-NAMED_IN_CODE = re.compile(r"(.+\.py|[\w.]+):(\w+)")
+NAMED_IN_CODE = re.compile(r"(.+\.py|[\w.]+):([\w.]+)")
+_TRIAL_COPIES = 4
 
 
 def load_policy(source: str | os.PathLike[str], scenario: FamilyLike | None = None) -> Policy:
     """Load a policy. A zip or a function runs code, so load only those that you trust.
 
     Args:
-        source: A policy file, a run's folder, a stable-baselines3 zip, "module:function" or "file.py:function".
+        source: A policy file, a run's folder, a stable-baselines3 zip, "module:name" or "file.py:name". The name is
+            that of a function of the states, an object with `predict`, a torch module, or a method as in "net.act".
         scenario: The scenario or family that it is meant for. A zip needs it. A policy that was trained on a family, or
             on features of the laws, fits any with as many routes.
 
@@ -85,7 +91,7 @@ def import_named(module: str, name: str, folder: Path) -> Any:
             spec.loader.exec_module(loaded)  # type: ignore[union-attr]
         else:
             loaded = importlib.import_module(module)
-        return getattr(loaded, name)
+        return attrgetter(name)(loaded)
     except Exception as error:  # The user's code can raise anything.
         reason = f"{type(error).__name__}: {error}.{explain_clash(error)}"
         raise InputError(f"{module}:{name} cannot be loaded: {reason}") from error
@@ -93,16 +99,30 @@ def import_named(module: str, name: str, folder: Path) -> Any:
         sys.path.remove(home)
 
 
+def _takes_states(module: Any, scenario: ScenarioOrFamily) -> bool:
+    """A torch module is an agent, which acts on observations, unless a trial shows that it is a policy on states."""
+    envs = AoIVectorEnv(_TRIAL_COPIES, scenario)
+    envs.reset(seed=0)
+    with suppress(Exception), left_as_it_was(module):  # The user's code can raise anything.
+        decide(module, envs.get_state())
+        return True
+    return False
+
+
 def _from_code(module: str, name: str, scenario: ScenarioOrFamily | None) -> Policy:
     target = import_named(module, name, Path.cwd())
+    network = module_behind(target)
+    if network is not None and scenario is not None and not _takes_states(target, scenario):
+        return from_predict(target, scenario)
     if not callable(target) or isinstance(target, type) or hasattr(target, "observation_space"):
         if scenario is None or isinstance(target, type) or not hasattr(target, "predict"):
-            raise InputError(f"{module}:{name} must be a function of the states, or an object with predict.")
+            raise InputError(f"{module}:{name} must be a function of the states, a torch module, or have predict.")
         return from_predict(target, scenario)
 
     def policy(states: Any) -> Any:
         try:
-            return target(states)
+            with nullcontext() if network is None else eval_mode(network):
+                return target(states)
         except Exception as error:
             raise InputError(
                 f"{module}:{name} raised {type(error).__name__}: {error}. "

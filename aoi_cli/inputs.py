@@ -128,7 +128,10 @@ def _from_code(name: str, modes: dict[str, Any], scenario: ScenarioOrFamily) -> 
     policy = load_policy(name, scenario)
     if not isinstance(policy, ModelPolicy):
         if modes:
-            raise InputError(f"{name} is called with States, so it has no modes. Those are for an object with predict.")
+            raise InputError(
+                f"{name} is called with States, so it has no modes. "
+                "Those are for a torch module, or an object with predict."
+            )
         return with_notes(name, policy)
     policy = with_notes(name, policy_in_modes(policy.model, scenario, modes) if modes else policy)
     if getattr(policy, "assumptions", ()):
@@ -148,7 +151,7 @@ def open_users_policy(source: str, scenario: ScenarioOrFamily, replay: bool = Fa
         meant = [each for each in completions if each in POLICY_NAMES or os.path.exists(each)]
         advice = f"Did you mean {meant[0]}?" if meant else suggest(source, POLICY_NAMES)
         raise InputError(f"--policy {source} is neither a file nor a known policy. {advice}")
-    if not os.path.exists(source) and (code := re.fullmatch(r"(.+:\w+)(,\w+=.*)?", source)):
+    if not os.path.exists(source) and (code := re.fullmatch(r"(.+:[\w.]+)(,\w+=.*)?", source)):
         return _from_code(code[1], _stated_modes(code[2] or ""), scenario)
     return with_notes(source, load_policy(source, scenario))
 

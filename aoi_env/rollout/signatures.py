@@ -7,12 +7,14 @@ from inspect import Parameter
 from typing import Any, NamedTuple
 
 from aoi_env.base.errors import InputError
+from aoi_env.base.signatures import signature_of
 
 _VARIADIC = (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)
 
 
 class Signature(NamedTuple):
     function: Callable[..., Any]  # What is called.
+    at_work: Callable[..., Any]  # The function that does the work, such as a torch module's `forward`.
     owner: Any  # The object whose attributes may hold a memory.
     method: str | None  # The owner's method that does the work.
     observation: str | None  # The name of the first parameter.
@@ -38,7 +40,7 @@ class Signature(NamedTuple):
 
 def _read(function: Callable[..., Any]) -> list[Parameter] | None:
     try:
-        return list(inspect.signature(function).parameters.values())
+        return list(signature_of(function).parameters.values())
     except (TypeError, ValueError):  # Compiled code need not have a signature.
         return None
 
@@ -55,7 +57,7 @@ def _at_work(function: Callable[..., Any]) -> tuple[Callable[..., Any], Any, str
     return function, function, None
 
 
-def signature_of(agent: Any) -> Signature:
+def signature_of_agent(agent: Any) -> Signature:
     """Of an object's `predict`, or else of the agent itself."""
     function = getattr(agent, "predict", agent)
     if not callable(function):
@@ -69,6 +71,7 @@ def signature_of(agent: Any) -> Signature:
     first, others = (parameters[0].name, parameters[1:]) if parameters else (None, [])
     return Signature(
         function,
+        at_work,
         owner,
         method,
         observation=first,

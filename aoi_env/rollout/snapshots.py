@@ -22,6 +22,7 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from aoi_env.rollout.layers import is_env
+from aoi_env.rollout.torch_modules import is_tensor, module_behind
 
 _HOLD_NO_DATA = type | partial | Enum | EnvSpec | gym.Space | np.generic | str | bytes | int | float | None
 
@@ -47,6 +48,15 @@ def _container(container: Any) -> _Part:
 def _array(array: np.ndarray) -> _Part:
     before = array.copy()
     return _Part(lambda: array.tobytes() == before.tobytes(), partial(np.copyto, array, before))
+
+
+def _tensor(tensor: Any) -> _Part:
+    before = tensor.detach().clone()
+
+    def is_unchanged() -> bool:
+        return tensor.shape == before.shape and bool(tensor.isclose(before, rtol=0, atol=0, equal_nan=True).all())
+
+    return _Part(is_unchanged, lambda: setattr(tensor, "data", before.clone()))
 
 
 class _Search(pickle.Pickler):
@@ -75,7 +85,11 @@ class _Search(pickle.Pickler):
         elif isinstance(value, np.ndarray):
             if value.flags.writeable:
                 self.parts[id(value)] = _array(value)
-        elif not hasattr(type(value), "__array__"):  # Other libraries' arrays may be on another device.
+        elif is_tensor(value):
+            with suppress(RuntimeError, ValueError):  # Some cannot be compared, as a sparse or a lazy one.
+                if (part := _tensor(value)).is_unchanged():
+                    self.parts[id(value)] = part
+        elif not hasattr(type(value), "__array__"):  # Other libraries' arrays, such as JAX's, are left alone.
             held = value if isinstance(value, dict | list | deque | set) else getattr(value, "__dict__", None)
             if held is not None:
                 self.parts[id(value)] = _container(held)
@@ -91,7 +105,8 @@ class Snapshot:
         self._parts = [_container(attributes)]
         self._rewinders: list[Callable[[], Any]] = []
         self.has_folder = False  # Whether it holds the path of one.
-        for value in list(attributes.values()):
+        buffers = owner.buffers() if module_behind(owner) is owner else ()  # TorchScript keeps them out of `__dict__`.
+        for value in [*attributes.values(), *buffers]:
             search = _Search()
             with suppress(Exception):  # An object may refuse to be pickled with any error.
                 search.dump(value)

@@ -13,6 +13,7 @@ from aoi_env.rollout.players import player_for
 from aoi_env.rollout.policy import cannot_starve
 from aoi_env.rollout.recording import recording
 from aoi_env.rollout.samples import AgeLimit, age_limits
+from aoi_env.rollout.torch_modules import left_as_it_was
 from aoi_env.scenarios.family import Family, ScenarioOrFamily, check_networks
 from aoi_env.scenarios.loading import FamilyLike
 from aoi_env.scenarios.support import Feature
@@ -99,7 +100,7 @@ def evaluate(
     users_env, limits = UsersEnv(env), age_limits(age_limit)
     scenario = users_env.task.scenario if on is None else _other_family(users_env.task.scenario, on)
     estimator, player = estimator_for(scenario, events=events), player_for(agent, users_env, scenario, deterministic)
-    with recording(users_env.inner):
+    with recording(users_env.inner), left_as_it_was(agent):
         run = estimator.run_agent(Driver(users_env, player, seed, cannot_starve(agent)), events, limits)
     (result,) = estimator.judge([run])
     return _with_its_warning(replace(result, env_keywords=_env_keywords(users_env, estimator.reference.cost)))
