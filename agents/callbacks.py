@@ -30,7 +30,7 @@ def _copy_of(env: Any) -> Any:
 
 
 class GapCallback(BaseCallback):
-    """Logs `eval/gap`, `eval/cost` and `eval/ci95` from `baselines.evaluate`, now and then and at the end.
+    """Logs `eval/gap`, `eval/cost` and `eval/ci95` from `aoi_env.evaluate`, now and then and at the end.
 
     Args:
         env: An env for scoring, under the same wrappers as the training env, whose normalisers' statistics it takes.

@@ -62,7 +62,7 @@ def _figures_fit(score: Score, scenario: ScenarioOrFamily) -> bool:
 
 def check_score(score: Score, scenario: ScenarioOrFamily, name: str = "score") -> None:
     if not isinstance(score, Score):
-        raise InputError(f"the {name} is a {type(score).__name__}; it must be a Score, from baselines.evaluate.")
+        raise InputError(f"the {name} is a {type(score).__name__}; it must be a Score, from aoi_env.evaluate.")
     if score.scenario_id is None:  # It was built by hand, or pickled by an earlier release.
         if not (score.diverged or _figures_fit(score, scenario)):
             raise InputError(f"the {name} was not measured on {scenario.name}; give the env that it came from.")
@@ -90,7 +90,7 @@ def save_result(
 
     Args:
         folder: A new or empty folder, one for each run.
-        score: From `baselines.evaluate` or `baselines.score`.
+        score: From `aoi_env.evaluate` or `aoi_env.score`.
         env: The env that was scored, or its scenario or family.
         method: The name under which the report groups runs.
         seed: The training seed. Runs of one method on one scenario must differ in it.

@@ -203,7 +203,7 @@ def load_run(folder: Path | str) -> Run:
 
     Example:
         >>> import tempfile
-        >>> from agents.training import train
+        >>> from aoi_env import train
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     _ = train("S3", folder, Settings(steps=8192, checkpoints=1))
         ...     run = load_run(folder)

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from baselines import FamilyScore, evaluate
+from aoi_env import FamilyScore, evaluate
 
 
 def arguments(description: str | None, steps: int) -> argparse.Namespace:

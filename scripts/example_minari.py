@@ -10,7 +10,7 @@ import gymnasium as gym
 import minari
 from example_common import arguments
 
-from baselines import bucket_optimum, solve
+from aoi_env import bucket_optimum, solve
 
 options = arguments(__doc__, steps=50_000)
 with tempfile.TemporaryDirectory() as scratch:

@@ -17,7 +17,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from baselines import Score, evaluate
+from aoi_env import Score, evaluate
 
 COPIES = 64
 SCORES = 10  # The points of the learning curve.

@@ -5,7 +5,7 @@ from example_common import arguments, report
 from sb3_contrib import RecurrentPPO
 from stable_baselines3.common.vec_env import VecNormalize
 
-from agents.vec_env import SB3VecEnv
+from aoi_env import SB3VecEnv
 
 options = arguments(__doc__, steps=300_000)
 torch.set_num_threads(1)

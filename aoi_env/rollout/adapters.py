@@ -70,7 +70,7 @@ def from_predict(
     wait_buckets: WaitBuckets = None,
     deterministic: bool = True,
 ) -> Policy:
-    """A policy from a memoryless model that acts in the bare env. To score any agent, use `baselines.evaluate`.
+    """A policy from a memoryless model that acts in the bare env. To score any agent, use `aoi_env.evaluate`.
 
     Args:
         model: Anything with `predict`, as in stable-baselines3. If that takes `action_masks`, it gets the env's own.
@@ -163,7 +163,7 @@ class Predictor:
             level = knowledge.level if knowledge else "belief"
             raise InputError(
                 f'the policy needs an env of its own scenario, with knowledge="{level}". '
-                "Elsewhere, give the policy itself to baselines.evaluate or baselines.score."
+                "Elsewhere, give the policy itself to aoi_env.evaluate or aoi_env.score."
             )
 
     @cached_property

@@ -10,7 +10,7 @@ from aoi_env.kernel.stepping import LARGEST_SCALED
 from aoi_env.scenarios.loading import FamilyLike
 from aoi_env.spaces.task import Task
 
-USE_EVALUATE = "Score it where it acts, with baselines.evaluate(model, env)."
+USE_EVALUATE = "Score it where it acts, with aoi_env.evaluate(model, env)."
 
 
 def _action_modes(space: Any, routes: int) -> dict[str, Any]:

@@ -93,7 +93,7 @@ def _policy_player(policy: StatePolicy, env: UsersEnv, scenario: ScenarioOrFamil
     if not _has_own_spaces(env):
         raise InputError(
             f"the agent is a policy on states, which cannot act through {', '.join(altering(env.wrappers))}: the "
-            "spaces are no longer the env's own. Give the model itself, or use baselines.score(scenario, policy)."
+            "spaces are no longer the env's own. Give the model itself, or use aoi_env.score(scenario, policy)."
         )
 
     def player() -> tuple[Act, Knowledge | None]:

@@ -106,7 +106,7 @@ def bind(policy: Policy | StatePolicy, scenario: ScenarioOrFamily, copies: int) 
     if not callable(policy) or (hasattr(policy, "predict") and hasattr(policy, "observation_space")):
         raise InputError(
             f"policy is a {type(policy).__name__}; it must be a function of a batch of States. "
-            "For an agent that acts on observations, use baselines.evaluate(agent, env)."
+            "For an agent that acts on observations, use aoi_env.evaluate(agent, env)."
         )
     return Actor(policy)
 

@@ -33,7 +33,7 @@ def lower_bound(scenario: ScenarioLike) -> float:
         InputError: If the scenario is invalid, has a memory, or draws a route at random beside a replayed one.
 
     Example:
-        >>> from baselines import lower_bound
+        >>> from aoi_env import lower_bound
         >>> print(f"{lower_bound('Quad'):.3f}")
         1.175
     """

@@ -133,7 +133,7 @@ def score(
         NotConverged: If the solver fails on the scenario.
 
     Example:
-        >>> from baselines import rule
+        >>> from aoi_env import rule
         >>> print(f"{score('S3', rule('S3', 'timeout'), events=200_000).gap:.0%}")
         4%
     """

@@ -56,7 +56,7 @@ def solve(
         InputError: If an argument is invalid, or a bounded penalty makes it best never to send.
 
     Example:
-        >>> from baselines import solve
+        >>> from aoi_env import solve
         >>> best = solve("S3")
         >>> print(f"{best.cost:.3f} per unit time, of which {best.age:.3f} is the age")
         1.265 per unit time, of which 0.789 is the age
@@ -87,7 +87,7 @@ def bucket_optimum(scenario: ScenarioLike, wait_buckets: WaitBuckets = None, *, 
     Example:
         What an agent must lose if it can choose among four waits only:
 
-        >>> from baselines import bucket_optimum, solve
+        >>> from aoi_env import bucket_optimum, solve
         >>> best = bucket_optimum("S3", [0.0, 0.5, 1.0, 2.0])
         >>> print(f"{best.cost / solve('S3').cost - 1:.0%}")
         3%

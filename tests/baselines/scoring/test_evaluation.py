@@ -189,7 +189,7 @@ def test_mistakes_point_to_the_cure():
     model, stack = PPO("MlpPolicy", gym.make(S3), device="cpu"), VecFrameStack(SB3VecEnv("S3", 2), 2)
     mixed = gym.vector.SyncVectorEnv([lambda: gym.make(S3), lambda: gym.make("aoi_env:AoI-S1-v0")])
     for words, attempt in [
-        (r"use baselines\.evaluate", lambda: score("S3", model)),
+        (r"use aoi_env\.evaluate", lambda: score("S3", model)),
         (r"shape \(10,\), and the env's \(5,\).*evaluate", lambda: from_predict(PPO("MlpPolicy", stack), "S3")),
         ("modes and wrappers of training", lambda: evaluate(model, stack)),
         ("no AoI env", lambda: evaluate(model, gym.make("CartPole-v1"))),
