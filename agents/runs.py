@@ -33,6 +33,7 @@ PLAN, SCENARIO, CURVE, RESULT = "run.json", "scenario.json", "curve.json", "resu
 POLICY, MODEL, CHECKPOINTS, TENSORBOARD = "policy.npz", "model.zip", "checkpoints", "tensorboard"
 SCORE = "score.json"  # In place of all but the scenario, for a result from another framework.
 LEARNER = "learner.json"  # The plan of a user's learner in a sweep, until its score holds that.
+LEARNER_FOLDER = "learner"  # That learner's own logs and checkpoints.
 INDEPENDENT_OPTIMUM = "independent-optimum"  # The kind of reference that earlier releases stored in replay.
 _LIBRARIES = ("aoi-env", "gymnasium", "numba", "numpy", "scipy", "stable-baselines3", "torch")
 
@@ -242,6 +243,7 @@ def find_runs(folders: list[Path]) -> tuple[list[Path], list[str]]:
             ]
             if PLAN in files or SCORE in files or (SCENARIO in files and {RESULT, LEARNER} & set(files)):
                 folders_of_runs.add(here)
+                inner[:] = [each for each in inner if each.partition("-old-")[0] != LEARNER_FOLDER]
     return sorted(folders_of_runs), missed
 
 

@@ -1,23 +1,21 @@
-"""What a user's learner consists of: the modules that it imports, and the other files that it reads.
+"""The source of a user's learner: its own module, and the user's other modules that it imports.
 
-The modules are found without running them, so that they can be sent to a worker. The other files show only in a run.
-Installed libraries are no part of it.
+They are found without running them, so that they can be sent to a worker. Installed libraries are left out. The worker
+may be on another operating system, which could not unpickle our kind of `Path`, so folders are kept as strings.
 """
 
 import ast
 import hashlib
 import importlib.util
-import os
 import sys
 import sysconfig
 import tempfile
-import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import aoi_env
 from aoi_env import InputError
@@ -30,40 +28,40 @@ Digests = dict[str, str | None]  # By the file's name. None for one that cannot 
 
 
 class Source(NamedTuple):
-    base: Path  # The entry of `sys.path` under which it is imported.
+    base: str  # The entry of `sys.path` under which it is imported.
     content: bytes
 
 
 @dataclass(frozen=True)
 class Code:
     module: str  # A dotted name, or that of a file in `folder`.
-    folder: Path  # That of the file; for a dotted name, the working folder.
+    folder: str  # That of the file; for a dotted name, the working folder.
     sources: dict[str, Source]  # By their paths from their bases.
 
     def digests(self, others: Iterable[str] = ()) -> Digests:
         """Of the sources as they were found, and of these other files as they are now."""
         own = {name: hashlib.sha256(source.content).hexdigest() for name, source in self.sources.items()}
-        return {name: _digest(self.folder / name) for name in others if name not in own} | own
+        return {name: digest_of(Path(self.folder, name)) for name in others if name not in own} | own
 
     @contextmanager
     def importable(self) -> Iterator["Code"]:
-        """The code in its place; or a copy, on a machine that lacks it or after an edit. For a worker's process."""
+        """Put the code on a worker's `sys.path`. If its files are missing here or were edited, a copy is used."""
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
             code = self
-            if self.digests() != {name: _digest(source.base / name) for name, source in self.sources.items()}:
+            if self.digests() != {name: digest_of(Path(source.base, name)) for name, source in self.sources.items()}:
                 code = self._copied_to(Path(scratch).resolve())
-            sys.path[:] = [str(code.folder), *sys.path, *{str(source.base) for source in code.sources.values()}]
+            sys.path[:] = [code.folder, *sys.path, *{source.base for source in code.sources.values()}]
             yield code
 
     def _copied_to(self, folder: Path) -> "Code":
         for name, source in self.sources.items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             (folder / name).write_bytes(source.content)
-        sources = {name: source._replace(base=folder) for name, source in self.sources.items()}
-        return replace(self, folder=folder, sources=sources)
+        sources = {name: source._replace(base=str(folder)) for name, source in self.sources.items()}
+        return replace(self, folder=str(folder), sources=sources)
 
 
-def _digest(path: Path) -> str | None:
+def digest_of(path: Path) -> str | None:
     with suppress(OSError), path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
     return None
@@ -76,13 +74,13 @@ def _library_folders() -> list[Path]:
     return [folder.resolve() for folder in (Path(sysconfig.get_path("stdlib")), *ours, *compiled)]
 
 
-def _is_library(path: Path) -> bool:
+def is_library(path: Path) -> bool:
     is_installed = any(part.endswith(("site-packages", "dist-packages", ".egg-info")) for part in path.parts)
     return is_installed or any(map(path.resolve().is_relative_to, _library_folders()))
 
 
 def _imports(name: str, content: bytes) -> Iterator[str]:
-    """All that the source may import, also inside its functions. Some are no modules, but names within one."""
+    """The dotted names that the source imports, also inside functions. Some name a module's member, not a module."""
     with suppress(SyntaxError, ValueError):  # Importing it will tell the user.
         for node in ast.walk(ast.parse(content)):
             if isinstance(node, ast.Import):
@@ -105,7 +103,7 @@ def _files_of(module: str, folder: Path) -> Iterator[tuple[str, Path]]:
 
 
 def find_code(module: str) -> Code:
-    """From the path of a file, or a dotted name."""
+    """Collect the sources of a module, given as the path of a file or as a dotted name."""
     if module.endswith(".py"):
         check_file(Path(module), _MAX_SOURCE_BYTES)
         folder, module = Path(module).resolve().parent, Path(module).resolve().name
@@ -120,48 +118,11 @@ def find_code(module: str) -> Code:
     while waiting:
         name, base = waiting.pop()
         if name not in sources:
-            sources[name] = Source(base, (base / name).read_bytes())
+            sources[name] = Source(str(base), (base / name).read_bytes())
             found = (
                 each for imported in {*_imports(name, sources[name].content)} for each in _files_of(imported, folder)
             )
             waiting += [
-                (path, home) for path, home in found if path.startswith(own_package) or not _is_library(home / path)
+                (path, home) for path, home in found if path.startswith(own_package) or not is_library(home / path)
             ]
-    return Code(module, folder, sources)
-
-
-def watch_reads(code: Code, named: Iterable[Any]) -> Digests:
-    """The user's files that this process reads from now on, as they were then. The result grows as it does.
-
-    They are Python sources anywhere, files that are `named`, and those under the learner's or the working folder.
-    What has been written since this call is the run's own output.
-    """
-    digests: Digests = {}
-    seen: set[str] = set()
-    started = time.time()
-    names = {(source.base / name).resolve(): name for name, source in code.sources.items()}
-    named_paths = {os.path.realpath(each) for each in named if isinstance(each, str)}
-    folders = [folder for folder in (code.folder, Path.cwd()) if folder != folder.parent]
-
-    def is_input(path: Path) -> bool:
-        if _is_library(path) or not path.is_file() or started <= path.stat().st_mtime <= time.time():
-            return False
-        inside = [path.parent.relative_to(folder).parts for folder in folders if path.is_relative_to(folder)]
-        is_in_view = any(not any(part.startswith((".", "__pycache__")) for part in parts) for parts in inside)
-        return is_in_view or path.suffix == ".py" or str(path) in named_paths
-
-    def note(event: str, arguments: tuple[Any, ...]) -> None:
-        if event != "open" or isinstance(arguments[0], int) or arguments[2] & (os.O_WRONLY | os.O_RDWR):
-            return
-        with suppress(OSError, ValueError):  # An error here would fail the user's own call.
-            file = os.fsdecode(arguments[0])
-            file = os.path.realpath(importlib.util.source_from_cache(file) if file.endswith(".pyc") else file)
-            if file in seen:
-                return
-            seen.add(file)  # First, since taking the digest opens it again.
-            if (path := Path(file)) in names or is_input(path):
-                shortest = path.relative_to(code.folder) if path.is_relative_to(code.folder) else path
-                digests[names.get(path, shortest.as_posix())] = _digest(path)
-
-    sys.addaudithook(note)
-    return digests
+    return Code(module, str(folder), sources)

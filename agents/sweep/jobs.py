@@ -120,6 +120,11 @@ def run_jobs(jobs: Sequence[Job], workers: int | None = None, ray_address: str |
             pending.append(job)
     if ray_address in (None, "local"):  # A cluster may have libraries that this machine lacks.
         _check_learners(pending)
+    for job in pending:
+        if isinstance(job.settings, Learner) and (job.folder / runs.LEARNER_FOLDER).exists():
+            # The worker does this too, but a warning on a cluster would not be seen. It also reports any error.
+            with suppress(InputError, OSError), exclusive(job.folder):
+                learners.set_aside_if_changed(job.scenario, job.folder, job.settings)
     if pending and ray_address:
         yield from _on_ray(pending, ray_address)
     elif pending:
@@ -131,9 +136,18 @@ def run_jobs(jobs: Sequence[Job], workers: int | None = None, ray_address: str |
                 yield Outcome(pending[index], "failed", failed.reason) if failed else Outcome(pending[index], "done")
 
 
+def _files_in(folder: Path) -> dict[str, Path]:
+    """By their names within the run's folder. Hidden files, such as the lock, count only if they are a learner's."""
+    paths = {path.relative_to(folder).as_posix(): path for path in folder.rglob("*") if path.is_file()}
+    return {name: path for name, path in paths.items() if _is_learners(name) or not path.name.startswith(".")}
+
+
+def _is_learners(name: str) -> bool:
+    return name.startswith(f"{runs.LEARNER_FOLDER}/")
+
+
 def _collect(folder: Path) -> Files:
-    paths = [path for path in folder.rglob("*") if path.is_file() and not path.name.startswith(".")]
-    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths}
+    return {name: path.read_bytes() for name, path in _files_in(folder).items()}
 
 
 def _deposit(folder: Path, files: Files) -> None:
@@ -142,17 +156,18 @@ def _deposit(folder: Path, files: Files) -> None:
     with exclusive(folder):
         for name in sorted(files, key=lambda name: places.get(name, 0)):
             write_bytes(folder / name, files[name])
+        for name, path in _files_in(folder).items():
+            if _is_learners(name) and name not in files:  # The learner has deleted it.
+                path.unlink()
 
 
 def _train_remotely(scenario: dict[str, Any], settings: Settings | Learner, begun: Files) -> tuple[Files, str | None]:
     """Returns the run's files, even if it failed, and the reason for a failure."""
     with tempfile.TemporaryDirectory() as scratch:
         _deposit(Path(scratch), begun)
-        try:
-            Job(load_either(scenario), settings, Path(scratch)).train()
-        except Exception as error:
-            return _collect(Path(scratch)), describe(error)
-        return _collect(Path(scratch)), None
+        with Workers(1, reuse=False) as pool:  # As in a local sweep: a fresh process, whose children end with it.
+            ((_, failed),) = pool.as_completed([Job(load_either(scenario), settings, Path(scratch)).train])
+        return _collect(Path(scratch)), failed.reason if failed else None
 
 
 @contextmanager
@@ -175,7 +190,7 @@ def _on_ray(jobs: list[Job], address: str) -> Iterator[Outcome]:
     with local_ray() if address == "local" else _connected(address):
         import ray
 
-        task = ray.remote(max_calls=1)(_train_remotely)  # A used process would keep another learner's modules.
+        task = ray.remote(_train_remotely)
         running = {
             task.options(num_cpus=job.threads).remote(job.scenario.to_dict(), job.settings, _collect(job.folder)): job
             for job in jobs

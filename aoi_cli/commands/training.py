@@ -1,10 +1,13 @@
 """`aoi demo`, `aoi train` and `aoi sweep`."""
 
+import ast
 import json as json_text
 import math
 import re
 import tempfile
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -34,6 +37,19 @@ from baselines.scoring.real_order import optimum_in_real_order
 _MAX_SEEDS = 10_000
 
 
+def _value(text: str) -> Any:
+    """What JSON or Python would read, as far as a run can store it; a tuple becomes a list. Anything else is text."""
+    with suppress(ValueError, RecursionError):
+        return json_text.loads(text)
+    with suppress(ValueError, TypeError, SyntaxError, RecursionError, MemoryError), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Python's parser warns about some text that is no literal, such as 1in.
+        literal = ast.literal_eval(text.strip())
+        is_bare_tuple = isinstance(literal, tuple) and not text.lstrip().startswith("(")  # A learner may split 64,64.
+        if not is_bare_tuple and "#" not in text:
+            return json_text.loads(json_text.dumps(literal))
+    return text
+
+
 def _values(overrides: list[str]) -> dict[str, Any]:
     values: dict[str, Any] = {}
     for override in overrides:
@@ -42,10 +58,7 @@ def _values(overrides: list[str]) -> dict[str, Any]:
             raise InputError(
                 f"--set {override}: write KEY=VALUE, such as gamma=0.9; algo and seed have their own flags."
             )
-        try:
-            values[key.strip()] = json_text.loads({"True": "true", "False": "false", "None": "null"}.get(text, text))
-        except ValueError:
-            values[key.strip()] = text
+        values[key.strip()] = _value(text)
     return values
 
 
@@ -60,7 +73,7 @@ def _settings(algo: str, seed: int, steps: int | None, overrides: list[str]) -> 
 
 
 def _maker(algo: str, overrides: list[str]) -> Callable[[int, int | None], Settings | Learner]:
-    """From a seed and a budget to one run's settings. A user's code is read once, so all its runs have the same."""
+    """A function from a seed and a budget to a run's settings. A user's code is read here, once for all runs."""
     if not _is_users(algo):
         return partial(_settings, algo, overrides=overrides)
     (code, function), options = find_learner(algo), _values(overrides)

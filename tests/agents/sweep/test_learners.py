@@ -1,7 +1,9 @@
 """A user's own learner in a sweep."""
 
+import functools
 import importlib.util
 import json
+import pickle
 import re
 import shutil
 import subprocess
@@ -13,8 +15,11 @@ import pytest
 
 from agents import runs
 from agents.results import LearnerPlan, load_result
+from agents.settings import Settings
 from agents.sweep import learners
+from agents.sweep.arguments import bound_call
 from agents.sweep.code import find_code
+from aoi_cli.commands.training import _values
 from aoi_env import InputError, load_scenario
 from aoi_env.base.files import strict_json
 from baselines import rule, score
@@ -27,7 +32,7 @@ import gymnasium as gym
 import numpy as np
 from baselines import evaluate
 
-def learn(scenario, steps, seed, routes=2):
+def learn(scenario, steps, seed, folder, routes=2):
     from parts.wait import BUCKET
     print("chatter")
     if seed == 1:
@@ -42,6 +47,27 @@ READS_AND_WRITES = """json.loads(Path(__file__).with_name("config.json").read_te
     Path("log.txt").write_text("its own output"), Path("log.txt").read_text()
     child = multiprocessing.Process(target=print)
     child.start(), child.join()"""
+
+# It keeps state in its folder and outside it, in several ways. It fails whenever it starts with an empty folder.
+RESUMES = """
+import json, os, torch
+from pathlib import Path
+from mine import learn as plain
+
+def learn(seed, folder, steps, scenario):
+    json.loads(Path("config.json").read_text())
+    (folder / "run.json").touch()  # The report must not take this folder for a run.
+    with open(folder / "calls", "a") as calls:
+        calls.write("x")
+    count = len((folder / "calls").read_text())
+    torch.save(torch.load("net.pt") + 1, "net.pt")
+    Path("new.txt").write_text(Path("state.txt").read_text() + "x"), os.replace("new.txt", "state.txt")
+    Path("first.txt").write_text("x") if count == 1 else Path("first.txt").read_text()
+    os.chdir("parts")
+    if count == 1:
+        raise RuntimeError("cut off")
+    yield from plain(scenario, steps, seed, folder)
+"""
 
 # The jobs are planned, and then their sources deleted, so a worker has only what is sent to it.
 ON_RAY = """
@@ -96,7 +122,7 @@ def test_after_an_edit_a_run_gets_the_code_that_the_sweep_began_with(monkeypatch
     write_learner("lab")
     code = find_code("lab/mine.py")
     with code.importable() as same:
-        assert same.folder == Path("lab").resolve()
+        assert Path(same.folder) == Path("lab").resolve()
     write_learner("lab", bucket=3)
     with code.importable() as copy:
         assert Path(sys.path[0], "parts/wait.py").read_text() == "BUCKET = 15\n" and copy.digests() == code.digests()
@@ -158,16 +184,103 @@ def test_a_failure_spares_the_rest_and_only_an_unchanged_learner_is_skipped(aoi)
     assert "differs in steps;" in aoi(*words, 1, "--steps", 200, code=1)["runs"][0]["error"]
 
 
+def called_with(function, **options):
+    return bound_call(function, {"scenario": "S3", "steps": 1000, "seed": 7}, Path("own"), options)()
+
+
+def wrapped(function):
+    return functools.wraps(function)(lambda *arguments, **keywords: function(*arguments, **keywords))
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda scenario, seed, steps: (scenario, steps, seed),
+        lambda seed, steps, scenario, /: (scenario, steps, seed),
+        lambda *, seed, steps=5, scenario: (scenario, steps, seed),
+        lambda task, budget=5, rng=0: (task, budget, rng),
+        lambda task, seed, total_timesteps: (task, total_timesteps, seed),
+        lambda task, folder, budget, rate=0.1, seed=0: (task, budget, seed),
+        lambda *arguments: arguments,
+        lambda scenario, *rest, **_: (scenario, *rest),
+        lambda scenario, *, seed, **rest: (scenario, rest["steps"], seed),
+        lambda scenario, **rest: (scenario, rest["steps"], rest["seed"]),
+        wrapped(lambda scenario, seed, steps: (scenario, steps, seed)),
+    ],
+)
+def test_each_value_reaches_the_parameter_that_is_meant_for_it(function):
+    assert called_with(function) == ("S3", 1000, 7)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda scenario, random_seed, n_steps: None,
+        lambda scenario, seed, width=64: None,
+        lambda scenario, steps, lr=0.001: None,
+        lambda scenario, steps, folder: None,
+    ],
+)
+def test_no_value_goes_to_a_parameter_that_seems_meant_for_something_else(function):
+    with pytest.raises(TypeError, match=r"seed|steps"):
+        called_with(function)
+
+
+def test_a_folder_that_the_user_sets_wins_over_the_runs():
+    def learn(scenario, steps, seed, folder="logs"):
+        return folder
+
+    assert (called_with(learn), called_with(learn, folder="mine")) == (Path("own"), "mine")
+
+
+def test_set_reads_values_as_python_and_json_do():
+    meant = {".001": 0.001, "1e-3": 0.001, "1_000": 1000, "-.5": -0.5, "5.": 5.0, "+2": 2, "True": True, " None": None}
+    meant |= {"false": False, "(64, .5)": [64, 0.5], "[True, None]": [True, None], "'1'": "1"}
+    meant |= {text: text for text in ("relu", "", "64,64", "007", "1#a", "1in", "2j", "{1}", "2024-01-02", "a/b.pt")}
+    for text, value in meant.items():
+        assert repr(_values([f"key={text}"])["key"]) == repr(value)
+
+
+def test_what_is_sent_to_ray_holds_no_path():
+    write({"lab/mine.py": "import net", "lab/net.py": ""})
+    learner = learners.Learner(*learners.find_learner("lab/mine.py:learn"), {}, 0, 100)
+    assert len(learner.code.sources) == 2 and b"pathlib" not in pickle.dumps([Settings(), learner])
+
+
+@pytest.mark.slow
+def test_a_learner_resumes_from_its_folder_unless_it_has_changed_and_its_own_files_are_no_change(aoi):
+    import torch
+
+    write_learner(".")
+    write({"resumes.py": RESUMES, "config.json": "{}", "state.txt": ""})
+    torch.save(torch.zeros(1), "net.pt")
+    words = ["sweep", "S3", "--algo", "resumes.py:learn", "--steps", 100, "--seeds", 1, "--json"]
+    run = Path("runs/S3/resumes-learn-seed0")
+
+    def status(code):
+        return aoi(*words, code=code)["runs"][0]["status"]
+
+    assert status(1) == "failed"
+    assert "unfinished run of a learner" in aoi("compare", "S3", "--policy", run, code=2)
+    write({"config.json": "[]"})
+    assert status(1) == "failed" and "differs in config.json, so" in aoi.errors
+    assert status(0) == "done"
+    assert [(run / name / "calls").read_text() for name in ("learner-old-1", "learner")] == ["x", "xx"]
+    assert set(load_result(run).result.learner.files) == {"resumes.py", "mine.py", "parts/wait.py", "config.json"}
+    assert status(0) == "skipped" and runs.find_runs([Path("runs")]) == ([run.resolve()], [])
+    assert "resumes.py:learn, but no policy" in aoi("compare", "S3", "--policy", run, code=2)
+
+
 @pytest.mark.slow
 @pytest.mark.skipif(not importlib.util.find_spec("ray"), reason="needs the ray extra")
 def test_on_ray_each_learner_brings_its_own_code():
     write_learner("one", bucket=15)
-    write_learner("other", bucket=31)
+    write_learner("other", bucket=31, more='(folder / ".log").write_text("kept")')
     errors = json.loads(subprocess.check_output([sys.executable, "-c", ON_RAY], timeout=400))
     one, other, failed = (Path(f"runs/{a}/S3/mine-learn-seed{b}") for a, b in (("one", 0), ("other", 0), ("one", 1)))
     assert errors == {str(one): None, str(other): None, str(failed): "mine.py, line 12: RuntimeError: no luck"}
     assert load_result(one).result.gap < load_result(other).result.gap == load_result(one).result.curve[0].gap
-    assert (failed / runs.LEARNER).exists()
+    assert (failed / runs.LEARNER).exists() and (other / runs.LEARNER_FOLDER / ".log").read_text() == "kept"
 
 
 @pytest.mark.slow
