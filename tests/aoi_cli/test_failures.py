@@ -1,5 +1,6 @@
 """When the machine or the user interferes, the message names the cause and nothing is lost."""
 
+import errno
 import os
 import shutil
 import signal
@@ -56,6 +57,28 @@ def test_a_held_folder_is_refused_with_the_name_of_its_holder(aoi):
     with exclusive(Path("run")):
         assert f"process {os.getpid()} on " in aoi("train", "S3", "--out", "run", code=2)
     assert is_free(Path("run"))
+
+
+@posix
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_without_flock_a_folder_is_held_only_while_its_holder_lives(tmp_path, monkeypatch, code):
+    def flock(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr("fcntl.flock", flock)
+    with pytest.warns(UserWarning, match="no locks"):
+        with exclusive(tmp_path):
+            holder = (tmp_path / HOLDER).read_text()
+            assert not is_free(tmp_path)
+        assert is_free(tmp_path)
+        with subprocess.Popen(["true"]) as ended:
+            pass
+        for left_by_a_kill in (
+            holder.replace(str(os.getpid()), str(ended.pid), 1),
+            holder.replace(" on ", " on other-"),
+        ):
+            (tmp_path / HOLDER).write_text(left_by_a_kill)
+            assert is_free(tmp_path)
 
 
 @posix
