@@ -4,7 +4,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from aoi_cli.figures.plots import COLOURS, label, plain_log_ticks, save, shortened
+from aoi_cli.figures.plots import COLOURS, label, own_style, plain_log_ticks, save, shortened
 from aoi_cli.inputs import claim_picture_and_data, open_policy, open_scenario
 from aoi_cli.rules import TUNED_RULES
 from aoi_cli.scores import penalty_in_words
@@ -28,6 +28,7 @@ def _mark_label(name: str) -> str:
     return name.replace(" (", "\n(") if name.endswith(_AT_ITS_COSTS) else shortened(name)
 
 
+@own_style
 def _draw(scenario: Scenario, curves: dict[str, list[Point]], marks: list[Point]) -> Figure:
     picture = Figure(figsize=(8, 4.4), layout="constrained")
     axes, highest = picture.subplots(), max(point.penalty for points in curves.values() for point in points)

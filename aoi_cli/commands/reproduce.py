@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from aoi_cli.figures.plots import COLOURS, save
+from aoi_cli.figures.plots import COLOURS, own_style, save
 from aoi_cli.inputs import claim
 from aoi_cli.sheets import write_csv
 from aoi_cli.terminal import explain, figure, note, percent, print_json, print_table, say, track
@@ -56,6 +56,7 @@ def _grid_check(name: str, events: int) -> dict[str, Any]:
     }
 
 
+@own_style
 def _cost_and_age(rows: Rows) -> Figure:
     picture = Figure(figsize=(10, 4), layout="constrained")
     for axes, key in zip(picture.subplots(1, 2), ("cost", "age"), strict=True):
@@ -71,6 +72,7 @@ def _cost_and_age(rows: Rows) -> Figure:
     return picture
 
 
+@own_style
 def _route_shares(rows: Rows) -> Figure:
     picture = Figure(figsize=(9, 3.6), layout="constrained")
     for axes, policy in zip(picture.subplots(1, 2, sharey=True), ("optimum", "jsr"), strict=True):

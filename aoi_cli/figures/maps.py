@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from aoi_cli.figures.paths import bad_part
-from aoi_cli.figures.plots import COLOURS, label, shortened
+from aoi_cli.figures.plots import COLOURS, label, own_style, shortened
 from aoi_env import InputError, Policy, Scenario, States
 from aoi_env.base.arrays import Bools, Floats
 from aoi_env.rollout.policy import bind, decide
@@ -115,6 +115,7 @@ def _blocks(scenario: Scenario, name: str, policy: Policy) -> list[_Block]:
     return [_Block(f"{short}\n{words}", acting, belief) for words, belief in _typical_beliefs(scenario).items()]
 
 
+@own_style
 def policy_figure(scenario: Scenario, policies: dict[str, Policy]) -> Figure:
     """For each policy, a row of waits and a row of routes; for one that acts on a belief, at several of them."""
     blocks = [block for name, policy in policies.items() for block in _blocks(scenario, name, policy)]
@@ -167,6 +168,7 @@ def policy_figure(scenario: Scenario, policies: dict[str, Policy]) -> Figure:
     return figure
 
 
+@own_style
 def regret_figure(scenario: Scenario, regrets: RegretMap, name: str) -> Figure:
     routes, reach = len(scenario.routes), _REACH * time_scale(scenario)
     panels, edges = _panels(routes), np.linspace(0, reach, 21)

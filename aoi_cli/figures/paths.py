@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from aoi_cli.figures.plots import COLOURS
+from aoi_cli.figures.plots import COLOURS, own_style
 from aoi_cli.terminal import plain
 from aoi_env import Event, Policy, Scenario
 from aoi_env.base.arrays import Floats
@@ -62,6 +62,7 @@ def _draw_spells(beliefs: Axes, packets: Axes, scenario: Scenario, moments: Sequ
     packets.text(1.015, 0.5, "bad spells\nare shaded", transform=packets.transAxes, verticalalignment="center")
 
 
+@own_style
 def path_figure(scenario: Scenario, policy: Policy, name: str, seed: int) -> Figure:
     moments, has_memory = _moments(scenario, policy, seed), bool(scenario.longest_memory)
     width, height = (13, 4.8) if has_memory else (9, 3.6)

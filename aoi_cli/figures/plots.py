@@ -2,11 +2,11 @@
 
 import textwrap
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import IO
+from typing import IO, ParamSpec, TypeVar
 
-import matplotlib
+import matplotlib.style
 import numpy as np
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
@@ -25,6 +25,16 @@ _AGE_LIMITS = np.linspace(0, 5, 200)  # In time scales.
 _AGE_EVENTS = 1_000_000
 _LEGEND_WIDTH, _LEGEND_LINES = 36, 6
 _TRUETYPE = 42  # Publishers refuse the Type 3 fonts that a PDF gets by default.
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+
+def own_style(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Decorates each function that builds or saves a figure, so that a user's matplotlibrc has no effect on it.
+
+    Such a file may ask for another format, for LaTeX, or for colours and sizes that our layouts are not made for.
+    """
+    return matplotlib.style.context(["default", {"pdf.fonttype": _TRUETYPE}])(function)
 
 
 def label(text: object) -> str:
@@ -38,8 +48,9 @@ def legend_label(name: str) -> str:
     return f" {lines}" if lines.startswith("_") else lines  # A legend leaves out labels that start so.
 
 
+@own_style
 def render(figure: Figure, target: Path | IO[bytes], dpi: int = 120) -> None:
-    with warnings.catch_warnings(), matplotlib.rc_context({"pdf.fonttype": _TRUETYPE}):
+    with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # A name in a script that the font lacks shows as boxes.
         figure.savefig(target, dpi=dpi, metadata={"Software": None} if str(target).endswith(".png") else None)
 
@@ -61,6 +72,7 @@ def plain_log_ticks(axis: Axis, subs: Sequence[float]) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
+@own_style
 def ages_figure(scenario: Scenario, policies: dict[str, Policy], seed: int) -> Figure:
     limits = time_scale(scenario) * _AGE_LIMITS
     figure = Figure(figsize=(7.4, 4.2), layout="constrained")
@@ -83,6 +95,7 @@ def ages_figure(scenario: Scenario, policies: dict[str, Policy], seed: int) -> F
     return figure
 
 
+@own_style
 def regret_over_time_figure(family: Family, curves: Mapping[str, Sequence[float]]) -> Figure:
     """One curve far above the others would flatten them, so it runs off the top."""
     figure = Figure(figsize=(8.4, 4.2), layout="constrained")
@@ -103,6 +116,7 @@ def regret_over_time_figure(family: Family, curves: Mapping[str, Sequence[float]
     return figure
 
 
+@own_style
 def survival_figure(links: dict[str, Recording], name: str) -> Figure:
     """A curve for each of the first links that have replies. A file of one link has it under the name ""."""
     figure = Figure(figsize=(6.4, 4), layout="constrained")

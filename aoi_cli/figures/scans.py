@@ -13,7 +13,7 @@ from matplotlib.patches import Patch, Rectangle
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import PercentFormatter
 
-from aoi_cli.figures.plots import COLOURS, label, plain_log_ticks, shortened
+from aoi_cli.figures.plots import COLOURS, label, own_style, plain_log_ticks, shortened
 from aoi_cli.scores import row_name
 from aoi_env import Scenario
 from aoi_env.scenarios.varying import numbers_of
@@ -129,6 +129,7 @@ def _panels(parent: Any, count: int) -> list[Axes]:
     return panels[:count]
 
 
+@own_style
 def curves_figure(scenario: Scenario, scan: Scan, asked: Sequence[str]) -> Figure:
     """The costs; and below them the shares of the main policies that have a choice of route and a finite cost."""
     (axis,) = scan.axes
@@ -201,6 +202,7 @@ def _mark_the_scenario(axes: Axes, scenario: Scenario, scan: Scan) -> dict[str, 
     return marks
 
 
+@own_style
 def map_figure(scenario: Scenario, scan: Scan, names: Sequence[str], disagree: Sequence[bool]) -> Figure:
     """A panel for each of `names`. The points at which the first two `disagree` are hatched in both."""
     across, up = scan.axes

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter, SymmetricalLogLocator
 
 from agents.runs import Point
-from aoi_cli.figures.plots import COLOURS, label, legend_label
+from aoi_cli.figures.plots import COLOURS, label, legend_label, own_style
 from aoi_cli.report.summary import Method
 from aoi_env.base.arrays import Floats
 from baselines.scoring.reference import Reference
@@ -55,6 +55,7 @@ def _draw(axes: Axes, method: Method, style: dict[str, Any]) -> None:
         axes.plot([point.steps / _MILLION for point in curve], [point.gap for point in curve], **style, **_PALE)
 
 
+@own_style
 def curves_figure(
     methods: list[Method], styles: Styles, reference: Reference, rule_name: str, rule_gap: float
 ) -> Figure:

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
-from aoi_cli.figures.plots import legend_label
+from aoi_cli.figures.plots import legend_label, own_style
 from aoi_cli.report.curves import Styles
 from aoi_cli.report.summary import ByName
 from aoi_env.base.arrays import Floats
@@ -65,6 +65,7 @@ def overview(methods: ByName) -> list[dict[str, Any]]:
     return sorted(rows, key=lambda row: (-row["scenarios"], row["iqm_gap"]))
 
 
+@own_style
 def profile_figure(methods: ByName, styles: Styles) -> Figure:
     """For each gap, the share of runs that are within it. Each scenario counts the same."""
     gaps = {name: [method.gaps for method in on_each_scenario] for name, on_each_scenario in methods.items()}
