@@ -10,8 +10,8 @@ from aoi_env.base.arrays import Floats
 from aoi_env.laws.parametric import Law
 
 # Gauss-Legendre on [0, 1]. Four points are enough, since a survival function changes little within a cell.
-_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(4)
-_POINTS, _WEIGHTS = (_POINTS + 1) / 2, _WEIGHTS / 2
+GAUSS_POINTS, GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(4)
+GAUSS_POINTS, GAUSS_WEIGHTS = (GAUSS_POINTS + 1) / 2, GAUSS_WEIGHTS / 2
 # Nodes that every law gets, as powers of two of the unit: eight to the octave where timeouts lie, and then far enough
 # out for a power-law tail to show its exponent.
 _LADDER = 2.0 ** np.concatenate([np.arange(-50, -8), np.arange(-8, 24, 1 / 8), np.arange(24, 130, 0.5)])
@@ -39,7 +39,7 @@ class Quadrature:
         knots = np.concatenate([np.setdiff1d(knots, corners), corners * _JUST_AFTER])
         self.nodes = np.unique(np.concatenate([[0.0], ladder, knots[(knots > ladder[0]) & (knots < ladder[-2])]]))
         self.widths = np.diff(self.nodes)
-        self.inner = self.nodes[:-1, None] + self.widths[:, None] * _POINTS  # [cell, Gauss point]
+        self.inner = self.nodes[:-1, None] + self.widths[:, None] * GAUSS_POINTS  # [cell, Gauss point]
         self.at_nodes = [route.survival(self.nodes) for route in routes]
         self.at_inner = [route.survival(self.inner) for route in routes]
 
@@ -57,7 +57,7 @@ class FirstDelivery:
         self._routes = [quadrature.routes[route] for route in chosen]
         self.nodes = quadrature.nodes
         self.survival_at_nodes: Floats = np.prod([quadrature.at_nodes[route] for route in chosen], axis=0)
-        inner = np.prod([quadrature.at_inner[route] for route in chosen], axis=0) * _WEIGHTS
+        inner = np.prod([quadrature.at_inner[route] for route in chosen], axis=0) * GAUSS_WEIGHTS
         # E[min(Y, t)] and E[min(Y, t)²] at the nodes.
         self.first_at_nodes: Floats = np.cumsum(np.append(0.0, inner.sum(axis=1) * quadrature.widths))
         self.second_at_nodes: Floats = np.cumsum(
@@ -75,9 +75,9 @@ class FirstDelivery:
             )
         node = int(np.searchsorted(self.nodes, time, side="right")) - 1
         width = time - self.nodes[node]
-        points = self.nodes[node] + width * _POINTS
+        points = self.nodes[node] + width * GAUSS_POINTS
         survival = self.survival(np.append(points, time))
-        area = survival[:-1] * _WEIGHTS * width
+        area = survival[:-1] * GAUSS_WEIGHTS * width
         mean, square = self.first_at_nodes[node] + area.sum(), self.second_at_nodes[node] + 2 * area @ points
         return Capped(survival[-1], mean, square)
 
@@ -88,12 +88,13 @@ class FirstDelivery:
             return np.array([1.0, first, second])
         return np.array([1 - survival, first - time * survival, second - time**2 * survival])
 
-    def tail_moment(self, order: float) -> float:
-        """The part of E[Y^order] beyond the last node, where the tail is continued as a power law."""
-        before, last = self.survival_at_nodes[-2:]
+    def tail_moment(self, order: float, start: float | None = None) -> float:
+        """The part of E[Y^order] beyond `start`, or the last node, where the tail is continued as a power law."""
+        start = start or self.nodes[-1]
+        before, last = self.survival(np.array([start / 2, start]))
         if last < _NO_TAIL:
             return 0.0
-        exponent = math.log(before / last) / math.log(self.nodes[-1] / self.nodes[-2])
+        exponent = math.log2(before / last)
         if exponent > order + _EXPONENT_ERROR:
-            return order * last * self.nodes[-1] ** order / (exponent - order)
+            return order * last * start**order / (exponent - order)
         return math.inf

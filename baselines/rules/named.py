@@ -6,6 +6,7 @@ from functools import cache, lru_cache
 from typing import Any, Protocol
 
 from aoi_env.base.errors import choose
+from aoi_env.base.threads import one_blas_thread
 from aoi_env.rollout.figures import Performance
 from aoi_env.rollout.policy import Decisions
 from aoi_env.scenarios.loading import ScenarioLike, load_scenario
@@ -67,7 +68,8 @@ def _tuned(scenario: Scenario, name: str) -> Any:
     if name == "spacing":
         return spacing_rule(scenario)
     if has_formula(scenario, name):
-        return _by_formula(scenario, name)
+        with one_blas_thread():
+            return _by_formula(scenario, name)
     if name == "timeout":
         return timeout_rule(scenario)
     return scored(scenario, _tuned(scenario.independent(), name), name)

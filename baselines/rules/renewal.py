@@ -20,6 +20,7 @@ from aoi_env.laws.integrals import FirstDelivery
 from aoi_env.rollout.divergence import infinite_moment
 from aoi_env.rollout.figures import Performance
 from aoi_env.rollout.policy import Decisions, StatePolicy
+from aoi_env.scenarios.penalty import PLAIN_AGE
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import cost_scale, quadrature, time_scale, typical_slope
 from aoi_env.spaces.actions import to_activation
@@ -65,6 +66,7 @@ class WaitingRule(StatePolicy):
 
 # Times and costs here are relative to the cost rate, or to the time scale where there is no rate yet.
 _MIXING = 1e-11  # A trace of it gives one long run even to a plan that would keep whichever option it starts with.
+_LONG_RUN = 2**37  # In steps, about 1 / _MIXING. The final figures follow the plan for so long, with no mixing.
 _TIE = 1e-9  # Ties between equal routes go to the first, whatever the rounding.
 _PROBED_AGES = np.append(0.0, np.geomspace(1e-6, 1e9, 2000))  # Close enough for one switch of option between two.
 _BISECTIONS = 40  # They place a switch to about 14 digits.
@@ -91,10 +93,6 @@ class _Steps(NamedTuple):
 class _Values(NamedTuple):
     rate: float
     relative: Floats  # By the option last used.
-
-
-def _mixed(chances: Floats) -> Floats:
-    return chances * (1 - _MIXING) + _MIXING / len(chances)
 
 
 class _Options:
@@ -140,15 +138,17 @@ class _Options:
                 chance, first, second = upper - middle + chance_of_waiting * threshold ** np.arange(3)
                 chances[last, option] += chance
                 lengths[last] += first + chance * self.means[option]
-                areas[last] += second / 2 + first * self.means[option] + chance * self.squares[option] / 2
+                if chance > 0:  # The option's second moment may be infinite.
+                    areas[last] += second / 2 + first * self.means[option] + chance * self.squares[option] / 2
                 start, lower = end, upper
-        return _Steps(_mixed(chances), lengths, areas, areas, areas)
+        return _Steps(chances, lengths, areas, areas, areas)
 
     def evaluate(self, plan: Plan, impulses: Floats) -> _Values:
         steps = self.steps(plan)
-        system = np.eye(len(self.delays)) - steps.chances
+        chances = steps.chances * (1 - _MIXING) + _MIXING / len(self.delays)
+        system = np.eye(len(self.delays)) - chances
         system[:, 0] = steps.lengths  # The first option's relative value is 0, so its column carries the rate.
-        unknowns = np.linalg.solve(system, steps.tuned_to + steps.chances @ impulses)
+        unknowns = np.linalg.solve(system, steps.tuned_to + chances @ impulses)
         return _Values(unknowns[0], np.append(0.0, unknowns[1:]))
 
     def greedy(self, rate: float, to_come: Floats) -> Plan:
@@ -164,7 +164,7 @@ class _Options:
         choices = best(ages)
         switches = np.flatnonzero(np.diff(choices))
         low, high = ages[switches], ages[switches + 1]
-        for _ in range(_BISECTIONS):
+        for _ in range(_BISECTIONS if len(switches) else 0):
             middle = (low + high) / 2
             same = best(middle) == choices[switches]
             low, high = np.where(same, middle, low), np.where(same, high, middle)
@@ -190,10 +190,10 @@ class _Options:
     def rule(self, plan: Plan) -> WaitingRule:
         routes, count = len(self.scenario.routes), len(self.delays)
         chances, lengths, areas, ageing, _ = self.steps(plan)
-        system = np.eye(count) - chances.T
-        system[0] = 1.0  # The shares add up to 1, which takes the place of one balance equation.
-        share = np.linalg.solve(system, np.eye(count)[0])
-        share = np.where(np.isin(np.arange(count), plan.options), share, 0.0)
+        # Staying put half of the time keeps the stationary law, and damps a chain that alternates between options.
+        # Matrix powers subtract nothing, so even a tiny share keeps its digits.
+        share = np.linalg.matrix_power((np.eye(count) + chances) / 2, _LONG_RUN)[plan.options[0]]
+        share /= share.sum()
         length = share @ lengths
         if length <= _ZERO_LENGTH * self.scale:
             return WaitingRule(self.masks, plan, Performance.infinite(routes, "it stops the clock: the delay is 0"))
@@ -206,7 +206,7 @@ class _Options:
 
 
 class _PenalisedOptions(_Options):
-    """The same with a penalty. The age that a delivery leaves is taken from a fine discrete law."""
+    """The same with a penalty."""
 
     def __init__(self, scenario: Scenario, ageings: list[Ageing]) -> None:
         super().__init__(scenario, [ageing.delay for ageing in ageings])
@@ -216,7 +216,7 @@ class _PenalisedOptions(_Options):
         return self.scale
 
     def has_settled(self, before: _Values, now: _Values) -> bool:
-        """Plans that differ within one cell of the discrete law may take turns, so it is enough that none gains."""
+        """The thresholds come from a discrete law, so nearly equal plans may take turns. Stop once none gains."""
         return now.rate >= before.rate * (1 - _PENALISED_TOLERANCE)
 
     def _threshold(self, ageing: Ageing, rate: float) -> float:
@@ -240,28 +240,42 @@ class _PenalisedOptions(_Options):
         """The cost of ageing until the delivery, and the area under the age in the wait alone."""
         ageing, early = self.ageings[option], np.minimum(ages, threshold)
         waiting = self.penalty.integral(threshold) - self.penalty.integral(early)
-        in_transit = np.where(ages < threshold, ageing.in_transit(threshold), ageing.in_transit_from(ages))
+        in_transit = np.where(ages < threshold, ageing.in_transit(threshold), ageing.in_transit_from.at(ages))
         return waiting + in_transit, (threshold**2 - early**2) / 2
 
     def until_delivery(self, ages: Floats, thresholds: Floats) -> Floats:
         steps = (self._in_step(ages, option, threshold) for option, threshold in enumerate(thresholds))
         return np.column_stack([cost + self.tie_slope * waiting for cost, waiting in steps])
 
+    def _span(self, last: Ageing, start: float, end: float, option: int, threshold: float) -> tuple[float, ...]:
+        """For the deliveries by `last` that leave an age above `start` and up to `end`: their chance, and what they
+        add to the means of the two results of `_in_step`."""
+        in_transit, corners = self.ageings[option].in_transit_from, self.penalty.corners()
+        chance = (last.later_than(start) if start else 1.0) - last.later_than(end)  # The first span includes the age 0.
+        if chance <= 0:
+            return 0.0, 0.0, 0.0
+        at_start = self._in_step(np.array([start]), option, threshold)
+        cost, waiting = (chance * amount.item() for amount in at_start)
+        # A higher age shortens the wait while it is below the threshold. Above it, it raises the cost in transit.
+        middle = min(max(threshold, start), end)
+        cost -= last.mean_rise(self.penalty.at, corners, start, middle, end)
+        waiting -= last.mean_rise(PLAIN_AGE.at, np.empty(0), start, middle, end)
+        cost += last.mean_rise(in_transit.slope, in_transit.edges, middle, end, end)
+        return chance, max(cost, 0.0), waiting
+
     def steps(self, plan: Plan) -> _Steps:
+        with np.errstate(invalid="ignore"):  # With an infinite variance, the area under the age comes out as ∞ − ∞.
+            plain = super().steps(plan)
         count = len(self.delays)
-        chances, (lengths, areas, ageing, waited) = np.zeros((count, count)), np.zeros((4, count))
-        for last, (delays, masses) in enumerate(each.atoms for each in self.ageings):
-            chosen = plan.options[np.searchsorted(plan.ends, delays)]
-            for option in np.unique(chosen):
-                ages, weights = delays[chosen == option], masses[chosen == option]
-                start, mean = np.maximum(ages, plan.thresholds[option]), self.means[option]
-                cost, waiting = self._in_step(ages, option, plan.thresholds[option])
-                chances[last, option] = weights.sum()
-                lengths[last] += weights @ (start - ages + mean)
-                areas[last] += weights @ (waiting + start * mean + self.squares[option] / 2)
-                ageing[last] += weights @ cost
-                waited[last] += weights @ waiting
-        return _Steps(_mixed(chances), lengths, areas, ageing, ageing + self.tie_slope * waited)
+        chances, (ageing, waited) = np.zeros((count, count)), np.zeros((2, count))
+        for last, of_last in enumerate(self.ageings):
+            for start, end, option in zip([0.0, *plan.ends[:-1]], plan.ends, plan.options, strict=True):
+                chance, cost, waiting = self._span(of_last, start, end, option, plan.thresholds[option])
+                chances[last, option] += chance
+                ageing[last] += cost
+                waited[last] += waiting
+        areas = np.where(np.isfinite(plain.areas), plain.areas, np.inf)
+        return _Steps(chances, plain.lengths, areas, ageing, ageing + self.tie_slope * waited)
 
 
 def _at_once(option: int, count: int) -> Plan:
