@@ -11,6 +11,7 @@ from aoi_env.laws import parametric as laws
 from aoi_env.laws.parametric import Cost, Law, Number, Pieces, Positive, Table
 from aoi_env.scenarios.penalty import PLAIN_AGE, AnyPenalty, Penalty
 from aoi_env.scenarios.support import Feature, Features
+from aoi_env.scenarios.units import converted
 from aoi_env.traces.law import Trace, share_clocks
 
 MAX_ROUTES = 8
@@ -31,8 +32,8 @@ def _wrap_scipy(route: Any) -> Any:
 
 
 class Mixture(Law):
-    """Each packet takes one of the parts. With a `memory`, one part stays in force, and is drawn afresh from the
-    weights at the rate 1 / memory."""
+    """Each packet takes one of the parts. With a `memory`, it is a Markov-modulated channel with a hidden state: one
+    part stays in force, and is drawn afresh from the weights at the rate 1 / memory."""
 
     law: Literal["mixture"] = "mixture"
     parts: tuple["Route", ...] = Field(min_length=1, max_length=MAX_PARTS)
@@ -274,12 +275,7 @@ class Scenario(Table):
         """Internal: the scenario whose penalty is `slope` times the age, with all its costs divided by that slope."""
         if self.penalty is None:
             return self
-        routes = tuple(
-            route.model_copy(update={"transmission_cost": cost / slope})
-            for route, cost in zip(self.routes, self.route_costs, strict=True)
-        )
-        prices = {key: getattr(self, key) / slope for key in ("sampling_cost", "transmission_cost", "preemption_cost")}
-        return self.model_copy(update=prices | {"routes": routes, "penalty": None})
+        return converted(self, "price", lambda price: price / slope).model_copy(update={"penalty": None})
 
     def independent(self) -> "Scenario":
         """The same scenario with independent delays: with neither replay nor a memory."""

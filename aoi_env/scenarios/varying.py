@@ -1,13 +1,13 @@
 """The numbers of a scenario by their keys, such as routes.1.mean, and the scenario with other values for them.
 
-The keys are read off the scenario's own tables, so a new key of a scenario or of a law needs no mention here.
+`units.py` tells which keys hold numbers, so a new key of a scenario or of a law needs no mention here.
 """
 
 import math
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from typing import Any, get_args
+from typing import Any
 
 from pydantic import BaseModel
 
@@ -15,9 +15,8 @@ from aoi_env.base.errors import InputError, suggest
 from aoi_env.laws.parametric import ScipyLaw
 from aoi_env.scenarios.loading import build_scenario
 from aoi_env.scenarios.scenario import Scenario
+from aoi_env.scenarios.units import FOR_READING, KEYS
 from aoi_env.traces.law import Trace
-
-_READING = {"column", "lost", "part"}  # They told how to read a trace's file, which is not read again.
 
 
 def _content(value: Any) -> Any:
@@ -28,24 +27,18 @@ def _content(value: Any) -> Any:
     if isinstance(value, Trace) and value.data.source:
         value = value.model_copy(update={"schedule": None})  # It follows from the intervals, and is made anew.
     if isinstance(value, BaseModel):
-        fields = type(value).model_fields
-        return {
-            key: _content(each) for key, each in value if each is not None or _takes_a_number(fields[key].annotation)
-        }
+        numeric = set().union(*KEYS.values())  # Those that are left out stay as None, so that they can be set.
+        return {key: _content(each) for key, each in value if each is not None or key in numeric}
     if isinstance(value, dict):
         return {key: _content(each) for key, each in value.items()}
     return [_content(each) for each in value] if type(value) in (tuple, list) else value
-
-
-def _takes_a_number(annotation: Any) -> bool:
-    return annotation is float or any(map(_takes_a_number, get_args(annotation)))
 
 
 def _places(content: Any, prefix: str = "") -> Iterator[tuple[str, tuple[Any, Any]]]:
     """Each number's key, with the table or list that holds it and its place there."""
     for place, value in content.items() if isinstance(content, dict) else enumerate(content):
         key = prefix + (place if isinstance(place, str) else str(place + 1))
-        if place in _READING:
+        if place in FOR_READING:  # The file is not read again.
             continue
         if type(value) in (dict, list):
             yield from _places(value, f"{key}.")

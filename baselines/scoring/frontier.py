@@ -11,6 +11,7 @@ import numpy as np
 
 from aoi_env import Performance, Scenario
 from aoi_env.scenarios.timescale import blind_sender, typical_slope
+from aoi_env.scenarios.units import converted
 from baselines.bounds.lower_bound import lower_bound
 from baselines.errors import NeverSend
 from baselines.rules.named import rule
@@ -37,9 +38,9 @@ class Point(NamedTuple):
 
 
 def _ages_alone(scenario: Scenario, price: float, budget: float | None = None) -> Scenario:
-    routes = tuple(route.model_copy(update={"transmission_cost": None}) for route in scenario.routes)
-    costs = {"sampling_cost": price, "transmission_cost": 0.0, "preemption_cost": 0.0, "max_sampling_rate": budget}
-    return scenario.model_copy(update=costs | {"routes": routes})
+    """With this price on samples, this budget, and no other price."""
+    free = converted(scenario, "price", lambda _: 0.0)
+    return free.model_copy(update={"sampling_cost": price, "max_sampling_rate": budget})
 
 
 def _highest_worthwhile_price(scenario: Scenario) -> float:
