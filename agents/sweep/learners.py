@@ -19,6 +19,7 @@ from agents.sweep.code import Code, Digests, find_code
 from agents.sweep.inputs import WRITTEN, Inputs
 from aoi_env import InputError
 from aoi_env.base.errors import brief, whole_number
+from aoi_env.base.packages import explain_clash
 from aoi_env.base.threads import one_blas_thread, thread_limit
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.identity import same_dynamics
@@ -64,6 +65,7 @@ def _blamed_on(learner: Learner, code: Code) -> Iterator[None]:
             reason = f'it exited with {error.code!r}. A script\'s own code belongs under `if __name__ == "__main__":`.'
         else:
             reason = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+            reason += explain_clash(error)
         if places or not isinstance(error, InputError):
             reason = f"{places[-1] if places else learner.algo}: {reason}"
         raise InputError(reason) from error
