@@ -1,11 +1,23 @@
 """The features that each learner supports. `aoi_env/scenarios/support.py` has the idea."""
 
-from aoi_env.scenarios.support import ONE_NETWORK, Feature, Support
+from aoi_env.scenarios.support import Feature, Support
 
 _USE_PPO = {Feature.FAMILY: "On a family, `aoi train` takes ppo."}
 
 LEARNERS = {
-    "ppo": Support("ppo", ONE_NETWORK | {Feature.FAMILY}),
-    "sac": Support("sac", ONE_NETWORK, _USE_PPO),
-    "dqn": Support("dqn", ONE_NETWORK, _USE_PPO),
+    "ppo": Support(
+        "ppo",
+        "route prices, preemption cost, budget, penalty, 4 to 8 routes, memory, large memory, replay, partial replay, "
+        "family",
+    ),
+    "sac": Support(
+        "sac",
+        "route prices, preemption cost, budget, penalty, 4 to 8 routes, memory, large memory, replay, partial replay",
+        _USE_PPO,
+    ),
+    "dqn": Support(
+        "dqn",
+        "route prices, preemption cost, budget, penalty, 4 to 8 routes, memory, large memory, replay, partial replay",
+        _USE_PPO,
+    ),
 }

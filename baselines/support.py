@@ -1,6 +1,6 @@
 """The features that each solver, rule and bound supports. `aoi_env/scenarios/support.py` has the idea."""
 
-from aoi_env.scenarios.support import INDEPENDENT_DELAYS, ONE_NETWORK, PRICES, Feature, Support
+from aoi_env.scenarios.support import Feature, Support
 from baselines.errors import TooLarge
 
 _IN_REPLAY = {Feature.REPLAY, Feature.PARTIAL_REPLAY}
@@ -8,7 +8,7 @@ _NO_PROOF = "Where a route has a memory, or the order of some delays alone is kn
 
 SOLVER = Support(
     "the solver",
-    PRICES | {Feature.BUDGET, Feature.PENALTY, Feature.MEMORY},
+    "route prices, preemption cost, budget, penalty, memory",
     {
         Feature.MANY_ROUTES: "Each route adds a dimension to its grid, so it takes at most 3. "
         "`aoi compare` brackets the optimum between a proved lower bound and the best known policy.",
@@ -20,17 +20,22 @@ SOLVER = Support(
 )
 UNIFORM_GRID = Support(
     "a uniform grid",
-    PRICES | {Feature.BUDGET, Feature.PENALTY},
+    "route prices, preemption cost, budget, penalty",
     {Feature.MEMORY: "Let the solver choose."},
     sets_aside=_IN_REPLAY,
 )
 LOWER_BOUND = Support(
     "the lower bound",
-    INDEPENDENT_DELAYS | {Feature.REPLAY},
+    "route prices, preemption cost, budget, 4 to 8 routes, replay",
     dict.fromkeys((Feature.MEMORY, Feature.PARTIAL_REPLAY), _NO_PROOF)
     | {Feature.PENALTY: "Its proofs are for the plain age."},
 )
-SIMPLE_RULES = Support("the rules", ONE_NETWORK)
+SIMPLE_RULES = Support(
+    "the rules",
+    "route prices, preemption cost, budget, penalty, 4 to 8 routes, memory, large memory, replay, partial replay",
+)
 # Elsewhere, the costs of these rules are simulated.
-TIMEOUT_FORMULA = Support("the formula of timeout", INDEPENDENT_DELAYS)
-WAITING_FORMULAS = Support("the formulas of jsr, uowv and zw", INDEPENDENT_DELAYS | {Feature.PENALTY})
+TIMEOUT_FORMULA = Support("the formula of timeout", "route prices, preemption cost, budget, 4 to 8 routes")
+WAITING_FORMULAS = Support(
+    "the formulas of jsr, uowv and zw", "route prices, preemption cost, budget, penalty, 4 to 8 routes"
+)

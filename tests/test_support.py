@@ -1,6 +1,5 @@
 """Every pair of a feature and a consumer agrees with a simulation, or is refused by name. JAX has its own test."""
 
-import dataclasses
 import math
 import runpy
 from functools import partial
@@ -53,7 +52,9 @@ def gymnasium_env(scenario):
 
 
 def simulator(scenario):
-    gymnasium_env(load_scenario(scenario))
+    """The envs are checked against it, so it is checked against an env in turn. It is the first to see the scenario."""
+    simulate(scenario, lambda states: (np.ones(len(states.age)), np.ones_like(states.busy)), 1)
+    gymnasium_env(scenario)
 
 
 def network_of_a_family(scenario):
@@ -85,15 +86,14 @@ def rules(scenario):
         assert_agrees(scenario, rule(scenario, name), figures.cost, figures.ci95)
 
 
-def formulas(name, support, scenario):
-    """No user asks for them. Where they do not hold, the rules are simulated, and so have an interval."""
+def formula(name, scenario):
     figures = rule(scenario, name).performance
-    if figures.ci95:
-        support.check(scenario)
     assert figures.ci95 == 0
     assert_agrees(scenario, rule(scenario, name), figures.cost, 0)
 
 
+# No user asks for a formula, so none is refused. Where it does not hold, its rule is simulated and has an interval.
+FORMULAS = {TIMEOUT_FORMULA.name: "timeout", WAITING_FORMULAS.name: "jsr-cost"}
 CHECKS = {
     "the Gymnasium env": gymnasium_env,
     "the simulator": simulator,
@@ -102,8 +102,7 @@ CHECKS = {
     "a uniform grid": partial(solver, grid=Grid(0.1, 12)),
     "the lower bound": bound,
     "the rules": rules,
-    TIMEOUT_FORMULA.name: partial(formulas, "timeout", TIMEOUT_FORMULA),
-    WAITING_FORMULAS.name: partial(formulas, "jsr-cost", WAITING_FORMULAS),
+    **{support: partial(formula, name) for support, name in FORMULAS.items()},
 } | {algo: partial(learner, algo) for algo in ("ppo", "sac", "dqn")}
 DECLARATIONS = [support for support in SCRIPT["declarations"]() if support.name != "the JAX env"]
 
@@ -113,6 +112,8 @@ def test_a_consumer_agrees_with_a_simulation_or_refuses_by_name(support, feature
     assert feature in with_feature.features
     if feature in support.features or feature in support.sets_aside:
         CHECKS[support.name](with_feature)
+    elif support.name in FORMULAS and feature is not Feature.FAMILY:
+        assert rule(with_feature, FORMULAS[support.name]).performance.ci95 > 0
     else:
         with pytest.raises(InputError) as refusal:
             CHECKS[support.name](with_feature)
@@ -120,12 +121,18 @@ def test_a_consumer_agrees_with_a_simulation_or_refuses_by_name(support, feature
 
 
 @pytest.mark.parametrize("support", DECLARATIONS, ids=lambda support: support.name)
-def test_a_new_feature_is_refused_everywhere(support, monkeypatch):
+def test_each_consumer_refuses_a_new_feature_even_if_all_others_take_it(support, monkeypatch):
     monkeypatch.setattr(Scenario, "features", {"queue": "has a queue"})
-    monkeypatch.setattr("aoi_env.scenarios.loading._ONE_SCENARIO", dataclasses.replace(support, features={"queue"}))
-    scenario = Scenario(sampling_cost=0.123, transmission_cost=0, routes=[{"law": "exponential", "mean": 1}])
-    with pytest.raises(InputError, match=r"has a queue, which .* cannot"):
-        CHECKS[support.name](scenario)
+    for other in DECLARATIONS:
+        if other is not support:
+            monkeypatch.setitem(vars(other), "features", other.features | {"queue"})
+    price = 0.123 + DECLARATIONS.index(support)  # So that no result is cached.
+    scenario = Scenario(sampling_cost=price, transmission_cost=0, routes=[{"law": "exponential", "mean": 1}])
+    if support.name in FORMULAS:
+        assert rule(scenario, FORMULAS[support.name]).performance.ci95 > 0
+    else:
+        with pytest.raises(InputError, match=f"has a queue, which {support.name} cannot"):
+            CHECKS[support.name](scenario)
 
 
 def test_every_key_of_a_scenario_is_part_of_the_plain_model_or_makes_a_feature():

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from functools import cache
 from numbers import Integral
 from pathlib import Path
-from typing import Any, cast, get_args
+from typing import Any, get_args
 
 from pydantic import ConfigDict, Field, ValidationError
 
@@ -21,7 +21,6 @@ from aoi_env.scenarios.builtin import BUILT_IN
 from aoi_env.scenarios.family import MAX_NETWORKS, Family, ScenarioOrFamily, check_networks
 from aoi_env.scenarios.penalty import AnyPenalty
 from aoi_env.scenarios.scenario import FORMAT_VERSION, AnyLaw, Scenario
-from aoi_env.scenarios.support import Feature, Support
 from aoi_env.traces.law import Trace
 
 ScenarioLike = Scenario | str | os.PathLike[str] | Mapping[str, Any]
@@ -33,11 +32,6 @@ MAX_JSON_BYTES = 512 << 20  # The scenario.json of a run holds the samples of it
 _MAX_JSON_ITEMS = 2_000_000
 _MOST_ENTRIES = 100  # Above the limits on routes and on parts.
 _NAMES = (*BUILT_IN, unknown.NAME)
-_ONE_NETWORK = (
-    "Give one of its networks: on the command line as FAMILY:NETWORK, in Python as load_family(...).tests[0]. "
-    "Or score the whole family."
-)
-_ONE_SCENARIO = Support("this", set(Feature) - {Feature.FAMILY}, {Feature.FAMILY: _ONE_NETWORK})
 _LAWS = {law.model_fields["law"].default: law for law in get_args(AnyLaw)}
 _PENALTIES = {penalty.model_fields["kind"].default: penalty for penalty in get_args(AnyPenalty)}
 
@@ -79,8 +73,12 @@ def load_family(source: FamilyLike) -> Family:
 
 
 def single(loaded: ScenarioOrFamily) -> Scenario:
-    _ONE_SCENARIO.check(loaded)
-    return cast(Scenario, loaded)
+    if isinstance(loaded, Family):
+        raise InputError(
+            f"{loaded.name} is a family, which this cannot take. Give one of its networks: on the command line as "
+            f"FAMILY:{loaded.tests[0].name}, in Python as load_family(...).tests[0]. Or score the whole family."
+        )
+    return loaded
 
 
 def pick(family: Family, wanted: Any, field: str) -> int | Scenario:

@@ -1,12 +1,13 @@
 """What works with what. A scenario lists its features, and whatever takes a scenario declares those that it supports.
 
-A declaration names each feature, and never means "all". So a new feature is refused everywhere until someone has
-handled it. The envs' declarations are below; the others are in `baselines/support.py` and `agents/support.py`.
+Each declaration has a list of its own, so a new feature is refused everywhere until someone has handled it. The envs'
+declarations are below; the others are in `baselines/support.py` and `agents/support.py`.
 """
 
 from collections.abc import Mapping, Set
 from dataclasses import dataclass, field
 from enum import Enum
+from functools import cached_property
 from typing import Any
 
 from aoi_env.base.errors import InputError
@@ -29,11 +30,6 @@ class Feature(Enum):
 
 Features = dict[Feature, str]  # Those of a scenario, each with the words that tell how it has it.
 
-PRICES = frozenset({Feature.ROUTE_PRICES, Feature.PREEMPTION_COST})
-INDEPENDENT_DELAYS = PRICES | {Feature.BUDGET, Feature.MANY_ROUTES}
-CORRELATED_DELAYS = frozenset({Feature.MEMORY, Feature.LARGE_MEMORY, Feature.REPLAY, Feature.PARTIAL_REPLAY})
-ONE_NETWORK = INDEPENDENT_DELAYS | CORRELATED_DELAYS | {Feature.PENALTY}
-
 
 @dataclass(frozen=True)
 class Support:
@@ -41,18 +37,22 @@ class Support:
 
     Attributes:
         name: What messages and the manual's table call it.
-        features: Those that it handles.
+        handles: The values of the features that it supports, with commas between them.
         advice: By feature, what to do instead.
         sets_aside: Those that it leaves out of the model, as its documentation says, and so does not refuse.
         error: What it raises.
     """
 
     name: str
-    features: Set[Feature]
+    handles: str
     advice: Mapping[Feature, str] = field(default_factory=dict)
     sets_aside: Set[Feature] = frozenset()
     error: type[InputError] = InputError
     verb: str = "take"
+
+    @cached_property
+    def features(self) -> Set[Feature]:
+        return frozenset(map(Feature, self.handles.split(", ")))
 
     def covers(self, scenario: Any) -> bool:
         """Whether its results hold for this scenario or family as it is."""
@@ -61,7 +61,7 @@ class Support:
     def refusal(self, scenario: Any) -> str | None:
         for feature, how in scenario.features.items():
             if feature not in self.features and feature not in self.sets_aside:
-                advice = self.advice.get(feature, "").replace("NETWORK", scenario.tests[0].name)
+                advice = self.advice.get(feature, "")
                 return f"{scenario.name} {how}, which {self.name} cannot {self.verb}. {advice}".rstrip()
         return None
 
@@ -70,13 +70,23 @@ class Support:
             raise self.error(refusal)
 
 
-GYMNASIUM_ENV = Support("the Gymnasium env", ONE_NETWORK | {Feature.FAMILY})
+GYMNASIUM_ENV = Support(
+    "the Gymnasium env",
+    "route prices, preemption cost, budget, penalty, 4 to 8 routes, memory, large memory, replay, partial replay, "
+    "family",
+)
 JAX_ENV = Support(
     "the JAX env",
-    INDEPENDENT_DELAYS | {Feature.PENALTY, Feature.MEMORY, Feature.LARGE_MEMORY, Feature.FAMILY},
+    "route prices, preemption cost, budget, penalty, 4 to 8 routes, memory, large memory, family",
     {Feature.REPLAY: "Turn it off, or use the Gymnasium env."},
 )
-SIMULATOR = Support("the simulator", ONE_NETWORK)
+SIMULATOR = Support(
+    "the simulator",
+    "route prices, preemption cost, budget, penalty, 4 to 8 routes, memory, large memory, replay, partial replay",
+)
 NETWORK_OF_A_FAMILY = Support(
-    "a network of a family", PRICES | {Feature.MANY_ROUTES}, dict.fromkeys(Feature, "Remove it."), verb="have"
+    "a network of a family",
+    "route prices, preemption cost, 4 to 8 routes",
+    dict.fromkeys(Feature, "Remove it."),
+    verb="have",
 )

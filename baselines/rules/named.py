@@ -68,19 +68,19 @@ def _tuned(scenario: Scenario, name: str) -> Any:
     if name == "spacing":
         return spacing_rule(scenario)
     if has_formula(scenario, name):
-        with one_blas_thread():
-            return _by_formula(scenario, name)
+        return _by_formula(scenario, name)
     if name == "timeout":
         return timeout_rule(scenario)
-    return scored(scenario, _tuned(scenario.independent(), name), name)
+    return scored(scenario, _by_formula(scenario.independent(), name), name)
 
 
 def _by_formula(scenario: Scenario, name: str) -> Rule:
     @cache
     def at_price(price: float) -> Rule:
-        if name == "timeout":
-            return best_timeout_rule(scenario, price)
-        return waiting_rule(scenario, WAITING_RULES[name], price)
+        with one_blas_thread():
+            if name == "timeout":
+                return best_timeout_rule(scenario, price)
+            return waiting_rule(scenario, WAITING_RULES[name], price)
 
     budget = scenario.max_sampling_rate
     if not budget or name == "zw":
