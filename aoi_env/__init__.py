@@ -22,7 +22,7 @@ from aoi_env.scenarios.builtin import BUILT_IN, REFERENCE_RATES
 from aoi_env.scenarios.family import Family
 from aoi_env.scenarios.loading import load_family, load_scenario
 from aoi_env.scenarios.scenario import Scenario
-from aoi_env.spaces.observations import States
+from aoi_env.spaces.states import States
 from aoi_env.spaces.task import EPISODE_STEPS
 from aoi_env.vector import AoIVectorEnv
 

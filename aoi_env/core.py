@@ -21,8 +21,8 @@ from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.support import GYMNASIUM_ENV
 from aoi_env.scenarios.timescale import cost_scale
 from aoi_env.spaces.knowledge import LAW_LEVELS, Deliveries, Knowledge, Transition
-from aoi_env.spaces.observations import States, check_states, visible, write_visible
 from aoi_env.spaces.specs import storable
+from aoi_env.spaces.states import States, check_states, visible, write_visible
 from aoi_env.spaces.task import Task
 from aoi_env.views.render import Viewer
 
@@ -46,7 +46,7 @@ class Core:
         GYMNASIUM_ENV.check(task.scenario)
         self.task, self.lanes, self._episode_options = task, lanes, episode_options
         self.metadata = copy.deepcopy(self.metadata)  # Some versions of Gymnasium's vector envs write into it.
-        self._state = new_state(lanes, *task.scenario.part_weights.shape)
+        self._state = new_state(lanes, task.scenario)
         self._streams = np.zeros(lanes, dtype=np.uint64)
         self._streams_source: np.random.Generator | None = None  # The generator from which the streams were drawn.
         self._assignment = NetworkAssignment(task.scenario, lanes) if isinstance(task.scenario, Family) else None
@@ -69,7 +69,7 @@ class Core:
         self._has_penalty = self.scenario.penalty is not None
         self._setup = self._kernel_setup(continuing=False)
         self._step_kernel: Any = None  # It is looked up at the next step.
-        self._needs_transitions = self.task.knowledge != "state"
+        self._needs_transitions = self.task.observations.width > self.task.observations.state_width
 
     def _kernel_setup(self, continuing: bool) -> tuple[Any, ...]:
         return tuple(self.tables), self.task.options(**self._episode_options, continuing=continuing)
@@ -146,11 +146,11 @@ class Core:
         return self._with_knowledge(observations)
 
     def _with_knowledge(self, observations: Array) -> Array:
-        if self.task.knowledge == "belief":
-            return np.hstack([observations, self.task.observations.belief_features(self._state["belief"])])
-        if self._knowledge is None:
-            return observations
-        return np.concatenate([observations, self._knowledge.features(self._state["service_age"])], axis=1)
+        """Add the columns that the kernels do not write."""
+        more = self.task.observations.optional_columns(self._state)
+        if self._knowledge is not None:
+            more.append(self._knowledge.features(self._state["service_age"]))
+        return np.concatenate([observations, *more], axis=1) if more else observations
 
     def _after_step(self, transition: Transition) -> None:
         if self._knowledge is not None:
@@ -197,7 +197,7 @@ class Core:
 
     def _start_episodes(self, chosen: Bools, start: Any = None, picks: list[int | Scenario] | None = None) -> Array:
         """Begin an episode in the chosen lanes, at the state `start` if there is one, and observe all lanes."""
-        states = None if start is None else self._checked_states(start)
+        states = None if start is None else check_states(start, self.lanes, self.scenario)
         if self._assignment or self._knowledge:
             self._meet_networks(np.flatnonzero(chosen), picks)
         setup = self._setup
@@ -215,9 +215,6 @@ class Core:
                 viewer.record(self._state[lane], 0.0, RESET)
 
     # Setting the state.
-
-    def _checked_states(self, state: Any) -> States:
-        return check_states(state, self.lanes, self.scenario.part_weights)
 
     def _place(self, states: States, streams: Array, chosen: Bools | slice = slice(None)) -> None:
         """Put the chosen lanes into these states, and draw what is hidden from these streams."""
@@ -237,7 +234,7 @@ class Core:
 
     def _set_state(self, state: Any, seed: int | None) -> Array:
         self._check_started()
-        states = self._checked_states(state)
+        states = check_states(state, self.lanes, self.scenario)
         if seed is not None or self._is_copy:  # Left to their generators, all copies of one env would draw alike.
             entropy = None if seed is None else whole_number("seed", seed, 0)
             generator = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(_SET_STATE_STREAM,)))

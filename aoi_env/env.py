@@ -15,7 +15,7 @@ from aoi_env.scenarios.loading import FamilyLike
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.spaces.actions import WaitBuckets
 from aoi_env.spaces.knowledge import Transition
-from aoi_env.spaces.observations import States
+from aoi_env.spaces.states import States
 from aoi_env.spaces.task import RENDER_MODES, Task
 
 
@@ -160,7 +160,8 @@ class AoIEnv(Core, gym.Env[Any, Any]):
 
         Args:
             state: What `get_state` returned, or a dict with `age`, `busy` and `service_age`. On routes with a memory,
-                the parts in force are drawn from its `belief`, which by default is their weights.
+                the parts in force are drawn from its `belief`, which by default is their weights. A state that seems to
+                have lost its belief draws a warning.
             seed: Fixes these draws and all later ones. Without it, the env's generator goes on; a copy takes a new one.
 
         Returns:

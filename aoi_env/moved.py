@@ -7,7 +7,7 @@ from aoi_env.rollout.figures import Performance
 from aoi_env.rollout.policy import Decisions
 from aoi_env.scenarios.scenario import Mixture, Scenario
 from aoi_env.spaces.actions import ActivationSpace
-from aoi_env.spaces.observations import States
+from aoi_env.spaces.states import States
 
 OLD_NAMES = {
     "aoi_env.actions.ActivationSpace": ActivationSpace,
@@ -18,6 +18,7 @@ OLD_NAMES = {
     "aoi_env.scenario.Mixture": Mixture,
     "aoi_env.scenario.Scenario": Scenario,
     "aoi_env.simulation.Performance": Performance,
+    "aoi_env.spaces.observations.States": States,
     "aoi_env.spaces.observations._BeliefStates": States,
     "aoi_env.policies.adapters.ModelPolicy": ModelPolicy,
     "aoi_env.policies.adapters.Predictor": Predictor,

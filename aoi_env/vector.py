@@ -20,7 +20,7 @@ from aoi_env.scenarios.loading import FamilyLike
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.spaces.actions import WaitBuckets
 from aoi_env.spaces.knowledge import Transition
-from aoi_env.spaces.observations import States, visible
+from aoi_env.spaces.states import States, visible
 from aoi_env.spaces.task import EPISODE_STEPS, RENDER_MODES, Task
 
 _INFO_KEYS = 5  # Each has a mask beside it, which tells the copies that it holds for.

@@ -13,7 +13,7 @@ from jax import Array
 from aoi_env.base.errors import InputError, choose, suggest, whole_number
 from aoi_env.jax_env import sampling
 from aoi_env.jax_env.dynamics import Outcome, Params, Route, State, advance, newest_sample_age, time_to_next_event
-from aoi_env.kernel.state import DELIVERY, SEND
+from aoi_env.kernel.state import BASIC, DELIVERY, FIELDS, SEND, Kind
 from aoi_env.kernel.stepping import LARGEST_SCALED, RATE_DECAY, RATE_PRIOR, SCALED_SLOPE
 from aoi_env.scenarios.loading import FamilyLike, load_either
 from aoi_env.scenarios.support import JAX_ENV, Feature
@@ -178,10 +178,11 @@ class JaxEnv(environment.Environment):
                 return time
             return jnp.minimum(jnp.log1p(time * (SCALED_SLOPE / self.task.scale)), LARGEST_SCALED)
 
-        layout = self.task.observations.layout
-        columns = [shown(state.age)] * layout.state_width
-        columns[layout.busy] = [route.busy.astype(jnp.float32) for route in state.routes]
-        columns[layout.service_age] = [shown(route.service_age) for route in state.routes]
+        columns = []
+        for name in BASIC:
+            for owner in state.routes if FIELDS[name].axes else [state]:
+                value = getattr(owner, name)
+                columns.append(shown(value) if FIELDS[name].kind is Kind.TIME else value.astype(jnp.float32))
         return jnp.stack(columns)
 
     def reward(self, state: State, outcome: Outcome) -> tuple[State, Array]:

@@ -6,9 +6,11 @@ The first two blocks are the busy flags and the service ages. The features of an
 from typing import NamedTuple
 
 from aoi_env.kernel.compiling import hot
+from aoi_env.kernel.state import BASIC
 
-AGE = 0  # Its column.
-BUSY, SERVICE_AGE, FIRST_FEATURE = range(3)  # The blocks.
+AGE = BASIC.index("age")  # Its column.
+_BLOCKS = BASIC[AGE + 1 :]
+BUSY, SERVICE_AGE, FIRST_FEATURE = _BLOCKS.index("busy"), _BLOCKS.index("service_age"), len(_BLOCKS)
 
 
 def _column(block: int, route: int, routes: int) -> int:

@@ -1,18 +1,24 @@
-"""The state of the simulated system. A lane is one copy of the system: a record of `state`, and an entry of `streams`.
+"""The state of the simulated system, described once in `FIELDS`.
+
+A copy of the env is one record of `state`, and one entry of `streams`, which holds its random stream. The record's
+type follows from the table, and so do `States`, `get_state`, `set_state` and the observation's columns.
 
 numba tells record types apart by a counter that differs between processes. A kernel that Python calls with a state
 must therefore also take `Tables`, or another tuple with an entry for each route, or two cached versions could clash.
 """
 
-from enum import IntEnum
+from collections.abc import Callable
+from enum import Enum, IntEnum
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_env.base.arrays import Array
+from aoi_env.base.arrays import Array, Floats
+from aoi_env.scenarios.family import ScenarioOrFamily
+from aoi_env.scenarios.support import Feature
 
-State = Array  # One record for each lane, with the fields of `state_type`.
+State = Array  # One record for each copy, with the fields of `state_type`.
 LaneState = Any  # One of those records, as a kernel sees it.
 
 IDLE = np.inf  # The delay on a route that carries no packet.
@@ -29,34 +35,66 @@ class Event(IntEnum):
 # As plain numbers, which kernels and hot paths need.
 RESET, SEND, DELIVERY = Event.RESET.value, Event.SEND.value, Event.DELIVERY.value
 
+# What a field holds. Chances sum to 1 along their last axis.
+Kind = Enum("Kind", ["TIME", "COST", "COUNT", "FLAG", "CHANCE"])
+
+
+class Field(NamedTuple):
+    axes: tuple[str, ...]  # Its shape in one copy. "part" counts the parts of the route with the most.
+    kind: Kind
+    start: float | Callable[[Any], Floats] = 0.0  # Or a function of the scenario. `restart` draws the hidden ones.
+    is_seen: bool = False  # Whether the sender knows it.
+    feature: Feature | None = None  # If there is one, only scenarios with that feature have the field.
+    knowledge: str | None = None  # If there is one, observations show the field only at that level of `knowledge`.
+    is_stored: bool = True
+
+
+# Checkpoints store the records as rows of floats, so this order is part of their format. A feature's fields must not
+# come last: numba would take such a record for a subtype of the one without them, and warn.
+FIELDS = {
+    "age": Field((), Kind.TIME, is_seen=True),
+    "clock": Field((), Kind.TIME),  # The time within the replayed traces.
+    # These two decay, and their ratio is the running cost rate that centers the reward.
+    "recent_cost": Field((), Kind.COST),
+    "recent_time": Field((), Kind.TIME),
+    "episode_step": Field((), Kind.COUNT),
+    "part": Field(("route",), Kind.COUNT, feature=Feature.MEMORY),  # The Markov-modulated route's hidden state.
+    "belief": Field(
+        ("route", "part"),
+        Kind.CHANCE,
+        start=lambda scenario: scenario.part_weights,
+        is_seen=True,
+        feature=Feature.MEMORY,
+        knowledge="belief",
+    ),
+    "busy": Field(("route",), Kind.FLAG, is_seen=True, is_stored=False),  # It is `delay < IDLE`.
+    "service_age": Field(("route",), Kind.TIME, is_seen=True),
+    "delay": Field(("route",), Kind.TIME, start=IDLE),  # Of the packet on each route. It is drawn at the send.
+}
+# The names of what the sender sees: in every scenario, and only with some feature.
+BASIC = tuple(name for name, field in FIELDS.items() if field.is_seen and not field.feature)
+OPTIONAL = tuple(name for name, field in FIELDS.items() if field.is_seen and field.feature)
+
 
 @cache
-def state_type(routes: int, parts: int = 0) -> np.dtype[Any]:
-    """`parts` is the most that any route with a memory has; 0 if there is none.
-
-    Checkpoints store the records as rows of floats, so the order of the fields is part of their format.
-    """
-    scalars = [
-        ("age", float),
-        ("clock", float),  # The time within the replayed traces.
-        ("recent_cost", float),  # These two decay, and their ratio is the running cost rate that centers the reward.
-        ("recent_time", float),
-        ("episode_step", float),
+def record_type(routes: int, parts: int = 0, features: frozenset[Feature] = frozenset()) -> np.dtype[Any]:
+    sizes = {"route": routes, "part": parts}
+    entries = [
+        (name, float, tuple(sizes[axis] for axis in field.axes))
+        for name, field in FIELDS.items()
+        if field.is_stored and field.feature in {None, *features}
     ]
-    spells = [
-        ("part", float, (routes,)),  # The one that is in force now. It is hidden from agents.
-        ("belief", float, (routes, parts)),  # Each part's chance: now on an idle route, and at the send on a busy one.
-    ]
-    packets = [
-        ("service_age", float, (routes,)),
-        ("delay", float, (routes,)),  # Of the packet on each route. It is drawn at the send, and hidden from agents.
-    ]
-    # With the spells last, numba would take this record for a subtype of the one without them, and warn.
-    return np.dtype((np.record, [*scalars, *(spells if parts else []), *packets]))
+    return np.dtype((np.record, entries))
 
 
-def new_state(lanes: int, routes: int, parts: int = 0) -> State:
-    """Age 0, with all routes idle."""
-    state = np.zeros(lanes, state_type(routes, parts))
-    state["delay"] = IDLE
+def state_type(scenario: ScenarioOrFamily) -> np.dtype[Any]:
+    return record_type(*scenario.part_weights.shape, frozenset(scenario.features))
+
+
+def new_state(copies: int, scenario: ScenarioOrFamily) -> State:
+    """Each field at its start value."""
+    state = np.empty(copies, state_type(scenario))
+    for name in state.dtype.names or ():
+        start = FIELDS[name].start
+        state[name] = start(scenario) if callable(start) else start
     return state

@@ -18,7 +18,7 @@ from aoi_env.rollout.wrappers import altering, describe_wrappers
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.loading import FamilyLike
 from aoi_env.spaces.actions import Actions, WaitBuckets, to_activation
-from aoi_env.spaces.observations import States
+from aoi_env.spaces.states import States
 from aoi_env.spaces.task import Task
 
 _SAME_SCALE = 1e-3  # A later release may compute a time scale a little differently.

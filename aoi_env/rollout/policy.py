@@ -15,7 +15,7 @@ from aoi_env.base.signatures import signature_of
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.spaces.actions import check_decisions
 from aoi_env.spaces.knowledge import Knowledge
-from aoi_env.spaces.observations import States
+from aoi_env.spaces.states import States
 
 
 class Decisions(NamedTuple):

@@ -21,7 +21,7 @@ from aoi_env.rollout.unbroken import UnbrokenRun, has_one_episode
 from aoi_env.rollout.wrappers import FrozenWrappers
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.spaces.knowledge import Transition
-from aoi_env.spaces.observations import visible
+from aoi_env.spaces.states import visible
 
 
 class StepLog(NamedTuple):
@@ -110,7 +110,7 @@ class StepRecorder:
         pending, self._pending = self._pending, []
         task, lanes = self._env.task, self._env.lanes
         states, waits, masks, durations, areas, impulses, events = zip(*pending, strict=True) if pending else [()] * 7
-        before = np.frombuffer(b"".join(states), state_type(*task.scenario.part_weights.shape))
+        before = np.frombuffer(b"".join(states), state_type(task.scenario))
         seen, event = visible(before), np.array(events, dtype=np.int64).reshape(-1, lanes)
         is_step = event != RESET  # A vector env may spend a call on restarting a lane.
         step = self._steps_taken + is_step.cumsum(axis=0) - 1

@@ -12,7 +12,7 @@ from aoi_env.kernel.totals import Steps, Totals, add_within_spans
 from aoi_env.laws.parametric import Law
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.scenario import Scenario
-from aoi_env.spaces.observations import States
+from aoi_env.spaces.states import States
 
 WINDOW_STEPS = 250  # The steps of each copy between two checks for divergence.
 WARM_UP_DELIVERIES = 12  # After so many, a copy has forgotten its start.

@@ -21,7 +21,7 @@ from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.stretch import warn_if_short
 from aoi_env.scenarios.support import SIMULATOR
 from aoi_env.spaces.knowledge import Transition
-from aoi_env.spaces.observations import States, visible
+from aoi_env.spaces.states import States, visible
 
 _COPIES_PER_THREAD = 500  # Fewer are not worth a thread.
 _MOST_COPIES = 1024  # More would not be quicker, and each needs its own warm-up.
@@ -59,7 +59,7 @@ class Simulation:
         self._tables = tabulate(scenario)
         self.generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_SIMULATION_STREAM,)))
         self._streams = self.generator.integers(2**64, size=copies, dtype=np.uint64)
-        self.state = new_state(copies, *scenario.part_weights.shape)
+        self.state = new_state(copies, scenario)
         self._all_copies = self.state, self._streams
         self._steps_taken, self._is_counting = 0, False
         self._spans: ClockSpans | None = None

@@ -14,7 +14,7 @@ from aoi_env.kernel.coding import look_up, look_up_leads, pack_bits
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.support import Feature
 from aoi_env.scenarios.timescale import scale_range
-from aoi_env.spaces.observations import States
+from aoi_env.spaces.states import States
 
 DEFAULT_BUCKETS = 32
 MAX_BUCKETS = 4096

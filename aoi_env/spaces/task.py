@@ -52,7 +52,7 @@ class Task:
         mode = ACTION_MODES[actions]
         self.actions = mode(make_buckets(wait_buckets, self.scenario, mode.spaced), self.routes)
         observation = choose("observation", observation, OBSERVATION_MODES)
-        self.observations = Observations(observation, self.routes, self.scale, knowledge, self.scenario.part_weights)
+        self.observations = Observations(observation, self.scenario, self.scale, knowledge)
         self.is_centered = choose("reward", reward, ("centered", "cost")) == "centered"
         came_with_the_id = registered_as in REFERENCE_RATES and reference_rate == REFERENCE_RATES[registered_as]
         if came_with_the_id and scenario != registered_as:  # The user has put another scenario in the id's place.
@@ -60,9 +60,12 @@ class Task:
         self.reference_rate = math.nan if reference_rate is None else float(reference_rate)  # NaN: the running one.
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
-        """Earlier releases pickled two attributes under other names."""
+        """Earlier releases pickled two attributes under other names, and `Observations` in another form."""
         renamed = {"_centered": "is_centered", "_reference_rate": "reference_rate"}
         vars(self).update({renamed.get(name, name): value for name, value in attributes.items()})
+        stored = self.observations
+        if not hasattr(stored, "_columns"):
+            self.observations = Observations(stored.mode, self.scenario, stored.scale, self.knowledge)
 
     def keywords(self) -> dict[str, Any]:
         """Those that make an env of these modes, ready for JSON. The default grid of buckets is given by its count."""

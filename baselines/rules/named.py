@@ -12,7 +12,7 @@ from aoi_env.rollout.policy import Decisions
 from aoi_env.scenarios.loading import ScenarioLike, load_scenario
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import cost_scale
-from aoi_env.spaces.observations import States
+from aoi_env.spaces.states import States
 from baselines.rules.renewal import WAITING_RULES, waiting_rule
 from baselines.rules.simulated import scored
 from baselines.rules.timeout import best_timeout_rule

@@ -24,7 +24,7 @@ from aoi_env.scenarios.penalty import PLAIN_AGE
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import cost_scale, quadrature, time_scale, typical_slope
 from aoi_env.spaces.actions import to_activation
-from aoi_env.spaces.observations import States
+from aoi_env.spaces.states import States
 from baselines.errors import NotConverged
 from baselines.rules.ageing import Ageing
 

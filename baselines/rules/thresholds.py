@@ -15,18 +15,18 @@ from typing import Any
 import numpy as np
 
 from aoi_env.base.arrays import Floats
-from aoi_env.kernel.state import new_state
+from aoi_env.kernel.state import record_type
 from aoi_env.rollout.figures import Performance
 from aoi_env.rollout.policy import Decisions, StatePolicy
 from aoi_env.spaces.actions import to_activation
-from aoi_env.spaces.observations import States, write_visible
+from aoi_env.spaces.states import States, write_visible
 from baselines.rules.tuning.kernels import decide_all
 from baselines.rules.tuning.starts import spacing_table
 
 
 def _decide(numbers: Floats, states: States) -> Decisions:
     count, routes = len(states.age), numbers.shape[1]
-    state, waits, masks = new_state(count, routes), np.empty(count), np.empty(count, dtype=np.int64)
+    state, waits, masks = np.zeros(count, record_type(routes)), np.empty(count), np.empty(count, dtype=np.int64)
     write_visible(states, state)
     decide_all(numbers, tuple(range(routes)), state, waits, masks)
     return Decisions(waits, to_activation(masks, routes))

@@ -19,7 +19,7 @@ from aoi_env.rollout.policy import Decisions, StatePolicy
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import quadrature, time_scale
 from aoi_env.spaces.actions import to_activation
-from aoi_env.spaces.observations import States
+from aoi_env.spaces.states import States
 
 Capped = tuple[Floats, Floats, Floats]  # P(Y > t), E[min(Y, t)] and E[min(Y, t)²].
 

@@ -13,7 +13,7 @@ from aoi_env.rollout.samples import DecisionLog
 from aoi_env.rollout.simulation import run_policy
 from aoi_env.scenarios.timescale import time_scale
 from aoi_env.spaces.actions import to_masks
-from aoi_env.spaces.observations import States
+from aoi_env.spaces.states import States
 from baselines.solver.solution import Solution
 
 MAX_EVENTS = 20_000_000  # Every decision is kept, in about 300 bytes.

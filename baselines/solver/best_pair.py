@@ -9,7 +9,7 @@ from aoi_env.rollout.policy import Actor, Decisions, Policy, StatePolicy
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import time_scale
-from aoi_env.spaces.observations import States
+from aoi_env.spaces.states import States
 from baselines.rules.named import rule
 from baselines.solver.optimum import solve
 

@@ -17,7 +17,7 @@ from aoi_env.rollout.policy import Actor, Decisions, StatePolicy, check_same_par
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.spaces.actions import check_decisions, to_activation
-from aoi_env.spaces.observations import States, beliefs_of
+from aoi_env.spaces.states import States, needed_field
 from aoi_env.spaces.task import Task
 from baselines.solver.acoe import lookahead
 from baselines.solver.acoe.grid import INSTANT
@@ -187,5 +187,5 @@ class Solution(StatePolicy):
         useful = np.logical_and(states.busy, service_age <= age[:, None])
         service_age = np.ascontiguousarray(np.where(useful, service_age, NO_PACKET))
         problem, weights = self.on_grid.problem, self.scenario.part_weights
-        beliefs = beliefs_of(states, weights)[..., 1] if weights.size else None
+        beliefs = needed_field(states, "belief", weights)[..., 1] if weights.size else None
         return age, service_age, belief_terms(problem.laws, problem.belief_axes, service_age, beliefs, at_send=True)

@@ -11,7 +11,7 @@ from aoi_env.laws.integrals import FirstDelivery
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import quadrature
 from aoi_env.spaces.actions import to_activation
-from aoi_env.spaces.observations import States
+from aoi_env.spaces.states import States
 from baselines.rules.ageing import Ageing
 from baselines.solver.acoe.problem import NEVER
 

@@ -24,7 +24,7 @@ from aoi_env.base.arrays import Bools, Floats, Ints
 from aoi_env.kernel.compiling import routine
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.timescale import blind_sender
-from aoi_env.spaces.observations import States
+from aoi_env.spaces.states import States
 
 _ALL_ROUTES_FROM = 1.5  # A least timeout, in periods. With the onset 1, that is an age of 16 time scales.
 # In a real stall a resend is as slow as the packet that it replaces, and stalls are too rare for an MLP to learn that.

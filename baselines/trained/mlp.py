@@ -26,6 +26,7 @@ from aoi_env.scenarios.support import Feature
 from aoi_env.scenarios.timescale import scale_range, time_scale, typical_slope
 from aoi_env.spaces.actions import to_activation
 from aoi_env.spaces.knowledge import LAW_LEVELS, Knowledge
+from aoi_env.spaces.states import pick_routes
 from aoi_env.spaces.task import Task
 from baselines.trained.backoff import Guard, back_off
 from baselines.trained.layers import add_bias, choose_spacings, lay_out
@@ -145,8 +146,8 @@ class TrainedPolicy(StatePolicy):
             return self._decide(states, features)
         by_route = features.reshape(len(features), -1, self._task.routes)
         order = np.argsort(by_route[:, BLIND_COST], axis=1, kind="stable")
-        ranked = States._make([states.age, *(np.take_along_axis(np.asarray(part), order, 1) for part in states[1:])])
-        waits, chosen = self._decide(ranked, np.take_along_axis(by_route, order[:, None], 2).reshape(features.shape))
+        ranked_features = np.take_along_axis(by_route, order[:, None], 2).reshape(features.shape)
+        waits, chosen = self._decide(pick_routes(states, order), ranked_features)
         activation = np.empty_like(chosen)
         np.put_along_axis(activation, order, chosen, 1)
         return Decisions(waits, activation)

@@ -19,7 +19,7 @@ from aoi_env.scenarios.loading import single
 from aoi_env.scenarios.support import Feature
 from aoi_env.scenarios.timescale import time_scale
 from aoi_env.spaces.actions import to_activation, to_masks
-from aoi_env.spaces.observations import States
+from aoi_env.spaces.states import States
 from aoi_env.traces.law import Trace
 from baselines.trained.backoff import Guard, back_off, backoff_period
 

@@ -8,7 +8,13 @@ import numpy as np
 import pytest
 from gymnasium.envs.registration import EnvSpec
 
-from aoi_env import AoIEnv, AoIVectorEnv, InputError
+import aoi_env
+from agents.policies import pretrained
+from aoi_env import AoIEnv, AoIVectorEnv, InputError, States, load_scenario
+from aoi_env.kernel.state import BASIC, FIELDS, OPTIONAL, Field, Kind, record_type
+from aoi_env.scenarios.support import Feature
+from aoi_env.spaces.observations import Observations
+from aoi_env.spaces.states import check_states, start_of
 
 S3 = "aoi_env:AoI-S3-v0"
 MIXED = {
@@ -116,3 +122,59 @@ def test_action_masks_forbid_resending_at_once(actions, forbidden):
         assert np.flatnonzero(~env.action_masks()).tolist() == forbidden
         space = getattr(env, "single_action_space", env.action_space)
         assert env.action_masks().size == np.sum(getattr(space, "nvec", None) if actions != "flat" else space.n)
+
+
+@pytest.mark.parametrize("observation", ["raw", "scaled", "dict"])
+@pytest.mark.parametrize(("scenario", "knowledge"), [("S3", "state"), ("Handover", "belief")])
+def test_the_kernels_start_and_observe_the_state_as_its_table_says(scenario, knowledge, observation):
+    envs = AoIVectorEnv(8, scenario, observation=observation, knowledge=knowledge)
+    envs.action_space.seed(0)
+    envs.reset(seed=0)
+    for _ in range(9):
+        seen, *_ = envs.step(envs.action_space.sample())
+    states, (decoded, _, _) = envs.get_state(), envs.task.observations.decode(seen)
+    assert States._fields == BASIC and states.service_age.any() and seen in envs.observation_space
+    assert decoded._asdict().keys() == states._asdict().keys()
+    for name, values in states._asdict().items():
+        assert getattr(decoded, name) == pytest.approx(values, abs=1e-5), name
+    np.testing.assert_equal(envs.task.observations.encode(states), seen)
+    envs.reset()
+    np.testing.assert_equal(envs.get_state().rows(0)._asdict(), start_of(envs.scenario))
+
+
+def test_a_new_row_of_the_table_reaches_the_states_and_the_observations(monkeypatch):
+    budget = Field((), Kind.COUNT, lambda scenario: 4, is_seen=True, feature=Feature.BUDGET)
+    monkeypatch.setitem(FIELDS, "tokens", budget)
+    monkeypatch.setattr(States, "tokens", None, raising=False)
+    for module in (aoi_env.spaces.states, aoi_env.spaces.observations):
+        monkeypatch.setattr(module, "OPTIONAL", (*OPTIONAL, "tokens"))
+    monkeypatch.setattr(aoi_env.kernel.state, "record_type", record_type.__wrapped__)  # Past its cache.
+    scenario = load_scenario(load_scenario("S3").to_dict() | {"max_sampling_rate": 1})
+    observations = Observations("dict", scenario, 1.0, "state")
+    states = check_states(start_of(scenario) | {"tokens": 3}, 2, scenario)
+    assert observations.encode(states)["tokens"].tolist() == [[3], [3]] and observations.width == 6
+    assert observations.decode(observations.encode(states))[0].tokens.tolist() == [3, 3]
+    with pytest.warns(UserWarning, match="has no tokens"):
+        assert observations.encode(States(*states))["tokens"].tolist() == [[4], [4]]
+    with pytest.raises(InputError, match="the tokens -1"):
+        check_states(start_of(scenario) | {"tokens": -1}, 2, scenario)
+    assert "tokens" not in start_of(load_scenario("S3"))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_state_that_has_lost_its_belief_gets_the_weights_and_a_warning():
+    env = AoIEnv("Fading", knowledge="belief")
+    env.reset(seed=0)
+    weights, busy = env.scenario.part_weights, States(2.0, [True, False], [1.0, 0.0], [[0.1, 0.9], [1.0, 0.0]])
+    env.set_state(busy)
+    env.set_state((2, [0, 0], [0, 0]))  # This one may be meant as a start.
+    for lost in (States(*busy), tuple(busy), States(2.0, [False, False], [0.0, 0.0])):
+        with pytest.warns(UserWarning, match="has no belief"):
+            env.set_state(lost)
+        assert (env.get_state().belief == weights).all()
+    policy = pretrained("Fading", "ppo")
+    with pytest.warns(UserWarning, match="has no belief"):
+        decisions = policy(States(*busy).rows(None))
+    np.testing.assert_equal(decisions, policy(busy.with_belief(weights).rows(None)))
+    with pytest.raises(TypeError, match="no field beleif"):
+        busy._replace(beleif=weights)

@@ -89,7 +89,7 @@ class Trials:
             figures = np.empty((len(numbers), 2))
 
             def run(start: int, stop: int) -> None:
-                state, luck = new_state(1, routes, parts), (np.zeros(1, np.uint64), keys, np.zeros(routes, np.uint64))
+                state, luck = new_state(1, self.scenario), (np.zeros(1, np.uint64), keys, np.zeros(routes, np.uint64))
                 kernel(tuple(self._tables), numbers[start:stop], state, luck, length, figures[start:stop])
 
             in_parts(run, len(numbers), math.ceil(_EVENTS_PER_THREAD / events))

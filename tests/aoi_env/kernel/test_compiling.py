@@ -148,5 +148,5 @@ def test_a_kernel_serves_python_and_other_kernels_and_compiles_once_for_all_cons
 
 
 def test_a_state_with_a_memory_is_never_taken_for_one_without():
-    with_memory, without = (numba.from_dtype(state_type(2, parts)) for parts in (2, 0))
+    with_memory, without = (numba.from_dtype(state_type(aoi_env.load_scenario(name))) for name in ("Fading", "S3"))
     assert with_memory.can_convert_to(None, without) is None

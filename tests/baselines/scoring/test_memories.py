@@ -116,7 +116,8 @@ def test_with_a_memory_the_score_is_the_plain_loops_less_its_gain_from_age_0():
     for _ in range(steps):
         seen, *_, infos = envs.step(predictor.predict(seen)[0])
         totals += infos["cost"].sum(), infos["duration"].sum()
-    owed = optimum.relative_value(envs.get_state().with_belief(None)).sum()  # By the last states, over one at age 0.
+    with pytest.warns(UserWarning, match="has no belief"):  # A reset clears it.
+        owed = optimum.relative_value(envs.get_state().with_belief(None)).sum()  # By the last states, over age 0.
     results = [evaluate(optimum, make(500, knowledge=knowledge), 500_000) for knowledge in ("belief", "state")]
     for result in results:
         assert result.cost == pytest.approx((totals[0] + owed) / totals[1], abs=2 * result.ci95)
