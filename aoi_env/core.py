@@ -1,8 +1,8 @@
 """What the single env and the vector env share: the state of their copies, and the ways to start, read and set it."""
 
-import copy
 import warnings
 from collections.abc import Callable, Mapping
+from copy import deepcopy
 from typing import Any, NoReturn
 
 import numpy as np
@@ -14,7 +14,7 @@ from aoi_env.kernel.assignment import NetworkAssignment
 from aoi_env.kernel.dynamics import redraw
 from aoi_env.kernel.sampling import tabulate
 from aoi_env.kernel.state import RESET, new_state
-from aoi_env.kernel.stepping import observe_lanes, restart_lanes
+from aoi_env.kernel.stepping import observe_copies, restart_copies
 from aoi_env.scenarios.family import Family, ScenarioOrFamily
 from aoi_env.scenarios.loading import pick
 from aoi_env.scenarios.scenario import Scenario
@@ -36,31 +36,31 @@ def _refuse_assignment(name: str) -> NoReturn:
 
 
 class Core:
-    """The base of both envs. Each copy of the system is a lane of the compiled kernels."""
+    """The base of both envs. `lanes` is the number of copies that it runs."""
 
     metadata: dict[str, Any]
     np_random: np.random.Generator
     _spec: Any = None
 
-    def _begin(self, task: Task, lanes: int, render_mode: str | None, **episode_options: Any) -> None:
+    def _begin(self, task: Task, copies: int, render_mode: str | None, **episode_options: Any) -> None:
         GYMNASIUM_ENV.check(task.scenario)
-        self.task, self.lanes, self._episode_options = task, lanes, episode_options
-        self.metadata = copy.deepcopy(self.metadata)  # Some versions of Gymnasium's vector envs write into it.
-        self._state = new_state(lanes, task.scenario)
-        self._streams = np.zeros(lanes, dtype=np.uint64)
+        self.task, self.lanes, self._episode_options = task, copies, episode_options
+        self.metadata = deepcopy(self.metadata)  # Some versions of Gymnasium's vector envs write into it.
+        self._state = new_state(copies, task.scenario)
+        self._streams = np.zeros(copies, dtype=np.uint64)
         self._streams_source: np.random.Generator | None = None  # The generator from which the streams were drawn.
-        self._assignment = NetworkAssignment(task.scenario, lanes) if isinstance(task.scenario, Family) else None
+        self._assignment = NetworkAssignment(task.scenario, copies) if isinstance(task.scenario, Family) else None
         self._knowledge: Knowledge | Deliveries | None = None
         if task.knowledge == "deliveries":
-            self._knowledge = Deliveries(lanes, task.routes)
+            self._knowledge = Deliveries(copies, task.routes)
         elif task.knowledge in LAW_LEVELS:
-            self._knowledge = Knowledge(task.knowledge, lanes, task.routes, task.scale)
+            self._knowledge = Knowledge(task.knowledge, copies, task.routes, task.scale)
         self._viewers = []
         if render_mode is not None:
-            self._viewers = [Viewer(task, render_mode, self.metadata["render_fps"]) for _ in range(lanes)]
+            self._viewers = [Viewer(task, render_mode, self.metadata["render_fps"]) for _ in range(copies)]
         self._buckets = task.actions.buckets.copy()
         self._budget = task.scenario.max_sampling_rate
-        self._observation_shape = (lanes, task.observations.state_width)
+        self._observation_shape = (copies, task.observations.state_width)
         self._has_started = self._is_copy = False
         self._prepare_kernels()
 
@@ -137,12 +137,12 @@ class Core:
         self._check_started()
         return visible(self._state)
 
-    def _networks(self, lanes: Ints) -> list[Scenario]:
-        return self._assignment.networks(lanes) if self._assignment else list(self.scenario.networks) * len(lanes)
+    def _networks(self, copies: Ints) -> list[Scenario]:
+        return self._assignment.networks(copies) if self._assignment else list(self.scenario.networks) * len(copies)
 
     def _observe(self) -> Array:
         observations = np.empty(self._observation_shape, dtype=np.float32)
-        observe_lanes(self._setup, self._state, observations)
+        observe_copies(self._setup, self._state, observations)
         return self._with_knowledge(observations)
 
     def _with_knowledge(self, observations: Array) -> Array:
@@ -169,34 +169,34 @@ class Core:
         return {key: value for key, value in (options or {}).items() if key in known}
 
     def _picks(self, chosen: Bools, asked: Any) -> list[int | Scenario] | None:
-        """The networks that `options["scenario"]` asks for, one for each chosen lane; None to draw them."""
+        """The networks that `options["scenario"]` asks for, one for each chosen copy; None to draw them."""
         if asked is None:
             return None
-        lanes = np.flatnonzero(chosen).tolist()
+        copies = np.flatnonzero(chosen).tolist()
         family: Any = self.scenario  # Only the env of a family knows this option.
         if not isinstance(asked, list | tuple | np.ndarray):
-            return [pick(family, asked, "options['scenario']")] * len(lanes)
+            return [pick(family, asked, "options['scenario']")] * len(copies)
         if len(asked) != self.lanes:
             raise InputError(f"options['scenario'] has {len(asked)} entries; give one, or one for each of the envs.")
-        return [pick(family, asked[lane], f"options['scenario'][{lane}]") for lane in lanes]
+        return [pick(family, asked[copy], f"options['scenario'][{copy}]") for copy in copies]
 
-    def _forget_running_rate(self, lanes: Any) -> None:
-        self._state["recent_cost"][lanes] = self._state["recent_time"][lanes] = 0.0
+    def _forget_running_rate(self, copies: Any) -> None:
+        self._state["recent_cost"][copies] = self._state["recent_time"][copies] = 0.0
 
-    def _meet_networks(self, lanes: Ints, picks: list[int | Scenario] | None = None) -> None:
+    def _meet_networks(self, copies: Ints, picks: list[int | Scenario] | None = None) -> None:
         """What a new episode does besides restarting the state. Nothing of the last network may show in the next."""
         if self._assignment:
-            self._forget_running_rate(lanes)
+            self._forget_running_rate(copies)
             if picks is None:
-                self._assignment.draw(lanes, self._streams)
+                self._assignment.draw(copies, self._streams)
             else:
-                self._assignment.assign(lanes, picks)
+                self._assignment.assign(copies, picks)
                 self._prepare_kernels()
         if self._knowledge:
-            self._knowledge.begin(lanes, self._networks(lanes))
+            self._knowledge.begin(copies, self._networks(copies))
 
     def _start_episodes(self, chosen: Bools, start: Any = None, picks: list[int | Scenario] | None = None) -> Array:
-        """Begin an episode in the chosen lanes, at the state `start` if there is one, and observe all lanes."""
+        """Begin an episode in the chosen copies, at the state `start` if there is one, and observe all copies."""
         states = None if start is None else check_states(start, self.lanes, self.scenario)
         if self._assignment or self._knowledge:
             self._meet_networks(np.flatnonzero(chosen), picks)
@@ -204,26 +204,26 @@ class Core:
         if states is not None:
             self._place(states, self._streams.copy(), chosen)
             setup = self._kernel_setup(continuing=True)
-        restart_lanes(setup, self._state, self._streams, chosen)
+        restart_copies(setup, self._state, self._streams, chosen)
         self._has_started = True
         self._restart_viewers(chosen)
         return self._observe()
 
     def _restart_viewers(self, chosen: Bools | None = None) -> None:
-        for lane, viewer in enumerate(self._viewers):
-            if chosen is None or chosen[lane]:
-                viewer.record(self._state[lane], 0.0, RESET)
+        for copy, viewer in enumerate(self._viewers):
+            if chosen is None or chosen[copy]:
+                viewer.record(self._state[copy], 0.0, RESET)
 
     # Setting the state.
 
     def _place(self, states: States, streams: Array, chosen: Bools | slice = slice(None)) -> None:
-        """Put the chosen lanes into these states, and draw what is hidden from these streams."""
+        """Put the chosen copies into these states, and draw what is hidden from these streams."""
         state, streams = self._state[chosen].copy(), streams[chosen]
         write_visible(states.rows(chosen), state)
         tables = self.tables._replace(own=self._assignment.terms[chosen]) if self._assignment else self.tables
-        impossible_lane = redraw(tables, state, streams)
-        if impossible_lane >= 0:
-            ages = state["service_age"][impossible_lane].tolist()
+        impossible_copy = redraw(tables, state, streams)
+        if impossible_copy >= 0:
+            ages = state["service_age"][impossible_copy].tolist()
             raise InputError(f"state has the service ages {ages}, but no packet is under way for so long; lower them.")
         self._state[chosen], self._streams[chosen] = state, streams
 
@@ -235,7 +235,7 @@ class Core:
     def _set_state(self, state: Any, seed: int | None) -> Array:
         self._check_started()
         states = check_states(state, self.lanes, self.scenario)
-        if seed is not None or self._is_copy:  # Left to their generators, all copies of one env would draw alike.
+        if seed is not None or self._is_copy:  # Deep copies of an env have equal generators, and would draw alike.
             entropy = None if seed is None else whole_number("seed", seed, 0)
             generator = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(_SET_STATE_STREAM,)))
         else:

@@ -22,10 +22,10 @@ from aoi_env.spaces.task import RENDER_MODES, Task
 class AoIEnv(Core, gym.Env[Any, Any]):
     """Keep a receiver's information fresh over N routes, at a cost for each sample and each transmission.
 
-    A step is one decision epoch. The agent chooses a wait and a set of routes. If a packet arrives first, or just as
-    the wait ends, the step ends there and nothing is sent. Otherwise a fresh sample goes out on the chosen routes and
-    replaces the packets on them. The step's cost is the area under the age, or under the scenario's `penalty` of the
-    age, plus the cost of the send.
+    A step is one decision epoch of a semi-Markov decision process. The agent chooses a wait and a set of routes. If a
+    packet arrives first, or just as the wait ends, the step ends there and nothing is sent. Otherwise a fresh sample
+    goes out on the chosen routes and replaces the packets on them. The step's cost is the area under the age, or under
+    the scenario's `penalty` of the age, plus the cost of the send.
 
     Actions, by `actions`:
         "pair"   MultiDiscrete: the wait bucket, and k for the routes in the bit mask k + 1 (route 1 is the lowest bit)

@@ -119,7 +119,7 @@ class AoIVectorEnv(Core, VectorEnv):
             seed = range(int(seed), int(seed) + self.num_envs)
         if len(seed) != self.num_envs:
             raise InputError(f"seed has {len(seed)} entries; it must have one for each of the {self.num_envs} envs.")
-        keys = {lane: seeded_key(int(own)) for lane, own in enumerate(seed) if own is not None and chosen[lane]}
+        keys = {copy: seeded_key(int(own)) for copy, own in enumerate(seed) if own is not None and chosen[copy]}
         self._streams[list(keys)] = list(keys.values())
         self._forget_running_rate(list(keys))
 
@@ -129,36 +129,36 @@ class AoIVectorEnv(Core, VectorEnv):
 
     def step(self, actions: Any) -> tuple[Any, Floats, Bools, Bools, dict[str, Any]]:
         """Take one decision in every copy. Invalid `actions` raise `InputError`, and leave the state as it was."""
-        lanes, state = self.num_envs, self._state
+        copies, state = self.num_envs, self._state
         if not self._has_started:
             raise ResetNeeded("call reset before step")
         if self.autoreset_mode is AutoresetMode.DISABLED and state["episode_step"].max() >= self.step_limit:
             raise ResetNeeded("autoreset is disabled and an env was truncated; reset it with options['reset_mask']")
-        waits, masks = self.task.actions.decode(actions, lanes)
+        waits, masks = self.task.actions.decode(actions, copies)
         self._follow_generator()
         before = state.copy() if self._needs_transitions else None
         observations, figures = np.empty(self._observation_shape, np.float32), np.empty(self._figures_shape)
-        events, truncated = np.empty(lanes, np.int64), np.empty(lanes, bool)
+        events, truncated = np.empty(copies, np.int64), np.empty(copies, bool)
         arguments = self._setup, state, self._streams, waits, masks, (observations, figures, events, truncated)
         kernel = self._step_kernel
         if kernel is None:
             kernel = self._step_kernel = for_types_of(step_all, *arguments)
         any_truncated = kernel(*arguments) > 0
         if self._has_pending_restarts and (self._assignment or self._knowledge):
-            self._meet_networks(np.flatnonzero(events == RESET))  # The kernel has just restarted those lanes.
+            self._meet_networks(np.flatnonzero(events == RESET))  # The kernel has just restarted those copies.
         self._has_pending_restarts = any_truncated and self.autoreset_mode is AutoresetMode.NEXT_STEP
         if before is not None:
             outcome = figures[DURATION], figures[self._ageing_row], figures[IMPULSE_COST], events
             self._after_step(Transition(before, state, waits, masks, *outcome))
             observations = self._with_knowledge(observations)
-        for lane, viewer in enumerate(self._viewers):
-            viewer.record(state[lane], figures[DURATION, lane], events[lane])
+        for copy, viewer in enumerate(self._viewers):
+            viewer.record(state[copy], figures[DURATION, copy], events[copy])
         if any_truncated and self.autoreset_mode is AutoresetMode.SAME_STEP:
             infos = self._infos_with_finals(observations, figures, events, truncated)
             observations = self._start_episodes(truncated)
         else:
             infos = self._infos(figures, events, self._all_present.copy())
-        return self.task.observations.present(observations), figures[REWARD], np.zeros(lanes, bool), truncated, infos
+        return self.task.observations.present(observations), figures[REWARD], np.zeros(copies, bool), truncated, infos
 
     def get_network(self) -> list[Scenario]:
         """`AoIEnv.get_network`, for each copy."""
@@ -202,8 +202,8 @@ class AoIVectorEnv(Core, VectorEnv):
     def _infos_with_finals(self, observations: Array, figures: Floats, events: Ints, ended: Bools) -> dict[str, Any]:
         """In the mode SameStep, a copy that has ended reports its reset, and its last step under other keys."""
         final_observations = np.full(self.num_envs, None, dtype=object)
-        for lane in np.flatnonzero(ended).tolist():
-            final_observations[lane] = self.task.observations.present(observations[lane])
+        for copy in np.flatnonzero(ended).tolist():
+            final_observations[copy] = self.task.observations.present(observations[copy])
         return self._infos(figures * ~ended, events * ~ended, self._all_present.copy()) | {
             "final_obs": final_observations,
             "_final_obs": ended.copy(),

@@ -12,8 +12,8 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.utils import LinearSchedule
 
 from agents.sb3.buffer import CenteringBuffer
+from agents.sb3.building_blocks import WithNewest
 from agents.sb3.initialisation import steepen_first_layers
-from agents.sb3.layers import WithNewest
 from agents.sb3.ppo import SetPolicy, SpacingPolicy
 from agents.sb3.sac_box import BoxSACPolicy
 from agents.sb3.sac_spacing import SpacingSACPolicy

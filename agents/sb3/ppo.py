@@ -15,7 +15,7 @@ from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor, nn
 from torch.nn import functional
 
-from agents.sb3.layers import RouteSkipConnection, linear_batch_last, radial_basis, rank_routes
+from agents.sb3.building_blocks import RouteSkipConnection, linear_batch_last, radial_basis, rank_routes
 from aoi_env.kernel.layout import Layout
 
 _BASIS_SIZE = 12  # Enough for a peak about a tenth of the buckets wide.

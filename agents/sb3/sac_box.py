@@ -14,7 +14,7 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.sac.policies import LOG_STD_MAX, LOG_STD_MIN, Actor, SACPolicy
 from torch import Tensor, nn
 
-from agents.sb3.layers import RouteSkipConnection
+from agents.sb3.building_blocks import RouteSkipConnection
 
 # Against preempting a young packet. Without it, about one run in three on two like routes does not learn to stagger.
 _RELUCTANCE = (2.0,)

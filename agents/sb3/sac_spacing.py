@@ -12,7 +12,7 @@ from stable_baselines3.sac.policies import LOG_STD_MAX, LOG_STD_MIN, Actor
 from torch import Tensor, nn
 from torch.nn import functional
 
-from agents.sb3.layers import RouteSkipConnection, linear_batch_last, radial_basis
+from agents.sb3.building_blocks import RouteSkipConnection, linear_batch_last, radial_basis
 from agents.sb3.sac_box import QuickSACPolicy, sample_squashed_normal
 from aoi_env.spaces.actions import SpacingBoxActions
 

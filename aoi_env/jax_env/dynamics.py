@@ -1,4 +1,4 @@
-"""The model, for one copy. `kernel/dynamics.py` is the same for numba, and a test holds the two together.
+"""The semi-Markov transition of one copy. `kernel/dynamics.py` has it for numba, and a test holds the two together.
 
 Routes are a tuple, and not an axis: under `vmap`, XLA on a CPU is about twice as slow over an axis this short.
 """
@@ -35,7 +35,7 @@ class Route(NamedTuple):
     busy: Array
     service_age: Array  # 0 if it is idle.
     delay: Array  # Of the packet under way; infinite if that is lost. It is hidden from agents.
-    part: Array  # The one in force. It is hidden too.
+    part: Array  # The state of a Markov-modulated route. It is hidden too.
 
 
 class State(NamedTuple):
@@ -89,7 +89,7 @@ def ageing_cost(penalty: Penalty | None, age: Array, duration: Array) -> Array:
 
 
 def send_cost(state: State, activation: Array, params: Params) -> Array:
-    """A fresh sample, a copy of it on each active route, and each packet that a copy replaces."""
+    """The prices of a fresh sample, of its packet on each active route, and of each packet that is replaced."""
     cost = params.sampling_cost
     for index, route in enumerate(state.routes):
         cost += activation[index] * (params.route_costs[index] + route.busy * params.preemption_cost)

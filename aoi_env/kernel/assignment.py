@@ -1,4 +1,4 @@
-"""Assigns one of a family's networks to each lane."""
+"""Assigns one of a family's networks to each copy."""
 
 import math
 from collections.abc import Sequence
@@ -71,50 +71,52 @@ def _tabulate_family(family: Family) -> _NetworkTables:
 
 
 @routine
-def _draw(streams: Array, lanes: Ints, count: int, index: Ints) -> None:
-    for lane in lanes:
-        index[lane] = int(count * uniform(streams, lane))
+def _draw(streams: Array, copies: Ints, count: int, index: Ints) -> None:
+    for copy in copies:
+        index[copy] = int(count * uniform(streams, copy))
 
 
 class NetworkAssignment:
-    """The network of each lane. `assign` may name one from outside the family; random draws never pick those."""
+    """The network of each copy. `assign` may name one from outside the family; random draws never pick those."""
 
-    def __init__(self, family: Family, lanes: int) -> None:
+    def __init__(self, family: Family, copies: int) -> None:
         self._members = self._known = _tabulate_family(family)
         self._scale = time_scale(family)
-        self.index = np.zeros(lanes, dtype=np.int64)  # Into the members, followed by the networks from outside.
+        self.index = np.zeros(copies, dtype=np.int64)  # Into the members, followed by the networks from outside.
         self.terms = self._known.terms[self.index]
 
     @property
     def tables(self) -> Tables:
         """They follow `draw`. After `assign`, take them anew."""
-        unused = (0.0,) * self.terms.shape[1]  # Nothing is replayed, and each lane has prices of its own.
+        unused = (0.0,) * self.terms.shape[1]  # Nothing is replayed, and each copy has prices of its own.
         pieces, guide = self._known.pieces, self._known.guide
         return Tables(unused, pieces, guide, 0.0, unused, 0.0, self._scale, self.terms, losses=unused)
 
-    def networks(self, lanes: Ints) -> list[Scenario]:
-        return [self._known.networks[index] for index in self.index[lanes].tolist()]
+    def networks(self, copies: Ints) -> list[Scenario]:
+        return [self._known.networks[index] for index in self.index[copies].tolist()]
 
-    def draw(self, lanes: Ints, streams: Array) -> None:
-        """Give each of these lanes a random member."""
-        _draw(streams, lanes, len(self._members.networks), self.index)
-        self._set(lanes, self.index[lanes])
+    def draw(self, copies: Ints, streams: Array) -> None:
+        """Give each of these copies a random member."""
+        _draw(streams, copies, len(self._members.networks), self.index)
+        self._set(copies, self.index[copies])
 
-    def assign(self, lanes: Ints, picks: Sequence[int | Scenario]) -> None:
-        """Give each of these lanes a member, by its index, or any network."""
+    def assign(self, copies: Ints, picks: Sequence[int | Scenario]) -> None:
+        """Give each of these copies a member, by its index, or any network."""
         outsiders = list(dict.fromkeys(pick for pick in picks if isinstance(pick, Scenario)))
         index_of = dict(zip(outsiders, self._add(outsiders), strict=True)) if outsiders else {}
-        self._set(lanes, np.array([index_of[pick] if isinstance(pick, Scenario) else pick for pick in picks], np.int64))
+        self._set(
+            copies, np.array([index_of[pick] if isinstance(pick, Scenario) else pick for pick in picks], np.int64)
+        )
 
-    def _set(self, lanes: Ints, indices: Ints) -> None:
-        self.index[lanes], self.terms[lanes] = indices, self._known.terms[indices]
+    def _set(self, copies: Ints, indices: Ints) -> None:
+        self.index[copies], self.terms[copies] = indices, self._known.terms[indices]
 
     def _add(self, outsiders: Sequence[Scenario]) -> range:
-        """Returns their indices. Earlier networks from outside are kept only if a lane is in them."""
+        """Returns their indices. Earlier networks from outside are kept only if a copy is in them."""
         first = len(self._members.networks)
-        lanes_outside = np.flatnonzero(self.index >= first)
-        in_use, new_places = np.unique(self.index[lanes_outside], return_inverse=True)
+        copies_outside = np.flatnonzero(self.index >= first)
+        in_use, new_places = np.unique(self.index[copies_outside], return_inverse=True)
         kept = [self._known.networks[index] for index in in_use]
         self._known = self._members.followed_by(_tabulate_networks([*kept, *outsiders]))
-        self._set(lanes_outside, first + new_places)
+        self._set(copies_outside, first + new_places)
         return range(first + len(kept), len(self._known.networks))

@@ -10,27 +10,27 @@ from aoi_env.kernel.stepping import encode
 
 @hot
 def pack_bits(waits: Floats, bits: Ints, masks: Ints) -> int:
-    """Turn activation vectors into `masks`. Returns the first invalid lane, or -1."""
-    for lane in range(len(waits)):
+    """Turn activation vectors into `masks`. Returns the first invalid copy, or -1."""
+    for copy in range(len(waits)):
         mask = invalid_bits = 0
         for route in range(bits.shape[1]):
-            mask |= bits[lane, route] << route
-            invalid_bits |= bits[lane, route] >> 1
-        if invalid_bits or not mask or not waits[lane] >= 0:
-            return lane
-        masks[lane] = mask
+            mask |= bits[copy, route] << route
+            invalid_bits |= bits[copy, route] >> 1
+        if invalid_bits or not mask or not waits[copy] >= 0:
+            return copy
+        masks[copy] = mask
     return -1
 
 
 @hot
 def look_up(pairs: Ints, buckets: Floats, sets: int, waits: Floats, masks: Ints) -> int:
-    """Each pair is a bucket and a route mask less 1. Returns the first invalid lane, or -1."""
-    for lane in range(len(pairs)):
+    """Each pair is a bucket and a route mask less 1. Returns the first invalid copy, or -1."""
+    for copy in range(len(pairs)):
         # As an unsigned number a negative one is huge, so one comparison checks both ends.
-        bucket, index = np.uint64(pairs[lane, 0]), np.uint64(pairs[lane, 1])
+        bucket, index = np.uint64(pairs[copy, 0]), np.uint64(pairs[copy, 1])
         if bucket >= np.uint64(len(buckets)) or index >= np.uint64(sets):
-            return lane
-        waits[lane], masks[lane] = buckets[bucket], pairs[lane, 1] + 1
+            return copy
+        waits[copy], masks[copy] = buckets[bucket], pairs[copy, 1] + 1
     return -1
 
 
@@ -49,14 +49,14 @@ def encode_states(age: Floats, busy: Bools, service_age: Floats, scale: float, s
 
 @hot
 def look_up_leads(rows: Ints, buckets: Floats, routes: int, waits: Floats, masks: Ints) -> int:
-    """Each row is a bucket, a lead route, and a bit for each route. Returns the first invalid lane, or -1."""
-    for lane in range(len(rows)):
-        bucket, lead = np.uint64(rows[lane, 0]), np.uint64(rows[lane, 1])
+    """Each row is a bucket, a lead route, and a bit for each route. Returns the first invalid copy, or -1."""
+    for copy in range(len(rows)):
+        bucket, lead = np.uint64(rows[copy, 0]), np.uint64(rows[copy, 1])
         mask = invalid_bits = 0
         for route in range(routes):
-            mask |= rows[lane, 2 + route] << route
-            invalid_bits |= rows[lane, 2 + route] >> 1
+            mask |= rows[copy, 2 + route] << route
+            invalid_bits |= rows[copy, 2 + route] >> 1
         if invalid_bits or bucket >= np.uint64(len(buckets)) or lead >= np.uint64(routes):
-            return lane
-        waits[lane], masks[lane] = buckets[bucket], mask | 1 << rows[lane, 1]
+            return copy
+        waits[copy], masks[copy] = buckets[bucket], mask | 1 << rows[copy, 1]
     return -1

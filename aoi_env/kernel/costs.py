@@ -1,4 +1,4 @@
-"""What the model charges, for all compiled code that moves a lane. `jax_env/dynamics.py` has the same for JAX."""
+"""What the model charges, for all compiled code that steps the system. `jax_env/dynamics.py` has the same for JAX."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ import numpy as np
 from aoi_env.base.arrays import Floats
 from aoi_env.kernel.compiling import hot
 from aoi_env.kernel.sampling import PenaltyTerms, Tables, prices
-from aoi_env.kernel.state import IDLE, LaneState
+from aoi_env.kernel.state import IDLE, CopyState
 
 _SERIES_BELOW = 1e-2  # For a smaller x, x − (1 − exp(−x)) would lose its digits, so its series is used.
 
@@ -20,14 +20,14 @@ def age_area(age: float, duration: float) -> float:
 
 @hot
 def _power_area(exponent: float, age: float, duration: float) -> float:
-    """As a share of the whole area up to the end, which keeps its digits when the step is short beside the age."""
+    """The integral of age^exponent. A difference of two integrals would lose its digits when the step is short."""
     end = age + duration
     return -np.expm1((exponent + 1) * np.log1p(-duration / end)) * end ** (exponent + 1) / (exponent + 1)
 
 
 @hot
 def _saturating_area(rate: float, age: float, duration: float) -> float:
-    """What p is at the start, and a share of the area that a step from age 0 would have."""
+    """The integral of 1 − exp(−rate · age): its value at the start, held for the step, plus its further rise."""
     x, so_far = rate * duration, -np.expm1(-rate * age)
     series = x**2 / 2 * (1 - x / 3 * (1 - x / 4 * (1 - x / 5 * (1 - x / 6))))
     return so_far * duration + (1 - so_far) * (series if x < _SERIES_BELOW else x + np.expm1(-x)) / rate
@@ -65,11 +65,11 @@ def cost_scale_of(penalty: PenaltyTerms | None, time_scale: float) -> float:
 
 
 @hot
-def send_cost(tables: Tables, now: LaneState, lane: Any, mask: int) -> float:
-    """A fresh sample, a copy of it on each route of the `mask`, and each packet that a copy replaces."""
-    cost, _, _ = prices(tables, tables.own, lane, 0)
+def send_cost(tables: Tables, now: CopyState, copy: Any, mask: int) -> float:
+    """The prices of a fresh sample, of its packet on each route of the `mask`, and of each packet that is replaced."""
+    cost, _, _ = prices(tables, tables.own, copy, 0)
     for route in range(len(tables.periods)):
         if mask >> route & 1:
-            _, route_cost, preemption_cost = prices(tables, tables.own, lane, route)
+            _, route_cost, preemption_cost = prices(tables, tables.own, copy, route)
             cost += route_cost + (preemption_cost if now.delay[route] < IDLE else 0.0)
     return cost

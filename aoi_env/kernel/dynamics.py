@@ -1,4 +1,7 @@
-"""The transition, for numba. Both Gymnasium envs and the simulator call `advance`; JAX has `jax_env/dynamics.py`."""
+"""The transition, for numba. It is that of a semi-Markov decision process: each step has a duration of its own.
+
+Both Gymnasium envs and the simulator call `advance`; JAX has `jax_env/dynamics.py`.
+"""
 
 from typing import Any
 
@@ -9,7 +12,7 @@ from aoi_env.kernel.compiling import hot, routine
 from aoi_env.kernel.costs import ageing_cost, send_cost
 from aoi_env.kernel.memory import draw_in_force, end_packet, pass_time, redraw_spells, start_spells
 from aoi_env.kernel.sampling import LONGEST_WAIT, Tables, draw_delay, draw_delay_beyond, uniform
-from aoi_env.kernel.state import IDLE, LaneState, State
+from aoi_env.kernel.state import IDLE, CopyState, State
 
 # A packet has arrived once its service age reaches this fraction of its delay, so that rounding cannot split a tie.
 ARRIVED = 1 - 1e-14
@@ -17,29 +20,29 @@ _REPLAY_ATTEMPTS = 1_000_000  # The random times of a trace that are tried, to f
 
 
 @hot
-def _random_trace_time(tables: Tables, streams: Array, lane: Any) -> float:
+def _random_trace_time(tables: Tables, streams: Array, copy: Any) -> float:
     """A time within the longest replayed trace. Without a replay it is 0, and no random number is used."""
     longest = 0.0
     for route in range(len(tables.periods)):
         longest = max(longest, tables.periods[route])
-    return longest * uniform(streams, lane) if longest > 0 else 0.0
+    return longest * uniform(streams, copy) if longest > 0 else 0.0
 
 
 @hot
-def restart(tables: Tables, state: State, streams: Array, lane: Any) -> None:
+def restart(tables: Tables, state: State, streams: Array, copy: Any) -> None:
     """Age 0 and all routes idle."""
-    now = state[lane]
+    now = state[copy]
     for route in range(len(tables.periods)):
         now.service_age[route] = 0.0
         now.delay[route] = IDLE
     now.age = 0.0
     now.episode_step = 0.0
-    now.clock = _random_trace_time(tables, streams, lane)
-    start_spells(tables.spells, now, streams, lane)
+    now.clock = _random_trace_time(tables, streams, copy)
+    start_spells(tables.spells, now, streams, copy)
 
 
 @hot
-def newest_sample_age(now: LaneState) -> float:
+def newest_sample_age(now: CopyState) -> float:
     """The age of the newest sample, delivered or under way."""
     newest = now.age
     for route in range(len(now.delay)):
@@ -49,10 +52,10 @@ def newest_sample_age(now: LaneState) -> float:
 
 @hot
 def advance(
-    tables: Tables, state: State, streams: Array, lane: Any, wait: float, mask: int
+    tables: Tables, state: State, streams: Array, copy: Any, wait: float, mask: int
 ) -> tuple[float, float, float, bool]:
     """One decision epoch. Returns its duration, its cost of ageing, its impulse cost, and whether it sent."""
-    now, routes = state[lane], len(tables.periods)
+    now, routes = state[copy], len(tables.periods)
     duration = min(wait, LONGEST_WAIT * tables.scale)
     for route in range(routes):
         duration = min(duration, now.delay[route] - now.service_age[route])
@@ -60,7 +63,7 @@ def advance(
 
     area = ageing_cost(tables.penalty, now.age, duration)
     now.clock += duration
-    pass_time(tables.spells, now, streams, lane, duration)
+    pass_time(tables.spells, now, streams, copy, duration)
     freshest_arrival = np.inf
     for route in range(routes):
         delay = now.delay[route]
@@ -79,33 +82,33 @@ def advance(
             now.delay[route] = IDLE if is_stale else now.delay[route]
         return duration, area, 0.0, False
 
-    impulse = send_cost(tables, now, lane, mask)
+    impulse = send_cost(tables, now, copy, mask)
     for route in range(routes):
         if mask >> route & 1:
             end_packet(tables, tables.spells, now, route, False)
             now.service_age[route] = 0.0
-            now.delay[route] = draw_in_force(tables, tables.spells, now, route, streams, lane)
+            now.delay[route] = draw_in_force(tables, tables.spells, now, route, streams, copy)
     return duration, area, impulse, True
 
 
 @routine
-def _redraw_lane(tables: Tables, state: State, streams: Array, lane: int) -> bool:
+def _redraw_copy(tables: Tables, state: State, streams: Array, copy: int) -> bool:
     """Returns whether every packet could still be under way."""
-    now = state[lane]
+    now = state[copy]
     if tables.spells is not None:
-        return redraw_spells(tables, tables.spells, now, streams, lane)
+        return redraw_spells(tables, tables.spells, now, streams, copy)
     for _ in range(_REPLAY_ATTEMPTS if max(tables.periods) > 0 else 1):
         fits = True
-        now.clock = _random_trace_time(tables, streams, lane)
+        now.clock = _random_trace_time(tables, streams, copy)
         for route in range(len(tables.periods)):
             service_age, period = now.service_age[route], tables.periods[route]
             if now.delay[route] == IDLE:
                 continue
             if period > 0:
-                now.delay[route] = draw_delay(tables, None, route, streams, lane, (now.clock - service_age) % period)
+                now.delay[route] = draw_delay(tables, None, route, streams, copy, (now.clock - service_age) % period)
                 fits &= now.delay[route] > service_age or service_age == 0
             else:
-                now.delay[route] = draw_delay_beyond(tables, tables.own, route, streams, lane, service_age)
+                now.delay[route] = draw_delay_beyond(tables, tables.own, route, streams, copy, service_age)
                 fits &= now.delay[route] >= service_age
         if fits:
             return True
@@ -114,8 +117,8 @@ def _redraw_lane(tables: Tables, state: State, streams: Array, lane: int) -> boo
 
 @routine
 def redraw(tables: Tables, state: State, streams: Array) -> int:
-    """Draw afresh all that the sender cannot see. Returns the first lane whose packets cannot be so old, or -1."""
-    for lane in range(len(state)):
-        if not _redraw_lane(tables, state, streams, lane):
-            return lane
+    """Draw afresh all that the sender cannot see. Returns the first copy whose packets cannot be so old, or -1."""
+    for copy in range(len(state)):
+        if not _redraw_copy(tables, state, streams, copy):
+            return copy
     return -1

@@ -1,6 +1,6 @@
 """Each route's survival curve as a life table of what the sender has seen, and the features that describe a curve.
 
-A packet that is preempted or discarded shows only that its delay was longer, so it counts as at risk up to its age.
+A packet that is preempted or discarded shows only that its delay was longer, so it is right-censored at its age.
 The bins are equally wide in the scaled time of the observations.
 """
 
@@ -35,7 +35,7 @@ FEATURES = 15
 
 
 class LifeTables(NamedTuple):
-    """Each is by [lane, route, ...]. Checkpoints store them under these names."""
+    """Each is by [copy, route, ...]. Checkpoints store them under these names."""
 
     at_risk: Array  # The packets that were watched through each bin.
     delivered: Array  # Those that arrived in it.
@@ -51,25 +51,25 @@ def _position(time: float, scale: float) -> float:
 
 
 @hot
-def _survival_at(life: LifeTables, lane: Any, route: int, time: float, scale: float) -> float:
+def _survival_at(life: LifeTables, copy: Any, route: int, time: float, scale: float) -> float:
     position = _position(time, scale)
     below = int(position)
-    low, high = life.survival[lane, route, below], life.survival[lane, route, below + 1]
+    low, high = life.survival[copy, route, below], life.survival[copy, route, below + 1]
     return low + (position - below) * (high - low)
 
 
 @hot
-def _summarise(life: LifeTables, lane: Any, route: int, scale: float, is_estimate: bool) -> None:
+def _summarise(life: LifeTables, copy: Any, route: int, scale: float, is_estimate: bool) -> None:
     """Bring the survival curve up to date, and the features that do not depend on the state."""
-    facts, survival, features = life.facts[lane, route], life.survival[lane, route], life.features[lane, route]
+    facts, survival, features = life.facts[copy, route], life.survival[copy, route], life.features[copy, route]
     if is_estimate:
         survival[0] = 1.0
         for index in range(BINS):
-            arrivals = life.delivered[lane, route, index] + _PRIOR_PACKETS * _PRIOR_HAZARD
-            hazard = arrivals / (life.at_risk[lane, route, index] + _PRIOR_PACKETS)
+            arrivals = life.delivered[copy, route, index] + _PRIOR_PACKETS * _PRIOR_HAZARD
+            hazard = arrivals / (life.at_risk[copy, route, index] + _PRIOR_PACKETS)
             survival[index + 1] = survival[index] * (1 - hazard)
 
-    # The best blind periodic sender on this route alone, as in `timescale`.
+    # The best open-loop periodic (blind) sender on this route alone, as in `timescale`.
     capped_delay, least_cost, best_edge = 0.0, np.inf, BINS
     for edge in range(1, BINS + 1):
         capped_delay += (survival[edge - 1] + survival[edge]) / 2 * (EDGES[edge] - EDGES[edge - 1])
@@ -84,29 +84,29 @@ def _summarise(life: LifeTables, lane: Any, route: int, scale: float, is_estimat
     features[_PRICE] = encode(np.sqrt(facts[SEND_PRICE]), scale, True)
     for index in range(len(_ABOVE_FLOOR)):
         time = facts[LEAST_DELAY] + scale * _ABOVE_FLOOR[index]
-        features[_FIRST_SURVIVAL + index] = _survival_at(life, lane, route, time, scale)
+        features[_FIRST_SURVIVAL + index] = _survival_at(life, copy, route, time, scale)
     features[_LATEST] = encode(facts[LATEST_DELAY], scale, True)
-    watched = life.at_risk[lane, route, min(best_edge + _BINS_BEYOND_PERIOD, BINS - 1)]
+    watched = life.at_risk[copy, route, min(best_edge + _BINS_BEYOND_PERIOD, BINS - 1)]
     features[_FEW_DELIVERED] = 1 / np.sqrt(1 + facts[DELIVERED]) if is_estimate else 0.0
     features[_FEW_WATCHED] = 1 / np.sqrt(1 + watched) if is_estimate else 0.0
 
 
 @routine
-def summarise(life: LifeTables, lanes: Ints, scale: float, is_estimate: bool) -> None:
-    for lane in lanes:
+def summarise(life: LifeTables, copies: Ints, scale: float, is_estimate: bool) -> None:
+    for copy in copies:
         for route in range(life.facts.shape[1]):
-            _summarise(life, lane, route, scale, is_estimate)
+            _summarise(life, copy, route, scale, is_estimate)
 
 
 @hot
-def _count(life: LifeTables, lane: int, route: int, service_age: float, arrived: bool, scale: float) -> None:
+def _count(life: LifeTables, copy: int, route: int, service_age: float, arrived: bool, scale: float) -> None:
     """Enter a packet that has ended at this service age."""
-    position, facts = _position(service_age, scale), life.facts[lane, route]
+    position, facts = _position(service_age, scale), life.facts[copy, route]
     last = int(position)
     for index in range(last):
-        life.at_risk[lane, route, index] += 1
-    life.at_risk[lane, route, last] += 1.0 if arrived else position - last
-    life.delivered[lane, route, last] += arrived
+        life.at_risk[copy, route, index] += 1
+    life.at_risk[copy, route, last] += 1.0 if arrived else position - last
+    life.delivered[copy, route, last] += arrived
     if not facts[DELIVERED]:  # Until something arrives, the floor is at least the longest age that was watched.
         facts[LEAST_DELAY] = service_age if arrived else max(facts[LEAST_DELAY], service_age)
     elif arrived:
@@ -126,31 +126,31 @@ def learn(
     tables, life = Tables(*table_fields), LifeTables(*life_fields)
     durations, events, masks = step
     slope = cost_scale_of(tables.penalty, tables.scale) / tables.scale  # A price over this is a time squared.
-    for lane in range(len(after)):
+    for copy in range(len(after)):
         for route in range(len(tables.periods)):
-            delay, service_age = before[lane].delay[route], before[lane].service_age[route] + durations[lane]
-            is_replaced = events[lane] == SEND and masks[lane] >> route & 1 == 1
-            has_ended = is_replaced or after[lane].delay[route] == IDLE
-            if events[lane] == RESET or delay == IDLE or not has_ended:
+            delay, service_age = before[copy].delay[route], before[copy].service_age[route] + durations[copy]
+            is_replaced = events[copy] == SEND and masks[copy] >> route & 1 == 1
+            has_ended = is_replaced or after[copy].delay[route] == IDLE
+            if events[copy] == RESET or delay == IDLE or not has_ended:
                 continue
-            _count(life, lane, route, service_age, not is_replaced and service_age >= delay * ARRIVED, scale)
-            sampling_cost, route_cost, preemption_cost = prices(tables, tables.own, lane, route)
-            life.facts[lane, route, SAMPLE_PRICE] = sampling_cost / slope
-            life.facts[lane, route, SEND_PRICE] = (sampling_cost + route_cost) / slope
+            _count(life, copy, route, service_age, not is_replaced and service_age >= delay * ARRIVED, scale)
+            sampling_cost, route_cost, preemption_cost = prices(tables, tables.own, copy, route)
+            life.facts[copy, route, SAMPLE_PRICE] = sampling_cost / slope
+            life.facts[copy, route, SEND_PRICE] = (sampling_cost + route_cost) / slope
             if is_replaced:
-                life.facts[lane, route, PREEMPTION_PRICE] = preemption_cost / slope
-            _summarise(life, lane, route, scale, True)
+                life.facts[copy, route, PREEMPTION_PRICE] = preemption_cost / slope
+            _summarise(life, copy, route, scale, True)
 
 
 @routine
 def describe(life_fields: Any, service_ages: Floats, scale: float, out: Array) -> None:
-    """Fill `out[lane, feature, route]`. The last two features depend on the present service age."""
+    """Fill `out[copy, feature, route]`. The last two features depend on the present service age."""
     life = LifeTables(*life_fields)
-    for lane in range(len(out)):
+    for copy in range(len(out)):
         for route in range(out.shape[2]):
             for feature in range(_LASTED):
-                out[lane, feature, route] = life.features[lane, route, feature]
-            lasted = _survival_at(life, lane, route, service_ages[lane, route], scale)
-            lasts_longer = _survival_at(life, lane, route, service_ages[lane, route] + _SOON * scale, scale)
-            out[lane, _LASTED, route] = lasted
-            out[lane, _ARRIVES_SOON, route] = min(max(1 - lasts_longer / max(lasted, 1e-30), 0.0), 1.0)
+                out[copy, feature, route] = life.features[copy, route, feature]
+            lasted = _survival_at(life, copy, route, service_ages[copy, route], scale)
+            lasts_longer = _survival_at(life, copy, route, service_ages[copy, route] + _SOON * scale, scale)
+            out[copy, _LASTED, route] = lasted
+            out[copy, _ARRIVES_SOON, route] = min(max(1 - lasts_longer / max(lasted, 1e-30), 0.0), 1.0)

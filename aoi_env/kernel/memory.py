@@ -1,4 +1,5 @@
-"""Routes with a memory: the hidden part that is in force, and the sender's exact belief about it.
+"""Routes with a memory, which are Markov-modulated channels. The *part* in force is the hidden state, so the task is
+a POMDP, and these kernels are the exact Bayes filter of the sender's belief.
 
 A belief q drifts to the weights w as w + (q − w)·exp(−t / memory). A packet has the law of the part at its send, so a
 busy route keeps the belief at that time. When the packet ends, that belief is updated by Bayes' rule, with the parts'
@@ -14,7 +15,7 @@ import numpy as np
 from aoi_env.base.arrays import Array, Floats
 from aoi_env.kernel.compiling import hot, routine
 from aoi_env.kernel.sampling import Spells, Tables, draw_delay, quantile, quantile_beyond, uniform
-from aoi_env.kernel.state import IDLE, LaneState
+from aoi_env.kernel.state import IDLE, CopyState
 
 # An arrival is as likely as a delay within this share of it. So one formula serves densities and atoms alike.
 _ARRIVAL_WINDOW = 1e-7
@@ -47,7 +48,7 @@ def _choose(chances: Floats, level: float) -> int:
 
 
 @hot
-def _let_part_change(spells: Spells, now: LaneState, route: int, time: float, level: float) -> None:
+def _let_part_change(spells: Spells, now: CopyState, route: int, time: float, level: float) -> None:
     """However often the part was drawn afresh in this time, only the last draw counts."""
     redrawn = -np.expm1(-spells.rates[route] * time)
     if level < redrawn:
@@ -55,7 +56,7 @@ def _let_part_change(spells: Spells, now: LaneState, route: int, time: float, le
 
 
 @hot
-def _drift(spells: Spells, now: LaneState, route: int, time: float) -> None:
+def _drift(spells: Spells, now: CopyState, route: int, time: float) -> None:
     redrawn = -np.expm1(-spells.rates[route] * time)
     for part in spells.parts:
         now.belief[route, part] += redrawn * (spells.weights[route, part] - now.belief[route, part])
@@ -71,7 +72,7 @@ def _likelihood(spells: Spells, route: int, part: int, service_age: float, windo
 
 
 @routine
-def _update(spells: Spells, now: LaneState, route: int, window: float) -> None:
+def _update(spells: Spells, now: CopyState, route: int, window: float) -> None:
     """An outcome that the belief rules out can only come from rounding. Then the weights take the belief's place."""
     total = 0.0
     for part in spells.parts:
@@ -83,27 +84,27 @@ def _update(spells: Spells, now: LaneState, route: int, window: float) -> None:
 
 
 @hot
-def start_spells(spells: Spells | None, now: LaneState, streams: Array, lane: Any) -> None:
+def start_spells(spells: Spells | None, now: CopyState, streams: Array, copy: Any) -> None:
     """The stationary state, of which the sender knows nothing."""
     if spells is not None:
         for route in range(len(spells.rates)):
-            now.part[route] = _choose(spells.weights[route], uniform(streams, lane))
+            now.part[route] = _choose(spells.weights[route], uniform(streams, copy))
             for part in spells.parts:
                 now.belief[route, part] = spells.weights[route, part]
 
 
 @hot
-def pass_time(spells: Spells | None, now: LaneState, streams: Array, lane: Any, duration: float) -> None:
+def pass_time(spells: Spells | None, now: CopyState, streams: Array, copy: Any, duration: float) -> None:
     if spells is not None:
         for route in range(len(spells.rates)):
             if spells.rates[route] > 0:
-                _let_part_change(spells, now, route, duration, uniform(streams, lane))
+                _let_part_change(spells, now, route, duration, uniform(streams, copy))
                 if spells.tracks_beliefs and now.delay[route] == IDLE:
                     _drift(spells, now, route, duration)
 
 
 @hot
-def end_packet(tables: Tables, spells: Spells | None, now: LaneState, route: int, has_arrived: bool) -> None:
+def end_packet(tables: Tables, spells: Spells | None, now: CopyState, route: int, has_arrived: bool) -> None:
     """Learn from the route's packet, if it has one, just before that is cleared or replaced."""
     if spells is None:
         return
@@ -114,16 +115,16 @@ def end_packet(tables: Tables, spells: Spells | None, now: LaneState, route: int
 
 @hot
 def draw_in_force(
-    tables: Tables, spells: Spells | None, now: LaneState, route: int, streams: Array, lane: Any
+    tables: Tables, spells: Spells | None, now: CopyState, route: int, streams: Array, copy: Any
 ) -> float:
     """The delay of a packet that is sent now."""
     if spells is not None:
-        return quantile(tables, spells.rows[route, int(now.part[route])], uniform(streams, lane))
-    return draw_delay(tables, tables.own, route, streams, lane, now.clock)
+        return quantile(tables, spells.rows[route, int(now.part[route])], uniform(streams, copy))
+    return draw_delay(tables, tables.own, route, streams, copy, now.clock)
 
 
 @hot
-def _part_at_send(spells: Spells, now: LaneState, route: int, level: float) -> int:
+def _part_at_send(spells: Spells, now: CopyState, route: int, level: float) -> int:
     """A draw, given that the packet has lasted so far; -1 if it cannot have."""
     total, chosen = 0.0, -1
     for part in spells.parts:
@@ -138,24 +139,24 @@ def _part_at_send(spells: Spells, now: LaneState, route: int, level: float) -> i
 
 
 @routine
-def redraw_spells(tables: Tables, spells: Spells | None, now: LaneState, streams: Array, lane: Any) -> bool:
+def redraw_spells(tables: Tables, spells: Spells | None, now: CopyState, streams: Array, copy: Any) -> bool:
     """Draw the parts and the delays from the beliefs. Returns whether every packet could still be under way."""
     if spells is not None:
         for route in range(len(spells.rates)):
             service_age = now.service_age[route]
             if service_age == 0:  # The route is idle, or has just been sent on.
-                now.part[route] = _choose(now.belief[route], uniform(streams, lane))
+                now.part[route] = _choose(now.belief[route], uniform(streams, copy))
                 if now.delay[route] < IDLE:
-                    now.delay[route] = draw_in_force(tables, spells, now, route, streams, lane)
+                    now.delay[route] = draw_in_force(tables, spells, now, route, streams, copy)
                 continue
-            part = _part_at_send(spells, now, route, uniform(streams, lane))
+            part = _part_at_send(spells, now, route, uniform(streams, copy))
             if part < 0:
                 return False
             now.part[route] = part
             now.delay[route] = quantile_beyond(
-                tables, spells.rows[route, part], service_age, 0.0, uniform(streams, lane)
+                tables, spells.rows[route, part], service_age, 0.0, uniform(streams, copy)
             )
-            _let_part_change(spells, now, route, service_age, uniform(streams, lane))
+            _let_part_change(spells, now, route, service_age, uniform(streams, copy))
             if not now.delay[route] >= service_age:
                 return False
     return True

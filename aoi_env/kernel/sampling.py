@@ -1,8 +1,8 @@
-"""One sampler for every law: a piecewise-linear quantile table, entered through a guide table.
+"""Inverse transform sampling for every law: a piecewise-linear quantile table, entered through a guide table.
 
 A draw takes one uniform number and one interpolation. In replay the clock takes the place of the uniform number.
 
-In a family each lane has terms of its own, which name its tables. All its lognormal routes share the table of the
+In a family each copy has terms of its own, which name its tables. All its lognormal routes share the table of the
 normal law, since thousands of tables would not fit the processor's caches.
 """
 
@@ -27,12 +27,12 @@ _GUIDE_CELLS = 2048  # Enough that a search seldom passes more than a piece or t
 _PROBES_PER_CELL = 4  # A long replayed trace gets more cells, for the same reason.
 _REJECTION_ATTEMPTS = 32  # The plain draws that are tried before a conditional one goes through the pieces.
 _STEP_WIDTH = 1e-12  # Relative. A survival function takes each jump within this, just before it.
-# A lane's terms for one route. Where SIGMA is above 0, a delay is SHIFT + exp(MU + SIGMA · draw), or lost.
+# A copy's terms for one route. Where SIGMA is above 0, a delay is SHIFT + exp(MU + SIGMA · draw), or lost.
 ROW, SIGMA, MU, SHIFT, LOSS, SAMPLING_COST, ROUTE_COST, PREEMPTION_COST = range(8)
 
 
 class Spells(NamedTuple):
-    """The routes with a memory, as `memory.py` sees them."""
+    """The Markov-modulated routes, as `memory.py` sees them."""
 
     parts: tuple[int, ...]  # 0, 1, and so on. As a tuple, it tells compiled code how wide a belief is.
     rates: Floats  # [route]: 1 / memory; 0 on a route that has none.
@@ -41,7 +41,7 @@ class Spells(NamedTuple):
     knots: Ints  # [route, part, first or end]: where its survival function lies in the next two.
     times: Floats
     survival: Floats
-    tracks_beliefs: bool = True  # Trials of rules that ignore them are quicker without.
+    tracks_beliefs: bool = True  # False speeds up the tuning of rules, which do not read beliefs.
 
 
 class PenaltyTerms(NamedTuple):
@@ -54,7 +54,11 @@ class PenaltyTerms(NamedTuple):
 
 
 class Tables(NamedTuple):
-    """A scenario as the kernels see it. A tuple's length is known at compile time, so loops over routes unroll."""
+    """A scenario as the kernels see it. A tuple's length is known at compile time, so loops over routes unroll.
+
+    So is whether a field is None. A kernel that takes a feature's field as an argument of its own, and tests it for
+    None, therefore compiles that feature's code only for the scenarios that have it.
+    """
 
     periods: tuple[float, ...]  # For each route, the length of its replayed trace; 0 for independent draws.
     pieces: Floats  # Rows: the level at which a piece ends, its lowest delay, its slope, the level at which it starts.
@@ -63,10 +67,10 @@ class Tables(NamedTuple):
     route_costs: tuple[float, ...]
     preemption_cost: float
     scale: float
-    own: Floats | None = None  # [lane, route, term] in a family. Without it, kernels are compiled that never look.
-    spells: Spells | None = None  # The same holds for this, without a memory.
+    own: Floats | None = None  # [copy, route, term] in a family.
+    spells: Spells | None = None
     losses: Any = None  # For each route, the `loss` that a replay adds to its trace's own. Only old pickles lack it.
-    penalty: PenaltyTerms | None = None  # As for `own`, kernels without it never look.
+    penalty: PenaltyTerms | None = None
 
 
 def quantile_table(mass: Floats, low: Floats, high: Floats) -> Floats:
@@ -170,10 +174,10 @@ def seeded_key(seed: int | None) -> np.uint64:
 
 
 @hot
-def uniform(streams: Array, lane: Any) -> float:
-    """The next number in [0, 1) of a lane's stream, by SplitMix64 (Steele, Lea and Flood, 2014)."""
-    bits = streams[lane] + np.uint64(0x9E3779B97F4A7C15)
-    streams[lane] = bits
+def uniform(streams: Array, copy: Any) -> float:
+    """The next number in [0, 1) of a copy's stream, by SplitMix64 (Steele, Lea and Flood, 2014)."""
+    bits = streams[copy] + np.uint64(0x9E3779B97F4A7C15)
+    streams[copy] = bits
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return float(np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(11))) * 2.0**-53
@@ -189,30 +193,30 @@ def quantile(tables: Tables, row: Any, level: float) -> float:
 
 
 @hot
-def _as_delay(own: Floats, lane: Any, route: int, drawn: float) -> float:
-    sigma = own[lane, route, SIGMA]
-    return own[lane, route, SHIFT] + np.exp(own[lane, route, MU] + sigma * drawn) if sigma > 0 else drawn
+def _as_delay(own: Floats, copy: Any, route: int, drawn: float) -> float:
+    sigma = own[copy, route, SIGMA]
+    return own[copy, route, SHIFT] + np.exp(own[copy, route, MU] + sigma * drawn) if sigma > 0 else drawn
 
 
 @hot
-def draw_delay(tables: Tables, own: Floats | None, route: int, streams: Array, lane: Any, clock: float) -> float:
+def draw_delay(tables: Tables, own: Floats | None, route: int, streams: Array, copy: Any, clock: float) -> float:
     """`own` is `tables.own`. As an argument, its type settles the branch at compile time."""
     if own is not None:
-        level, loss = uniform(streams, lane), own[lane, route, LOSS]
+        level, loss = uniform(streams, copy), own[copy, route, LOSS]
         if level >= 1 - loss:
             return LOST
-        return _as_delay(own, lane, route, quantile(tables, np.uint32(own[lane, route, ROW]), level / (1 - loss)))
+        return _as_delay(own, copy, route, quantile(tables, np.uint32(own[copy, route, ROW]), level / (1 - loss)))
     period = tables.periods[route]
-    if period > 0 and tables.losses[route] > 0 and uniform(streams, lane) < tables.losses[route]:
+    if period > 0 and tables.losses[route] > 0 and uniform(streams, copy) < tables.losses[route]:
         return LOST
-    return quantile(tables, route, clock / period % 1.0 if period > 0 else uniform(streams, lane))
+    return quantile(tables, route, clock / period % 1.0 if period > 0 else uniform(streams, copy))
 
 
 @hot
-def prices(tables: Tables, own: Floats | None, lane: Any, route: int) -> tuple[float, float, float]:
-    """The prices of a sample, of a copy on this route, and of a preemption."""
+def prices(tables: Tables, own: Floats | None, copy: Any, route: int) -> tuple[float, float, float]:
+    """The prices of a sample, of a packet on this route, and of a preemption."""
     if own is not None:
-        return own[lane, route, SAMPLING_COST], own[lane, route, ROUTE_COST], own[lane, route, PREEMPTION_COST]
+        return own[copy, route, SAMPLING_COST], own[copy, route, ROUTE_COST], own[copy, route, PREEMPTION_COST]
     return tables.sampling_cost, tables.route_costs[route], tables.preemption_cost
 
 
@@ -244,20 +248,20 @@ def quantile_beyond(tables: Tables, row: int, least: float, lost: float, level: 
 
 @routine
 def draw_delay_beyond(
-    tables: Tables, own: Floats | None, route: int, streams: Array, lane: Any, service_age: float
+    tables: Tables, own: Floats | None, route: int, streams: Array, copy: Any, service_age: float
 ) -> float:
     """An independent delay, given that the packet is still under way. NaN if it cannot be."""
     for _ in range(_REJECTION_ATTEMPTS):
-        delay = draw_delay(tables, own, route, streams, lane, 0.0)
+        delay = draw_delay(tables, own, route, streams, copy, 0.0)
         if delay > service_age or service_age == 0:
             return delay
     row, least, lost = route, service_age, 0.0  # Far out in the tail, go through the pieces.
     if own is not None:
-        row, sigma, loss = int(own[lane, route, ROW]), own[lane, route, SIGMA], own[lane, route, LOSS]
+        row, sigma, loss = int(own[copy, route, ROW]), own[copy, route, SIGMA], own[copy, route, LOSS]
         if sigma > 0:
-            least = (np.log(service_age - own[lane, route, SHIFT]) - own[lane, route, MU]) / sigma
+            least = (np.log(service_age - own[copy, route, SHIFT]) - own[copy, route, MU]) / sigma
             lost = loss / (1 - loss)
-    drawn = quantile_beyond(tables, row, least, lost, uniform(streams, lane))
+    drawn = quantile_beyond(tables, row, least, lost, uniform(streams, copy))
     if own is not None:
-        return LOST if drawn == LOST else _as_delay(own, lane, route, drawn)
+        return LOST if drawn == LOST else _as_delay(own, copy, route, drawn)
     return drawn

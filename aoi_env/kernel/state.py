@@ -19,7 +19,7 @@ from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.support import Feature
 
 State = Array  # One record for each copy, with the fields of `state_type`.
-LaneState = Any  # One of those records, as a kernel sees it.
+CopyState = Any  # One of those records, as a kernel sees it.
 
 IDLE = np.inf  # The delay on a route that carries no packet.
 

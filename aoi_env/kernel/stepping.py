@@ -10,7 +10,7 @@ from aoi_env.kernel.costs import age_area, cost_scale_of
 from aoi_env.kernel.dynamics import advance, newest_sample_age, restart
 from aoi_env.kernel.layout import AGE, BUSY, SERVICE_AGE, column
 from aoi_env.kernel.sampling import PenaltyTerms, Tables
-from aoi_env.kernel.state import DELIVERY, IDLE, RESET, SEND, LaneState, State
+from aoi_env.kernel.state import DELIVERY, IDLE, RESET, SEND, CopyState, State
 
 LARGEST_RAW = float(np.finfo(np.float32).max) / 4
 LARGEST_SCALED = 10.0
@@ -40,17 +40,17 @@ def encode(time: float, scale: float, scaled: bool) -> float:
 
 
 @hot
-def _observe(tables: Tables, options: StepOptions, now: LaneState, lane: Any, observations: Array) -> None:
+def _observe(tables: Tables, options: StepOptions, now: CopyState, copy: Any, observations: Array) -> None:
     routes = len(tables.periods)
-    observations[lane, AGE] = encode(now.age, tables.scale, options.scaled)
+    observations[copy, AGE] = encode(now.age, tables.scale, options.scaled)
     for route in range(routes):
-        observations[lane, column(BUSY, route, routes)] = now.delay[route] < IDLE
+        observations[copy, column(BUSY, route, routes)] = now.delay[route] < IDLE
         service_age = encode(now.service_age[route], tables.scale, options.scaled)
-        observations[lane, column(SERVICE_AGE, route, routes)] = service_age
+        observations[copy, column(SERVICE_AGE, route, routes)] = service_age
 
 
 @hot
-def _reward(tables: Tables, options: StepOptions, now: LaneState, duration: float, cost: float) -> float:
+def _reward(tables: Tables, options: StepOptions, now: CopyState, duration: float, cost: float) -> float:
     if not options.centered:
         return -cost
     rate, scale, cost_scale = options.reference_rate, tables.scale, cost_scale_of(tables.penalty, tables.scale)
@@ -63,78 +63,78 @@ def _reward(tables: Tables, options: StepOptions, now: LaneState, duration: floa
 
 @hot
 def _step(
-    tables: Tables, options: StepOptions, state: State, streams: Array, lane: Any, wait: float, mask: int
+    tables: Tables, options: StepOptions, state: State, streams: Array, copy: Any, wait: float, mask: int
 ) -> Outcome:
-    now = state[lane]
+    now = state[copy]
     age = now.age
     if options.spaced:  # A spacing is the age of the newest sample at which to send.
         wait = max(wait - newest_sample_age(now), 0.0)
-    duration, ageing, impulse, sent = advance(tables, state, streams, lane, wait, mask)
+    duration, ageing, impulse, sent = advance(tables, state, streams, copy, wait, mask)
     now.episode_step += 1
     reward = _reward(tables, options, now, duration, ageing + impulse)
     return reward, duration, age_area(age, duration), ageing, impulse, SEND if sent else DELIVERY
 
 
 @hot
-def _next_episode(tables: Tables, options: StepOptions, state: State, streams: Array, lane: Any) -> None:
-    state[lane].episode_step = 0.0
+def _next_episode(tables: Tables, options: StepOptions, state: State, streams: Array, copy: Any) -> None:
+    state[copy].episode_step = 0.0
     if not options.continuing:
-        restart(tables, state, streams, lane)
+        restart(tables, state, streams, copy)
 
 
 @hot
 def step_one(setup: Any, state: State, streams: Array, wait: float, mask: int, observation: Array) -> Outcome:
     """`setup` holds Tables and StepOptions as plain tuples, which cross into compiled code much faster."""
     tables, options = Tables(*setup[0]), StepOptions(*setup[1])
-    lane = np.uint64(0)
-    outcome = _step(tables, options, state, streams, lane, wait, mask)
-    _observe(tables, options, state[lane], lane, observation)
+    copy = np.uint64(0)
+    outcome = _step(tables, options, state, streams, copy, wait, mask)
+    _observe(tables, options, state[copy], copy, observation)
     return outcome
 
 
 @hot
-def _enter_penalty(penalty: PenaltyTerms | None, figures: Floats, lane: Any, area: float) -> None:
+def _enter_penalty(penalty: PenaltyTerms | None, figures: Floats, copy: Any, area: float) -> None:
     if penalty is not None:
-        figures[PENALTY_AREA, lane] = area
+        figures[PENALTY_AREA, copy] = area
 
 
 @hot
 def step_all(
     setup: Any, state: State, streams: Array, waits: Floats, masks: Ints, out: tuple[Array, Floats, Ints, Bools]
 ) -> int:
-    """Step every lane into `out`: observations, figures, events and truncations. Returns the count truncated."""
+    """Step every copy into `out`: observations, figures, events and truncations. Returns the count truncated."""
     tables, options = Tables(*setup[0]), StepOptions(*setup[1])
     observations, figures, events, truncated = out
     count = 0
     for index in range(len(state)):
-        lane = np.uint64(index)  # An unsigned index spares the check for a negative one.
-        now = state[lane]
+        copy = np.uint64(index)  # An unsigned index spares the check for a negative one.
+        now = state[copy]
         if options.restart_next_step and now.episode_step >= options.step_limit:
-            _next_episode(tables, options, state, streams, lane)
+            _next_episode(tables, options, state, streams, copy)
             reward, duration, area, ageing, impulse, event = 0.0, 0.0, 0.0, 0.0, 0.0, RESET
         else:
-            wait, mask = waits[lane], masks[lane]
-            reward, duration, area, ageing, impulse, event = _step(tables, options, state, streams, lane, wait, mask)
-        figures[REWARD, lane], figures[DURATION, lane], figures[COST, lane] = reward, duration, ageing + impulse
-        figures[AGE_AREA, lane], figures[IMPULSE_COST, lane] = area, impulse
-        _enter_penalty(tables.penalty, figures, lane, ageing)
-        events[lane] = event
-        truncated[lane] = now.episode_step >= options.step_limit
-        count += truncated[lane]
-        _observe(tables, options, now, lane, observations)
+            wait, mask = waits[copy], masks[copy]
+            reward, duration, area, ageing, impulse, event = _step(tables, options, state, streams, copy, wait, mask)
+        figures[REWARD, copy], figures[DURATION, copy], figures[COST, copy] = reward, duration, ageing + impulse
+        figures[AGE_AREA, copy], figures[IMPULSE_COST, copy] = area, impulse
+        _enter_penalty(tables.penalty, figures, copy, ageing)
+        events[copy] = event
+        truncated[copy] = now.episode_step >= options.step_limit
+        count += truncated[copy]
+        _observe(tables, options, now, copy, observations)
     return count
 
 
 @hot
-def restart_lanes(setup: Any, state: State, streams: Array, chosen: Bools) -> None:
+def restart_copies(setup: Any, state: State, streams: Array, chosen: Bools) -> None:
     tables, options = Tables(*setup[0]), StepOptions(*setup[1])
-    for lane in range(len(state)):
-        if chosen[lane]:
-            _next_episode(tables, options, state, streams, np.uint64(lane))
+    for copy in range(len(state)):
+        if chosen[copy]:
+            _next_episode(tables, options, state, streams, np.uint64(copy))
 
 
 @hot
-def observe_lanes(setup: Any, state: State, observations: Array) -> None:
+def observe_copies(setup: Any, state: State, observations: Array) -> None:
     tables, options = Tables(*setup[0]), StepOptions(*setup[1])
-    for lane in range(len(state)):
-        _observe(tables, options, state[lane], np.uint64(lane), observations)
+    for copy in range(len(state)):
+        _observe(tables, options, state[copy], np.uint64(copy), observations)

@@ -1,4 +1,4 @@
-"""What a measurement adds up for each lane: from the simulator's steps, or from the log of an env's.
+"""What a measurement adds up for each copy: from the simulator's steps, or from the log of an env's.
 
 The kernels take `Tables` and `Totals` as plain tuples, which cross into compiled code much faster.
 """
@@ -15,12 +15,12 @@ from aoi_env.kernel.dynamics import advance, restart
 from aoi_env.kernel.sampling import PenaltyTerms, Tables
 from aoi_env.kernel.state import State
 
-# For each logged step: its lane, the age before it, its mask, duration, ageing cost and impulse, and whether it sent.
+# For each logged step: its copy, the age before it, its mask, duration, ageing cost and impulse, and whether it sent.
 Steps = tuple[Ints, Floats, Ints, Floats, Floats, Floats, Bools]
 
 
 class Totals(NamedTuple):
-    """Sums over steps. All fields share their leading axes, such as [lane] or [period, lane]."""
+    """Sums over steps. All fields share their leading axes, such as [copy] or [period, copy]."""
 
     time: Floats
     area: Floats  # Under the age.
@@ -61,63 +61,63 @@ class Totals(NamedTuple):
 
 
 @hot
-def _add_time(totals: Totals, age_limits: Floats, lane: int, age: float, duration: float, ageing: float) -> None:
-    totals.time[lane] += duration
-    totals.area[lane] += age_area(age, duration)
-    totals.ageing[lane] += ageing
+def _add_time(totals: Totals, age_limits: Floats, copy: int, age: float, duration: float, ageing: float) -> None:
+    totals.time[copy] += duration
+    totals.area[copy] += age_area(age, duration)
+    totals.ageing[copy] += ageing
     for index in range(len(age_limits)):
-        totals.time_above[lane, index] += min(max(age + duration - age_limits[index], 0.0), duration)
+        totals.time_above[copy, index] += min(max(age + duration - age_limits[index], 0.0), duration)
 
 
 @hot
-def _add_event(totals: Totals, lane: int, final_age: float, mask: int, impulse: float, sent: bool) -> None:
-    totals.impulse[lane] += impulse
-    totals.deliveries[lane] += not sent
-    totals.peaks[lane] += 0.0 if sent else final_age
-    totals.samples[lane] += sent
+def _add_event(totals: Totals, copy: int, final_age: float, mask: int, impulse: float, sent: bool) -> None:
+    totals.impulse[copy] += impulse
+    totals.deliveries[copy] += not sent
+    totals.peaks[copy] += 0.0 if sent else final_age
+    totals.samples[copy] += sent
     for route in range(totals.transmissions.shape[1]):
-        totals.transmissions[lane, route] += sent & (mask >> route)
+        totals.transmissions[copy, route] += sent & (mask >> route)
 
 
 @routine
 def advance_all(
     table_fields: Any, state: State, streams: Array, waits: Floats, masks: Ints, total_fields: Any, age_limits: Floats
 ) -> None:
-    """Take one step in every lane, and add it to the totals."""
+    """Take one step in every copy, and add it to the totals."""
     tables, totals = Tables(*table_fields), Totals(*total_fields)
-    for lane in range(len(state)):
-        age = state[lane].age
-        duration, area, impulse, sent = advance(tables, state, streams, lane, waits[lane], masks[lane])
-        _add_time(totals, age_limits, lane, age, duration, area)
-        _add_event(totals, lane, age + duration, masks[lane], impulse, sent)
+    for copy in range(len(state)):
+        age = state[copy].age
+        duration, area, impulse, sent = advance(tables, state, streams, copy, waits[copy], masks[copy])
+        _add_time(totals, age_limits, copy, age, duration, area)
+        _add_event(totals, copy, age + duration, masks[copy], impulse, sent)
 
 
 @routine
 def restart_chosen(tables: Tables, state: State, streams: Array, chosen: Bools) -> None:
-    for lane in range(len(state)):
-        if chosen[lane]:
-            restart(tables, state, streams, lane)
+    for copy in range(len(state)):
+        if chosen[copy]:
+            restart(tables, state, streams, copy)
 
 
 @routine
 def add_logged(steps: Steps, total_fields: Any, age_limits: Floats, horizon: float, times: Floats) -> None:
-    """Add logged steps to the totals, until a lane's time reaches the `horizon`, which may be infinite.
+    """Add logged steps to the totals, until a copy's time reaches the `horizon`, which may be infinite.
 
     `times` gets the time at which each step began. A step that crosses the horizon is cut there, in the log too.
     """
-    lanes, ages, masks, durations, areas, impulses, sent = steps
+    copies, ages, masks, durations, areas, impulses, sent = steps
     totals = Totals(*total_fields)
-    for row in range(len(lanes)):
-        lane = lanes[row]
-        times[row] = totals.time[lane]
+    for row in range(len(copies)):
+        copy = copies[row]
+        times[row] = totals.time[copy]
         if times[row] + durations[row] < horizon:
-            _add_time(totals, age_limits, lane, ages[row], durations[row], areas[row])
-            _add_event(totals, lane, ages[row] + durations[row], masks[row], impulses[row], sent[row])
+            _add_time(totals, age_limits, copy, ages[row], durations[row], areas[row])
+            _add_event(totals, copy, ages[row] + durations[row], masks[row], impulses[row], sent[row])
         elif times[row] < horizon:  # Its event comes too late to count.
             durations[row], impulses[row] = horizon - times[row], 0.0
             areas[row] = age_area(ages[row], durations[row])  # Only a family has a horizon, and it has no penalty.
-            _add_time(totals, age_limits, lane, ages[row], durations[row], areas[row])
-            totals.time[lane] = horizon
+            _add_time(totals, age_limits, copy, ages[row], durations[row], areas[row])
+            totals.time[copy] = horizon
 
 
 @routine
@@ -129,21 +129,21 @@ def add_within_spans(
     spans: tuple[Floats, Floats, Floats],
     early_deliveries: Floats,
 ) -> None:
-    """Add to the totals what lies within each lane's span of the clock, and count the deliveries before it.
+    """Add to the totals what lies within each copy's span of the clock, and count the deliveries before it.
 
-    `spans` holds each lane's clock, which is moved on, and the start and the end of its span.
+    `spans` holds each copy's clock, which is moved on, and the start and the end of its span.
     """
-    lanes, ages, masks, durations, _, impulses, sent = steps
+    copies, ages, masks, durations, _, impulses, sent = steps
     totals, (clocks, starts, ends) = Totals(*total_fields), spans
-    for row in range(len(lanes)):
-        lane = lanes[row]
-        before, after = clocks[lane], clocks[lane] + durations[row]
-        clocks[lane] = after
-        inside = min(after, ends[lane]) - max(before, starts[lane])
+    for row in range(len(copies)):
+        copy = copies[row]
+        before, after = clocks[copy], clocks[copy] + durations[row]
+        clocks[copy] = after
+        inside = min(after, ends[copy]) - max(before, starts[copy])
         if inside > 0:
-            age = ages[row] + max(starts[lane] - before, 0.0)
-            _add_time(totals, age_limits, lane, age, inside, ageing_cost(penalty, age, inside))
-        if after < starts[lane]:
-            early_deliveries[lane] += not sent[row]
-        elif after < ends[lane]:
-            _add_event(totals, lane, ages[row] + durations[row], masks[row], impulses[row], sent[row])
+            age = ages[row] + max(starts[copy] - before, 0.0)
+            _add_time(totals, age_limits, copy, age, inside, ageing_cost(penalty, age, inside))
+        if after < starts[copy]:
+            early_deliveries[copy] += not sent[row]
+        elif after < ends[copy]:
+            _add_event(totals, copy, ages[row] + durations[row], masks[row], impulses[row], sent[row])

@@ -75,7 +75,7 @@ class StatePolicy:
 
     @property
     def cannot_starve(self) -> bool:
-        """Whether it has a guard that ends any spell in which its packets have no chance."""
+        """Whether it has a guard against resending for ever before any packet can arrive."""
         return False
 
     def bind(self, scenario: ScenarioOrFamily, copies: int) -> Actor:

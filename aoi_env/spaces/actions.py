@@ -89,16 +89,16 @@ def _array(action: Any, shape: tuple[int, ...], field: str, whole: bool = False)
     return array.astype(np.int64 if whole else np.float64, order="C", copy=False)
 
 
-def check_decisions(wait: Any, activation: Any, lanes: int, routes: int, owner: str) -> tuple[Floats, Ints]:
+def check_decisions(wait: Any, activation: Any, copies: int, routes: int, owner: str) -> tuple[Floats, Ints]:
     """Validate a batch of real waits and activation vectors, and return the waits and the masks."""
-    waits = _array(wait, (lanes,), f"{owner} wait")
-    bits = _array(activation, (lanes, routes), f"{owner} activation", whole=True)
-    masks = np.empty(lanes, dtype=np.int64)
-    lane = pack_bits(waits, bits, masks)
-    if lane >= 0 and not waits[lane] >= 0:
-        raise InputError(f"{owner} wait is {waits[lane]}; it must be 0 or more.")
-    if lane >= 0:
-        raise InputError(f"{owner} activation is {bits[lane].tolist()}; it must hold 0s and 1s, with at least one 1.")
+    waits = _array(wait, (copies,), f"{owner} wait")
+    bits = _array(activation, (copies, routes), f"{owner} activation", whole=True)
+    masks = np.empty(copies, dtype=np.int64)
+    copy = pack_bits(waits, bits, masks)
+    if copy >= 0 and not waits[copy] >= 0:
+        raise InputError(f"{owner} wait is {waits[copy]}; it must be 0 or more.")
+    if copy >= 0:
+        raise InputError(f"{owner} activation is {bits[copy].tolist()}; it must hold 0s and 1s, with at least one 1.")
     return waits, masks
 
 
@@ -116,7 +116,7 @@ class Actions:
     def _space(self) -> spaces.Space[Any]:
         raise NotImplementedError
 
-    def decode(self, actions: Any, lanes: int) -> tuple[Floats, Ints]:
+    def decode(self, actions: Any, copies: int) -> tuple[Floats, Ints]:
         """The waits and masks of a batch of actions."""
         raise NotImplementedError
 
@@ -158,13 +158,13 @@ class PairActions(Actions):
     def _space(self) -> spaces.Space[Any]:
         return spaces.MultiDiscrete([len(self.buckets), self.sets])
 
-    def decode(self, actions: Any, lanes: int) -> tuple[Floats, Ints]:
-        pairs = _array(actions, (lanes, 2), "action (wait bucket, activation index)", whole=True)
-        waits, masks = np.empty(lanes), np.empty(lanes, dtype=np.int64)
-        lane = look_up(pairs, self.buckets, self.sets, waits, masks)
-        if lane < 0:
+    def decode(self, actions: Any, copies: int) -> tuple[Floats, Ints]:
+        pairs = _array(actions, (copies, 2), "action (wait bucket, activation index)", whole=True)
+        waits, masks = np.empty(copies), np.empty(copies, dtype=np.int64)
+        copy = look_up(pairs, self.buckets, self.sets, waits, masks)
+        if copy < 0:
             return waits, masks
-        bucket, index = pairs[lane]
+        bucket, index = pairs[copy]
         if not 0 <= bucket < len(self.buckets):
             raise InputError(f"action[0], the wait bucket, is {bucket}; it must be from 0 to {len(self.buckets) - 1}.")
         raise InputError(f"action[1], the activation index, is {index}; it must be from 0 to {self.sets - 1}.")
@@ -193,8 +193,8 @@ class FlatActions(Actions):
     def _space(self) -> spaces.Space[Any]:
         return spaces.Discrete(len(self.buckets) * self.sets)
 
-    def decode(self, actions: Any, lanes: int) -> tuple[Floats, Ints]:
-        flat, count = _array(actions, (lanes,), "action", whole=True), len(self.buckets) * self.sets
+    def decode(self, actions: Any, copies: int) -> tuple[Floats, Ints]:
+        flat, count = _array(actions, (copies,), "action", whole=True), len(self.buckets) * self.sets
         outside = (flat < 0) | (flat >= count)
         if outside.any():
             raise InputError(f"action is {flat[outside][0]}; it must be from 0 to {count - 1}.")
@@ -229,13 +229,13 @@ class BoxActions(Actions):
     def _join(self, positions: Floats, masks: Ints) -> list[Array]:
         return [positions, to_activation(masks, self.routes)]
 
-    def decode(self, actions: Any, lanes: int) -> tuple[Floats, Ints]:
-        points = _array(actions, (lanes, *(self.space.shape or ())), "action")
+    def decode(self, actions: Any, copies: int) -> tuple[Floats, Ints]:
+        points = _array(actions, (copies, *(self.space.shape or ())), "action")
         inside = np.abs(points) <= 1 + _BOX_ROUNDING
         if not inside.all():
-            lane, entry = np.argwhere(~inside)[0]
+            copy, entry = np.argwhere(~inside)[0]
             field = self._field(entry)
-            raise InputError(f"action[{entry}], {field}, is {points[lane, entry]:g}; it must be from -1 to 1.")
+            raise InputError(f"action[{entry}], {field}, is {points[copy, entry]:g}; it must be from -1 to 1.")
         positions, masks = self._split(points)
         fractional_buckets = (positions + 1) / 2 * (len(self.buckets) - 1)
         return np.interp(fractional_buckets, np.arange(len(self.buckets)), self.buckets), masks
@@ -256,16 +256,16 @@ class SpacingActions(Actions):
     def _space(self) -> spaces.Space[Any]:
         return spaces.MultiDiscrete([len(self.buckets), self.routes, *[2] * self.routes])
 
-    def decode(self, actions: Any, lanes: int) -> tuple[Floats, Ints]:
-        rows = _array(actions, (lanes, 2 + self.routes), "action (spacing bucket, lead route, a bit each)", whole=True)
-        waits, masks = np.empty(lanes), np.empty(lanes, dtype=np.int64)
-        lane = look_up_leads(rows, self.buckets, self.routes, waits, masks)
-        if lane < 0:
+    def decode(self, actions: Any, copies: int) -> tuple[Floats, Ints]:
+        rows = _array(actions, (copies, 2 + self.routes), "action (spacing bucket, lead route, a bit each)", whole=True)
+        waits, masks = np.empty(copies), np.empty(copies, dtype=np.int64)
+        copy = look_up_leads(rows, self.buckets, self.routes, waits, masks)
+        if copy < 0:
             return waits, masks
         counts = np.array([len(self.buckets), self.routes, *[2] * self.routes])
-        entry = int(np.argmax((rows[lane] < 0) | (rows[lane] >= counts)))
+        entry = int(np.argmax((rows[copy] < 0) | (rows[copy] >= counts)))
         field = ("the spacing bucket", "the lead route", f"the bit of route {entry - 1}")[min(entry, 2)]
-        raise InputError(f"action[{entry}], {field}, is {rows[lane, entry]}; it must be from 0 to {counts[entry] - 1}.")
+        raise InputError(f"action[{entry}], {field}, is {rows[copy, entry]}; it must be from 0 to {counts[entry] - 1}.")
 
     def encode(self, waits: Floats, masks: Ints) -> Any:
         lead, others = _lead_and_others(masks, self.routes)
@@ -320,10 +320,10 @@ class ExactActions(Actions):
     def _space(self) -> spaces.Space[Any]:
         return spaces.Tuple((spaces.Box(0.0, np.inf, (), np.float64), ActivationSpace(self.routes)))
 
-    def decode(self, actions: Any, lanes: int) -> tuple[Floats, Ints]:
+    def decode(self, actions: Any, copies: int) -> tuple[Floats, Ints]:
         if not isinstance(actions, tuple | list) or len(actions) != 2:
             raise InputError(f"action is {brief(actions)}; it must be a pair: the wait and the activation vector.")
-        return check_decisions(actions[0], actions[1], lanes, self.routes, "action's")
+        return check_decisions(actions[0], actions[1], copies, self.routes, "action's")
 
     def encode(self, waits: Floats, masks: Ints) -> Any:
         return waits, to_activation(masks, self.routes).astype(np.int8)

@@ -25,7 +25,7 @@ _FLOOR_QUANTILE = 0.01  # A true law's floor is the time by which this share of 
 
 
 class Transition(NamedTuple):
-    """One step of all lanes of an env. The single env gives plain numbers in place of the arrays."""
+    """One step of all copies of an env. The single env gives plain numbers in place of the arrays."""
 
     before: State
     after: State  # Not a copy: the next step changes it.
@@ -46,61 +46,61 @@ def _survival_and_floor(law: Law, scale: float) -> tuple[Floats, float]:
 
 
 class Knowledge:
-    """What the sender knows in each lane. `scale` is the time scale of its bins and features."""
+    """What the sender knows in each copy. `scale` is the time scale of its bins and features."""
 
-    def __init__(self, level: str, lanes: int, routes: int, scale: float) -> None:
+    def __init__(self, level: str, copies: int, routes: int, scale: float) -> None:
         self.level, self.scale = level, scale
         self.is_estimate = level == "estimates"
         sizes = BINS, BINS, BINS + 1, FACTS, FEATURES
-        self.life_tables = LifeTables(*(np.zeros((lanes, routes, size)) for size in sizes))
+        self.life_tables = LifeTables(*(np.zeros((copies, routes, size)) for size in sizes))
 
     def arrays(self) -> dict[str, Array]:
         return self.life_tables._asdict()
 
-    def begin(self, lanes: Ints, networks: Sequence[Scenario]) -> None:
-        """These lanes start an episode, each in its network. Estimates take nothing from it."""
+    def begin(self, copies: Ints, networks: Sequence[Scenario]) -> None:
+        """These copies start an episode, each in its network. Estimates take nothing from it."""
         for array in self.life_tables:
-            array[lanes] = 0.0
+            array[copies] = 0.0
         if not self.is_estimate:
-            for lane, network in zip(lanes, networks, strict=True):
-                self._enter_laws(lane, network)
-        estimates.summarise(self.life_tables, lanes, self.scale, self.is_estimate)
+            for copy, network in zip(copies, networks, strict=True):
+                self._enter_laws(copy, network)
+        estimates.summarise(self.life_tables, copies, self.scale, self.is_estimate)
 
-    def _enter_laws(self, lane: int, network: Scenario) -> None:
+    def _enter_laws(self, copy: int, network: Scenario) -> None:
         network = network.with_plain_age(typical_slope(network))  # The features take prices as times squared.
         for route, (law, route_cost) in enumerate(zip(network.routes, network.route_costs, strict=True)):
-            facts = self.life_tables.facts[lane, route]
-            self.life_tables.survival[lane, route], facts[LEAST_DELAY] = _survival_and_floor(law, self.scale)
+            facts = self.life_tables.facts[copy, route]
+            self.life_tables.survival[copy, route], facts[LEAST_DELAY] = _survival_and_floor(law, self.scale)
             facts[SEND_PRICE], facts[PREEMPTION_PRICE] = network.sampling_cost + route_cost, network.preemption_cost
 
-    def learn(self, tables: Tables, step: Transition, first_lane: int = 0) -> None:
-        """Take in a step of the lanes from `first_lane` on."""
+    def learn(self, tables: Tables, step: Transition, first_copy: int = 0) -> None:
+        """Take in a step of the copies from `first_copy` on."""
         if not self.is_estimate:
             return
         life_tables = self.life_tables
-        if first_lane:
-            life_tables = LifeTables._make(array[first_lane:] for array in life_tables)
+        if first_copy:
+            life_tables = LifeTables._make(array[first_copy:] for array in life_tables)
         seen = np.array(step.duration, ndmin=1), np.array(step.event, ndmin=1), np.array(step.mask, ndmin=1)
         estimates.learn(tuple(tables), tuple(life_tables), step.before, step.after, seen, self.scale)
 
     def features(self, service_ages: Floats) -> Array:
-        """A row for each of the first lanes, with each feature for all routes in turn."""
+        """A row for each of the first copies, with each feature for all routes in turn."""
         out = np.empty((len(service_ages), FEATURES, service_ages.shape[1]), dtype=np.float32)
         estimates.describe(tuple(self.life_tables), np.ascontiguousarray(service_ages), self.scale, out)
         return out.reshape(len(out), -1)
 
 
 class Deliveries:
-    """Which routes delivered in each lane's last step. It has the methods of `Knowledge`."""
+    """Which routes delivered in each copy's last step. It has the methods of `Knowledge`."""
 
-    def __init__(self, lanes: int, routes: int) -> None:
-        self._flags = np.zeros((lanes, routes), dtype=np.float32)
+    def __init__(self, copies: int, routes: int) -> None:
+        self._flags = np.zeros((copies, routes), dtype=np.float32)
 
     def arrays(self) -> dict[str, Array]:
         return {"deliveries": self._flags}
 
-    def begin(self, lanes: Ints, networks: Sequence[Scenario]) -> None:
-        self._flags[lanes] = 0.0
+    def begin(self, copies: Ints, networks: Sequence[Scenario]) -> None:
+        self._flags[copies] = 0.0
 
     def learn(self, tables: Tables, step: Transition) -> None:
         service_ages = step.before["service_age"] + np.reshape(step.duration, (-1, 1))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_env.base.arrays import Floats
-from aoi_env.kernel.state import IDLE, Event, LaneState
+from aoi_env.kernel.state import IDLE, CopyState, Event
 
 _ROUNDING = 1e-9  # Relative. Durations are differences of clock times here, so they carry the clock's rounding.
 
@@ -17,7 +17,7 @@ class Moment(NamedTuple):
 
     time: float
     event: int
-    state: LaneState
+    state: CopyState
 
 
 class Packet(NamedTuple):

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from aoi_env.base.errors import choose
-from aoi_env.kernel.state import Event, LaneState
+from aoi_env.kernel.state import CopyState, Event
 from aoi_env.spaces.task import RENDER_MODES, Task
 from aoi_env.views.history import Moment, SamplePath, sample_path
 
@@ -81,7 +81,7 @@ class Viewer:
         self._moments: deque[Moment] = deque(maxlen=_SHOWN_STEPS)
         self._window: Any = None
 
-    def record(self, state: LaneState, duration: float, event: int) -> None:
+    def record(self, state: CopyState, duration: float, event: int) -> None:
         if event == Event.RESET:
             self._moments.clear()
         time = self._moments[-1].time + duration if self._moments else 0.0

@@ -29,7 +29,7 @@ from aoi_env.spaces.knowledge import LAW_LEVELS, Knowledge
 from aoi_env.spaces.states import pick_routes
 from aoi_env.spaces.task import Task
 from baselines.trained.backoff import Guard, back_off
-from baselines.trained.layers import add_bias, choose_spacings, lay_out
+from baselines.trained.forward_pass import add_bias, choose_spacings, lay_out
 
 FORMAT_VERSION = 4
 MAX_BYTES = 512 << 20
@@ -97,7 +97,8 @@ class TrainedPolicy(StatePolicy):
         return self.header.backoff_period > 0
 
     def _outputs(self, observations: Array) -> Array:
-        """With the batch as the last axis every step runs over long rows. A row of ones carries the last bias."""
+        """The forward pass, with the batch as the last axis for speed. The last layer reads the last hidden one, the
+        inputs if it has a skip connection, and a row of ones for its bias."""
         spaced, hidden = self._task.actions.spaced, self._layers[:-1]
         inputs = observations.shape[1] + spaced
         width = len(hidden[-1][1]) if hidden else inputs
@@ -242,7 +243,8 @@ class TrainedPolicy(StatePolicy):
         return policy
 
     def _change_of_unit(self, scenario: ScenarioOrFamily) -> tuple[float, str]:
-        """A sender knows its prices, and they are times squared. If they lead far astray, the delays must tell."""
+        """The factor on all times, and the reason for it. A sender knows its prices, which scale as time squared, so
+        they set it, unless the delays would then lie far outside those of training."""
         prices = [_typical_price(problem) for problem in (scenario, self.scenario)]
         factor, (low, high) = math.sqrt(prices[0] / prices[1]), scale_range(self.scenario)
         low, high = min(low, self.scale / _SCALE_MARGIN), max(high, _SCALE_MARGIN * self.scale)

@@ -9,7 +9,7 @@ from aoi_env.kernel.compiling import hot, routine
 from aoi_env.kernel.costs import ageing_cost
 from aoi_env.kernel.dynamics import advance, newest_sample_age, restart
 from aoi_env.kernel.sampling import PenaltyTerms, Tables, uniform
-from aoi_env.kernel.state import IDLE, LaneState, State
+from aoi_env.kernel.state import IDLE, CopyState, State
 
 # The rows of a rule's table of numbers, which has a column for each route. All but the backoff are times.
 SPACING, TIMEOUT, BACKOFF, AGE, JOIN_AGE, JOIN_TIMEOUT = range(6)
@@ -22,13 +22,13 @@ _MOST_STEPS = 1000  # For each time scale. A candidate that takes more is hopele
 
 
 @hot
-def _until_free(now: LaneState, route: int, timeout: float, backoff: float) -> float:
+def _until_free(now: CopyState, route: int, timeout: float, backoff: float) -> float:
     service_age = now.service_age[route]
     return timeout + backoff * (now.age - service_age) - service_age if now.delay[route] < IDLE else 0.0
 
 
 @hot
-def _decide(numbers: Floats, now: LaneState) -> tuple[float, int, int]:
+def _decide(numbers: Floats, now: CopyState) -> tuple[float, int, int]:
     """The wait, the mask and the lead. Of several routes that are due at once, the one with the least spacing leads."""
     newest, wait, least_spacing, lead = newest_sample_age(now), np.inf, np.inf, 0
     for route in range(len(now.delay)):

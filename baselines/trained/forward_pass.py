@@ -22,6 +22,7 @@ def lay_out(observations: Array, routes: int, inputs: Array) -> None:
 
 @routine
 def add_bias(signal: Array, bias: Array, floor: float) -> None:
+    """In place. A `floor` of 0 applies a ReLU in the same pass."""
     for unit in range(len(signal)):
         row, shift, least = signal[unit], np.float32(bias[unit]), np.float32(floor)
         for index in range(len(row)):
