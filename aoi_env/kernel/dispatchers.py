@@ -44,13 +44,28 @@ class _AnnouncedCompiler(compiler.Compiler):
                 gc.enable()
 
 
+def _is_wrapper(function: Any) -> bool:
+    return bool(function.name.startswith("_ZN7cpython"))  # numba puts wrappers in the C++ namespace `cpython`.
+
+
 class _WholeProgram(codegen.JITCodeLibrary):
-    """An entry with all its callees."""
+    """An entry with all its callees, and the wrapper that converts its arguments from Python."""
+
+    optimises_wrapper = True
+
+    def _optimize_functions(self, ll_module: Any) -> None:
+        wrapper = next(filter(_is_wrapper, ll_module.functions), None)
+        if wrapper is None or self.optimises_wrapper:
+            super()._optimize_functions(ll_module)
+        else:
+            ll_module.data_layout = self._final_module.data_layout
+            wrapper.add_function_attribute("noinline")  # LLVM requires it beside the next.
+            wrapper.add_function_attribute("optnone")
 
     def _optimize_final_module(self) -> None:
-        """Tell LLVM that nothing else calls these copies, so that it may drop unused arguments and fold constants."""
+        """Tell LLVM that only the wrapper is called from outside. It may then drop unused arguments and code."""
         for function in self._final_module.functions:
-            if function.linkage.name == "linkonce_odr":
+            if not function.is_declaration and not _is_wrapper(function):
                 function.linkage = "internal"
         super()._optimize_final_module()
 
@@ -58,6 +73,8 @@ class _WholeProgram(codegen.JITCodeLibrary):
 class _EntryCompiler(_AnnouncedCompiler):
     def compile_extra(self, func: Any) -> Any:
         self.state.library = _WholeProgram(self.state.targetctx.codegen(), func.__qualname__)
+        # Named tuples of arrays make a huge wrapper. They cross slowly in any case, so optimising it gains nothing.
+        self.state.library.optimises_wrapper = not any(isinstance(arg, types.NamedTuple) for arg in self.state.args)
         self.state.library.enable_object_caching()
         return super().compile_extra(func)
 

@@ -1,6 +1,7 @@
 """What a measurement adds up for each copy: from the simulator's steps, or from the log of an env's.
 
-The kernels take `Tables` and `Totals` as plain tuples, which cross into compiled code much faster.
+The kernels take `Tables` and `Totals` as plain tuples, which cross into compiled code much faster. They pass a copy's
+index on as unsigned, as the envs do, so that the transition is compiled once for both.
 """
 
 from collections.abc import Callable, Sequence
@@ -87,7 +88,7 @@ def advance_all(
     tables, totals = Tables(*table_fields), Totals(*total_fields)
     for copy in range(len(state)):
         age = state[copy].age
-        duration, area, impulse, sent = advance(tables, state, streams, copy, waits[copy], masks[copy])
+        duration, area, impulse, sent = advance(tables, state, streams, np.uint64(copy), waits[copy], masks[copy])
         _add_time(totals, age_limits, copy, age, duration, area)
         _add_event(totals, copy, age + duration, masks[copy], impulse, sent)
 
@@ -96,7 +97,7 @@ def advance_all(
 def restart_chosen(tables: Tables, state: State, streams: Array, chosen: Bools) -> None:
     for copy in range(len(state)):
         if chosen[copy]:
-            restart(tables, state, streams, copy)
+            restart(tables, state, streams, np.uint64(copy))
 
 
 @routine

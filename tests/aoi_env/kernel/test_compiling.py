@@ -1,5 +1,6 @@
 import gc
 import importlib.util
+import json
 import os
 import shutil
 import subprocess
@@ -145,6 +146,43 @@ def test_a_kernel_serves_python_and_other_kernels_and_compiles_once_for_all_cons
     assert gc.isenabled()
     if NUMBA_IS_TESTED:
         assert len(scaled.callee.signatures) == 1
+
+
+COUNTING = """
+import json
+import numpy as np
+from numba.core import event
+import aoi_env
+
+def compiled_by(run):
+    with event.install_recorder("numba:compile") as recorder:
+        run()
+    functions = [compiling.data["dispatcher"].py_func for _, compiling in recorder.buffer if compiling.is_start]
+    return [f"{f.__module__.split('.')[-1]}.{f.__name__}" for f in functions if f.__module__.startswith("aoi_env")]
+
+def step(scenario):
+    envs = aoi_env.AoIVectorEnv(2, scenario)
+    envs.reset(seed=0)
+    envs.step(envs.action_space.sample())
+
+def step_and_simulate():
+    step("Satellite")
+    aoi_env.simulate("Satellite", lambda states: (np.ones(len(states.age)), np.ones_like(states.busy)), 16_000)
+
+print(json.dumps([compiled_by(run) for run in (step_and_simulate, lambda: step("Deadline"), lambda: step("Fading"))]))
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not NUMBA_IS_TESTED, reason="numba's own way compiles a kernel again for each constant argument")
+def test_a_features_kernels_compile_only_for_those_who_use_it_and_the_others_only_once(tmp_path):
+    plain, with_penalty, with_memory = json.loads(run_doubling(tmp_path, source=COUNTING).stdout)
+    of_penalty = {"costs._power_area", "costs._saturating_area", "costs._segments_area"}
+    of_memory = {"memory._choose", "memory._let_part_change", "memory._drift", "memory._update", "memory._survival"}
+    assert of_penalty <= set(with_penalty) - {*plain, *with_memory}
+    assert of_memory <= set(with_memory) - {*plain, *with_penalty}
+    assert not [name for name in plain if name.startswith(("estimates.", "assignment.", "dynamics.redraw"))]
+    assert plain.count("dynamics.advance") == plain.count("dynamics.restart") == 1
 
 
 def test_a_state_with_a_memory_is_never_taken_for_one_without():
