@@ -41,6 +41,10 @@ class AgesWithoutBound(Diverges):
         self.trapped = trapped
 
 
+class OutOfEvents(Exception):
+    """The next steps would take the run past its limit on events."""
+
+
 def infinite_moment(scenario: Scenario) -> str:
     """The name of the moment of a delay that must be finite, for a policy that waits that delay out."""
     order = scenario.ageing.growth + 1
@@ -51,10 +55,11 @@ class DivergenceMonitor:
     """Runs a source, and raises `Diverges` if a copy is caught in a trap.
 
     An agent may act otherwise when a new episode starts, so a trap must last for longer than an episode.
+    All steps of a measurement pass through here, so this is also where its limit on events is enforced.
     """
 
-    def __init__(self, source: Source) -> None:
-        self.source, self._scale = source, time_scale(source.scenario)
+    def __init__(self, source: Source, event_limit: float) -> None:
+        self.source, self.event_limit, self._scale = source, event_limit, time_scale(source.scenario)
         self.events = self._time = 0.0
         self._deliveries, self._expected_steps = 0.0, 0.0
         # For each copy, the steps since its clock moved, since a delivery, and since a delivery had any chance.
@@ -64,9 +69,21 @@ class DivergenceMonitor:
 
     @property
     def steps_per_delivery(self) -> float:
-        """As counted; or as the laws tell it for the slowest copies, where deliveries are rare."""
-        counted = self.events / self._deliveries if self._deliveries >= _DELIVERIES_FOR_A_MEAN else 0.0
-        return max(counted, self._expected_steps)
+        """The mean so far; or what the delay laws predict for the slowest copy that was examined, if that is more.
+
+        The prediction assumes that the copy goes on as it does, with delays drawn from the laws. That is false in a
+        replayed stall, which the clock ends, and under a guard against starving. There it only serves until there
+        is a mean.
+        """
+        if self._deliveries < _DELIVERIES_FOR_A_MEAN:
+            return self._expected_steps
+        counted = self.events / self._deliveries
+        is_predictable = not (self.source.scenario.replay or self.source.cannot_starve)
+        return max(counted, self._expected_steps) if is_predictable else counted
+
+    @property
+    def events_left(self) -> float:
+        return self.event_limit - self.events
 
     @property
     def time_per_step(self) -> float:
@@ -82,6 +99,8 @@ class DivergenceMonitor:
         return self._undelivered[: self.source.copies] >= patience
 
     def run(self, steps: int, keep_chance: float = 0.0) -> Window:
+        if steps * self.source.copies > self.events_left:
+            raise OutOfEvents
         suspects = np.flatnonzero(self._overdue(self.source.episode_steps))[:_MOST_EXAMINED]
         totals, sample = self.source.run(steps, 1.0 if len(suspects) else keep_chance)
         self._track(totals)

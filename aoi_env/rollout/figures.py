@@ -71,6 +71,11 @@ class Performance:
         return cls(math.inf, math.inf, (math.nan,) * routes, math.nan, reason, penalty=math.inf)
 
     @classmethod
+    def unknown(cls, routes: int, reason: str) -> "Performance":
+        """The performance of a policy on this many `routes` whose run, for this `reason`, gave no figures."""
+        return cls(math.nan, math.nan, (math.nan,) * routes, math.inf, warning=reason)
+
+    @classmethod
     def without_deliveries(cls, scenario: Scenario, reason: str) -> "Performance":
         """Of a policy that in the long run only waits. A bounded penalty then stays at its ceiling."""
         ceiling, shares = scenario.ageing.ceiling, (math.nan,) * scenario.route_count

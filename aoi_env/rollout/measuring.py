@@ -13,6 +13,7 @@ from aoi_env.rollout.divergence import (
     AgesWithoutBound,
     DivergenceMonitor,
     Diverges,
+    OutOfEvents,
     has_infinite_age,
     rare_area,
     unseen_area,
@@ -109,19 +110,17 @@ def _plan(source: Source, events: float) -> _Plan:
     return _Plan([in_each_period * source.episode_steps] * periods, in_each_period * periods)
 
 
-def _check_pace(monitor: DivergenceMonitor, event_limit: float) -> None:
+def _check_pace(monitor: DivergenceMonitor) -> None:
     """Give up as soon as deliveries prove too rare for the limit."""
     steps = monitor.steps_per_delivery
     needed = steps * (WARM_UP_DELIVERIES * monitor.source.copies + _ENOUGH_DELIVERIES)
-    if monitor.events > 2 * event_limit:
-        needed = max(needed, monitor.events)
-    if needed > event_limit:
+    if needed > monitor.event_limit:
         raise _TooShort(
             f"a delivery takes about {steps:,.0f} steps, and it needs {_ENOUGH_DELIVERIES:,} of them", needed
         )
 
 
-def _warm_up(monitor: DivergenceMonitor, events: int, event_limit: float) -> None:
+def _warm_up(monitor: DivergenceMonitor, events: int) -> None:
     """The start, at age 0, is cheaper than the long run. Go on until a typical copy has forgotten it."""
     source = monitor.source
     deliveries = monitor.run(FIRST_STEPS).totals.deliveries
@@ -132,17 +131,17 @@ def _warm_up(monitor: DivergenceMonitor, events: int, event_limit: float) -> Non
         if warm_up_events > events or not deliveries.any():
             source.narrow(4 * LEAST_BATCHES)  # Each copy needs its own warm-up, so fewer are quicker.
         deliveries = deliveries[: source.copies] + monitor.run(WINDOW_STEPS).totals.deliveries
-        _check_pace(monitor, event_limit)
+        _check_pace(monitor)
 
 
-def _outlast_memory(monitor: DivergenceMonitor, event_limit: float) -> None:
+def _outlast_memory(monitor: DivergenceMonitor) -> None:
     """A run may start within a spell, and neither the age nor the sender's belief has seen its beginning."""
     source, warm_up = monitor.source, _WARM_UP_MEMORIES * monitor.source.scenario.longest_memory
-    if warm_up / monitor.time_per_step * source.copies > event_limit / 4:
+    if warm_up / monitor.time_per_step * source.copies > monitor.event_limit / 4:
         source.narrow(2 * LEAST_BATCHES)
     while (time_left := warm_up - monitor.least_time) > 0:
         needed = monitor.events + 2 * time_left / monitor.time_per_step * source.copies
-        if needed > event_limit:
+        if needed > monitor.event_limit:
             raise _TooShort(f"each copy must outlast a memory of {source.scenario.longest_memory:g}", needed)
         monitor.run(min(math.ceil(time_left / monitor.time_per_step) + _COMMON_CYCLE, WINDOW_STEPS))
 
@@ -188,37 +187,39 @@ def _flaw(source: Source, plan: _Plan, totals: Totals) -> str | None:
 
 
 def _measure_by_steps(
-    monitor: DivergenceMonitor, events: int, event_limit: float, sample_size: int, report_progress: ProgressCallback
+    monitor: DivergenceMonitor, events: int, sample_size: int, report_progress: ProgressCallback
 ) -> Measurement:
+    """Count a fixed number of steps of each copy. A count that has a flaw is dropped for one twice as long."""
     source = monitor.source
+    _check_pace(monitor)
     plan = _plan(source, max(events, _ENOUGH_DELIVERIES * monitor.steps_per_delivery))
-    while True:
+    shortfall = "too few of its events were left for the count"
+    while (counted := plan.steps * source.copies) <= monitor.events_left:
         totals, sample = _count(monitor, plan, sample_size, report_progress)
-        counted = plan.steps * source.copies
         time = totals.time.sum()
         rare_cost = rare_area(source.scenario, sample, counted, totals.cost.sum() / time) / time
-        _check_pace(monitor, event_limit)
+        _check_pace(monitor)
         # Only periods of whole episodes tell the copies' common noise from what recurs in every episode.
         longer = _plan(source, max(STEPS_IF_TOGETHER, _LEAST_EPISODES * source.episode_steps) * source.copies)
-        can_be_longer = longer.steps > plan.steps and monitor.events + longer.steps * source.copies <= event_limit
+        can_be_longer = counted < longer.steps * source.copies <= monitor.events_left
         if can_be_longer and copies_move_together(totals.cost, totals.time):
             plan = longer
         elif flaw := _flaw(source, plan, totals):
-            if monitor.events + 2 * counted > event_limit:
-                raise _TooShort(flaw, monitor.events + 2 * counted)
-            plan = _plan(source, 2 * counted)
+            plan, shortfall = _plan(source, 2 * counted), flaw
         else:
             return _figures(source.scenario, totals, sample, rare_cost)
+    raise _TooShort(shortfall, monitor.events + counted)
 
 
 def _measure_by_passes(
-    monitor: DivergenceMonitor, events: int, event_limit: float, sample_size: int, report_progress: ProgressCallback
+    monitor: DivergenceMonitor, events: int, sample_size: int, report_progress: ProgressCallback
 ) -> Measurement:
     """Where whole passes would take too long, the copies run from random times instead, with a warning."""
+    kept_for_steps = _plan(monitor.source, events).steps * monitor.source.copies
     try:
-        totals = count_passes(monitor, events, event_limit, report_progress)
+        totals = count_passes(monitor, events, monitor.event_limit - kept_for_steps, report_progress)
     except TooLongToCover as too_long:
-        sampled = _measure_by_steps(monitor, events, event_limit, sample_size, report_progress)
+        sampled = _measure_by_steps(monitor, events, sample_size, report_progress)
         doubt = "the run was too short for whole passes of the trace, so it may have missed stalls"
         warning = f"{doubt}; {_cure(too_long.events_per_round)}"
         return sampled._replace(performance=replace(sampled.performance, warning=warning))
@@ -258,25 +259,29 @@ def _in_a_trap(scenario: Scenario, trap: AgesWithoutBound) -> Performance:
 
 
 def measure(source: Source, events: int, event_limit: float, sample_size: int = 0) -> Measurement:
-    """Count about `events` decisions after a warm-up, and more if the policy needs it, up to about `event_limit`.
+    """Count about `events` decisions after a warm-up, and more if the policy needs it, up to `event_limit` in all.
 
+    A limit that leaves no room for a warm-up and a second try is raised to the least that does.
     About `sample_size` of the decisions come back in the sample, except from whole passes of a replay.
     """
-    routes, events, monitor = source.scenario.route_count, max(events, LEAST_EVENTS), DivergenceMonitor(source)
+    routes, events = source.scenario.route_count, max(events, LEAST_EVENTS)
     spare_steps = 2 * _SPARE_STEPS if source.is_learning else _SPARE_STEPS
-    event_limit = max(event_limit, 4 * events, spare_steps * source.copies)
+    monitor = DivergenceMonitor(source, max(event_limit, 4 * events, spare_steps * source.copies))
     sample_size = max(sample_size, LEAST_BATCHES * source.copies, _LEAST_SAMPLE)
     try:
         with working_on(f"Simulating {source.scenario.name}") as report_progress:
-            _warm_up(monitor, events, event_limit)
+            _warm_up(monitor, events)
             if source.scenario.longest_memory:
-                _outlast_memory(monitor, event_limit)
+                _outlast_memory(monitor)
             method = _measure_by_passes if source.scenario.replay else _measure_by_steps
-            return method(monitor, events, event_limit, sample_size, report_progress)
+            return method(monitor, events, sample_size, report_progress)
     except AgesWithoutBound as trap:
         performance = _in_a_trap(source.scenario, trap)
     except Diverges as reason:
         performance = Performance.infinite(routes, str(reason))
     except _TooShort as reason:
-        performance = Performance(math.nan, math.nan, (math.nan,) * routes, math.inf, warning=str(reason))
+        performance = Performance.unknown(routes, str(reason))
+    except OutOfEvents:
+        limit = monitor.event_limit
+        performance = Performance.unknown(routes, str(_TooShort(f"it reached its limit of {limit:,.0f} events", limit)))
     return Measurement(performance, int(monitor.events), source.copies)

@@ -58,9 +58,10 @@ def _run_spans(monitor: DivergenceMonitor, plan: _Plan, first: int, event_limit:
     spans = ClockSpans.of(source, clocks, starts, starts + length)
     source.count_within(spans)
     while (time_left := (spans.ends - spans.clocks).max()) > 0:
-        if monitor.events > event_limit:
+        steps = int(np.clip(time_left / monitor.time_per_step, _LEAST_STEPS, WINDOW_STEPS))
+        if monitor.events + steps * source.copies > event_limit:
             return None
-        monitor.run(int(np.clip(time_left / monitor.time_per_step, _LEAST_STEPS, WINDOW_STEPS)))
+        monitor.run(steps)
     return spans
 
 
@@ -96,11 +97,11 @@ def _count_rounds(
     rounds: list[Totals] = []
     while done < 1:
         events_per_round = _events_per_round(monitor, plan)
-        fits = monitor.events + max(_LEAST_ROUNDS - len(rounds), 1) * events_per_round <= event_limit
-        # The pace is only an estimate, so a round that has begun may go beyond the limit.
-        played = _run_round(monitor, plan, 2 * event_limit) if fits else None
+        allowance = (event_limit - monitor.events) / max(_LEAST_ROUNDS - len(rounds), 1)
+        # The pace is only an estimate, so a round that seemed to fit its allowance may still be cut off.
+        played = _run_round(monitor, plan, monitor.events + allowance) if events_per_round <= allowance else None
         if played is None and len(rounds) < _LEAST_ROUNDS:
-            raise TooLongToCover(events_per_round)
+            raise TooLongToCover(max(events_per_round, allowance))
         if played is None:
             break
         totals, early_deliveries = played

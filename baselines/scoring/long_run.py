@@ -35,6 +35,7 @@ _REGRET_PARTS = 4  # They are taken a part at a time, until their noise is below
 _ENOUGH_PRECISION = 1 / 3
 _AGREEMENT = 2  # Two estimates agree if they are within so many of their joint half-widths.
 _AGENT_PATIENCE = 10  # An agent's run may grow to so many times its events.
+_SPARE_EPISODES = 3  # Of each copy: for the warm-up, for the count, and to follow up a suspected trap.
 _CUT_SPELLS = (
     "the cost is below the optimum. Each reset cuts the routes' spells short, which may make the task easier than the "
     "scenario; score in an env with max_episode_steps=-1"
@@ -65,8 +66,8 @@ class LongRun:
         sample_size, event_limit = self._sample_size, _AGENT_PATIENCE * events
         with one_blas_thread():
             source = EnvSource(driver, self.scenario, age_limits, event_limit)
-            # However many copies the user has, each may finish an episode, or run longer if they move together.
-            event_limit += max(2 * STEPS_IF_TOGETHER, source.episode_steps) * source.copies
+            # However many copies the user has, each may run longer if they move together, or play a few episodes.
+            event_limit += max(2 * STEPS_IF_TOGETHER, _SPARE_EPISODES * source.episode_steps) * source.copies
             measured = measure(source, events, event_limit, sample_size)
         return measured._replace(has_cut_spells=driver.has_restarted and self.scenario.longest_memory > 0)
 

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from aoi_env import Decisions, simulate
+from aoi_env.rollout.simulation import run_policy
 from baselines import evaluate, lower_bound, score
 
 CALM, OUTAGE, PERIOD = 2000, 100, 0.5
@@ -59,3 +60,17 @@ def test_a_routes_loss_is_drawn_for_each_packet_and_the_bound_still_holds(scenar
     result, lost = score(scenario, periodic, 200_000), 0.3**2
     assert result.age == pytest.approx(0.25 + PERIOD / 2 * (1 + lost) / (1 - lost), rel=0.005)
     assert 0.6 * result.cost < lower_bound(scenario) < result.cost / (1 + result.gap)
+
+
+def test_resends_that_have_next_to_no_chance_in_a_stall_do_not_lengthen_the_plan(scenario_of):
+    """By the trace's law, a packet that gets 0.02 arrives once in 2000 tries. In replay the clock ends the stall."""
+    samples = [0.01] + [0.25] * CALM + [-1] * 20
+    scenario = scenario_of({"law": "trace", "samples": samples, "interval": 1, "resolution": 0}, replay=True)
+
+    def frantic_in_stalls(states):
+        return np.where((states.age > 2) & (states.age < 22), 0.02, periodic(states)[0]), np.ones_like(states.busy)
+
+    figures = run_policy(scenario, frantic_in_stalls, 64_000, 0, patient=False).performance
+    stall_area, stall_sends = 20.5**2 / 2, 18.5 / 0.02
+    exact = ((len(samples) - 20) * (0.5 + 0.2 / PERIOD) + stall_area + 0.2 * stall_sends) / len(samples)
+    assert figures.warning is None and figures.cost == pytest.approx(exact, rel=0.01)

@@ -6,7 +6,8 @@ import pytest
 
 from agents.policies import pretrained
 from aoi_env import AoIEnv, InputError, Predictor, from_predict, load_scenario, simulate
-from aoi_env.rollout.simulation import run_policy
+from aoi_env.rollout.measuring import measure
+from aoi_env.rollout.simulation import Simulation, run_policy
 from baselines import rule, solve
 
 
@@ -116,3 +117,17 @@ def test_a_state_without_its_batch_axis_is_told_how_to_get_one():
         with pytest.raises(InputError, match=r"no batch axis.*rows\(None\)"):
             method(state)
         assert np.shape(method(state.rows(None))[0]) in ((), (1,))
+
+
+@pytest.mark.parametrize("replay", [False, True])
+@pytest.mark.parametrize("period", [1e-3, 1e-2, 0.05])
+def test_no_run_takes_more_events_than_its_limit(scenario_of, replay, period):
+    samples = np.random.default_rng(0).exponential(1, 3000).tolist()
+    scenario, events = scenario_of({"law": "trace", "samples": samples, "interval": 0.1}, replay=replay), []
+
+    def resends_when_stale(states):
+        events.append(len(states.age))
+        return np.where(states.age > 3, period, every(1)(states)[0]), np.ones_like(states.busy)
+
+    figures = measure(Simulation(scenario, resends_when_stale, 32, 0), 16_000, 130_000).performance
+    assert sum(events) <= 130_000 and (math.isfinite(figures.cost) or "events would do" in figures.warning)
