@@ -10,6 +10,7 @@ from aoi_env.kernel.totals import Totals
 from aoi_env.rollout.samples import WINDOW_STEPS, DecisionLog, Source, Window
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import time_scale
+from aoi_env.traces.law import Trace
 
 STOPS_THE_CLOCK = "it stops the clock: it keeps choosing a wait of 0"
 _WAITS_FOR_EVER = "it waits for ever, for a packet that is lost or was never sent"
@@ -150,16 +151,39 @@ class DivergenceMonitor:
             raise AgesWithoutBound(_STARVES, window.at(lane))
 
 
-def rare_area(scenario: Scenario, sample: DecisionLog, events: int, cost_rate: float) -> float:
+def check_endless_waits(source: Source) -> None:
+    """Raise if any decision of the run waited for ever for packets that may all be lost, even though they arrived.
+
+    The lost probes of a replayed log do not count here: whole passes meet each of them, or show that it is harmless.
+    """
+    scenario, decisions = source.scenario, source.longest_waits
+    for_ever = LONGEST_WAIT * time_scale(scenario)
+    may_lose = [
+        law.loss > 0 if isinstance(law, Trace) else law.survival(np.array([math.inf]))[0] > 0 for law in scenario.routes
+    ]
+    if ((decisions.wait >= for_ever) & (~decisions.busy | may_lose).all(axis=1)).any():
+        raise AgesWithoutBound(_WAITS_FOR_EVER)
+
+
+def rare_area(scenario: Scenario, source: Source, sample: DecisionLog, events: int, cost_rate: float) -> float:
     """The area under the age, or under its penalty, that a run of `events` steps expects from its few longest ones.
 
     A policy that waits out a heavy tail owes much of its cost to steps that most runs never meet. The spread of
-    such a run says nothing of them, but the laws do.
+    such a run says nothing of them, but the laws do. The sample may lack a rare state in which the policy waits
+    long, so the longest waits of the whole run are looked at too, each as one step.
     """
-    # Where preempting is dear, a good policy's times are far below the time scale.
-    scale, sample = min(time_scale(scenario), scenario.ageing.age_at(cost_rate)), sample.thinned_to(4096)
+    if scenario.replay:  # A trace has no tail beyond its own probes.
+        return 0.0
+    longest = source.longest_waits
+    from_longest = _area_of_long_steps(scenario, longest, longest.size, cost_rate)
+    return max(_area_of_long_steps(scenario, sample.thinned_to(4096), events, cost_rate), from_longest)
+
+
+def _area_of_long_steps(scenario: Scenario, sample: DecisionLog, events: int, cost_rate: float) -> float:
+    # Where preempting is expensive, a good policy's times are far below the time scale.
+    scale = min(time_scale(scenario), scenario.ageing.age_at(cost_rate))
     patient = sample.rows(sample.wait > _LONG_WAIT * scale)
-    if scenario.replay or not patient.size:  # A trace has no tail beyond its own probes.
+    if not patient.size:
         return 0.0
     patient_steps = events * patient.size / sample.size
     patient, times = patient.thinned_to(256), scale * _TAIL_TIMES
@@ -175,10 +199,10 @@ def rare_area(scenario: Scenario, sample: DecisionLog, events: int, cost_rate: f
     return float(density[longer_steps < _RARE_STEPS].sum() * log_step + beyond)
 
 
-def has_infinite_age(scenario: Scenario, sample: DecisionLog, events: int) -> bool:
+def has_infinite_age(source: Source, sample: DecisionLog, events: int) -> bool:
     """Under a penalty that grows more slowly than the age, the cost can be finite where the mean age is not."""
     try:
-        rare_area(scenario.with_plain_age(1.0), sample, events, math.inf)
+        rare_area(source.scenario.with_plain_age(1.0), source, sample, events, math.inf)
     except Diverges:
         return True
     return False

@@ -6,7 +6,7 @@ from aoi_env.base.arrays import Floats, Ints
 from aoi_env.kernel.totals import Totals
 from aoi_env.rollout.driving import Driver
 from aoi_env.rollout.recording import StepLog
-from aoi_env.rollout.samples import WINDOW_STEPS, ClockSpans, Window
+from aoi_env.rollout.samples import WINDOW_STEPS, ClockSpans, DecisionLog, Window
 from aoi_env.rollout.wrappers import altering
 from aoi_env.scenarios.scenario import Scenario
 
@@ -25,6 +25,7 @@ class EnvSource:
         self.scenario, self.copies, self.age_limits = scenario, driver.env.copies, age_limits
         self._driver, self.generator, self.cannot_starve = driver, driver.generator, driver.cannot_starve
         self._spans: ClockSpans | None = None
+        self.longest_waits = DecisionLog.join([], scenario)
         driver.start()
         self._has_resets = True  # Whether the episodes of the user's env reach the AoI envs as resets.
         self.episode_steps = self._find_episode_steps(max(_LONGEST_EPISODE, event_limit // self.copies // 2))
@@ -105,4 +106,6 @@ class EnvSource:
         due.add_to(totals, self.age_limits)
         if self._spans:
             self._spans.add(due.outcomes)
-        return Window(totals, due.decisions(self.generator.random(len(due.lane)) < keep_chance))
+        decisions = due.decisions(np.ones(len(due.lane), dtype=bool))
+        self.longest_waits = DecisionLog.join([self.longest_waits, decisions], self.scenario).longest_waits()
+        return Window(totals, decisions.rows(self.generator.random(decisions.size) < keep_chance))

@@ -14,6 +14,7 @@ from aoi_env.rollout.divergence import (
     DivergenceMonitor,
     Diverges,
     OutOfEvents,
+    check_endless_waits,
     has_infinite_age,
     rare_area,
     unseen_area,
@@ -197,7 +198,7 @@ def _measure_by_steps(
     while (counted := plan.steps * source.copies) <= monitor.events_left:
         totals, sample = _count(monitor, plan, sample_size, report_progress)
         time = totals.time.sum()
-        rare_cost = rare_area(source.scenario, sample, counted, totals.cost.sum() / time) / time
+        rare_cost = rare_area(source.scenario, source, sample, counted, totals.cost.sum() / time) / time
         _check_pace(monitor)
         # Only periods of whole episodes tell the copies' common noise from what recurs in every episode.
         longer = _plan(source, max(STEPS_IF_TOGETHER, _LEAST_EPISODES * source.episode_steps) * source.copies)
@@ -207,7 +208,7 @@ def _measure_by_steps(
         elif flaw := _flaw(source, plan, totals):
             plan, shortfall = _plan(source, 2 * counted), flaw
         else:
-            return _figures(source.scenario, totals, sample, rare_cost)
+            return _figures(source, totals, sample, rare_cost)
     raise _TooShort(shortfall, monitor.events + counted)
 
 
@@ -223,16 +224,17 @@ def _measure_by_passes(
         doubt = "the run was too short for whole passes of the trace, so it may have missed stalls"
         warning = f"{doubt}; {_cure(too_long.events_per_round)}"
         return sampled._replace(performance=replace(sampled.performance, warning=warning))
-    return _figures(monitor.source.scenario, totals, None, 0.0)._replace(copies=monitor.source.copies)
+    return _figures(monitor.source, totals, None, 0.0)._replace(copies=monitor.source.copies)
 
 
-def _figures(scenario: Scenario, totals: Totals, sample: DecisionLog | None, rare_cost: float) -> Measurement:
-    total = totals.map(lambda field: field.sum(axis=(0, 1)))
+def _figures(source: Source, totals: Totals, sample: DecisionLog | None, rare_cost: float) -> Measurement:
+    check_endless_waits(source)
+    scenario, total = source.scenario, totals.map(lambda field: field.sum(axis=(0, 1)))
     cost, sampling_rate = ratio_of(totals.cost, totals.time), ratio_of(totals.samples, totals.time)
     violations = [ratio_of(time_above, totals.time) for time_above in np.moveaxis(totals.time_above, -1, 0)]
     unseen_share = 3 / total.deliveries  # Where no excursion was seen, up to three might have been expected.
     means, unseen_cost = means_of(total), unseen_area(scenario, sample, total) / float(total.time)
-    if sample is not None and scenario.ageing.growth < 1 and has_infinite_age(scenario, sample, int(total.steps)):
+    if sample is not None and scenario.ageing.growth < 1 and has_infinite_age(source, sample, int(total.steps)):
         means["age"] = math.inf
     performance = Performance(
         cost=cost.value,

@@ -12,6 +12,7 @@ from aoi_env.kernel.totals import Steps, Totals, add_within_spans
 from aoi_env.laws.parametric import Law
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.scenario import Scenario
+from aoi_env.spaces.actions import to_masks
 from aoi_env.spaces.states import States
 
 WINDOW_STEPS = 250  # The steps of each copy between two checks for divergence.
@@ -51,6 +52,12 @@ class DecisionLog(NamedTuple):
 
     def thinned_to(self, most: int) -> "DecisionLog":
         return self.rows(slice(None, None, self.size // most + 1))
+
+    def longest_waits(self) -> "DecisionLog":
+        """For each set of busy routes, the decision that waits longest."""
+        longest_first = np.argsort(-self.wait, kind="stable")
+        _, firsts = np.unique(to_masks(self.busy)[longest_first], return_index=True)
+        return self.rows(longest_first[firsts])
 
     @classmethod
     def join(cls, logs: Sequence["DecisionLog"], scenario: ScenarioOrFamily) -> "DecisionLog":
@@ -136,6 +143,7 @@ class Source(Protocol):
     cannot_starve: bool  # Whether the agent has a guard against that. Then a long wait for a delivery is no trap.
     episode_steps: int  # The length of a typical episode; 0 if none ends within a run.
     generator: np.random.Generator  # It follows from the run's seed.
+    longest_waits: DecisionLog  # Of all its decisions so far, and not only of the samples.
 
     def run(self, steps: int, keep_chance: float) -> Window:
         """Take these steps in every copy, and keep each decision in the sample with this probability."""

@@ -20,6 +20,7 @@ from aoi_env.scenarios.loading import ScenarioLike, load_scenario
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.stretch import warn_if_short
 from aoi_env.scenarios.support import SIMULATOR
+from aoi_env.spaces.actions import to_masks
 from aoi_env.spaces.knowledge import Transition
 from aoi_env.spaces.states import States, visible
 
@@ -63,6 +64,7 @@ class Simulation:
         self._all_copies = self.state, self._streams
         self._steps_taken, self._is_counting = 0, False
         self._spans: ClockSpans | None = None
+        self.longest_waits = DecisionLog.join([], scenario)
         restart_chosen(self._tables, self.state, self._streams, np.ones(copies, dtype=bool))
 
     def _no_totals(self, copies: int) -> Totals:
@@ -89,27 +91,37 @@ class Simulation:
         is_parallel = self._actor.is_thread_safe and not self._observer
         blocks = np.array_split(np.arange(self.copies), max(self.copies // _COPIES_PER_THREAD, 1) if is_parallel else 1)
         totals = self._no_totals(self.copies)
-        samples: list[list[DecisionLog]] = [[] for _ in blocks]
+        nothing = DecisionLog.join([], self.scenario)
+        samples, long_waits = [nothing] * len(blocks), [nothing] * len(blocks)
 
         def run_blocks(start: int, stop: int) -> None:
             for index in range(start, stop):
-                samples[index] = self._run_block(blocks[index], kept_steps, totals, observer)
+                samples[index], long_waits[index] = self._run_block(blocks[index], kept_steps, totals, observer)
 
         in_parts(run_blocks, len(blocks), 1)
         self._steps_taken += steps
-        return Window(totals, DecisionLog.join([log for block in samples for log in block], self.scenario))
+        self.longest_waits = DecisionLog.join([self.longest_waits, *long_waits], self.scenario).longest_waits()
+        return Window(totals, DecisionLog.join(samples, self.scenario))
 
     def _run_block(
         self, lanes: Ints, kept_steps: Bools, totals: Totals, observer: Observer | None
-    ) -> list[DecisionLog]:
+    ) -> tuple[DecisionLog, DecisionLog]:
+        """The sample of its decisions, and those that waited longer than any before with the same routes busy."""
         block = slice(lanes[0], lanes[-1] + 1)
         state, streams = self.state[block], self._streams[block]
         block_totals = totals.at(block)
         table_fields, total_fields, sample = tuple(self._tables), tuple(block_totals), []
+        longest_by_set, long_waits = np.zeros(2**self.scenario.route_count), []
+        longest_by_set[to_masks(self.longest_waits.busy)] = self.longest_waits.wait
         for step, is_kept in enumerate(kept_steps, self._steps_taken):
             if 0 < step < _MAX_LAG:
                 restart_chosen(self._tables, state, streams, lanes % _MAX_LAG == step)
-            waits, masks = decide(self._actor.policy, visible(state))
+            states = visible(state)
+            busy_sets = to_masks(states.busy)  # The policy may overwrite its states.
+            waits, masks = decide(self._actor.policy, states)
+            if (is_longer := waits > longest_by_set[busy_sets]).any():
+                np.maximum.at(longest_by_set, busy_sets, waits)
+                long_waits.append(DecisionLog.of(lanes, visible(state), waits, masks).rows(is_longer))
             if is_kept:
                 sample.append(DecisionLog.of(lanes, visible(state), waits.copy(), masks))
             if observer:
@@ -118,7 +130,7 @@ class Simulation:
                 block_totals.add(self._advance_and_pass_on(lanes, waits, masks))
             else:
                 advance_all(table_fields, state, streams, waits, masks, total_fields, self.age_limits)
-        return sample
+        return DecisionLog.join(sample, self.scenario), DecisionLog.join(long_waits, self.scenario)
 
     def _advance_and_pass_on(self, lanes: Ints, waits: Floats, masks: Ints) -> Totals:
         """One step of a block, which the spans and the actor's knowledge get to see."""

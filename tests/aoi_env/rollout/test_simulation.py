@@ -131,3 +131,37 @@ def test_no_run_takes_more_events_than_its_limit(scenario_of, replay, period):
 
     figures = measure(Simulation(scenario, resends_when_stale, 32, 0), 16_000, 130_000).performance
     assert sum(events) <= 130_000 and (math.isfinite(figures.cost) or "events would do" in figures.warning)
+
+
+def patient_once(wait):
+    """It stands for a policy with a rare state: one decision of the whole run, with a packet under way, waits long."""
+    calls = []
+
+    def policy(states):
+        waits, activation = every(2)(states)
+        calls.append(1)
+        if len(calls) >= 200 and 0 not in calls and states.busy.any():
+            waits[states.busy[:, 0].argmax()] = wait
+            calls.append(0)
+        return waits, activation
+
+    return policy
+
+
+@pytest.mark.parametrize(
+    ("route", "replay", "reason"),
+    [
+        ({"law": "constant", "value": 1, "loss": 1e-4}, False, "for ever"),
+        ({"law": "trace", "samples": [1.0, 0.5] * 1000, "interval": 1, "loss": 1e-4}, True, "for ever"),
+        ({"law": "lomax", "shape": 1.9, "scale": 1}, False, "variance"),
+        ({"law": "exponential", "mean": 1}, False, None),
+    ],
+)
+def test_one_endless_wait_in_a_whole_run_counts_though_its_packet_arrived(scenario_of, route, replay, reason):
+    found = simulate(scenario_of(route, replay=replay), patient_once(math.inf), 1000 if not replay else 400_000)
+    assert reason in found.diverged if reason else math.isfinite(found.cost)
+
+
+def test_one_very_long_wait_on_a_lossy_route_widens_the_interval(scenario_of):
+    found = simulate(scenario_of({"law": "constant", "value": 1, "loss": 1e-4}), patient_once(1e6), 50_000)
+    assert found.ci95 == pytest.approx(1e-4 * 1e12 / 2 / 50_000, rel=0.3)
