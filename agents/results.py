@@ -10,14 +10,16 @@ from typing import Any, NamedTuple
 from pydantic import BaseModel, Field, JsonValue, ValidationError
 
 from agents import runs
+from agents.record_checks import check_figures
 from aoi_env import InputError
 from aoi_env.base.errors import whole_number
+from aoi_env.base.files import strict_json
 from aoi_env.base.validation import explain
 from aoi_env.rollout.layers import task_of
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.loading import load_either
 from baselines.scoring.estimators import reference_for
-from baselines.scoring.scores import FamilyScore, Score, scenario_id
+from baselines.scoring.scores import NO_GAP, FamilyScore, Score, scenario_id
 
 __all__ = ["save_result"]
 
@@ -26,8 +28,8 @@ class LearnerPlan(BaseModel):
     """What a sweep asked of the user's learner. `files` has the SHA-256 of its sources, and of what else it read."""
 
     algo: str
-    seed: int
-    steps: int
+    seed: runs.Count
+    steps: runs.Count
     options: dict[str, JsonValue]
     files: dict[str, str | None]
     command: str
@@ -39,7 +41,7 @@ class SavedScore(runs.Figures):
 
     method: str = Field(min_length=1, max_length=200)
     seed: int = Field(ge=0)
-    steps: int | None = Field(ge=0)
+    steps: runs.Count | None
     seconds: float | None = Field(ge=0)
     curve: list[runs.Point] | None = None
     learner: LearnerPlan | None = None  # Only from a sweep.
@@ -128,11 +130,17 @@ def _points(curve: Mapping[int, Score], scenario: ScenarioOrFamily) -> list[runs
     return sorted(points, key=lambda point: point.steps)
 
 
+def _check_saved(record: SavedScore, scenario: ScenarioOrFamily, where: object) -> None:
+    if len(record.route_shares) != scenario.route_count:
+        raise InputError(f"{where}: route_shares must have an entry for each of the {scenario.route_count} route(s).")
+    check_figures(record, scenario, where, record.curve)
+
+
 def write_result(
     folder: Path, score: Score, scenario: ScenarioOrFamily, about: dict[str, Any], curve: Mapping[int, Score]
 ) -> None:
     """`about` has the other fields that `SavedScore` adds. Nothing is written unless all is valid."""
-    if isinstance(score, Score) and score.warning:
+    if isinstance(score, Score) and score.warning and not score.warning.startswith(NO_GAP):
         raise InputError(f"the score cannot be saved, because {score.warning}.")
     check_score(score, scenario)
     computed = {
@@ -143,9 +151,13 @@ def write_result(
         record = SavedScore.model_validate(runs.stored_fields(score) | about | computed)
     except ValidationError as error:
         raise explain(error, "save_result", SavedScore) from None
+    as_stored = SavedScore.model_validate_json(strict_json(record.model_dump()))
+    _check_saved(as_stored, scenario, "save_result")
     runs.write_scenario(folder, scenario)
     runs.write_record(folder / runs.SCORE, record)
 
 
 def load_result(folder: Path) -> Saved:
-    return Saved(load_either(folder / runs.SCENARIO), runs.read_record(folder / runs.SCORE, SavedScore))
+    scenario, record = load_either(folder / runs.SCENARIO), runs.read_record(folder / runs.SCORE, SavedScore)
+    _check_saved(record, scenario, folder / runs.SCORE)
+    return Saved(scenario, record)

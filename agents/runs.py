@@ -10,10 +10,11 @@ from contextlib import suppress
 from dataclasses import MISSING, Field, dataclass, fields
 from importlib import metadata
 from pathlib import Path
-from typing import Annotated, Any, TypeVar, cast
+from typing import Annotated, Any, Literal, Self, TypeVar, cast
 
 import gymnasium
-from pydantic import BaseModel, BeforeValidator, ValidationError, create_model
+import pydantic
+from pydantic import BaseModel, BeforeValidator, ValidationError, create_model, model_validator
 
 from agents.locks import HOLDER, LOCK
 from agents.settings import RunSettings, Settings
@@ -23,8 +24,9 @@ from aoi_env.base.validation import explain
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.identity import same_dynamics
 from aoi_env.scenarios.loading import is_built_in, load_either
+from baselines.rules.simulated import EVENTS
 from baselines.scoring.reference import Reference
-from baselines.scoring.scores import FamilyScore, Score
+from baselines.scoring.scores import FamilyScore, Score, is_swamped, why_no_gap
 
 __all__ = ["load_run"]
 
@@ -42,6 +44,7 @@ _MAX_RECORD_BYTES = 64 << 20
 # JSON has neither infinity nor NaN, so both are stored as null.
 Figure = Annotated[float, BeforeValidator(lambda value: math.inf if value is None else value)]
 OptionalFigure = Annotated[float | None, BeforeValidator(lambda value: value if value == value else None)]
+Count = Annotated[int, pydantic.Field(ge=0, lt=2**63)]
 
 
 class Plan(BaseModel):
@@ -55,11 +58,17 @@ class Plan(BaseModel):
 class Point(BaseModel):
     """One checkpoint on the learning curve."""
 
-    steps: int
+    steps: Count
     cost: Figure
     ci95: Figure
     gap: Figure
     sampling_rate: OptionalFigure = None
+
+    @model_validator(mode="after")
+    def _restore_missing_gap(self) -> Self:
+        if math.isfinite(self.cost) and math.isinf(self.gap):  # It was NaN when it was stored.
+            self.gap = math.nan
+        return self
 
     @classmethod
     def of(cls, steps: int, figures: Performance | Score, gap: float) -> "Point":
@@ -75,9 +84,9 @@ class Curve(BaseModel):
 class StoredReference(BaseModel):
     """What the gaps are measured from."""
 
-    kind: str
+    kind: Literal["optimum", "best-known", "independent-optimum"]
     name: str
-    cost: float
+    cost: float = pydantic.Field(gt=0, allow_inf_nan=False)
     lower_bound: float | None = None
 
     @classmethod
@@ -93,10 +102,13 @@ def _stored_type(field: Field[Any]) -> tuple[Any, Any]:
         return Figure, ...
     if field.type in (float, float | None):
         return OptionalFigure, None
+    if field.type is int:
+        return Count | None, None
     return (bool, field.default) if field.type is bool else (cast(Any, field.type) | None, None)
 
 
 _NOT_STORED = {"method", "scenario", "scenario_id", "violation", "violation_ci95", "network_gaps", "horizon"}
+_NOT_STORED |= {"sampling_rate_ci95"}
 _RENAMED = {"steps": "scored_steps", "copies": "scored_copies"}  # A run has `steps` of its own.
 _STORED = {_RENAMED.get(each.name, each.name): each for each in fields(FamilyScore) if each.name not in _NOT_STORED}
 _STORED_TYPES: Any = {name: _stored_type(field) for name, field in _STORED.items()}
@@ -107,6 +119,18 @@ class Figures(_ScoreFields):
     """A stored score. It has the fields of `Score` and `FamilyScore`."""
 
     reference: StoredReference
+
+    @model_validator(mode="after")
+    def _restore_missing_figures(self) -> Self:
+        """Tell a figure that is unknown from one that is infinite. Earlier releases stored a swamped gap as it was."""
+        record: Any = self  # Its fields are made at run time.
+        figures = record.cost, record.ci95, self.reference.cost
+        if math.isinf(record.cost) and record.warning and not record.diverged:
+            record.cost = record.age = record.gap = math.nan
+        elif is_swamped(*figures):
+            record.gap, record.gap_at_most = math.nan, None
+            record.warning = record.warning or why_no_gap(*figures, record.scored_steps or EVENTS)
+        return self
 
     def __setstate__(self, state: dict[Any, Any]) -> None:
         """A pickle of an earlier release lacks the later fields."""
@@ -121,8 +145,8 @@ def stored_fields(score: Score) -> dict[str, Any]:
 class Result(Figures):
     """The best checkpoint, scored on seeds that played no part in training or in ranking the checkpoints."""
 
-    steps: int
-    best_steps: int
+    steps: Count
+    best_steps: Count
     price: float = 0.0  # What the learner had come to charge for a sample, under a budget.
     seconds: float
 
@@ -149,14 +173,14 @@ _Record = TypeVar("_Record", bound=BaseModel)
 
 def measured_from(reference: Reference, record: Any) -> Any:
     """A `Point` or `Figures`, with its gaps taken anew."""
-    figures = record.cost, record.sampling_rate or 0.0
-    gap = reference.gap(*figures)
-    values = {
-        "gap": gap,
-        "gap_ci95": (record.ci95 + reference.error * (1 + gap)) / reference.cost,
-        "gap_at_most": reference.gap_at_most(*figures),
-        "reference": StoredReference.of(reference),
-    }
+    rate, rate_ci95 = record.sampling_rate or 0.0, 0.0
+    if reference.price and getattr(record, "gap_ci95", None):
+        # The noise of the sampling rate is not stored, but it is at most what it has added to the gap's interval.
+        rate_ci95 = max(record.gap_ci95 * record.reference.cost - record.ci95, 0.0) / reference.price
+    figures = Performance(record.cost, math.nan, (), record.ci95, sampling_rate=rate, sampling_rate_ci95=rate_ci95)
+    values = reference.gaps(figures) | {"reference": StoredReference.of(reference)}
+    if getattr(record, "reference", None) == values["reference"] and record.gap_ci95 is not None:
+        return record
     return record.model_copy(update={key: values[key] for key in values.keys() & type(record).model_fields})
 
 

@@ -22,6 +22,7 @@ from baselines.solver.plain_age import PLAIN_AGE_OPTIMUM
 from baselines.support import LOWER_BOUND
 
 _WIDE = 0.05  # A bracket wider than this says little about how near the optimum a policy is.
+LEAST_SHOWN = 1e-4  # Gaps are shown to a hundredth of a percent.
 _IN_REPLAY = {"optimum": "solved as independent", "bucket-optimum": "solved as independent (buckets)"}
 _SHORT_NAMES = {
     "bucket-optimum": "the best policy with the env's discrete waits",
@@ -103,6 +104,19 @@ def row_name(name: str, scenario: ScenarioOrFamily) -> str:
     return _IN_REPLAY.get(name, name) if scenario.replay else name
 
 
+def half_width(share: float | None) -> str:
+    """That of a gap, in percent. One that is too small to show is rounded up, so that it never reads as 0."""
+    if not share or not math.isfinite(share):
+        return "-"
+    return f"{max(share, LEAST_SHOWN):.2%}" if share < 1 else f"{share:,.0%}"
+
+
+def cost_cell(score: Any) -> str:
+    """Of a `Score` or a stored one. Where the interval swamps the gap, only the top of that interval says anything."""
+    has_no_gap = math.isfinite(score.cost) and math.isnan(score.gap)
+    return f"< {score.cost + score.ci95:.2g}" if has_no_gap else figure(score.cost)
+
+
 def _violation(score: Score) -> str:
     share, spread = score.violation, score.violation_ci95
     return f"{100 * share:.3g} ± {100 * spread:.1g}%" if isinstance(share, float) and isinstance(spread, float) else "-"
@@ -126,8 +140,8 @@ def legend(scenario: ScenarioOrFamily, scores: Mapping[str, Score]) -> list[str]
     methods = {score.method for score in scores.values()}
     sources = [f"{method} ({meaning})" for method, meaning in _METHODS.items() if method in methods]
     columns = (
-        '"±95%" is the uncertainty of the figure to its left. "peak" is the mean age just before a delivery, and '
-        '"shares" are the routes\' shares of the packets.'
+        'A column with "±" is the 95% uncertainty of the figure to its left. "peak" is the mean age just before a '
+        'delivery, and "shares" are the routes\' shares of the packets.'
     )
     if scenario.penalty:
         columns += f" {penalty_in_words(scenario.penalty)}, and the rest of a cost is for the sends."
@@ -140,15 +154,16 @@ def score_columns(
     scenario: ScenarioOrFamily, reference: StoredReference, age_limit: float | None = None, with_method: bool = False
 ) -> Columns:
     """How each figure of a score is shown, by its heading. Only those that matter here have a column."""
-    columns: Columns = {"cost": lambda score: figure(score.cost)}
+    columns: Columns = {"cost": cost_cell}
     if has_horizon(scenario):
         columns["gap"] = lambda score: percent(score.gap)
-        columns["±95%"] = lambda score: percent(score.gap_ci95 or None).lstrip("+")
+        columns["±95%"] = lambda score: half_width(score.gap_ci95)
         columns["worst"] = lambda score: percent(score.worst_gap)
         columns["on"] = lambda score: score.worst_network if score.worst_gap and score.worst_network else "-"
     else:
         columns["±95%"] = lambda score: figure(score.ci95 or None, 2)
         columns["gap"] = lambda score: percent(score.gap)
+        columns["gap ±"] = lambda score: half_width(score.gap_ci95)
     if reference.lower_bound:
         columns["at most"] = lambda score: percent(score.gap_at_most)
     if with_method:

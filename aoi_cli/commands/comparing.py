@@ -10,6 +10,7 @@ from aoi_cli.rules import TUNED_RULES, rule_in_words, rule_numbers, spell_out
 from aoi_cli.scores import (
     describe_gaps,
     describe_real_order,
+    half_width,
     has_horizon,
     legend,
     penalty_in_words,
@@ -81,12 +82,10 @@ def _show_in_short(scenario: Scenario, optimum: Reference) -> None:
     figures = thresholds.performance
     if doubt := figures.diverged or figures.warning:
         return explain(f"No rule can stand for the optimum here. The threshold rule's cost is in doubt: {doubt}.")
-    if optimum.is_near_zero:
+    if optimum.is_near_zero or math.isnan((gaps := optimum.gaps(figures))["gap"]):
         merit = f"cost is {figure(figures.cost, 2)} ± {figure(figures.ci95, 2)}"
     else:
-        merit = (
-            f"gap is {percent(optimum.gap(figures.cost, figures.sampling_rate))} ± {figures.ci95 / optimum.cost:.2%}"
-        )
+        merit = f"gap is {percent(gaps['gap'])} ± {half_width(gaps['gap_ci95'])}"
     spell_out(f"The optimum in short is this threshold rule, whose {merit}:", thresholds)
 
 

@@ -23,8 +23,8 @@ from agents.sweep.naming import distinct_name
 from agents.sweep.suites import expand
 from aoi_cli.commands.comparing import show_comparison
 from aoi_cli.inputs import open_either
-from aoi_cli.scores import describe_gaps, real_order_json, score_columns
-from aoi_cli.terminal import explain, figure, note, percent, print_json, print_table, progress_bar, say
+from aoi_cli.scores import cost_cell, describe_gaps, half_width, real_order_json, score_columns
+from aoi_cli.terminal import explain, note, percent, print_json, print_table, progress_bar, say
 from aoi_env import SCENARIOS, InputError
 from aoi_env.base.errors import whole_number
 from aoi_env.base.files import check_writable, strict_json
@@ -35,6 +35,8 @@ from baselines.scoring.estimators import reference_for
 from baselines.scoring.real_order import optimum_in_real_order
 
 _MAX_SEEDS = 10_000
+_NO_CELLS = ["-", "-", "-"]
+_SWEEP_FIGURES = ("cost", "gap", "ci95", "gap_at_most", "gap_ci95", "warning")
 
 
 def _value(text: str) -> Any:
@@ -218,18 +220,21 @@ def sweep(
     check_writable(out / "run")
     note(f"{len(jobs)} run(s) in {out}")
     rows: list[dict[str, Any]] = []
+    cells: dict[str, list[str]] = {}  # The figures of each finished run, by its folder.
     for job, status, error in run_jobs(jobs, workers, ray):
         result = None if error else _result_of(job)
         row = {"scenario": distinct_name(job.scenario, scenarios), "algo": job.settings.algo, "seed": job.settings.seed}
-        figures = {key: getattr(result, key, None) for key in ("cost", "gap", "ci95", "gap_at_most")}
+        figures = {key: getattr(result, key, None) for key in _SWEEP_FIGURES}
         rows.append(row | {"out": str(job.folder), "status": status, "error": error} | figures)
         note(f"[{len(rows)}/{len(jobs)}] {job.folder}: {status}, {f'gap {percent(result.gap)}' if result else error}")
+        if result:
+            cells[str(job.folder)] = [cost_cell(result), percent(result.gap), half_width(result.gap_ci95)]
+            if result.warning:
+                note(f"warning: {job.folder}: {result.warning}.")
     rows.sort(key=lambda row: (row["scenario"], row["algo"], row["seed"]))
     if json:
         print_json({"runs": rows})
     else:
-        cells = (
-            [r["scenario"], r["algo"], str(r["seed"]), r["status"], figure(r["cost"]), percent(r["gap"])] for r in rows
-        )
-        print_table(["scenario", "algo", "seed", "status", "cost", "gap"], cells, left=(0, 1, 3))
+        table = ([r["scenario"], r["algo"], str(r["seed"]), r["status"], *cells.get(r["out"], _NO_CELLS)] for r in rows)
+        print_table(["scenario", "algo", "seed", "status", "cost", "gap", "±95%"], table, left=(0, 1, 3))
     return all(row["status"] != "failed" for row in rows)

@@ -1,16 +1,17 @@
 """A run of ours, a run of the user's learner and a saved score, each read into one form."""
 
 import json
-import math
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from agents import runs
+from agents.record_checks import check_figures
 from agents.results import SavedScore, load_result
 from aoi_env import InputError
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.spaces.task import Task
+from baselines.scoring.scores import is_swamped
 
 MODES = ("actions", "wait_buckets", "observation", "knowledge", "reward")
 KEYWORDS = (*MODES, "reference_rate", "told_optimum")
@@ -45,18 +46,23 @@ def _name(algo: str, settings: dict[str, Any]) -> str:
     return f"{algo} ({changed})" if changed else algo
 
 
+def _shown_curve(curve: list[runs.Point], reference_cost: float) -> list[runs.Point]:
+    """Without the checkpoints whose interval swamps their gap."""
+    return [point for point in curve if not is_swamped(point.cost, point.ci95, reference_cost)]
+
+
 def _ours(folder: Path) -> Entry:
     run = runs.load_run(folder)
     if run.result is None:
         raise InputError(f"{folder}: the run is unfinished.")
-    if run.result.warning and not math.isfinite(run.result.cost):
-        raise InputError(f"{folder}: {run.result.warning}.")
+    check_figures(run.result, run.scenario, folder / runs.RESULT)
     settings = run.settings
     modes = {name: settings.env_keywords()[name] for name in MODES}
     keywords = Task(run.scenario, **modes).keywords() | {"told_optimum": False}
     name = _name(settings.algo, settings.changes())
+    curve = _shown_curve(run.curve, run.result.reference.cost)
     return Entry(
-        folder, run.scenario, name, settings.seed, run.result, run.curve, settings.steps, keywords, run.command, run=run
+        folder, run.scenario, name, settings.seed, run.result, curve, settings.steps, keywords, run.command, run=run
     )
 
 
@@ -66,7 +72,7 @@ def open_entry(folder: Path) -> Entry:
             raise InputError(f"{folder}: the run is unfinished, or has failed.")
         return _ours(folder)
     scenario, result = load_result(folder)
-    curve, keywords = result.curve or [], result.env_keywords or {}
+    curve, keywords = _shown_curve(result.curve or [], result.reference.cost), result.env_keywords or {}
     if (plan := result.learner) is None:
         return Entry(folder, scenario, result.method, result.seed, result, curve, result.steps, keywords)
     name = _name(result.method, dict(sorted(plan.options.items())))

@@ -7,6 +7,7 @@ import unicodedata
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from aoi_cli.scores import LEAST_SHOWN
 from aoi_cli.sheets import FORMAT_VERSION
 from aoi_cli.terminal import figure, plain
 
@@ -86,7 +87,11 @@ def _cell(section: dict[str, Any], name: str) -> str:
     row = next((row for row in section["methods"] if row["name"] == name), None)
     if row is None:
         return "--"
+    if math.isnan(row["median_gap"]):
+        return "--" + _small("see below", *_failures(row))
     asides = [rf"\mbox{{({_span(row['best_gap'], row['worst_gap'])})}}"] if row["seeds"] > 1 else []
+    if math.isfinite(row["median_gap"]) and row["gap_ci95"] > 0:
+        asides.insert(0, rf"$\pm {100 * max(row['gap_ci95'], LEAST_SHOWN):.2f}$")
     if section["reference"].kind != "optimum":
         asides.append(f"cost~{figure(row['median_cost'])}")
     return _percent(row["median_gap"]) + _small(*asides, *_failures(row))
@@ -131,6 +136,9 @@ def latex_table(
             _line(escaped(row["method"]), runs, _percent(row["iqm_gap"]), _span(row["iqm_low"], row["iqm_high"]))
         )
     lines += [r"\bottomrule", r"\end{tabular}\par\smallskip", r"\scriptsize\raggedright"]
-    key = f"A median is over {_seeds(seeds)}, unless its row says otherwise. The best and the worst are in brackets."
+    key = (
+        f"A median is over {_seeds(seeds)}, unless its row says otherwise. After ± comes the 95% interval of one "
+        "seed's score. The best and the worst are in brackets."
+    )
     lines += [rf"\hangindent=1em {escaped(remark)}\par" for remark in (key, *remarks)]
     return "\n".join([*lines, r"\endgroup", ""])

@@ -10,7 +10,7 @@ from matplotlib.ticker import FuncFormatter
 
 from aoi_cli.figures.plots import legend_label, own_style
 from aoi_cli.report.curves import Styles
-from aoi_cli.report.summary import ByName
+from aoi_cli.report.summary import ByName, Method
 from aoi_env.base.arrays import Floats
 
 _RESAMPLES = 2000
@@ -42,34 +42,45 @@ def _interval(values: Floats) -> Floats:
     return np.quantile(values, [0.025, 0.975], axis=0, method="inverted_cdf")  # This method can take infinities.
 
 
+def _scores_noise(methods: list[Method]) -> float:
+    """The half-width that the scores' own intervals leave. Seeds that happen to agree do not make a mean exact."""
+    widths = [method.gap_ci95 for method in methods if math.isfinite(method.gap_ci95)]
+    return float(np.median(widths)) / math.sqrt(sum(len(method.entries) for method in methods)) if widths else 0.0
+
+
 def overview(methods: ByName) -> list[dict[str, Any]]:
     rows: list[dict[str, Any]] = []
     for name, on_each_scenario in methods.items():
         scenarios = [method.gaps for method in on_each_scenario]
         resampled, weights = _resampled(scenarios), _weights(scenarios)
-        low, high = math.nan, math.nan
-        if resampled is not None:
-            low, high = _interval(interquartile_mean(resampled, weights)).tolist()
+        mean = low = high = math.nan
+        if all(method.has_gaps for method in on_each_scenario):
+            mean = float(interquartile_mean(np.concatenate(scenarios), weights))
+            if resampled is not None:
+                low, high = _interval(interquartile_mean(resampled, weights)).tolist()
+                noise = _scores_noise(on_each_scenario)
+                low, high = min(low, mean - noise), max(high, mean + noise)
         rows.append(
             {
                 "method": name,
                 "scenarios": len(scenarios),
                 "runs": len(weights),
-                "iqm_gap": float(interquartile_mean(np.concatenate(scenarios), weights)),
+                "iqm_gap": mean,
                 "iqm_low": low,
                 "iqm_high": high,
                 "diverged": sum(method.diverged for method in on_each_scenario),
                 "over_budget": sum(method.over_budget for method in on_each_scenario),
             }
         )
-    return sorted(rows, key=lambda row: (-row["scenarios"], row["iqm_gap"]))
+    return sorted(rows, key=lambda row: (-row["scenarios"], math.isnan(row["iqm_gap"]), row["iqm_gap"]))
 
 
 @own_style
 def profile_figure(methods: ByName, styles: Styles) -> Figure:
     """For each gap, the share of runs that are within it. Each scenario counts the same."""
-    gaps = {name: [method.gaps for method in on_each_scenario] for name, on_each_scenario in methods.items()}
-    every = np.concatenate([seeds for scenarios in gaps.values() for seeds in scenarios])
+    known = {name: each for name, each in methods.items() if all(method.has_gaps for method in each)}
+    gaps = {name: [method.gaps for method in on_each_scenario] for name, on_each_scenario in known.items()}
+    every = np.array([gap for scenarios in gaps.values() for seeds in scenarios for gap in seeds])
     levels = np.geomspace(1e-4, 2 * every[np.isfinite(every)].max(initial=0.01), 300)
     picture = Figure(figsize=(8, 3.6), layout="constrained")
     axes = picture.subplots()
@@ -85,5 +96,6 @@ def profile_figure(methods: ByName, styles: Styles) -> Figure:
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:g}%"))
     axes.grid(alpha=0.25)
-    axes.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    if gaps:
+        axes.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     return picture

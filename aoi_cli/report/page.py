@@ -23,7 +23,7 @@ from aoi_cli.report.latex import latex_table
 from aoi_cli.report.overview import overview, profile_figure
 from aoi_cli.report.remarks import cautions, on_references, set_ups
 from aoi_cli.report.summary import ByName, Method, gather
-from aoi_cli.scores import describe_gaps, has_horizon, row_name
+from aoi_cli.scores import describe_gaps, half_width, has_horizon, row_name
 from aoi_cli.sheets import FORMAT_VERSION, write_csv
 from aoi_cli.terminal import explain, figure, note, percent, plain, print_json, print_table, say, track
 from aoi_env import Family, InputError, Policy, Scenario, load_family
@@ -87,7 +87,7 @@ def _long_run_context(scenario: Scenario, methods: list[Method], reference: Refe
     name = best_rule(scenario, reference)
     best, timeout = (rule(scenario, each).performance for each in (name, "timeout"))
     policies = {row_name(reference.name, scenario): reference.policy} | _mapped(scenario, methods)
-    gap, timeout_gap = (reference.gap(each.cost, each.sampling_rate) for each in (best, timeout))
+    gap, timeout_gap = (reference.gaps(each)["gap"] for each in (best, timeout))
     return _Context(name, gap, best.route_shares, timeout_gap, _pictures(scenario, policies))
 
 
@@ -111,7 +111,10 @@ def _section(scenario: ScenarioOrFamily, methods: list[Method], reference: Refer
         row_name(reference.name, scenario): reference.performance.route_shares,
         context.rule_name: context.rule_shares,
     }
-    shares |= {m.name: np.mean([entry.result.route_shares for entry in m.entries], axis=0) for m in methods}
+    for method in methods:
+        of_runs = [entry.result.route_shares for entry in method.entries]
+        complete = [each for each in of_runs if len(each) == scenario.route_count]
+        shares[method.name] = np.mean(complete, axis=0) if complete else ()
     has_curves = any(entry.curve for method in methods for entry in method.entries)
     curves = curves_figure(methods, styles, reference, context.rule_name, context.rule_gap) if has_curves else None
     commands = (next(filter(None, (entry.command for entry in m.from_the_median)), None) for m in methods)
@@ -150,12 +153,15 @@ def _print_tables(summary: list[dict[str, Any]], overall: list[dict[str, Any]], 
     }
 
     def print_rows(rows: list[dict[str, Any]], columns: dict[str, str], left: tuple[int, ...], keys: int) -> None:
-        def cell(value: Any) -> str:
+        def cell(key: str, value: Any) -> str:
+            if key == "gap_ci95":
+                return half_width(value)
             return str(value) if isinstance(value, str | int) else percent(value)
 
-        print_table(list(columns), ([cell(row[key]) for key in columns.values()] for row in rows), left, keys=keys)
+        print_table(list(columns), ([cell(key, row[key]) for key in columns.values()] for row in rows), left, keys=keys)
 
-    columns = {"scenario": "scenario", "method": "method", "seeds": "seeds"} | failures | {"median gap": "median_gap"}
+    columns = {"scenario": "scenario", "method": "method", "seeds": "seeds"} | failures
+    columns |= {"median gap": "median_gap", "score ±": "gap_ci95"}
     if is_bracketed:
         columns["at most"] = "gap_at_most"
     columns |= {"worst": "worst_gap", "best rule": "best_rule", "its gap": "best_rule_gap"}
@@ -210,7 +216,7 @@ def report(
     sections, styles = [], line_styles(names)
     for scenario, methods in track(groups, "Solving and drawing"):
         reference = reference_for(scenario)
-        if reference.is_provisional:
+        if not has_horizon(scenario):  # A family's gap needs the cost in each network, which is not stored.
             methods[:] = [method.measured_from(reference) for method in methods]
         sections.append(_section(scenario, methods, reference, styles))
     summary = [
@@ -233,7 +239,7 @@ def report(
     for path in pdfs:
         claim(path, overwrite)
     pages = jinja2.Environment(loader=jinja2.FileSystemLoader(_TEMPLATES), autoescape=True, finalize=plain)
-    pages.filters |= {"percent": percent, "figure": figure, "embedded": _embedded}
+    pages.filters |= {"percent": percent, "half_width": half_width, "figure": figure, "embedded": _embedded}
     page = pages.get_template("report.html")
     content: dict[str, Any] = {"overview": overall, "profile": profile, "sections": sections}
     content["bracketed"] = any(row["gap_at_most"] is not None for row in summary)

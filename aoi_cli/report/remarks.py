@@ -1,11 +1,13 @@
 """What a reader of the tables must be told. The terminal, the page and the LaTeX table all carry these sentences."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator
 
 from aoi_cli.report.entries import MODES, Entry
 from aoi_cli.report.methods import keyword_words, steps_tag, told_tag, unrecorded_tag
 from aoi_cli.report.summary import ByName, Method
+from baselines.scoring.scores import NO_GAP
 
 _ENOUGH_SEEDS = 5  # A bootstrap of fewer understates their spread.
 _BUDGET_SLACK = 0.1  # Learners stop at the end of a batch, so they miss their budget by a little.
@@ -38,7 +40,15 @@ def set_ups(methods: ByName) -> Iterator[str]:
                 yield f"{name} on {', '.join(names)}: {set_up}." if len(scenarios) > 1 else f"{name}: {set_up}."
 
 
+def _missing_gaps(methods: ByName) -> Iterator[str]:
+    for method in (method for on_each_scenario in methods.values() for method in on_each_scenario):
+        if unknown := [entry.result for entry in method.entries if math.isnan(entry.result.gap)]:
+            reason = max(unknown, key=lambda result: result.ci95).warning or NO_GAP
+            yield f"{method.name} has no figure on {method.scenario_name}. For {len(unknown)} of its seeds, {reason}."
+
+
 def cautions(methods: ByName) -> Iterator[str]:
+    yield from _missing_gaps(methods)
     fewest = {name: min(len(method.entries) for method in each) for name, each in methods.items()}
     if 1 in fewest.values():
         yield "An interval needs at least two seeds on each scenario."

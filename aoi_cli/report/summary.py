@@ -3,12 +3,10 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from agents import runs
 from agents.sweep.naming import distinct_name
@@ -16,9 +14,12 @@ from aoi_cli.report import references
 from aoi_cli.report.entries import Entry, open_entry
 from aoi_cli.report.methods import named_by_method, renamed
 from aoi_env import SCENARIOS, InputError
+from aoi_env.rollout.intervals import student_factor
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.identity import same_dynamics
 from baselines.scoring.reference import Reference
+
+_SAME_OPTIMUM = 0.002  # Of the cost. Two releases' solvers may differ by so much, and a run then keeps its own gap.
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,18 @@ class Method:
         return [entry.result.gap for entry in self.entries]
 
     @property
+    def has_gaps(self) -> bool:
+        """Whether every run has one. A run has none where its interval swamps it."""
+        return not np.isnan(self.gaps).any()
+
+    @property
+    def gap_ci95(self) -> float:
+        """The half-width of a typical run's own score, as a root mean square. Early releases did not store it."""
+        results = [entry.result for entry in self.entries if math.isfinite(entry.result.cost)]
+        widths = [each.ci95 / each.reference.cost if each.gap_ci95 is None else each.gap_ci95 for each in results]
+        return math.hypot(*widths) / math.sqrt(len(widths)) if widths else math.nan
+
+    @property
     def diverged(self) -> int:
         return sum(entry.result.diverged is not None for entry in self.entries)
 
@@ -48,43 +61,51 @@ class Method:
     @property
     def from_the_median(self) -> list[Entry]:
         """The entry with the median gap first, and then the nearest to it."""
-        ranked = sorted(self.entries, key=lambda entry: entry.result.gap)
+        ranked = sorted(self.entries, key=lambda entry: np.nan_to_num(entry.result.gap))
         return [
             ranked[rank] for rank in sorted(range(len(ranked)), key=lambda rank: abs(rank - (len(ranked) - 1) // 2))
         ]
 
     def measured_from(self, reference: Reference) -> "Method":
-        """The best known policy may have improved since these runs, or they may have had another kind of reference."""
-        anew = partial(runs.measured_from, reference)
-        entries = [replace(entry, result=anew(entry.result), curve=[*map(anew, entry.curve)]) for entry in self.entries]
-        return replace(self, entries=entries)
+        """The best known policy may have improved since these runs, or they may have had another reference."""
+
+        def anew(entry: Entry) -> Entry:
+            distance = abs(entry.result.reference.cost - reference.cost)
+            if not reference.is_provisional and distance <= reference.error + _SAME_OPTIMUM * reference.cost:
+                return entry
+            curve = [runs.measured_from(reference, point) for point in entry.curve]
+            return replace(entry, result=runs.measured_from(reference, entry.result), curve=curve)
+
+        return replace(self, entries=[*map(anew, self.entries)])
 
     def statistics(self) -> dict[str, Any]:
-        """`ci95_gap` is the half-width of Student's interval on the mean gap; `gap_at_most` is a median.
-        `steps` is the most that a run took."""
+        """`ci95_gap` is the half-width of Student's interval on the mean gap, or what the scores' own noise leaves if
+        that is more. `gap_at_most` is a median, and `steps` the most that a run took. If the gap of any run is
+        unknown, so are all the gaps here: to leave that run out would favour the others."""
         gaps, results = self.gaps, [entry.result for entry in self.entries]
         known = len(gaps) > 1 and all(map(math.isfinite, gaps))
-        spread = special.stdtrit(len(gaps) - 1, 0.975) * np.std(gaps, ddof=1) / len(gaps) ** 0.5 if known else math.nan
+        spread = student_factor(len(gaps) - 1) * float(np.std(gaps, ddof=1)) if known else math.nan
         seconds = [result.seconds for result in results if result.seconds is not None]
         bounded = [each.gap_at_most for each in results if each.reference.lower_bound and each.gap_at_most is not None]
         return {
             "seeds": len(gaps),
             "median_gap": float(np.median(gaps)),
             "mean_gap": float(np.mean(gaps)),
-            "ci95_gap": float(spread),
-            "best_gap": min(gaps),
-            "worst_gap": max(gaps),
+            "ci95_gap": max(spread, self.gap_ci95) / math.sqrt(len(gaps)) if known else math.nan,
+            "best_gap": float(np.min(gaps)),
+            "worst_gap": float(np.max(gaps)),
             "diverged": self.diverged,
             "steps": max((each.steps for each in results if each.steps is not None), default=None),
             "seconds": float(np.median(seconds)) if seconds else None,
-            "gap_at_most": float(np.median(bounded)) if bounded else None,
+            "gap_at_most": float(np.median(bounded)) if bounded and self.has_gaps else None,
             "over_budget": self.over_budget,
         }
 
     def later_columns(self) -> dict[str, Any]:
         """They follow the released columns of the CSV, which keep their places."""
         first, cost = self.entries[0], float(np.median([entry.result.cost for entry in self.entries]))
-        return {"median_cost": cost, "budget": first.budget} | first.keyword_columns()
+        cost = cost if self.has_gaps else math.nan
+        return {"median_cost": cost, "budget": first.budget} | first.keyword_columns() | {"gap_ci95": self.gap_ci95}
 
 
 ByName = dict[str, list[Method]]  # For each method's name, its runs on each of its scenarios.

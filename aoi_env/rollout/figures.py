@@ -1,7 +1,7 @@
 """The figures of a policy. Those in `MEANS` follow from that table into scores, tables, JSON, CSV and stored runs."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,6 +51,7 @@ class Performance:
         violation: The share of time with the age above `age_limit`, if one was given; a tuple for several.
         violation_ci95: The half-width of the 95% interval on that share, in the same form.
         penalty: The mean penalty, which is the cost without that of the sends. Without a penalty, it is `age`.
+        sampling_rate_ci95: The half-width of the 95% interval on `sampling_rate`; 0 for a formula.
     """
 
     cost: float
@@ -64,6 +65,7 @@ class Performance:
     violation: float | tuple[float, ...] | None = None
     violation_ci95: float | tuple[float, ...] | None = None
     penalty: float = math.nan
+    sampling_rate_ci95: float = field(default=0.0, kw_only=True, repr=False)
 
     @classmethod
     def infinite(cls, routes: int, reason: str) -> "Performance":

@@ -55,9 +55,12 @@ class Measurement(NamedTuple):
     sample: DecisionLog | None = None  # Of those steps, if there is a cost. Its `batch` is period × copies + copy.
     periods: int = 0
     has_heavy_tail: bool = False  # Whether steps too rare for the run to meet matter to the cost.
-    rate_ci95: float = 0.0  # The half-width on the sampling rate.
     unseen_cost: float = 0.0  # With a penalty: what the interval allows for excursions that the run has not met.
     has_cut_spells: bool = False  # Whether resets of the env drew the parts of routes with a memory afresh.
+
+    @property
+    def rate_ci95(self) -> float:
+        return self.performance.sampling_rate_ci95
 
 
 class _Plan(NamedTuple):
@@ -76,14 +79,14 @@ class _Plan(NamedTuple):
         return self.episodes >= _LEAST_EPISODES
 
 
-def _cure(needed_events: float) -> str:
+def events_advice(needed_events: float) -> str:
     events = float(f"{1.5 * needed_events:.2g}")  # With a margin, in round figures.
     return f"about {events:,.0f} events would do" if events <= MAX_EVENTS else f"it would take {events:.0e} events"
 
 
 class _TooShort(Exception):
     def __init__(self, reason: str, needed_events: float) -> None:
-        super().__init__(f"the run was too short to give a cost: {reason}; {_cure(needed_events)}")
+        super().__init__(f"the run was too short to give a cost: {reason}; {events_advice(needed_events)}")
 
 
 def _even_parts(total: int, parts: int) -> list[int]:
@@ -222,7 +225,7 @@ def _measure_by_passes(
     except TooLongToCover as too_long:
         sampled = _measure_by_steps(monitor, events, sample_size, report_progress)
         doubt = "the run was too short for whole passes of the trace, so it may have missed stalls"
-        warning = f"{doubt}; {_cure(too_long.events_per_round)}"
+        warning = f"{doubt}; {events_advice(too_long.events_per_round)}"
         return sampled._replace(performance=replace(sampled.performance, warning=warning))
     return _figures(monitor.source, totals, None, 0.0)._replace(copies=monitor.source.copies)
 
@@ -240,13 +243,14 @@ def _figures(source: Source, totals: Totals, sample: DecisionLog | None, rare_co
         cost=cost.value,
         ci95=float(math.hypot(cost.ci95, unseen_cost) + rare_cost + 1e-9 * cost.value),
         **means,
+        sampling_rate_ci95=sampling_rate.ci95,
         violation=per_age_limit(np.array([share.value for share in violations])),
         violation_ci95=per_age_limit(np.array([max(share.ci95, unseen_share) for share in violations])),
     )
     periods, copies = totals.time.shape
     has_heavy_tail = rare_cost > cost.ci95 / 2
     counts = int(total.steps), copies, sample, periods
-    return Measurement(performance, *counts, has_heavy_tail, sampling_rate.ci95, unseen_cost)
+    return Measurement(performance, *counts, has_heavy_tail, unseen_cost)
 
 
 def _in_a_trap(scenario: Scenario, trap: AgesWithoutBound) -> Performance:

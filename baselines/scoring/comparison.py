@@ -15,12 +15,6 @@ def _performance(score: Score) -> Performance:
     return Performance(**{field.name: getattr(score, field.name) for field in fields(Performance)})
 
 
-def _measured_from(reference: Reference, earlier: Reference, score: Score) -> Score:
-    gap = reference.gap(score.cost, score.sampling_rate)
-    own_ci95 = score.gap_ci95 * earlier.cost - earlier.error * (1 + score.gap)
-    return replace(score, gap=gap, gap_ci95=(own_ci95 + reference.error * (1 + gap)) / reference.cost)
-
-
 def compare(
     scenario: ScenarioOrFamily, policies: Mapping[str, Policy], events: int, seed: int, age_limit: float | None = None
 ) -> tuple[Reference, dict[str, Score]]:
@@ -41,4 +35,4 @@ def compare(
     if not reference.is_provisional:
         return reference, scores
     best = reference.best_of(dict.fromkeys(scores) | to_run, {name: _performance(row) for name, row in scores.items()})
-    return best, {name: _measured_from(best, reference, row) for name, row in scores.items()}
+    return best, {name: replace(row, **best.gaps(_performance(row))) for name, row in scores.items()}

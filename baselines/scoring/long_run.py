@@ -24,7 +24,7 @@ from baselines.errors import NeverSend
 from baselines.rules.named import RULES, has_formula, rule
 from baselines.rules.simulated import EVENTS, performance_of_solved, simulated_performance, with_more_events
 from baselines.scoring.reference import Reference, reference_of_network, solved_as_independent
-from baselines.scoring.scores import FAULT_CAUSES, Method, Score, scenario_fields
+from baselines.scoring.scores import FAULT_CAUSES, Method, Score, is_swamped, scenario_fields, why_no_gap
 from baselines.solver.optimum import bucket_optimum
 from baselines.solver.plain_age import PLAIN_AGE_OPTIMUM, plain_age_optimum
 from baselines.solver.solution import Solution
@@ -76,12 +76,14 @@ class LongRun:
         for measured in runs:
             sharpened = self._from_regrets(measured)
             method: Method = "regret" if sharpened else "simulation"
-            scores.append(self._score(measured._replace(performance=sharpened or measured.performance), method))
+            scores.append(
+                self._score(measured._replace(performance=sharpened or measured.performance), method, measured.steps)
+            )
         return scores
 
     def quick_check(self, policy: Any, events: int, seed: int) -> tuple[Performance, float]:
         figures = run_policy(self.scenario, policy, events, seed, patient=False).performance
-        return figures, self.reference.gap(figures.cost, figures.sampling_rate)
+        return figures, self.reference.gaps(figures)["gap"]
 
     def _baselines(self) -> dict[str, _Baseline]:
         scenario, is_exact = self.scenario, self.scenario.has_independent_delays
@@ -131,7 +133,7 @@ class LongRun:
             if age_limit is not None and math.isfinite(figures.cost):  # That share has no formula.
                 measured = run_policy(self.scenario, policy, events, seed, age_limit=age_limit).performance
                 figures = replace(figures, violation=measured.violation, violation_ci95=measured.violation_ci95)
-            scores[name] = self._score(Measurement(figures), method)
+            scores[name] = self._score(Measurement(figures), method, max(events, EVENTS))
         return scores
 
     def _from_regrets(self, measured: Measurement) -> Performance | None:
@@ -165,7 +167,7 @@ class LongRun:
             return replace(plain, cost=cost, ci95=ci95)
         return None
 
-    def _score(self, measured: Measurement, method: Method) -> Score:
+    def _score(self, measured: Measurement, method: Method, events: int) -> Score:
         figures, reference = measured.performance, self.reference
         charged = reference.charged(figures.cost, figures.sampling_rate)
         charged_ci95 = figures.ci95 + reference.price * measured.rate_ci95
@@ -176,15 +178,14 @@ class LongRun:
                 f"interval, and no policy can be. {FAULT_CAUSES}"
             )
             figures = replace(figures, warning=_CUT_SPELLS if measured.has_cut_spells else fault)
-        # Regrets are taken from the reference itself, so their interval holds its error already.
-        reference_error = 0.0 if method == "regret" else reference.error * charged / reference.cost
+        if is_swamped(figures.cost, figures.ci95, reference.cost) and not figures.warning:
+            figures = replace(figures, warning=why_no_gap(figures.cost, figures.ci95, reference.cost, events))
         return Score(
             **asdict(figures),
+            # Regrets are taken from the reference itself, so their interval holds its error already.
+            **reference.gaps(figures, has_own_error=method == "regret"),
             method=method,
-            gap=reference.gap(figures.cost, figures.sampling_rate),
-            gap_ci95=(charged_ci95 + reference_error) / reference.cost,
-            gap_at_most=reference.gap_at_most(figures.cost, figures.sampling_rate),
-            over_budget=reference.is_over_budget(figures.sampling_rate, measured.rate_ci95),
+            over_budget=reference.is_over_budget(figures),
             steps=measured.steps,
             copies=measured.copies,
             **scenario_fields(self.scenario),

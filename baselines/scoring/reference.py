@@ -13,13 +13,17 @@ from baselines.bounds.lower_bound import bound
 from baselines.errors import NeverSend, NotConverged, TooLarge
 from baselines.rules.named import RULES, rule
 from baselines.rules.simulated import EVENTS, performance_of_solved, simulated_performance, with_more_events
+from baselines.scoring.scores import is_swamped
 from baselines.solver.best_pair import BestPair
 from baselines.solver.optimum import solve
 from baselines.solver.solution import Solution
 from baselines.support import LOWER_BOUND, SOLVER
 from baselines.trained.shipped import shipped
 
-_BUDGET_SLACK = 1.001  # A sampling rate up to this multiple of the budget keeps to it.
+# A sampling rate up to this multiple of the budget keeps to it. The solver meets a budget on its grid, and between the
+# nodes the rate of its policy is off by up to about 0.3%.
+_BUDGET_SLACK = 1.004
+_BEYOND_NOISE = 1.6  # In 95% half-widths: chance puts a rate so far above its mean about once in a thousand runs.
 _NEAR_ZERO = 0.25  # With an error of this share of the cost, a gap from that cost would mean little.
 
 AS_INDEPENDENT = "as-independent"  # The row of the policy that was solved as if no route had a memory.
@@ -81,8 +85,25 @@ class Reference:
     def gap_at_most(self, cost: float, sampling_rate: float) -> float | None:
         return self.charged(cost, sampling_rate) / self.least - 1 if self.least > 0 else None
 
-    def is_over_budget(self, sampling_rate: float, noise: float = 0.0) -> bool:
-        return bool(self.budget and sampling_rate - noise > _BUDGET_SLACK * self.budget)
+    def gaps(self, figures: Performance, has_own_error: bool = False) -> dict[str, Any]:
+        """A score's `gap`, `gap_ci95` and `gap_at_most`. There is no gap where the interval swamps it.
+
+        The half-width adds those of the cost, of the samples at the budget's price, and of the reference's cost. With
+        `has_own_error`, the last is a part of the first already.
+        """
+        cost, rate = figures.cost, figures.sampling_rate
+        charged_ci95 = figures.ci95 + self.price * figures.sampling_rate_ci95
+        own_error = 0.0 if has_own_error else self.error * self.charged(cost, rate) / self.cost
+        has_gap = not is_swamped(cost, figures.ci95, self.cost)
+        return {
+            "gap": self.gap(cost, rate) if has_gap else math.nan,
+            "gap_ci95": (charged_ci95 + own_error) / self.cost,
+            "gap_at_most": self.gap_at_most(cost, rate) if has_gap else None,
+        }
+
+    def is_over_budget(self, figures: Performance) -> bool:
+        least_rate = figures.sampling_rate - _BEYOND_NOISE * figures.sampling_rate_ci95
+        return bool(self.budget and least_rate > _BUDGET_SLACK * self.budget)
 
     def best_of(self, policies: Mapping[str, Any], performances: Mapping[str, Performance]) -> "Reference":
         """The cheapest of these. One that breaks the budget, or whose cost is in doubt, only if there is no other."""
@@ -96,7 +117,7 @@ class Reference:
             raise NotConverged(f"no baseline has a known cost, so a gap has nothing to start from: {reason}")
 
         def is_flawed(name: str) -> bool:
-            return bool(performances[name].warning) or self.is_over_budget(performances[name].sampling_rate)
+            return bool(performances[name].warning) or self.is_over_budget(performances[name])
 
         name = min(costs, key=lambda name: (is_flawed(name), costs[name]))
         best = performances[name]

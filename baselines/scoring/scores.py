@@ -4,11 +4,16 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from aoi_env.rollout.measuring import events_advice
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.identity import fingerprint
 
 FAULT_CAUSES = "If other seeds agree, the agent sees what a sender cannot, or aoi-env is wrong"
 Method = Literal["solver", "formula", "simulation", "regret"]
+NO_GAP = "the run was too short to give a gap"
+# The widest half-width that still gives a figure, as a share of the cost. It takes about 25 rare events to get there.
+_WIDEST = 0.5
+_EVENTS_PER_WIDTH = 10  # A run whose half-width is k times the cost needs about k times this many times its events.
 
 
 @dataclass(frozen=True)
@@ -19,7 +24,8 @@ class Score:
         cost: The cost per unit time. Infinite if the policy diverges; NaN if the run was too short to tell.
         age: The average age.
         gap: `cost` over the reference's cost, minus 1. It is never clipped. The reference is the optimum, or where
-            that cannot be computed, the best known policy. Samples over a budget count at its price.
+            that cannot be computed, the best known policy. Samples over a budget count at its price. It is NaN
+            where the interval swamps it, and `warning` then says how many events would give one.
         ci95: The half-width of the 95% interval on `cost`; for the solver's results, their error estimate.
         route_shares: Each route's fraction of the transmissions.
         method: Where `cost` comes from: "solver", "formula", "simulation" or "regret".
@@ -36,6 +42,7 @@ class Score:
         steps: The env steps that were counted, over all copies; 0 where the cost needed no run of its own.
         copies: The copies of the env that took them.
         penalty: The mean penalty, which is the cost without that of the sends. Without a penalty, it is `age`.
+        sampling_rate_ci95: The half-width of the 95% interval on `sampling_rate`; 0 for a formula.
         scenario: The name of the scenario or family.
         scenario_id: A digest of its costs and laws as stated. It ends in "-replay" if its traces were replayed.
         env_keywords: From `evaluate`: the env's `actions`, `wait_buckets`, `observation`, `knowledge`, `reward` and
@@ -64,6 +71,7 @@ class Score:
     scenario_id: str | None = field(default=None, kw_only=True, repr=False)
     env_keywords: dict[str, Any] | None = field(default=None, kw_only=True, repr=False, hash=False)
     penalty: float = field(default=math.nan, kw_only=True)
+    sampling_rate_ci95: float = field(default=0.0, kw_only=True, repr=False)
 
 
 @dataclass(frozen=True)
@@ -87,6 +95,23 @@ class FamilyScore(Score):
     network_gaps: tuple[float, ...] = field(default=(), repr=False)
     horizon: float = math.nan
     regret: tuple[float, ...] = field(default=(), repr=False)
+
+
+def is_swamped(cost: float, ci95: float, reference_cost: float) -> bool:
+    """Whether an interval is too wide to give a gap: a large part of the cost, and reaching down to the reference's.
+
+    So it is under a deadline that is missed too seldom for the run to see it, where the gap would read -100%.
+    """
+    return math.isfinite(cost) and ci95 > max(_WIDEST * cost, cost - reference_cost)
+
+
+def why_no_gap(cost: float, ci95: float, reference_cost: float, events: int) -> str:
+    """The warning for a swamped gap from a run of so many `events`."""
+    needed = _EVENTS_PER_WIDTH * events * max(ci95 / max(cost, reference_cost), 1.0)
+    return (
+        f"{NO_GAP}: the cost may be anything up to {cost + ci95:.2g}, since it rests on events that the run met too "
+        f"seldom, such as missed deadlines; {events_advice(needed)}"
+    )
 
 
 def scenario_id(scenario: ScenarioOrFamily) -> str:

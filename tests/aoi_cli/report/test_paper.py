@@ -217,9 +217,9 @@ def test_the_table_and_the_figures_compile_into_a_paper_and_are_never_replaced_u
     figures = sorted(path.as_posix() for path in Path("figures").iterdir())
     assert [name.rpartition("-")[2] for name in figures] == ["curves.pdf", "maps.pdf", "figures/profile.pdf"]
     table, low, high = Path("table.tex").read_text("ascii"), 100 * scored().gap, 100 * scored(bucket=31).gap
-    assert table.count(rf"${(low + high) / 2:.2f}$ {{\scriptsize \mbox{{(${low:.2f}$ to ${high:.2f}$)}}}}") == len(
-        AWKWARD
-    )
+    own = 100 * np.hypot(scored().gap_ci95, scored(bucket=31).gap_ci95) / 2**0.5
+    cell = rf"${(low + high) / 2:.2f}$ {{\scriptsize $\pm {own:.2f}$, \mbox{{(${low:.2f}$ to ${high:.2f}$)}}}}"
+    assert table.count(cell) == len(AWKWARD)
     assert r"(1 seed)}\strut & \raggedleft $\infty$ {\scriptsize 1~diverged}" in table
     assert "A median is over 2 seeds" in table
     pictures = "".join(rf"\pdfximage width 9cm{{{name}}}\noindent\pdfrefximage\pdflastximage\par" for name in figures)
