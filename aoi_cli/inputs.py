@@ -8,7 +8,6 @@ from typing import Any
 
 from agents.policies import load_policy, pretrained
 from agents.runs import load_run
-from aoi_cli.rules import TUNED_RULES
 from aoi_cli.terminal import note
 from aoi_env import InputError, Policy, Scenario, load_family, load_scenario
 from aoi_env.base.errors import choose, suggest
@@ -20,6 +19,7 @@ from aoi_env.scenarios.loading import build_scenario, built_in_name, load_either
 from aoi_env.traces.law import Trace
 from aoi_env.traces.recording import Recording
 from baselines import RULES, bucket_optimum, rule, solve
+from baselines.rules.named import TUNED_RULES
 from baselines.scoring.real_order import why_no_replay
 from baselines.scoring.reference import AS_INDEPENDENT
 from baselines.solver.best_pair import BestPair

@@ -4,11 +4,10 @@ import math
 from typing import Any
 
 from aoi_cli.terminal import explain
-from baselines.rules.thresholds import SpacingRule, ThresholdRule
+from baselines.rules.thresholds import ROW_NAMES, ThresholdRule
 from baselines.rules.timeout import TimeoutRule
 
-TUNED_RULES = ("timeout", "spacing", "thresholds")
-_KINDS = {SpacingRule: "spacing", ThresholdRule: "thresholds"}
+_SPACING_ROWS = ("spacings", "timeouts", "backoffs")  # The spacing rule has no use for the others.
 _NEVER_DUE = 1000  # In multiples of the rule's mean age. A route with a longer spacing is in effect unused.
 _SELDOM = 0.005  # A smaller share of the packets shows as 0% in a table.
 
@@ -22,9 +21,9 @@ def rule_numbers(policy: object) -> dict[str, Any] | None:
     if isinstance(policy, TimeoutRule):
         numbers = {"threshold": policy.threshold, "timeout": policy.timeout, "backoff": policy.backoff}
         return {"kind": "timeout", "routes": _routes_of(policy)} | numbers
-    if isinstance(policy, SpacingRule | ThresholdRule):
-        rows = {name: row.tolist() for name, row in vars(policy).items() if name != "performance"}
-        return {"kind": _KINDS[type(policy)]} | rows
+    if isinstance(policy, ThresholdRule):
+        names = _SPACING_ROWS if policy.kind == "spacing" else ROW_NAMES
+        return {"kind": policy.kind} | {name: getattr(policy, name).tolist() for name in names}
     return None
 
 
@@ -39,7 +38,7 @@ def _when_free(timeout: float, backoff: float) -> list[str]:
     return [f"it is idle or its packet {_under_way(timeout, backoff)}"] if timeout or backoff else []
 
 
-def _route_in_words(rule: SpacingRule | ThresholdRule, route: int) -> list[str]:
+def _route_in_words(rule: ThresholdRule, route: int) -> list[str]:
     spacing, timeout, backoff, age, join_age, join_timeout = rule.table[:, route]
     sentences = []
     if spacing < _NEVER_DUE * rule.performance.age:
@@ -63,7 +62,7 @@ def rule_in_words(policy: object) -> list[str]:
         where = f"routes {'+'.join(routes)} together" if routes[1:] else f"route {routes[0]}"
         resend = f"replace a packet that {_under_way(policy.timeout, policy.backoff)}"
         return [f"Send on {where} once the age is {policy.threshold:.4g}; {resend}."]
-    if isinstance(policy, SpacingRule | ThresholdRule):
+    if isinstance(policy, ThresholdRule):
         return [sentence for route in range(len(policy.spacings)) for sentence in _route_in_words(policy, route)]
     return []
 

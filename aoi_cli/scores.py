@@ -15,6 +15,7 @@ from aoi_env.scenarios.penalty import Penalty
 from aoi_env.scenarios.support import Feature
 from aoi_env.scenarios.timescale import horizon_of
 from baselines import Score
+from baselines.rules.named import BASELINES
 from baselines.scoring.finite_horizon import INFORMED
 from baselines.scoring.real_order import optimum_in_real_order
 from baselines.scoring.reference import AS_INDEPENDENT
@@ -27,9 +28,7 @@ _IN_REPLAY = {"optimum": "solved as independent", "bucket-optimum": "solved as i
 _SHORT_NAMES = {
     "bucket-optimum": "the best policy with the env's discrete waits",
     PLAIN_AGE_OPTIMUM: "the optimum if the age itself were the penalty, at the size that suits it best",
-    "jsr": "joint sampling and routing, which after each delivery chooses a route and a wait",
-    "uowv": "update-or-wait, which after each delivery waits, and then sends on all routes",
-    "zw": "zero wait, on the best route",
+    **{name: baseline.meaning for name, baseline in BASELINES.items() if baseline.meaning},
 }
 _METHODS = {
     "solver": "computed",

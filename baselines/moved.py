@@ -1,7 +1,7 @@
 """The names under which earlier releases pickled scores and policies."""
 
 from baselines.rules.renewal import Plan, WaitingRule
-from baselines.rules.thresholds import SpacingRule
+from baselines.rules.thresholds import ThresholdRule
 from baselines.rules.timeout import TimeoutRule
 from baselines.scoring.regret import Loss, RegretMap
 from baselines.scoring.scores import FamilyScore, Score
@@ -22,12 +22,13 @@ OLD_NAMES = {
     "baselines.regret.RegretMap": RegretMap,
     "baselines.renewal.Plan": Plan,
     "baselines.renewal.WaitingRule": WaitingRule,
-    "baselines.rules.spacing.SpacingRule": SpacingRule,
+    "baselines.rules.spacing.SpacingRule": ThresholdRule,
+    "baselines.rules.thresholds.SpacingRule": ThresholdRule,
     "baselines.scores.FamilyScore": FamilyScore,
     "baselines.scores.Score": Score,
     "baselines.scoring.Score": Score,
     "baselines.solution.Solution": Solution,
-    "baselines.spacing.rule.SpacingRule": SpacingRule,
+    "baselines.spacing.rule.SpacingRule": ThresholdRule,
     "baselines.timeout.TimeoutRule": TimeoutRule,
     "baselines.trained.perceptron.Header": Header,
     "baselines.trained.perceptron.PerceptronPolicy": TrainedPolicy,

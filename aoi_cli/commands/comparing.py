@@ -6,7 +6,7 @@ from dataclasses import asdict
 
 from agents.runs import StoredReference
 from aoi_cli.inputs import POLICY_NAMES, open_either, open_policy, open_scenario, open_users_policy, with_notes
-from aoi_cli.rules import TUNED_RULES, rule_in_words, rule_numbers, spell_out
+from aoi_cli.rules import rule_in_words, rule_numbers, spell_out
 from aoi_cli.scores import (
     describe_gaps,
     describe_real_order,
@@ -27,6 +27,7 @@ from aoi_env.scenarios.loading import single
 from aoi_env.scenarios.timescale import start_bias
 from baselines import Grid, Score, rule
 from baselines import solve as solve_optimum
+from baselines.rules.named import TUNED_RULES
 from baselines.scoring import comparison
 from baselines.scoring.finite_horizon import INFORMED, UNINFORMED
 from baselines.scoring.preference import alike_routes

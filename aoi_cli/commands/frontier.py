@@ -6,7 +6,6 @@ from matplotlib.figure import Figure
 
 from aoi_cli.figures.plots import COLOURS, label, own_style, plain_log_ticks, save, shortened
 from aoi_cli.inputs import claim_picture_and_data, open_policy, open_scenario
-from aoi_cli.rules import TUNED_RULES
 from aoi_cli.scores import penalty_in_words
 from aoi_cli.sheets import FORMAT_VERSION, write_csv
 from aoi_cli.terminal import explain, figure, note, print_json, print_table, track
@@ -14,7 +13,8 @@ from aoi_env import InputError, Scenario
 from aoi_env.base.files import strict_json, write_text
 from aoi_env.rollout.simulation import run_policy
 from baselines import RULES
-from baselines.scoring.frontier import IN_REAL_ORDER, Point, points_at, prices
+from baselines.rules.named import TUNED_RULES
+from baselines.scoring.frontier import IN_REAL_ORDER, FrontierPoint, points_at, prices
 
 _AT_ITS_COSTS = " (at the scenario's costs)"  # It tells a baseline's one point from its curve.
 _LEAST_DRAWN = 1e-6  # Of the highest point. A deadline that is always met has no place on a logarithmic axis.
@@ -29,7 +29,7 @@ def _mark_label(name: str) -> str:
 
 
 @own_style
-def _draw(scenario: Scenario, curves: dict[str, list[Point]], marks: list[Point]) -> Figure:
+def _draw(scenario: Scenario, curves: dict[str, list[FrontierPoint]], marks: list[FrontierPoint]) -> Figure:
     picture = Figure(figsize=(8, 4.4), layout="constrained")
     axes, highest = picture.subplots(), max(point.penalty for points in curves.values() for point in points)
     for index, (name, points) in enumerate(curves.items()):
@@ -74,8 +74,8 @@ def frontier(
         if measured.diverged or measured.warning:
             raise InputError(f"{name} has no point to draw, because {measured.diverged or measured.warning}.")
         mark = name + _AT_ITS_COSTS if name in ("optimum", *RULES) else name
-        marks.append(Point.of(mark, measured))
-    curves: dict[str, list[Point]] = {}
+        marks.append(FrontierPoint.of(mark, measured))
+    curves: dict[str, list[FrontierPoint]] = {}
     for price in track(prices(scenario, count)[::-1], "Solving and tuning"):
         for point in points_at(scenario, price):
             curve = curves.setdefault(point.policy, [])

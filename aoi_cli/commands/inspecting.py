@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 from aoi_cli.commands.comparing import with_shipped
 from aoi_cli.figures import maps, paths, plots
 from aoi_cli.inputs import claim_picture, open_either, open_policy, open_scenario
-from aoi_cli.rules import TUNED_RULES
 from aoi_cli.scores import describe_real_order, has_horizon, row_name
 from aoi_cli.terminal import explain, note, percent, print_json, print_table, say
 from aoi_env import Family, load_family
@@ -17,6 +16,7 @@ from aoi_env.base.errors import choose
 from aoi_env.scenarios import unknown
 from aoi_env.scenarios.loading import single
 from baselines import FamilyScore, regret_map, rule, solve
+from baselines.rules.named import TUNED_RULES
 from baselines.rules.simulated import EVENTS
 from baselines.scoring.comparison import compare
 from baselines.scoring.estimators import reference_for

@@ -23,7 +23,8 @@ from aoi_env.base.progress import listening
 from aoi_env.rollout.figures import MEANS
 from aoi_env.scenarios.varying import describe
 from baselines import NotConverged
-from baselines.scoring.scan import BEST_RULE, Scan, ScanPoint, Scorer, policies_for, scan_over
+from baselines.rules.named import BEST_RULE
+from baselines.scoring.scan import Scan, ScanPoint, Scorer, policies_for, scan_over
 
 _RIVAL = "jsr"  # A map shows it beside the optimum, as the paper does.
 _FIGURES = ("cost", "ci95", "gap", "gap_ci95", *MEANS, "over_budget")

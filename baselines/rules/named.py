@@ -1,9 +1,9 @@
-"""The simple baselines, by name."""
+"""The simple baselines, by name. `BASELINES` has one entry for each, and every other list of rules follows from it."""
 
 import math
 from collections.abc import Callable
-from functools import cache, lru_cache
-from typing import Any, Protocol
+from functools import cache, lru_cache, partial
+from typing import Any, NamedTuple, Protocol
 
 from aoi_env.base.errors import choose
 from aoi_env.base.threads import one_blas_thread
@@ -11,16 +11,14 @@ from aoi_env.rollout.figures import Performance
 from aoi_env.rollout.policy import Decisions
 from aoi_env.scenarios.loading import ScenarioLike, load_scenario
 from aoi_env.scenarios.scenario import Scenario
+from aoi_env.scenarios.support import Support
 from aoi_env.scenarios.timescale import cost_scale
 from aoi_env.spaces.states import States
-from baselines.rules.renewal import WAITING_RULES, waiting_rule
+from baselines.rules.renewal import waiting_rule
 from baselines.rules.simulated import scored
 from baselines.rules.timeout import best_timeout_rule
 from baselines.rules.tuned import spacing_rule, threshold_rule, timeout_rule
 from baselines.support import SIMPLE_RULES, TIMEOUT_FORMULA, WAITING_FORMULAS
-
-RULES = ("timeout", *WAITING_RULES, "spacing", "thresholds")
-_FORMULAS = {"timeout": TIMEOUT_FORMULA} | dict.fromkeys(WAITING_RULES, WAITING_FORMULAS)
 
 # The search for a budget's price. Under a bounded penalty, all long waits belong to very nearly the same price.
 _PRICE_TOLERANCE, _PRICE_TOLERANCE_IF_BOUNDED, _MOST_PRICES = 1e-7, 1e-9, 60
@@ -33,6 +31,44 @@ class Rule(Protocol):
     def performance(self) -> Performance: ...
 
     def __call__(self, states: States, /) -> Decisions: ...
+
+
+class Baseline(NamedTuple):
+    """How a rule is tuned: by a formula, by a search, or by each where it applies."""
+
+    at_price: Callable[[Scenario, float], Rule] | None = None  # The best by its formula, at a further price on samples.
+    formula: Support | None = None  # Where that holds.
+    search: Callable[[Scenario], Rule] | None = None  # For elsewhere. Without one, the formula's rule is simulated.
+    counts_costs: bool = True  # Whether it is tuned to the whole cost, and not to the age or its penalty alone.
+    keeps_budget: bool = True
+    meaning: str = ""  # What a table's legend says of its name.
+
+
+def _waiting(on_all_routes: bool, counts_costs: bool, waits: bool = True, meaning: str = "") -> Baseline:
+    """A rule that never preempts. Only by waiting can it keep to a budget."""
+    at_price = partial(waiting_rule, on_all_routes=on_all_routes, counts_costs=counts_costs, waits=waits)
+    return Baseline(at_price, WAITING_FORMULAS, counts_costs=counts_costs, keeps_budget=waits, meaning=meaning)
+
+
+def _thresholds(scenario: Scenario) -> Rule:
+    return threshold_rule(scenario, _tuned(scenario, "timeout"), _tuned(scenario, "spacing"))
+
+
+_JSR = "joint sampling and routing, which after each delivery chooses a route and a wait"
+_UOWV = "update-or-wait, which after each delivery waits, and then sends on all routes"
+BASELINES = {
+    "timeout": Baseline(best_timeout_rule, TIMEOUT_FORMULA, search=timeout_rule),
+    "jsr": _waiting(on_all_routes=False, counts_costs=False, meaning=_JSR),
+    "jsr-cost": _waiting(on_all_routes=False, counts_costs=True),
+    "uowv": _waiting(on_all_routes=True, counts_costs=False, meaning=_UOWV),
+    "uowv-cost": _waiting(on_all_routes=True, counts_costs=True),
+    "zw": _waiting(on_all_routes=False, counts_costs=True, waits=False, meaning="zero wait, on the best route"),
+    "spacing": Baseline(search=spacing_rule),
+    "thresholds": Baseline(search=_thresholds),
+}
+RULES = tuple(BASELINES)
+BEST_RULE = "thresholds"  # It contains the other tuned rules.
+TUNED_RULES = tuple(name for name in RULES if BASELINES[name].search)  # Their numbers can be spelled out.
 
 
 def rule(scenario: ScenarioLike, name: str) -> Rule:
@@ -57,40 +93,37 @@ def rule(scenario: ScenarioLike, name: str) -> Rule:
 
 def has_formula(scenario: Scenario, name: str) -> bool:
     """Whether this rule's cost is exact here. If not, it is simulated."""
-    return name in _FORMULAS and _FORMULAS[name].covers(scenario)
+    formula = BASELINES[name].formula if name in BASELINES else None
+    return formula is not None and formula.covers(scenario)
 
 
 @lru_cache(maxsize=256)
 def _tuned(scenario: Scenario, name: str) -> Any:
     SIMPLE_RULES.check(scenario)
-    if name == "thresholds":
-        return threshold_rule(scenario, _tuned(scenario, "timeout"), _tuned(scenario, "spacing"))
-    if name == "spacing":
-        return spacing_rule(scenario)
+    baseline = BASELINES[name]
     if has_formula(scenario, name):
-        return _by_formula(scenario, name)
-    if name == "timeout":
-        return timeout_rule(scenario)
-    return scored(scenario, _by_formula(scenario.independent(), name), name)
+        return _by_formula(scenario, baseline)
+    if baseline.search:
+        return baseline.search(scenario)
+    return scored(scenario, _by_formula(scenario.independent(), baseline), name)
 
 
-def _by_formula(scenario: Scenario, name: str) -> Rule:
+def _by_formula(scenario: Scenario, baseline: Baseline) -> Rule:
     @cache
     def at_price(price: float) -> Rule:
+        assert baseline.at_price, "a baseline without a search needs a formula"
         with one_blas_thread():
-            if name == "timeout":
-                return best_timeout_rule(scenario, price)
-            return waiting_rule(scenario, WAITING_RULES[name], price)
+            return baseline.at_price(scenario, price)
 
     budget = scenario.max_sampling_rate
-    if not budget or name == "zw":
+    if not (budget and baseline.keeps_budget):
         return at_price(0.0)
     tolerance = _PRICE_TOLERANCE if math.isinf(scenario.ageing.ceiling) else _PRICE_TOLERANCE_IF_BOUNDED
     return _within(at_price, budget, cost_scale(scenario) / budget, tolerance)
 
 
 def _within(at_price: Callable[[float], Rule], budget: float, typical: float, tolerance: float) -> Rule:
-    """The rule at the lowest price that keeps it within the budget."""
+    """The rule at the lowest price on samples, a Lagrange multiplier, that keeps it within the budget."""
     from scipy.optimize import brentq
 
     kept = [0.0]

@@ -1,9 +1,10 @@
 """The baselines that never preempt: JSR, UoWV and ZW.
 
 After a delivery at age y, such a rule picks an option r (a route, or all routes at once), waits until the age is
-A = max(y, β_r), sends, and waits for the delivery. The option last used is a Markov chain, and each of its steps has
-a mean length and a mean area that follow from the partial moments of the delay. For a cost rate ρ, the best β_r is
-ρ − E[Y_r], and the best option minimises A²/2 − β_r·A + c_r, where c_r is the cost still to come after option r.
+A = max(y, β_r), sends, and waits for the delivery. That is a semi-Markov decision process, which policy iteration
+solves for the least average cost. The option last used is a Markov chain, and each step's mean length and area follow
+from the partial moments of the delay. For a cost rate ρ, the best β_r is ρ − E[Y_r], and the best option minimises
+A²/2 − β_r·A + c_r, where c_r is the cost still to come after option r.
 
 With a penalty p, the best β_r has E[p(β_r + Y_r)] = ρ. No few moments give the areas, so they are integrated.
 """
@@ -29,21 +30,6 @@ from baselines.errors import NotConverged
 from baselines.rules.ageing import Ageing
 
 
-class Kind(NamedTuple):
-    on_all_routes: bool  # Or on one, which it chooses.
-    waits: bool
-    counts_costs: bool  # Or minimises the age alone, as in the paper.
-
-
-WAITING_RULES = {
-    "jsr": Kind(on_all_routes=False, waits=True, counts_costs=False),
-    "jsr-cost": Kind(on_all_routes=False, waits=True, counts_costs=True),
-    "uowv": Kind(on_all_routes=True, waits=True, counts_costs=False),
-    "uowv-cost": Kind(on_all_routes=True, waits=True, counts_costs=True),
-    "zw": Kind(on_all_routes=False, waits=False, counts_costs=False),
-}
-
-
 class Plan(NamedTuple):
     """For ages up to each of `ends`, the option to use; and each option's threshold."""
 
@@ -65,7 +51,7 @@ class WaitingRule(StatePolicy):
 
 
 # Times and costs here are relative to the cost rate, or to the time scale where there is no rate yet.
-_MIXING = 1e-11  # A trace of it gives one long run even to a plan that would keep whichever option it starts with.
+_MIXING = 1e-11  # The chance of a random option. It gives every plan one recurrent class, as policy iteration needs.
 _LONG_RUN = 2**37  # In steps, about 1 / _MIXING. The final figures follow the plan for so long, with no mixing.
 _TIE = 1e-9  # Ties between equal routes go to the first, whatever the rounding.
 _PROBED_AGES = np.append(0.0, np.geomspace(1e-6, 1e9, 2000))  # Close enough for one switch of option between two.
@@ -77,7 +63,7 @@ _ZERO_RATE, _ZERO_LENGTH = 1e-12, 1e-10  # Less is what the quadrature leaves of
 _FLAT_TAIL = 0.999  # A survival function that keeps this much over its last octave has levelled off at the loss.
 # Under a bounded penalty, all long waits cost alike. So the tuning also charges a wait this share of the plain age.
 _TIE_SLOPE = 1e-5
-_PENALISED_TOLERANCE = 1e-12  # So the rate must settle to far below that share.
+_PENALISED_TOLERANCE = 1e-12  # Of the rate, which must settle to far below that share.
 
 
 class _Steps(NamedTuple):
@@ -290,10 +276,14 @@ def _loses_packets(delay: FirstDelivery) -> bool:
 _ageing = lru_cache(maxsize=32)(Ageing)  # The kinds of rule, and the prices of a budget, share their integrals.
 
 
-def waiting_rule(scenario: Scenario, kind: Kind, price: float) -> WaitingRule:
-    """The best rule of this kind, at a further `price` on samples."""
+def waiting_rule(scenario: Scenario, price: float, on_all_routes: bool, counts_costs: bool, waits: bool) -> WaitingRule:
+    """The best rule of its kind, at a further `price` on samples.
+
+    It sends on all routes, or else on one that it chooses. Unless it `counts_costs`, its waits minimise the age alone,
+    as in the paper.
+    """
     routes = len(scenario.routes)
-    masks = [(1 << routes) - 1] if kind.on_all_routes else [1 << route for route in range(routes)]
+    masks = [(1 << routes) - 1] if on_all_routes else [1 << route for route in range(routes)]
     delays = [FirstDelivery(quadrature(scenario), mask) for mask in masks]
     if scenario.penalty:
         ageings = [ageing for mask in masks if math.isfinite((ageing := _ageing(scenario, mask)).in_transit(0.0))]
@@ -306,7 +296,7 @@ def waiting_rule(scenario: Scenario, kind: Kind, price: float) -> WaitingRule:
         cause = "a lost packet blocks it for ever" if lossy else f"the delay's {infinite_moment(scenario)} is infinite"
         performance = Performance.without_deliveries(scenario, f"it never preempts, and {cause}")
         return WaitingRule(np.array(masks), _at_once(0, len(masks)), performance)
-    if kind.waits:
-        return options.rule(options.optimise(kind.counts_costs, price))
+    if waits:
+        return options.rule(options.optimise(counts_costs, price))
     fixed = [options.rule(_at_once(option, len(options.masks))) for option in range(len(options.masks))]
     return min(fixed, key=lambda rule: rule.performance.cost)

@@ -23,18 +23,15 @@ from aoi_env.spaces.states import States, write_visible
 from baselines.rules.tuning.kernels import decide_all
 from baselines.rules.tuning.starts import spacing_table
 
-
-def _decide(numbers: Floats, states: States) -> Decisions:
-    count, routes = len(states.age), numbers.shape[1]
-    state, waits, masks = np.zeros(count, record_type(routes)), np.empty(count), np.empty(count, dtype=np.int64)
-    write_visible(states, state)
-    decide_all(numbers, tuple(range(routes)), state, waits, masks)
-    return Decisions(waits, to_activation(masks, routes))
+ROW_NAMES = ("spacings", "timeouts", "backoffs", "ages", "join_ages", "join_timeouts")
 
 
 @dataclass(frozen=True, eq=False)
 class ThresholdRule(StatePolicy):
-    """Each array has a number for each route, and an infinite one is never reached. They are the rows of its table."""
+    """Each array has a number for each route, and an infinite one is never reached. They are the rows of its table.
+
+    `kind` is the rule's name, which differs if it was tuned as a special case.
+    """
 
     spacings: Floats
     timeouts: Floats
@@ -43,35 +40,32 @@ class ThresholdRule(StatePolicy):
     join_ages: Floats
     join_timeouts: Floats
     performance: Performance
+    kind: str = "thresholds"
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """Earlier releases pickled the spacing rule with only its own rows, and at first with `gaps` for spacings."""
+        if "ages" not in fields:
+            spacings = fields.get("spacings", fields.get("gaps"))
+            table = spacing_table(np.asarray(spacings), fields["timeouts"], fields.get("backoffs", 0.0))
+            fields = vars(ThresholdRule.of(table, "spacing", fields["performance"]))
+        vars(self).update(fields)
+
+    @classmethod
+    def of(cls, table: Floats, kind: str, performance: Performance) -> "ThresholdRule":
+        return cls(**dict(zip(ROW_NAMES, table, strict=True)), performance=performance, kind=kind)
 
     @property
     def table(self) -> Floats:
-        return np.array([self.spacings, self.timeouts, self.backoffs, self.ages, self.join_ages, self.join_timeouts])
-
-    def __call__(self, states: States) -> Decisions:
-        return _decide(self.table, states)
-
-
-@dataclass(frozen=True, eq=False)
-class SpacingRule(StatePolicy):
-    spacings: Floats
-    timeouts: Floats
-    backoffs: Floats
-    performance: Performance
-
-    def __setstate__(self, fields: dict[str, Any]) -> None:
-        """Earlier releases pickled the spacings as `gaps`, and had no backoffs."""
-        renamed = {"spacings" if name == "gaps" else name: value for name, value in fields.items()}
-        vars(self).update({"backoffs": np.zeros_like(renamed["spacings"])} | renamed)
+        return np.array([getattr(self, name) for name in ROW_NAMES])
 
     @property
     def gaps(self) -> Floats:
         """The spacings, under the name that earlier releases gave them."""
         return self.spacings
 
-    @property
-    def table(self) -> Floats:
-        return spacing_table(self.spacings, self.timeouts, self.backoffs)
-
     def __call__(self, states: States) -> Decisions:
-        return _decide(self.table, states)
+        count, routes = len(states.age), len(self.spacings)
+        state, waits, masks = np.zeros(count, record_type(routes)), np.empty(count), np.empty(count, dtype=np.int64)
+        write_visible(states, state)
+        decide_all(self.table, tuple(range(routes)), state, waits, masks)
+        return Decisions(waits, to_activation(masks, routes))

@@ -10,12 +10,12 @@ from aoi_env.scenarios.scenario import Scenario
 from aoi_env.spaces.actions import to_masks
 from baselines.cache import remembered
 from baselines.rules.simulated import UNSCORED, scored
-from baselines.rules.thresholds import SpacingRule, ThresholdRule
+from baselines.rules.thresholds import ThresholdRule
 from baselines.rules.timeout import TimeoutRule
 from baselines.rules.tuning.kernels import AGE, BACKOFF, SPACING, TIMEOUT
 from baselines.rules.tuning.search import LONG_TRIAL, SETTLING, Starts, search, trial_events, within_budget
 from baselines.rules.tuning.simplifying import LEAST_WORTH, simplified
-from baselines.rules.tuning.starts import spacing_starts, threshold_starts, timeout_starts, timeout_table
+from baselines.rules.tuning.starts import spacing_starts, spacing_table, threshold_starts, timeout_starts, timeout_table
 from baselines.rules.tuning.trials import Trials
 
 _LONGEST_SPACING = 1e6  # In time scales. The spacing rule has it for a route that it never uses.
@@ -39,7 +39,7 @@ def _table(scenario: Scenario, name: str, tune: Callable[[Trials], Floats]) -> F
 
 
 def timeout_rule(scenario: Scenario) -> TimeoutRule:
-    """For where its formulas do not hold."""
+    """Tuned by simulation, for the scenarios in which its formulas do not hold."""
     table = _table(scenario, "timeout", lambda trials: _searched(trials, "timeout", timeout_starts(scenario)))
     timeout, threshold, backoff = table[[TIMEOUT, AGE, BACKOFF], 0].tolist()
     rule = TimeoutRule(int(to_masks(table[SPACING] == 0)), timeout, threshold, UNSCORED, backoff)
@@ -53,20 +53,21 @@ def tune_spacing(trials: Trials) -> Floats:
     return best
 
 
-def spacing_rule(scenario: Scenario) -> SpacingRule:
-    table = _table(scenario, "spacing", tune_spacing)
-    return scored(scenario, SpacingRule(table[SPACING], table[TIMEOUT], table[BACKOFF], UNSCORED), "spacing")
+def spacing_rule(scenario: Scenario) -> ThresholdRule:
+    table = spacing_table(*_table(scenario, "spacing", tune_spacing)[[SPACING, TIMEOUT, BACKOFF]])
+    return scored(scenario, ThresholdRule.of(table, "spacing", UNSCORED), "spacing")
 
 
 def _further_searches(scenario: Scenario) -> tuple[int, ...]:
-    """A clause that is off may need all its numbers right before it gains anything, so these vary the best so far."""
+    """The settling rounds of each further search, which varies the best rule so far. They are needed because a
+    condition that is switched off may gain nothing until all of its numbers are right."""
     if scenario.route_count == 1:
         return ()
     is_worth_two = scenario.route_count == 2 and not scenario.replay
     return (SETTLING, _LONG_SETTLING) if is_worth_two else (SETTLING,)
 
 
-def threshold_rule(scenario: Scenario, timeout: TimeoutRule, spacing: SpacingRule) -> ThresholdRule:
+def threshold_rule(scenario: Scenario, timeout: TimeoutRule, spacing: ThresholdRule) -> ThresholdRule:
     """It starts from the two tuned rules too, and is one of them unless it has found something better."""
     routes = scenario.route_count
     as_timeout = timeout_table(routes, timeout.mask, timeout.threshold, timeout.timeout, timeout.backoff)
@@ -86,4 +87,6 @@ def threshold_rule(scenario: Scenario, timeout: TimeoutRule, spacing: SpacingRul
         most_cost = min(cost * (1 + _MOST_SIMPLIFIED), min(known_costs) * (1 + _MOST_ABOVE_KNOWN))
         return within_budget(trials, simplified(scenario, trial, found, most_cost))
 
-    return scored(scenario, ThresholdRule(*_table(scenario, "thresholds", tune), performance=UNSCORED), "thresholds")  # type: ignore[misc]
+    return scored(
+        scenario, ThresholdRule.of(_table(scenario, "thresholds", tune), "thresholds", UNSCORED), "thresholds"
+    )

@@ -14,18 +14,22 @@ from aoi_env.scenarios.timescale import blind_sender, typical_slope
 from aoi_env.scenarios.units import converted
 from baselines.bounds.lower_bound import lower_bound
 from baselines.errors import NeverSend
-from baselines.rules.named import rule
+from baselines.rules.named import BASELINES, BEST_RULE, TUNED_RULES, rule
 from baselines.scoring.real_order import optimum_in_real_order
 from baselines.scoring.reference import true_optimum
 from baselines.support import LOWER_BOUND
 
-_RULES = {name: name for name in ("thresholds", "timeout", "spacing", "zw")} | {"jsr": "jsr-cost", "uowv": "uowv-cost"}
+# The rules that heed a price. The best comes first, since it leads the plot where there is no optimum and no bound.
+_RULES = sorted(
+    (name for name, baseline in BASELINES.items() if baseline.counts_costs),
+    key=lambda name: (name != BEST_RULE, name not in TUNED_RULES, BASELINES[name].keeps_budget),
+)
 _LEAST_SPAN = 10  # The highest price is at least so many times the lowest.
 _PRICE_STEP, _PRICE_STEPS = 0.8, 60  # The search for the highest price goes down to about a millionth of its start.
 IN_REAL_ORDER = "optimum-in-real-order"  # The curve of the policies that were solved as independent, and then replayed.
 
 
-class Point(NamedTuple):
+class FrontierPoint(NamedTuple):
     policy: str
     sampling_rate: float
     age: float
@@ -33,7 +37,7 @@ class Point(NamedTuple):
     penalty: float = math.nan
 
     @classmethod
-    def of(cls, policy: str, figures: Performance, price: float | None = None) -> "Point":
+    def of(cls, policy: str, figures: Performance, price: float | None = None) -> "FrontierPoint":
         return cls(policy, figures.sampling_rate, figures.age, price, figures.penalty)
 
 
@@ -69,10 +73,10 @@ def prices(scenario: Scenario, count: int) -> list[float]:
     return np.geomspace(min(lowest, highest / _LEAST_SPAN), highest, count).tolist()
 
 
-def points_at(scenario: Scenario, price: float) -> Iterator[Point]:
+def points_at(scenario: Scenario, price: float) -> Iterator[FrontierPoint]:
     """Where the optimum is not known, the lower bound stands in for it."""
     priced = _ages_alone(scenario, price)
-    figures = {label: rule(priced, name).performance for label, name in _RULES.items()}
+    figures = {name.removesuffix("-cost"): rule(priced, name).performance for name in _RULES}
     if real_order := optimum_in_real_order(priced):
         figures[IN_REAL_ORDER] = real_order
     figures = {label: point for label, point in figures.items() if _has_a_point(priced, point)}
@@ -81,5 +85,5 @@ def points_at(scenario: Scenario, price: float) -> Iterator[Point]:
     elif figures and LOWER_BOUND.covers(scenario):
         rate = min(figures.values(), key=lambda point: point.cost).sampling_rate
         least = lower_bound(_ages_alone(scenario, 0.0, rate))
-        yield Point("lower-bound", rate, least, penalty=least)
-    yield from (Point.of(label, point, price) for label, point in figures.items())
+        yield FrontierPoint("lower-bound", rate, least, penalty=least)
+    yield from (FrontierPoint.of(label, point, price) for label, point in figures.items())

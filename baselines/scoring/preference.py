@@ -16,8 +16,7 @@ from aoi_env.laws.parametric import Law
 from aoi_env.scenarios.loading import build_scenario
 from aoi_env.traces.law import Trace
 from baselines.errors import NotConverged
-from baselines.rules.named import RULES, rule
-from baselines.rules.renewal import WAITING_RULES
+from baselines.rules.named import BASELINES, RULES, rule
 from baselines.scoring.reference import true_optimum
 from baselines.scoring.scores import Score
 
@@ -77,8 +76,8 @@ def _most_used(figures: Performance | Score, routes: list[int]) -> set[int]:
 
 def _aim(name: str) -> Callable[[Performance | Score], float]:
     """What the policy minimises."""
-    kind = WAITING_RULES.get(name)
-    return lambda figures: figures.penalty if kind and kind.waits and not kind.counts_costs else figures.cost
+    counts_costs = name not in BASELINES or BASELINES[name].counts_costs
+    return lambda figures: figures.cost if counts_costs else figures.penalty
 
 
 def _stand_ins(scenario: Scenario, name: str, figures: Performance | Score, route: int) -> set[int]:

@@ -15,7 +15,7 @@ from aoi_env.base.workers import Failed, Workers, attempt
 from aoi_env.rollout.simulation import run_policy
 from aoi_env.scenarios.varying import with_numbers
 from baselines.errors import NotConverged
-from baselines.rules.named import RULES, has_formula
+from baselines.rules.named import BEST_RULE, RULES, has_formula
 from baselines.scoring.comparison import compare
 from baselines.scoring.crossings import Crossing, Stretch, places_to_try, read_course
 from baselines.scoring.long_run import LongRun
@@ -24,7 +24,6 @@ from baselines.scoring.reference import Reference, true_optimum
 from baselines.scoring.scores import Score
 from baselines.support import SOLVER
 
-BEST_RULE = "thresholds"  # The other tuned rules are special cases of it.
 _USUAL_ROUNDS = 9  # Of bisection, for the progress bar. Later rounds only evaluate formulas, which is quick.
 _Result = TypeVar("_Result")
 

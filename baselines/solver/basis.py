@@ -13,7 +13,7 @@ from aoi_env.laws.parametric import Law
 from aoi_env.scenarios.penalty import PiecewiseLinear
 from aoi_env.scenarios.scenario import Mixture, Scenario
 from aoi_env.scenarios.timescale import BlindSender, blind_sender, blind_sender_among, cost_scale, time_scale
-from baselines.rules.renewal import WAITING_RULES, waiting_rule
+from baselines.rules.renewal import waiting_rule
 from baselines.rules.timeout import best_timeout_rule
 from baselines.solver.acoe.grid import Basis, Curve, survival_curve
 
@@ -40,7 +40,7 @@ def _patient_sender(scenario: Scenario, blind: BlindSender) -> tuple[BlindSender
     """The figures of a rule that has a formula and can wait for its packets, and its timeout. A blind sender avoids
     dear preemptions only by sending rarely, so a grid that followed its cost would be far too coarse."""
     if scenario.penalty:
-        figures = waiting_rule(scenario, WAITING_RULES["jsr-cost"], price=0.0).performance
+        figures = waiting_rule(scenario, 0.0, on_all_routes=False, counts_costs=True, waits=True).performance
         mask, timeout = 1 << int(np.argmax(figures.route_shares)), blind.period
     else:
         rule = best_timeout_rule(scenario)

@@ -16,7 +16,7 @@ from aoi_env.scenarios.scenario import Scenario
 from aoi_env.spaces.actions import WaitBuckets, make_buckets
 from baselines import cache as results
 from baselines.errors import NeverSend
-from baselines.rules.named import has_formula, rule
+from baselines.rules.named import BASELINES, has_formula, rule
 from baselines.solver.acoe.grid import Axes, Grid
 from baselines.solver.acoe.iteration import GridSolution, usage
 from baselines.solver.acoe.problem import GridPolicy, belief_cells, build_problem, memory_needed
@@ -28,7 +28,8 @@ from baselines.solver.solution import Solution
 from baselines.solver.tails import cost_beyond_cut
 from baselines.support import SOLVER, UNIFORM_GRID
 
-_EXACT_RULES = ("timeout", "jsr-cost", "uowv-cost")  # Their costs come from formulas, and each is optimal somewhere.
+# The rules that may be optimal: they are tuned to the whole cost, and keep to a budget.
+_CONTENDERS = [name for name, baseline in BASELINES.items() if baseline.counts_costs and baseline.keeps_budget]
 _LEAST_SHARE = 1e-6  # A route's share below this is the linear solver's noise.
 
 
@@ -139,7 +140,7 @@ def _solve(
 def _no_worse_than_rules(solution: Solution) -> Solution:
     """Where a simple rule is itself optimal, its exact cost is nearer the truth than the grid's."""
     scenario = solution.scenario
-    exact = [rule(scenario, name).performance.cost for name in _EXACT_RULES if has_formula(scenario, name)]
+    exact = [rule(scenario, name).performance.cost for name in _CONTENDERS if has_formula(scenario, name)]
     cost = min(exact, default=solution.cost)
     if cost >= solution.cost:
         return solution
