@@ -88,6 +88,17 @@ def _route_shares(rows: Rows) -> Figure:
     return picture
 
 
+def _comparison_cells(row: dict[str, Any]) -> list[str]:
+    costs = figure(row["cost"]), f"{row['published_cost']:g}", percent(row["difference"])
+    return [row["scenario"], row["policy"], *costs, figure(row["age"], 4), f"{row['published_age']:g}"]
+
+
+def _check_cells(check: dict[str, Any]) -> list[str]:
+    costs = (figure(check[key]) for key in ("optimum", "paper_grid", "simulated"))
+    changes = f"{check['half_step']:+.3%}", f"{check['longer_range']:+.4%}"
+    return [check["scenario"], *costs, figure(check["ci95"], 2), *changes]
+
+
 def reproduce(out: Path, events: int, overwrite: bool, json: bool) -> None:
     paths = [claim(out / name, overwrite) for name in _FILES]
     rows: Rows = []
@@ -102,36 +113,11 @@ def reproduce(out: Path, events: int, overwrite: bool, json: bool) -> None:
     note(f"Wrote {', '.join(_FILES)} in {out}")
     if json:
         return print_json({"comparison": rows, "grid_check": checks})
-    print_table(
-        ["scenario", "policy", "cost", "published", "difference", "age", "published"],
-        (
-            [
-                r["scenario"],
-                r["policy"],
-                figure(r["cost"]),
-                f"{r['published_cost']:g}",
-                percent(r["difference"]),
-                figure(r["age"], 4),
-                f"{r['published_age']:g}",
-            ]
-            for r in rows
-        ),
-        left=(0, 1),
-    )
+    headings = ["scenario", "policy", "cost", "published", "difference", "age", "published"]
+    print_table(headings, map(_comparison_cells, rows), left=(0, 1))
     say()
     explain(f"The paper's settings: step 0.1, largest age 10, 60 waits; {events:,} simulated events.")
-    print_table(
-        ["scenario", "optimum", "on that grid", "simulated", "±95%", "step 0.05", "largest age 15"],
-        (
-            [
-                c["scenario"],
-                *(figure(c[key]) for key in ("optimum", "paper_grid", "simulated")),
-                figure(c["ci95"], 2),
-                f"{c['half_step']:+.3%}",
-                f"{c['longer_range']:+.4%}",
-            ]
-            for c in checks
-        ),
-    )
+    headings = ["scenario", "optimum", "on that grid", "simulated", "±95%", "step 0.05", "largest age 15"]
+    print_table(headings, map(_check_cells, checks))
     say()
     explain("Published: simulation within 2%; at most 0.34% for half the step; under 0.01% for the larger range.")

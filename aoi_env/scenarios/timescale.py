@@ -1,6 +1,6 @@
-"""A scenario's typical time and typical cost rate. Both come from its best blind periodic sender.
+"""A scenario's typical time and typical cost rate. Both come from its best open-loop periodic policy.
 
-That sender uses a fixed set of routes every T, whatever has arrived. With Y the least delay on the set and K the
+That policy sends on a fixed set of routes every T, whatever has arrived. With Y the least delay on the set and K the
 cost of a send, it pays K/T + T/2 + E[min(Y, T)] / P(Y ≤ T) per unit time, which is finite under loss and heavy tails.
 K includes the expected cost of preemption, and T keeps to the budget.
 
@@ -25,12 +25,12 @@ from aoi_env.scenarios.scenario import LEAST_COST, Scenario
 _HORIZON = 300  # A family's default, in time scales. The start at age 0 then saves less than 0.2% of the cost.
 _LEAST_SUCCESS = 1e-200  # Stands for a chance of 0 in a divisor.
 
-# With a penalty. The sender's cost is then right to about 1%, which is enough for a scale.
+# With a penalty. That policy's cost is then right to about 1%, which is enough for a scale.
 _PERIODS = 2.0 ** np.arange(-24, 20, 1 / 8)  # Those that are tried, in the quadrature's unit.
 _LONGEST_USEFUL = 2  # A period, in multiples of the age at which p stops rising. Longer ones tend to never sending.
 _PHASES = np.linspace(0, 1, 17)  # A period is cut into these cells.
 _MISSES = np.unique(np.round(1.25 ** np.arange(100)))  # Runs of failed sends are grouped from each of these lengths on.
-_LEAST_RISE = 1e-3  # Of a bounded penalty's whole rise. Where no send has a price, the sender may cost nothing at all.
+_LEAST_RISE = 1e-3  # Of a bounded penalty's whole rise. Where no send has a price, the policy may cost nothing at all.
 
 
 class BlindSender(NamedTuple):
@@ -96,7 +96,7 @@ def _cheapest(
 
 
 def blind_sender_among(scenario: Scenario, periods: Floats) -> BlindSender:
-    """The best one that has one of these periods."""
+    """The best open-loop policy that has one of these periods."""
     mean_penalties = _mean_penalties(scenario.penalty, periods) if scenario.penalty else lambda delay: None
     candidates = []
     for delay in quadrature(scenario).route_sets():
@@ -127,7 +127,7 @@ def network_scales(scenario: ScenarioOrFamily) -> Floats:
 
 
 def time_scale(scenario: ScenarioOrFamily) -> float:
-    """The age that costs as much per unit time as the best blind periodic sender does.
+    """The age that costs as much per unit time as the best open-loop periodic policy does.
 
     It is taken with independent delays, and with the plain age it is then an upper bound on the optimum. A family has
     the geometric mean of those of its `scenarios`.
@@ -137,7 +137,7 @@ def time_scale(scenario: ScenarioOrFamily) -> float:
 
 
 def cost_scale(scenario: ScenarioOrFamily) -> float:
-    """That sender's cost per unit time, less what the age 0 costs."""
+    """That policy's cost per unit time, less what the age 0 costs."""
     return blind_sender(scenario.networks[0]).cost_scale if scenario.penalty else time_scale(scenario)
 
 

@@ -66,9 +66,9 @@ def _best_rule(knowledge: Knowledge, chosen: Bools) -> _Tuned:
     send = (prices[..., SAMPLE_PRICE].max(axis=1) + (route_prices * chosen).sum(axis=1))[:, None]
     preemption = (prices[..., PREEMPTION_PRICE].max(axis=1) * chosen.sum(axis=1))[:, None]
     with np.errstate(all="ignore"):
-        blind_costs = send / EDGES[1:] + EDGES[1:] / 2 + first_moment[:, 1:] / (1 - survival[:, 1:])
+        open_loop_costs = send / EDGES[1:] + EDGES[1:] / 2 + first_moment[:, 1:] / (1 - survival[:, 1:])
         cost, _, threshold, *_ = renewal(
-            EDGES[1:], capped, (send, preemption), blind_costs.min(axis=1, keepdims=True), _ROUNDS
+            EDGES[1:], capped, (send, preemption), open_loop_costs.min(axis=1, keepdims=True), _ROUNDS
         )
     best = np.nan_to_num(cost, nan=np.inf).argmin(axis=1)
     return _Tuned(cost[lanes[:, 0], best], EDGES[1 + best], threshold[lanes[:, 0], best])

@@ -43,11 +43,11 @@ _LEAST_SUCCESS = 1e-9  # With a smaller chance to deliver in time, the formulas 
 _TINY = 1e-100  # Stands for 0 in a divisor.
 
 # The timeouts that are scanned, in time scales. Where preempting has a cost, it can pay to wait much longer.
-_SHORTEST, _LONGEST, _LONGEST_IF_DEAR = 1e-12, 100, 1e4
+_SHORTEST, _LONGEST, _LONGEST_WITH_PREEMPTION_COST = 1e-12, 100, 1e4
 # Dinkelbach's iteration converges quadratically. The scan starts it from the time scale, and the polish from the scan.
 _SCAN_ROUNDS, _POLISH_ROUNDS = 5, 3
-_MOST_POLISHED = 4  # Route sets, of those that the scan puts
-_CONTENDER = 1.01  # within this factor of the best. The scan errs by less.
+# So many route sets are polished, of those that the scan puts within this factor of the best. It errs by less.
+_MOST_POLISHED, _CONTENDER = 4, 1.01
 _TIMEOUT_TOLERANCE = 1e-5  # Relative. The cost is flat at its minimum, so it is far more exact.
 
 
@@ -122,7 +122,7 @@ def interpolated(delay: FirstDelivery) -> Callable[[Floats], Capped]:
 
 def _scan(scenario: Scenario, delay: FirstDelivery, price: float) -> _Scan:
     scale = time_scale(scenario)
-    longest = _LONGEST_IF_DEAR if scenario.preemption_cost else _LONGEST
+    longest = _LONGEST_WITH_PREEMPTION_COST if scenario.preemption_cost else _LONGEST
     timeouts = delay.nodes[(delay.nodes > _SHORTEST * scale) & (delay.nodes < longest * scale)]
     with np.errstate(all="ignore"):
         iterate = partial(renewal, timeouts, interpolated(delay), send_costs(scenario, delay.mask, price))

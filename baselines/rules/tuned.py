@@ -59,7 +59,7 @@ def spacing_rule(scenario: Scenario) -> ThresholdRule:
 
 
 def _further_searches(scenario: Scenario) -> tuple[int, ...]:
-    """The settling rounds of each further search, which varies the best rule so far. They are needed because a
+    """The last trials' length in each further search, which varies the best rule so far. Such searches help, since a
     condition that is switched off may gain nothing until all of its numbers are right."""
     if scenario.route_count == 1:
         return ()

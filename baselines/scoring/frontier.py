@@ -48,7 +48,7 @@ def _ages_alone(scenario: Scenario, price: float, budget: float | None = None) -
 
 
 def _highest_worthwhile_price(scenario: Scenario) -> float:
-    """Under a bounded penalty: about the highest at which the blind sender still does better than never sending."""
+    """Under a bounded penalty: about the highest at which an open-loop policy still does better than never sending."""
     penalty = scenario.ageing
     price = penalty.ceiling * penalty.age_at(penalty.ceiling)
     for _ in range(_PRICE_STEPS):
@@ -65,9 +65,9 @@ def _has_a_point(scenario: Scenario, figures: Performance) -> bool:
 
 def prices(scenario: Scenario, count: int) -> list[float]:
     """They span the rates around the one that the scenario's own costs or budget lead to."""
-    blind = blind_sender(scenario)
-    lowest = typical_slope(scenario) * blind.period**2 / 30 / len(scenario.routes)
-    highest = 3 * blind.time_scale * blind.cost_scale
+    open_loop = blind_sender(scenario)
+    lowest = typical_slope(scenario) * open_loop.period**2 / 30 / len(scenario.routes)
+    highest = 3 * open_loop.time_scale * open_loop.cost_scale
     if scenario.penalty and math.isfinite(scenario.penalty.ceiling):
         highest = _highest_worthwhile_price(scenario)
     return np.geomspace(min(lowest, highest / _LEAST_SPAN), highest, count).tolist()

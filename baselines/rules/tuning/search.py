@@ -1,4 +1,7 @@
-"""The best candidate from many starts. There are local optima, so many short searches go first, and the best go on."""
+"""An evolution strategy from many starts. There are local optima, so many short searches go first, and the best go on.
+
+A candidate is the logarithm of a threshold rule's table, in time scales.
+"""
 
 import math
 from typing import NamedTuple
@@ -16,21 +19,21 @@ _WIDEST_SPREAD = 0.5
 _SPREAD_LEARNING_RATE = 0.2
 _FINAL_SHRINKING = 0.2  # Over all generations, the spreads are also drawn down by this factor.
 _AVERAGED_PART = 6  # The result is the mean over the last sixth of the generations.
-_FIRST_SEARCHES = {1: 6, 2: 48, 3: 24, 4: 12}  # By route count. Beyond these, trials are slow, and there are
-_FEWEST_SEARCHES = 6  # so many.
+# By route count. On more routes, trials are slow, so the fewest searches start.
+_FIRST_SEARCHES, _FEWEST_SEARCHES = {1: 6, 2: 48, 3: 24, 4: 12}, 6
 _RANKING = 4  # Searches are ranked on trials so many times as long as their own.
 
-# The races, which find what small steps cannot: a clause that is off, or the best point of a rugged cost.
-_CHANGED = 3  # About so many numbers of an entrant differ from the best so far. With more, hardly any would be better.
-_HEATS = ((600, 0.2), (60, 1.5), (6, 12))  # How many enter each, and its length in multiples of the usual trial.
-_SPREADS = (0.4, 0.4)  # Of each race.
+# Successive halving over mutations. It finds what small steps cannot, such as a condition to switch on or off.
+_CHANGED = 3  # About so many numbers of a mutation differ from the best so far. With more, hardly any would be better.
+_HALVING_ROUNDS = ((600, 0.2), (60, 1.5), (6, 12))  # The mutations in each, and its length in usual trials.
+_SPREADS = (0.4, 0.4)  # Of the mutations, in each run of successive halving.
 # In replay, a few long stalls make much of the cost. What each adds depends on how soon after its end a resend falls.
 _SPREADS_IN_REPLAY = (0.4, 0.4, 0.1, 0.02)
 
 _BUDGET_ROUNDS = 10  # Of stretching a rule's times. Each round leaves a small part of the excess.
 _BUDGET_MARGIN = 5e-4  # A stretch aims this far below the budget, since a score's sampling rate has noise of its own.
 LONG_TRIAL = 30  # In multiples of the usual one: for the last choices.
-SETTLING = 2  # Likewise: for a search's last small steps, as a rule.
+SETTLING = 2  # In the same unit: the default for a search's last small steps.
 
 
 class Starts(NamedTuple):
@@ -39,7 +42,7 @@ class Starts(NamedTuple):
     are_tied: bool = False  # Whether all routes share each of those numbers.
 
     def steps(self, generator: np.random.Generator, *batch: int) -> Floats:
-        """Standard normal ones, in the numbers that are free."""
+        """Standard normal steps in the numbers that are free, and 0 in the others."""
         is_free = np.isin(np.arange(ROWS), self.free_rows)[:, None]
         return generator.standard_normal((*batch, ROWS, 1 if self.are_tied else self.candidates.shape[-1])) * is_free
 
@@ -78,17 +81,17 @@ def _improved(trials: Trials, starts: Starts, means: Floats, generations: int, e
     return _best_of_each(trials, np.stack([means, evolved], axis=1), _RANKING * events)
 
 
-def _race(trials: Trials, starts: Starts, best: Floats, spread: float) -> Floats:
-    """An entrant has a few numbers moved, or taken from a start. The best so far runs in every heat, so that only a
-    long trial can replace it."""
-    generator, (count, _) = trials.generator, _HEATS[0]
+def _best_mutation(trials: Trials, starts: Starts, best: Floats, spread: float) -> Floats:
+    """Successive halving over mutations of the best rule, which have a few numbers moved or taken from a start. That
+    rule is kept in every round, so that noise in a short trial cannot displace it."""
+    generator, (count, _) = trials.generator, _HALVING_ROUNDS[0]
     steps, pool = starts.steps(generator, count), starts.candidates.reshape(-1, *best.shape)
     is_changed = (steps != 0) & (generator.random(steps.shape) < _CHANGED / np.count_nonzero(steps[0]))
     takes_from_a_start = generator.random(steps.shape) < 0.5
     others = np.where(takes_from_a_start, generator.choice(pool, count), best + spread * steps)
     ranked = np.where(is_changed, others, best)
-    for entrants, length in _HEATS:
-        candidates = np.concatenate([best[None], ranked[:entrants]])
+    for survivors, length in _HALVING_ROUNDS:
+        candidates = np.concatenate([best[None], ranked[:survivors]])
         events = int(length * trial_events(trials.scenario.route_count))
         ranked = candidates[np.argsort(trials.costs(candidates, events), kind="stable")]
     return ranked[0]
@@ -122,7 +125,7 @@ def search(trials: Trials, starts: Starts, report_progress: ProgressCallback, se
         report_progress(number / (len(stages) + 1))
     best = ranked[0]
     for spread in _SPREADS_IN_REPLAY if trials.scenario.replay else _SPREADS:
-        best = _race(trials, starts, best, spread)
-    if not trials.scenario.replay:  # The cost is smooth, so small steps can settle what a race has changed.
+        best = _best_mutation(trials, starts, best, spread)
+    if not trials.scenario.replay:  # The cost is smooth, so small steps can settle what a mutation has changed.
         best = _improved(trials, starts, best[None], 8 + 2 * routes, settling * events)[0]
     return within_budget(trials, best)

@@ -24,7 +24,7 @@ _URGENT_AGES = (1, 3)  # At such ages a route may be worth retrying at another t
 _TRIED_TIMEOUTS = np.geomspace(1e-3, 8, 120)
 
 # The even grids of starts.
-_THRESHOLDS = (0.3, 0.6, 1.1)  # In periods of the best blind sender.
+_THRESHOLDS = (0.3, 0.6, 1.1)  # In periods of the best open-loop policy.
 _TIMEOUTS = (0.25, 0.5, 1.0, 2.0, 4.0, 16.0)
 _SPACINGS = np.geomspace(0.05, 1.5, 12).reshape(4, 3)  # In periods, by group.
 _LAGS = (0.1, 0.4, 1.0, np.inf)  # A route's further spacing, for each unit by which it costs more than the best.

@@ -1,4 +1,4 @@
-"""What candidates cost. Those of one trial share their random numbers, so that the luck cancels in their ranking."""
+"""What candidates cost. A trial uses common random numbers, so that the noise cancels in their ranking."""
 
 import math
 from collections.abc import Callable
@@ -15,10 +15,11 @@ from aoi_env.scenarios.stretch import stretch_of
 from aoi_env.scenarios.timescale import cost_scale
 from baselines.rules.tuning.kernels import TIMES, trials_of_parts, trials_of_steps
 
-_LONGER_WITH_MEMORY = 2  # The luck of the spells adds to the noise of a trial.
+_LONGER_WITH_MEMORY = 2  # A Markov-modulated channel adds to the noise of a trial.
 _TUNING_STREAM = 4  # This spawn key keeps the trials' random numbers apart from those of any score.
-_BUDGET_CHARGE = 1.5  # In cost scales, for twice the budget. That is more than any samples can save,
-_STEEPEST = 8  # but for a penalty, of which they may save up to this many times as much.
+# The charge for sampling at twice the budget, in cost scales, is more than any samples can save. Under a penalty they
+# can save more, so it is `_STEEPEST` times as high.
+_BUDGET_CHARGE, _STEEPEST = 1.5, 8
 _PART_LENGTH = 150  # In time scales. Beside its cost, little is saved by starting a part at age 0.
 _SHORTEST_PART = 50  # A part is no longer than a pass, unless that is shorter than this.
 _TIME_PER_EVENT = 0.75  # In time scales. It makes a trial in replay somewhat longer, since stalls are rare.
@@ -64,7 +65,7 @@ class Trials:
         return candidate
 
     def _draw_parts(self, events: int) -> tuple[Floats, Floats, Floats]:
-        """A part is drawn the more often, and at the lower a weight, the more of a stall it holds."""
+        """Importance sampling of the log's parts: one that holds a stall is drawn more often, at a lower weight."""
         assert self._parts is not None
         (edges, waits), scale = self._parts, self._tables.scale
         importance = np.maximum(waits - np.median(waits), 0.0) + _CALM_IMPORTANCE * scale
@@ -77,7 +78,7 @@ class Trials:
         return edges[drawn], edges[drawn + 1], 1 / expected_draws[drawn]
 
     def draw(self, events: int) -> Trial:
-        """A trial of about so many events, with luck of its own."""
+        """A trial of about so many events, with random numbers of its own."""
         routes, parts = self.scenario.part_weights.shape
         keys = self.generator.integers(2**64, size=routes + 1, dtype=np.uint64)
         kernel: Any = trials_of_steps if self._parts is None else trials_of_parts
