@@ -93,7 +93,7 @@ class Core:
 
     @property
     def time_scale(self) -> float:
-        """The unit of buckets and scaled observations: the age that costs as much as the best blind periodic sender."""
+        """The unit of buckets and scaled observations: the age that costs as much as the best open-loop policy."""
         return self.task.scale
 
     @time_scale.setter

@@ -14,7 +14,7 @@ from aoi_env.rollout.driving import Driver
 from aoi_env.rollout.recording import StepLog
 from aoi_env.rollout.samples import DecisionLog
 from aoi_env.scenarios.scenario import Scenario
-from aoi_env.scenarios.timescale import blind_sender
+from aoi_env.scenarios.timescale import best_open_loop
 
 SPANS = 50  # The equal parts of the time up to the horizon, by which regret is reported.
 BLOCK_STEPS = 16  # The steps over which the copies of a round are compared, to see whether they move together.
@@ -55,8 +55,8 @@ class Episodes(NamedTuple):
 
 
 def _usual_steps(networks: Sequence[Scenario], horizon: float) -> Floats:
-    """Those of each network's best blind sender: a send and a delivery in each period. Staggering takes more."""
-    return np.array([2 * horizon / blind_sender(network).period + 1 for network in networks])
+    """Those of each network's best open-loop policy: a send and a delivery in each period. Staggering takes more."""
+    return np.array([2 * horizon / best_open_loop(network).period + 1 for network in networks])
 
 
 def episodes_for(networks: Sequence[Scenario], horizon: float, events: int) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 
 from aoi_env.base.arrays import Floats, Ints
 from aoi_env.scenarios.scenario import Scenario
-from aoi_env.scenarios.timescale import blind_sender, time_scale
+from aoi_env.scenarios.timescale import best_open_loop, time_scale
 from aoi_env.traces.law import Trace
 
 _LEAST_LENGTH = 2000  # In time scales. The two ends of a stretch then hold about a thousandth of its cost.
@@ -115,7 +115,7 @@ def stretch_of(scenario: Scenario) -> Stretch:
 def warn_if_short(scenario: Scenario) -> None:
     if not scenario.replay:
         return
-    sender = blind_sender(scenario)
+    sender = best_open_loop(scenario)
     deliveries = stretch_of(scenario).period / max(sender.period, sender.transit)
     if deliveries < _FEW_DELIVERIES:
         warnings.warn(

@@ -33,7 +33,7 @@ _MISSES = np.unique(np.round(1.25 ** np.arange(100)))  # Runs of failed sends ar
 _LEAST_RISE = 1e-3  # Of a bounded penalty's whole rise. Where no send has a price, the policy may cost nothing at all.
 
 
-class BlindSender(NamedTuple):
+class OpenLoopPolicy(NamedTuple):
     cost_rate: float
     period: float
     mask: int
@@ -42,7 +42,7 @@ class BlindSender(NamedTuple):
     cost_scale: float
 
     @classmethod
-    def of(cls, scenario: Scenario, cost_rate: float, period: float, mask: int, transit: float) -> "BlindSender":
+    def of(cls, scenario: Scenario, cost_rate: float, period: float, mask: int, transit: float) -> "OpenLoopPolicy":
         penalty = scenario.penalty
         if penalty is None:
             return cls(cost_rate, period, mask, transit, cost_rate, cost_rate)
@@ -86,16 +86,16 @@ def _mean_penalties(penalty: Penalty, periods: Floats) -> Callable[[FirstDeliver
 
 def _cheapest(
     scenario: Scenario, mask: int, periods: Floats, survival: Floats, capped: Floats, penalties: Floats | None = None
-) -> BlindSender:
+) -> OpenLoopPolicy:
     """The best of these periods, given P(Y > T), E[min(Y, T)] and any mean penalty for each."""
     impulse = scenario.impulse_cost(mask) + scenario.resend_cost(mask) * survival
     transit = capped / np.maximum(1 - survival, _LEAST_SUCCESS)
     costs = impulse / periods + periods / 2 + transit if penalties is None else impulse / periods + penalties
     best = int(np.argmin(costs))
-    return BlindSender.of(scenario, float(costs[best]), float(periods[best]), mask, float(transit[best]))
+    return OpenLoopPolicy.of(scenario, float(costs[best]), float(periods[best]), mask, float(transit[best]))
 
 
-def blind_sender_among(scenario: Scenario, periods: Floats) -> BlindSender:
+def best_open_loop_among(scenario: Scenario, periods: Floats) -> OpenLoopPolicy:
     """The best open-loop policy that has one of these periods."""
     mean_penalties = _mean_penalties(scenario.penalty, periods) if scenario.penalty else lambda delay: None
     candidates = []
@@ -106,11 +106,11 @@ def blind_sender_among(scenario: Scenario, periods: Floats) -> BlindSender:
 
 
 @lru_cache(maxsize=64)
-def blind_sender(scenario: Scenario) -> BlindSender:
+def best_open_loop(scenario: Scenario) -> OpenLoopPolicy:
     candidates, shortest = [], 1 / (scenario.max_sampling_rate or math.inf)
     if penalty := scenario.penalty:
         longest = max(_LONGEST_USEFUL * penalty.age_at(penalty.ceiling), shortest)
-        return blind_sender_among(scenario, np.unique(np.clip(_rough_period(scenario) * _PERIODS, shortest, longest)))
+        return best_open_loop_among(scenario, np.unique(np.clip(_rough_period(scenario) * _PERIODS, shortest, longest)))
     for delay in quadrature(scenario).route_sets():
         allowed = delay.nodes > shortest
         tables = np.array([delay.nodes, delay.survival_at_nodes, delay.first_at_nodes])[:, allowed]
@@ -123,7 +123,7 @@ def blind_sender(scenario: Scenario) -> BlindSender:
 
 @lru_cache(maxsize=16)
 def network_scales(scenario: ScenarioOrFamily) -> Floats:
-    return np.array([blind_sender(network).time_scale for network in scenario.networks])
+    return np.array([best_open_loop(network).time_scale for network in scenario.networks])
 
 
 def time_scale(scenario: ScenarioOrFamily) -> float:
@@ -138,7 +138,7 @@ def time_scale(scenario: ScenarioOrFamily) -> float:
 
 def cost_scale(scenario: ScenarioOrFamily) -> float:
     """That policy's cost per unit time, less what the age 0 costs."""
-    return blind_sender(scenario.networks[0]).cost_scale if scenario.penalty else time_scale(scenario)
+    return best_open_loop(scenario.networks[0]).cost_scale if scenario.penalty else time_scale(scenario)
 
 
 def typical_slope(scenario: ScenarioOrFamily) -> float:

@@ -22,7 +22,7 @@ WaitBuckets = int | Sequence[float] | Floats | None
 
 # In time scales: a grid is even up to about here, and geometric beyond. Staggering needs finer spacings than waits.
 _EVEN_WAITS, _EVEN_SPACINGS = 0.15, 0.1
-_REACH = 2  # In time scales of the slowest network. That is above the period of its best blind sender.
+_REACH = 2  # In time scales of the slowest network. That is above the period of its best open-loop policy.
 # In a family, spacings start at this multiple of the root of the least price. Shorter ones are not worth that price,
 # and in a slow network they would let a discounting learner stall.
 _SHORTEST_WORTHWHILE = 0.3

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_env import Performance, Scenario
-from aoi_env.scenarios.timescale import blind_sender, typical_slope
+from aoi_env.scenarios.timescale import best_open_loop, typical_slope
 from aoi_env.scenarios.units import converted
 from baselines.bounds.lower_bound import lower_bound
 from baselines.errors import NeverSend
@@ -52,7 +52,7 @@ def _highest_worthwhile_price(scenario: Scenario) -> float:
     penalty = scenario.ageing
     price = penalty.ceiling * penalty.age_at(penalty.ceiling)
     for _ in range(_PRICE_STEPS):
-        if blind_sender(_ages_alone(scenario, price)).cost_rate < penalty.ceiling:
+        if best_open_loop(_ages_alone(scenario, price)).cost_rate < penalty.ceiling:
             return price
         price *= _PRICE_STEP
     raise NeverSend(f"{scenario.name}: never sending is best at any price, since no packet arrives in time to help.")
@@ -65,7 +65,7 @@ def _has_a_point(scenario: Scenario, figures: Performance) -> bool:
 
 def prices(scenario: Scenario, count: int) -> list[float]:
     """They span the rates around the one that the scenario's own costs or budget lead to."""
-    open_loop = blind_sender(scenario)
+    open_loop = best_open_loop(scenario)
     lowest = typical_slope(scenario) * open_loop.period**2 / 30 / len(scenario.routes)
     highest = 3 * open_loop.time_scale * open_loop.cost_scale
     if scenario.penalty and math.isfinite(scenario.penalty.ceiling):

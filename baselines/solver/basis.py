@@ -12,7 +12,7 @@ from aoi_env.base.errors import InputError
 from aoi_env.laws.parametric import Law
 from aoi_env.scenarios.penalty import PiecewiseLinear
 from aoi_env.scenarios.scenario import Mixture, Scenario
-from aoi_env.scenarios.timescale import BlindSender, blind_sender, blind_sender_among, cost_scale, time_scale
+from aoi_env.scenarios.timescale import OpenLoopPolicy, best_open_loop, best_open_loop_among, cost_scale, time_scale
 from baselines.rules.renewal import waiting_rule
 from baselines.rules.timeout import best_timeout_rule
 from baselines.solver.acoe.grid import Basis, Curve, survival_curve
@@ -24,10 +24,10 @@ _URGENT_TIMEOUTS = 3  # The grid is even up to about this multiple of the most u
 _USUAL_PERIOD = 2  # In time scales. The axes reach far enough for a spell whose best period is up to this.
 
 
-def _blind_on_buckets(scenario: Scenario, buckets: Floats) -> BlindSender:
+def _blind_on_buckets(scenario: Scenario, buckets: Floats) -> OpenLoopPolicy:
     """The best blind sender whose period is a bucket. Poor buckets mean large ages, and the grid must reach them."""
-    sender = blind_sender_among(scenario, buckets[buckets > 0])
-    if sender.transit > _HOPELESS_BUCKETS * blind_sender(scenario).time_scale:
+    sender = best_open_loop_among(scenario, buckets[buckets > 0])
+    if sender.transit > _HOPELESS_BUCKETS * best_open_loop(scenario).time_scale:
         raise InputError(f"wait_buckets end at {buckets[-1]:g}, too soon for any packet to arrive; add a longer wait.")
     return sender
 
@@ -36,7 +36,7 @@ def preempting_is_dear(scenario: Scenario) -> bool:
     return scenario.preemption_cost > time_scale(scenario) * cost_scale(scenario)
 
 
-def _patient_sender(scenario: Scenario, blind: BlindSender) -> tuple[BlindSender, float]:
+def _patient_sender(scenario: Scenario, blind: OpenLoopPolicy) -> tuple[OpenLoopPolicy, float]:
     """The figures of a rule that has a formula and can wait for its packets, and its timeout. A blind sender avoids
     dear preemptions only by sending rarely, so a grid that followed its cost would be far too coarse."""
     if scenario.penalty:
@@ -48,10 +48,10 @@ def _patient_sender(scenario: Scenario, blind: BlindSender) -> tuple[BlindSender
     if figures.cost >= min(blind.cost_rate, scenario.ageing.ceiling):
         return blind, blind.period
     period, transit = 1 / figures.sampling_rate, min(blind.transit, figures.peak_age)
-    return BlindSender.of(scenario, figures.cost, period, mask, transit), max(timeout, period)
+    return OpenLoopPolicy.of(scenario, figures.cost, period, mask, transit), max(timeout, period)
 
 
-def _in_the_worst_spells(scenario: Scenario, blind: BlindSender) -> tuple[float, float]:
+def _in_the_worst_spells(scenario: Scenario, blind: OpenLoopPolicy) -> tuple[float, float]:
     """The longest period between sends, and the longest mean time to a delivery, over all sets of parts in force.
 
     In a spell the sender can do what suits its parts, or else probe now and then until the spell is over.
@@ -68,7 +68,7 @@ def _in_the_worst_spells(scenario: Scenario, blind: BlindSender) -> tuple[float,
         if all(law.survival(spell) > 1 - 1e-9 for law in parts):
             period, transit = max(period, probing), max(transit, spell)
         else:
-            within = blind_sender(scenario.model_copy(update={"routes": parts}))
+            within = best_open_loop(scenario.model_copy(update={"routes": parts}))
             period, transit = max(period, min(within.period, spell)), max(transit, min(within.transit, spell))
     return period, transit
 
@@ -98,7 +98,7 @@ def with_price(scenario: Scenario, price: float) -> Scenario:
 def basis_for(scenario: Scenario, buckets: Floats | None) -> Basis:
     """A budget does not enter the grid's costs. But it may ask for waits far beyond what a bounded penalty does."""
     budget, scenario = scenario.max_sampling_rate, scenario.priced(0.0)
-    blind = blind_sender(scenario) if buckets is None else _blind_on_buckets(scenario, buckets)
+    blind = best_open_loop(scenario) if buckets is None else _blind_on_buckets(scenario, buckets)
     timeout = blind.period
     if preempting_is_dear(scenario):
         blind, timeout = _patient_sender(scenario, blind)

@@ -5,7 +5,7 @@ can arrive. The guard holds such a send back until the packets that it would pre
 
     least timeout = period · (√(age / time scale) − √onset) / 2,
 
-where `period` is that of the best blind sender, or in replay four times that. This is 0 up to an age of `onset` time
+where `period` is the best open-loop policy's, or in replay four times that. This is 0 up to an age of `onset` time
 scales. It grows without bound, so in the end any delay gets its time. TCP doubles its timeout instead, but then the
 mean age is infinite once a quarter of the packets are lost. A root keeps the mean finite at any loss below 1.
 
@@ -23,7 +23,7 @@ import numpy as np
 from aoi_env.base.arrays import Bools, Floats, Ints
 from aoi_env.kernel.compiling import routine
 from aoi_env.scenarios.family import ScenarioOrFamily
-from aoi_env.scenarios.timescale import blind_sender
+from aoi_env.scenarios.timescale import best_open_loop
 from aoi_env.spaces.states import States
 
 _ALL_ROUTES_FROM = 1.5  # A least timeout, in periods. With the onset 1, that is an age of 16 time scales.
@@ -35,7 +35,7 @@ _SAMPLED_NETWORKS = 16  # Of a family. Each takes a quadrature, and the period n
 def backoff_period(scenario: ScenarioOrFamily) -> float:
     """The guard's period. A family has the geometric mean over some of its training networks."""
     stride = math.ceil(len(scenario.networks) / _SAMPLED_NETWORKS)
-    period = statistics.geometric_mean(blind_sender(network).period for network in scenario.networks[::stride])
+    period = statistics.geometric_mean(best_open_loop(network).period for network in scenario.networks[::stride])
     return _LONGER_IN_REPLAY * period if scenario.replay else period
 
 

@@ -24,7 +24,7 @@ from aoi_env.traces.law import Trace
 from baselines.trained.backoff import Guard, back_off, backoff_period
 
 ONSETS = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0)
-_FIRST_GUESS = 8.0  # With independent delays, even a blind sender's age is hardly ever this high.
+_FIRST_GUESS = 8.0  # With independent delays, even an open-loop policy's age is hardly ever this high.
 _HARMLESS = 5e-4  # Of the cost.
 _CLEARLY = 2  # In half-widths of the 95% interval.
 

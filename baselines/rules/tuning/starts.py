@@ -10,7 +10,7 @@ from aoi_env.base.arrays import Floats
 from aoi_env.kernel.sampling import LOST
 from aoi_env.laws.integrals import FirstDelivery
 from aoi_env.scenarios.scenario import Scenario
-from aoi_env.scenarios.timescale import blind_sender, quadrature, time_scale, typical_slope
+from aoi_env.scenarios.timescale import best_open_loop, quadrature, time_scale, typical_slope
 from baselines.rules.timeout import best_timeout_rule
 from baselines.rules.tuning.kernels import AGE, BACKOFF, JOIN_AGE, JOIN_TIMEOUT, ROWS, SPACING, TIMEOUT
 from baselines.rules.tuning.search import Starts
@@ -73,7 +73,7 @@ def _routes_alone(scenario: Scenario) -> list[_Alone]:
 
 
 def _period(scenario: Scenario) -> float:
-    return blind_sender(scenario).period / time_scale(scenario)
+    return best_open_loop(scenario).period / time_scale(scenario)
 
 
 def _starts(scenario: Scenario, tables: Floats, free_rows: list[int], are_tied: bool = False) -> Starts:

@@ -13,7 +13,7 @@ from aoi_env.base.errors import InputError, brief
 from aoi_env.kernel.sampling import LONGEST_WAIT
 from aoi_env.laws.parametric import Law
 from aoi_env.scenarios.penalty import Penalty, PiecewiseLinear
-from aoi_env.scenarios.timescale import BlindSender
+from aoi_env.scenarios.timescale import OpenLoopPolicy
 from baselines.solver.acoe.measures import MOST_CORNERS, Measure, thinning
 
 # The ends of the axes, in time scales. Under a good policy the age has a geometric tail, with a mean below one.
@@ -113,7 +113,7 @@ class Curve(NamedTuple):
 class Basis(NamedTuple):
     """What all grids of a scenario rest on."""
 
-    blind: BlindSender  # Or, where that is far from good, the figures of a sender that is.
+    blind: OpenLoopPolicy  # Or, where that is far from good, the figures of a sender that is.
     curves: list[Curve]  # By route.
     part_curves: list[Curve]  # Two for each route with a memory.
     shapes: list[Curve]  # By route: what the nodes follow. With a memory, both parts count alike, however rare one is.

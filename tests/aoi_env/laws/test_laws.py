@@ -50,7 +50,7 @@ def test_a_mixture_draws_its_parts_and_its_loss_by_weight(scenario_of):
     assert counts / counts.sum() == pytest.approx([0.18, 0.675, 0.145], abs=0.005)
 
 
-def test_the_time_scale_is_the_blind_senders_cost(scenario_of):
+def test_the_time_scale_is_the_open_loop_policys_cost(scenario_of):
     assert time_scale(scenario_of({"law": "exponential", "mean": 1}, cost=0.5)) == pytest.approx(
         1 + math.sqrt(2), rel=1e-4
     )
