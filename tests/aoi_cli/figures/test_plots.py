@@ -2,6 +2,7 @@ import ast
 from pathlib import Path
 
 import matplotlib
+import pytest
 
 from aoi_cli.figures import plots
 
@@ -15,6 +16,7 @@ USERS_SETTINGS = {
 }
 
 
+@pytest.mark.slow
 def test_a_users_matplotlibrc_changes_nothing_on_the_reports_page(aoi, data):
     aoi("report", data / "format-1" / "finished", "--out", "plain.html")
     with matplotlib.rc_context(USERS_SETTINGS):
