@@ -71,7 +71,7 @@ class Point(BaseModel):
         return self
 
     @classmethod
-    def of(cls, steps: int, figures: Performance | Score, gap: float) -> "Point":
+    def of(cls, steps: int, figures: Performance, gap: float) -> "Point":
         if not math.isfinite(figures.cost):  # Also if it hardly ever delivers.
             return cls(steps=steps, cost=math.inf, ci95=math.inf, gap=math.inf)
         return cls(steps=steps, cost=figures.cost, ci95=figures.ci95, gap=gap, sampling_rate=figures.sampling_rate)

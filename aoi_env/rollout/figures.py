@@ -18,7 +18,7 @@ class Mean(NamedTuple):
     heading: str  # Of its column in a terminal.
 
 
-MEANS = {  # By their fields in `Performance` and in `Score`.
+MEANS = {  # By their fields in `Performance`.
     "penalty": Mean("ageing", per="time", heading="penalty"),
     "age": Mean("area", per="time", heading="age"),
     "peak_age": Mean("peaks", per="deliveries", heading="peak"),
@@ -67,20 +67,20 @@ class Performance:
     penalty: float = math.nan
     sampling_rate_ci95: float = field(default=0.0, kw_only=True, repr=False)
 
-    @classmethod
-    def infinite(cls, routes: int, reason: str) -> "Performance":
+    @staticmethod
+    def infinite(routes: int, reason: str) -> "Performance":
         """The performance of a policy on this many `routes` that diverges for this `reason`."""
-        return cls(math.inf, math.inf, (math.nan,) * routes, math.nan, reason, penalty=math.inf)
+        return Performance(math.inf, math.inf, (math.nan,) * routes, math.nan, reason, penalty=math.inf)
 
-    @classmethod
-    def unknown(cls, routes: int, reason: str) -> "Performance":
+    @staticmethod
+    def unknown(routes: int, reason: str) -> "Performance":
         """The performance of a policy on this many `routes` whose run, for this `reason`, gave no figures."""
-        return cls(math.nan, math.nan, (math.nan,) * routes, math.inf, warning=reason)
+        return Performance(math.nan, math.nan, (math.nan,) * routes, math.inf, warning=reason)
 
-    @classmethod
-    def without_deliveries(cls, scenario: Scenario, reason: str) -> "Performance":
+    @staticmethod
+    def without_deliveries(scenario: Scenario, reason: str) -> "Performance":
         """Of a policy that in the long run only waits. A bounded penalty then stays at its ceiling."""
         ceiling, shares = scenario.ageing.ceiling, (math.nan,) * scenario.route_count
         if math.isinf(ceiling):
-            return cls.infinite(scenario.route_count, reason)
-        return cls(ceiling, math.inf, shares, sampling_rate=0.0, penalty=ceiling)
+            return Performance.infinite(scenario.route_count, reason)
+        return Performance(ceiling, math.inf, shares, sampling_rate=0.0, penalty=ceiling)

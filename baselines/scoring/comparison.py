@@ -1,18 +1,14 @@
 """The baselines and other policies, scored side by side."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
-from aoi_env import InputError, Performance, Policy
+from aoi_env import InputError, Policy
 from aoi_env.scenarios.family import ScenarioOrFamily
 from baselines.scoring.estimators import estimator_for
 from baselines.scoring.reference import Reference
 from baselines.scoring.scores import Score
-
-
-def _performance(score: Score) -> Performance:
-    return Performance(**{field.name: getattr(score, field.name) for field in fields(Performance)})
 
 
 def compare(
@@ -34,5 +30,5 @@ def compare(
     scores, reference = known | simulated, estimator.reference
     if not reference.is_provisional:
         return reference, scores
-    best = reference.best_of(dict.fromkeys(scores) | to_run, {name: _performance(row) for name, row in scores.items()})
-    return best, {name: replace(row, **best.gaps(_performance(row))) for name, row in scores.items()}
+    best = reference.best_of(dict.fromkeys(scores) | to_run, scores)
+    return best, {name: replace(row, **best.gaps(row)) for name, row in scores.items()}

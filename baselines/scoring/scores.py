@@ -1,9 +1,10 @@
 """What a score holds."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, make_dataclass
 from typing import Any, Literal
 
+from aoi_env.rollout.figures import Performance
 from aoi_env.rollout.measuring import events_advice
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.identity import fingerprint
@@ -16,33 +17,32 @@ _WIDEST = 0.5
 _EVENTS_PER_WIDTH = 10  # A run whose half-width is k times the cost needs about k times this many times its events.
 
 
+# A dataclass orders its fields by where they first appear among its bases. This base holds nothing but the order in
+# which `Score` has always taken its arguments, where its own fields lie between those of `Performance`.
+_ORDER = "cost age gap ci95 route_shares method diverged warning gap_at_most sampling_rate over_budget peak_age"
+_ORDER += " violation violation_ci95 gap_ci95 steps copies scenario scenario_id env_keywords penalty"
+_InOrder: Any = make_dataclass("_InOrder", _ORDER.split(), frozen=True)
+
+
 @dataclass(frozen=True)
-class Score:
-    """How far a policy is from the optimum. Costs and times are in the scenario's unit.
+class Score(Performance, _InOrder):
+    """A `Performance`, and how far it is from the optimum. Costs and times are in the scenario's unit.
+
+    `Performance` describes `cost`, `age`, `route_shares`, `diverged`, `warning`, `sampling_rate`, `sampling_rate_ci95`,
+    `peak_age`, `violation`, `violation_ci95` and `penalty`.
 
     Attributes:
-        cost: The cost per unit time. Infinite if the policy diverges; NaN if the run was too short to tell.
-        age: The average age.
         gap: `cost` over the reference's cost, minus 1. It is never clipped. The reference is the optimum, or where
             that cannot be computed, the best known policy. Samples over a budget count at its price. It is NaN
             where the interval swamps it, and `warning` then says how many events would give one.
         ci95: The half-width of the 95% interval on `cost`; for the solver's results, their error estimate.
-        route_shares: Each route's fraction of the transmissions.
         method: Where `cost` comes from: "solver", "formula", "simulation" or "regret".
-        diverged: Why the cost is infinite, or None.
-        warning: Why the figures are missing or not to be trusted, or None.
         gap_at_most: The gap from the least that the optimum can be: the lower bound, or the solver's cost less its
             error. None where no bound is known, as with a replayed route beside a drawn one.
-        sampling_rate: The samples per unit time.
-        over_budget: Whether that rate is above the scenario's `max_sampling_rate`, beyond noise.
-        peak_age: The mean age just before a delivery lowers it.
-        violation: The share of time with the age above `age_limit`, if one was given; a tuple for several.
-        violation_ci95: The half-width of the 95% interval on that share, in the same form.
+        over_budget: Whether `sampling_rate` is above the scenario's `max_sampling_rate`, beyond noise.
         gap_ci95: The half-width of the 95% interval on `gap`, with the error of the reference's cost.
         steps: The env steps that were counted, over all copies; 0 where the cost needed no run of its own.
         copies: The copies of the env that took them.
-        penalty: The mean penalty, which is the cost without that of the sends. Without a penalty, it is `age`.
-        sampling_rate_ci95: The half-width of the 95% interval on `sampling_rate`; 0 for a formula.
         scenario: The name of the scenario or family.
         scenario_id: A digest of its costs and laws as stated. It ends in "-replay" if its traces were replayed.
         env_keywords: From `evaluate`: the env's `actions`, `wait_buckets`, `observation`, `knowledge`, `reward` and
@@ -50,20 +50,12 @@ class Score:
             None for a score that comes from no env, or from copies that differ in these.
     """
 
-    cost: float
-    age: float
-    gap: float
-    ci95: float
-    route_shares: tuple[float, ...]
-    method: Method
-    diverged: str | None = None
-    warning: str | None = None
+    # mypy does not see that order. `field()` takes away the default that `ci95` has in `Performance`.
+    gap: float  # type: ignore[misc]
+    ci95: float = field()  # type: ignore[misc]
+    method: Method  # type: ignore[misc]
     gap_at_most: float | None = None
-    sampling_rate: float = math.nan
     over_budget: bool = False
-    peak_age: float = math.nan
-    violation: float | tuple[float, ...] | None = None
-    violation_ci95: float | tuple[float, ...] | None = None
     gap_ci95: float = math.nan
     steps: int = field(default=0, kw_only=True)
     copies: int = field(default=0, kw_only=True)
@@ -71,7 +63,6 @@ class Score:
     scenario_id: str | None = field(default=None, kw_only=True, repr=False)
     env_keywords: dict[str, Any] | None = field(default=None, kw_only=True, repr=False, hash=False)
     penalty: float = field(default=math.nan, kw_only=True)
-    sampling_rate_ci95: float = field(default=0.0, kw_only=True, repr=False)
 
 
 @dataclass(frozen=True)
