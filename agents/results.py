@@ -43,7 +43,7 @@ class SavedScore(runs.Figures):
     seed: int = Field(ge=0)
     steps: runs.Count | None
     seconds: float | None = Field(ge=0)
-    curve: list[runs.Point] | None = None
+    curve: list[runs.Checkpoint] | None = None
     learner: LearnerPlan | None = None  # Only from a sweep.
 
 
@@ -120,13 +120,13 @@ def save_result(
     return path
 
 
-def _points(curve: Mapping[int, Score], scenario: ScenarioOrFamily) -> list[runs.Point]:
+def _points(curve: Mapping[int, Score], scenario: ScenarioOrFamily) -> list[runs.Checkpoint]:
     points = []
     for key, score in curve.items():
         steps = whole_number("a key of curve", key, 0)
         check_score(score, scenario, f"score at step {steps:,}")
         if not score.warning:
-            points.append(runs.Point.of(steps, score, score.gap))
+            points.append(runs.Checkpoint.of(steps, score, score.gap))
     return sorted(points, key=lambda point: point.steps)
 
 

@@ -55,8 +55,8 @@ class Plan(BaseModel):
     versions: dict[str, str]
 
 
-class Point(BaseModel):
-    """One checkpoint on the learning curve."""
+class Checkpoint(BaseModel):
+    """One point of the learning curve."""
 
     steps: Count
     cost: Figure
@@ -71,14 +71,17 @@ class Point(BaseModel):
         return self
 
     @classmethod
-    def of(cls, steps: int, figures: Performance, gap: float) -> "Point":
+    def of(cls, steps: int, figures: Performance, gap: float) -> "Checkpoint":
         if not math.isfinite(figures.cost):  # Also if it hardly ever delivers.
             return cls(steps=steps, cost=math.inf, ci95=math.inf, gap=math.inf)
         return cls(steps=steps, cost=figures.cost, ci95=figures.ci95, gap=gap, sampling_rate=figures.sampling_rate)
 
 
+Point = Checkpoint  # The name under which earlier releases pickled it.
+
+
 class Curve(BaseModel):
-    points: list[Point]
+    points: list[Checkpoint]
 
 
 class StoredReference(BaseModel):
@@ -159,7 +162,7 @@ class Run:
     scenario: ScenarioOrFamily
     settings: RunSettings
     command: str
-    curve: list[Point]
+    curve: list[Checkpoint]
     result: Result | None  # None while the run is unfinished.
 
     def make_env(self, **keywords: Any) -> gymnasium.Env[Any, Any]:
@@ -172,7 +175,7 @@ _Record = TypeVar("_Record", bound=BaseModel)
 
 
 def measured_from(reference: Reference, record: Any) -> Any:
-    """A `Point` or `Figures`, with its gaps taken anew."""
+    """A `Checkpoint` or `Figures`, with its gaps taken anew."""
     rate, rate_ci95 = record.sampling_rate or 0.0, 0.0
     if reference.price and getattr(record, "gap_ci95", None):
         # The noise of the sampling rate is not stored, but it is at most what it has added to the gap's interval.

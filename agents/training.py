@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_limits
 from agents import runs
 from agents.calibration import fit_to_budget
 from agents.locks import check_free, exclusive
-from agents.runs import Curve, Point, Result, Run, StoredReference
+from agents.runs import Checkpoint, Curve, Result, Run, StoredReference
 from agents.sb3.checkpoint import restore_checkpoint, save_checkpoint
 from agents.sb3.export import export
 from agents.sb3.logs import TensorBoardWriter
@@ -49,7 +49,7 @@ _FIRST_SCORING_SEED = 2**32  # Above every training seed.
 _LARGE_BLOCK_BYTES = 30 << 20
 _RESUME = "resume.pt"
 
-Progress = Callable[[int, list[Point]], None]
+Progress = Callable[[int, list[Checkpoint]], None]
 
 
 def train(
@@ -125,14 +125,14 @@ class _Trainer(BaseCallback):
         self._checkpoints = folder / runs.CHECKPOINTS
         # One seed for all of a run's checkpoints, so that they meet much the same luck.
         self._check_events_and_seed = min(_CHECK_EVENTS, settings.steps), _FIRST_SCORING_SEED + 2 * settings.seed
-        self._curve: list[Point] = []
+        self._curve: list[Checkpoint] = []
         self._started, self._next_check = time.perf_counter(), 0
 
     def learn(self, model: Any, env: TrainingEnv) -> None:
         self.model, self._env = model, env
         if (self._checkpoints / _RESUME).exists():
             saved = restore_checkpoint(self._checkpoints / _RESUME, model, env)
-            self._curve = [Point(**point) for point in saved["curve"]]
+            self._curve = [Checkpoint(**point) for point in saved["curve"]]
             self._started -= saved["seconds"]
         np.empty(_LARGE_BLOCK_BYTES, dtype=np.uint8)
         model.set_logger(Logger(None, [TensorBoardWriter(self._folder / runs.TENSORBOARD)]))
@@ -173,7 +173,7 @@ class _Trainer(BaseCallback):
         steps = self.model.num_timesteps
         policy = export(self.model, self._scenario, self._header)
         performance, gap = self._estimator.quick_check(policy, *self._check_events_and_seed)
-        point = Point.of(steps, performance, gap)
+        point = Checkpoint.of(steps, performance, gap)
         if math.isfinite(point.cost):
             self.logger.record("eval/cost", point.cost)
             self.logger.record("eval/gap", point.gap)
@@ -184,12 +184,12 @@ class _Trainer(BaseCallback):
         save_checkpoint(self._checkpoints / _RESUME, self.model, self._env, saved)
         runs.write_record(self._folder / runs.CURVE, Curve(points=self._curve))
 
-    def _choose(self) -> tuple[Point, TrainedPolicy, Score]:
+    def _choose(self) -> tuple[Checkpoint, TrainedPolicy, Score]:
         """The latest checkpoint that is the cheapest within the noise. If it diverges when scored, the next."""
         events, seed = min(EVENTS, 10 * self._settings.steps), _FIRST_SCORING_SEED + 2 * self._settings.seed + 1
         price = self._env.price
 
-        def charged(point: Point) -> float:
+        def charged(point: Checkpoint) -> float:
             return point.cost + price * (point.sampling_rate or 0.0)
 
         while True:

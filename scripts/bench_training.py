@@ -14,7 +14,7 @@ import torch
 from stable_baselines3 import PPO
 
 from agents.policies import load_policy
-from agents.runs import Point
+from agents.runs import Checkpoint
 from agents.settings import Settings
 from agents.training import train
 from aoi_env import from_predict
@@ -27,7 +27,7 @@ def ours(name: str, seed: int) -> str:
     reached: dict[int, float] = {}
     started = time.perf_counter()
 
-    def note(_: int, curve: list[Point]) -> None:
+    def note(_: int, curve: list[Checkpoint]) -> None:
         if curve:
             reached.setdefault(curve[-1].steps, time.perf_counter() - started)
 

@@ -15,7 +15,7 @@ from typing import Any
 from agents.policies import load_policy
 from agents.requirements import require
 from agents.results import load_result
-from agents.runs import INDEPENDENT_OPTIMUM, Point, Run, StoredReference, existing_run, load_run, measured_from
+from agents.runs import INDEPENDENT_OPTIMUM, Checkpoint, Run, StoredReference, existing_run, load_run, measured_from
 from agents.settings import Settings
 from agents.sweep.jobs import Job, plan_jobs, run_jobs
 from agents.sweep.learners import Learner, find_learner
@@ -100,7 +100,7 @@ def _train_with_bar(scenario: ScenarioOrFamily, out: Path, settings: Settings, o
     bar = progress_bar()
     task, shown = bar.add_task(settings.algo, total=settings.steps), 0
 
-    def update(steps: int, curve: list[Point]) -> None:
+    def update(steps: int, curve: list[Checkpoint]) -> None:
         nonlocal shown
         bar.start()
         description: str = settings.algo

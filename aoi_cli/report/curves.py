@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter, SymmetricalLogLocator
 
-from agents.runs import Point
+from agents.runs import Checkpoint
 from aoi_cli.figures.plots import COLOURS, label, legend_label, own_style
 from aoi_cli.report.summary import Method
 from aoi_env.base.arrays import Floats
@@ -29,7 +29,7 @@ def line_styles(names: Iterable[str]) -> Styles:
     return {name: {"linestyle": dashes, "color": colour} for name, (dashes, colour) in zip(names, styles, strict=False)}
 
 
-def _median_curve(curves: list[list[Point]]) -> tuple[Floats, Floats]:
+def _median_curve(curves: list[list[Checkpoint]]) -> tuple[Floats, Floats]:
     """The median over the seeds, at each step where one was scored. The others count with their latest score."""
     own_steps = [[point.steps for point in curve] for curve in curves]
     steps = np.unique(np.concatenate(own_steps))

@@ -26,7 +26,7 @@ class Entry:
     method: str
     seed: int
     result: runs.Result | SavedScore
-    curve: list[runs.Point]
+    curve: list[runs.Checkpoint]
     budget: int | None  # The steps that were asked for. The result has those that were taken.
     keywords: dict[str, Any]  # The env's. Empty if they were not recorded.
     command: str | None = None
@@ -46,7 +46,7 @@ def _name(algo: str, settings: dict[str, Any]) -> str:
     return f"{algo} ({changed})" if changed else algo
 
 
-def _shown_curve(curve: list[runs.Point], reference_cost: float) -> list[runs.Point]:
+def _shown_curve(curve: list[runs.Checkpoint], reference_cost: float) -> list[runs.Checkpoint]:
     """Without the checkpoints whose interval swamps their gap."""
     return [point for point in curve if not is_swamped(point.cost, point.ci95, reference_cost)]
 

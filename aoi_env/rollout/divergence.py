@@ -18,7 +18,7 @@ _STARVES = "it starves the receiver: its packets are preempted or lost before th
 
 _NO_TIME = 1e-12  # In time scales: a window that lasts no longer has not moved the clock.
 _NO_CHANCE = 1e-12  # Of a delivery in a step.
-_DELIVERIES_FOR_A_MEAN = 30  # Before so many, the counted steps per delivery are not used.
+_DELIVERIES_FOR_A_MEAN = 30  # With fewer deliveries, their mean number of steps is too noisy to use.
 # A copy is examined once it has gone without a delivery for this many steps, and for this many times the usual number.
 _SUSPECT_STEPS, _SUSPECT_FACTOR = 300, 20
 _MOST_EXAMINED = 16  # Copies in one window. Examining takes the laws' survival functions, which are slow.

@@ -1,4 +1,4 @@
-"""A total over a total time, such as the cost rate, with its 95% interval from batches of steps.
+"""A total over a total time, such as the cost rate, with its 95% interval by the method of batch means.
 
 A run is a table by [period, copy]. Its copies need not be independent, since an agent may toss one coin for all of
 them; nor need its periods be, where deliveries are rare. So it is batched both ways, and the wider interval counts.
@@ -19,8 +19,8 @@ _DRIFT_MARGIN = 2.2  # In 95% half-widths, so that chance is hardly ever taken f
 
 class Ratio(NamedTuple):
     value: float
-    across_copies: float  # These are half-widths.
-    across_periods: float
+    across_copies: float  # The half-width with the copies as batches.
+    across_periods: float  # The half-width with the periods as batches.
 
     @property
     def ci95(self) -> float:
@@ -33,13 +33,13 @@ def student_factor(degrees_of_freedom: float) -> float:
 
 
 def _half_width(residuals: Floats, total_time: float) -> float:
-    """By the delta method, from batches that are taken to be independent."""
+    """Batch means for a ratio estimator, by the delta method. The batches are taken to be independent."""
     batches = residuals.size
     return student_factor(batches - 1) * float(np.std(residuals, ddof=1)) * math.sqrt(batches) / total_time
 
 
 def ratio_of(amounts: Floats, times: Floats) -> Ratio:
-    """Both are by [period, copy]."""
+    """The sum of the `amounts` over the sum of the `times`. Both are by [period, copy]."""
     total_time = float(times.sum())
     value = float(amounts.sum()) / total_time
     residuals = amounts - value * times
@@ -50,7 +50,7 @@ def ratio_of(amounts: Floats, times: Floats) -> Ratio:
 
 
 def copies_move_together(amounts: Floats, times: Floats) -> bool:
-    """Whether periods are dear or cheap in all copies at once, by the F-test of a two-way analysis of variance."""
+    """Whether periods are expensive or cheap in all copies at once, by the F-test of a two-way analysis of variance."""
     periods, copies = times.shape
     if copies == 1:
         return False

@@ -1,4 +1,8 @@
-"""Total cost over total time, with a 95% interval; or the reason why a run cannot give one."""
+"""A policy's long-run cost with a 95% interval; or the reason why a run cannot give one.
+
+Steps differ in length, so the task is a semi-Markov decision process. Its average-reward criterion is total cost over
+total time, and not the mean cost of a step.
+"""
 
 import math
 from dataclasses import replace
@@ -36,8 +40,8 @@ from aoi_env.scenarios.scenario import Scenario
 MAX_EVENTS = 10**10
 LEAST_EVENTS = 16_000
 FIRST_STEPS = 120  # The least warm-up of each copy.
-_ENOUGH_DELIVERIES = 2000  # They make the mean nearly normal.
-_LEAST_STEPS = 500  # That are counted in each copy.
+_ENOUGH_DELIVERIES = 2000  # With so many, the estimate is nearly normally distributed.
+_LEAST_STEPS = 500  # The fewest steps that are counted in each copy.
 _LEAST_EPISODES = 8  # With so many in each copy, every period can hold whole ones.
 _SPARE_STEPS = 4000  # Each copy may always take so many, whatever the limit on events.
 # Copies that move together tell little more than one, so then each takes at least this many steps.
@@ -45,7 +49,7 @@ STEPS_IF_TOGETHER = 8000
 _COMMON_CYCLE = 12  # Periods are multiples of this, so that few cut into a policy's cycle of 2, 3, 4 or 6 steps.
 # In multiples of a route's memory: each copy's warm-up, and the least time that is counted over all copies.
 _WARM_UP_MEMORIES, _ENOUGH_MEMORIES = 5, 500
-_LEAST_SAMPLE = 4096  # The decisions that the look at heavy tails needs.
+_LEAST_SAMPLE = 4096  # The sampled decisions that `rare_area` needs.
 
 
 class Measurement(NamedTuple):
@@ -56,7 +60,7 @@ class Measurement(NamedTuple):
     periods: int = 0
     has_heavy_tail: bool = False  # Whether steps too rare for the run to meet matter to the cost.
     unseen_cost: float = 0.0  # With a penalty: what the interval allows for excursions that the run has not met.
-    has_cut_spells: bool = False  # Whether resets of the env drew the parts of routes with a memory afresh.
+    has_cut_spells: bool = False  # Whether resets of the env redrew the hidden states of Markov-modulated routes.
 
     @property
     def rate_ci95(self) -> float:
@@ -139,7 +143,7 @@ def _warm_up(monitor: DivergenceMonitor, events: int) -> None:
 
 
 def _outlast_memory(monitor: DivergenceMonitor) -> None:
-    """A run may start within a spell, and neither the age nor the sender's belief has seen its beginning."""
+    """Warm up for longer than the routes' hidden states last, so that the age and the belief forget the start."""
     source, warm_up = monitor.source, _WARM_UP_MEMORIES * monitor.source.scenario.longest_memory
     if warm_up / monitor.time_per_step * source.copies > monitor.event_limit / 4:
         source.narrow(2 * LEAST_BATCHES)
@@ -249,8 +253,7 @@ def _figures(source: Source, totals: Totals, sample: DecisionLog | None, rare_co
     )
     periods, copies = totals.time.shape
     has_heavy_tail = rare_cost > cost.ci95 / 2
-    counts = int(total.steps), copies, sample, periods
-    return Measurement(performance, *counts, has_heavy_tail, unseen_cost)
+    return Measurement(performance, int(total.steps), copies, sample, periods, has_heavy_tail, unseen_cost)
 
 
 def _in_a_trap(scenario: Scenario, trap: AgesWithoutBound) -> Performance:

@@ -2,8 +2,8 @@
 
 The stretch is cut into spans, which depend on the scenario alone. A copy is put at a time shortly before a span, warms
 up on the way there, and counts exactly that span. So more events or copies only repeat the same experiment more often.
-A round covers every span equally often: once or several times, which are its *passes* here. Passes differ only in the
-luck of the timing, and rounds also in what an agent draws for all of its copies at once.
+A round covers every span equally often: once or several times, which are its *passes* here. Passes replay the same log,
+and differ only in the random send times. Rounds also differ in what an agent draws for all of its copies at once.
 """
 
 import math
@@ -21,8 +21,8 @@ from aoi_env.scenarios.stretch import stretch_of
 
 _ROUNDS = 4  # With fewer, Student's factor makes the interval wide.
 _LEAST_ROUNDS = 2  # They are the fewest that give an interval, and must do if the limit on events allows no more.
-_WIDEST = 0.009  # Of the cost. If the half-width of the interval is above this, a longer count takes its place,
-_LEAST_GROWTH = 2  # with at least so many times the events.
+_WIDEST = 0.009  # A count whose half-width is above this share of the cost is replaced by a longer one.
+_LEAST_GROWTH = 2  # The longer count has at least so many times the events.
 _SPREAD = 0.5  # Warm-ups are longer by up to this share, so that no span begins at one point of a policy's cycle.
 _LEAST_STEPS = 25  # Of each copy, between two looks at the clocks.
 
@@ -36,7 +36,7 @@ class TooLongToCover(Exception):
 
 class _Plan(NamedTuple):
     passes: int  # In each round.
-    warm_up: float  # A time.
+    warm_up: float  # The least clock time that a copy runs before its span.
 
 
 def _plan(monitor: DivergenceMonitor, events: float) -> _Plan:

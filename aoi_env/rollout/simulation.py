@@ -26,7 +26,7 @@ from aoi_env.spaces.states import States, visible
 
 _COPIES_PER_THREAD = 500  # Fewer are not worth a thread.
 _MOST_COPIES = 1024  # More would not be quicker, and each needs its own warm-up.
-_STEPS_PER_COPY, _QUICK_STEPS_PER_COPY = 2000, 500  # The second is for the checks during training.
+_STEPS_PER_COPY, _QUICK_STEPS_PER_COPY = 2000, 500  # The second is for runs that are not `patient`.
 _LONGEST_RUN = 16_000_000  # Where deliveries are rare, a run may grow to so many events, or to 20 times those asked.
 _LONGEST_REPLAY = 100_000_000  # A replay may grow to so many: a few passes of a day of pings at one a second.
 # Copies of a periodic policy would all be cut at one point of its cycle. So they start up to this many steps apart.

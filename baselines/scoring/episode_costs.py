@@ -14,7 +14,7 @@ from aoi_env.scenarios.timescale import time_scale
 from baselines.solver.solution import Solution
 
 _BEYOND_HORIZON = 4  # In time scales. A decision's wait is scored up to this long after the horizon.
-_LEARNING_SHARE = 0.1  # Of an episode's steps. There all copies learn at once, which is no noise.
+_LEARNING_SHARE = 0.1  # In this first share of an episode all copies improve together, which is no shared noise.
 
 
 class NetworkCost(NamedTuple):

@@ -1,7 +1,8 @@
 """The estimator for a family: the mean of its networks' gaps, each from a reset to the horizon.
 
-The plain cost over that time is a little too low, because an episode starts at age 0 and ends owing the rest of a
-cycle. The regrets of its decisions add up to the same cost with that debt paid, and hold none of the delays' luck.
+The plain cost over that time is a little too low, because an episode starts at age 0 and is cut off within a
+cycle. The sum of its regrets corrects that bias. It uses the optimal value function as a control variate, as
+`long_run.py` does, and so has far less noise.
 """
 
 import math
@@ -160,7 +161,7 @@ class FiniteHorizon:
         if len(sharp) == len(plain):
             difference = np.mean(([network.mean for network in sharp] - plain_costs) * weights)
             noise = math.hypot(plain_ci95, half_width(played, sharp, weights))
-            # A dearer policy has longer cycles, and so owes more at the end.
+            # A more expensive policy has longer cycles, so the cut at the horizon saves it more.
             if abs(difference) <= _AGREEMENT * noise + most_saved * max(np.mean(plain_costs * weights), 1.0) ** 2:
                 chosen = sharp
         solver_error = float(errors.mean()) if chosen is sharp else 0.0

@@ -1,4 +1,4 @@
-"""The estimator for one scenario: total cost over total time, in the long run."""
+"""The estimator for one scenario: the average-reward criterion, which is total cost over total time in the long run."""
 
 import math
 from collections.abc import Iterable
@@ -31,8 +31,8 @@ from baselines.solver.solution import Solution
 from baselines.support import SOLVER
 
 _REGRET_SAMPLE = 200_000  # The decisions whose regrets are taken. One costs about as much as ten simulated events.
-_REGRET_PARTS = 4  # They are taken a part at a time, until their noise is below this share of the solver's error:
-_ENOUGH_PRECISION = 1 / 3
+_REGRET_PARTS = 4  # The sample is split into so many parts, so that the work can stop early.
+_ENOUGH_PRECISION = 1 / 3  # It stops once the regrets' half-width is below this share of the solver's error.
 _AGREEMENT = 2  # Two estimates agree if they are within so many of their joint half-widths.
 _AGENT_PATIENCE = 10  # An agent's run may grow to so many times its events.
 _SPARE_EPISODES = 3  # Of each copy: for the warm-up, for the count, and to follow up a suspected trap.
@@ -137,11 +137,11 @@ class LongRun:
         return scores
 
     def _from_regrets(self, measured: Measurement) -> Performance | None:
-        """A sharper cost, from the regrets of the decisions; or None.
+        """The cost with the optimal relative value h as a control variate; or None if that is no better.
 
-        In the long run h telescopes, so cost − ρ* equals total regret over total time. The regrets hold none of the
-        delays' luck, which makes that estimate far sharper. It is used when its interval, with the solver's error
-        added, is the narrower one, and when it agrees with the plain total cost over total time.
+        A decision's regret is its expected cost, less ρ* times its duration, plus the expected change in h. Along a run
+        h telescopes, so cost − ρ* is total regret over total time, without the noise of the drawn delays. It is used if
+        its interval, with the solver's error added, is narrower than the plain estimate's, and if the two agree.
         """
         plain, sample = measured.performance, measured.sample
         optimum, solver_error = self.reference.policy, self.reference.error

@@ -70,7 +70,7 @@ class Reference:
 
     @property
     def is_provisional(self) -> bool:
-        """Whether it is one policy that a better one may replace."""
+        """Whether it is only the best policy known so far, which a better one may replace."""
         return self.kind == "best-known" and self.policy is not None
 
     def charged(self, cost: float, sampling_rate: float) -> float:
