@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from aoi_env import InputError, load_family
+from aoi_env.base.errors import brief
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.support import Feature
 from aoi_env.scenarios.timescale import horizon_of
@@ -17,6 +18,9 @@ _LARGEST = 1e100  # No run gives a finite figure above this, and sums of larger 
 _ROUNDING = 1e-4  # Another program may have written fewer digits.
 # Of a budget's price and of a family's horizon. They are not stored, and another release may compute them otherwise.
 _RECOMPUTED = 0.1
+_KEYWORD_TYPES: dict[str, Any] = dict.fromkeys(("actions", "observation", "knowledge", "reward"), str)
+_KEYWORD_TYPES |= {"wait_buckets": int | list | None, "reference_rate": int | float | None, "told_optimum": bool}
+_HOPELESS = 0.1  # Even an interval that swamps the gap reaches above this share of the reference's cost.
 _FAR_BELOW = -0.05  # A gap from the optimum whose whole interval is below this is no matter of chance.
 
 
@@ -30,8 +34,8 @@ def _out_of_range(record: Any) -> Iterator[str]:
         if value is not None and not (0 <= value <= _LARGEST or (value == math.inf and name in _MAY_BE_INFINITE)):
             yield f"{name} is {value:g}, which no run gives"
     bound = record.reference.lower_bound
-    if bound is not None and not 0 <= bound <= _LARGEST:
-        yield f"reference.lower_bound is {bound:g}, which is no cost"
+    if bound is not None and not 0 <= bound <= (1 + _RECOMPUTED) * record.reference.cost:
+        yield f"reference.lower_bound is {bound:g}, which cannot bound its cost"
     if math.isinf(record.cost) != bool(record.diverged):
         yield "cost must be null if diverged gives a reason, and a number otherwise"
     if math.isfinite(record.cost) and math.isinf(record.ci95):
@@ -39,6 +43,9 @@ def _out_of_range(record: Any) -> Iterator[str]:
     shares = record.route_shares  # They are all null if the policy never sends in the long run.
     if not all(map(math.isinf, shares)) and not (min(shares) >= 0 and abs(sum(shares) - 1) <= 100 * _ROUNDING):
         yield "route_shares must be fractions that add up to 1"
+    for name, value in (record.env_keywords or {}).items():
+        if not isinstance(value, _KEYWORD_TYPES.get(name, object)):
+            yield f"env_keywords.{name} is {brief(value)}, which no env has"
 
 
 def _scenario_contradictions(record: Any, scenario: ScenarioOrFamily) -> Iterator[str]:
@@ -79,11 +86,18 @@ def _faults(record: Any, scenario: ScenarioOrFamily) -> Iterator[str]:
     if record.diverged:
         if record.gap != math.inf:
             yield "gap must be null, since the policy diverged"
-    elif not is_swamped(record.cost, record.ci95, record.reference.cost):
+    elif is_swamped(record.cost, record.ci95, record.reference.cost):
+        if record.cost + record.ci95 < _HOPELESS * record.reference.cost:
+            yield "cost is far below its reference's, and no policy's can be"
+    else:
         is_family = Feature.FAMILY in scenario.features
         yield from (_family_contradictions if is_family else _scenario_contradictions)(record, scenario)
-        has_bound = record.gap_at_most is not None and record.reference.lower_bound
-        if has_bound and not record.gap - _ROUNDING <= record.gap_at_most <= _LARGEST:
+        has_bound = record.reference.lower_bound or record.reference.kind == "optimum"
+        if (
+            has_bound
+            and record.gap_at_most is not None
+            and not record.gap - _ROUNDING <= record.gap_at_most <= _LARGEST
+        ):
             yield "gap_at_most must be a number, and no less than gap"
 
 
@@ -93,9 +107,11 @@ def _curve_faults(curve: list[Any], record: Any, scenario: ScenarioOrFamily) -> 
     if [point.steps for point in curve] != sorted(point.steps for point in curve):
         yield "curve must be in the order of its steps"
     for number, point in enumerate(curve, 1):
+        if point.cost < 0:
+            yield f"curve[{number}].cost is negative"
         if point.cost == point.gap == math.inf or is_swamped(point.cost, point.ci95, record.reference.cost):
             continue
-        if not (0 <= point.cost <= _LARGEST and point.ci95 >= 0 and -1 <= point.gap <= _LARGEST):
+        if not (point.cost <= _LARGEST and point.ci95 >= 0 and -1 <= point.gap <= _LARGEST):
             yield f"curve[{number}] has figures that no run gives"
         if is_plain and not _agree(point.gap, point.cost / record.reference.cost - 1):
             yield f"curve[{number}].gap does not fit its cost"

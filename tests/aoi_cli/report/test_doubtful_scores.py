@@ -35,6 +35,9 @@ def edited(source, folder, **changes):
         {"cost": 1.5},
         {"cost": None},
         {"cost": 0.6323869, "gap": -0.5},
+        {"cost": 0},
+        {"gap_at_most": -1},
+        {"env_keywords": {"actions": [1]}},
         {"ci95": -1},
         {"ci95": None},
         {"gap_ci95": 0},
@@ -83,18 +86,18 @@ def every(period):
 
 @pytest.fixture(scope="module")
 def seldom_late():
-    """With a send in each slot, the age is above 6 for a share of 1e-5 of the time."""
-    route, deadline = {"law": "constant", "value": 1, "loss": 0.1}, {"kind": "deadline", "limit": 6}
+    """With a send in each slot, the age is above 5 for a share of 1e-4 of the time."""
+    route, deadline = {"law": "constant", "value": 1, "loss": 0.1}, {"kind": "deadline", "limit": 5}
     return load_scenario({"sampling_cost": 1e-8, "transmission_cost": 0, "routes": [route], "penalty": deadline})
 
 
 def test_a_swamped_gap_is_withheld_and_the_advised_events_give_one(seldom_late):
     with pytest.warns(UserWarning, match="too short to give a gap"):
-        short = score(seldom_late, every(1), 50_000)
-    assert math.isnan(short.gap) and short.gap_at_most is None and short.cost - short.ci95 < 1e-5 < short.ci95
+        short = score(seldom_late, every(1), 16_000)
+    assert math.isnan(short.gap) and short.gap_at_most is None and abs(short.cost - 1e-4) < short.ci95
     events = int(re.search(r"about ([\d,]+) events", short.warning)[1].replace(",", ""))
     long = score(seldom_late, every(1), events)
-    assert long.warning is None and long.cost == pytest.approx(1e-5, abs=long.ci95) and abs(long.gap) < long.gap_ci95
+    assert long.warning is None and long.cost == pytest.approx(1e-4, abs=long.ci95) and abs(long.gap) < long.gap_ci95
 
 
 def test_no_table_of_the_report_gives_a_swamped_gap_even_if_an_earlier_release_stored_it(seldom_late, aoi):
