@@ -77,8 +77,8 @@ def _weigh_sends(problem: GridProblem, values: Floats, start: Start, node: int, 
                 after[index] = np.inf
             continue
         corners, impulse = surround(problem, mask, stencil), send_cost(problem, service_age, mask)
-        # Without beliefs there are three corners at most, and with them four. Always taking three lets the loop over
-        # the ages use vector instructions.
+        # Without beliefs there are three corners at most. Those are summed in one pass over the ages, which the
+        # compiler can vectorise. Each further corner takes a pass of its own.
         values_0, weight_0 = _corner(values, stencil, 0, corners)
         values_1, weight_1 = _corner(values, stencil, 1, corners)
         values_2, weight_2 = _corner(values, stencil, 2, corners)
@@ -86,10 +86,10 @@ def _weigh_sends(problem: GridProblem, values: Floats, start: Start, node: int, 
             after[index] = (
                 impulse + weight_0 * values_0[index] + weight_1 * values_1[index] + weight_2 * values_2[index]
             )
-        if corners > 3:
-            values_3, weight_3 = _corner(values, stencil, 3, corners)
+        for corner in range(3, corners):
+            further_values, further_weight = _corner(values, stencil, corner, corners)
             for index in range(len(after)):
-                after[index] += weight_3 * values_3[index]
+                after[index] += further_weight * further_values[index]
         for index in range(len(after)):
             value, low, chosen = after[index], least[index], choice[index]
             better = value < low - margin  # Ties go to the lower mask.
