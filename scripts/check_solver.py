@@ -8,16 +8,23 @@ With --extremes, the scenarios have atoms, buckets that end on those atoms, and 
 the solver may refuse, but it must not be wrong.
 
 With --penalties, each scenario gets a random penalty, and some a budget or a price for preempting.
+
+With --closed-forms, each scenario has a penalty, prices from 1e-9 to 1e12, and a route whose optimum is known exactly.
+The solver must be right within its error, or refuse.
 """
 
 import argparse
+import time
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from aoi_env import Performance, Scenario, load_scenario, simulate
+from aoi_env.base.arrays import Floats
 from aoi_env.rollout.simulation import run_policy
+from aoi_env.scenarios.penalty import MAX_EXPONENT
 from aoi_env.scenarios.timescale import time_scale
 from baselines import RULES, NotConverged, Solution, TooLarge, bucket_optimum, lower_bound, rule, solve
 from baselines.errors import NeverSend
@@ -148,6 +155,98 @@ def check_extreme(seed: int, routes: int, events: int = 500_000) -> list[str]:
     return _report(best, measured, holds)
 
 
+def least_over_thresholds(cost_at: Callable[[float], float], low: float, high: float) -> float:
+    """The minimum of a function that falls and then rises. Each round zooms in on the best of a few points."""
+    for _ in range(40):
+        points = np.geomspace(low, high, 9)
+        costs = [cost_at(point) for point in points]
+        best = int(np.argmin(costs))
+        low, high = points[max(best - 1, 0)], points[min(best + 1, len(points) - 1)]
+    return min(costs)
+
+
+def slotted_optimum(scenario: Scenario) -> float:
+    """The exact optimum of the first route alone, whose delay is one of a few constants.
+
+    The route must either have one delay, or lose nothing and be too expensive to preempt. The optimum then sends once
+    the age has reached a threshold, and resends as soon as a packet is overdue. The renewal-reward theorem gives its
+    cost: that of a cycle from one delivery to the next, over the cycle's length.
+    """
+    route, area = scenario.routes[0], scenario.ageing.integral
+    chances, delays, _ = route.pieces()
+    chances = chances / chances.sum()
+    transits, transit_chances = delays, chances  # The time from the first send of a cycle to its delivery.
+    if route.loss:
+        sends = np.arange(1, 2000)
+        transits, transit_chances = sends * delays[0], (1 - route.loss) * route.loss ** (sends - 1)
+    prices = (scenario.impulse_cost(1) + route.loss * scenario.preemption_cost) / (1 - route.loss)
+
+    def cost_at(threshold: float) -> float:
+        send_ages: Floats = np.maximum(delays, threshold)
+        ageing = chances @ (area(send_ages[:, None] + transits) - area(delays[:, None])) @ transit_chances
+        return (prices + ageing) / (chances @ (send_ages - delays) + transit_chances @ transits)
+
+    return min(least_over_thresholds(cost_at, delays.min(), 1e12 * delays.min()), scenario.ageing.ceiling)
+
+
+def closed_form_scenario(seed: int, routes: int) -> Scenario:
+    """The four penalties take turns, on a lossy constant route and on a slotted one that is never preempted.
+
+    Any further route has a price that is never worth paying, so it leaves the optimum as it is.
+    """
+    generator = np.random.default_rng([seed, 3])
+    slot = float(generator.choice([0.1, 1.0, 10.0]))
+    age = slot * (generator.integers(2, 25) + generator.choice([0, generator.random()]))
+    penalties: list[dict[str, Any]] = [
+        {"kind": "deadline", "limit": age},
+        {"kind": "power", "exponent": generator.choice([generator.uniform(0.3, MAX_EXPONENT), MAX_EXPONENT])},
+        {"kind": "saturating", "rate": 1 / age},
+        {"kind": "table", "ages": [age, 1.5 * age, 3 * age], "values": [0, generator.random(), 1]},
+    ]
+    penalty = penalties[seed % len(penalties)]
+    unit = slot ** (1 + penalty.get("exponent", 0))  # Of a price.
+    # Under a bounded penalty, a high price only ever makes it best never to send. So most draws are low.
+    highest = 12 if penalty["kind"] == "power" or generator.random() < 0.2 else 1
+    sampling, preemption = unit * 10 ** generator.uniform(-9, highest, 2)
+    if seed // len(penalties) % 2:
+        slots = generator.choice(np.arange(1, 7), generator.integers(1, 4), replace=False)
+        weights = generator.dirichlet(np.ones(len(slots)))
+        parts = [{"law": "constant", "value": n * slot, "weight": w} for n, w in zip(slots, weights, strict=True)]
+        route, preemption = {"law": "mixture", "parts": parts}, 1e12 * unit
+    else:
+        route = {"law": "constant", "value": slot, "loss": 10 ** generator.uniform(-3, -0.1)}
+        preemption *= generator.integers(2)
+    unused = {"law": "constant", "value": 6 * slot, "transmission_cost": 1e20 * unit}
+    prices = {"sampling_cost": sampling, "transmission_cost": 0, "preemption_cost": preemption}
+    return load_scenario(
+        {"name": f"seed {seed}", "routes": [route] + [unused] * (routes - 1), "penalty": penalty} | prices
+    )
+
+
+def check_closed_form(seed: int, routes: int) -> list[str]:
+    """The properties that fail. A refusal is no failure, unless it wrongly says that never sending is best."""
+    scenario, started = closed_form_scenario(seed, routes), time.process_time()
+    exact = slotted_optimum(scenario)
+    try:
+        best = solve(scenario)
+        finding, holds = (
+            f"{best.cost / exact - 1:+.4%} ± {best.error / exact:.4%}",
+            abs(best.cost - exact) <= best.error,
+        )
+    except NeverSend:
+        finding, holds = "never sending", exact >= 0.995 * scenario.ageing.ceiling
+    except (NotConverged, TooLarge) as refusal:
+        finding, holds = f"REFUSED: {refusal}", True
+    failures = [] if holds else ["closed form"]
+    print(
+        f"{scenario.name}: {exact:.6g} ({type(scenario.penalty).__name__}), solved in "
+        f"{time.process_time() - started:.1f} s: {finding}",
+        *(f"FAILS: {name}" for name in failures),
+        flush=True,
+    )
+    return failures
+
+
 def _report(best: Solution, simulated: Performance, holds: dict[str, bool], remark: str = "") -> list[str]:
     failures, cost = [name for name, ok in holds.items() if not ok], max(best.cost, best.error)
     print(
@@ -191,10 +290,12 @@ if __name__ == "__main__":
     parser.add_argument("--finer", action="store_true")
     parser.add_argument("--extremes", action="store_true")
     parser.add_argument("--penalties", action="store_true")
+    parser.add_argument("--closed-forms", action="store_true")
     options = parser.parse_args()
     seeds = range(options.first, options.first + options.count)
     checker = check_extreme if options.extremes else partial(check, finer=options.finer)
     checker = check_penalised if options.penalties else checker
+    checker = check_closed_form if options.closed_forms else checker
     failed = [seed for seed in seeds if checker(seed, options.routes)]
     print(f"{options.count - len(failed)} of {options.count} scenarios hold")
     raise SystemExit(bool(failed))

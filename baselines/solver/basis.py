@@ -16,6 +16,7 @@ from aoi_env.scenarios.timescale import OpenLoopPolicy, best_open_loop, best_ope
 from baselines.rules.renewal import waiting_rule
 from baselines.rules.timeout import best_timeout_rule
 from baselines.solver.acoe.grid import Basis, Curve, survival_curve
+from baselines.solver.tails import longest_timeout, within_horizon
 
 _LONG_REACH = 4  # Where preempting is dear, it pays to wait for a packet much longer than the blind sender does.
 _HOPELESS_BUCKETS = 1e6  # In time scales. Buckets with which a delivery takes longer deliver next to nothing.
@@ -105,14 +106,23 @@ def basis_for(scenario: Scenario, buckets: Floats | None) -> Basis:
     if budget and math.isfinite(scenario.ageing.ceiling):
         timeout = max(timeout, 1 / budget)
     scale = blind.time_scale
-    curves = [survival_curve(route, scale) for route in scenario.routes]
+
+    def curve_of(law: Law, route: int) -> Curve:
+        return within_horizon(survival_curve(law, scale), scenario, route, scale)
+
+    curves = [curve_of(law, route) for route, law in enumerate(scenario.routes)]
+    if scenario.penalty and scenario.preemption_cost:
+        timeout = max(timeout, longest_timeout(scenario, scale))
     reach: float = _LONG_REACH if preempting_is_dear(scenario) else 1
     of_penalty = scenario.penalty, _urgent_period(scenario, curves)
     if not scenario.longest_memory:
         transit = min(blind.transit, _LONGEST_TRANSIT * scale)
         return Basis(blind, curves, [], curves, reach, timeout, transit, *of_penalty)
     parts = [
-        survival_curve(law, scale) for route in scenario.routes if route.switching_rate for _, law in route.spells()
+        curve_of(part, route)
+        for route, law in enumerate(scenario.routes)
+        if law.switching_rate
+        for _, part in law.spells()
     ]
     shapes = [
         survival_curve(_evenly_mixed(route), scale) if route.switching_rate else curve

@@ -25,7 +25,7 @@ from baselines.solver.budget import Mix, Part, within_budget
 from baselines.solver.checking import checked
 from baselines.solver.refinement import LEAST_ERROR, check_error, check_memory, on_uniform_grid, refine
 from baselines.solver.solution import Solution
-from baselines.solver.tails import cost_beyond_cut
+from baselines.solver.tails import truncation_error
 from baselines.support import SOLVER, UNIFORM_GRID
 
 # The rules that may be optimal: they are tuned to the whole cost, and keep to a budget.
@@ -126,6 +126,8 @@ def _solve(
             mix = Mix([Part(on_grid, usage(on_grid), price=0.0)], error, price=0.0)
     solution = _assemble(scenario, mix, buckets)
     _check_that_sending_pays(solution, is_rough=grid is not None)
+    if grid is None and scenario.penalty:  # Refuse at once where the grid's limits leave too much open.
+        check_error(scenario, solution.cost, solution.error, tolerance)
     if grid is None and buckets is None and not mix.price:
         solution = _no_worse_than_rules(solution)
     solution = checked(solution, may_be_rough=grid is not None)
@@ -156,6 +158,8 @@ def _check_that_sending_pays(solution: Solution, is_rough: bool) -> None:
     """
     scenario, ceiling = solution.scenario, solution.scenario.ageing.ceiling
     if solution.cost + (-solution.error if is_rough else solution.error) >= ceiling:
+        if solution.cost - solution.error < ceiling:  # A wide error that reaches the ceiling proves nothing.
+            check_error(scenario, solution.cost, solution.error, None)
         raise NeverSend(
             f"{scenario.name}: never sending is best, at the cost {ceiling:g}, which is the penalty's ceiling. No "
             f"policy{'' if solution.wait_buckets is None else ' with these wait_buckets'} saves more of the penalty "
@@ -183,7 +187,7 @@ def _assemble(scenario: Scenario, mix: Mix, buckets: Floats | None) -> Solution:
     return Solution(
         scenario,
         cost,
-        error + cost_beyond_cut(scenario, transmissions),
+        error + truncation_error(scenario, main.solution, transmissions),
         age=mean(lambda part: part.usage.age) if scenario.penalty else penalty,
         penalty=max(penalty, 0.0) if scenario.penalty else penalty,
         route_shares=tuple((transmissions / transmissions.sum()).tolist()),

@@ -15,10 +15,11 @@ from aoi_env.scenarios.penalty import PiecewiseLinear
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import cost_scale
 from baselines.errors import NotConverged, TooLarge
-from baselines.solver.acoe.grid import BELIEF_SHARES, Axes, Grid, fitted_axes, uniform_axes
+from baselines.solver.acoe.grid import BELIEF_SHARES, Axes, Grid, fitted_axes, uniform_axes, with_finer_waits
 from baselines.solver.acoe.iteration import GridSolution, start_from_blind, start_from_coarse
-from baselines.solver.acoe.problem import build_problem, count_layouts, memory_needed
-from baselines.solver.basis import basis_for
+from baselines.solver.acoe.problem import NEVER, build_problem, count_layouts, memory_needed
+from baselines.solver.basis import basis_for, preempting_is_dear
+from baselines.solver.tails import HORIZON, resolution, truncation_error
 
 MEMORY_LIMIT = 4e9  # In bytes: what a laptop can spare.
 
@@ -26,7 +27,10 @@ MEMORY_LIMIT = 4e9  # In bytes: what a laptop can spare.
 LEAST_ERROR = 3e-5  # Policy iteration itself stops at about a third of this, so less is never claimed.
 TOLERANCE = {1: 5e-5, 2: 5e-4, 3: 5e-3}  # The default aim, by route count.
 _WITH_CORNERS = {1: 5e-4, 2: 1.5e-3, 3: 5e-3}  # Under a deadline or a table, where the grids converge more slowly.
+# A grid's error grows with the square of the penalty's exponent. Above this one, so does the aim on one route.
+_USUAL_POWER = 3
 _WORST_ERROR = 0.03  # Gaps from a cost that is less sure than this would mean little.
+_RESOLUTION_MARGIN = 3  # A cost can be solved for if the error that it is allowed is this many times the resolution.
 
 # The grids. See `fitted_axes` for the density.
 _LEAST_GRIDS = 3  # The error estimate needs two changes.
@@ -73,8 +77,12 @@ class _Grids:
             self._density -= 1
         check_memory(scenario, self.size(_LEAST_GRIDS - 1).memory)
 
-    def _axes(self, level: int) -> Axes:
-        return fitted_axes(self._basis, self._density * 2**level, self._buckets)
+    def _axes(self, level: int, coarser: GridSolution | None = None) -> Axes:
+        axes = fitted_axes(self._basis, self._density * 2**level, self._buckets)
+        if coarser is None or self._buckets is not None:
+            return axes
+        idle = coarser.problem.layout_at[0]
+        return with_finer_waits(axes, self._basis, coarser.problem.axes.ages, coarser.policy.wait[idle])
 
     def size(self, level: int, belief_level: int = 0) -> _Size:
         axes, beliefs = self._axes(level), (self._belief_cells * 2**belief_level + 1) ** self._with_memory
@@ -88,7 +96,8 @@ class _Grids:
         return memory <= MEMORY_LIMIT and work <= work_limit
 
     def _solve(self, level: int, belief_level: int, coarser: GridSolution | None) -> GridSolution:
-        problem = build_problem(self._scenario, self._basis, self._axes(level), self._belief_cells * 2**belief_level)
+        axes = self._axes(level, coarser)
+        problem = build_problem(self._scenario, self._basis, axes, self._belief_cells * 2**belief_level)
         if coarser is None:
             return start_from_blind(problem, self._basis.blind.mask, self._basis.timeout)
         return start_from_coarse(problem, coarser)
@@ -129,28 +138,28 @@ def estimate_error(costs: list[float]) -> float:
     return max(from_last, before / _ERROR_FALL, LEAST_ERROR * costs[-1])
 
 
-def _meets_aim(costs: list[float], aim: float) -> bool:
-    return len(costs) >= _LEAST_GRIDS and estimate_error(costs) <= aim * costs[-1]
-
-
-def _fraction_done(costs: list[float], aim: float) -> float:
+def _fraction_done(costs: list[float], allowed_error: float) -> float:
     if len(costs) < _LEAST_GRIDS:
         grids_to_go = _LEAST_GRIDS - len(costs)
     else:
-        grids_to_go = math.ceil(math.log(estimate_error(costs) / aim / costs[-1], _ERROR_FALL))
+        grids_to_go = math.ceil(math.log(estimate_error(costs) / allowed_error, _ERROR_FALL))
     return _TIME_GROWTH**-grids_to_go
 
 
 def _until_settled(
-    solutions: Iterator[GridSolution], aim: float, report_progress: ProgressCallback
+    scenario: Scenario, solutions: Iterator[GridSolution], aim: float, report_progress: ProgressCallback
 ) -> Iterator[GridSolution]:
+    """Stop at the relative error `aim`, or once the error is below the part that no finer grid would remove."""
     costs: list[float] = []
     for solution in solutions:
+        if not costs:
+            lasting_error = truncation_error(scenario, solution) if scenario.penalty else 0.0
         costs.append(solution.cost_rate)
         yield solution
-        if _meets_aim(costs, aim):
+        allowed_error = max(aim * abs(solution.cost_rate), lasting_error, sys.float_info.min)
+        if len(costs) >= _LEAST_GRIDS and estimate_error(costs) <= allowed_error:
             return
-        report_progress(_fraction_done(costs, aim))
+        report_progress(_fraction_done(costs, allowed_error))
 
 
 def _last_and_costs(solutions: Iterator[GridSolution]) -> tuple[GridSolution, list[float]]:
@@ -170,14 +179,14 @@ def _refine_with_beliefs(
     The cost is corrected by what the finer steps in time changed, and extrapolated in the beliefs.
     """
     with working_on(f"Solving {scenario.name}, 1 of 2") as report_progress:
-        in_time = list(_until_settled(grids.finer_in_time(work_limit), aim / 2, report_progress))
+        in_time = list(_until_settled(scenario, grids.finer_in_time(work_limit), aim / 2, report_progress))
     time_costs = [solution.cost_rate for solution in in_time]
     level = max((level for level in range(len(in_time)) if grids.fits(level, _LEAST_GRIDS - 1, work_limit)), default=0)
     level = max(level, 1)  # The first grid is too rough for a good policy.
     finer = grids.finer_in_beliefs(level, in_time[level], work_limit)
     del in_time
     with working_on(f"Solving {scenario.name}, 2 of 2") as report_progress:
-        solution, costs = _last_and_costs(_until_settled(finer, aim / 2, report_progress))
+        solution, costs = _last_and_costs(_until_settled(scenario, finer, aim / 2, report_progress))
     before, last = np.diff(costs)[-2:]
     shrinking = float(np.clip(last / before, *_BELIEF_SHRINKING)) if before * last > 0 else 0.0
     cost = costs[-1] + last * shrinking / (1 - shrinking) + time_costs[-1] - time_costs[level]
@@ -186,23 +195,42 @@ def _refine_with_beliefs(
 
 def _aim(scenario: Scenario) -> float:
     aim = (_TOLERANCE_WITH_BELIEFS if scenario.longest_memory else TOLERANCE)[scenario.route_count]
-    return max(aim, _WITH_CORNERS[scenario.route_count]) if isinstance(scenario.penalty, PiecewiseLinear) else aim
+    if isinstance(scenario.penalty, PiecewiseLinear):
+        return max(aim, _WITH_CORNERS[scenario.route_count])
+    return max(aim, TOLERANCE[1] * (scenario.ageing.growth / _USUAL_POWER) ** 2)
 
 
 def refine(scenario: Scenario, buckets: Floats | None, tolerance: float | None) -> tuple[GridSolution, float]:
     """The solution on the first grid that meets the tolerance, and the error of its cost."""
     routes, grids = scenario.route_count, _Grids(scenario, buckets)
-    work_limit = math.inf if tolerance else _DEFAULT_WORK[routes]
+    aim, work_limit = tolerance or _aim(scenario), math.inf if tolerance else _DEFAULT_WORK[routes]
     if scenario.longest_memory:
-        solution, error = _refine_with_beliefs(scenario, grids, tolerance or _aim(scenario), work_limit)
+        solution, error = _refine_with_beliefs(scenario, grids, aim, work_limit)
     else:
         with working_on(f"Solving {scenario.name}") as report_progress:
-            solutions = _until_settled(grids.finer_in_time(work_limit), tolerance or _aim(scenario), report_progress)
+            solutions = _until_settled(scenario, grids.finer_in_time(work_limit), aim, report_progress)
             solution, costs = _last_and_costs(solutions)
         error = estimate_error(costs)
     if not scenario.max_sampling_rate:  # Under a budget, the cost at one price is not yet the answer.
         check_error(scenario, solution.cost_rate, error, tolerance)
     return solution, error
+
+
+def _what_can_be_solved(scenario: Scenario, cost: float, relative_error: float) -> str:
+    least_cost = _RESOLUTION_MARGIN * resolution(scenario) / relative_error
+    if cost < least_cost:
+        share = least_cost / (scenario.ageing.ceiling - scenario.ageing.at(0.0))
+        return (
+            f" Violations are too rare: at that error the solver takes costs from {least_cost:.0e} up, as when the "
+            f"penalty is at its ceiling for {share:.0e} of the time. Raise the prices, or make the penalty rise sooner."
+        )
+    if scenario.penalty and preempting_is_dear(scenario):
+        lower = "preemption_cost or the exponent" if scenario.penalty.growth else "preemption_cost"
+        return (
+            " Preempting is so expensive that long delays are waited out, and the solver follows a delay only down to "
+            f"a chance of {NEVER:.0e} and up to {HORIZON:.0e} time scales. Lower {lower}, or lighten the delays' tail."
+        )
+    return ""
 
 
 def check_error(scenario: Scenario, cost: float, error: float, tolerance: float | None) -> None:
@@ -212,6 +240,7 @@ def check_error(scenario: Scenario, cost: float, error: float, tolerance: float 
         raise NotConverged(
             f"{scenario.name}: the finest grid within the limits gives {cost:.6g} ± {error:.2g}, "
             f"short of the relative error {tolerance or _WORST_ERROR:g}."
+            + _what_can_be_solved(scenario, cost, tolerance or _WORST_ERROR)
         )
 
 

@@ -132,7 +132,7 @@ class Solution(StatePolicy):
         if self.wait_buckets is not None:
             waits[waits < INSTANT * grid.problem.scale] = self.wait_buckets[0]  # The grid may have moved that one.
         elif self._preempting_is_dear:
-            wait_out_tails(self.scenario, states, waits, masks)
+            wait_out_tails(self.scenario, grid.problem.scale, states, waits, masks)
         return Decisions(waits, to_activation(masks, self.scenario.route_count))
 
     def relative_value(self, states: States) -> Floats:

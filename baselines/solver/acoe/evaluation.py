@@ -14,7 +14,7 @@ from aoi_env.base.arrays import Floats
 from aoi_env.base.threads import in_parts
 from aoi_env.kernel.compiling import routine
 from baselines.solver.acoe.chain import Chain, Deliveries, Sends
-from baselines.solver.acoe.problem import GridProblem
+from baselines.solver.acoe.problem import GridProblem, value_unit
 
 _LAYOUTS_PER_THREAD = 4000  # A product takes little time for each, so fewer are not worth handing over.
 
@@ -25,6 +25,7 @@ _BICGSTAB_ROUNDS = 150  # Several times what a healthy solve takes.
 _LGMRES_PRODUCTS = 1200
 _LGMRES_NUMBERS = 6e7  # In its basis, which is then about 500 MB;
 _LGMRES_VECTORS = (10, 80)  # but it has this many vectors at least and at most.
+_USUAL_VALUES = 100  # In units of h. A state with a larger value is solved for relative to its own size.
 _VISITS_TOLERANCE = 1e-6  # Shares and rates are reported to fewer digits than this.
 _NO_FLOW = 1e-16  # In decisions per time scale. Over millions of states, it is still far below that tolerance.
 _FIRST_DELIVERIES = 6  # The first guess of the visits follows the start state through so many,
@@ -130,6 +131,18 @@ def _scratch(chain: Chain) -> Floats:
     return np.empty((chain.deliveries.ends - chain.deliveries.starts).max() + 1)
 
 
+def _state_sizes(problem: GridProblem, until_delivery: Floats, guess: Evaluation | None) -> Floats:
+    """[state]: 1 where h is of the usual size, and elsewhere about the factor by which it is larger.
+
+    Under a high power or a rarely missed deadline, h spans ten decades or more. The norm of the plain residual would
+    see only the largest values, which the policy hardly ever meets, and would leave the cost rate to chance.
+    """
+    sizes, cost_rate = np.abs(until_delivery), np.inf
+    if guess is not None:
+        sizes, cost_rate = np.maximum(sizes, np.abs(guess.values.T).ravel()), guess.cost_rate
+    return np.maximum(sizes / (_USUAL_VALUES * value_unit(problem, cost_rate)), 1.0)
+
+
 def evaluate(problem: GridProblem, chain: Chain, guess: Evaluation | None, tolerance: float) -> tuple[Evaluation, bool]:
     """The policy's cost rate and relative values, and whether the solve reached its tolerance."""
     (layouts, ages), origin = chain.steps.cost.shape, int(problem.layout_at[0])
@@ -151,17 +164,23 @@ def evaluate(problem: GridProblem, chain: Chain, guess: Evaluation | None, toler
         values[origin] -= rate
         return values
 
-    # The solvers' tests for breakdown are absolute, so the system is brought to unit size.
+    def scaled_product(unknowns: Floats) -> Floats:
+        result = product(unknowns.ravel() * units)
+        result /= units
+        return result
+
     target, start = np.zeros(known.size), np.zeros(known.size)
     known[:] = chain.steps.cost.T
     _gauss_seidel(chain.sends, known, target)
-    unit = float(np.abs(target).mean()) or 1.0
-    target /= unit
+    units = _state_sizes(problem, target, guess)
+    # SciPy's tests for breakdown are absolute, so the whole system is also brought to unit size.
+    units *= float(np.abs(target / units).mean()) or 1.0
+    target /= units
     if guess is not None:
-        start = (guess.values.T.ravel() - guess.values[origin, 0]) / unit
-        start[origin] = guess.cost_rate * problem.scale / unit
-    solution, solved = _solve(product, target, start, tolerance)
-    solution *= unit
+        start = (guess.values.T.ravel() - guess.values[origin, 0]) / units
+        start[origin] = guess.cost_rate * problem.scale / units[origin]
+    solution, solved = _solve(scaled_product, target, start, tolerance)
+    solution *= units
     rate = solution[origin] / problem.scale
     solution[origin] = 0.0
     return Evaluation(float(rate), np.ascontiguousarray(solution.reshape(ages, layouts).T)), solved

@@ -31,6 +31,8 @@ _TIED = 1 - 4e-15  # A ramp is over by this fraction of its atom, which allows f
 _JUST_AFTER = 1 + 1e-13  # A law is read this much later, so that rounding cannot hide an atom.
 INSTANT = 2 * _RAMP  # In time scales. No node lies this near an exact one, and a cell this short holds only atoms.
 _MOST_TIES = 64  # Service ages at which a bucket ends on an atom. Where there are more, they are no lattice of slots.
+_FEW_ATOMS = 8  # With at most so many atoms in all, a few ages recur exactly, as in a model with time slots.
+_MOST_SLOTS = 128  # There, so many of the ages from which slots in a row end on a penalty's corner get a node.
 
 # Spreading the nodes. These settings trade accuracy for nodes; the error estimate does not rest on them.
 _EVEN_PERIODS = 0.7  # Waits and service ages are evenly spaced up to this many resend periods, where most sends are.
@@ -43,7 +45,9 @@ _LAW_NODES = 0.3  # Service ages that follow the laws, shared among the routes; 
 _WAIT_NODES = _AGE_NODES = 1.5
 _BEND_SHARING = 1.3  # A route's bends fall with this power of the route count, since each node multiplies the layouts.
 _FAR_WAITS = 1.3 ** np.arange(1, 40)  # In longest waits. Little happens out there, so the steps may be wide.
-_PATIENCE = 4  # Those of them may be chosen that are within this many times the basis's timeout.
+_FAR_WAIT_NODES = 0.1  # Under a power, the further far waits for each factor of e up to the basis's timeout.
+_PATIENCE = 4  # Far waits may be chosen if they are within this many times the basis's timeout.
+_FINER_WAITS = np.linspace(-2, 2, 17)  # In steps of the axis: the further nodes around a wait that recurs exactly.
 
 # Under a deadline or a table, which bend h sharply. A transit is the blind sender's mean time to a delivery.
 _PIECEWISE_AGES = 1.5  # The ages get this multiple of the usual nodes.
@@ -198,17 +202,24 @@ def _merge(nodes: Floats, exact: Floats, scale: float) -> Floats:
     return np.unique(np.concatenate([[0.0], nodes, exact]))
 
 
-def _tied_service_ages(atoms: Floats, buckets: Floats, scale: float) -> Floats:
-    """Those from which one bucket, or several in a row, end just on an atom. h jumps there, so they need nodes."""
-    ages = latest = atoms
-    while len(latest):
-        earlier = np.unique(latest[:, None] - buckets)
+def _leading_to(ends: Floats, steps: Floats, scale: float, most: int) -> Floats:
+    """The `ends`, and the times from which one of the `steps`, or several in a row, end just on one of them.
+
+    The search goes back one step at a time, and stops once it has found more than `most`.
+    """
+    times = latest = ends
+    while len(latest) and len(times) <= most:
+        earlier = np.unique(latest[:, None] - steps)
         earlier = earlier[(earlier > INSTANT * scale) & (np.diff(earlier, prepend=-np.inf) > INSTANT * scale)]
-        latest = np.setdiff1d(_merge(earlier, ages, scale)[1:], ages)
-        ages = np.append(ages, latest)
-        if len(ages) > _MOST_TIES:
-            return np.empty(0)
-    return ages
+        latest = np.setdiff1d(_merge(earlier, times, scale)[1:], times)
+        times = np.append(times, latest)
+    return times
+
+
+def _ties(ends: Floats, steps: Floats, scale: float) -> Floats:
+    """All the times of `_leading_to`; or none, if they are too many to give each a node."""
+    times = _leading_to(ends, steps, scale, _MOST_TIES)
+    return times if len(times) <= _MOST_TIES else np.empty(0)
 
 
 def _with_far_nodes(waits: Floats, allowed: Floats) -> tuple[Floats, Bools]:
@@ -258,7 +269,8 @@ def _at_corners(basis: Basis, atoms: Floats) -> Floats:
     scale = basis.blind.time_scale
     corners = basis.penalty.corners()[:MOST_CORNERS] if basis.penalty else np.empty(0)
     corners = corners[(corners > INSTANT * scale) & (corners < _OLDEST_AGE * scale)]
-    return _merge(_tied_service_ages(corners, atoms, scale), corners, scale)[1:]
+    ties = _leading_to(corners, atoms, scale, _MOST_SLOTS) if len(atoms) <= _FEW_ATOMS else _ties(corners, atoms, scale)
+    return _merge(ties, corners, scale)[1:]
 
 
 def _lattice(basis: Basis, density: float, period: float) -> Floats:
@@ -278,6 +290,16 @@ def _starting_with(lattice: Floats, nodes: Floats) -> Floats:
     return np.append(lattice, nodes[nodes > lattice[-1] + lattice[1] / 2]) if len(lattice) else nodes
 
 
+def _far_waits(basis: Basis, density: float, start: float) -> Floats:
+    """The waits beyond `start` that may be chosen. Under a power they are refined, as much of the cost may be there."""
+    waits = start * _FAR_WAITS
+    waits = waits[waits < _PATIENCE * basis.timeout]
+    if basis.penalty and basis.penalty.growth and basis.timeout > start:
+        count = math.ceil(_FAR_WAIT_NODES * density * math.log(basis.timeout / start))
+        waits = _merge(np.geomspace(start, basis.timeout, count + 1)[1:], waits, basis.blind.time_scale)[1:]
+    return waits
+
+
 def fitted_axes(basis: Basis, density: float, buckets: Floats | None) -> Axes:
     """Axes fitted to the scenario. Doubling `density` halves every step."""
     blind, curves, reach = basis.blind, basis.shapes, basis.reach
@@ -294,7 +316,8 @@ def fitted_axes(basis: Basis, density: float, buckets: Floats | None) -> Axes:
     exact, atoms = np.concatenate(corners), np.concatenate([curve.atoms for curve in curves])
     exact = exact[exact > INSTANT * scale]  # The node at 0 serves for an earlier corner.
     if buckets is not None and len(curves) > 1:  # With one route, every decision meets a fresh packet or none.
-        exact = _merge(_tied_service_ages(atoms[atoms < oldest_packet], buckets, scale), exact, scale)
+        # h jumps at the service ages from which buckets end just on an atom.
+        exact = _merge(_ties(atoms[atoms < oldest_packet], buckets, scale), exact, scale)
     lattice = _lattice(basis, density, period)
     service_ages = _merge(_starting_with(lattice, joint.nodes(density * joint.total)), exact, scale)
     bends_per_route = math.ceil(density / 2 / max(len(curves), 2) ** _BEND_SHARING)
@@ -317,13 +340,31 @@ def fitted_axes(basis: Basis, density: float, buckets: Floats | None) -> Axes:
         ages = _merge(ages, _merge(delivered, at_corners, scale), scale)
         waits = _merge(waits, at_corners[at_corners < waits[-1]], scale)
     if buckets is None:
-        far_waits = waits[-1] * _FAR_WAITS
-        allowed = np.append(waits, far_waits[far_waits < _PATIENCE * basis.timeout])
+        allowed = np.append(waits, _far_waits(basis, density, waits[-1]))
     else:  # Even a wait of 0 sees a delivery that takes no time.
         allowed = np.maximum(buckets, _FIRST_KNOT * scale) if 0 in atoms else buckets
     nodes, may_send = _with_far_nodes(waits, allowed)
     send_at_marks = allowed[-1] if buckets is None else _NOT_AT_MARKS
     return Axes(ages, service_ages, nodes, may_send, _padded(marks), send_at_marks)
+
+
+def with_finer_waits(axes: Axes, basis: Basis, ages: Floats, idle_waits: Floats) -> Axes:
+    """Add nodes around the waits that follow a delivery on an atom, given a coarser grid's waits at its `ages`.
+
+    With few atoms, the same few waits recur, and under a penalty the cost can bend sharply in them. Several grids in a
+    row could then share the node that is nearest to the best wait, and so agree on a wrong cost.
+    """
+    atoms = np.concatenate([curve.atoms for curve in basis.curves])
+    if not basis.penalty or not 0 < len(atoms) <= _FEW_ATOMS:
+        return axes
+    recurring = np.unique(idle_waits[np.abs(ages[:, None] - atoms).argmin(axis=0)])
+    cells = np.diff(axes.waits)
+    after = np.searchsorted(axes.waits, recurring).clip(1, len(cells) - 1)
+    steps = np.maximum(cells[after - 1], cells[after])
+    further = (recurring[:, None] + steps[:, None] * _FINER_WAITS).ravel()
+    further = further[(further > 0) & (further < axes.send_at_marks)]
+    nodes = _merge(further, axes.waits, basis.blind.time_scale)
+    return axes._replace(waits=nodes, may_send=~np.isin(nodes, axes.waits[~axes.may_send]))
 
 
 def uniform_axes(routes: int, grid: Grid) -> Axes:

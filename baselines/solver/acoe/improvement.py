@@ -63,9 +63,11 @@ def _corner(values: Floats, stencil: Stencil, corner: int, corners: int) -> tupl
 
 
 @hot
-def _weigh_sends(problem: GridProblem, values: Floats, start: Start, node: int, scratch: _Scratch) -> bool:
+def _weigh_sends(
+    problem: GridProblem, values: Floats, start: Start, node: int, margin: float, scratch: _Scratch
+) -> bool:
     """Fill in `after`, `least` and `choice` for a node of the line. Returns whether any send is allowed there."""
-    stencil, least, choice, margin = scratch.stencil, scratch.least, scratch.choice, TIE * value_unit(problem)
+    stencil, least, choice = scratch.stencil, scratch.least, scratch.choice
     service_age, _ = start
     place(problem, start, scratch.line.time[node], np.inf, stencil)
     for index in range(len(least)):
@@ -111,7 +113,7 @@ def _sweep(
 ) -> None:
     ages = problem.axes.ages
     line, stencil, after, least, choice, cells = scratch
-    margin, last_cell, one = TIE * value_unit(problem), np.uint64(len(ages) - 2), np.uint64(1)
+    margin, last_cell, one = TIE * value_unit(problem, cost_rate), np.uint64(len(ages) - 2), np.uint64(1)
     for layout in range(start, stop):
         origin, lowest = (problem.layouts[layout], problem.beliefs[layout]), greedy.values[layout]
         waits, masks = greedy.policy.wait[layout], greedy.policy.mask[layout]
@@ -121,7 +123,7 @@ def _sweep(
         accrue(problem.penalty, line, nodes, ages)
         for node in range(nodes):
             deliveries += delivery_value(problem, values, origin, line, node, stencil)
-            if not (line.may_send[node] and _weigh_sends(problem, values, origin, node, scratch)):
+            if not (line.may_send[node] and _weigh_sends(problem, values, origin, node, margin, scratch)):
                 continue
             wait, survival = line.time[node], line.survival[node]
             so_far = deliveries - cost_rate * line.duration[node]

@@ -12,7 +12,7 @@ from baselines.solver.acoe.chain import build_chain
 from baselines.solver.acoe.evaluation import Evaluation, delivery_rates, evaluate, visit_rates
 from baselines.solver.acoe.improvement import improve
 from baselines.solver.acoe.interpolation import Stencil, blend, new_stencil, place, surround
-from baselines.solver.acoe.problem import NO_PACKET, GridPolicy, GridProblem
+from baselines.solver.acoe.problem import NO_PACKET, GridPolicy, GridProblem, value_unit
 
 # The relative tolerance of the evaluation in each round; the last holds from then on. Early rounds only point the way.
 _TOLERANCES = (1e-5, 1e-7, 1e-8, 1e-9)
@@ -51,12 +51,13 @@ def policy_iteration(
     for round_number in range(max_rounds):
         chain = build_chain(problem, policy)
         current, solved = evaluate(problem, chain, guess, _TOLERANCES[min(round_number, len(_TOLERANCES) - 1)])
-        step_size = _step_size(problem, chain.steps.duration, current.values)
+        unit = value_unit(problem, current.cost_rate)
+        step_size = _step_size(problem, unit, chain.steps.duration, current.values)
         del chain  # Here and below, `del` lowers the peak of memory.
         if not solved and guess is not None:
             current = _damped_value_iteration(problem, guess)
         improved, best = improve(problem, *current)
-        noise = (_NOISE if round_number < _LATE_ROUND else _LATE_NOISE) * problem.slope * problem.scale**2
+        noise = (_NOISE if round_number < _LATE_ROUND else _LATE_NOISE) * unit
         gains = (current.values - best - noise).clip(0) / step_size
         if solved and round_number > 0:  # The first evaluation is too rough to stop on.
             if _is_stable(policy, improved, gains):
@@ -68,9 +69,9 @@ def policy_iteration(
     raise NotConverged(f"the policy still changed after {max_rounds} rounds of policy iteration")
 
 
-def _step_size(problem: GridProblem, durations: Floats, values: Floats) -> Floats:
+def _step_size(problem: GridProblem, unit: float, durations: Floats, values: Floats) -> Floats:
     """[layout, age]: about what a step costs. Gains are measured against it."""
-    return problem.impulse_costs[1] + problem.slope * problem.scale * durations + _VALUE_SHARE * np.abs(values)
+    return problem.impulse_costs[1] + unit / problem.scale * durations + _VALUE_SHARE * np.abs(values)
 
 
 def _is_stable(policy: GridPolicy, improved: GridPolicy, gains: Floats) -> bool:

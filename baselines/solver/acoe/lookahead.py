@@ -49,7 +49,7 @@ def _search(
             if node > 0 or not changes_nothing(service_age, mask):
                 after = value_at(problem, values, age + line.time[node], mask, stencil)
                 value = running + line.survival[node] * (send_cost(problem, service_age, mask) + after)
-                if value < best - TIE * value_unit(problem):
+                if value < best - TIE * value_unit(problem, solution.cost_rate):
                     best, best_wait, best_mask = value, line.time[node], mask
     return best, best_wait, best_mask
 

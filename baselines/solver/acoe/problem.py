@@ -17,6 +17,7 @@ LAYOUTS_PER_THREAD = 40  # Fewer are not worth handing over.
 TIE = 1e-11  # Values closer than this, in the unit of h, differ by rounding alone.
 LEAST_SURVIVAL = 1e-100  # Stands for 0 in a divisor.
 NEVER = 1e-12  # A survival probability below this ends a line, or a law.
+_COST_SCALE_SLACK = 10  # The scenario's cost scale serves as a unit while it is at most this many times the cost rate.
 # The terms of a belief: itself, and the factors on the parts' survival functions that give the packet's from now on.
 BELIEF, FIRST_FACTOR, SECOND_FACTOR = range(3)
 
@@ -84,9 +85,12 @@ class GridPolicy(NamedTuple):
 
 
 @hot
-def value_unit(problem: GridProblem) -> float:
-    """The order of h."""
-    return problem.slope * problem.scale**2
+def value_unit(problem: GridProblem, cost_rate: float) -> float:
+    """The order of h in the states that are usually met. The solver's tolerances are relative to it.
+
+    Where a deadline is rarely missed, the cost rate is far below the scenario's cost scale, and so is h.
+    """
+    return min(problem.slope * problem.scale, _COST_SCALE_SLACK * abs(cost_rate)) * problem.scale
 
 
 def count_layouts(nodes: int, routes: int) -> int:

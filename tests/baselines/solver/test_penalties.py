@@ -9,7 +9,7 @@ import pytest
 from agents.policies import pretrained
 from agents.results import load_result, save_result
 from aoi_env import InputError, load_scenario, simulate
-from baselines import bucket_optimum, evaluate, lower_bound, regret_map, rule, score, solve
+from baselines import NotConverged, bucket_optimum, evaluate, lower_bound, regret_map, rule, score, solve
 from baselines.scoring.estimators import reference_for
 from baselines.solver.plain_age import plain_age_optimum
 
@@ -104,6 +104,52 @@ def test_where_never_sending_is_best_the_solver_says_so(scenario):
 
 def test_where_sending_just_pays_it_is_solved():
     assert solve(one_route(CONSTANT, 1.59, deadline(2.3))).cost == pytest.approx(1.59 / 1.6, abs=1e-4)
+
+
+def lossy_slots(loss):
+    return {"law": "constant", "value": 1, "loss": loss}
+
+
+@pytest.mark.parametrize(
+    ("scenario", "exact"),
+    [
+        # The first send is at the age 3, so nine losses in a row make the link late.
+        (one_route(lossy_slots(0.1), 1e-8, deadline(12)), (1e-8 + 0.1**9) / 0.9 / (2 + 1 / 0.9)),
+        (one_route(lossy_slots(0.1), 1e-8, deadline(100)), (1e-8 + 0.1**10) / 0.9 / (89 + 1 / 0.9)),
+        (one_route(lossy_slots(0.3), 1, {"kind": "power", "exponent": 8}), 34301.8),
+    ],
+)
+def test_rare_violations_and_high_powers_are_right_within_a_small_error(scenario, exact):
+    best = solve(scenario)
+    assert abs(best.cost - exact) <= best.error < 5e-4 * exact
+
+
+@pytest.mark.parametrize(
+    ("route", "penalty", "exact"),  # The costs of update-or-wait, from a separate quadrature.
+    [
+        ({"law": "lognormal", "mean": 1, "std": 1}, deadline(5), 0.0409875),
+        ({"law": "lomax", "shape": 1.5, "scale": 1}, deadline(5), 0.298955),
+        (EXPONENTIAL, {"kind": "power", "exponent": 8}, 251265),
+    ],
+)
+def test_under_a_penalty_a_huge_preemption_cost_leaves_the_optimum_without_any(route, penalty, exact):
+    best = solve(one_route(route, 0.01, penalty, preemption_cost=1e30 if penalty["kind"] == "power" else 1e12))
+    assert abs(best.cost - exact) <= best.error < 3e-3 * exact
+
+
+@pytest.mark.parametrize(
+    ("route", "price", "penalty", "advice"),
+    [
+        (EXPONENTIAL, 1e-13, deadline(35), "takes costs from 1e-10 up"),
+        (lossy_slots(0.1), 1e-14, deadline(16), "takes costs from 1e-12 up"),
+        ({"law": "lomax", "shape": 1.2, "scale": 1}, 0.01, deadline(5), "Lower preemption_cost, or"),
+        ({"law": "lognormal", "mean": 1, "std": 1}, 0.01, {"kind": "power", "exponent": 8}, "or the exponent"),
+    ],
+)
+def test_a_cost_that_rests_on_too_rare_events_is_refused_with_what_can_be_solved(route, price, penalty, advice):
+    preemption_cost = 0 if "loss" in route else 1e30
+    with pytest.raises(NotConverged, match=advice):
+        solve(one_route(route, price, penalty, preemption_cost=preemption_cost))
 
 
 def test_a_rule_that_a_lost_packet_blocks_costs_the_ceiling_or_infinitely_much():

@@ -20,6 +20,12 @@ def test_two_random_routes_agree_with_simulation_baselines_reordering_and_one_ro
     assert SCRIPT["check"](seed, 2, events=200_000) == []
 
 
+# The seed 35 has its best wait so near a node that three grids in a row once agreed on a wrong cost.
+@pytest.mark.parametrize("seed", [0, 2, 4, 9, 35, *(pytest.param(n, marks=pytest.mark.slow) for n in range(10, 35))])
+def test_with_a_penalty_and_any_prices_a_slotted_route_has_its_closed_form(seed):
+    assert SCRIPT["check_closed_form"](seed, 1) == []
+
+
 def test_a_singular_onset_gives_a_packet_no_second_chance():
     # One route has a Weibull part of shape 0.44 behind a shift. The cost is that of the finest grid, whose policy
     # simulates to the same; with weights that are linear in time, the solver claimed 1.2% less.
