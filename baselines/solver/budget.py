@@ -1,4 +1,4 @@
-"""A budget on the sampling rate is a price on samples.
+"""A budget on the sampling rate makes a constrained SMDP. Lagrangian relaxation turns it into a price on samples.
 
 With ρ*(p) the optimum at a further price p, the least cost at a rate of at most f is the largest ρ*(p) − p·f. Each
 price gives a policy, and so a point (rate, cost) on a convex curve whose slope there is −p. The chord between the two

@@ -23,7 +23,7 @@ _AGE_SLACK = 0.02  # Policies of nearly one cost split it differently into the p
 
 
 def _unseen_cost(solution: Solution, measured: Measurement) -> float:
-    """What the run may lack, because it met none of a few dear preemptions that the solution counts on."""
+    """The cost that the run may lack if, by chance, it met none of a few expensive preemptions."""
     found = measured.performance
     missing_prices = (solution.cost - solution.penalty) - (found.cost - found.penalty)
     time = measured.steps / 2 / found.sampling_rate  # At least: no more steps deliver than send.
@@ -70,7 +70,7 @@ def checked(solution: Solution, may_be_rough: bool) -> Solution:
         if distance > _SLIGHT * solution.cost and not may_be_rough:
             raise _refusal(solution, f"costs {cost:.6g} ± {found.ci95:.2g}")
         solution = replace(solution, error=distance)
-    if has_other_age:  # Of two ways to one cost, the policy takes the other between the nodes.
+    if has_other_age:  # Two policies tie, and between the nodes the solution acts like the other one.
         figures = {name: getattr(found, name) for name in (*MEANS, "route_shares")}
         solution = replace(solution, **figures)
     return solution

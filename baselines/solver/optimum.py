@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -152,9 +152,9 @@ def _no_worse_than_rules(solution: Solution) -> Solution:
 
 
 def _check_that_sending_pays(solution: Solution, is_rough: bool) -> None:
-    """Every wait on the grid ends in a send, so where never sending is best, the grid's cost is no lower than its.
+    """Never sending costs the penalty's ceiling. It is best if the grid, whose waits all end in a send, does no better.
 
-    The error of a rough grid of the user's own is its distance from the optimum, which may well be below the ceiling.
+    A grid that the user chose `is_rough`: the optimum may lie a whole `error` below its cost, and so below the ceiling.
     """
     scenario, ceiling = solution.scenario, solution.scenario.ageing.ceiling
     if solution.cost + (-solution.error if is_rough else solution.error) >= ceiling:
@@ -178,7 +178,7 @@ def _assemble(scenario: Scenario, mix: Mix, buckets: Floats | None) -> Solution:
 
     rate = mean(lambda part: part.usage.samples)
     excess_rate = rate - scenario.max_sampling_rate if price and scenario.max_sampling_rate else 0.0
-    # What is left of a mismatch counts at the price. That may take a cost of 0 just below it.
+    # Any remaining distance from the budget is charged at the price. That can make a cost of 0 slightly negative.
     cost = max(mean(lambda part: part.cost) + price * excess_rate, 0.0)
     impulse_rate = mean(lambda part: part.usage.impulse_cost - part.price * part.usage.samples)
     transmissions = mean(lambda part: part.usage.transmissions)
@@ -203,20 +203,9 @@ def _assemble(scenario: Scenario, mix: Mix, buckets: Floats | None) -> Solution:
     )
 
 
-# The fields of a `Solution` that the cache keeps as JSON.
-_FIGURES = (
-    "cost",
-    "error",
-    "age",
-    "penalty",
-    "route_shares",
-    "seconds",
-    "sampling_rate",
-    "peak_age",
-    "price",
-    "grid_price",
-    "turn",
-)
+# The cache keeps a `Solution`'s figures as JSON. Its other fields are stored as arrays, or are part of the key.
+_NOT_FIGURES = ("scenario", "wait_buckets", "on_grid", "other")
+_FIGURES = [field.name for field in fields(Solution) if field.name not in _NOT_FIGURES]
 
 
 def _store(entry: Path, solution: Solution, prices: list[float]) -> None:
@@ -224,9 +213,9 @@ def _store(entry: Path, solution: Solution, prices: list[float]) -> None:
     grids = [solution.on_grid] if solution.other is None else [solution.on_grid, solution.other]
     arrays: dict[str, Any] = {}
     for index, grid in enumerate(grids):
-        fields = {"cost_rate": grid.cost_rate, "values": grid.values, "belief_cells": belief_cells(grid.problem)}
-        fields |= grid.policy._asdict() | grid.problem.axes._asdict()
-        arrays |= {f"{index}.{name}": value for name, value in fields.items()}
+        named = {"cost_rate": grid.cost_rate, "values": grid.values, "belief_cells": belief_cells(grid.problem)}
+        named |= grid.policy._asdict() | grid.problem.axes._asdict()
+        arrays |= {f"{index}.{name}": value for name, value in named.items()}
     results.store(entry, [prices, {name: getattr(solution, name) for name in _FIGURES}], arrays)
 
 

@@ -16,9 +16,9 @@ from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import cost_scale
 from baselines.errors import NotConverged, TooLarge
 from baselines.solver.acoe.grid import BELIEF_SHARES, Axes, Grid, fitted_axes, uniform_axes, with_finer_waits
-from baselines.solver.acoe.iteration import GridSolution, start_from_blind, start_from_coarse
+from baselines.solver.acoe.iteration import GridSolution, start_from_coarse, start_from_open_loop
 from baselines.solver.acoe.problem import NEVER, build_problem, count_layouts, memory_needed
-from baselines.solver.basis import basis_for, preempting_is_dear
+from baselines.solver.basis import basis_for, preempting_is_expensive
 from baselines.solver.tails import HORIZON, resolution, truncation_error
 
 MEMORY_LIMIT = 4e9  # In bytes: what a laptop can spare.
@@ -99,7 +99,7 @@ class _Grids:
         axes = self._axes(level, coarser)
         problem = build_problem(self._scenario, self._basis, axes, self._belief_cells * 2**belief_level)
         if coarser is None:
-            return start_from_blind(problem, self._basis.blind.mask, self._basis.timeout)
+            return start_from_open_loop(problem, self._basis.open_loop.mask, self._basis.timeout)
         return start_from_coarse(problem, coarser)
 
     def finer_in_time(self, work_limit: float) -> Iterator[GridSolution]:
@@ -224,7 +224,7 @@ def _what_can_be_solved(scenario: Scenario, cost: float, relative_error: float) 
             f" Violations are too rare: at that error the solver takes costs from {least_cost:.0e} up, as when the "
             f"penalty is at its ceiling for {share:.0e} of the time. Raise the prices, or make the penalty rise sooner."
         )
-    if scenario.penalty and preempting_is_dear(scenario):
+    if scenario.penalty and preempting_is_expensive(scenario):
         lower = "preemption_cost or the exponent" if scenario.penalty.growth else "preemption_cost"
         return (
             " Preempting is so expensive that long delays are waited out, and the solver follows a delay only down to "
@@ -247,9 +247,9 @@ def check_error(scenario: Scenario, cost: float, error: float, tolerance: float 
 def on_uniform_grid(scenario: Scenario, grid: Grid) -> tuple[GridSolution, float]:
     """A user's grid may be wrong in its range as well as its step, so its error is its distance from the optimum."""
     basis = basis_for(scenario, None)
-    blind = basis.blind
-    if grid.max_age < blind.time_scale:
-        raise InputError(f"max_age is {grid.max_age:g}; it must be above the time scale, {blind.time_scale:.3g}.")
+    open_loop = basis.open_loop
+    if grid.max_age < open_loop.time_scale:
+        raise InputError(f"max_age is {grid.max_age:g}; it must be above the time scale, {open_loop.time_scale:.3g}.")
     problem = build_problem(scenario, basis, uniform_axes(scenario.route_count, grid))
     optimum, error = refine(scenario, None, None)
     solution = start_from_coarse(problem, optimum)

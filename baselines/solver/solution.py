@@ -25,7 +25,7 @@ from baselines.solver.acoe.interpolation import new_stencil
 from baselines.solver.acoe.iteration import GridSolution
 from baselines.solver.acoe.line import new_line
 from baselines.solver.acoe.problem import NO_PACKET, belief_terms
-from baselines.solver.basis import preempting_is_dear
+from baselines.solver.basis import preempting_is_expensive
 from baselines.solver.tails import wait_out_tails
 
 _ROUND = 1000  # The steps in which both policies have had their turn.
@@ -119,8 +119,8 @@ class Solution(StatePolicy):
         return self.bind(self.scenario, 1)
 
     @cached_property
-    def _preempting_is_dear(self) -> bool:
-        return preempting_is_dear(self.scenario)
+    def _preempting_is_expensive(self) -> bool:
+        return preempting_is_expensive(self.scenario)
 
     def main_policy(self, states: States) -> Decisions:
         """Internal: where two policies take turns, the one that has more of them."""
@@ -131,7 +131,7 @@ class Solution(StatePolicy):
         self._look_ahead(lookahead.decide, states, waits, masks, grid=grid)
         if self.wait_buckets is not None:
             waits[waits < INSTANT * grid.problem.scale] = self.wait_buckets[0]  # The grid may have moved that one.
-        elif self._preempting_is_dear:
+        elif self._preempting_is_expensive:
             wait_out_tails(self.scenario, grid.problem.scale, states, waits, masks)
         return Decisions(waits, to_activation(masks, self.scenario.route_count))
 

@@ -16,8 +16,8 @@ from aoi_env.laws.integrals import FirstDelivery
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import quadrature
 from aoi_env.spaces.actions import to_activation
-from aoi_env.spaces.observations import States
-from baselines.solver.acoe.grid import Curve
+from aoi_env.spaces.states import States
+from baselines.solver.acoe.grid import SurvivalCurve
 from baselines.solver.acoe.iteration import GridSolution, usage
 from baselines.solver.acoe.line import LEAK, NEGLIGIBLE
 from baselines.solver.acoe.problem import NEVER, NO_PACKET
@@ -80,7 +80,7 @@ def _is_cut_at_horizon(scenario: Scenario, route: int, scale: float) -> bool:
     return bool(waiting.survival[horizon] >= NEVER) and waiting.is_waited_out(horizon)
 
 
-def within_horizon(curve: Curve, scenario: Scenario, route: int, scale: float) -> Curve:
+def within_horizon(curve: SurvivalCurve, scenario: Scenario, route: int, scale: float) -> SurvivalCurve:
     """A law of this route as the grid takes it. Packets that would be waited out beyond the horizon arrive there.
 
     Otherwise the grid would have to preempt them, at a price that the true optimum never pays.

@@ -1,7 +1,8 @@
-"""A belief through one step: the law that it gives a packet, what the packet's end teaches, and its drift.
+"""The Bayes filter for a Markov-modulated route, whose hidden state is which of its two parts is in force.
 
-A busy route's belief is here given that its packet has lasted so far, and not as it was at the send. Interpolating in
-the service age then leaves the belief as it is. Otherwise the solver would aim for states where that shifts the odds.
+The belief of an idle route is the chance that the second part is in force. That of a busy route is the chance that its
+packet was drawn from the second part, given that it has not arrived yet. Interpolating in the service age then leaves
+the belief as it is. With the belief at the send it would shift the odds, and the solver would exploit that error.
 
 Each kernel takes `problem.belief_axes` as an argument, so that without a memory it compiles to nothing.
 """

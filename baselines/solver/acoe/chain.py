@@ -1,4 +1,4 @@
-"""The Markov chain of a policy on the grid. A state's number is its age's index times the layouts, plus its layout."""
+"""A policy's embedded Markov chain on the grid. A state's number is age index × count of layouts + layout."""
 
 from typing import NamedTuple
 
@@ -24,20 +24,20 @@ class Steps(NamedTuple):
     sends: Floats  # The probability that it ends in a send.
 
 
-class Sends(NamedTuple):
+class SendMoves(NamedTuple):
     """[age, layout, corner]: where a send leads. Each corner has two states, at the ends of a cell of ages."""
 
-    state: Array  # The younger one.
+    state: Array  # The state at the lower age.
     weight: Floats
-    fraction: Floats  # [age, layout]: the part of each weight that goes to the older one.
+    fraction: Floats  # [age, layout]: the part of each weight that goes to the state at the higher age.
     repeats: Floats  # [age, layout]: the mean number of steps in a row in this state, as a send may come straight back.
 
 
-class Deliveries(NamedTuple):
+class DeliveryMoves(NamedTuple):
     """A layout's deliveries in order of time. All ages share the list; each uses as much as its wait covers."""
 
-    starts: Ints  # [layout]: where its entries start,
-    ends: Ints  # and end.
+    starts: Ints  # [layout]: the index of its first entry.
+    ends: Ints  # [layout]: the index after its last entry.
     state: Array  # [entry]
     weight: Floats  # [entry]
     used: Array  # [layout, age]: how many of the layout's entries.
@@ -45,8 +45,8 @@ class Deliveries(NamedTuple):
 
 class Chain(NamedTuple):
     steps: Steps
-    sends: Sends
-    deliveries: Deliveries
+    sends: SendMoves
+    deliveries: DeliveryMoves
 
 
 class _SoFar(NamedTuple):
@@ -65,8 +65,8 @@ def build_chain(problem: GridProblem, policy: GridPolicy) -> Chain:
     room = layouts * room_per_layout  # The pages that stay unwritten cost nothing.
     chain = Chain(
         Steps(*np.empty((3, layouts, ages))),
-        Sends(np.empty(shape, dtype=np.uint32), np.empty(shape), *np.empty((2, ages, layouts))),
-        Deliveries(
+        SendMoves(np.empty(shape, dtype=np.uint32), np.empty(shape), *np.empty((2, ages, layouts))),
+        DeliveryMoves(
             np.empty(layouts, dtype=np.int64),
             np.empty(layouts, dtype=np.int64),
             np.empty(room, dtype=np.uint32),
@@ -86,7 +86,13 @@ def build_chain(problem: GridProblem, policy: GridPolicy) -> Chain:
 
 @hot
 def _list_deliveries(
-    problem: GridProblem, layout: int, nodes: int, deliveries: Deliveries, line: Line, stencil: Stencil, so_far: _SoFar
+    problem: GridProblem,
+    layout: int,
+    nodes: int,
+    deliveries: DeliveryMoves,
+    line: Line,
+    stencil: Stencil,
+    so_far: _SoFar,
 ) -> None:
     origin, entry, far_cost = (problem.layouts[layout], problem.beliefs[layout]), deliveries.starts[layout], 0.0
     for node in range(nodes):
@@ -110,7 +116,7 @@ def _list_deliveries(
 
 
 @hot
-def _staying(sends: Sends, index: int, layout: int) -> float:
+def _staying(sends: SendMoves, index: int, layout: int) -> float:
     """The probability that a send comes straight back to its state."""
     _, layouts, corners = sends.state.shape
     total, fraction, state = 0.0, sends.fraction[index, layout], index * layouts + layout

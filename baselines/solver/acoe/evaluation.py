@@ -1,4 +1,4 @@
-"""Policy evaluation: solve h = cost − ρ·duration + (sends + deliveries)·h, with h = 0 at the start state.
+"""Average-reward policy evaluation: solve h = cost − ρ·duration + (sends + deliveries)·h, with h = 0 at the start.
 
 Sends only raise the age, so one Gauss-Seidel pass from the highest age down carries h from one delivery to the next.
 A Krylov method on top of that pass needs a few dozen products, and no matrix is ever factorised. The same system,
@@ -13,27 +13,27 @@ import numpy as np
 from aoi_env.base.arrays import Floats
 from aoi_env.base.threads import in_parts
 from aoi_env.kernel.compiling import routine
-from baselines.solver.acoe.chain import Chain, Deliveries, Sends
+from baselines.solver.acoe.chain import Chain, DeliveryMoves, SendMoves
 from baselines.solver.acoe.problem import GridProblem, value_unit
 
 _LAYOUTS_PER_THREAD = 4000  # A product takes little time for each, so fewer are not worth handing over.
 
-# The true residual may exceed the one that a Krylov method tracks. Within the first factor of the tolerance we try no
-# other method; within the second factor of that, the solution still counts.
+# The true residual may exceed the one that a Krylov method tracks. Above the tolerance times the first factor, LGMRES
+# takes over from BiCGSTAB. Above the tolerance times both factors, the solve has failed.
 _RESIDUAL_DRIFT, _RESIDUAL_SLACK = 10, 100
 _BICGSTAB_ROUNDS = 150  # Several times what a healthy solve takes.
 _LGMRES_PRODUCTS = 1200
-_LGMRES_NUMBERS = 6e7  # In its basis, which is then about 500 MB;
-_LGMRES_VECTORS = (10, 80)  # but it has this many vectors at least and at most.
+_LGMRES_NUMBERS = 6e7  # The most floats in its Krylov basis, which is then about 500 MB.
+_LGMRES_VECTORS = (10, 80)  # The least and the most vectors in that basis.
 _USUAL_VALUES = 100  # In units of h. A state with a larger value is solved for relative to its own size.
 _VISITS_TOLERANCE = 1e-6  # Shares and rates are reported to fewer digits than this.
 _NO_FLOW = 1e-16  # In decisions per time scale. Over millions of states, it is still far below that tolerance.
-_FIRST_DELIVERIES = 6  # The first guess of the visits follows the start state through so many,
-_LAZINESS = 0.1  # and keeps this share of each step, so that it covers all of a periodic chain.
+_FIRST_DELIVERIES = 6  # The first guess of the visits follows the start state through this many deliveries.
+_LAZINESS = 0.1  # It stays put with this chance at each of them, so that it covers all of a periodic chain.
 
 
 @routine
-def _deliver(deliveries: Deliveries, values: Floats, out: Floats, start: int, stop: int, partial: Floats) -> None:
+def _deliver(deliveries: DeliveryMoves, values: Floats, out: Floats, start: int, stop: int, partial: Floats) -> None:
     """Add to `out[age, layout]` the expectation of `values` over the step's deliveries. `partial` is scratch space."""
     for layout in range(start, stop):
         first, total = np.uint64(deliveries.starts[layout]), 0.0
@@ -46,7 +46,7 @@ def _deliver(deliveries: Deliveries, values: Floats, out: Floats, start: int, st
 
 
 @routine
-def _deliver_transposed(deliveries: Deliveries, visits: Floats, out: Floats, partial: Floats) -> None:
+def _deliver_transposed(deliveries: DeliveryMoves, visits: Floats, out: Floats, partial: Floats) -> None:
     for layout in range(visits.shape[1]):
         first, count, total = np.uint64(deliveries.starts[layout]), 0, 0.0
         for index in range(len(visits)):
@@ -65,7 +65,7 @@ def _deliver_transposed(deliveries: Deliveries, visits: Floats, out: Floats, par
 
 
 @routine
-def _gauss_seidel(sends: Sends, known: Floats, values: Floats) -> None:
+def _gauss_seidel(sends: SendMoves, known: Floats, values: Floats) -> None:
     """Solve values = known + sends·values in one pass, from the highest age down."""
     ages, layouts, corners = sends.state.shape
     older = np.uint64(layouts)  # From a state to the one of the next age.
@@ -82,7 +82,7 @@ def _gauss_seidel(sends: Sends, known: Floats, values: Floats) -> None:
 
 
 @routine
-def _gauss_seidel_transposed(sends: Sends, flows: Floats, visits: Floats) -> None:
+def _gauss_seidel_transposed(sends: SendMoves, flows: Floats, visits: Floats) -> None:
     """Pass on what flows into each state. `flows` is left with what reached a state after its turn."""
     ages, layouts, corners = sends.state.shape
     older = np.uint64(layouts)

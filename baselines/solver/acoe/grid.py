@@ -19,7 +19,7 @@ from baselines.solver.acoe.measures import MOST_CORNERS, Measure, thinning
 # The ends of the axes, in time scales. Under a good policy the age has a geometric tail, with a mean below one.
 _LONGEST_STOP, _OLDEST_PACKET, _OLDEST_AGE = 6.0, 12.0, 40.0
 _OLDEST_SPELL = 25.0  # The same for ages in spells without a delivery, in multiples of their mean length.
-_SHORTEST_PERIOD = 2e-3  # In time scales. A blind sender that resends more often gets no finer grid for that.
+_SHORTEST_PERIOD = 2e-3  # In time scales. A shorter resend period does not make the grid any finer.
 
 # Tabulating a law.
 _FIRST_KNOT = 1e-10  # In time scales. Shorter delays count as this one.
@@ -49,7 +49,7 @@ _FAR_WAIT_NODES = 0.1  # Under a power, the further far waits for each factor of
 _PATIENCE = 4  # Far waits may be chosen if they are within this many times the basis's timeout.
 _FINER_WAITS = np.linspace(-2, 2, 17)  # In steps of the axis: the further nodes around a wait that recurs exactly.
 
-# Under a deadline or a table, which bend h sharply. A transit is the blind sender's mean time to a delivery.
+# Under a deadline or a table, which bend h sharply. A transit is the mean time from a send to a delivery.
 _PIECEWISE_AGES = 1.5  # The ages get this multiple of the usual nodes.
 _AGES_AT_RISES, _WAITS_AT_RISES = 0.6, 1.0  # So many gather before the rises, for each node that does not.
 _EVEN_AGES_AT_RISES, _EVEN_WAITS_AT_RISES = 0.5, 3.0  # The first is in resend periods, and the second in transits.
@@ -105,7 +105,7 @@ class Axes(NamedTuple):
     send_at_marks: float  # The longest wait that may end on a mark; negative for none.
 
 
-class Curve(NamedTuple):
+class SurvivalCurve(NamedTuple):
     """A survival function, linear between knots."""
 
     times: Floats
@@ -117,15 +117,15 @@ class Curve(NamedTuple):
 class Basis(NamedTuple):
     """What all grids of a scenario rest on."""
 
-    blind: OpenLoopPolicy  # Or, where that is far from good, the figures of a sender that is.
-    curves: list[Curve]  # By route.
-    part_curves: list[Curve]  # Two for each route with a memory.
-    shapes: list[Curve]  # By route: what the nodes follow. With a memory, both parts count alike, however rare one is.
-    reach: float  # It stretches the ends of the axes.
-    timeout: float  # For how long a good sender waits for a packet. That is its period, unless preempting is dear.
+    open_loop: OpenLoopPolicy  # The best one; or the figures of a rule, if preempting is expensive.
+    curves: list[SurvivalCurve]  # By route.
+    part_curves: list[SurvivalCurve]  # Two for each route with a memory.
+    shapes: list[SurvivalCurve]  # By route: what the nodes follow. With a memory, both parts count alike.
+    reach: float  # A factor on the ends of the axes.
+    timeout: float  # For how long a good sender waits for a packet. Its period, unless preempting is expensive.
     longest_transit: float  # The mean time to a delivery under resending, in the worst spell.
     penalty: Penalty | None
-    urgent_period: float  # Just before a deadline, resends may come about so often, whatever the blind sender does.
+    urgent_period: float  # Just before a deadline, resends may come about so often, whatever the usual period is.
 
 
 class _Split(NamedTuple):
@@ -137,7 +137,7 @@ class _Split(NamedTuple):
     right: float
 
 
-def survival_curve(route: Law, scale: float) -> Curve:
+def survival_curve(route: Law, scale: float) -> SurvivalCurve:
     first, last = _FIRST_KNOT * scale, 2 * LONGEST_WAIT * scale
     _, low, high = route.pieces()
     times, corners, atoms = np.concatenate([low, high, route.knots()]), [], []
@@ -157,11 +157,11 @@ def survival_curve(route: Law, scale: float) -> Curve:
     if survival[1] < 1 - _LEAST_ATOM:  # An atom at 0.
         corners.append(first)
         atoms.append(0.0)
-    return Curve(times, survival, np.array(corners), np.array(atoms))
+    return SurvivalCurve(times, survival, np.array(corners), np.array(atoms))
 
 
-def _law_measure(curve: Curve, period: float, end: float, scale: float) -> Measure:
-    """It follows a delay law from 0 to at most 1. The arcsine gives extra weight to both of its tails."""
+def _law_measure(curve: SurvivalCurve, period: float, end: float, scale: float) -> Measure:
+    """A measure that rises from 0 to at most 1 as packets arrive. The arcsine gives extra weight to both tails."""
     times = np.append(curve.times[curve.times < end], end)
     arrived = 1 - np.interp(times, curve.times, curve.survival)
     steps = np.diff(np.arcsin(np.sqrt(arrived / max(arrived[-1], _LEAST_ARRIVING)))) / (math.pi / 2)
@@ -170,7 +170,7 @@ def _law_measure(curve: Curve, period: float, end: float, scale: float) -> Measu
     return Measure(times, np.cumsum(np.append(0.0, steps)))
 
 
-def _bends(curve: Curve, nodes: Floats, count: int) -> Floats:
+def _bends(curve: SurvivalCurve, nodes: Floats, count: int) -> Floats:
     """`count` more nodes, each where a straight line between the others misses the survival function most.
 
     These fence in a narrow peak of the law. A wide cell that reached into one would let a packet be interpolated
@@ -250,7 +250,7 @@ def belief_nodes(route: Law, cells: int) -> Floats:
 
 def _ages(basis: Basis, density: float, period: float) -> Floats:
     """Spells without deliveries stretch the axis. h is nearly linear out there, so they add few nodes."""
-    scale, near = basis.blind.time_scale, _EVEN_AGES * basis.blind.time_scale
+    scale, near = basis.open_loop.time_scale, _EVEN_AGES * basis.open_loop.time_scale
     measure = usual = thinning(near, _FAR_AGES * scale, _OLDEST_AGE * basis.reach * scale)
     if basis.longest_transit > _FAR_AGES * scale and (basis.part_curves or basis.penalty):
         oldest = max(_OLDEST_AGE * basis.reach * scale, _OLDEST_SPELL * basis.longest_transit)
@@ -266,7 +266,7 @@ def _ages(basis: Basis, density: float, period: float) -> Floats:
 def _at_corners(basis: Basis, atoms: Floats) -> Floats:
     """The ages at which the penalty has a corner, and those from which atoms in a row end just on one. Both the ages
     and the waits need nodes there: the cost has a kink, and the best wait often ends on it."""
-    scale = basis.blind.time_scale
+    scale = basis.open_loop.time_scale
     corners = basis.penalty.corners()[:MOST_CORNERS] if basis.penalty else np.empty(0)
     corners = corners[(corners > INSTANT * scale) & (corners < _OLDEST_AGE * scale)]
     ties = _leading_to(corners, atoms, scale, _MOST_SLOTS) if len(atoms) <= _FEW_ATOMS else _ties(corners, atoms, scale)
@@ -281,7 +281,7 @@ def _lattice(basis: Basis, density: float, period: float) -> Floats:
     if not isinstance(basis.penalty, PiecewiseLinear) or len(basis.curves) == 1:
         return np.empty(0)
     end = basis.penalty.age_at(basis.penalty.ceiling)
-    if end > min(_LATTICE_PERIODS * period, _LATTICE_SCALES * basis.blind.time_scale):
+    if end > min(_LATTICE_PERIODS * period, _LATTICE_SCALES * basis.open_loop.time_scale):
         return np.empty(0)
     return np.linspace(0, end, round(_LATTICE_CELLS * density**_LATTICE_POWER) + 1)
 
@@ -296,15 +296,15 @@ def _far_waits(basis: Basis, density: float, start: float) -> Floats:
     waits = waits[waits < _PATIENCE * basis.timeout]
     if basis.penalty and basis.penalty.growth and basis.timeout > start:
         count = math.ceil(_FAR_WAIT_NODES * density * math.log(basis.timeout / start))
-        waits = _merge(np.geomspace(start, basis.timeout, count + 1)[1:], waits, basis.blind.time_scale)[1:]
+        waits = _merge(np.geomspace(start, basis.timeout, count + 1)[1:], waits, basis.open_loop.time_scale)[1:]
     return waits
 
 
 def fitted_axes(basis: Basis, density: float, buckets: Floats | None) -> Axes:
     """Axes fitted to the scenario. Doubling `density` halves every step."""
-    blind, curves, reach = basis.blind, basis.shapes, basis.reach
-    scale = blind.time_scale
-    period = float(np.clip(min(blind.period, basis.urgent_period), _SHORTEST_PERIOD * scale, scale))
+    open_loop, curves, reach = basis.open_loop, basis.shapes, basis.reach
+    scale = open_loop.time_scale
+    period = float(np.clip(min(open_loop.period, basis.urgent_period), _SHORTEST_PERIOD * scale, scale))
     longest_stop, oldest_packet = _LONGEST_STOP * reach * scale, _OLDEST_PACKET * reach * scale
     laws = [_law_measure(curve, period, oldest_packet, scale) for curve in curves]
     corners = [curve.corners[curve.corners < oldest_packet] for curve in curves]
@@ -331,7 +331,7 @@ def fitted_axes(basis: Basis, density: float, buckets: Floats | None) -> Axes:
         marks.append(_merge(_bends(curve, edges, math.ceil(_LAW_NODES * density)), even, scale))
 
     wait_measure = thinning(_EVEN_PERIODS * period, scale, longest_stop).while_rising(basis.penalty)
-    near_rises = _EVEN_WAITS_AT_RISES * max(blind.transit, _SHORTEST_PERIOD * scale)
+    near_rises = _EVEN_WAITS_AT_RISES * max(open_loop.transit, _SHORTEST_PERIOD * scale)
     wait_measure = wait_measure.gathered(basis.penalty, _WAITS_AT_RISES, min(near_rises, scale), scale)
     waits = _starting_with(lattice, wait_measure.nodes(_WAIT_NODES * density * stretch))
     ages, at_corners = _starting_with(lattice, _ages(basis, density, period)), _at_corners(basis, atoms)
@@ -363,7 +363,7 @@ def with_finer_waits(axes: Axes, basis: Basis, ages: Floats, idle_waits: Floats)
     steps = np.maximum(cells[after - 1], cells[after])
     further = (recurring[:, None] + steps[:, None] * _FINER_WAITS).ravel()
     further = further[(further > 0) & (further < axes.send_at_marks)]
-    nodes = _merge(further, axes.waits, basis.blind.time_scale)
+    nodes = _merge(further, axes.waits, basis.open_loop.time_scale)
     return axes._replace(waits=nodes, may_send=~np.isin(nodes, axes.waits[~axes.may_send]))
 
 

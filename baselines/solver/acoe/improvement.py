@@ -1,4 +1,4 @@
-"""Policy improvement: along each line, the best place to stop and send."""
+"""Policy improvement: for each state, the wait and the routes that minimise the right-hand side of the ACOE."""
 
 from typing import NamedTuple
 
@@ -9,14 +9,7 @@ from aoi_env.base.threads import in_parts
 from aoi_env.kernel.compiling import hot, routine
 from baselines.solver.acoe.ageing import accrue, ageing_cost
 from baselines.solver.acoe.interpolation import Start, Stencil, beyond, new_stencil, place, surround
-from baselines.solver.acoe.line import (
-    Line,
-    changes_nothing,
-    delivery_value,
-    new_line,
-    send_cost,
-    trace_line,
-)
+from baselines.solver.acoe.line import Line, changes_nothing, delivery_value, new_line, send_cost, trace_line
 from baselines.solver.acoe.problem import LAYOUTS_PER_THREAD, TIE, GridPolicy, GridProblem, value_unit
 
 
@@ -25,13 +18,13 @@ class Greedy(NamedTuple):
     values: Floats  # The right-hand side of the ACOE under it.
 
 
-class _Scratch(NamedTuple):
+class _SweepScratch(NamedTuple):
     line: Line
     stencil: Stencil
     after: Floats  # [mask, age]: the cost of the send, and h after it.
-    least: Floats  # [age]: the least of these,
-    choice: Floats  # and its mask; as a float, so that one vector instruction serves both.
-    cells: Array  # [age]: the cell that the age has reached.
+    least: Floats  # [age]: the least of these over the masks.
+    choice: Floats  # [age]: the mask that attains it. It is a float so that the loop over both is vectorised.
+    cells: Array  # [age]: the cell of the age axis that each starting age has reached along the line.
 
 
 def improve(problem: GridProblem, cost_rate: float, values: Floats, horizons: Floats | None = None) -> Greedy:
@@ -41,7 +34,7 @@ def improve(problem: GridProblem, cost_rate: float, values: Floats, horizons: Fl
     longest_waits = np.full(layouts, np.inf) if horizons is None else horizons
 
     def sweep(start: int, stop: int) -> None:
-        scratch = _Scratch(
+        scratch = _SweepScratch(
             new_line(problem),
             new_stencil(problem.layouts.shape[1]),
             after=np.empty((len(problem.impulse_costs), ages)),
@@ -64,7 +57,7 @@ def _corner(values: Floats, stencil: Stencil, corner: int, corners: int) -> tupl
 
 @hot
 def _weigh_sends(
-    problem: GridProblem, values: Floats, start: Start, node: int, margin: float, scratch: _Scratch
+    problem: GridProblem, values: Floats, start: Start, node: int, margin: float, scratch: _SweepScratch
 ) -> bool:
     """Fill in `after`, `least` and `choice` for a node of the line. Returns whether any send is allowed there."""
     stencil, least, choice = scratch.stencil, scratch.least, scratch.choice
@@ -109,7 +102,7 @@ def _sweep(
     greedy: Greedy,
     start: int,
     stop: int,
-    scratch: _Scratch,
+    scratch: _SweepScratch,
 ) -> None:
     ages = problem.axes.ages
     line, stencil, after, least, choice, cells = scratch

@@ -1,4 +1,4 @@
-"""Policy iteration on one grid, and the step from one grid to a finer one."""
+"""Average-reward policy iteration for the semi-Markov decision process on one grid, warm-started from a coarser one."""
 
 from typing import NamedTuple
 
@@ -21,13 +21,13 @@ _DAMPED_SWEEPS = 10  # Enough to change a policy that cannot be evaluated.
 # The linear solve's residual can look like a gain, and keep tied decisions changing for ever. So gains count only above
 # this noise, in the unit of h. If the iteration drags on, ties are the likely cause, and more is put down to it.
 _NOISE, _LATE_NOISE, _LATE_ROUND = 1e-8, 1e-6, 20
-_VALUE_SHARE = 1e-3  # Of |h|, which counts as part of a step's size: large values have large errors.
+_VALUE_SHARE = 1e-3  # This share of |h| is added to a step's size, since large values have large errors.
 _GAIN = 1e-5  # A gain below this fraction of a step's size is no improvement.
 _MEAN_GAIN = 10 * _GAIN  # Below this mean, hardly any state gains.
 _SETTLED = 1e-5  # A relative change of the cost that is well below the least error that the solver claims.
 
 # Most of a line lies far beyond the best wait. So the first policy on a finer grid looks only this far: multiples of
-# the coarse grid's longest wait, and of the blind sender's period.
+# the coarse grid's longest wait, and of the open-loop policy's period.
 _HORIZON_PER_WAIT, _HORIZON_PER_PERIOD = 1.2, 0.1
 _LAYOUTS_PER_THREAD = 2000  # Interpolating takes little time for each, so fewer are not worth handing over.
 
@@ -85,22 +85,22 @@ def _has_settled(previous_rate: float, cost_rate: float, gains: Floats) -> bool:
 
 
 def _damped_value_iteration(problem: GridProblem, start: Evaluation) -> Evaluation:
-    """It moves past a policy whose nearly separate cycles defeat the linear solver, and cannot fail."""
+    """The fallback for a policy whose chain is so nearly multichain that the linear solver cannot evaluate it."""
     values = start.values
     for _ in range(_DAMPED_SWEEPS):
         values = (values + improve(problem, start.cost_rate, values).values) / 2
     return Evaluation(start.cost_rate, values)
 
 
-def start_from_blind(problem: GridProblem, mask: int, timeout: float) -> GridSolution:
-    """Solve, starting with the policy that waits for the blind sender's period; or with a packet, for the `timeout`."""
+def start_from_open_loop(problem: GridProblem, mask: int, timeout: float) -> GridSolution:
+    """Solve, starting from a policy that waits for one open-loop period if idle, and for the `timeout` if busy."""
     shape, allowed = (len(problem.layouts), len(problem.axes.ages)), problem.axes.waits[problem.axes.may_send]
     wanted = np.where((problem.layouts != NO_PACKET).any(axis=1), timeout, problem.period)
     waits = allowed[np.minimum(np.searchsorted(allowed, wanted), len(allowed) - 1)].repeat(shape[1]).reshape(shape)
     return policy_iteration(problem, GridPolicy(waits, np.full(shape, mask, dtype=np.uint8)), None)
 
 
-class _Table(NamedTuple):
+class _ValueTable(NamedTuple):
     values: Floats  # [layout, age]: h.
     longest_wait: Floats  # [layout]
 
@@ -108,11 +108,11 @@ class _Table(NamedTuple):
 def start_from_coarse(problem: GridProblem, coarse: GridSolution) -> GridSolution:
     """Solve, starting with the policy that is greedy for a coarser grid's h."""
     layouts, routes = problem.layouts.shape
-    known = _Table(coarse.values, coarse.policy.wait.max(axis=1))
+    known = _ValueTable(coarse.values, coarse.policy.wait.max(axis=1))
     values, longest_wait = np.empty((layouts, len(problem.axes.ages))), np.empty(layouts)
 
     def interpolate(start: int, stop: int) -> None:
-        out = _Table(values[start:stop], longest_wait[start:stop])
+        out = _ValueTable(values[start:stop], longest_wait[start:stop])
         origins = problem.layouts[start:stop], problem.beliefs[start:stop]
         _interpolate(coarse.problem, known, origins, problem.axes.ages, out, new_stencil(routes))
 
@@ -124,7 +124,12 @@ def start_from_coarse(problem: GridProblem, coarse: GridSolution) -> GridSolutio
 
 @routine
 def _interpolate(
-    coarse: GridProblem, known: _Table, origins: tuple[Floats, Floats], ages: Floats, out: _Table, stencil: Stencil
+    coarse: GridProblem,
+    known: _ValueTable,
+    origins: tuple[Floats, Floats],
+    ages: Floats,
+    out: _ValueTable,
+    stencil: Stencil,
 ) -> None:
     """From the coarse grid's table, the one at these layouts' service ages and beliefs, and at these ages."""
     service_ages, beliefs = origins
@@ -151,7 +156,7 @@ class Usage(NamedTuple):
 
 def usage(solution: GridSolution) -> Usage:
     problem, masks = solution.problem, solution.policy.mask
-    chain = build_chain(problem._replace(penalty=None), solution.policy)  # Its costs then tell the mean age.
+    chain = build_chain(problem._replace(penalty=None), solution.policy)  # Its costs then give the mean age.
     visits, solved = visit_rates(problem, chain)
     if not solved:
         raise NotConverged("the long-run use of the routes could not be computed")

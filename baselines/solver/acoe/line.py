@@ -12,8 +12,8 @@ from baselines.solver.acoe.interpolation import KEPT, Start, Stencil, place, val
 from baselines.solver.acoe.problem import BELIEF, NEVER, NO_PACKET, BeliefAxes, GridProblem
 
 NEGLIGIBLE = 1e-14  # A delivery that is less likely than this is left out.
-# The process restarts at this rate per time scale. That joins the separate cycles which constant delays allow,
-# so that every policy has one cost rate. It moves that rate by about the same fraction.
+# The process restarts at this rate per time scale. Constant delays allow separate cycles, and the restarts make
+# every policy unichain, so that it has one cost rate. They move that rate by about the same fraction.
 LEAK = 2e-7
 
 
@@ -30,8 +30,8 @@ class Line(NamedTuple):
     arrival_belief: Floats  # [node, route]: the belief about the time of its send, given that delivery.
     next_mark: Ints  # [route]: the first of its `Axes.marks` that is still ahead.
     by_route: Floats  # [quantity, route], at the latest node. One array, since each costs time in every call.
-    accrued: Floats  # [age, node]: with a penalty, the cost of ageing so far,
-    weights: Floats  # and two rows of scratch space for it.
+    accrued: Floats  # [age, node]: with a penalty, the cost of ageing so far.
+    weights: Floats  # Two rows of scratch space for computing `accrued`.
 
 
 # The rows of `Line.by_route`: a law's survival function and its integral; the chance that the packet arrives within the
@@ -109,7 +109,7 @@ def _cross_cell(problem: GridProblem, origin: Start, line: Line, node: int) -> N
         duration += arrival * offset
         area += arrival * offset * (start + offset / 2)
     left = alive * none_arrives / (1 + LEAK * width / problem.scale)
-    line.survival[node] = left if left >= NEVER else 0.0  # Or a dear enough preemption would still count.
+    line.survival[node] = left if left >= NEVER else 0.0  # Otherwise a huge preemption cost would still count.
     line.duration[node], line.area[node] = line.duration[node - 1] + duration, line.area[node - 1] + area
 
 

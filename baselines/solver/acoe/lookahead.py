@@ -12,7 +12,7 @@ from baselines.solver.acoe.line import Line, changes_nothing, delivery_value, se
 from baselines.solver.acoe.problem import TIE, value_unit
 from baselines.solver.acoe.tables import locate
 
-# These multiply the longest wait at the surrounding nodes, and the blind sender's period.
+# These multiply the longest wait at the surrounding nodes, and the open-loop policy's period.
 _SLACK_PER_WAIT, _SLACK_PER_PERIOD = 0.1, 0.03  # Waits this close are one decision, and may be interpolated.
 _HORIZON_PER_WAIT, _HORIZON_PER_PERIOD = 1.15, 0.02  # Between nodes, the best wait is hardly longer than at them.
 _ALL_ROUTES = 0xFF

@@ -10,7 +10,7 @@ from aoi_env.kernel.compiling import hot
 from aoi_env.kernel.sampling import LONGEST_WAIT
 from aoi_env.scenarios.penalty import Penalty, PiecewiseLinear, Segments
 from aoi_env.scenarios.scenario import Scenario
-from baselines.solver.acoe.grid import Axes, Basis, Curve, belief_nodes
+from baselines.solver.acoe.grid import Axes, Basis, SurvivalCurve, belief_nodes
 
 NO_PACKET = -1.0  # The service age of an idle route.
 LAYOUTS_PER_THREAD = 40  # Fewer are not worth handing over.
@@ -68,12 +68,12 @@ class GridProblem(NamedTuple):
     layout_at: Array
     impulse_costs: Floats  # By route mask.
     preemption_cost: float
-    far_slope: float  # Of h in the penalty, beyond the last age: the mean time to a delivery, with resending.
+    far_slope: float  # Beyond the last age, h rises by this times the penalty's rise: the mean time to a delivery.
     scale: float  # The time scale.
-    period: float  # The blind sender's, which is a typical wait.
-    belief_axes: BeliefAxes | None = None  # Without it, kernels are compiled that never look at a belief.
+    period: float  # That of the best open-loop periodic policy. It serves as a typical wait.
+    belief_axes: BeliefAxes | None = None  # Without it, kernels are compiled with no code for beliefs.
     beliefs: Any = None  # [layout, route, term]. Only the pickles of earlier releases lack it.
-    penalty: Segments | None = None  # As for the beliefs, kernels without it never look.
+    penalty: Segments | None = None  # Without it, kernels are compiled for the plain age.
     slope: float = 1.0  # The cost scale over the time scale.
 
 
@@ -117,7 +117,7 @@ def memory_needed(ages: int, service_ages: int, line_nodes: int, routes: int, be
     return layouts * (ages * bytes_per_state + line_nodes * bytes_per_line_node)
 
 
-def _lean(curve: Curve, nodes: Floats, scale: float) -> Floats:
+def _lean(curve: SurvivalCurve, nodes: Floats, scale: float) -> Floats:
     """Near 1 in a cell whose hazard is high and falls steeply, as it does just after a singular onset; else 0."""
     ends = np.maximum(np.interp(nodes, curve.times, curve.survival), LEAST_SURVIVAL)
     middles = np.maximum(np.interp((nodes[1:] + nodes[:-1]) / 2, curve.times, curve.survival), LEAST_SURVIVAL)
@@ -127,7 +127,7 @@ def _lean(curve: Curve, nodes: Floats, scale: float) -> Floats:
     return np.where((early_hazard > _FALLING_HAZARD * hazard) & (weight > _LEAST_LEAN), weight, 0.0)
 
 
-def _guide(curves: list[Curve], scale: float) -> tuple[Array, int]:
+def _guide(curves: list[SurvivalCurve], scale: float) -> tuple[Array, int]:
     first, last = (np.array(_GUIDED_TIMES) * scale).view(np.int64) >> GUIDE_SHIFT
     bin_edges = np.concatenate([[0.0], (np.arange(first + 1, last) << GUIDE_SHIFT).view(np.float64), [np.inf]])
     rows, first_knot = [], 0
@@ -137,7 +137,7 @@ def _guide(curves: list[Curve], scale: float) -> tuple[Array, int]:
     return np.array(rows, dtype=np.int32), int(first)
 
 
-def _areas(curve: Curve) -> Floats:
+def _areas(curve: SurvivalCurve) -> Floats:
     trapezoids = np.diff(curve.times) * (curve.survival[1:] + curve.survival[:-1]) / 2
     return np.cumsum(np.append(0.0, trapezoids))
 
@@ -195,7 +195,7 @@ def _linear_pieces(penalty: Penalty, ages: Floats, scale: float) -> Segments:
 
 
 def build_problem(scenario: Scenario, basis: Basis, axes: Axes, belief_cells: int = 0) -> GridProblem:
-    blind, curves = basis.blind, basis.curves
+    open_loop, curves = basis.open_loop, basis.curves
     routes, base = len(curves), len(axes.service_ages) + 1
     nodes = [belief_nodes(route, belief_cells) for route in scenario.routes]
     beliefs = np.array(list(product(*nodes)))
@@ -213,17 +213,17 @@ def build_problem(scenario: Scenario, basis: Basis, axes: Axes, belief_cells: in
 
     with_parts = curves + basis.part_curves
     laws = Laws(
-        *_guide(with_parts, blind.time_scale),
+        *_guide(with_parts, open_loop.time_scale),
         np.concatenate([curve.times for curve in with_parts]),
         np.concatenate([curve.survival for curve in with_parts]),
         np.concatenate([_areas(curve) for curve in with_parts]),
         np.array([np.interp(axes.service_ages, curve.times, curve.survival) for curve in curves]),
-        np.array([_lean(curve, axes.service_ages, blind.time_scale) for curve in curves]),
+        np.array([_lean(curve, axes.service_ages, open_loop.time_scale) for curve in curves]),
     )
     for route in np.flatnonzero(belief_axes.rates) if belief_axes else ():
         # The belief already tells of a hazard that falls because one part has run out.
         parts = with_parts[belief_axes.first_part[route] :][:2]  # type: ignore[union-attr]
-        of_parts = np.max([_lean(curve, axes.service_ages, blind.time_scale) for curve in parts], axis=0)
+        of_parts = np.max([_lean(curve, axes.service_ages, open_loop.time_scale) for curve in parts], axis=0)
         laws.lean[route] = np.minimum(laws.lean[route], of_parts)
     layouts = np.ascontiguousarray(np.append(NO_PACKET, axes.service_ages)[digits].repeat(len(beliefs), axis=0))
     return GridProblem(
@@ -234,10 +234,10 @@ def build_problem(scenario: Scenario, basis: Basis, axes: Axes, belief_cells: in
         np.array([scenario.impulse_cost(mask) for mask in range(1 << routes)]),
         scenario.preemption_cost,
         far_slope=basis.longest_transit,
-        scale=blind.time_scale,
-        period=blind.period,
+        scale=open_loop.time_scale,
+        period=open_loop.period,
         belief_axes=belief_axes,
         beliefs=belief_terms(laws, belief_axes, layouts, np.tile(beliefs, (len(digits), 1))),
-        penalty=_linear_pieces(scenario.penalty, axes.ages, blind.time_scale) if scenario.penalty else None,
-        slope=blind.cost_scale / blind.time_scale,
+        penalty=_linear_pieces(scenario.penalty, axes.ages, open_loop.time_scale) if scenario.penalty else None,
+        slope=open_loop.cost_scale / open_loop.time_scale,
     )
