@@ -79,7 +79,7 @@ class Ageing:
         edges = np.unique(np.concatenate([self.delay.nodes, *(route.corners() for route in self._scenario.routes)]))
         for _ in range(_MOST_HALVINGS):
             survival = self.delay.survival(edges)
-            kept = max(np.count_nonzero(survival > _NO_SURVIVAL), 1)
+            kept = max(int(np.count_nonzero(survival > _NO_SURVIVAL)), 1)
             edges = edges[: kept + 1]
             middles = (edges[:-1] + edges[1:]) / 2
             is_steep = survival[: len(middles)] > _MOST_FALL * self.delay.survival(middles)
@@ -140,9 +140,8 @@ class Ageing:
 
         def fitted(edges: Floats) -> Interpolant:
             ages = edges[:-1] + np.diff(edges) * (_CHEBYSHEV_POINTS[:, None] + 1) / 2
-            return Interpolant(
-                edges, chebyshev.chebfit(_CHEBYSHEV_POINTS, np.vectorize(self.in_transit)(ages), _DEGREE)
-            )
+            costs = np.vectorize(self.in_transit)(ages)
+            return Interpolant(edges, chebyshev.chebfit(_CHEBYSHEV_POINTS, costs, _DEGREE).astype(float))
 
         curve = fitted(self._first_panels())
         for _ in range(_MOST_ROUNDS):
