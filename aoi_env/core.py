@@ -147,10 +147,12 @@ class Core:
 
     def _with_knowledge(self, observations: Array) -> Array:
         """Add the columns that the kernels do not write."""
-        more = self.task.observations.optional_columns(self._state)
+        blocks, mode = [observations], self.task.observations
+        for name in mode.optional_fields:
+            blocks.append(mode.to_columns(name, self._state[name]))
         if self._knowledge is not None:
-            more.append(self._knowledge.features(self._state["service_age"]))
-        return np.concatenate([observations, *more], axis=1) if more else observations
+            blocks.append(self._knowledge.features(self._state["service_age"]))
+        return np.concatenate(blocks, axis=1) if len(blocks) > 1 else observations
 
     def _after_step(self, transition: Transition) -> None:
         if self._knowledge is not None:
@@ -197,7 +199,7 @@ class Core:
 
     def _start_episodes(self, chosen: Bools, start: Any = None, picks: list[int | Scenario] | None = None) -> Array:
         """Begin an episode in the chosen copies, at the state `start` if there is one, and observe all copies."""
-        states = None if start is None else check_states(start, self.lanes, self.scenario)
+        states = None if start is None else check_states(start, self.lanes, self.task.observations.starts)
         if self._assignment or self._knowledge:
             self._meet_networks(np.flatnonzero(chosen), picks)
         setup = self._setup
@@ -234,7 +236,7 @@ class Core:
 
     def _set_state(self, state: Any, seed: int | None) -> Array:
         self._check_started()
-        states = check_states(state, self.lanes, self.scenario)
+        states = check_states(state, self.lanes, self.task.observations.starts)
         if seed is not None or self._is_copy:  # Deep copies of an env have equal generators, and would draw alike.
             entropy = None if seed is None else whole_number("seed", seed, 0)
             generator = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(_SET_STATE_STREAM,)))

@@ -28,7 +28,7 @@ class Transition(NamedTuple):
     """One step of all copies of an env. The single env gives plain numbers in place of the arrays."""
 
     before: State
-    after: State  # Not a copy: the next step changes it.
+    after: State  # The env's own array, which the next step changes.
     wait: Any  # Or the spacing, if the actions hold that.
     mask: Any
     duration: Any

@@ -10,7 +10,7 @@ from aoi_env.base.errors import InputError
 from aoi_env.kernel.coding import encode_states
 from aoi_env.kernel.estimates import FEATURES
 from aoi_env.kernel.layout import Layout
-from aoi_env.kernel.state import FIELDS, OPTIONAL, Kind, State
+from aoi_env.kernel.state import FIELDS, OPTIONAL, Kind
 from aoi_env.kernel.stepping import LARGEST_RAW, LARGEST_SCALED, SCALED_SLOPE
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.spaces.states import States, needed_field, start_of
@@ -30,12 +30,12 @@ class Observations:
         self.mode, self.routes, self.scale, self.knowledge = mode, scenario.route_count, scale, knowledge
         self.layout = Layout(self.routes)
         self.state_width = self.layout.state_width
-        starts = start_of(scenario)
-        self._starts = {name: start for name, start in starts.items() if FIELDS[name].knowledge in (None, knowledge)}
-        self._optional = [name for name in self._starts if name in OPTIONAL]
-        self._is_shown = {name: np.ones(start.shape, dtype=bool) for name, start in self._starts.items()}
+        self.starts = start_of(scenario)
+        shown = {name: start for name, start in self.starts.items() if FIELDS[name].knowledge in (None, knowledge)}
+        self.optional_fields = [name for name in shown if name in OPTIONAL]
+        self._is_shown = {name: np.ones(start.shape, dtype=bool) for name, start in shown.items()}
         self._parts: dict[str, Any] = {}  # The space of each key of the mode "dict", in the order of the columns.
-        for name, start in self._starts.items():
+        for name, start in shown.items():
             kind = FIELDS[name].kind
             if kind is Kind.CHANCE:  # The first chance is what the others leave, and those that start at 0 stay there.
                 self._is_shown[name] = (start > 0) & (np.arange(start.shape[-1]) > 0)
@@ -59,14 +59,15 @@ class Observations:
             return rows
         return {name: rows[..., self._columns[name]].astype(part.dtype) for name, part in self._parts.items()}
 
-    def _to_columns(self, name: str, values: Floats) -> Array:
+    def to_columns(self, name: str, values: Floats) -> Array:
+        """An optional field as an observation shows it."""
         shown = values[:, self._is_shown[name]]
         if FIELDS[name].kind is Kind.TIME and self.mode == "scaled":
             shown = np.log1p(SCALED_SLOPE * shown / self.scale)
         return np.minimum(shown.astype(np.float32), self._parts[name].high)
 
     def _from_columns(self, name: str, columns: Floats) -> Array:
-        kind, shape = FIELDS[name].kind, (len(columns), *self._starts[name].shape)
+        kind, shape = FIELDS[name].kind, (len(columns), *self.starts[name].shape)
         if kind is Kind.CHANCE:
             chances = np.zeros(shape)
             chances[:, self._is_shown[name]] = columns.clip(0, 1)
@@ -76,10 +77,6 @@ class Observations:
             columns = np.expm1(columns) * self.scale / SCALED_SLOPE
         return (columns > 0.5 if kind is Kind.FLAG else columns).reshape(shape)
 
-    def optional_columns(self, state: State) -> list[Array]:
-        """The columns of each optional field that is shown."""
-        return [self._to_columns(name, state[name]) for name in self._optional]
-
     def encode(self, states: States, features: Array | None = None) -> Any:
         rows = np.empty((len(states.age), self.width), dtype=np.float32)
         age, service_age = np.ascontiguousarray(states.age, float), np.ascontiguousarray(states.service_age, float)
@@ -87,8 +84,8 @@ class Observations:
         if not busy.shape == service_age.shape == (age.size, self.routes):  # The kernel does not check its indices.
             raise InputError(f"states: busy and service_age must have shape {(age.size, self.routes)}.")
         encode_states(age, busy, service_age, self.scale, self.mode == "scaled", rows)
-        for name in self._optional:
-            rows[:, self._columns[name]] = self._to_columns(name, needed_field(states, name, self._starts[name]))
+        for name in self.optional_fields:
+            rows[:, self._columns[name]] = self.to_columns(name, needed_field(states, name, self.starts[name]))
         if self.knowledge in _FEATURES:
             rows[:, self._columns[self.knowledge]] = features
         return self.present(rows)
@@ -100,5 +97,5 @@ class Observations:
         rows = np.array(observation, dtype=float, ndmin=2)
         if rows.ndim != 2 or rows.shape[1] != self.width:
             raise InputError(f"observation has shape {np.shape(observation)}; its last axis must have {self.width}.")
-        states = States(**{name: self._from_columns(name, rows[:, self._columns[name]]) for name in self._starts})
+        states = States(**{name: self._from_columns(name, rows[:, self._columns[name]]) for name in self._is_shown})
         return states, rows[:, self._columns.get(self.knowledge, slice(0))], np.ndim(observation) == 2

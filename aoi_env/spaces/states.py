@@ -134,9 +134,9 @@ def _check_optional(name: str, stated: Any, copies: int, start: Array) -> Floats
     return values
 
 
-def check_states(state: Any, copies: int, scenario: ScenarioOrFamily) -> States:
+def check_states(state: Any, copies: int, starts: dict[str, Array]) -> States:
     """A user's state as a batch of `copies`: `States`, a dict with its fields, or its three values. One serves all."""
-    routes = scenario.route_count
+    routes = len(starts["busy"])
     try:
         parts = [state[name] for name in BASIC] if isinstance(state, Mapping) else state
         age, busy, service_age = (np.asarray(part, dtype=float) for part in parts)
@@ -161,7 +161,7 @@ def check_states(state: Any, copies: int, scenario: ScenarioOrFamily) -> States:
     # Idle routes that are written out by hand may well mean a fresh start. Any other state has probably lost a field.
     has_a_past = busy.any() or (isinstance(state, States) and age.any())
     optional = {}
-    for name, start in start_of(scenario).items():
+    for name, start in starts.items():
         if name in OPTIONAL:
             stated = state.get(name) if isinstance(state, Mapping) else getattr(state, name, None)
             if stated is None and has_a_past:

@@ -151,13 +151,13 @@ def test_a_new_row_of_the_table_reaches_the_states_and_the_observations(monkeypa
     monkeypatch.setattr(aoi_env.kernel.state, "record_type", record_type.__wrapped__)  # Past its cache.
     scenario = load_scenario(load_scenario("S3").to_dict() | {"max_sampling_rate": 1})
     observations = Observations("dict", scenario, 1.0, "state")
-    states = check_states(start_of(scenario) | {"tokens": 3}, 2, scenario)
+    states = check_states(start_of(scenario) | {"tokens": 3}, 2, observations.starts)
     assert observations.encode(states)["tokens"].tolist() == [[3], [3]] and observations.width == 6
     assert observations.decode(observations.encode(states))[0].tokens.tolist() == [3, 3]
     with pytest.warns(UserWarning, match="has no tokens"):
         assert observations.encode(States(*states))["tokens"].tolist() == [[4], [4]]
     with pytest.raises(InputError, match="the tokens -1"):
-        check_states(start_of(scenario) | {"tokens": -1}, 2, scenario)
+        check_states(start_of(scenario) | {"tokens": -1}, 2, observations.starts)
     assert "tokens" not in start_of(load_scenario("S3"))
 
 
