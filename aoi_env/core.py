@@ -1,5 +1,6 @@
 """What the single env and the vector env share: the state of their copies, and the ways to start, read and set it."""
 
+import math
 import warnings
 from collections.abc import Callable, Mapping
 from copy import deepcopy
@@ -13,7 +14,7 @@ from aoi_env.base.errors import InputError, brief, suggest, whole_number
 from aoi_env.kernel.assignment import NetworkAssignment
 from aoi_env.kernel.dynamics import redraw
 from aoi_env.kernel.sampling import tabulate
-from aoi_env.kernel.state import RESET, new_state
+from aoi_env.kernel.state import RESET, State, new_state
 from aoi_env.kernel.stepping import observe_copies, restart_copies
 from aoi_env.scenarios.family import Family, ScenarioOrFamily
 from aoi_env.scenarios.loading import pick
@@ -27,6 +28,11 @@ from aoi_env.spaces.task import Task
 from aoi_env.views.render import Viewer
 
 _SET_STATE_STREAM = 3  # This spawn key keeps the draws of `set_state` apart from those of a reset with the same seed.
+_CHANGED_IN_PLACE = ("_state", "_streams", "_assignment", "_knowledge")
+PLANS_IN_THE_ENV = (
+    "so its trial steps cannot be told from real ones, and it cannot be scored. "
+    "Let a planner try its moves on a copy.deepcopy of the env, and call set_state on that copy."
+)
 
 
 def _refuse_assignment(name: str) -> NoReturn:
@@ -40,6 +46,7 @@ class Core:
 
     metadata: dict[str, Any]
     np_random: np.random.Generator
+    unbroken_run: Any = None  # Internal: see `join_episodes`.
     _spec: Any = None
 
     def _begin(self, task: Task, copies: int, render_mode: str | None, **episode_options: Any) -> None:
@@ -67,15 +74,16 @@ class Core:
     def _prepare_kernels(self) -> None:
         self.tables = self._assignment.tables if self._assignment else tabulate(self.scenario)
         self._has_penalty = self.scenario.penalty is not None
-        self._setup = self._kernel_setup(continuing=False)
+        is_unbroken = self.unbroken_run is not None
+        self._setup = self._kernel_setup(continuing=is_unbroken)
         self._step_kernel: Any = None  # It is looked up at the next step.
-        self._needs_transitions = self.task.observations.width > self.task.observations.state_width
+        self._needs_transitions = is_unbroken or self.task.observations.width > self.task.observations.state_width
 
     def _kernel_setup(self, continuing: bool) -> tuple[Any, ...]:
         return tuple(self.tables), self.task.options(**self._episode_options, continuing=continuing)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_step_kernel": None}
+        return vars(self) | {"_step_kernel": None, "unbroken_run": None}  # A planner's copy is not being scored.
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         vars(self).update(attributes, _is_copy=True)
@@ -155,6 +163,8 @@ class Core:
         return np.concatenate(blocks, axis=1) if len(blocks) > 1 else observations
 
     def _after_step(self, transition: Transition) -> None:
+        if self.unbroken_run:
+            self.unbroken_run.on_step(transition)
         if self._knowledge is not None:
             self._knowledge.learn(self.tables, transition)
 
@@ -187,7 +197,7 @@ class Core:
 
     def _meet_networks(self, copies: Ints, picks: list[int | Scenario] | None = None) -> None:
         """What a new episode does besides restarting the state. Nothing of the last network may show in the next."""
-        if self._assignment:
+        if self._assignment and not self.unbroken_run:
             self._forget_running_rate(copies)
             if picks is None:
                 self._assignment.draw(copies, self._streams)
@@ -199,6 +209,9 @@ class Core:
 
     def _start_episodes(self, chosen: Bools, start: Any = None, picks: list[int | Scenario] | None = None) -> Array:
         """Begin an episode in the chosen copies, at the state `start` if there is one, and observe all copies."""
+        if self.unbroken_run:
+            self.unbroken_run.on_reset(np.flatnonzero(chosen))
+            start = None
         states = None if start is None else check_states(start, self.lanes, self.task.observations.starts)
         if self._assignment or self._knowledge:
             self._meet_networks(np.flatnonzero(chosen), picks)
@@ -235,6 +248,8 @@ class Core:
         self._streams_source, self._is_copy = generator, False
 
     def _set_state(self, state: Any, seed: int | None) -> Array:
+        if self.unbroken_run:
+            raise InputError(f"the agent or a wrapper calls set_state on the env being scored, {PLANS_IN_THE_ENV}")
         self._check_started()
         states = check_states(state, self.lanes, self.task.observations.starts)
         if seed is not None or self._is_copy:  # Deep copies of an env have equal generators, and would draw alike.
@@ -246,6 +261,33 @@ class Core:
         self.np_random = generator
         self._restart_viewers()
         return self._observe()
+
+    # For a score, which runs the user's own env and then puts it back.
+
+    def join_episodes(self, run: Any, without_step_limit: bool = False) -> None:
+        """Internal: call `run.on_step` and `run.on_reset` from now on, or with None no longer.
+
+        Meanwhile a reset ignores its seed and its options, and keeps the network, the age and the packets under way.
+        """
+        self.unbroken_run = run
+        if without_step_limit and self._episode_options:  # A vector env has a step limit of its own.
+            self.step_limit, self._episode_options = math.inf, self._episode_options | {"step_limit": math.inf}
+        self._prepare_kernels()
+
+    @property
+    def records(self) -> State:
+        """Internal: the whole state of each copy, with its hidden fields."""
+        return self._state
+
+    def save_all(self) -> dict[str, Any]:
+        """Internal. The generator is not copied, so seed the env before it is used again."""
+        return vars(self) | {name: deepcopy(getattr(self, name)) for name in _CHANGED_IN_PLACE}
+
+    def restore_all(self, saved: dict[str, Any]) -> None:
+        """Internal: go back to what `save_all` returned."""
+        self.__dict__ = saved
+        self._prepare_kernels()
+        self._restart_viewers()
 
     def call_on_aoi_env(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Internal: `function(self, *arguments)`. In worker processes, vector envs can only call methods by name."""

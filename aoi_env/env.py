@@ -105,7 +105,8 @@ class AoIEnv(Core, gym.Env[Any, Any]):
         """
         options, chosen = self._checked_options(options, ("state",)), np.ones(1, dtype=bool)
         picks = self._picks(chosen, options.get("scenario"))
-        self._seed(seed, chosen)
+        if not self.unbroken_run:
+            self._seed(seed, chosen)
         observations = self._start_episodes(chosen, options.get("state"), picks)
         info = {"duration": 0.0, "cost": 0.0, "age_area": 0.0, "impulse_cost": 0.0, "event": RESET}
         if self._has_penalty:

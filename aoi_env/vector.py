@@ -106,7 +106,7 @@ class AoIVectorEnv(Core, VectorEnv):
             raise InputError(f"options['reset_mask'] must be a bool array of shape ({self.num_envs},).")
         picks = self._picks(chosen, options.get("scenario"))
         self._follow_generator()
-        if seed is not None:
+        if seed is not None and not self.unbroken_run:
             self._seed(seed, chosen)
         observations = self._start_episodes(chosen, options.get("state"), picks)
         figures, events = np.zeros(self._figures_shape), np.full(self.num_envs, RESET, dtype=np.int64)

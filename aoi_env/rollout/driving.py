@@ -11,10 +11,9 @@ from gymnasium.vector import AutoresetMode
 
 from aoi_env.base.arrays import Bools, Floats
 from aoi_env.base.errors import InputError
-from aoi_env.core import Core
+from aoi_env.core import PLANS_IN_THE_ENV, Core
 from aoi_env.rollout.layers import InnerEnvs, batch_size, is_vec_env
 from aoi_env.rollout.recording import Run, StepLog
-from aoi_env.rollout.unbroken import PLANS_IN_THE_ENV
 from aoi_env.rollout.wrappers import describe_wrappers
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.spaces.knowledge import Knowledge
@@ -27,8 +26,9 @@ Act = Callable[[Any, Bools], Any]  # From the observation and the episode starts
 Player = Callable[[], tuple[Act, Knowledge | None]]
 
 
-def _call_method(aoi_env: Core, dotted_name: str, *arguments: Any) -> Any:
-    return attrgetter(dotted_name)(aoi_env)(*arguments)
+def _call_on_run(aoi_env: Core, dotted_name: str, *arguments: Any) -> Any:
+    """Call a method of the env's `UnbrokenRun`."""
+    return attrgetter(dotted_name)(aoi_env.unbroken_run)(*arguments)
 
 
 def _as_flags(values: Any) -> Bools:
@@ -55,7 +55,7 @@ class UsersEnv:
 
     def beliefs(self) -> Floats:
         """Those of all copies, whether or not the observations show them."""
-        return np.concatenate(self.inner.call(_call_method, "beliefs"))
+        return np.concatenate(self.inner.call(_call_on_run, "beliefs"))
 
 
 class Driver:
@@ -77,11 +77,11 @@ class Driver:
         seed = int(self.generator.integers(2**31))  # Copies take consecutive seeds, which two runs must not share.
         spans = zip(env.first_lanes, env.first_lanes[1:], strict=False)
         runs = [Run(seed + first, first, networks[first:end], learns) for first, end in spans]
-        env.inner.call_each(_call_method, [("recorder.start", run) for run in runs])
+        env.inner.call_each(_call_on_run, [("recorder.start", run) for run in runs])
         if self.knowledge is not None:
             self.knowledge.begin(np.arange(env.copies), networks or env.task.scenario.networks * env.copies)
         self._tables = env.inner.call(attrgetter("tables")) if learns else []
-        self._recorders = list(map(attrgetter("recorder"), env.inner.local))
+        self._recorders = list(map(attrgetter("unbroken_run.recorder"), env.inner.local))
 
         if self._is_vec_env:  # The seed is for the wrappers. The AoI envs have theirs.
             env.outer.seed(seed)
@@ -123,18 +123,18 @@ class Driver:
 
     def _update_knowledge(self) -> None:
         assert self.knowledge is not None
-        by_env = self.env.inner.call(_call_method, "recorder.take_transitions")
+        by_env = self.env.inner.call(_call_on_run, "recorder.take_transitions")
         for first_lane, tables, transitions in zip(self.env.first_lanes, self._tables, by_env, strict=False):
             for transition in transitions:
                 self.knowledge.learn(tables, transition, first_lane)
 
     def set_clocks(self, clocks: Floats) -> None:
         by_env = np.split(clocks, self.env.first_lanes[1:-1])
-        self.env.inner.call_each(_call_method, [("set_clocks", of_env) for of_env in by_env])
+        self.env.inner.call_each(_call_on_run, [("set_clocks", of_env) for of_env in by_env])
 
     def take_log(self) -> StepLog:
         """All steps of the AoI envs since the last call."""
-        log = StepLog.join(self.env.inner.call(_call_method, "recorder.take_log"))
+        log = StepLog.join(self.env.inner.call(_call_on_run, "recorder.take_log"))
         self.steps_taken += np.bincount(log.lane, minlength=self.env.copies)
         self.has_restarted = self.has_restarted or bool((log.episode_step < log.step).any())
         return log

@@ -54,7 +54,12 @@ def layers(env: Any) -> Iterator[Any]:
 
 
 def wrappers_in_worker(aoi_env: Core) -> list[Any]:
-    """An env does not know its wrappers, and code in a worker process has no other way to reach them all."""
+    """The wrappers around an env in a worker process, found by searching all of that process's objects.
+
+    There is no plainer way. An env does not know its wrappers, and a vector env lets us call only a method by its name,
+    which never hands over the wrapper that has it. Nor can we refuse such envs: released programs score agents under
+    normalisers in workers, and rely on us to freeze them.
+    """
     return [
         candidate
         for candidate in gc.get_objects()

@@ -86,10 +86,10 @@ class StepRecorder:
         self._pending: list[tuple[Any, ...]] = []
         self._transitions: list[Transition] = []
         options = {"scenario": run.networks if self._is_vector else run.networks[0]} if run.networks else None
-        self._env.begin_run(run.seed, options)
+        self._env.unbroken_run.begin(run.seed, options)
 
     def stop(self) -> None:
-        self._env.leave()
+        self._env.unbroken_run.end()
         self._wrappers.thaw()
 
     def on_step(self, transition: Transition) -> None:
@@ -134,15 +134,15 @@ class StepRecorder:
 
 
 def _attach(aoi_env: Core, is_in_worker: bool) -> None:
-    if isinstance(aoi_env, UnbrokenRun):
+    if aoi_env.unbroken_run:
         raise InputError("env holds the same AoI env twice, or one that is being scored; give each copy its own.")
     wrappers = FrozenWrappers(wrappers_in_worker(aoi_env) if is_in_worker else [], has_one_episode(aoi_env))
-    UnbrokenRun.enter(aoi_env, StepRecorder(aoi_env, wrappers))
+    aoi_env.join_episodes(UnbrokenRun(aoi_env, StepRecorder(aoi_env, wrappers)))
 
 
-def _detach(aoi_env: Any) -> None:
-    if isinstance(aoi_env, UnbrokenRun):
-        aoi_env.recorder.stop()
+def _detach(aoi_env: Core) -> None:
+    if aoi_env.unbroken_run:
+        aoi_env.unbroken_run.recorder.stop()
 
 
 @contextmanager
