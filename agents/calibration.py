@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_env import Scenario
-from aoi_env.rollout.simulation import run_policy
+from aoi_env.rollout.measuring.simulation import run_policy
 from baselines.trained.mlp import TrainedPolicy
 
 _MAX_TRIALS = 6

@@ -9,7 +9,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, sync_envs_norm
 
 from aoi_env import InputError
 from aoi_env.base.errors import whole_number
-from aoi_env.rollout.layers import layers, task_of
+from aoi_env.rollout.calling.inner_envs import layers, task_of
 from baselines import Score, evaluate
 
 __all__ = ["GapCallback"]

@@ -15,8 +15,8 @@ from agents.results import load_result
 from agents.zips import is_model, load_model
 from aoi_env import SCENARIOS, AoIVectorEnv, InputError, Policy, from_predict
 from aoi_env.base.packages import add_users_baselines, explain_clash
-from aoi_env.rollout.policy import decide
-from aoi_env.rollout.torch_modules import eval_mode, left_as_it_was, module_behind
+from aoi_env.rollout.calling.policy import decide
+from aoi_env.rollout.calling.torch_modules import eval_mode, left_as_it_was, module_behind
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.loading import FamilyLike, load_either
 from baselines.trained.mlp import TrainedPolicy

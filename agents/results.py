@@ -15,7 +15,7 @@ from aoi_env import InputError
 from aoi_env.base.errors import whole_number
 from aoi_env.base.files import strict_json
 from aoi_env.base.validation import explain
-from aoi_env.rollout.layers import task_of
+from aoi_env.rollout.calling.inner_envs import task_of
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.loading import load_either
 from baselines.scoring.estimators import reference_for

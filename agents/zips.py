@@ -15,8 +15,8 @@ from agents.requirements import require
 from aoi_env import InputError
 from aoi_env.base.packages import name_of
 from aoi_env.base.signatures import signature_of
-from aoi_env.rollout.adapters import ModelPolicy
-from aoi_env.rollout.models import USE_EVALUATE, doubt_about, look_normalised, task_for
+from aoi_env.rollout.calling.adapters import ModelPolicy
+from aoi_env.rollout.calling.models import USE_EVALUATE, doubt_about, look_normalised, task_for
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.spaces.knowledge import LAW_LEVELS
 from baselines.trained.mlp import TrainedPolicy

@@ -12,7 +12,7 @@ from aoi_cli.terminal import note
 from aoi_env import InputError, Policy, Scenario, load_family, load_scenario
 from aoi_env.base.errors import choose, suggest
 from aoi_env.base.files import check_writable
-from aoi_env.rollout.adapters import MODES, ModelPolicy, policy_in_modes
+from aoi_env.rollout.calling.adapters import MODES, ModelPolicy, policy_in_modes
 from aoi_env.scenarios import unknown
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.loading import build_scenario, built_in_name, load_either, pick, single

@@ -8,7 +8,7 @@ from typing import Any
 from agents.runs import StoredReference
 from aoi_cli.terminal import figure, percent, shares
 from aoi_env import Performance, Scenario, load_family
-from aoi_env.rollout.figures import MEANS
+from aoi_env.rollout.measuring.figures import MEANS
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.loading import single
 from aoi_env.scenarios.penalty import Penalty

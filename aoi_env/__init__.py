@@ -14,10 +14,10 @@ from aoi_env.base.renames import keep_importable
 from aoi_env.env import AoIEnv
 from aoi_env.kernel.state import Event
 from aoi_env.moved import OLD_NAMES
-from aoi_env.rollout.adapters import Predictor, from_predict
-from aoi_env.rollout.figures import Performance
-from aoi_env.rollout.policy import Decisions, Policy
-from aoi_env.rollout.simulation import simulate
+from aoi_env.rollout.calling.adapters import Predictor, from_predict
+from aoi_env.rollout.calling.policy import Decisions, Policy
+from aoi_env.rollout.measuring.figures import Performance
+from aoi_env.rollout.measuring.simulation import simulate
 from aoi_env.scenarios.builtin import BUILT_IN, REFERENCE_RATES
 from aoi_env.scenarios.family import Family
 from aoi_env.scenarios.loading import load_family, load_scenario

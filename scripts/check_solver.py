@@ -23,7 +23,7 @@ import numpy as np
 
 from aoi_env import Performance, Scenario, load_scenario, simulate
 from aoi_env.base.arrays import Floats
-from aoi_env.rollout.simulation import run_policy
+from aoi_env.rollout.measuring.simulation import run_policy
 from aoi_env.scenarios.penalty import MAX_EXPONENT
 from aoi_env.scenarios.timescale import time_scale
 from baselines import RULES, NotConverged, Solution, TooLarge, bucket_optimum, lower_bound, rule, solve

@@ -20,8 +20,8 @@ from aoi_cli.scores import (
 )
 from aoi_cli.terminal import explain, figure, note, percent, print_json, print_table, say, shares
 from aoi_env import InputError, Policy, Scenario, load_family
-from aoi_env.rollout.figures import MEANS
-from aoi_env.rollout.samples import age_limits
+from aoi_env.rollout.measuring.figures import MEANS
+from aoi_env.rollout.measuring.samples import age_limits
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.loading import single
 from aoi_env.scenarios.timescale import start_bias

@@ -11,7 +11,7 @@ from aoi_cli.sheets import FORMAT_VERSION, write_csv
 from aoi_cli.terminal import explain, figure, note, print_json, print_table, track
 from aoi_env import InputError, Scenario
 from aoi_env.base.files import strict_json, write_text
-from aoi_env.rollout.simulation import run_policy
+from aoi_env.rollout.measuring.simulation import run_policy
 from baselines import RULES
 from baselines.rules.named import TUNED_RULES
 from baselines.scoring.frontier import IN_REAL_ORDER, FrontierPoint, points_at, prices

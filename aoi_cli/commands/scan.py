@@ -20,7 +20,7 @@ from aoi_cli.terminal import explain, figure, note, print_json, print_table, say
 from aoi_env import Policy, Scenario
 from aoi_env.base.files import strict_json, write_text
 from aoi_env.base.progress import listening
-from aoi_env.rollout.figures import MEANS
+from aoi_env.rollout.measuring.figures import MEANS
 from aoi_env.scenarios.varying import describe
 from baselines import NotConverged
 from baselines.rules.named import BEST_RULE

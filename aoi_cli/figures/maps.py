@@ -17,7 +17,7 @@ from aoi_cli.figures.paths import bad_part
 from aoi_cli.figures.plots import COLOURS, label, own_style, shortened
 from aoi_env import InputError, Policy, Scenario, States
 from aoi_env.base.arrays import Bools, Floats
-from aoi_env.rollout.policy import bind, decide
+from aoi_env.rollout.calling.policy import bind, decide
 from aoi_env.scenarios.timescale import time_scale
 from aoi_env.spaces.actions import to_activation
 from baselines import Solution

@@ -11,7 +11,7 @@ from aoi_cli.terminal import plain
 from aoi_env import Event, Policy, Scenario
 from aoi_env.base.arrays import Floats
 from aoi_env.laws.parametric import Law
-from aoi_env.rollout.simulation import Simulation
+from aoi_env.rollout.measuring.simulation import Simulation
 from aoi_env.scenarios.penalty import Deadline
 from aoi_env.scenarios.timescale import time_scale
 from aoi_env.views.history import Moment, sample_path

@@ -15,7 +15,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from aoi_cli.terminal import plain
 from aoi_env import Family, InputError, Policy, Scenario
 from aoi_env.base.files import atomic
-from aoi_env.rollout.simulation import run_policy
+from aoi_env.rollout.measuring.simulation import run_policy
 from aoi_env.scenarios.timescale import horizon_of, time_scale
 from aoi_env.traces.recording import Recording
 

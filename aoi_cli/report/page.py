@@ -28,8 +28,8 @@ from aoi_cli.sheets import FORMAT_VERSION, write_csv
 from aoi_cli.terminal import explain, figure, note, percent, plain, print_json, print_table, say, track
 from aoi_env import Family, InputError, Policy, Scenario, load_family
 from aoi_env.base.files import write_text
-from aoi_env.rollout.figures import MEANS
-from aoi_env.rollout.policy import bind
+from aoi_env.rollout.calling.policy import bind
+from aoi_env.rollout.measuring.figures import MEANS
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.loading import single
 from baselines import FamilyScore, rule

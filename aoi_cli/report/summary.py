@@ -14,7 +14,7 @@ from aoi_cli.report import references
 from aoi_cli.report.entries import Entry, open_entry
 from aoi_cli.report.methods import named_by_method, renamed
 from aoi_env import SCENARIOS, InputError
-from aoi_env.rollout.intervals import student_factor
+from aoi_env.rollout.measuring.intervals import student_factor
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.identity import same_dynamics
 from baselines.scoring.reference import Reference

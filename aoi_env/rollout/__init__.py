@@ -1,1 +1,1 @@
-"""Above the envs: the policy interface, running policies and agents, and counting what they cost."""
+"""Rollouts have two jobs. `calling` gets an agent or a policy to act, and `measuring` finds what that costs."""

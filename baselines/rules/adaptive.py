@@ -12,7 +12,7 @@ import numpy as np
 from aoi_env import Decisions, States
 from aoi_env.base.arrays import Bools, Floats
 from aoi_env.kernel.estimates import BINS, BLIND_COST, DELIVERED, EDGES, PREEMPTION_PRICE, SAMPLE_PRICE, SEND_PRICE
-from aoi_env.rollout.policy import Actor, StatePolicy
+from aoi_env.rollout.calling.policy import Actor, StatePolicy
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.timescale import time_scale
 from aoi_env.spaces.knowledge import Knowledge
@@ -36,7 +36,7 @@ class AdaptiveRule(StatePolicy):
 
 
 class _Tuned(NamedTuple):
-    """A timeout rule for each lane, in time scales."""
+    """A timeout rule for each copy, in time scales."""
 
     cost: Floats
     timeout: Floats
@@ -44,8 +44,8 @@ class _Tuned(NamedTuple):
 
 
 def _best_rule(knowledge: Knowledge, chosen: Bools) -> _Tuned:
-    """For each lane, on its chosen routes. The timeouts that are tried are the edges of the life table."""
-    life, lanes = knowledge.life_tables, np.arange(len(chosen))[:, None]
+    """For each copy, on its chosen routes. The timeouts that are tried are the edges of the life table."""
+    life, copies = knowledge.life_tables, np.arange(len(chosen))[:, None]
     survival = np.where(chosen[..., None], life.survival, 1.0).prod(axis=1)
     areas = (survival[:, 1:] + survival[:, :-1]) / 2 * _WIDTHS
     first_moment = np.pad(areas.cumsum(axis=1), ((0, 0), (1, 0)))
@@ -56,10 +56,10 @@ def _best_rule(knowledge: Knowledge, chosen: Bools) -> _Tuned:
             return survival[:, 1:], first_moment[:, 1:], second_moment[:, 1:]
         below = np.minimum(np.searchsorted(EDGES, times, side="right") - 1, BINS - 1)
         beyond = times - EDGES[below]
-        at_edge = survival[lanes, below]
-        at_time = at_edge + (survival[lanes, below + 1] - at_edge) * beyond / _WIDTHS[below]
+        at_edge = survival[copies, below]
+        at_time = at_edge + (survival[copies, below + 1] - at_edge) * beyond / _WIDTHS[below]
         area = (at_edge + at_time) / 2 * beyond
-        return at_time, first_moment[lanes, below] + area, second_moment[lanes, below] + area * (times + EDGES[below])
+        return at_time, first_moment[copies, below] + area, second_moment[copies, below] + area * (times + EDGES[below])
 
     prices = life.facts / knowledge.scale**2
     route_prices = prices[..., SEND_PRICE] - prices[..., SAMPLE_PRICE]
@@ -71,7 +71,7 @@ def _best_rule(knowledge: Knowledge, chosen: Bools) -> _Tuned:
             EDGES[1:], capped, (send, preemption), open_loop_costs.min(axis=1, keepdims=True), _ROUNDS
         )
     best = np.nan_to_num(cost, nan=np.inf).argmin(axis=1)
-    return _Tuned(cost[lanes[:, 0], best], EDGES[1 + best], threshold[lanes[:, 0], best])
+    return _Tuned(cost[copies[:, 0], best], EDGES[1 + best], threshold[copies[:, 0], best])
 
 
 class _Run:
@@ -82,12 +82,12 @@ class _Run:
     def _retune(self) -> None:
         """Choose among the k best routes for each k, and the second best alone."""
         ranks = self._knowledge.life_tables.features[..., BLIND_COST].argsort(axis=1).argsort(axis=1)
-        lanes, routes = ranks.shape
+        copies, routes = ranks.shape
         route_sets = [ranks <= last for last in range(routes)]
         if routes > 1:
             route_sets.append(ranks == 1)
         costs, timeouts, thresholds = np.stack([_best_rule(self._knowledge, chosen) for chosen in route_sets], axis=1)
-        best, scale = (costs.argmin(axis=0), np.arange(lanes)), self._knowledge.scale
+        best, scale = (costs.argmin(axis=0), np.arange(copies)), self._knowledge.scale
         self._routes = np.array(route_sets)[best]
         self._timeouts, self._thresholds = scale * timeouts[best], scale * thresholds[best]
 
@@ -96,9 +96,9 @@ class _Run:
             self._retune()
             self._next_tuning = int(_GROWTH * self._steps) + 1
         self._steps += 1
-        lanes = slice(len(states.age))  # A run may go on with fewer copies.
-        seen = 1 + self._knowledge.life_tables.facts[lanes, :, DELIVERED].sum(axis=1)
-        timeouts = self._timeouts[lanes] * (1 + self._rule.stretch / np.sqrt(seen))
-        wait = np.where(states.busy.any(axis=1), timeouts - states.newest, self._thresholds[lanes] - states.age)
+        copies = slice(len(states.age))  # A run may go on with fewer copies.
+        seen = 1 + self._knowledge.life_tables.facts[copies, :, DELIVERED].sum(axis=1)
+        timeouts = self._timeouts[copies] * (1 + self._rule.stretch / np.sqrt(seen))
+        wait = np.where(states.busy.any(axis=1), timeouts - states.newest, self._thresholds[copies] - states.age)
         explores = self._generator.random(len(seen)) * seen < self._rule.on_all
-        return Decisions(np.maximum(wait, 0.0), self._routes[lanes] | explores[:, None])
+        return Decisions(np.maximum(wait, 0.0), self._routes[copies] | explores[:, None])

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, Protocol
 
 from aoi_env.base.errors import choose
 from aoi_env.base.threads import one_blas_thread
-from aoi_env.rollout.figures import Performance
-from aoi_env.rollout.policy import Decisions
+from aoi_env.rollout.calling.policy import Decisions
+from aoi_env.rollout.measuring.figures import Performance
 from aoi_env.scenarios.loading import ScenarioLike, load_scenario
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.support import Support

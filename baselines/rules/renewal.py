@@ -18,9 +18,9 @@ import numpy as np
 
 from aoi_env.base.arrays import Floats, Ints
 from aoi_env.laws.integrals import FirstDelivery
-from aoi_env.rollout.divergence import infinite_moment
-from aoi_env.rollout.figures import Performance
-from aoi_env.rollout.policy import Decisions, StatePolicy
+from aoi_env.rollout.calling.policy import Decisions, StatePolicy
+from aoi_env.rollout.measuring.divergence import infinite_moment
+from aoi_env.rollout.measuring.figures import Performance
 from aoi_env.scenarios.penalty import PLAIN_AGE
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import cost_scale, quadrature, time_scale, typical_slope

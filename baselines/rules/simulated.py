@@ -4,9 +4,9 @@ import math
 from dataclasses import asdict, replace
 from typing import Any
 
-from aoi_env.rollout.figures import Performance
-from aoi_env.rollout.policy import Policy
-from aoi_env.rollout.simulation import run_policy
+from aoi_env.rollout.calling.policy import Policy
+from aoi_env.rollout.measuring.figures import Performance
+from aoi_env.rollout.measuring.simulation import run_policy
 from aoi_env.scenarios.scenario import Scenario
 from baselines.cache import remembered
 

@@ -16,8 +16,8 @@ import numpy as np
 
 from aoi_env.base.arrays import Floats
 from aoi_env.kernel.state import record_type
-from aoi_env.rollout.figures import Performance
-from aoi_env.rollout.policy import Decisions, StatePolicy
+from aoi_env.rollout.calling.policy import Decisions, StatePolicy
+from aoi_env.rollout.measuring.figures import Performance
 from aoi_env.spaces.actions import to_activation
 from aoi_env.spaces.states import States, write_visible
 from baselines.rules.tuning.kernels import decide_all

@@ -14,8 +14,8 @@ import numpy as np
 
 from aoi_env.base.arrays import Floats
 from aoi_env.laws.integrals import FirstDelivery
-from aoi_env.rollout.figures import Performance
-from aoi_env.rollout.policy import Decisions, StatePolicy
+from aoi_env.rollout.calling.policy import Decisions, StatePolicy
+from aoi_env.rollout.measuring.figures import Performance
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import quadrature, time_scale
 from aoi_env.spaces.actions import to_activation

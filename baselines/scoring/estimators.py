@@ -5,8 +5,8 @@ from typing import Any, Protocol
 
 from aoi_env import Family, Performance
 from aoi_env.base.arrays import Floats
-from aoi_env.rollout.driving import Driver
-from aoi_env.rollout.samples import AgeLimit
+from aoi_env.rollout.measuring.driving import Driver
+from aoi_env.rollout.measuring.samples import AgeLimit
 from aoi_env.scenarios.loading import FamilyLike, load_either
 from baselines.rules.simulated import EVENTS
 from baselines.scoring.finite_horizon import FiniteHorizon

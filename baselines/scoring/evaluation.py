@@ -7,13 +7,14 @@ from typing import Any
 
 from aoi_env import InputError, Policy, load_family
 from aoi_env.base.errors import whole_number
-from aoi_env.rollout.driving import Driver, UsersEnv
-from aoi_env.rollout.measuring import MAX_EVENTS
-from aoi_env.rollout.players import player_for
-from aoi_env.rollout.policy import cannot_starve
-from aoi_env.rollout.recording import recording
-from aoi_env.rollout.samples import AgeLimit, age_limits
-from aoi_env.rollout.torch_modules import left_as_it_was
+from aoi_env.rollout.calling.players import player_for
+from aoi_env.rollout.calling.policy import cannot_starve
+from aoi_env.rollout.calling.torch_modules import left_as_it_was
+from aoi_env.rollout.calling.wrappers import UsersEnv
+from aoi_env.rollout.measuring.cost_rate import MAX_EVENTS
+from aoi_env.rollout.measuring.driving import Driver
+from aoi_env.rollout.measuring.recording import recording
+from aoi_env.rollout.measuring.samples import AgeLimit, age_limits
 from aoi_env.scenarios.family import Family, ScenarioOrFamily, check_networks
 from aoi_env.scenarios.loading import FamilyLike
 from aoi_env.scenarios.support import Feature

@@ -18,14 +18,15 @@ from aoi_env.base.arrays import Floats
 from aoi_env.base.errors import whole_number
 from aoi_env.base.progress import listening, working_on
 from aoi_env.base.threads import one_blas_thread
-from aoi_env.rollout.divergence import Diverges
-from aoi_env.rollout.driving import Driver, UsersEnv
-from aoi_env.rollout.figures import MEANS
-from aoi_env.rollout.horizon import SPANS, Episodes, Unfinished, episodes_for, play
-from aoi_env.rollout.measuring import MAX_EVENTS
-from aoi_env.rollout.players import exact_player
-from aoi_env.rollout.recording import recording
-from aoi_env.rollout.samples import AgeLimit, age_limits
+from aoi_env.rollout.calling.players import exact_player
+from aoi_env.rollout.calling.wrappers import UsersEnv
+from aoi_env.rollout.measuring.cost_rate import MAX_EVENTS
+from aoi_env.rollout.measuring.divergence import Diverges
+from aoi_env.rollout.measuring.driving import Driver
+from aoi_env.rollout.measuring.figures import MEANS
+from aoi_env.rollout.measuring.horizon import SPANS, Episodes, Unfinished, episodes_for, play
+from aoi_env.rollout.measuring.recording import recording
+from aoi_env.rollout.measuring.samples import AgeLimit, age_limits
 from aoi_env.scenarios.timescale import horizon_of, time_scale
 from baselines.rules.adaptive import AdaptiveRule
 from baselines.rules.named import rule

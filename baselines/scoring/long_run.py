@@ -11,13 +11,13 @@ import numpy as np
 
 from aoi_env.base.arrays import Floats
 from aoi_env.base.threads import one_blas_thread
-from aoi_env.rollout.driving import Driver
-from aoi_env.rollout.env_source import EnvSource
-from aoi_env.rollout.figures import Performance
-from aoi_env.rollout.intervals import ratio_of
-from aoi_env.rollout.measuring import STEPS_IF_TOGETHER, Measurement, measure
-from aoi_env.rollout.samples import AgeLimit
-from aoi_env.rollout.simulation import run_policy
+from aoi_env.rollout.measuring.cost_rate import STEPS_IF_TOGETHER, Measurement, measure
+from aoi_env.rollout.measuring.driving import Driver
+from aoi_env.rollout.measuring.env_source import EnvSource
+from aoi_env.rollout.measuring.figures import Performance
+from aoi_env.rollout.measuring.intervals import ratio_of
+from aoi_env.rollout.measuring.samples import AgeLimit
+from aoi_env.rollout.measuring.simulation import run_policy
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.stretch import warn_if_short
 from baselines.errors import NeverSend

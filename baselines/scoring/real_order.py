@@ -2,7 +2,7 @@
 
 from pydantic import ValidationError
 
-from aoi_env.rollout.figures import Performance
+from aoi_env.rollout.measuring.figures import Performance
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.loading import single, warn_of_replay
 from aoi_env.scenarios.scenario import Scenario

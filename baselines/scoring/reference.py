@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from aoi_env.base.errors import InputError
-from aoi_env.rollout.figures import Performance
+from aoi_env.rollout.measuring.figures import Performance
 from aoi_env.scenarios.scenario import Scenario
 from baselines.bounds.lower_bound import bound
 from baselines.errors import NeverSend, NotConverged, TooLarge

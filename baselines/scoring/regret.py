@@ -7,10 +7,10 @@ import numpy as np
 from aoi_env.base.arrays import Floats, Ints
 from aoi_env.base.errors import InputError, whole_number
 from aoi_env.kernel.stepping import SCALED_SLOPE
-from aoi_env.rollout.measuring import LEAST_EVENTS
-from aoi_env.rollout.policy import Policy, decide
-from aoi_env.rollout.samples import DecisionLog
-from aoi_env.rollout.simulation import run_policy
+from aoi_env.rollout.calling.policy import Policy, decide
+from aoi_env.rollout.measuring.cost_rate import LEAST_EVENTS
+from aoi_env.rollout.measuring.samples import DecisionLog
+from aoi_env.rollout.measuring.simulation import run_policy
 from aoi_env.scenarios.timescale import time_scale
 from aoi_env.spaces.actions import to_masks
 from aoi_env.spaces.states import States

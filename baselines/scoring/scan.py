@@ -12,7 +12,7 @@ from aoi_env import InputError, Policy, Scenario
 from aoi_env.base.progress import ProgressCallback, listening, working_on
 from aoi_env.base.threads import thread_count, thread_limit
 from aoi_env.base.workers import Failed, Workers, attempt
-from aoi_env.rollout.simulation import run_policy
+from aoi_env.rollout.measuring.simulation import run_policy
 from aoi_env.scenarios.varying import with_numbers
 from baselines.errors import NotConverged
 from baselines.rules.named import BEST_RULE, RULES, has_formula

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass, field, make_dataclass
 from typing import Any, Literal
 
-from aoi_env.rollout.figures import Performance
-from aoi_env.rollout.measuring import events_advice
+from aoi_env.rollout.measuring.cost_rate import events_advice
+from aoi_env.rollout.measuring.figures import Performance
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.identity import fingerprint
 

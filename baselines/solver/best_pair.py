@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from aoi_env.rollout.policy import Actor, Decisions, Policy, StatePolicy
+from aoi_env.rollout.calling.policy import Actor, Decisions, Policy, StatePolicy
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import time_scale

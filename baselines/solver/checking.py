@@ -4,9 +4,9 @@ import warnings
 from dataclasses import replace
 
 from aoi_env.base.progress import listening
-from aoi_env.rollout.figures import MEANS
-from aoi_env.rollout.measuring import Measurement
-from aoi_env.rollout.simulation import run_policy
+from aoi_env.rollout.measuring.cost_rate import Measurement
+from aoi_env.rollout.measuring.figures import MEANS
+from aoi_env.rollout.measuring.simulation import run_policy
 from baselines.errors import NotConverged
 from baselines.solver.solution import Solution
 

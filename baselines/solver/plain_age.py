@@ -6,7 +6,7 @@ so the policy gets the one that suits it best. That is judged by the timeout rul
 
 import math
 
-from aoi_env.rollout.simulation import run_policy
+from aoi_env.rollout.measuring.simulation import run_policy
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import typical_slope
 from baselines.cache import remembered

@@ -11,9 +11,9 @@ import numpy as np
 from aoi_env.base.arrays import Array, Floats, Ints
 from aoi_env.base.errors import InputError
 from aoi_env.base.threads import in_parts
-from aoi_env.rollout.adapters import Predictor
-from aoi_env.rollout.figures import Performance
-from aoi_env.rollout.policy import Actor, Decisions, StatePolicy, check_same_parts
+from aoi_env.rollout.calling.adapters import Predictor
+from aoi_env.rollout.calling.policy import Actor, Decisions, StatePolicy, check_same_parts
+from aoi_env.rollout.measuring.figures import Performance
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.spaces.actions import check_decisions, to_activation

@@ -17,7 +17,7 @@ from aoi_env.base.arrays import Array
 from aoi_env.base.files import atomic, check_file, check_version
 from aoi_env.base.validation import explain
 from aoi_env.kernel.estimates import BLIND_COST
-from aoi_env.rollout.policy import Actor, StatePolicy, check_same_parts
+from aoi_env.rollout.calling.policy import Actor, StatePolicy, check_same_parts
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.identity import same_but_for_traces, same_problem
 from aoi_env.scenarios.loading import build_either

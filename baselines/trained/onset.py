@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from aoi_env.rollout.measuring import Measurement
-from aoi_env.rollout.policy import Decisions, Policy
-from aoi_env.rollout.simulation import run_policy
+from aoi_env.rollout.calling.policy import Decisions, Policy
+from aoi_env.rollout.measuring.cost_rate import Measurement
+from aoi_env.rollout.measuring.simulation import run_policy
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.loading import single
 from aoi_env.scenarios.support import Feature

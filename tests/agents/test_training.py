@@ -15,7 +15,7 @@ from agents.runs import load_run
 from agents.settings import Settings
 from agents.training import train
 from aoi_env import InputError, Performance, States, from_predict, load_scenario
-from aoi_env.rollout.measuring import Measurement
+from aoi_env.rollout.measuring.cost_rate import Measurement
 from baselines import rule
 from baselines.scoring.long_run import LongRun
 from baselines.scoring.reference import Reference

@@ -47,8 +47,8 @@ def _decide(numbers: Floats, now: CopyState) -> tuple[float, int, int]:
 @routine
 def decide_all(numbers: Floats, routes: tuple[int, ...], state: State, waits: Floats, masks: Ints) -> None:
     """`routes` has an entry for each, for the reason that `kernel/state.py` gives."""
-    for lane in range(len(state)):
-        waits[lane], masks[lane], _ = _decide(numbers, state[lane])
+    for copy in range(len(state)):
+        waits[copy], masks[copy], _ = _decide(numbers, state[copy])
 
 
 @hot

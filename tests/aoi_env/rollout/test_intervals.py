@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from aoi_env.rollout.intervals import copies_move_together, drift, ratio_of, student_factor
+from aoi_env.rollout.measuring.intervals import copies_move_together, drift, ratio_of, student_factor
 
 TRIALS = 400
 

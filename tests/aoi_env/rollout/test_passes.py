@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from aoi_env import Decisions, simulate
-from aoi_env.rollout.simulation import run_policy
+from aoi_env.rollout.measuring.simulation import run_policy
 from baselines import evaluate, lower_bound, score
 
 CALM, OUTAGE, PERIOD = 2000, 100, 0.5

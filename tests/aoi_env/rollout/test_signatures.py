@@ -2,7 +2,7 @@ import sys
 
 import pytest
 
-from aoi_env.rollout.signatures import signature_of_agent
+from aoi_env.rollout.calling.signatures import signature_of_agent
 
 
 @pytest.mark.skipif(sys.version_info < (3, 14), reason="Earlier versions evaluate an annotation where it is written.")

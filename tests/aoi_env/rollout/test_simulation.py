@@ -6,8 +6,8 @@ import pytest
 
 from agents.policies import pretrained
 from aoi_env import AoIEnv, InputError, Predictor, from_predict, load_scenario, simulate
-from aoi_env.rollout.measuring import measure
-from aoi_env.rollout.simulation import Simulation, run_policy
+from aoi_env.rollout.measuring.cost_rate import measure
+from aoi_env.rollout.measuring.simulation import Simulation, run_policy
 from baselines import rule, solve
 
 

@@ -15,7 +15,7 @@ from agents.policies import pretrained
 from agents.results import load_result, save_result
 from agents.vec_env import SB3VecEnv
 from aoi_env import InputError, Performance, from_predict, load_scenario
-from aoi_env.rollout.measuring import Measurement
+from aoi_env.rollout.measuring.cost_rate import Measurement
 from baselines import evaluate, rule, score
 from baselines.scoring.long_run import LongRun
 

@@ -11,8 +11,9 @@ from gymnasium import wrappers
 from stable_baselines3.common.env_util import make_vec_env
 
 from aoi_env import Predictor, load_scenario
-from aoi_env.rollout.driving import Driver, UsersEnv
-from aoi_env.rollout.recording import recording
+from aoi_env.rollout.calling.wrappers import UsersEnv
+from aoi_env.rollout.measuring.driving import Driver
+from aoi_env.rollout.measuring.recording import recording
 from baselines import evaluate, solve
 
 ANY, FADING = "aoi_env:AoI-v0", "aoi_env:AoI-Fading-v0"

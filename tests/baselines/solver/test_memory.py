@@ -115,8 +115,8 @@ def test_the_events_that_a_warning_asks_for_reach_the_baselines(monkeypatch):
     with monkeypatch.context() as patch:  # Far smaller runs stand in for a far longer memory.
         for module in ("rules.simulated", "scoring.estimators", "scoring.reference"):
             patch.setattr(f"baselines.{module}.EVENTS", 16_000)
-        patch.setattr("aoi_env.rollout.simulation._LONGEST_RUN", 0)
-        patch.setattr("aoi_env.rollout.measuring._ENOUGH_MEMORIES", 10_000)
+        patch.setattr("aoi_env.rollout.measuring.simulation._LONGEST_RUN", 0)
+        patch.setattr("aoi_env.rollout.measuring.cost_rate._ENOUGH_MEMORIES", 10_000)
         short = compare(scenario, {}, 16_000, 0)[1]["timeout"]
         advised = int(re.search(r"about ([\d,]+) events would do", short.warning)[1].replace(",", ""))
         longer = compare(scenario, {}, advised, 0)[1]["timeout"]

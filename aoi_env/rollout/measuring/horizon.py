@@ -9,10 +9,10 @@ import numpy as np
 from aoi_env.base.arrays import Floats, Ints
 from aoi_env.base.progress import working_on
 from aoi_env.kernel.totals import Totals
-from aoi_env.rollout.divergence import STOPS_THE_CLOCK, Diverges
-from aoi_env.rollout.driving import Driver
-from aoi_env.rollout.recording import StepLog
-from aoi_env.rollout.samples import DecisionLog
+from aoi_env.rollout.measuring.divergence import STOPS_THE_CLOCK, Diverges
+from aoi_env.rollout.measuring.driving import Driver
+from aoi_env.rollout.measuring.recording import StepLog
+from aoi_env.rollout.measuring.samples import DecisionLog
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import best_open_loop
 
@@ -86,12 +86,12 @@ class _Tally:
         self._sample_size = 0
 
     def add(self, log: StepLog, first_episode: int) -> None:
-        log = log._replace(lane=log.lane + first_episode)
+        log = log._replace(copy=log.copy + first_episode)
         time = log.add_to(self.totals, self._age_limits, self._horizon)
         counts, block = time < self._horizon, log.step // BLOCK_STEPS
         if (missing := block.max(initial=0) + 1 - self.by_block.shape[-1]) > 0:
             self.by_block = np.pad(self.by_block, ((0, 0), (0, 0), (0, max(missing, self.by_block.shape[-1]))))
-        episode, span = log.lane[counts], np.minimum(time[counts] / self._horizon * SPANS, SPANS - 1).astype(np.int64)
+        episode, span = log.copy[counts], np.minimum(time[counts] / self._horizon * SPANS, SPANS - 1).astype(np.int64)
         for sums, column in ((self.by_span, span), (self.by_block, block[counts])):
             cell = episode * sums.shape[-1] + column
             np.add.at(sums[0].reshape(-1), cell, log.duration[counts])

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
+from aoi_env.base.arrays import Floats
 from aoi_env.core import Core
-from aoi_env.rollout.layers import InnerEnvs, defines, is_vec_env, wrappers_in_worker
-from aoi_env.rollout.snapshots import Snapshot
+from aoi_env.rollout.calling.inner_envs import InnerEnvs, batch_size, defines, is_vec_env, wrappers_in_worker
+from aoi_env.rollout.calling.snapshots import Snapshot
 
 # These change no observation or action, and end no episode but at a stated limit.
 # They go by name, since stable-baselines3 may not be installed.
@@ -72,6 +73,32 @@ def describe_wrappers(inner: InnerEnvs) -> list[Wrapper]:
 def altering(wrappers: Sequence[Wrapper]) -> list[str]:
     """The names of those that may change observations, actions or episodes."""
     return list(dict.fromkeys(wrapper.name for wrapper in wrappers if not wrapper.is_transparent))
+
+
+def _copies_and_step_limit(aoi_env: Core) -> tuple[int, float]:
+    return aoi_env.lanes, getattr(aoi_env, "step_limit", math.inf)
+
+
+def _beliefs(aoi_env: Core) -> Floats:
+    return aoi_env.records["belief"]
+
+
+class UsersEnv:
+    """An env of any kind, with the facts of what is inside it."""
+
+    def __init__(self, env: Any) -> None:
+        self.outer, self.inner = env, InnerEnvs(env)
+        self.tasks, self.wrappers = self.inner.tasks(), describe_wrappers(self.inner)
+        self.task = self.tasks[0]
+        self.batch_size = batch_size(env)
+        counts, step_limits = zip(*self.inner.call(_copies_and_step_limit), strict=True)
+        self.first_copies = np.cumsum([0, *counts]).tolist()  # Of each AoI env, and last the number of all copies.
+        self.copies: int = self.first_copies[-1]
+        self.step_limits = {*step_limits, *(wrapper.step_limit for wrapper in self.wrappers)} - {math.inf}
+
+    def beliefs(self) -> Floats:
+        """Those of all copies, whether or not the observations show them."""
+        return np.concatenate(self.inner.call(_beliefs))
 
 
 def _running_statistics(wrapper: Any) -> list[Any]:

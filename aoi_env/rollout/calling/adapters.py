@@ -9,12 +9,12 @@ from typing import Any
 
 from aoi_env.base.arrays import Floats
 from aoi_env.base.errors import InputError
-from aoi_env.rollout.calling import AgentCaller, has_discrete_actions
-from aoi_env.rollout.doubts import warn_user
-from aoi_env.rollout.layers import InnerEnvs, common_task
-from aoi_env.rollout.models import USE_EVALUATE, doubt_about, task_for, untold_modes
-from aoi_env.rollout.policy import Actor, Decisions, Policy, StatePolicy, bind, check_same_parts, decide
-from aoi_env.rollout.wrappers import altering, describe_wrappers
+from aoi_env.rollout.calling.caller import AgentCaller, has_discrete_actions
+from aoi_env.rollout.calling.inner_envs import InnerEnvs, common_task
+from aoi_env.rollout.calling.models import USE_EVALUATE, doubt_about, task_for, untold_modes
+from aoi_env.rollout.calling.policy import Actor, Decisions, Policy, StatePolicy, bind, check_same_parts, decide
+from aoi_env.rollout.calling.user_warnings import warn_user
+from aoi_env.rollout.calling.wrappers import altering, describe_wrappers
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.loading import FamilyLike
 from aoi_env.spaces.actions import Actions, WaitBuckets, to_activation

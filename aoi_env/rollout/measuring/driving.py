@@ -1,7 +1,6 @@
 """The plain loop: an agent acts in a user's env of any kind, through all its wrappers and the ends of episodes."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from operator import attrgetter
 from typing import Any
 
@@ -12,18 +11,14 @@ from gymnasium.vector import AutoresetMode
 from aoi_env.base.arrays import Bools, Floats
 from aoi_env.base.errors import InputError
 from aoi_env.core import PLANS_IN_THE_ENV, Core
-from aoi_env.rollout.layers import InnerEnvs, batch_size, is_vec_env
-from aoi_env.rollout.recording import Run, StepLog
-from aoi_env.rollout.wrappers import describe_wrappers
+from aoi_env.rollout.calling.inner_envs import is_vec_env
+from aoi_env.rollout.calling.players import Player
+from aoi_env.rollout.calling.wrappers import UsersEnv
+from aoi_env.rollout.measuring.recording import Run, StepLog
 from aoi_env.scenarios.scenario import Scenario
-from aoi_env.spaces.knowledge import Knowledge
 
 _DRIVER_STREAM = 2  # This spawn key keeps the seeds apart from those of a simulation.
 _MOST_IDLE_STEPS = 10_000  # Of the agent, without a step of the AoI env.
-
-Act = Callable[[Any, Bools], Any]  # From the observation and the episode starts to the action.
-# Gives an agent with a fresh memory, and the knowledge that it needs kept up to date, if any.
-Player = Callable[[], tuple[Act, Knowledge | None]]
 
 
 def _call_on_run(aoi_env: Core, dotted_name: str, *arguments: Any) -> Any:
@@ -34,28 +29,6 @@ def _call_on_run(aoi_env: Core, dotted_name: str, *arguments: Any) -> Any:
 def _as_flags(values: Any) -> Bools:
     """A wrapper may have made them another library's array, on any device."""
     return np.asarray(values if isinstance(values, np.ndarray | list | tuple) else values.tolist(), dtype=bool)
-
-
-def _lanes_and_step_limit(aoi_env: Core) -> tuple[int, float]:
-    return aoi_env.lanes, getattr(aoi_env, "step_limit", math.inf)
-
-
-class UsersEnv:
-    """An env of any kind, with the facts of what is inside it."""
-
-    def __init__(self, env: Any) -> None:
-        self.outer, self.inner = env, InnerEnvs(env)
-        self.tasks, self.wrappers = self.inner.tasks(), describe_wrappers(self.inner)
-        self.task = self.tasks[0]
-        self.batch_size = batch_size(env)
-        lanes, step_limits = zip(*self.inner.call(_lanes_and_step_limit), strict=True)
-        self.first_lanes = np.cumsum([0, *lanes]).tolist()  # Of each AoI env, and last the number of all lanes.
-        self.copies: int = self.first_lanes[-1]
-        self.step_limits = {*step_limits, *(wrapper.step_limit for wrapper in self.wrappers)} - {math.inf}
-
-    def beliefs(self) -> Floats:
-        """Those of all copies, whether or not the observations show them."""
-        return np.concatenate(self.inner.call(_call_on_run, "beliefs"))
 
 
 class Driver:
@@ -75,7 +48,7 @@ class Driver:
         self._act, self.knowledge = self._player()
         learns = self.knowledge is not None and self.knowledge.is_estimate
         seed = int(self.generator.integers(2**31))  # Copies take consecutive seeds, which two runs must not share.
-        spans = zip(env.first_lanes, env.first_lanes[1:], strict=False)
+        spans = zip(env.first_copies, env.first_copies[1:], strict=False)
         runs = [Run(seed + first, first, networks[first:end], learns) for first, end in spans]
         env.inner.call_each(_call_on_run, [("recorder.start", run) for run in runs])
         if self.knowledge is not None:
@@ -88,7 +61,7 @@ class Driver:
         self._observation = env.outer.reset() if self._is_vec_env else env.outer.reset(seed=seed)[0]
         self._starts = np.ones(env.batch_size or 1, dtype=bool)
         self._restarts_next, self._nowhere = np.zeros((2, len(self._starts)), dtype=bool)
-        self.steps_taken = np.zeros(env.copies, dtype=np.int64)  # By each lane, as far as the log has been taken.
+        self.steps_taken = np.zeros(env.copies, dtype=np.int64)  # By each copy, as far as the log has been taken.
 
     def step(self) -> Bools:
         """One step of the agent. Returns the copies whose episodes it ended."""
@@ -124,23 +97,23 @@ class Driver:
     def _update_knowledge(self) -> None:
         assert self.knowledge is not None
         by_env = self.env.inner.call(_call_on_run, "recorder.take_transitions")
-        for first_lane, tables, transitions in zip(self.env.first_lanes, self._tables, by_env, strict=False):
+        for first_copy, tables, transitions in zip(self.env.first_copies, self._tables, by_env, strict=False):
             for transition in transitions:
-                self.knowledge.learn(tables, transition, first_lane)
+                self.knowledge.learn(tables, transition, first_copy)
 
     def set_clocks(self, clocks: Floats) -> None:
-        by_env = np.split(clocks, self.env.first_lanes[1:-1])
+        by_env = np.split(clocks, self.env.first_copies[1:-1])
         self.env.inner.call_each(_call_on_run, [("set_clocks", of_env) for of_env in by_env])
 
     def take_log(self) -> StepLog:
         """All steps of the AoI envs since the last call."""
         log = StepLog.join(self.env.inner.call(_call_on_run, "recorder.take_log"))
-        self.steps_taken += np.bincount(log.lane, minlength=self.env.copies)
+        self.steps_taken += np.bincount(log.copy, minlength=self.env.copies)
         self.has_restarted = self.has_restarted or bool((log.episode_step < log.step).any())
         return log
 
     def run_until(self, steps: Any) -> StepLog:
-        """Go on until each lane has taken these steps in all. Wrappers may make several of one action, or none."""
+        """Go on until each copy has taken these steps in all. Wrappers may make several of one action, or none."""
         logs, idle_steps = [], 0
         while (missing := int(np.max(steps - self.steps_taken))) > 0:
             for _ in range(missing):

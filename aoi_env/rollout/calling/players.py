@@ -1,6 +1,7 @@
 """An agent or one of our own policies, made ready to act in a user's env."""
 
 import inspect
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -9,18 +10,21 @@ from gymnasium import spaces
 
 from aoi_env.base.arrays import Bools
 from aoi_env.base.errors import InputError
-from aoi_env.rollout.adapters import OtherBuckets, Predictor, act_on_observation, can_use_features
-from aoi_env.rollout.calling import AgentCaller, has_discrete_actions
-from aoi_env.rollout.doubts import warn_user
-from aoi_env.rollout.driving import Act, Player, UsersEnv
-from aoi_env.rollout.layers import action_masks_of, common_task, single_space
-from aoi_env.rollout.models import same_bounds, trained_under_normaliser
-from aoi_env.rollout.policy import Policy, StatePolicy, bind, decide
-from aoi_env.rollout.wrappers import altering
+from aoi_env.rollout.calling.adapters import OtherBuckets, Predictor, act_on_observation, can_use_features
+from aoi_env.rollout.calling.caller import AgentCaller, has_discrete_actions
+from aoi_env.rollout.calling.inner_envs import action_masks_of, common_task, single_space
+from aoi_env.rollout.calling.models import same_bounds, trained_under_normaliser
+from aoi_env.rollout.calling.policy import Policy, StatePolicy, bind, decide
+from aoi_env.rollout.calling.user_warnings import warn_user
+from aoi_env.rollout.calling.wrappers import UsersEnv, altering
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.spaces.actions import to_activation
 from aoi_env.spaces.knowledge import Knowledge
 from aoi_env.vector import AoIVectorEnv
+
+Act = Callable[[Any, Bools], Any]  # From the observation and the episode starts to the action.
+# Gives an agent with a fresh memory, and the knowledge that it needs kept up to date, if any.
+Player = Callable[[], tuple[Act, Knowledge | None]]
 
 
 def _check_spaces(agent: Any, env: UsersEnv) -> None:
@@ -79,10 +83,10 @@ def _has_own_spaces(env: UsersEnv) -> bool:
 
 
 def _other_buckets(env: UsersEnv) -> OtherBuckets:
-    lanes = map(slice, env.first_lanes, env.first_lanes[1:])
+    copies = map(slice, env.first_copies, env.first_copies[1:])
     return [
         (rows, task.actions)
-        for rows, task in zip(lanes, env.tasks, strict=True)
+        for rows, task in zip(copies, env.tasks, strict=True)
         if task.action_mode != "exact" and not np.array_equal(task.actions.buckets, env.task.actions.buckets)
     ]
 

@@ -14,9 +14,9 @@ import numpy as np
 from aoi_env.base.arrays import Floats
 from aoi_env.base.progress import ProgressCallback
 from aoi_env.kernel.totals import Totals
-from aoi_env.rollout.divergence import DivergenceMonitor
-from aoi_env.rollout.intervals import ratio_of
-from aoi_env.rollout.samples import SETTLING_STEPS, WARM_UP_DELIVERIES, WINDOW_STEPS, ClockSpans
+from aoi_env.rollout.measuring.divergence import DivergenceMonitor
+from aoi_env.rollout.measuring.intervals import ratio_of
+from aoi_env.rollout.measuring.samples import SETTLING_STEPS, WARM_UP_DELIVERIES, WINDOW_STEPS, ClockSpans
 from aoi_env.scenarios.stretch import stretch_of
 
 _ROUNDS = 4  # With fewer, Student's factor makes the interval wide.

@@ -13,7 +13,7 @@ import numpy as np
 from aoi_env.base.progress import ProgressCallback, working_on
 from aoi_env.kernel.sampling import tabulate
 from aoi_env.kernel.totals import Totals
-from aoi_env.rollout.divergence import (
+from aoi_env.rollout.measuring.divergence import (
     AgesWithoutBound,
     DivergenceMonitor,
     Diverges,
@@ -23,10 +23,10 @@ from aoi_env.rollout.divergence import (
     rare_area,
     unseen_area,
 )
-from aoi_env.rollout.figures import Performance, means_of
-from aoi_env.rollout.intervals import LEAST_BATCHES, copies_move_together, drift, ratio_of
-from aoi_env.rollout.passes import TooLongToCover, count_passes
-from aoi_env.rollout.samples import (
+from aoi_env.rollout.measuring.figures import Performance, means_of
+from aoi_env.rollout.measuring.intervals import LEAST_BATCHES, copies_move_together, drift, ratio_of
+from aoi_env.rollout.measuring.passes import TooLongToCover, count_passes
+from aoi_env.rollout.measuring.samples import (
     SETTLING_STEPS,
     WARM_UP_DELIVERIES,
     WINDOW_STEPS,

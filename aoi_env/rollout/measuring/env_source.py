@@ -4,10 +4,10 @@ import numpy as np
 
 from aoi_env.base.arrays import Floats, Ints
 from aoi_env.kernel.totals import Totals
-from aoi_env.rollout.driving import Driver
-from aoi_env.rollout.recording import StepLog
-from aoi_env.rollout.samples import WINDOW_STEPS, ClockSpans, DecisionLog, Window
-from aoi_env.rollout.wrappers import altering
+from aoi_env.rollout.calling.wrappers import altering
+from aoi_env.rollout.measuring.driving import Driver
+from aoi_env.rollout.measuring.recording import StepLog
+from aoi_env.rollout.measuring.samples import WINDOW_STEPS, ClockSpans, DecisionLog, Window
 from aoi_env.scenarios.scenario import Scenario
 
 _LONGEST_EPISODE = 10_000  # Episodes up to this length are always followed to their end, whatever the events.
@@ -70,7 +70,7 @@ class EnvSource:
 
     def begin_counting(self) -> None:
         self._log_until(self._counted + 1)
-        next_steps = self._ahead.episode_step[self._ahead.step == self._counted[self._ahead.lane]]
+        next_steps = self._ahead.episode_step[self._ahead.step == self._counted[self._ahead.copy]]
         are_in_step = (next_steps == next_steps[0]).all()
         self._counts_from = int(next_steps[0]) if are_in_step and next_steps[0] < self.episode_steps else 0
         self.finish_episodes(0.0)
@@ -88,7 +88,7 @@ class EnvSource:
         while True:
             self._log_until(self._counted + look_ahead)
             ends, at_an_end = self._counted + furthest, self._ahead.episode_step == self._counts_from
-            np.minimum.at(ends, self._ahead.lane[at_an_end], self._ahead.step[at_an_end])
+            np.minimum.at(ends, self._ahead.copy[at_an_end], self._ahead.step[at_an_end])
             if (ends <= self._driver.steps_taken).all():
                 return self._count_until(ends, keep_chance)
             look_ahead += min(look_ahead, WINDOW_STEPS)
@@ -99,13 +99,13 @@ class EnvSource:
 
     def _count_until(self, steps: Ints, keep_chance: float) -> Window:
         self._log_until(steps)
-        is_due = self._ahead.step < steps[self._ahead.lane]
+        is_due = self._ahead.step < steps[self._ahead.copy]
         due = self._ahead if is_due.all() else self._ahead.rows(is_due)
         self._ahead, self._counted = self._ahead.rows(~is_due), steps
         totals = Totals.zeros((self.copies,), self.scenario.route_count, len(self.age_limits))
         due.add_to(totals, self.age_limits)
         if self._spans:
             self._spans.add(due.outcomes)
-        decisions = due.decisions(np.ones(len(due.lane), dtype=bool))
+        decisions = due.decisions(np.ones(len(due.copy), dtype=bool))
         self.longest_waits = DecisionLog.join([self.longest_waits, decisions], self.scenario).longest_waits()
         return Window(totals, decisions.rows(self.generator.random(decisions.size) < keep_chance))

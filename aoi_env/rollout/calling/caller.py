@@ -12,11 +12,10 @@ import numpy as np
 from gymnasium import spaces
 
 from aoi_env.base.errors import InputError, brief
-from aoi_env.rollout.doubts import warn_user
-from aoi_env.rollout.models import USE_EVALUATE
-from aoi_env.rollout.signatures import Signature, signature_of_agent
-from aoi_env.rollout.snapshots import Snapshot
-from aoi_env.rollout.torch_modules import (
+from aoi_env.rollout.calling.models import USE_EVALUATE
+from aoi_env.rollout.calling.signatures import Signature, signature_of_agent
+from aoi_env.rollout.calling.snapshots import Snapshot
+from aoi_env.rollout.calling.torch_modules import (
     eval_mode,
     is_tensor,
     is_written_for_arrays,
@@ -26,6 +25,7 @@ from aoi_env.rollout.torch_modules import (
     to_array,
     without_gradients,
 )
+from aoi_env.rollout.calling.user_warnings import warn_user
 
 _MEMORY = ("state", "episode_start")
 _OF_PREDICT = (*_MEMORY, "deterministic")  # The keywords of stable-baselines3.

@@ -21,8 +21,8 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
-from aoi_env.rollout.layers import is_env
-from aoi_env.rollout.torch_modules import is_tensor, module_behind
+from aoi_env.rollout.calling.inner_envs import is_env
+from aoi_env.rollout.calling.torch_modules import is_tensor, module_behind
 
 _HOLD_NO_DATA = type | partial | Enum | EnvSpec | gym.Space | np.generic | str | bytes | int | float | None
 

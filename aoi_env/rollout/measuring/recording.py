@@ -15,26 +15,26 @@ from aoi_env.base.errors import InputError
 from aoi_env.core import Core
 from aoi_env.kernel.state import RESET, SEND, state_type
 from aoi_env.kernel.totals import Steps, Totals, add_logged
-from aoi_env.rollout.layers import InnerEnvs, wrappers_in_worker
-from aoi_env.rollout.samples import DecisionLog
-from aoi_env.rollout.unbroken import UnbrokenRun, has_one_episode
-from aoi_env.rollout.wrappers import FrozenWrappers
+from aoi_env.rollout.calling.inner_envs import InnerEnvs, wrappers_in_worker
+from aoi_env.rollout.calling.wrappers import FrozenWrappers
+from aoi_env.rollout.measuring.samples import DecisionLog
+from aoi_env.rollout.measuring.unbroken import UnbrokenRun, has_one_episode
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.spaces.knowledge import Transition
 from aoi_env.spaces.states import visible
 
 
 class StepLog(NamedTuple):
-    """Steps in the order in which each lane took them. The first seven columns are those of a `DecisionLog`."""
+    """Steps in the order in which each copy took them. The first seven columns are those of a `DecisionLog`."""
 
-    lane: Ints
+    copy: Ints
     age: Floats
     busy: Bools
     service_age: Floats
     belief: Floats
     wait: Floats
     mask: Ints
-    step: Ints  # How many the lane had taken before, in this run.
+    step: Ints  # How many the copy had taken before, in this run.
     episode_step: Ints  # And in this episode.
     duration: Floats
     area: Floats
@@ -49,15 +49,15 @@ class StepLog(NamedTuple):
 
     @classmethod
     def join(cls, logs: Sequence["StepLog"]) -> "StepLog":
-        filled = [log for log in logs if len(log.lane)] or logs[:1]
+        filled = [log for log in logs if len(log.copy)] or logs[:1]
         return filled[0] if len(filled) == 1 else cls._make(map(np.concatenate, zip(*filled, strict=True)))
 
     @property
     def outcomes(self) -> Steps:
-        return self.lane, self.age, self.mask, self.duration, self.area, self.impulse, self.sent
+        return self.copy, self.age, self.mask, self.duration, self.area, self.impulse, self.sent
 
     def add_to(self, totals: Totals, age_limits: Floats, horizon: float = np.inf) -> Floats:
-        """Add the steps to their lanes' totals, as `add_logged` does. Returns the time at which each began."""
+        """Add the steps to their copies' totals, as `add_logged` does. Returns the time at which each began."""
         times = np.empty_like(self.age)
         add_logged(self.outcomes, tuple(totals), age_limits, horizon, times)
         return times
@@ -67,8 +67,8 @@ class Run(NamedTuple):
     """How one AoI env is to start a run."""
 
     seed: int
-    first_lane: int  # The number of its first lane, among those of all the envs.
-    networks: Sequence[Scenario]  # One for each of its lanes, in a family.
+    first_copy: int  # The number of its first copy, among those of all the envs.
+    networks: Sequence[Scenario]  # One for each of its copies, in a family.
     keeps_transitions: bool  # For a policy whose knowledge the run keeps up to date.
 
 
@@ -108,15 +108,15 @@ class StepRecorder:
     def take_log(self) -> StepLog:
         """The steps since the last call."""
         pending, self._pending = self._pending, []
-        task, lanes = self._env.task, self._env.lanes
+        task, copies = self._env.task, self._env.lanes
         states, waits, masks, durations, areas, impulses, events = zip(*pending, strict=True) if pending else [()] * 7
         before = np.frombuffer(b"".join(states), state_type(task.scenario))
-        seen, event = visible(before), np.array(events, dtype=np.int64).reshape(-1, lanes)
-        is_step = event != RESET  # A vector env may spend a call on restarting a lane.
+        seen, event = visible(before), np.array(events, dtype=np.int64).reshape(-1, copies)
+        is_step = event != RESET  # A vector env may spend a call on restarting a copy.
         step = self._steps_taken + is_step.cumsum(axis=0) - 1
         self._steps_taken += is_step.sum(axis=0)
         decisions = DecisionLog.of(
-            np.tile(self._run.first_lane + np.arange(lanes), len(pending)),
+            np.tile(self._run.first_copy + np.arange(copies), len(pending)),
             seen,
             wait=task.actions.to_waits(np.array(waits, dtype=float).ravel(), seen),
             mask=np.array(masks, dtype=np.int64).ravel(),

@@ -7,7 +7,7 @@ import numpy as np
 from aoi_env.base.arrays import Bools
 from aoi_env.kernel.sampling import LONGEST_WAIT
 from aoi_env.kernel.totals import Totals
-from aoi_env.rollout.samples import WINDOW_STEPS, DecisionLog, Source, Window
+from aoi_env.rollout.measuring.samples import WINDOW_STEPS, DecisionLog, Source, Window
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import time_scale
 from aoi_env.traces.law import Trace
@@ -107,8 +107,8 @@ class DivergenceMonitor:
         self._track(totals)
         if not len(suspects):
             return Window(totals, sample)
-        for lane in suspects[self._undelivered[suspects] > 0]:
-            self._examine(lane, sample.rows(sample.batch == lane), totals)
+        for copy in suspects[self._undelivered[suspects] > 0]:
+            self._examine(copy, sample.rows(sample.batch == copy), totals)
         return Window(totals, sample.rows(self._generator.random(sample.size) < keep_chance))
 
     def finish_episodes(self, keep_chance: float) -> Window:
@@ -136,19 +136,19 @@ class DivergenceMonitor:
         if (totals.time >= LONGEST_WAIT * self._scale).any():
             raise AgesWithoutBound(_WAITS_FOR_EVER)
 
-    def _examine(self, lane: int, decisions: DecisionLog, window: Totals) -> None:
+    def _examine(self, copy: int, decisions: DecisionLog, window: Totals) -> None:
         """Tell bad luck from a trap, by the chance that a copy's decisions gave to a delivery."""
-        if not decisions.size or self._stalled[lane]:  # A stopped clock has its own verdict.
+        if not decisions.size or self._stalled[copy]:  # A stopped clock has its own verdict.
             return
         waits = np.minimum(decisions.wait, LONGEST_WAIT * self._scale)[:, None]
         chance = float(np.mean(1 - decisions.survival(self.source.scenario, waits)))
         if chance >= _NO_CHANCE:
-            self._hopeless[lane] = 0
+            self._hopeless[copy] = 0
             self._expected_steps = max(self._expected_steps, 1 / chance)
             return
-        self._hopeless[lane] += decisions.size
-        if self._hopeless[lane] >= WINDOW_STEPS and not self.source.cannot_starve:
-            raise AgesWithoutBound(_STARVES, window.at(lane))
+        self._hopeless[copy] += decisions.size
+        if self._hopeless[copy] >= WINDOW_STEPS and not self.source.cannot_starve:
+            raise AgesWithoutBound(_STARVES, window.at(copy))
 
 
 def check_endless_waits(source: Source) -> None:

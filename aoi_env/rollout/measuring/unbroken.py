@@ -46,9 +46,6 @@ class UnbrokenRun:
         """Move each copy to another time of the replayed traces. The packets under way keep their delays."""
         self._env.records["clock"] = clocks
 
-    def beliefs(self) -> Floats:
-        return self._env.records["belief"]
-
     def on_reset(self, copies: Ints) -> None:
         """The routes get new parts, of which the sender knows nothing."""
         state, weights = self._env.records, self._part_weights

@@ -11,11 +11,11 @@ from aoi_env.base.threads import in_parts, one_blas_thread
 from aoi_env.kernel.sampling import tabulate
 from aoi_env.kernel.state import DELIVERY, SEND, new_state
 from aoi_env.kernel.totals import Totals, advance_all, restart_chosen
-from aoi_env.rollout.figures import Performance
-from aoi_env.rollout.intervals import LEAST_BATCHES
-from aoi_env.rollout.measuring import FIRST_STEPS, MAX_EVENTS, Measurement, measure
-from aoi_env.rollout.policy import Policy, StatePolicy, bind, cannot_starve, decide
-from aoi_env.rollout.samples import AgeLimit, ClockSpans, DecisionLog, Window, age_limits
+from aoi_env.rollout.calling.policy import Policy, StatePolicy, bind, cannot_starve, decide
+from aoi_env.rollout.measuring.cost_rate import FIRST_STEPS, MAX_EVENTS, Measurement, measure
+from aoi_env.rollout.measuring.figures import Performance
+from aoi_env.rollout.measuring.intervals import LEAST_BATCHES
+from aoi_env.rollout.measuring.samples import AgeLimit, ClockSpans, DecisionLog, Window, age_limits
 from aoi_env.scenarios.loading import ScenarioLike, load_scenario
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.stretch import warn_if_short
@@ -104,10 +104,10 @@ class Simulation:
         return Window(totals, DecisionLog.join(samples, self.scenario))
 
     def _run_block(
-        self, lanes: Ints, kept_steps: Bools, totals: Totals, observer: Observer | None
+        self, copies: Ints, kept_steps: Bools, totals: Totals, observer: Observer | None
     ) -> tuple[DecisionLog, DecisionLog]:
         """The sample of its decisions, and those that waited longer than any before with the same routes busy."""
-        block = slice(lanes[0], lanes[-1] + 1)
+        block = slice(copies[0], copies[-1] + 1)
         state, streams = self.state[block], self._streams[block]
         block_totals = totals.at(block)
         table_fields, total_fields, sample = tuple(self._tables), tuple(block_totals), []
@@ -115,32 +115,32 @@ class Simulation:
         longest_by_set[to_masks(self.longest_waits.busy)] = self.longest_waits.wait
         for step, is_kept in enumerate(kept_steps, self._steps_taken):
             if 0 < step < _MAX_LAG:
-                restart_chosen(self._tables, state, streams, lanes % _MAX_LAG == step)
+                restart_chosen(self._tables, state, streams, copies % _MAX_LAG == step)
             states = visible(state)
             busy_sets = to_masks(states.busy)  # The policy may overwrite its states.
             waits, masks = decide(self._actor.policy, states)
             if (is_longer := waits > longest_by_set[busy_sets]).any():
                 np.maximum.at(longest_by_set, busy_sets, waits)
-                long_waits.append(DecisionLog.of(lanes, visible(state), waits, masks).rows(is_longer))
+                long_waits.append(DecisionLog.of(copies, visible(state), waits, masks).rows(is_longer))
             if is_kept:
-                sample.append(DecisionLog.of(lanes, visible(state), waits.copy(), masks))
+                sample.append(DecisionLog.of(copies, visible(state), waits.copy(), masks))
             if observer:
                 observer(visible(state), waits, masks)
             if self._actor.knowledge or self._spans:
-                block_totals.add(self._advance_and_pass_on(lanes, waits, masks))
+                block_totals.add(self._advance_and_pass_on(copies, waits, masks))
             else:
                 advance_all(table_fields, state, streams, waits, masks, total_fields, self.age_limits)
         return DecisionLog.join(sample, self.scenario), DecisionLog.join(long_waits, self.scenario)
 
-    def _advance_and_pass_on(self, lanes: Ints, waits: Floats, masks: Ints) -> Totals:
+    def _advance_and_pass_on(self, copies: Ints, waits: Floats, masks: Ints) -> Totals:
         """One step of a block, which the spans and the actor's knowledge get to see."""
-        block = slice(lanes[0], lanes[-1] + 1)
-        state, step, knowledge = self.state[block], self._no_totals(len(lanes)), self._actor.knowledge
+        block = slice(copies[0], copies[-1] + 1)
+        state, step, knowledge = self.state[block], self._no_totals(len(copies)), self._actor.knowledge
         ages, before = state["age"].copy(), state.copy() if knowledge else state
         advance_all(tuple(self._tables), state, self._streams[block], waits, masks, tuple(step), self.age_limits)
         outcome, sent = (step.time, step.ageing, step.impulse), step.samples > 0
         if self._spans:
-            self._spans.add((lanes, ages, masks, *outcome, sent))
+            self._spans.add((copies, ages, masks, *outcome, sent))
         if knowledge:  # Such an actor is not thread safe, so this one block holds all copies.
             event = np.where(sent, SEND, DELIVERY)
             knowledge.learn(self._tables, Transition(before, state, waits, masks, *outcome, event))
