@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from aoi_cli.scores import LEAST_SHOWN
+from aoi_cli.scores import LEAST_SHOWN, WORTH_SHOWING
 from aoi_cli.sheets import FORMAT_VERSION
 from aoi_cli.terminal import figure, plain
 
@@ -58,6 +58,10 @@ def _percent(gap: float) -> str:
     return "--" if math.isnan(gap) else r"$\infty$" if math.isinf(gap) else f"${100 * gap:.2f}$"
 
 
+def _plus_or_minus(half_width: float) -> str:
+    return rf"$\pm {100 * max(half_width, LEAST_SHOWN):.2f}$"
+
+
 def _span(low: float, high: float) -> str:
     return "--" if math.isnan(low) else f"{_percent(low)} to {_percent(high)}"
 
@@ -91,10 +95,15 @@ def _cell(section: dict[str, Any], name: str) -> str:
         return "--" + _small("see below", *_failures(row))
     asides = [rf"\mbox{{({_span(row['best_gap'], row['worst_gap'])})}}"] if row["seeds"] > 1 else []
     if math.isfinite(row["median_gap"]) and row["gap_ci95"] > 0:
-        asides.insert(0, rf"$\pm {100 * max(row['gap_ci95'], LEAST_SHOWN):.2f}$")
+        asides.insert(0, _plus_or_minus(row["gap_ci95"]))
     if section["reference"].kind != "optimum":
         asides.append(f"cost~{figure(row['median_cost'])}")
     return _percent(row["median_gap"]) + _small(*asides, *_failures(row))
+
+
+def _rule_cell(rules: dict[str, Any]) -> str:
+    noise = [_plus_or_minus(rules["best_rule_gap_ci95"])] if rules["best_rule_gap_ci95"] >= WORTH_SHOWING else []
+    return _percent(rules["best_rule_gap"]) + _small(*noise, f"({escaped(rules['best_rule'])})")
 
 
 def _heading(section: dict[str, Any]) -> str:
@@ -110,8 +119,7 @@ def _band(sections: list[dict[str, Any]], names: list[str], usual_seeds: int) ->
         if counts := [row["seeds"] for section in sections for row in section["methods"] if row["name"] == name]:
             seeds = "" if {*counts} == {usual_seeds} else _small(f"({_seeds(*counts)})")
             yield _line(escaped(name) + seeds, *(_cell(section, name) for section in sections))
-    rules = [(section["rules"]["best_rule_gap"], escaped(section["rules"]["best_rule"])) for section in sections]
-    yield _line("best rule", *(_percent(gap) + _small(f"({name})") for gap, name in rules))
+    yield _line("best rule", *(_rule_cell(section["rules"]) for section in sections))
     yield r"\midrule"
 
 

@@ -23,7 +23,7 @@ from aoi_cli.report.latex import latex_table
 from aoi_cli.report.overview import overview, profile_figure
 from aoi_cli.report.remarks import cautions, on_references, set_ups
 from aoi_cli.report.summary import ByName, Method, gather
-from aoi_cli.scores import describe_gaps, half_width, has_horizon, row_name
+from aoi_cli.scores import WORTH_SHOWING, describe_gaps, half_width, has_horizon, row_name
 from aoi_cli.sheets import FORMAT_VERSION, write_csv
 from aoi_cli.terminal import explain, figure, note, percent, plain, print_json, print_table, say, track
 from aoi_env import Family, InputError, Policy, Scenario, load_family
@@ -78,6 +78,7 @@ class _Context(NamedTuple):
 
     rule_name: str
     rule_gap: float
+    rule_gap_ci95: float
     rule_shares: tuple[float, ...]
     timeout_gap: float  # For the JSON and the CSV alone.
     pictures: dict[str, Any]
@@ -87,8 +88,8 @@ def _long_run_context(scenario: Scenario, methods: list[Method], reference: Refe
     name = best_rule(scenario, reference)
     best, timeout = (rule(scenario, each).performance for each in (name, "timeout"))
     policies = {row_name(reference.name, scenario): reference.policy} | _mapped(scenario, methods)
-    gap, timeout_gap = (reference.gaps(each)["gap"] for each in (best, timeout))
-    return _Context(name, gap, best.route_shares, timeout_gap, _pictures(scenario, policies))
+    gaps, timeout_gap = reference.gaps(best), reference.gaps(timeout)["gap"]
+    return _Context(name, gaps["gap"], gaps["gap_ci95"], best.route_shares, timeout_gap, _pictures(scenario, policies))
 
 
 def _finite_horizon_context(family: Family, methods: list[Method]) -> _Context:
@@ -99,7 +100,9 @@ def _finite_horizon_context(family: Family, methods: list[Method]) -> _Context:
     picture = regret_over_time_figure(family, {name: curve for name, curve in curves.items() if curve})
     timeout = scores["timeout"]  # The best rule that a family's comparison has.
     pictures = {"regret": picture}
-    return _Context(row_name("timeout", family), timeout.gap, timeout.route_shares, timeout.gap, pictures)
+    return _Context(
+        row_name("timeout", family), timeout.gap, timeout.gap_ci95, timeout.route_shares, timeout.gap, pictures
+    )
 
 
 def _section(scenario: ScenarioOrFamily, methods: list[Method], reference: Reference, styles: Styles) -> dict[str, Any]:
@@ -119,13 +122,17 @@ def _section(scenario: ScenarioOrFamily, methods: list[Method], reference: Refer
     curves = curves_figure(methods, styles, reference, context.rule_name, context.rule_gap) if has_curves else None
     commands = (next(filter(None, (entry.command for entry in m.from_the_median)), None) for m in methods)
     rules = {"timeout_gap": context.timeout_gap, "best_rule": context.rule_name, "best_rule_gap": context.rule_gap}
+    rule_noise = {"best_rule_gap_ci95": context.rule_gap_ci95}  # In the CSV it follows the released columns.
     return context.pictures | {
         "name": methods[0].scenario_name,
         "reference": reference,
         "gaps": describe_gaps(scenario, StoredReference.of(reference)),
         "budget": reference.budget,
-        "rules": rules,
-        "methods": [{"name": method.name} | method.statistics() | rules | method.later_columns() for method in methods],
+        "rules": rules | rule_noise,
+        "methods": [
+            {"name": method.name} | method.statistics() | rules | method.later_columns() | rule_noise
+            for method in methods
+        ],
         "shares": {name: [float(share) for share in row if np.isfinite(share)] for name, row in shares.items()},
         "curves": curves,
         "commands": [*filter(None, commands)],
@@ -154,7 +161,7 @@ def _print_tables(summary: list[dict[str, Any]], overall: list[dict[str, Any]], 
 
     def print_rows(rows: list[dict[str, Any]], columns: dict[str, str], left: tuple[int, ...], keys: int) -> None:
         def cell(key: str, value: Any) -> str:
-            if key == "gap_ci95":
+            if key.endswith("gap_ci95"):
                 return half_width(value)
             return str(value) if isinstance(value, str | int) else percent(value)
 
@@ -165,7 +172,9 @@ def _print_tables(summary: list[dict[str, Any]], overall: list[dict[str, Any]], 
     if is_bracketed:
         columns["at most"] = "gap_at_most"
     columns |= {"worst": "worst_gap", "best rule": "best_rule", "its gap": "best_rule_gap"}
-    print_rows(summary, columns, left=(0, 1, len(columns) - 2), keys=2)
+    if any(row["best_rule_gap_ci95"] >= WORTH_SHOWING for row in summary):
+        columns["its ±"] = "best_rule_gap_ci95"
+    print_rows(summary, columns, left=(0, 1, list(columns).index("best rule")), keys=2)
     say()
     gaps = {"interquartile mean gap": "iqm_gap", "95% low": "iqm_low", "95% high": "iqm_high"}
     columns = {"method": "method", "scenarios": "scenarios", "runs": "runs"} | failures | gaps
