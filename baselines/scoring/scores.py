@@ -52,7 +52,7 @@ class Score(Performance, _InOrder):
 
     # mypy does not see that order. `field()` takes away the default that `ci95` has in `Performance`.
     gap: float  # type: ignore[misc]
-    ci95: float = field()  # type: ignore[misc]
+    ci95: float = field()
     method: Method  # type: ignore[misc]
     gap_at_most: float | None = None
     over_budget: bool = False
@@ -66,7 +66,7 @@ class Score(Performance, _InOrder):
 
 
 @dataclass(frozen=True)
-class FamilyScore(Score):
+class FamilyScore(Score):  # type: ignore[misc]
     """A `Score` on a family. Each of its figures is a mean over the test networks, from a reset to the `horizon`.
 
     With the `method` "regret", the cheap start at age 0 is paid for. With "simulation" it is not, and `gap` is too low
