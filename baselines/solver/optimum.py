@@ -147,6 +147,8 @@ def _no_worse_than_rules(solution: Solution) -> Solution:
     if cost >= solution.cost:
         return solution
     saved = solution.cost - cost
+    if scenario.penalty and saved > solution.error:  # Both are numerical integrals, and either may be the one off.
+        return replace(solution, error=saved + solution.error)
     age = solution.age if scenario.penalty else solution.age - saved
     return replace(solution, cost=cost, age=age, penalty=solution.penalty - saved, error=max(solution.error, saved))
 

@@ -15,7 +15,7 @@ from aoi_env.scenarios.penalty import PiecewiseLinear
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import cost_scale
 from baselines.errors import NotConverged, TooLarge
-from baselines.solver.acoe.grid import BELIEF_SHARES, Axes, Grid, fitted_axes, uniform_axes, with_finer_waits
+from baselines.solver.acoe.grid import BELIEF_SHARES, Axes, Grid, around_recurring_waits, fitted_axes, uniform_axes
 from baselines.solver.acoe.iteration import GridSolution, start_from_coarse, start_from_open_loop
 from baselines.solver.acoe.problem import NEVER, build_problem, count_layouts, memory_needed
 from baselines.solver.basis import basis_for, preempting_is_expensive
@@ -82,7 +82,7 @@ class _Grids:
         if coarser is None or self._buckets is not None:
             return axes
         idle = coarser.problem.layout_at[0]
-        return with_finer_waits(axes, self._basis, coarser.problem.axes.ages, coarser.policy.wait[idle])
+        return around_recurring_waits(axes, self._basis, coarser.problem.axes.ages, coarser.policy.wait[idle])
 
     def size(self, level: int, belief_level: int = 0) -> _Size:
         axes, beliefs = self._axes(level), (self._belief_cells * 2**belief_level + 1) ** self._with_memory

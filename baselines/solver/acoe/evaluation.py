@@ -25,7 +25,6 @@ _BICGSTAB_ROUNDS = 150  # Several times what a healthy solve takes.
 _LGMRES_PRODUCTS = 1200
 _LGMRES_NUMBERS = 6e7  # The most floats in its Krylov basis, which is then about 500 MB.
 _LGMRES_VECTORS = (10, 80)  # The least and the most vectors in that basis.
-_USUAL_VALUES = 100  # In units of h. A state with a larger value is solved for relative to its own size.
 _VISITS_TOLERANCE = 1e-6  # Shares and rates are reported to fewer digits than this.
 _NO_FLOW = 1e-16  # In decisions per time scale. Over millions of states, it is still far below that tolerance.
 _FIRST_DELIVERIES = 6  # The first guess of the visits follows the start state through this many deliveries.
@@ -137,10 +136,12 @@ def _state_sizes(problem: GridProblem, until_delivery: Floats, guess: Evaluation
     Under a high power or a rarely missed deadline, h spans ten decades or more. The norm of the plain residual would
     see only the largest values, which the policy hardly ever meets, and would leave the cost rate to chance.
     """
+    if problem.penalty is None:
+        return np.ones_like(until_delivery)
     sizes, cost_rate = np.abs(until_delivery), np.inf
     if guess is not None:
         sizes, cost_rate = np.maximum(sizes, np.abs(guess.values.T).ravel()), guess.cost_rate
-    return np.maximum(sizes / (_USUAL_VALUES * value_unit(problem, cost_rate)), 1.0)
+    return np.maximum(sizes / value_unit(problem, cost_rate), 1.0)
 
 
 def evaluate(problem: GridProblem, chain: Chain, guess: Evaluation | None, tolerance: float) -> tuple[Evaluation, bool]:

@@ -12,7 +12,7 @@ from aoi_env.base.arrays import Bools, Floats
 from aoi_env.base.errors import InputError, brief
 from aoi_env.kernel.sampling import LONGEST_WAIT
 from aoi_env.laws.parametric import Law
-from aoi_env.scenarios.penalty import Penalty, PiecewiseLinear
+from aoi_env.scenarios.penalty import Penalty, PiecewiseLinear, Tabulated
 from aoi_env.scenarios.timescale import OpenLoopPolicy
 from baselines.solver.acoe.measures import MOST_CORNERS, Measure, thinning
 
@@ -47,7 +47,8 @@ _BEND_SHARING = 1.3  # A route's bends fall with this power of the route count, 
 _FAR_WAITS = 1.3 ** np.arange(1, 40)  # In longest waits. Little happens out there, so the steps may be wide.
 _FAR_WAIT_NODES = 0.1  # Under a power, the further far waits for each factor of e up to the basis's timeout.
 _PATIENCE = 4  # Far waits may be chosen if they are within this many times the basis's timeout.
-_FINER_WAITS = np.linspace(-2, 2, 17)  # In steps of the axis: the further nodes around a wait that recurs exactly.
+# In steps of the axis: the further nodes on each side of a wait that recurs exactly.
+_FINER_WAITS = np.outer([-1, 1], 2.0 ** np.arange(-6, 2)).ravel()
 
 # Under a deadline or a table, which bend h sharply. A transit is the mean time from a send to a delivery.
 _PIECEWISE_AGES = 1.5  # The ages get this multiple of the usual nodes.
@@ -205,7 +206,7 @@ def _merge(nodes: Floats, exact: Floats, scale: float) -> Floats:
 def _leading_to(ends: Floats, steps: Floats, scale: float, most: int) -> Floats:
     """The `ends`, and the times from which one of the `steps`, or several in a row, end just on one of them.
 
-    The search goes back one step at a time, and stops once it has found more than `most`.
+    The search goes back one step at a time, and stops once it has found more than `most`. Negative steps go forward.
     """
     times = latest = ends
     while len(latest) and len(times) <= most:
@@ -348,23 +349,27 @@ def fitted_axes(basis: Basis, density: float, buckets: Floats | None) -> Axes:
     return Axes(ages, service_ages, nodes, may_send, _padded(marks), send_at_marks)
 
 
-def with_finer_waits(axes: Axes, basis: Basis, ages: Floats, idle_waits: Floats) -> Axes:
-    """Add nodes around the waits that follow a delivery on an atom, given a coarser grid's waits at its `ages`.
+def around_recurring_waits(axes: Axes, basis: Basis, coarse_ages: Floats, idle_waits: Floats) -> Axes:
+    """Add nodes around the waits that follow a delivery on an atom, given a coarser grid's waits at its ages.
 
     With few atoms, the same few waits recur, and under a penalty the cost can bend sharply in them. Several grids in a
     row could then share the node that is nearest to the best wait, and so agree on a wrong cost.
     """
-    atoms = np.concatenate([curve.atoms for curve in basis.curves])
+    atoms, scale = np.concatenate([curve.atoms for curve in basis.curves]), basis.open_loop.time_scale
     if not basis.penalty or not 0 < len(atoms) <= _FEW_ATOMS:
         return axes
-    recurring = np.unique(idle_waits[np.abs(ages[:, None] - atoms).argmin(axis=0)])
+    recurring = idle_waits[np.abs(coarse_ages[:, None] - atoms).argmin(axis=0)]
     cells = np.diff(axes.waits)
     after = np.searchsorted(axes.waits, recurring).clip(1, len(cells) - 1)
-    steps = np.maximum(cells[after - 1], cells[after])
-    further = (recurring[:, None] + steps[:, None] * _FINER_WAITS).ravel()
-    further = further[(further > 0) & (further < axes.send_at_marks)]
-    nodes = _merge(further, axes.waits, basis.open_loop.time_scale)
-    return axes._replace(waits=nodes, may_send=~np.isin(nodes, axes.waits[~axes.may_send]))
+    further = recurring[:, None] + np.maximum(cells[after - 1], cells[after])[:, None] * _FINER_WAITS
+    is_usable = (further > axes.waits[1]) & (further < axes.send_at_marks)
+    waits, ages = _merge(further[is_usable], axes.waits, scale), axes.ages
+    if isinstance(basis.penalty, Tabulated):
+        # Under a table, h curves between the ages of `_at_corners`, so interpolating there makes every other wait look
+        # worse than it is. The ages that these waits lead to, slot after slot, therefore get nodes too.
+        reached = _leading_to(np.unique((atoms[:, None] + further)[is_usable]), -atoms, scale, len(ages))
+        ages = _merge(reached[reached < ages[-1]], ages, scale)
+    return axes._replace(ages=ages, waits=waits, may_send=~np.isin(waits, axes.waits[~axes.may_send]))
 
 
 def uniform_axes(routes: int, grid: Grid) -> Axes:

@@ -20,8 +20,10 @@ def test_two_random_routes_agree_with_simulation_baselines_reordering_and_one_ro
     assert SCRIPT["check"](seed, 2, events=200_000) == []
 
 
-# The seed 35 has its best wait so near a node that three grids in a row once agreed on a wrong cost.
-@pytest.mark.parametrize("seed", [0, 2, 4, 9, 35, *(pytest.param(n, marks=pytest.mark.slow) for n in range(10, 35))])
+# From 35 on, the best wait lies so near a node that three plain grids in a row agree on a wrong cost.
+@pytest.mark.parametrize(
+    "seed", [0, 2, 4, 9, 35, 1027, 1051, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(10, 35))]
+)
 def test_with_a_penalty_and_any_prices_a_slotted_route_has_its_closed_form(seed):
     assert SCRIPT["check_closed_form"](seed, 1) == []
 
