@@ -26,6 +26,8 @@ _NEARLY_NEVER = 1e3 * NEVER  # A wait to the end of a law may be interpolated to
 HORIZON = 1e5  # In time scales. Every grid can wait this long, and its restarts (see `LEAK`) are still rare by then.
 _NEAR_HORIZON = HORIZON / 2  # A policy that waits this long might wait longer if it could.
 _CUT_WIDTH = 1e-3  # A law that is cut at the horizon falls to 0 within this fraction of it.
+_TABLE_ERROR = 1e-5  # The relative error of a tabulated survival function, for each factor of e by which it has fallen.
+_RARE = 0.05  # Of a bounded penalty's rise. For a higher cost, the least error that the solver claims covers that.
 
 
 class _Waiting(NamedTuple):
@@ -136,9 +138,17 @@ def resolution(scenario: Scenario) -> float:
     return (NEVER if tapers_off else NEGLIGIBLE) * float(penalty.ceiling - penalty.at(0.0))
 
 
+def _compounded_error(scenario: Scenario, cost_rate: float) -> float:
+    """A rare violation takes many late packets in a row, so the slight errors of the tabulated laws multiply up."""
+    rise = scenario.ageing.ceiling - scenario.ageing.at(0.0)
+    if not 0 < cost_rate < _RARE * rise < math.inf:
+        return 0.0
+    return _TABLE_ERROR * cost_rate * math.log(_RARE * rise / cost_rate)
+
+
 def truncation_error(scenario: Scenario, solution: GridSolution, transmissions: Floats | None = None) -> float:
     """The most by which the grid's limits change the cost rate. `transmissions` are per unit time, by route."""
-    error = resolution(scenario)
+    error = resolution(scenario) + _compounded_error(scenario, solution.cost_rate)
     if not scenario.preemption_cost:
         return error
     if transmissions is None:
