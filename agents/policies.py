@@ -26,6 +26,10 @@ __all__ = ["load_policy", "pretrained"]
 
 NAMED_IN_CODE = re.compile(r"(.+\.py|[\w.]+):([\w.]+)")
 _TRIAL_COPIES = 4
+_LOAD_IT_YOURSELF = (
+    "load the agent in a Python file, and give file.py:agent for a torch module or an object with predict, or "
+    "file.py:net.act for a method. State its modes after that, as in file.py:net.act,actions=flat,observation=scaled."
+)
 
 
 def load_policy(source: str | os.PathLike[str], scenario: FamilyLike | None = None) -> Policy:
@@ -54,6 +58,8 @@ def load_policy(source: str | os.PathLike[str], scenario: FamilyLike | None = No
         path /= runs.POLICY
     if path.suffix.lower() == ".zip" and is_model(path):
         return load_model(path, target)
+    if path.suffix.lower() in (".pt", ".pth", ".ckpt", ".safetensors") and path.exists():
+        raise InputError(f"{path}: a checkpoint of torch does not tell how its network acts. So {_LOAD_IT_YOURSELF}")
     policy = TrainedPolicy.load(path)
     return policy if target is None else policy.fitted_to(target, path)
 
@@ -70,8 +76,7 @@ def _refuse_scores_alone(folder: Path) -> None:
         return
     raise InputError(
         f"{folder}: it holds {holds}. To use the agent itself, have your learner save it (a parameter `folder` gets "
-        f"{folder / runs.LEARNER_FOLDER}). Then give its stable-baselines3 zip, or file.py:agent for an object with "
-        "predict that your file loads."
+        f"{folder / runs.LEARNER_FOLDER}). Then give its stable-baselines3 zip. Or {_LOAD_IT_YOURSELF}"
     )
 
 
@@ -130,11 +135,13 @@ def _takes_states(module: Any, scenario: ScenarioOrFamily) -> bool:
 
 def _from_code(module: str, name: str, scenario: ScenarioOrFamily | None) -> Policy:
     target = import_named(module, name, Path.cwd())
+    if isinstance(target, type):
+        raise InputError(f"{module}:{name} is a class. Make an instance of it in your file, and name that.")
     network = module_behind(target)
     if network is not None and scenario is not None and not _takes_states(target, scenario):
         return from_predict(target, scenario)
-    if not callable(target) or isinstance(target, type) or hasattr(target, "observation_space"):
-        if scenario is None or isinstance(target, type) or not hasattr(target, "predict"):
+    if not callable(target) or hasattr(target, "observation_space"):
+        if scenario is None or not hasattr(target, "predict"):
             raise InputError(f"{module}:{name} must be a function of the states, a torch module, or have predict.")
         return from_predict(target, scenario)
 

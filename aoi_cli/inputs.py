@@ -135,7 +135,11 @@ def _from_code(name: str, modes: dict[str, Any], scenario: ScenarioOrFamily) -> 
         return with_notes(name, policy)
     policy = with_notes(name, policy_in_modes(policy.model, scenario, modes) if modes else policy)
     if getattr(policy, "assumptions", ()):
-        note(f"If it was trained in other modes, state them, as in {name},observation=scaled,wait_buckets=16.")
+        example = {"actions": "flat", "observation": "scaled", "wait_buckets": 16} | modes
+        stated = ",".join(
+            f"{mode}={','.join(each) if isinstance(each, list) else each}" for mode, each in example.items()
+        )
+        note(f"If it was trained in other modes, state them, as in {name},{stated}.")
     return policy
 
 

@@ -30,8 +30,8 @@ _SCENARIO_HELP = (
 )
 _POLICY_HELP = (
     "optimum, a baseline such as thresholds, or pretrained-ppo. Or your own: a run, a policy file, a stable-baselines3 "
-    "zip, or module:function. A torch module or an object with predict may state its modes, as in "
-    "file.py:agent,observation=scaled. "
+    "zip, or module:function. A torch module, its method or an object with predict may state its modes, as in "
+    "file.py:net.act,observation=scaled. "
     "Or a policy made for another scenario: optimum:SCENARIO, thresholds:SCENARIO, likewise "
     "timeout and spacing, or Unknown:ppo, the agent for unknown networks. Load only zips that you trust."
 )

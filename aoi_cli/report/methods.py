@@ -124,13 +124,18 @@ def named_by_method(entries: list[Entry]) -> list[Entry]:
 
 
 def renamed(entries: list[Entry], renames: Sequence[str]) -> list[Entry]:
-    """Each of `renames` is OLD=NEW. Either name may hold an equals sign, so OLD is the longest that a method has."""
+    """Each of `renames` is OLD=NEW. Either name may hold an equals sign, so OLD is the longest that a method has.
+
+    OLD may leave out the settings in brackets, if no other method then has the same name.
+    """
     names = {entry.method: entry.method for entry in entries}
+    stems = [name.partition(" (")[0] for name in names]
+    meant = {stem: name for stem, name in zip(stems, names, strict=True) if stems.count(stem) == 1} | names
     for rename in renames:
-        old = max((name for name in names if rename.startswith(f"{name}=")), key=len, default=None)
+        old = max((name for name in meant if rename.startswith(f"{name}=")), key=len, default=None)
         if old is None or not (new := rename.removeprefix(f"{old}=").strip()):
             raise InputError(f"--rename {rename}: write OLD=NEW, where OLD is one of these: {'; '.join(names)}.")
-        names[old] = new
+        names[meant[old]] = new
     if shared := [name for name, count in Counter(names.values()).items() if count > 1]:
         raise InputError(f"--rename: two methods would both be called {shared[0]}; give each a name of its own.")
     return [replace(entry, method=names[entry.method]) for entry in entries]

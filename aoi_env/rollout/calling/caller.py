@@ -19,6 +19,7 @@ from aoi_env.rollout.calling.torch_modules import (
     eval_mode,
     is_tensor,
     is_written_for_arrays,
+    layers_in_training,
     map_parts,
     module_behind,
     tensor_maker,
@@ -130,7 +131,14 @@ class AgentCaller:
         if self._calls:
             answer = self._later_call(observation, copies, masks, memory)
         else:
-            answer = self._first_call(observation, copies, masks, memory)
+            with layers_in_training() if self._module is None else nullcontext(set[str]()) as layers:
+                answer = self._first_call(observation, copies, masks, memory)
+            if layers and self._deterministic:
+                warn_user(
+                    f"the agent calls {' and '.join(sorted(layers))} in training mode, so its score is not that of the "
+                    "network in eval mode, and scoring may change it. Call eval() on the network, or score the module "
+                    "itself or a method of it, which we call in eval mode."
+                )
             self._check_first_answer(answer, copies)
         self._calls += 1
         if self._attributes and self._calls == _WATCHED_CALLS:

@@ -6,7 +6,7 @@ This never imports torch. If the agent is a module, the user has imported it alr
 import inspect
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -92,6 +92,26 @@ def eval_mode(module: Any) -> Iterator[None]:
     finally:
         for layer in in_training:
             _set_training(layer, True)
+
+
+def _acts_otherwise_in_training(layer: Any) -> bool:
+    name = type(layer).__name__
+    if type(layer).__module__.startswith("torch."):
+        return "BatchNorm" in name or ("Dropout" in name and layer.p > 0)
+    return "training" in getattr(getattr(type(layer).forward, "__code__", None), "co_names", ())
+
+
+@contextmanager
+def layers_in_training() -> Iterator[set[str]]:
+    """Collects the names of the layers that are called in training mode meanwhile, where that mode matters."""
+    names: set[str] = set()
+
+    def note(layer: Any, _: Any) -> None:
+        if getattr(layer, "training", False) and _acts_otherwise_in_training(layer):
+            names.add(type(layer).__name__)
+
+    with _torch().nn.modules.module.register_module_forward_pre_hook(note) if _torch() else nullcontext():
+        yield names
 
 
 @contextmanager

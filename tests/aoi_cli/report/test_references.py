@@ -18,9 +18,11 @@ from agents.sweep.suites import SUITES
 from aoi_cli.figures.plots import COLOURS
 from aoi_cli.report import references
 from aoi_cli.report.curves import curves_figure, line_styles
+from aoi_cli.report.entries import Entry
+from aoi_cli.report.methods import renamed
 from aoi_cli.report.remarks import cautions, on_references
 from aoi_cli.report.summary import gather
-from aoi_env import load_scenario
+from aoi_env import InputError, load_scenario
 from baselines import evaluate, rule
 from baselines.scoring.estimators import reference_for
 from baselines.scoring.reference import best_rule
@@ -199,3 +201,10 @@ def test_the_report_sets_the_references_beside_a_users_run_only_if_asked(save, a
         shown = manuals_table(FULL)["S3"][row["method"].removeprefix("reference: ")].split()[0]
         assert f"{100 * row['median_gap']:.2f}" == shown and f"${shown}$" in Path("table.tex").read_text()
     assert "--seeds 200-204" in Path("report.html").read_text(encoding="utf-8")
+
+
+def test_a_method_can_be_renamed_without_its_settings_if_that_leaves_no_doubt():
+    entries = [Entry(None, None, name, 0, None, (), 0, None, None) for name in ("a (lr=1)", "b (lr=1)", "b (lr=2)")]
+    assert [entry.method for entry in renamed(entries, ["a=Mine"])] == ["Mine", "b (lr=1)", "b (lr=2)"]
+    with pytest.raises(InputError, match="OLD is one of these"):
+        renamed(entries, ["b=Mine"])

@@ -8,7 +8,7 @@ import pytest
 import torch
 from torch import nn
 
-from aoi_env import InputError, evaluate, from_predict, score
+from aoi_env import InputError, evaluate, from_predict, load_policy, score
 
 S3, COPIES, CHOICE, ACTIONS = "aoi_env:AoI-S3-v0", 16, 47, 96
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -205,3 +205,23 @@ def test_the_command_takes_a_module_or_its_method_and_still_one_that_acts_on_sta
     constant = from_predict(lambda seen: np.full(len(seen), CHOICE), "S3", actions="flat")
     expected = [constant, constant, lambda states: (states.age * 0 + 1, states.busy | True)]
     assert [rows[name]["cost"] for name in names] == [score("S3", policy, 20_000).cost for policy in expected]
+
+
+def test_a_function_that_calls_a_network_in_training_mode_draws_a_warning(constant):
+    module = Greedy()
+
+    def agent(observation):
+        return module(torch.as_tensor(observation)).numpy()
+
+    with pytest.warns(UserWarning, match="calls BatchNorm1d and Dropout and Greedy in training mode"):
+        cost(agent)
+    module.eval()
+    assert cost(agent) == constant
+
+
+def test_a_checkpoint_or_a_class_is_not_yet_a_policy(tmp_path):
+    torch.save(Greedy().state_dict(), tmp_path / "q.pt")
+    with pytest.raises(InputError, match=r"checkpoint of torch.*file\.py:net\.act"):
+        load_policy(tmp_path / "q.pt", "S3")
+    with pytest.raises(InputError, match="is a class"):
+        load_policy("torch.nn:Linear", "S3")
