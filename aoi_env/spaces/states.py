@@ -31,6 +31,7 @@ class States(_Basic):
         service_age: (n, N): how long that packet has been under way; 0 on an idle route.
         belief: (n, N, parts): the chance of each part, now on an idle route, and at the send on a busy one. It is None
             where no route has a memory.
+        optional: Internal: any further field that a feature brings, by its name.
     """
 
     belief: Any

@@ -196,7 +196,8 @@ class _PenalisedOptions(_Options):
 
     def __init__(self, scenario: Scenario, ageings: list[Ageing]) -> None:
         super().__init__(scenario, [ageing.delay for ageing in ageings])
-        self.ageings, self.penalty, self.tie_slope = ageings, scenario.ageing, _TIE_SLOPE * typical_slope(scenario)
+        self.ageings, self.penalty = ageings, scenario.ageing
+        self.tie_slope = _TIE_SLOPE * typical_slope(scenario) if math.isfinite(self.penalty.ceiling) else 0.0
 
     def typical_age(self, rate: float) -> float:
         return self.scale
@@ -246,6 +247,9 @@ class _PenalisedOptions(_Options):
         middle = min(max(threshold, start), end)
         cost -= last.mean_rise(self.penalty.at, corners, start, middle, end)
         waiting -= last.mean_rise(PLAIN_AGE.at, np.empty(0), start, middle, end)
+        if start < threshold < end:  # The interpolant is accurate only at likely ages, and the threshold may be none.
+            offset = in_transit.at(np.array([threshold])).item() - self.ageings[option].in_transit(threshold)
+            cost += offset * (last.later_than(threshold) - last.later_than(end))
         cost += last.mean_rise(in_transit.slope, in_transit.edges, middle, end, end)
         return chance, max(cost, 0.0), waiting
 

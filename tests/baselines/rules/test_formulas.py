@@ -117,3 +117,18 @@ def test_a_lossy_route_beside_a_sound_one_gives_a_mixture_of_two_exponentials():
     late, _ = integrate.quad(survival, 4 - threshold, np.inf)
     length = threshold + integrate.quad(survival, threshold, np.inf)[0]
     assert policy.performance.penalty == exactly((early + late) / length)
+
+
+@pytest.mark.parametrize(("delay", "limit"), [(0.3, 0.3863978), (0.3, 0.55), (7, 7.01), (2e-4, 3.1e-4)])
+def test_a_threshold_at_an_age_that_no_delivery_leaves_does_not_move_the_cost(delay, limit):
+    routes, price = [{"law": "constant", "value": delay}], 1e-8 * delay
+    scenario = {"sampling_cost": price, "transmission_cost": 0, "routes": routes}
+    cost = rule(scenario | {"penalty": {"kind": "deadline", "limit": limit}}, "jsr-cost").performance.cost
+    assert cost == pytest.approx((2 * delay - limit + price) / delay, rel=1e-7)
+
+
+def test_a_rule_that_never_preempts_is_the_same_at_any_price_of_preemption():
+    scenario = {"sampling_cost": 1, "transmission_cost": 0, "routes": [{"law": "exponential", "mean": 1}]}
+    scenario["penalty"] = {"kind": "power", "exponent": 8}
+    free, priced = (rule(scenario | {"preemption_cost": price}, "uowv-cost").performance.cost for price in (0, 1e30))
+    assert priced == pytest.approx(free, rel=1e-6)
