@@ -73,6 +73,7 @@ class Core:
 
     def _prepare_kernels(self) -> None:
         self.tables = self._assignment.tables if self._assignment else tabulate(self.scenario)
+        self._is_real = self.tables.network is not None
         self._has_penalty = self.scenario.penalty is not None
         is_unbroken = self.unbroken_run is not None
         self._setup = self._kernel_setup(continuing=is_unbroken)
@@ -233,6 +234,11 @@ class Core:
 
     def _place(self, states: States, streams: Array, chosen: Bools | slice = slice(None)) -> None:
         """Put the chosen copies into these states, and draw what is hidden from these streams."""
+        if self._is_real:
+            raise InputError(
+                f"{self.scenario.name} has ack or replaced, so a state does not tell the true age or what is under "
+                "way, and cannot be set. To branch from this moment, take a copy.deepcopy of the env."
+            )
         state, streams = self._state[chosen].copy(), streams[chosen]
         write_visible(states.rows(chosen), state)
         tables = self.tables._replace(own=self._assignment.terms[chosen]) if self._assignment else self.tables
@@ -246,6 +252,14 @@ class Core:
         """Go to these states. The generator takes over all draws, those of the packets under way too."""
         self._place(states, generator.integers(2**64, size=self.lanes, dtype=np.uint64))
         self._streams_source, self._is_copy = generator, False
+
+    def _follow_generator(self) -> None:
+        """The user has set another generator. On a real network, the packets under way keep their draws."""
+        if self._is_real:
+            self._streams[:] = self.np_random.integers(2**64, size=self.lanes, dtype=np.uint64)
+            self._streams_source, self._is_copy = self.np_random, False
+        else:
+            self._redraw(visible(self._state), self.np_random)
 
     def _set_state(self, state: Any, seed: int | None) -> Array:
         if self.unbroken_run:

@@ -8,6 +8,7 @@ import numpy as np
 from aoi_env.base.arrays import Bools
 from aoi_env.core import Core
 from aoi_env.kernel.compiling import for_types_of
+from aoi_env.kernel.real_network import check_for_overflow
 from aoi_env.kernel.sampling import stream_key
 from aoi_env.kernel.state import RESET, SEND
 from aoi_env.kernel.stepping import step_one
@@ -26,6 +27,9 @@ class AoIEnv(Core, gym.Env[Any, Any]):
     packet arrives first, or just as the wait ends, the step ends there and nothing is sent. Otherwise a fresh sample
     goes out on the chosen routes and replaces the packets on them. The step's cost is the area under the age, or under
     the scenario's `penalty` of the age, plus the cost of the send.
+
+    With the scenario's keys `ack` and `replaced`, the task is partly observable. A step then ends at a send or at an
+    acknowledgement, the observation holds the age that the sender knows of, and the cost follows the true age.
 
     Actions, by `actions`:
         "pair"   MultiDiscrete: the wait bucket, and k for the routes in the bit mask k + 1 (route 1 is the lowest bit)
@@ -126,7 +130,8 @@ class AoIEnv(Core, gym.Env[Any, Any]):
         """Take one decision. An invalid `action` raises `InputError`, and leaves the state as it was."""
         wait, mask = self.task.actions.decode_one(action)
         if self._streams_source is not self._np_random or not self._has_started:
-            self._redraw(self._visible(), self.np_random)
+            self._check_started()
+            self._follow_generator()
         state, observations = self._state, np.empty(self._observation_shape, np.float32)
         before = state.copy() if self._needs_transitions else None
         kernel = self._step_kernel
@@ -137,6 +142,8 @@ class AoIEnv(Core, gym.Env[Any, Any]):
         if before is not None:
             self._after_step(Transition(before, state, wait, mask, duration, ageing, impulse, event))
             observations = self._with_knowledge(observations)
+        if self._is_real:
+            check_for_overflow(state)
         if self._viewers:
             self._viewers[0].record(state[0], duration, event)
         cost = ageing + impulse

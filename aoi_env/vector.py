@@ -13,6 +13,7 @@ from aoi_env.base.arrays import Array, Bools, Floats, Ints
 from aoi_env.base.errors import InputError, brief
 from aoi_env.core import Core
 from aoi_env.kernel.compiling import for_types_of
+from aoi_env.kernel.real_network import check_for_overflow
 from aoi_env.kernel.sampling import seeded_key
 from aoi_env.kernel.state import RESET, SEND
 from aoi_env.kernel.stepping import AGE_AREA, COST, DURATION, IMPULSE_COST, PENALTY_AREA, REWARD, step_all
@@ -20,7 +21,7 @@ from aoi_env.scenarios.loading import FamilyLike
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.spaces.actions import WaitBuckets
 from aoi_env.spaces.knowledge import Transition
-from aoi_env.spaces.states import States, visible
+from aoi_env.spaces.states import States
 from aoi_env.spaces.task import EPISODE_STEPS, RENDER_MODES, Task
 
 _INFO_KEYS = 5  # Each has a mask beside it, which tells the copies that it holds for.
@@ -105,7 +106,8 @@ class AoIVectorEnv(Core, VectorEnv):
         if chosen.shape != (self.num_envs,) or chosen.dtype != bool:
             raise InputError(f"options['reset_mask'] must be a bool array of shape ({self.num_envs},).")
         picks = self._picks(chosen, options.get("scenario"))
-        self._follow_generator()
+        if self._streams_source is not self._np_random:
+            self._follow_generator()
         if seed is not None and not self.unbroken_run:
             self._seed(seed, chosen)
         observations = self._start_episodes(chosen, options.get("state"), picks)
@@ -123,10 +125,6 @@ class AoIVectorEnv(Core, VectorEnv):
         self._streams[list(keys)] = list(keys.values())
         self._forget_running_rate(list(keys))
 
-    def _follow_generator(self) -> None:
-        if self._streams_source is not self._np_random:  # The user has set another.
-            self._redraw(visible(self._state), self.np_random)
-
     def step(self, actions: Any) -> tuple[Any, Floats, Bools, Bools, dict[str, Any]]:
         """Take one decision in every copy. Invalid `actions` raise `InputError`, and leave the state as it was."""
         copies, state = self.num_envs, self._state
@@ -135,7 +133,8 @@ class AoIVectorEnv(Core, VectorEnv):
         if self.autoreset_mode is AutoresetMode.DISABLED and state["episode_step"].max() >= self.step_limit:
             raise ResetNeeded("autoreset is disabled and an env was truncated; reset it with options['reset_mask']")
         waits, masks = self.task.actions.decode(actions, copies)
-        self._follow_generator()
+        if self._streams_source is not self._np_random:
+            self._follow_generator()
         before = state.copy() if self._needs_transitions else None
         observations, figures = np.empty(self._observation_shape, np.float32), np.empty(self._figures_shape)
         events, truncated = np.empty(copies, np.int64), np.empty(copies, bool)
@@ -151,6 +150,8 @@ class AoIVectorEnv(Core, VectorEnv):
             outcome = figures[DURATION], figures[self._ageing_row], figures[IMPULSE_COST], events
             self._after_step(Transition(before, state, waits, masks, *outcome))
             observations = self._with_knowledge(observations)
+        if self._is_real:
+            check_for_overflow(state)
         for copy, viewer in enumerate(self._viewers):
             viewer.record(state[copy], figures[DURATION, copy], events[copy])
         if any_truncated and self.autoreset_mode is AutoresetMode.SAME_STEP:

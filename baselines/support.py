@@ -32,7 +32,8 @@ LOWER_BOUND = Support(
 )
 SIMPLE_RULES = Support(
     "the rules",
-    "route prices, preemption cost, budget, penalty, 4 to 8 routes, memory, large memory, replay, partial replay",
+    "route prices, preemption cost, budget, penalty, 4 to 8 routes, memory, large memory, replay, partial replay, "
+    "real network, packets that travel on",
 )
 # Elsewhere, the costs of these rules are simulated.
 TIMEOUT_FORMULA = Support("the formula of timeout", "route prices, preemption cost, budget, 4 to 8 routes")

@@ -1,6 +1,8 @@
 """Pydantic's validation errors, reworded to say where, what, and how to mend it."""
 
+import re
 from collections.abc import Mapping, Sequence
+from difflib import get_close_matches
 from typing import Any
 
 from pydantic import BaseModel, ValidationError
@@ -8,6 +10,7 @@ from pydantic import BaseModel, ValidationError
 from aoi_env.base.errors import InputError, brief, suggest
 
 _MOST_PROBLEMS = 3  # In one message. Later ones often follow from the first.
+_MISSPELT = 0.85  # A key that is so like a known one, by difflib's measure, is taken for a slip of the pen.
 # What a value must be, by pydantic's type of error.
 _RULES = {
     "greater_than": "above {gt:g}",
@@ -26,13 +29,21 @@ _RULES = {
 Unions = Mapping[str, Mapping[str, type[BaseModel]]]  # By the key that holds a union's tag: the schema for each tag.
 
 
-def explain(error: ValidationError, where: object, schema: type[BaseModel], unions: Unions | None = None) -> InputError:
-    """The first problems of `error`. Lists count from 1."""
+def explain(
+    error: ValidationError,
+    where: object,
+    schema: type[BaseModel],
+    unions: Unions | None = None,
+    hints: Mapping[str, str] | None = None,
+) -> InputError:
+    """The first problems of `error`. Lists count from 1. `hints` has advice for unknown keys, by a word's pattern."""
     # An unknown key comes first: it is often the misspelling of one that is reported as missing.
     problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
     # A list whose only entry is invalid is also reported as too short, which would mislead.
     telling = [problem for problem in problems if not (problem["type"] == "too_short" and problem["input"])]
-    sentences = [_sentence(problem, schema, unions or {}) for problem in (telling or problems)[:_MOST_PROBLEMS]]
+    sentences = [
+        _sentence(problem, schema, unions or {}, hints or {}) for problem in (telling or problems)[:_MOST_PROBLEMS]
+    ]
     return InputError(f"{where}: {' '.join(sentences)}")
 
 
@@ -51,16 +62,22 @@ def _locate(steps: Sequence[int | str], schema: type[BaseModel], unions: Unions)
     return place.lstrip("."), schema
 
 
-def _sentence(problem: Any, schema: type[BaseModel], unions: Unions) -> str:
+def _sentence(problem: Any, schema: type[BaseModel], unions: Unions, hints: Mapping[str, str]) -> str:
     place, schema = _locate(problem["loc"], schema, unions)
     kind, context = problem["type"], problem.get("ctx", {})
     if kind == "extra_forbidden":
-        return f"{place} is not a known key. {suggest(str(problem['loc'][-1]), schema.model_fields)}"
+        key = str(problem["loc"][-1])
+        words = re.findall(r"[a-z]+", key)
+        hinted = (hint for pattern, hint in hints.items() if any(re.fullmatch(pattern, word) for word in words))
+        is_misspelt = bool(get_close_matches(key, schema.model_fields, cutoff=_MISSPELT))
+        advice = suggest(key, schema.model_fields)
+        return f"{place} is not a known key. {advice if is_misspelt else next(hinted, advice)}"
     if kind == "missing":
         return f"{place} is missing; add it."
     if kind in ("union_tag_not_found", "union_tag_invalid"):
         key, tag = context["discriminator"].strip("'"), context.get("tag")
-        return f"{place}.{key} is {'missing' if tag is None else brief(tag)}. {suggest(tag or '', unions.get(key, ()))}"
+        choices = re.findall(r"\w+", context.get("expected_tags", "")) or unions.get(key, ())
+        return f"{place}.{key} is {'missing' if tag is None else brief(tag)}. {suggest(tag or '', choices)}"
     if kind == "too_long":
         return f"{place} has too many entries; the limit is {context['max_length']}."
     if kind == "too_short":

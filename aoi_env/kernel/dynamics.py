@@ -11,11 +11,10 @@ from aoi_env.base.arrays import Array
 from aoi_env.kernel.compiling import hot, routine
 from aoi_env.kernel.costs import ageing_cost, send_cost
 from aoi_env.kernel.memory import draw_in_force, end_packet, pass_time, redraw_spells, start_spells
-from aoi_env.kernel.sampling import LONGEST_WAIT, Tables, draw_delay, draw_delay_beyond, uniform
-from aoi_env.kernel.state import IDLE, CopyState, State
+from aoi_env.kernel.real_network import advance_on_real_network, clear_network
+from aoi_env.kernel.sampling import LONGEST_WAIT, RealNetwork, Tables, draw_delay, draw_delay_beyond, uniform
+from aoi_env.kernel.state import ARRIVED, IDLE, CopyState, State
 
-# A packet has arrived once its service age reaches this fraction of its delay, so that rounding cannot split a tie.
-ARRIVED = 1 - 1e-14
 _REPLAY_ATTEMPTS = 1_000_000  # The random times of a trace that are tried, to find one that fits a given state.
 
 
@@ -39,6 +38,7 @@ def restart(tables: Tables, state: State, streams: Array, copy: Any) -> None:
     now.episode_step = 0.0
     now.clock = _random_trace_time(tables, streams, copy)
     start_spells(tables.spells, now, streams, copy)
+    clear_network(tables.network, now)
 
 
 @hot
@@ -52,10 +52,15 @@ def newest_sample_age(now: CopyState) -> float:
 
 @hot
 def advance(
-    tables: Tables, state: State, streams: Array, copy: Any, wait: float, mask: int
+    tables: Tables, network: RealNetwork | None, state: State, streams: Array, copy: Any, wait: float, mask: int
 ) -> tuple[float, float, float, bool]:
-    """One decision epoch. Returns its duration, its cost of ageing, its impulse cost, and whether it sent."""
+    """One decision epoch. Returns its duration, its cost of ageing, its impulse cost, and whether it sent.
+
+    `network` is `tables.network`. As an argument, its type settles the branch at compile time.
+    """
     now, routes = state[copy], len(tables.periods)
+    if network is not None:
+        return advance_on_real_network(tables, network, now, streams, copy, wait, mask)
     duration = min(wait, LONGEST_WAIT * tables.scale)
     for route in range(routes):
         duration = min(duration, now.delay[route] - now.service_age[route])

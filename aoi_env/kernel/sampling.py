@@ -14,7 +14,7 @@ from gymnasium.utils import seeding
 
 from aoi_env.base.arrays import Array, Floats, Ints
 from aoi_env.kernel.compiling import hot, routine
-from aoi_env.laws.parametric import Law
+from aoi_env.laws.parametric import Constant, Law, Same
 from aoi_env.scenarios.penalty import PiecewiseLinear, Power, Saturating
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import cost_scale, time_scale
@@ -29,6 +29,8 @@ _REJECTION_ATTEMPTS = 32  # The plain draws that are tried before a conditional 
 _STEP_WIDTH = 1e-12  # Relative. A survival function takes each jump within this, just before it.
 # A copy's terms for one route. Where SIGMA is above 0, a delay is SHIFT + exp(MU + SIGMA · draw), or lost.
 ROW, SIGMA, MU, SHIFT, LOSS, SAMPLING_COST, ROUTE_COST, PREEMPTION_COST = range(8)
+
+DROPPED, TRAVELS, IN_ORDER = range(3)  # The values of a scenario's `replaced`.
 
 
 class Spells(NamedTuple):
@@ -53,6 +55,14 @@ class PenaltyTerms(NamedTuple):
     cost_scale: float
 
 
+class RealNetwork(NamedTuple):
+    """The keys `ack` and `replaced`, as `real_network.py` sees them."""
+
+    replaced: int
+    ack_rows: tuple[int, ...]  # For each route, the table of its acknowledgement's delay, as a row of `Tables.guide`.
+    ack_echoes: tuple[float, ...]  # 1 where the packet's own delay comes on top of that, and otherwise 0.
+
+
 class Tables(NamedTuple):
     """A scenario as the kernels see it. A tuple's length is known at compile time, so loops over routes unroll.
 
@@ -71,6 +81,7 @@ class Tables(NamedTuple):
     spells: Spells | None = None
     losses: Any = None  # For each route, the `loss` that a replay adds to its trace's own. Only old pickles lack it.
     penalty: PenaltyTerms | None = None
+    network: RealNetwork | None = None  # None in the paper's model.
 
 
 def quantile_table(mass: Floats, low: Floats, high: Floats) -> Floats:
@@ -140,6 +151,14 @@ def _tabulate_penalty(scenario: Scenario) -> PenaltyTerms | None:
     )
 
 
+def _tabulate_network(scenario: Scenario) -> tuple[RealNetwork, list[Floats]]:
+    """Also the acknowledgements' quantile tables, which are to follow those of the routes."""
+    acks = [route.ack or Constant(value=0) for route in scenario.routes]
+    replaced = {"dropped": DROPPED, "travels": TRAVELS, "in-order": IN_ORDER}[scenario.replaced]
+    rows, echoes = tuple(range(len(acks), 2 * len(acks))), tuple(float(isinstance(ack, Same)) for ack in acks)
+    return RealNetwork(replaced, rows, echoes), [independent_table(ack) for ack in acks]
+
+
 @lru_cache(maxsize=32)
 def tabulate(scenario: Scenario) -> Tables:
     quantiles, periods = [], []
@@ -157,10 +176,13 @@ def tabulate(scenario: Scenario) -> Tables:
         cells *= 2
     costs = scenario.sampling_cost, scenario.route_costs, scenario.preemption_cost
     spells, of_parts = _tabulate_spells(scenario) if scenario.longest_memory else (None, [])
-    pieces, guide = stack(quantiles + of_parts, cells)
+    network, of_acks = _tabulate_network(scenario) if scenario.is_real_network else (None, [])
+    pieces, guide = stack(quantiles + of_parts + of_acks, cells)  # No scenario has both parts and acknowledgements.
     losses = tuple(route.loss for route in scenario.routes)
     scale, penalty = time_scale(scenario), _tabulate_penalty(scenario)
-    return Tables(tuple(periods), pieces, guide, *costs, scale, spells=spells, losses=losses, penalty=penalty)
+    return Tables(
+        tuple(periods), pieces, guide, *costs, scale, spells=spells, losses=losses, penalty=penalty, network=network
+    )
 
 
 def stream_key(generator: np.random.Generator) -> np.uint64:

@@ -22,10 +22,16 @@ State = Array  # One record for each copy, with the fields of `state_type`.
 CopyState = Any  # One of those records, as a kernel sees it.
 
 IDLE = np.inf  # The delay on a route that carries no packet.
+# A packet has arrived once its service age reaches this fraction of its delay, so that rounding cannot split a tie.
+ARRIVED = 1 - 1e-14
+MOST_UNDER_WAY = 128  # On a real network: the packets of one copy that may still lower the true or the known age.
 
 
 class Event(IntEnum):
-    """What ended a step, as in `info["event"]`: RESET (0), SEND (1) or DELIVERY (2)."""
+    """What ended a step, as in `info["event"]`: RESET (0), SEND (1) or DELIVERY (2).
+
+    On a real network, DELIVERY is the acknowledgement by which the sender learns of one.
+    """
 
     RESET = 0
     SEND = 1
@@ -67,6 +73,14 @@ FIELDS = {
         feature=Feature.MEMORY,
         knowledge="belief",
     ),
+    # `real_network.py` explains these. With them, `age` is the age that the sender knows of.
+    "true_age": Field((), Kind.TIME, feature=Feature.REAL_NETWORK),
+    "overflows": Field((), Kind.COUNT, feature=Feature.REAL_NETWORK),  # Packets that found `under_way` full.
+    "blocked_for": Field(("route",), Kind.TIME, feature=Feature.REAL_NETWORK),  # Until a route's last packet arrives.
+    "arrival_count": Field((), Kind.COUNT, feature=Feature.REAL_NETWORK),
+    "under_way_count": Field((), Kind.COUNT, feature=Feature.REAL_NETWORK),
+    "under_way": Field(("packet", "packet's column"), Kind.TIME, feature=Feature.REAL_NETWORK),
+    "arrivals": Field(("packet", "arrival's column"), Kind.TIME, feature=Feature.REAL_NETWORK),
     "busy": Field(("route",), Kind.FLAG, is_seen=True, is_stored=False),  # It is `delay < IDLE`.
     "service_age": Field(("route",), Kind.TIME, is_seen=True),
     "delay": Field(("route",), Kind.TIME, start=IDLE),  # Of the packet on each route. It is drawn at the send.
@@ -78,7 +92,7 @@ OPTIONAL = tuple(name for name, field in FIELDS.items() if field.is_seen and fie
 
 @cache
 def record_type(routes: int, parts: int = 0, features: frozenset[Feature] = frozenset()) -> np.dtype[Any]:
-    sizes = {"route": routes, "part": parts}
+    sizes = {"route": routes, "part": parts, "packet": MOST_UNDER_WAY, "packet's column": 4, "arrival's column": 2}
     entries = [
         (name, float, tuple(sizes[axis] for axis in field.axes))
         for name, field in FIELDS.items()

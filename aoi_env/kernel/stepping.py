@@ -6,9 +6,10 @@ import numpy as np
 
 from aoi_env.base.arrays import Array, Bools, Floats, Ints
 from aoi_env.kernel.compiling import hot
-from aoi_env.kernel.costs import age_area, cost_scale_of
+from aoi_env.kernel.costs import cost_scale_of
 from aoi_env.kernel.dynamics import advance, newest_sample_age, restart
 from aoi_env.kernel.layout import AGE, BUSY, SERVICE_AGE, column
+from aoi_env.kernel.real_network import true_age, true_age_area
 from aoi_env.kernel.sampling import PenaltyTerms, Tables
 from aoi_env.kernel.state import DELIVERY, IDLE, RESET, SEND, CopyState, State
 
@@ -66,13 +67,20 @@ def _step(
     tables: Tables, options: StepOptions, state: State, streams: Array, copy: Any, wait: float, mask: int
 ) -> Outcome:
     now = state[copy]
-    age = now.age
+    age = true_age(tables.network, now)
     if options.spaced:  # A spacing is the age of the newest sample at which to send.
         wait = max(wait - newest_sample_age(now), 0.0)
-    duration, ageing, impulse, sent = advance(tables, state, streams, copy, wait, mask)
+    duration, ageing, impulse, sent = advance(tables, tables.network, state, streams, copy, wait, mask)
     now.episode_step += 1
     reward = _reward(tables, options, now, duration, ageing + impulse)
-    return reward, duration, age_area(age, duration), ageing, impulse, SEND if sent else DELIVERY
+    return (
+        reward,
+        duration,
+        true_age_area(tables.network, now, age, duration),
+        ageing,
+        impulse,
+        SEND if sent else DELIVERY,
+    )
 
 
 @hot

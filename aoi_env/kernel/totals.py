@@ -13,10 +13,11 @@ from aoi_env.base.arrays import Array, Bools, Floats, Ints
 from aoi_env.kernel.compiling import hot, routine
 from aoi_env.kernel.costs import age_area, ageing_cost
 from aoi_env.kernel.dynamics import advance, restart
-from aoi_env.kernel.sampling import PenaltyTerms, Tables
+from aoi_env.kernel.real_network import AGE_AFTER, TIME, true_age
+from aoi_env.kernel.sampling import PenaltyTerms, RealNetwork, Tables
 from aoi_env.kernel.state import State
 
-# For each logged step: its copy, the age before it, its mask, duration, ageing cost and impulse, and whether it sent.
+# For each logged step: its copy, the true age before it, its mask, duration, ageing cost, impulse, and whether it sent.
 Steps = tuple[Ints, Floats, Ints, Floats, Floats, Floats, Bools]
 
 
@@ -30,6 +31,7 @@ class Totals(NamedTuple):
     deliveries: Floats
     peaks: Floats  # The ages just before the deliveries.
     samples: Floats
+    steps: Floats
     transmissions: Floats  # [..., route]
     time_above: Floats  # [..., age limit]
 
@@ -45,10 +47,6 @@ class Totals(NamedTuple):
     @property
     def cost(self) -> Floats:
         return self.ageing + self.impulse
-
-    @property
-    def steps(self) -> Floats:
-        return self.deliveries + self.samples
 
     def map(self, function: Callable[[Floats], Any]) -> "Totals":
         return Totals._make(function(field) for field in self)
@@ -71,26 +69,64 @@ def _add_time(totals: Totals, age_limits: Floats, copy: int, age: float, duratio
 
 
 @hot
-def _add_event(totals: Totals, copy: int, final_age: float, mask: int, impulse: float, sent: bool) -> None:
+def _add_event(totals: Totals, copy: int, peak: float, mask: int, impulse: float, sent: bool, delivered: bool) -> None:
+    """The end of a step. On a real network that is never a delivery, since the sender does not see those."""
     totals.impulse[copy] += impulse
-    totals.deliveries[copy] += not sent
-    totals.peaks[copy] += 0.0 if sent else final_age
+    totals.deliveries[copy] += delivered
+    totals.peaks[copy] += peak if delivered else 0.0
     totals.samples[copy] += sent
+    totals.steps[copy] += 1
     for route in range(totals.transmissions.shape[1]):
         totals.transmissions[copy, route] += sent & (mask >> route)
 
 
+@hot
+def _add_sawtooth(
+    totals: Totals, age_limits: Floats, penalty: PenaltyTerms | None, copy: int, step: Any, first: float, last: float
+) -> int:
+    """Add the true age and the deliveries of a `step` on a real network, between these two times within it.
+
+    The step is its true age at the start, its duration and its arrivals. Returns how many of those came before `first`.
+    """
+    (age, duration, arrivals), start, early = step, 0.0, 0
+    for index in range(len(arrivals) + 1):
+        is_arrival = index < len(arrivals) and arrivals[index, TIME] < np.inf
+        end = arrivals[index, TIME] if is_arrival else duration
+        inside, age_inside = min(end, last) - max(start, first), age + max(first - start, 0.0)
+        if inside > 0:
+            _add_time(totals, age_limits, copy, age_inside, inside, ageing_cost(penalty, age_inside, inside))
+        if not is_arrival:
+            break
+        early += end < first
+        if first <= end < last:
+            totals.deliveries[copy] += 1
+            totals.peaks[copy] += age + (end - start)
+        start, age = end, arrivals[index, AGE_AFTER]
+    return early
+
+
 @routine
 def advance_all(
-    table_fields: Any, state: State, streams: Array, waits: Floats, masks: Ints, total_fields: Any, age_limits: Floats
+    table_fields: Any,
+    network: RealNetwork | None,
+    state: State,
+    streams: Array,
+    decisions: tuple[Floats, Ints],
+    total_fields: Any,
+    age_limits: Floats,
 ) -> None:
-    """Take one step in every copy, and add it to the totals."""
-    tables, totals = Tables(*table_fields), Totals(*total_fields)
+    """Take one step in every copy, and add it to the totals. `network` is that of the tables."""
+    tables, totals, (waits, masks) = Tables(*table_fields), Totals(*total_fields), decisions
     for copy in range(len(state)):
-        age = state[copy].age
-        duration, area, impulse, sent = advance(tables, state, streams, np.uint64(copy), waits[copy], masks[copy])
-        _add_time(totals, age_limits, copy, age, duration, area)
-        _add_event(totals, copy, age + duration, masks[copy], impulse, sent)
+        now, mask = state[copy], masks[copy]
+        age = true_age(network, now)
+        duration, area, impulse, sent = advance(tables, network, state, streams, np.uint64(copy), waits[copy], mask)
+        if network is None:
+            _add_time(totals, age_limits, copy, age, duration, area)
+        else:
+            step = age, duration, now.arrivals[: int(now.arrival_count)]
+            _add_sawtooth(totals, age_limits, tables.penalty, copy, step, 0.0, np.inf)
+        _add_event(totals, copy, age + duration, mask, impulse, sent, network is None and not sent)
 
 
 @routine
@@ -113,7 +149,7 @@ def add_logged(steps: Steps, total_fields: Any, age_limits: Floats, horizon: flo
         times[row] = totals.time[copy]
         if times[row] + durations[row] < horizon:
             _add_time(totals, age_limits, copy, ages[row], durations[row], areas[row])
-            _add_event(totals, copy, ages[row] + durations[row], masks[row], impulses[row], sent[row])
+            _add_event(totals, copy, ages[row] + durations[row], masks[row], impulses[row], sent[row], not sent[row])
         elif times[row] < horizon:  # Its event comes too late to count.
             durations[row], impulses[row] = horizon - times[row], 0.0
             areas[row] = age_area(ages[row], durations[row])  # Only a family has a horizon, and it has no penalty.
@@ -124,6 +160,7 @@ def add_logged(steps: Steps, total_fields: Any, age_limits: Floats, horizon: flo
 @routine
 def add_within_spans(
     steps: Steps,
+    arrivals: Floats | None,
     total_fields: Any,
     age_limits: Floats,
     penalty: PenaltyTerms | None,
@@ -132,7 +169,8 @@ def add_within_spans(
 ) -> None:
     """Add to the totals what lies within each copy's span of the clock, and count the deliveries before it.
 
-    `spans` holds each copy's clock, which is moved on, and the start and the end of its span.
+    `spans` holds each copy's clock, which is moved on, and the start and the end of its span. On a real network,
+    `arrivals` holds those of each step, as `last_arrivals` gives them.
     """
     copies, ages, masks, durations, _, impulses, sent = steps
     totals, (clocks, starts, ends) = Totals(*total_fields), spans
@@ -140,11 +178,14 @@ def add_within_spans(
         copy = copies[row]
         before, after = clocks[copy], clocks[copy] + durations[row]
         clocks[copy] = after
-        inside = min(after, ends[copy]) - max(before, starts[copy])
-        if inside > 0:
+        is_delivery = arrivals is None and not sent[row]
+        if arrivals is not None:
+            step, first, last = (ages[row], durations[row], arrivals[row]), starts[copy] - before, ends[copy] - before
+            early_deliveries[copy] += _add_sawtooth(totals, age_limits, penalty, copy, step, first, last)
+        elif (inside := min(after, ends[copy]) - max(before, starts[copy])) > 0:
             age = ages[row] + max(starts[copy] - before, 0.0)
             _add_time(totals, age_limits, copy, age, inside, ageing_cost(penalty, age, inside))
         if after < starts[copy]:
-            early_deliveries[copy] += not sent[row]
+            early_deliveries[copy] += is_delivery
         elif after < ends[copy]:
-            _add_event(totals, copy, ages[row] + durations[row], masks[row], impulses[row], sent[row])
+            _add_event(totals, copy, ages[row] + durations[row], masks[row], impulses[row], sent[row], is_delivery)

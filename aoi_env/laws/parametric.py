@@ -1,10 +1,20 @@
 """Delay laws. A delay is `shift` plus a draw, or infinite with probability `loss`."""
 
 import math
-from typing import Annotated, Any, Literal, NamedTuple, Self
+from collections.abc import Callable
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_serializer, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationInfo,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 from scipy import special
 
 from aoi_env.base.arrays import Floats
@@ -60,6 +70,15 @@ class Law(Table):
     loss: Probability = 0.0
     weight: Probability | None = None
     transmission_cost: Cost | None = None
+    ack: Any = None  # On a route, the `Law` of the acknowledgement's delay. None for one that is instant and sure.
+
+    # Only `scenarios/scenario.py` knows all kinds of law, so it sets this.
+    read_ack: ClassVar[Callable[[Any, Any], "Law"]]
+
+    @field_validator("ack")
+    @classmethod
+    def _is_a_law(cls, ack: Any, info: ValidationInfo) -> "Law | None":
+        return None if ack is None else Law.read_ack(ack, info.context)
 
     def survival(self, time: Floats | float) -> Floats:
         """P(delay > time), lost packets included."""
@@ -279,6 +298,18 @@ class Constant(Law):
         return Pieces(np.ones(1), np.array([self.value]), np.array([self.value]))
 
 
+class Same(Law):
+    """For an `ack` that takes as long as its packet did. As a law, it holds only what comes on top: shift and loss."""
+
+    law: Literal["same"] = "same"
+
+    def _survival(self, time: Floats) -> Floats:
+        return np.zeros_like(time)
+
+    def _pieces(self) -> Pieces:
+        return Pieces(np.ones(1), np.zeros(1), np.zeros(1))
+
+
 class ScipyLaw(_Smooth):
     """A continuous `scipy.stats` law: an object, or in a file its `name`, `args` and `kwargs`."""
 
@@ -335,6 +366,7 @@ class ScipyLaw(_Smooth):
             "loss": self.loss,
             "weight": self.weight,
             "transmission_cost": self.transmission_cost,
+            "ack": self.ack and self.ack.model_dump(mode="json", exclude_none=True),
         }
         common = {key: value for key, value in common.items() if value is not None}
         return {"law": "scipy", "name": law.dist.name} | stored | common

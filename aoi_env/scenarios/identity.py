@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel
 
-from aoi_env.laws.parametric import Law, ScipyLaw
+from aoi_env.laws.parametric import Law, Same, ScipyLaw
 from aoi_env.scenarios.family import Family, ScenarioOrFamily
 from aoi_env.scenarios.penalty import Penalty
 from aoi_env.scenarios.scenario import Scenario
@@ -63,12 +63,18 @@ def _route_pairs(one: ScenarioOrFamily, other: ScenarioOrFamily) -> list[tuple[L
 def _same_law(ours: Law, theirs: Law) -> bool:
     if ours == theirs:
         return True
+    if not _same_ack(ours, theirs) or isinstance(ours, Same) != isinstance(theirs, Same):
+        return False
     if ours.switching_rate != theirs.switching_rate or len(ours.spells()) != len(theirs.spells()):
         return False
     return all(
         our_weight == their_weight and all(map(np.array_equal, our_part.pieces(), their_part.pieces()))
         for (our_weight, our_part), (their_weight, their_part) in zip(ours.spells(), theirs.spells(), strict=True)
     )
+
+
+def _same_ack(ours: Law, theirs: Law) -> bool:
+    return _same_law(ours.ack, theirs.ack) if ours.ack and theirs.ack else ours.ack is theirs.ack
 
 
 def same_problem(one: ScenarioOrFamily, other: ScenarioOrFamily) -> bool:
@@ -81,7 +87,7 @@ def same_problem(one: ScenarioOrFamily, other: ScenarioOrFamily) -> bool:
 def same_but_for_traces(one: ScenarioOrFamily, other: ScenarioOrFamily) -> bool:
     """Whether they differ at most in their measured delays, as two parts of one log do."""
     pairs = _route_pairs(one, other)
-    return bool(pairs) and all(_are_traces(*pair) or _same_law(*pair) for pair in pairs)
+    return bool(pairs) and all((_are_traces(*pair) and _same_ack(*pair)) or _same_law(*pair) for pair in pairs)
 
 
 def _are_traces(*laws: Law) -> bool:

@@ -15,7 +15,7 @@ from pydantic import ConfigDict, Field, ValidationError
 from aoi_env.base.errors import InputError, brief, suggest
 from aoi_env.base.files import check_file, check_version, detect_encoding
 from aoi_env.base.validation import explain
-from aoi_env.laws.parametric import Positive, Table
+from aoi_env.laws.parametric import Positive, Same, Table
 from aoi_env.scenarios import unknown
 from aoi_env.scenarios.builtin import BUILT_IN
 from aoi_env.scenarios.family import MAX_NETWORKS, Family, ScenarioOrFamily, check_networks
@@ -32,8 +32,21 @@ MAX_JSON_BYTES = 512 << 20  # The scenario.json of a run holds the samples of it
 _MAX_JSON_ITEMS = 2_000_000
 _MOST_ENTRIES = 100  # Above the limits on routes and on parts.
 _NAMES = (*BUILT_IN, unknown.NAME)
-_LAWS = {law.model_fields["law"].default: law for law in get_args(AnyLaw)}
+_LAWS = {law.model_fields["law"].default: law for law in (*get_args(AnyLaw), Same)}
 _PENALTIES = {penalty.model_fields["kind"].default: penalty for penalty in get_args(AnyPenalty)}
+# For keys that users reach for, by a pattern of their words. The nearest known key would mislead them.
+_HINTS = {
+    r"n?acks?|acknowledge?ments?|feedback|reverse|return|rtt": (
+        'A route\'s acknowledgements are a table within that route, as in ack = { law = "same", loss = 0.1 }.'
+    ),
+    r"(in)?order(ed|ing)?|reorder(ing)?|fifo|replace[sd]?|preempt(ive|ible)?|cancel": (
+        'What becomes of a replaced packet is a key of the scenario: replaced = "dropped", "travels" or "in-order".'
+    ),
+    r"sources?|senders?|sensors?|users?|flows?|nodes?": "The model has one source. Several are out of its scope.",
+    r"queue(s|ing)?|buffer|bandwidth|traffic": (
+        'A route has no queue and no cross traffic. The nearest is replaced = "in-order", with measured delays.'
+    ),
+}
 
 
 def load_scenario(source: ScenarioLike) -> Scenario:
@@ -189,7 +202,7 @@ def build_scenario(content: Any, where: object, folder: Path = Path(), name: str
     try:
         scenario = Scenario.model_validate({"name": name} | tidied, context={"folder": folder})
     except ValidationError as error:
-        raise explain(error, where, Scenario, {"law": _LAWS, "kind": _PENALTIES}) from None
+        raise explain(error, where, Scenario, {"law": _LAWS, "kind": _PENALTIES}, _HINTS) from None
     warn_of_replay(scenario)
     return scenario
 
@@ -210,8 +223,10 @@ def _tidy(table: Mapping[Any, Any], where: object, depth: int) -> dict[str, Any]
         key = str(written).strip().lower()
         if key in tidied:
             raise InputError(f"{where}: the key {key} is given twice; remove one.")
-        if key == "law" and isinstance(value, str):
+        if key in ("law", "replaced") and isinstance(value, str):
             value = value.strip().lower()
+        if key == "ack" and isinstance(value, Mapping):
+            value = _tidy(value, where, depth + 1)
         if key == "penalty" and isinstance(value, Mapping):
             value = _tidy(value, where, depth + 1)
             if isinstance(value.get("kind"), str):

@@ -1,10 +1,11 @@
 """A scenario: the routes' delay laws and the two costs."""
 
 import math
+from functools import cache
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, TypeAdapter, field_validator, model_validator
 
 from aoi_env.base.arrays import Floats
 from aoi_env.laws import parametric as laws
@@ -19,7 +20,7 @@ MAX_PARTS = 64
 LEAST_COST = 1e-30
 FEW_ROUTES = 3  # The most whose states fit on a grid.
 _FEW_WITH_MEMORY = 2  # The same with a memory, for the routes and for the parts of each.
-FORMAT_VERSION = 4  # A scenario is written in the oldest version that has all that it uses.
+FORMAT_VERSION = 5  # A scenario is written in the oldest version that has all that it uses.
 
 
 def _wrap_scipy(route: Any) -> Any:
@@ -46,6 +47,8 @@ class Mixture(Law):
                 raise ValueError(f"has no weight in parts[{number}]; give every part one")
             if part.transmission_cost is not None:
                 raise ValueError(f"has a transmission_cost in parts[{number}]; move it to the route itself")
+            if part.ack is not None:
+                raise ValueError(f"has an ack in parts[{number}]; move it to the route itself")
             if isinstance(part, Mixture) and part.memory is not None:
                 raise ValueError(f"has a memory in parts[{number}]; only a route itself can have one")
         total = math.fsum(part.weight or 0.0 for part in self.parts)
@@ -109,6 +112,22 @@ Route = Annotated[AnyLaw, Field(discriminator="law"), BeforeValidator(_wrap_scip
 Mixture.model_rebuild()
 
 
+@cache
+def _ack_schema() -> TypeAdapter[Law]:
+    return TypeAdapter(Annotated[AnyLaw | laws.Same, Field(discriminator="law"), BeforeValidator(_wrap_scipy)])
+
+
+def _read_ack(content: Any, context: Any) -> Law:
+    ack = _ack_schema().validate_python(content, context=context)
+    for key in ("weight", "transmission_cost", "ack", "memory"):
+        if getattr(ack, key, None) is not None:
+            raise ValueError(f"has the key {key}, which an acknowledgement cannot have; remove it")
+    return ack
+
+
+Law.read_ack = _read_ack
+
+
 class Scenario(Table):
     """The routes and the costs. Build one with `load_scenario`, from a name, a path or a dict.
 
@@ -119,12 +138,14 @@ class Scenario(Table):
         name: What tables and folders call it.
         sampling_cost: The price of each fresh sample.
         transmission_cost: The price of each copy that is sent, on the routes that have none of their own.
-        routes: The delay laws of 1 to 8 routes.
+        routes: The delay laws of 1 to 8 routes. A route's `ack` is the law of its acknowledgement's delay, if any.
         replay: Whether traces are used in their real order, and not as independent draws.
         preemption_cost: The price of each packet that a send replaces.
         max_sampling_rate: The most samples per unit time in the long run, or None.
         penalty: What a unit of time costs at each age; None for the age itself. It is a table with a `kind`: "power"
             and an `exponent`, "deadline" and a `limit`, "saturating" and a `rate`, or "table", `ages` and `values`.
+        replaced: What a send does to its route's earlier packet: it is "dropped", or it "travels" on, or it travels on
+            and the route's packets stay "in-order".
     """
 
     model_config = ConfigDict(coerce_numbers_to_str=True)
@@ -137,6 +158,7 @@ class Scenario(Table):
     preemption_cost: Cost = 0.0
     max_sampling_rate: Annotated[Number, Field(ge=1 / laws.LONGEST_TIME, le=laws.LONGEST_TIME)] | None = None
     penalty: Annotated[AnyPenalty, Field(discriminator="kind")] | None = None
+    replaced: Literal["dropped", "travels", "in-order"] = "dropped"
 
     @field_validator("routes")
     @classmethod
@@ -159,13 +181,21 @@ class Scenario(Table):
                 raise ValueError(f"routes[{number}].weight belongs to the parts of a mixture only; remove it")
             if self.replay and route.switching_rate:
                 raise ValueError(f"routes[{number}].memory cannot go with replay; remove one of the two")
+            if route.switching_rate and self.is_real_network:
+                raise ValueError(f"routes[{number}].memory cannot go with ack or replaced; remove one of the two")
+            if self.replay and route.ack and any(isinstance(leaf, Trace) for leaf in route.ack.leaves()):
+                raise ValueError(
+                    f'routes[{number}].ack is a trace, and an ack is never replayed; use law = "same" for a '
+                    "round-trip log, or another law, or turn replay off"
+                )
         self._check_traces()
         return self
 
     def _check_traces(self) -> None:
         traces = {number: route for number, route in enumerate(self.routes, 1) if isinstance(route, Trace)}
-        units = {trace.data.unit for trace in traces.values()} - {None}
-        if len(units) > 1 and all(trace.scale == 1 for trace in traces.values()):
+        with_acks = [*traces.values(), *(route.ack for route in self.routes if isinstance(route.ack, Trace))]
+        units = {trace.data.unit for trace in with_acks} - {None}
+        if len(units) > 1 and all(trace.scale == 1 for trace in with_acks):
             raise ValueError(
                 f"routes: the traces are in different units ({' and '.join(sorted(map(str, units)))}); "
                 "choose one, and convert the others with scale"
@@ -193,7 +223,10 @@ class Scenario(Table):
         """Internal: what it has beyond the plain model. A new key of a scenario or of a law needs a row here."""
         routes, parts = self.part_weights.shape
         drawn = next((number for number, route in enumerate(self.routes, 1) if not isinstance(route, Trace)), 0)
+        has_ack, replaced = any(route.ack for route in self.routes), f'has replaced = "{self.replaced}"'
         rows = [
+            (Feature.REAL_NETWORK, self.is_real_network, "has ack" if has_ack else replaced),
+            (Feature.LASTING_PACKETS, self.replaced != "dropped", replaced),
             (Feature.ROUTE_PRICES, len(set(self.route_costs)) > 1, "has a transmission_cost for each route"),
             (Feature.PREEMPTION_COST, self.preemption_cost, "has preemption_cost"),
             (Feature.BUDGET, self.max_sampling_rate, "has max_sampling_rate"),
@@ -237,6 +270,11 @@ class Scenario(Table):
         weights = [[weight for weight, _ in route.spells()] for route in self.routes]
         parts = max(map(len, weights))
         return np.array([row + [0.0] * (parts - len(row)) for row in weights])
+
+    @property
+    def is_real_network(self) -> bool:
+        """Whether it leaves the paper's model, in which acknowledgements are instant and a replaced packet is gone."""
+        return self.replaced != "dropped" or any(route.ack for route in self.routes)
 
     @property
     def has_independent_delays(self) -> bool:
@@ -284,14 +322,21 @@ class Scenario(Table):
         routes = tuple(route.without_memory() for route in self.routes)
         return self.model_copy(update={"replay": False, "routes": routes})
 
+    def idealised(self) -> "Scenario":
+        """The same scenario in the paper's model: with neither `ack` nor `replaced`."""
+        routes = tuple(route.model_copy(update={"ack": None}) if route.ack else route for route in self.routes)
+        return self.model_copy(update={"replaced": "dropped", "routes": routes}) if self.is_real_network else self
+
     def to_dict(self) -> dict[str, Any]:
         """JSON-ready content that `load_scenario` reads back. It carries the samples of its traces."""
-        content = self.model_dump(
-            mode="json", exclude_none=True, exclude=None if self.preemption_cost else {"preemption_cost"}
-        )
+        later_keys = ("preemption_cost", "replaced")  # Earlier releases can read the content only without them.
+        unused = {key for key in later_keys if getattr(self, key) == Scenario.model_fields[key].default}
+        content = self.model_dump(mode="json", exclude_none=True, exclude=unused)
         return {"format_version": self._oldest_format()} | content
 
     def _oldest_format(self) -> int:
+        if self.is_real_network:
+            return 5
         traces = [leaf for route in self.routes for leaf in route.leaves() if isinstance(leaf, Trace)]
         if self.penalty or any(trace.clock_scale for trace in traces):
             return 4

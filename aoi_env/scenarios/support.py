@@ -26,6 +26,8 @@ class Feature(Enum):
     REPLAY = "replay"
     PARTIAL_REPLAY = "partial replay"  # A route that is drawn at random stands beside a replayed one.
     FAMILY = "family"
+    REAL_NETWORK = "real network"  # A route has an `ack`, or `replaced` is not "dropped".
+    LASTING_PACKETS = "packets that travel on"  # `replaced` is not "dropped".
 
 
 Features = dict[Feature, str]  # Those of a scenario, each with the words that tell how it has it.
@@ -73,16 +75,23 @@ class Support:
 GYMNASIUM_ENV = Support(
     "the Gymnasium env",
     "route prices, preemption cost, budget, penalty, 4 to 8 routes, memory, large memory, replay, partial replay, "
-    "family",
+    "family, real network, packets that travel on",
 )
 JAX_ENV = Support(
     "the JAX env",
     "route prices, preemption cost, budget, penalty, 4 to 8 routes, memory, large memory, family",
-    {Feature.REPLAY: "Turn it off, or use the Gymnasium env."},
+    {Feature.REPLAY: "Turn it off, or use the Gymnasium env.", Feature.REAL_NETWORK: "Use the Gymnasium env."},
+)
+KNOWLEDGE = Support(
+    "knowledge beyond the state",
+    "route prices, preemption cost, budget, penalty, 4 to 8 routes, memory, large memory, replay, partial replay, "
+    "family",
+    {Feature.REAL_NETWORK: 'It assumes that the sender sees each delivery. Use an agent with knowledge="state".'},
 )
 SIMULATOR = Support(
     "the simulator",
-    "route prices, preemption cost, budget, penalty, 4 to 8 routes, memory, large memory, replay, partial replay",
+    "route prices, preemption cost, budget, penalty, 4 to 8 routes, memory, large memory, replay, partial replay, "
+    "real network, packets that travel on",
 )
 NETWORK_OF_A_FAMILY = Support(
     "a network of a family",

@@ -11,10 +11,9 @@ import numpy as np
 
 from aoi_env.base.arrays import Array, Floats, Ints
 from aoi_env.kernel import estimates
-from aoi_env.kernel.dynamics import ARRIVED
 from aoi_env.kernel.estimates import BINS, EDGES, FACTS, FEATURES, LEAST_DELAY, PREEMPTION_PRICE, SEND_PRICE, LifeTables
 from aoi_env.kernel.sampling import Tables
-from aoi_env.kernel.state import DELIVERY, State
+from aoi_env.kernel.state import ARRIVED, DELIVERY, State
 from aoi_env.laws.parametric import Law
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import typical_slope

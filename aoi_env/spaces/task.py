@@ -10,6 +10,7 @@ from aoi_env.scenarios.builtin import REFERENCE_RATES
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.identity import same_dynamics
 from aoi_env.scenarios.loading import FamilyLike, load_either, load_scenario
+from aoi_env.scenarios.support import KNOWLEDGE
 from aoi_env.scenarios.timescale import time_scale
 from aoi_env.spaces.actions import ACTION_MODES, WaitBuckets, make_buckets
 from aoi_env.spaces.knowledge import KNOWLEDGE_LEVELS
@@ -48,6 +49,8 @@ class Task:
             raise InputError(
                 f'knowledge is "belief", which needs a route with a memory; {self.scenario.name} has none.'
             )
+        if knowledge != "state":
+            KNOWLEDGE.check(self.scenario)
         self.action_mode = choose("actions", actions, ACTION_MODES)
         mode = ACTION_MODES[actions]
         self.actions = mode(make_buckets(wait_buckets, self.scenario, mode.spaced), self.routes)

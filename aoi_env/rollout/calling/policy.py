@@ -13,6 +13,7 @@ from aoi_env.base.arrays import Array, Bools, Floats, Ints
 from aoi_env.base.errors import InputError, brief
 from aoi_env.base.signatures import signature_of
 from aoi_env.scenarios.family import ScenarioOrFamily
+from aoi_env.scenarios.support import KNOWLEDGE
 from aoi_env.spaces.actions import check_decisions
 from aoi_env.spaces.knowledge import Knowledge
 from aoi_env.spaces.states import States
@@ -100,6 +101,8 @@ def bind(policy: Policy | StatePolicy, scenario: ScenarioOrFamily, copies: int) 
     """Get any policy ready for a run of so many copies of a scenario. Whatever runs a policy calls this first."""
     if isinstance(policy, StatePolicy):
         actor = policy.bind(scenario, copies)
+        if actor.knowledge:
+            KNOWLEDGE.check(scenario)
         for assumption in actor.assumptions:
             warnings.warn(f"a note on the policy: {assumption}.", stacklevel=1)  # From one line, so it is shown once.
         return actor

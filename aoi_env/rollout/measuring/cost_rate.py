@@ -18,6 +18,7 @@ from aoi_env.rollout.measuring.divergence import (
     DivergenceMonitor,
     Diverges,
     OutOfEvents,
+    area_of_blocking,
     check_endless_waits,
     has_infinite_age,
     rare_area,
@@ -238,6 +239,7 @@ def _figures(source: Source, totals: Totals, sample: DecisionLog | None, rare_co
     check_endless_waits(source)
     scenario, total = source.scenario, totals.map(lambda field: field.sum(axis=(0, 1)))
     cost, sampling_rate = ratio_of(totals.cost, totals.time), ratio_of(totals.samples, totals.time)
+    rare_cost += area_of_blocking(scenario, total) / float(total.time)
     violations = [ratio_of(time_above, totals.time) for time_above in np.moveaxis(totals.time_above, -1, 0)]
     unseen_share = 3 / total.deliveries  # Where no excursion was seen, up to three might have been expected.
     means, unseen_cost = means_of(total), unseen_area(scenario, sample, total) / float(total.time)

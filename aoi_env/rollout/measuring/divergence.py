@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-from aoi_env.base.arrays import Bools
+from aoi_env.base.arrays import Bools, Floats
 from aoi_env.kernel.sampling import LONGEST_WAIT
 from aoi_env.kernel.totals import Totals
+from aoi_env.laws.parametric import Law
 from aoi_env.rollout.measuring.samples import WINDOW_STEPS, DecisionLog, Source, Window
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import time_scale
@@ -140,8 +141,11 @@ class DivergenceMonitor:
         """Tell bad luck from a trap, by the chance that a copy's decisions gave to a delivery."""
         if not decisions.size or self._stalled[copy]:  # A stopped clock has its own verdict.
             return
-        waits = np.minimum(decisions.wait, LONGEST_WAIT * self._scale)[:, None]
-        chance = float(np.mean(1 - decisions.survival(self.source.scenario, waits)))
+        scenario, waits = self.source.scenario, np.minimum(decisions.wait, LONGEST_WAIT * self._scale)[:, None]
+        if scenario.replaced != "dropped":  # No later send can destroy a packet, so each has all the time it needs.
+            waits = np.full_like(waits, LONGEST_WAIT * self._scale)
+            decisions = decisions._replace(service_age=np.zeros_like(decisions.service_age))
+        chance = float(np.mean(1 - decisions.survival(scenario.idealised(), waits)))
         if chance >= _NO_CHANCE:
             self._hopeless[copy] = 0
             self._expected_steps = max(self._expected_steps, 1 / chance)
@@ -151,6 +155,12 @@ class DivergenceMonitor:
             raise AgesWithoutBound(_STARVES, window.at(copy))
 
 
+def _may_lose(route: Law) -> bool:
+    """A packet, or its acknowledgement."""
+    loss = route.loss if isinstance(route, Trace) else route.survival(math.inf)
+    return bool(loss > 0 or (route.ack and route.ack.survival(math.inf) > 0))
+
+
 def check_endless_waits(source: Source) -> None:
     """Raise if any decision of the run waited for ever for packets that may all be lost, even though they arrived.
 
@@ -158,9 +168,7 @@ def check_endless_waits(source: Source) -> None:
     """
     scenario, decisions = source.scenario, source.longest_waits
     for_ever = LONGEST_WAIT * time_scale(scenario)
-    may_lose = [
-        law.loss > 0 if isinstance(law, Trace) else law.survival(np.array([math.inf]))[0] > 0 for law in scenario.routes
-    ]
+    may_lose = [_may_lose(law) for law in scenario.routes]
     if ((decisions.wait >= for_ever) & (~decisions.busy | may_lose).all(axis=1)).any():
         raise AgesWithoutBound(_WAITS_FOR_EVER)
 
@@ -191,6 +199,31 @@ def _area_of_long_steps(scenario: Scenario, sample: DecisionLog, events: int, co
     longer_steps = patient_steps * survival.mean(axis=0)  # How many are expected to last longer than each time.
     if longer_steps[-1] > _NOT_FALLING * longer_steps[-2] > 0:
         raise AgesWithoutBound(_WAITS_FOR_EVER)
+    return _area_of_rare(scenario, times, longer_steps)
+
+
+def area_of_blocking(scenario: Scenario, total: Totals) -> float:
+    """Where packets stay in order, a slow one blocks its route, whatever the policy does.
+
+    At a random moment, a route has been blocked for longer than t with a chance of about its rate of sends times
+    E[max(delay − t, 0)]. The age is that high if all routes in use are so blocked at once.
+    """
+    if scenario.replaced != "in-order" or scenario.replay:
+        return 0.0
+    times = time_scale(scenario) * _TAIL_TIMES
+    beyond = np.append(times, times[-1] * (times[1:] / times[0]))  # So that no integral is cut near the last time.
+    share_above = np.ones(len(times))
+    for law, sends in zip(scenario.routes, total.transmissions, strict=True):
+        if sends and law.survival(math.inf) < 1:
+            slower = law.survival(beyond) - law.survival(math.inf)  # A lost packet blocks nothing.
+            excess = np.cumsum((slower[1:] * np.diff(beyond))[::-1])[::-1]
+            share_above *= np.minimum(sends / total.time * excess[: len(times)], 1.0)
+    longer_stalls = -total.time * np.diff(share_above) / np.diff(times)
+    return _area_of_rare(scenario, times[:-1], longer_stalls)
+
+
+def _area_of_rare(scenario: Scenario, times: Floats, longer_steps: Floats) -> float:
+    """Given how many steps or stalls a run expects to last longer than each of these times."""
     density = longer_steps * times * scenario.ageing.at(times)  # Of the area, over the logarithm of the time.
     if density[-1] > _NOT_FALLING * density[-2] > 0:
         raise AgesWithoutBound(f"it waits out a delay whose {infinite_moment(scenario)} is infinite")

@@ -103,9 +103,13 @@ class EnvSource:
         due = self._ahead if is_due.all() else self._ahead.rows(is_due)
         self._ahead, self._counted = self._ahead.rows(~is_due), steps
         totals = Totals.zeros((self.copies,), self.scenario.route_count, len(self.age_limits))
-        due.add_to(totals, self.age_limits)
+        arrivals = due.arrivals if self.scenario.is_real_network else None
+        if arrivals is None:
+            due.add_to(totals, self.age_limits)
+        else:
+            ClockSpans.endless(self)._replace(totals=totals).add(due.outcomes, arrivals)
         if self._spans:
-            self._spans.add(due.outcomes)
+            self._spans.add(due.outcomes, arrivals)
         decisions = due.decisions(np.ones(len(due.copy), dtype=bool))
         self.longest_waits = DecisionLog.join([self.longest_waits, decisions], self.scenario).longest_waits()
         return Window(totals, decisions.rows(self.generator.random(decisions.size) < keep_chance))

@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
+from numpy.lib.recfunctions import repack_fields
 
 from aoi_env.base.arrays import Array, Bools, Floats, Ints
 from aoi_env.base.errors import InputError
 from aoi_env.core import Core
-from aoi_env.kernel.state import RESET, SEND, state_type
+from aoi_env.kernel.real_network import is_real, last_arrivals, true_ages
+from aoi_env.kernel.state import FIELDS, RESET, SEND
 from aoi_env.kernel.totals import Steps, Totals, add_logged
 from aoi_env.rollout.calling.inner_envs import InnerEnvs, wrappers_in_worker
 from aoi_env.rollout.calling.wrappers import FrozenWrappers
@@ -22,6 +24,15 @@ from aoi_env.rollout.measuring.unbroken import UnbrokenRun, has_one_episode
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.spaces.knowledge import Transition
 from aoi_env.spaces.states import visible
+
+
+def _join_arrivals(blocks: Sequence[Floats]) -> Floats:
+    """Each block is as wide as its longest list of arrivals."""
+    joined, row = np.full((sum(map(len, blocks)), max(block.shape[1] for block in blocks), 2), np.inf), 0
+    for block in blocks:
+        joined[row : row + len(block), : block.shape[1]] = block
+        row += len(block)
+    return joined
 
 
 class StepLog(NamedTuple):
@@ -40,6 +51,8 @@ class StepLog(NamedTuple):
     area: Floats
     impulse: Floats
     sent: Bools
+    true_age: Floats
+    arrivals: Floats  # [step, arrival, column], as `last_arrivals` gives them. It is empty in the paper's model.
 
     def rows(self, chosen: Array) -> "StepLog":
         return StepLog._make(column.compress(chosen, axis=0) for column in self)
@@ -50,11 +63,14 @@ class StepLog(NamedTuple):
     @classmethod
     def join(cls, logs: Sequence["StepLog"]) -> "StepLog":
         filled = [log for log in logs if len(log.copy)] or logs[:1]
-        return filled[0] if len(filled) == 1 else cls._make(map(np.concatenate, zip(*filled, strict=True)))
+        if len(filled) == 1:
+            return filled[0]
+        *columns, arrivals = zip(*filled, strict=True)
+        return cls._make([*map(np.concatenate, columns), _join_arrivals(arrivals)])
 
     @property
     def outcomes(self) -> Steps:
-        return self.copy, self.age, self.mask, self.duration, self.area, self.impulse, self.sent
+        return self.copy, self.true_age, self.mask, self.duration, self.area, self.impulse, self.sent
 
     def add_to(self, totals: Totals, age_limits: Floats, horizon: float = np.inf) -> Floats:
         """Add the steps to their copies' totals, as `add_logged` does. Returns the time at which each began."""
@@ -79,11 +95,16 @@ class StepRecorder:
         self._env, self._wrappers = aoi_env, wrappers
         self._is_vector = isinstance(aoi_env, gym.vector.VectorEnv)
         self.calls = 0
+        # The lists of a real network are far larger than the rest of a record, so the log leaves them out.
+        whole: Any = aoi_env.records.dtype
+        self._is_real = is_real(aoi_env.records)
+        self._logged_type = repack_fields(whole[[name for name in whole.names if "packet" not in FIELDS[name].axes]])
 
     def start(self, run: Run) -> None:
         """The env is reset directly, so that no wrapper can drop or change the seed and the networks."""
         self._run, self._steps_taken = run, np.zeros(self._env.lanes, dtype=np.int64)
         self._pending: list[tuple[Any, ...]] = []
+        self._arrivals: list[Floats] = []
         self._transitions: list[Transition] = []
         options = {"scenario": run.networks if self._is_vector else run.networks[0]} if run.networks else None
         self._env.unbroken_run.begin(run.seed, options)
@@ -97,6 +118,9 @@ class StepRecorder:
         before, after, *action_and_outcome = transition
         if self._is_vector:  # Wrappers may change the arrays that they are given.
             action_and_outcome = [array.copy() for array in action_and_outcome]
+        if self._is_real:
+            before = before[list(self._logged_type.names)].astype(self._logged_type)
+            self._arrivals.append(last_arrivals(after))
         self._pending.append((before.tobytes(), *action_and_outcome))
         if self._run.keeps_transitions:
             self._transitions.append(Transition(before, after.copy(), *action_and_outcome))
@@ -107,10 +131,10 @@ class StepRecorder:
 
     def take_log(self) -> StepLog:
         """The steps since the last call."""
-        pending, self._pending = self._pending, []
+        pending, arrivals, self._pending, self._arrivals = self._pending, self._arrivals, [], []
         task, copies = self._env.task, self._env.lanes
         states, waits, masks, durations, areas, impulses, events = zip(*pending, strict=True) if pending else [()] * 7
-        before = np.frombuffer(b"".join(states), state_type(task.scenario))
+        before = np.frombuffer(b"".join(states), self._logged_type)
         seen, event = visible(before), np.array(events, dtype=np.int64).reshape(-1, copies)
         is_step = event != RESET  # A vector env may spend a call on restarting a copy.
         step = self._steps_taken + is_step.cumsum(axis=0) - 1
@@ -129,6 +153,8 @@ class StepRecorder:
             area=np.array(areas, dtype=float).ravel(),
             impulse=np.array(impulses, dtype=float).ravel(),
             sent=event.ravel() == SEND,
+            true_age=true_ages(before),
+            arrivals=_join_arrivals(arrivals) if arrivals else np.empty((len(before), 0, 2)),
         )
         return log if is_step.all() else log.rows(is_step.ravel())
 

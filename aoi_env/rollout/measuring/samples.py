@@ -9,7 +9,7 @@ from aoi_env.base.arrays import Array, Bools, Floats, Ints
 from aoi_env.base.errors import InputError, brief
 from aoi_env.kernel.sampling import PenaltyTerms, tabulate
 from aoi_env.kernel.totals import Steps, Totals, add_within_spans
-from aoi_env.laws.parametric import Law
+from aoi_env.laws.parametric import Law, Same
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.spaces.actions import to_masks
@@ -67,7 +67,10 @@ class DecisionLog(NamedTuple):
         return cls(*map(np.concatenate, zip(empty, *logs, strict=True)))
 
     def survival(self, scenario: Scenario, times: Floats) -> Floats:
-        """[decision, k]: the probability that nothing arrives within `times[decision, k]`, whatever the wait."""
+        """[decision, k]: the probability that nothing arrives within `times[decision, k]`, whatever the wait.
+
+        For a route with an `ack`, it is that no acknowledgement does, to within a constant factor on the time.
+        """
         survival = np.ones(times.shape)
         for route, law in enumerate(scenario.routes):
             busy = self.busy[:, route]
@@ -79,6 +82,9 @@ class DecisionLog(NamedTuple):
 
 def _survival_at(law: Law, belief: Floats, times: Floats) -> Floats:
     """Each row of `times` is for a packet that was sent under that row of `belief`."""
+    if law.ack:  # The sum of the two delays has the tail of the longer one.
+        packet = law.survival(times / 2 if isinstance(law.ack, Same) else times)
+        return packet + (1 - packet) * law.ack.survival(times)
     if not law.switching_rate:
         return law.survival(times)
     return np.sum([belief[:, [part]] * spell.survival(times) for part, (_, spell) in enumerate(law.spells())], axis=0)
@@ -128,9 +134,16 @@ class ClockSpans(NamedTuple):
         penalty = tabulate(source.scenario).penalty
         return cls(clocks, starts, ends, totals, source.age_limits, penalty, np.zeros(source.copies))
 
-    def add(self, steps: Steps) -> None:
+    @classmethod
+    def endless(cls, source: "Source") -> "ClockSpans":
+        """They count every step whole."""
+        return cls.of(source, np.zeros(source.copies), np.zeros(source.copies), np.full(source.copies, np.inf))
+
+    def add(self, steps: Steps, arrivals: Floats | None) -> None:
         spans = self.clocks, self.starts, self.ends
-        add_within_spans(steps, tuple(self.totals), self.age_limits, self.penalty, spans, self.early_deliveries)
+        add_within_spans(
+            steps, arrivals, tuple(self.totals), self.age_limits, self.penalty, spans, self.early_deliveries
+        )
 
 
 class Source(Protocol):

@@ -8,6 +8,7 @@ import numpy as np
 from aoi_env.base.arrays import Bools, Floats, Ints
 from aoi_env.base.errors import whole_number
 from aoi_env.base.threads import in_parts, one_blas_thread
+from aoi_env.kernel.real_network import check_for_overflow, last_arrivals, true_ages
 from aoi_env.kernel.sampling import tabulate
 from aoi_env.kernel.state import DELIVERY, SEND, new_state
 from aoi_env.kernel.totals import Totals, advance_all, restart_chosen
@@ -100,6 +101,8 @@ class Simulation:
 
         in_parts(run_blocks, len(blocks), 1)
         self._steps_taken += steps
+        if self._tables.network:
+            check_for_overflow(self.state)
         self.longest_waits = DecisionLog.join([self.longest_waits, *long_waits], self.scenario).longest_waits()
         return Window(totals, DecisionLog.join(samples, self.scenario))
 
@@ -111,6 +114,7 @@ class Simulation:
         state, streams = self.state[block], self._streams[block]
         block_totals = totals.at(block)
         table_fields, total_fields, sample = tuple(self._tables), tuple(block_totals), []
+        network = self._tables.network
         longest_by_set, long_waits = np.zeros(2**self.scenario.route_count), []
         longest_by_set[to_masks(self.longest_waits.busy)] = self.longest_waits.wait
         for step, is_kept in enumerate(kept_steps, self._steps_taken):
@@ -129,18 +133,19 @@ class Simulation:
             if self._actor.knowledge or self._spans:
                 block_totals.add(self._advance_and_pass_on(copies, waits, masks))
             else:
-                advance_all(table_fields, state, streams, waits, masks, total_fields, self.age_limits)
+                advance_all(table_fields, network, state, streams, (waits, masks), total_fields, self.age_limits)
         return DecisionLog.join(sample, self.scenario), DecisionLog.join(long_waits, self.scenario)
 
     def _advance_and_pass_on(self, copies: Ints, waits: Floats, masks: Ints) -> Totals:
         """One step of a block, which the spans and the actor's knowledge get to see."""
         block = slice(copies[0], copies[-1] + 1)
         state, step, knowledge = self.state[block], self._no_totals(len(copies)), self._actor.knowledge
-        ages, before = state["age"].copy(), state.copy() if knowledge else state
-        advance_all(tuple(self._tables), state, self._streams[block], waits, masks, tuple(step), self.age_limits)
+        ages, before = true_ages(state), state.copy() if knowledge else state
+        tables, streams = self._tables, self._streams[block]
+        advance_all(tuple(tables), tables.network, state, streams, (waits, masks), tuple(step), self.age_limits)
         outcome, sent = (step.time, step.ageing, step.impulse), step.samples > 0
         if self._spans:
-            self._spans.add((copies, ages, masks, *outcome, sent))
+            self._spans.add((copies, ages, masks, *outcome, sent), last_arrivals(state) if tables.network else None)
         if knowledge:  # Such an actor is not thread safe, so this one block holds all copies.
             event = np.where(sent, SEND, DELIVERY)
             knowledge.learn(self._tables, Transition(before, state, waits, masks, *outcome, event))

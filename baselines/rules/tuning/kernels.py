@@ -8,6 +8,7 @@ from aoi_env.base.arrays import Array, Floats, Ints
 from aoi_env.kernel.compiling import hot, routine
 from aoi_env.kernel.costs import ageing_cost
 from aoi_env.kernel.dynamics import advance, newest_sample_age, restart
+from aoi_env.kernel.real_network import true_age
 from aoi_env.kernel.sampling import PenaltyTerms, Tables, uniform
 from aoi_env.kernel.state import IDLE, CopyState, State
 
@@ -70,17 +71,17 @@ def _trial_of_steps(tables: Tables, numbers: Floats, state: State, luck: Any, st
     cost = samples = time = 0.0
     for step in range(steps):
         if step == steps // _WARM_UP_PART:
-            cost, samples, time = -_debt(tables.penalty, now.age, tables.scale), 0.0, 0.0
+            cost, samples, time = -_debt(tables.penalty, true_age(tables.network, now), tables.scale), 0.0, 0.0
         wait, mask, lead = _decide(numbers, now)
         turns[lead] += keys[lead]
         streams[0] = cycle + turns[lead]
-        duration, area, impulse, sent = advance(tables, state, streams, 0, wait, mask)
+        duration, area, impulse, sent = advance(tables, tables.network, state, streams, 0, wait, mask)
         cost, samples, time = cost + (area + impulse), samples + sent, time + duration
         if not sent:
             cycle += keys[-1]
             for route in range(len(now.delay)):
                 turns[route] = 0
-    return (cost + _debt(tables.penalty, now.age, tables.scale)) / time, samples / time
+    return (cost + _debt(tables.penalty, true_age(tables.network, now), tables.scale)) / time, samples / time
 
 
 @routine
@@ -102,7 +103,7 @@ def _trial_of_parts(tables: Tables, numbers: Floats, state: State, streams: Arra
         steps_left, weight = _MOST_STEPS * (1 + (ends[part] - starts[part]) / tables.scale), weights[part]
         while now.clock < ends[part]:
             wait, mask, _ = _decide(numbers, now)
-            duration, area, impulse, sent = advance(tables, state, streams, 0, wait, mask)
+            duration, area, impulse, sent = advance(tables, tables.network, state, streams, 0, wait, mask)
             cost, samples, time = cost + weight * (area + impulse), samples + weight * sent, time + weight * duration
             steps_left -= 1
             if steps_left < 0:
