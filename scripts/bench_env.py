@@ -10,6 +10,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from aoi_env import load_scenario
+
 S3 = "aoi_env:AoI-S3-v0"
 
 
@@ -85,6 +87,18 @@ def families() -> None:
         print(f"| {name} | {seconds:.1f} | {ours / 1e6:.3g} | {theirs / 1e6:.3g} | {ours / theirs:.2f} |", flush=True)
 
 
+def real_networks() -> None:
+    print("\n| At 1024 envs | M steps/s | Without the keys | Ratio |\n" + "|---" * 4 + "|")
+    late = {"law": "same", "loss": 0.1}
+    for name in ("S3", "Satellite"):
+        plain = load_scenario(name).to_dict()
+        peer = stepper(gym.make_vec("aoi_env:AoI-v0", 1024, scenario=plain), 1024)
+        for replaced in ("dropped", "travels", "in-order"):
+            scenario = plain | {"replaced": replaced, "routes": [route | {"ack": late} for route in plain["routes"]]}
+            ours, theirs = rates(stepper(gym.make_vec("aoi_env:AoI-v0", 1024, scenario=scenario), 1024), peer)
+            print(f"| {name}, {replaced} | {ours / 1e6:.3g} | {theirs / 1e6:.3g} | {ours / theirs:.2f} |", flush=True)
+
+
 def memory() -> None:
     run, peaks = stepper(gym.make_vec(S3, 1024), 1024), []
     for _ in range(101):
@@ -100,3 +114,4 @@ if __name__ == "__main__":
     against_peers()
     by_routes()
     families()
+    real_networks()

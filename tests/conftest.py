@@ -102,6 +102,8 @@ def with_feature(feature):
         "large memory": {"routes": [spells | {"parts": thirds}]},
         "replay": {"routes": [log], "replay": True},
         "partial replay": {"routes": [log, slow], "replay": True},
+        "real network": {"routes": [quick | {"ack": {"law": "constant", "value": 1}}]},
+        "packets that travel on": {"routes": [slow], "replaced": "travels"},
     }
     return load_either([plain] if feature.value == "family" else plain | changes[feature.value])
 

@@ -57,6 +57,12 @@ def simulator(scenario):
     gymnasium_env(scenario)
 
 
+def knowledge(scenario):
+    env = AoIVectorEnv(COPIES, scenario, knowledge="deliveries")
+    env.reset(seed=0)
+    check_env(env, lambda actions: [*map(env.step(actions)[4].get, ("cost", "duration"))])
+
+
 def network_of_a_family(scenario):
     gymnasium_env(load_family([scenario]))
 
@@ -96,6 +102,7 @@ def formula(name, scenario):
 FORMULAS = {TIMEOUT_FORMULA.name: "timeout", WAITING_FORMULAS.name: "jsr-cost"}
 CHECKS = {
     "the Gymnasium env": gymnasium_env,
+    "knowledge beyond the state": knowledge,
     "the simulator": simulator,
     "a network of a family": network_of_a_family,
     "the solver": solver,
@@ -138,6 +145,7 @@ def test_each_consumer_refuses_a_new_feature_even_if_all_others_take_it(support,
 def test_every_key_of_a_scenario_is_part_of_the_plain_model_or_makes_a_feature():
     plain = {"name", "sampling_cost", "routes", "shift", "loss", "weight"}
     with_features = {"transmission_cost", "preemption_cost", "max_sampling_rate", "replay", "penalty"}
+    with_features |= {"ack", "replaced"}
     assert {*Scenario.model_fields, *Law.model_fields} == plain | with_features, "add a row to Scenario.features"
     assert load_scenario("S3").features == {} and Feature.MEMORY in load_scenario("Fading").features
 

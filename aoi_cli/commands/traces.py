@@ -178,7 +178,9 @@ def _route_lines(route: _Route, out: Path, scale: float, unit: str | None, inter
         lines.append(f"lost = {options.lost!r}")
     if route.part:
         lines.append(f"part = {list(route.part)}  # fractions of the probes, in their order")
-    lines.append(f"scale = {scale!r}  # multiplies the delays; halve it to turn round trips into one-way delays")
+    lines.append(f"scale = {scale!r}  # multiplies the delays")
+    lines.append(f"# For a log of round trips, set scale = {scale / 2!r} above, and remove the # before ack.")
+    lines.append('# ack = { law = "same" }  # the acknowledgement takes as long as its packet did')
     if read.survival is not None or (read.has_times and interval is None):
         return lines
     second = 1e3 / MILLISECONDS_IN[unit or "ms"]
@@ -256,6 +258,7 @@ def init(
     switch = "replay = true  # use the traces in their real order, not as independent draws"
     lines = [f"format_version = {version}", f"name = {_quoted(out.stem)}", "", *_cost_lines(median, common), ""]
     lines.append(switch if replay else f"# {switch}")
+    lines.append('# replaced = "travels"  # as on IP, where no packet is taken back; on a tunnel, "in-order"')
     for route, scale in zip(routes, scales, strict=True):
         name = ", ".join(str(word) for word in (route.file, route.options.column, route.link) if word)
         if route.read.is_correlated and not replay:
@@ -266,4 +269,5 @@ def init(
     write_text(out, "\n".join(lines) + "\n")
     if replay:
         say("The delays are correlated, so replay is on: the traces are used in their real order.")
+    say("If the delays are round trips, as ping's are, halve each route's scale and add its ack. The file shows how.")
     say(f"Wrote {plain(out)}. Set its two costs, then run: aoi compare {out}")

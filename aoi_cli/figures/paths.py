@@ -34,7 +34,7 @@ def _moments(scenario: Scenario, policy: Policy, seed: int) -> list[Moment]:
     least_time = _MEMORIES * scenario.longest_memory
     while len(moments) <= least_steps or (moments[-1].time < least_time and len(moments) <= _MOST_STEPS):
         step = simulation.run(1).totals
-        event = Event.DELIVERY if step.deliveries.item() else Event.SEND
+        event = Event.SEND if step.samples.item() else Event.DELIVERY
         moments.append(Moment(moments[-1].time + step.time.item(), event, simulation.state[0].copy()))
     return moments
 
@@ -67,7 +67,8 @@ def path_figure(scenario: Scenario, policy: Policy, name: str, seed: int) -> Fig
     moments, has_memory = _moments(scenario, policy, seed), bool(scenario.longest_memory)
     width, height = (13, 4.8) if has_memory else (9, 3.6)
     figure = Figure(figsize=(width, height + 0.3 * scenario.route_count))
-    draw_path(figure, sample_path(moments), plain(f"{scenario.name}: {name}"), further_panels=int(has_memory))
+    path = sample_path(moments, scenario.replaced)
+    draw_path(figure, path, plain(f"{scenario.name}: {name}"), further_panels=int(has_memory))
     if isinstance(scenario.penalty, Deadline):
         figure.axes[0].axhline(scenario.penalty.limit, color="grey", linestyle=":")
         figure.axes[0].annotate(

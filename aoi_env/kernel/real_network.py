@@ -117,7 +117,7 @@ def _acknowledge(now: CopyState, duration: float) -> bool:
     for route in range(len(now.delay)):
         is_busy = now.delay[route] < IDLE and now.service_age[route] + duration < freshest
         now.service_age[route] = now.service_age[route] + duration if is_busy else 0.0
-        now.delay[route] = LOST if is_busy else IDLE
+        now.delay[route] = now.delay[route] if is_busy else IDLE
         now.blocked_for[route] = max(now.blocked_for[route] - duration, 0.0)
     if freshest == np.inf:
         return False
@@ -152,13 +152,13 @@ def _launch(
     tables: Tables, network: RealNetwork, now: CopyState, route: int, delay: float, streams: Array, copy: Any
 ) -> None:
     """Put a fresh sample on a route, where it has drawn this `delay`."""
-    now.service_age[route], now.delay[route] = 0.0, LOST  # To the sender, `delay` now says only that it is busy.
     acknowledged_at = np.inf
     if delay < LOST:
         if network.replaced == IN_ORDER:
             delay = now.blocked_for[route] = max(delay, now.blocked_for[route])
         drawn = quantile(tables, network.ack_rows[route], uniform(streams, copy))
         acknowledged_at = delay + delay * network.ack_echoes[route] + drawn
+    now.service_age[route], now.delay[route] = 0.0, delay  # The route stays busy until the sender hears of an arrival.
     count = _make_room(network, now, route, delay, acknowledged_at)
     if delay < LOST:
         if count == MOST_UNDER_WAY:  # The freshest entry gives way. `check_for_overflow` tells the user.

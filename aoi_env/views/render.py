@@ -20,31 +20,40 @@ _FATES = {  # Colour, marker and letter.
     "discarded": ("#888888", "|", "/"),
     "in flight": ("#0072B2", ">", ">"),
 }
+_LOST = {"lost": ("#CC79A7", "s", "#")}  # In the paper's model, a lost packet is drawn as a slow one.
+_SLANT = 0.35  # In routes. On a real network a route's packets overlap, so each runs down across its band.
 _SHOWN_STEPS = 40
 _BARS, _PLAIN_BARS = " ▁▂▃▄▅▆▇█", " __..==##"  # By the eighths of a line that they fill.
 
 
 def draw_path(figure: "Figure", path: SamplePath, title: str, further_panels: int = 0) -> None:
     """The figure's axes are then the age, any further panels, which are left empty, and the packets."""
+    from matplotlib.collections import LineCollection
     from matplotlib.lines import Line2D
 
     heights = [3, *[1.3] * further_panels, 0.5 + 0.45 * path.routes]
     top, *_, bottom = figure.subplots(len(heights), sharex=True, height_ratios=heights)
-    top.plot(path.times, path.ages, color="black", linewidth=1.2)
+    fates, slant = (_FATES | _LOST, _SLANT) if path.known else (_FATES, 0.0)
+    top.plot(path.times, path.ages, color="black", linewidth=1.2, label="true age")
+    if path.known:
+        top.plot(*path.known, color="#0072B2", linewidth=1, linestyle="--", label="age that the sender knows of")
+        top.margins(y=0.25)  # The legend needs room above the curves.
+        top.legend(loc="upper left", ncols=2, frameon=False)
     top.fill_between(path.times, path.ages, color="black", alpha=0.07)
     top.set(ylabel="age", ylim=(0, None))
     top.set_title(title, parse_math=False)
-    for fate, (colour, marker, _) in _FATES.items():
+    for fate, (colour, marker, _) in fates.items():
         chosen = [packet[:3] for packet in path.packets if packet.fate == fate]
         routes, starts, ends = np.array(chosen).reshape(-1, 3).T
-        bottom.hlines(routes, starts, ends, color=colour, linewidth=3, alpha=0.55)
-        bottom.plot(ends, routes, marker, color=colour, markersize=6)
+        lines = np.stack([[starts, ends], [routes - slant, routes + slant]]).T  # [packet, end, time or height]
+        bottom.add_collection(LineCollection(list(lines), color=colour, linewidth=1 if slant else 3, alpha=0.55))
+        bottom.plot(ends, routes + slant, marker, color=colour, markersize=4 if slant else 6)
     bottom.set_yticks(range(path.routes), [f"route {route + 1}" for route in range(path.routes)])
     bottom.set(xlabel="time", ylim=(path.routes - 0.4, -0.6))
     if path.times[-1] > path.times[0]:
         bottom.set_xlim(path.times[0], path.times[-1] + 0.01 * np.ptp(path.times))
-    handles = [Line2D([], [], color=colour, marker=marker, label=fate) for fate, (colour, marker, _) in _FATES.items()]
-    figure.legend(handles=handles, loc="lower center", ncols=4, frameon=False)
+    handles = [Line2D([], [], color=colour, marker=marker, label=fate) for fate, (colour, marker, _) in fates.items()]
+    figure.legend(handles=handles, loc="lower center", ncols=len(fates), frameon=False)
     figure.subplots_adjust(left=0.11, right=0.98, top=0.92, bottom=0.2, hspace=0.08)
 
 
@@ -52,7 +61,8 @@ def write_path(path: SamplePath, width: int = 64, height: int = 6) -> str:
     start, span = path.times[0], np.ptp(path.times) or 1.0
     ages = np.interp(start + span * np.linspace(0, 1, width), path.times, path.ages)
     eighths = np.rint(ages / (path.ages.max() or 1.0) * height * 8).astype(int)
-    lines = [f"time {path.times[-1]:.4g}, age {path.ages[-1]:.4g}"]
+    fates, known = (_FATES | _LOST, f", known age {path.known[1][-1]:.4g}") if path.known else (_FATES, "")
+    lines = [f"time {path.times[-1]:.4g}, age {path.ages[-1]:.4g}{known}"]
     for row in reversed(range(height)):
         label = {height - 1: f"{path.ages.max():.3g}", 0: "age 0"}.get(row, "")
         lines.append(f"{label:>8}|" + "".join(_BARS[level] for level in np.clip(eighths - 8 * row, 0, 8)))
@@ -60,9 +70,9 @@ def write_path(path: SamplePath, width: int = 64, height: int = 6) -> str:
     for packet in reversed(path.packets):  # Backwards, so that a packet's fate shows over the start of the next.
         first, last = (int(np.clip((time - start) / span, 0, 1) * (width - 1)) for time in packet[1:3])
         tracks[packet.route, first:last] = "-"
-        tracks[packet.route, last] = _FATES[packet.fate][2]
+        tracks[packet.route, last] = fates[packet.fate][2]
     lines += [f" route {route + 1}|" + "".join(track) for route, track in enumerate(tracks)]
-    return "\n".join([*lines, " " * 9 + "  ".join(f"{letter} {fate}" for fate, (*_, letter) in _FATES.items())]) + "\n"
+    return "\n".join([*lines, " " * 9 + "  ".join(f"{letter} {fate}" for fate, (*_, letter) in fates.items())]) + "\n"
 
 
 def _print_in_any_encoding(text: str) -> None:
@@ -76,8 +86,11 @@ def _print_in_any_encoding(text: str) -> None:
 class Viewer:
     """Remembers an env's last steps, and shows them in one render mode."""
 
+    _replaced = "dropped"  # For pickles of earlier releases.
+
     def __init__(self, task: Task, mode: str, fps: int) -> None:
         self._mode, self._fps, self._title = choose("render_mode", mode, RENDER_MODES), fps, task.scenario.name
+        self._replaced = task.scenario.networks[0].replaced
         self._moments: deque[Moment] = deque(maxlen=_SHOWN_STEPS)
         self._window: Any = None
 
@@ -92,7 +105,7 @@ class Viewer:
     def render(self) -> Any:
         if not self._moments:
             return None
-        path = sample_path(list(self._moments))
+        path = sample_path(list(self._moments), self._replaced)
         if self._mode == "ansi":
             return write_path(path)
         if self._mode == "human":
