@@ -178,11 +178,12 @@ def add_within_spans(
         copy = copies[row]
         before, after = clocks[copy], clocks[copy] + durations[row]
         clocks[copy] = after
+        inside = min(after, ends[copy]) - max(before, starts[copy])
         is_delivery = arrivals is None and not sent[row]
         if arrivals is not None:
             step, first, last = (ages[row], durations[row], arrivals[row]), starts[copy] - before, ends[copy] - before
             early_deliveries[copy] += _add_sawtooth(totals, age_limits, penalty, copy, step, first, last)
-        elif (inside := min(after, ends[copy]) - max(before, starts[copy])) > 0:
+        elif inside > 0:
             age = ages[row] + max(starts[copy] - before, 0.0)
             _add_time(totals, age_limits, copy, age, inside, ageing_cost(penalty, age, inside))
         if after < starts[copy]:
