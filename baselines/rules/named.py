@@ -14,6 +14,7 @@ from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.support import Support
 from aoi_env.scenarios.timescale import cost_scale
 from aoi_env.spaces.states import States
+from baselines.rules.periodic import periodic_rule
 from baselines.rules.renewal import waiting_rule
 from baselines.rules.simulated import scored
 from baselines.rules.timeout import best_timeout_rule
@@ -37,7 +38,7 @@ class Baseline(NamedTuple):
     """How a rule is tuned: by a formula, by a search, or by each where it applies."""
 
     at_price: Callable[[Scenario, float], Rule] | None = None  # The best by its formula, at a further price on samples.
-    formula: Support | None = None  # Where that holds.
+    formula: Support | None = None  # Where its cost is exact. Without `at_price`, its search uses the formula there.
     search: Callable[[Scenario], Rule] | None = None  # For elsewhere. Without one, the formula's rule is simulated.
     counts_costs: bool = True  # Whether it is tuned to the whole cost, and not to the age or its penalty alone.
     keeps_budget: bool = True
@@ -51,7 +52,7 @@ def _waiting(on_all_routes: bool, counts_costs: bool, waits: bool = True, meanin
 
 
 def _thresholds(scenario: Scenario) -> Rule:
-    return threshold_rule(scenario, _tuned(scenario, "timeout"), _tuned(scenario, "spacing"))
+    return threshold_rule(scenario, *(_tuned(scenario, name) for name in ("timeout", "spacing", "periodic")))
 
 
 _JSR = "joint sampling and routing, which after each delivery chooses a route and a wait"
@@ -63,6 +64,7 @@ BASELINES = {
     "uowv": _waiting(on_all_routes=True, counts_costs=False, meaning=_UOWV),
     "uowv-cost": _waiting(on_all_routes=True, counts_costs=True),
     "zw": _waiting(on_all_routes=False, counts_costs=True, waits=False, meaning="zero wait, on the best route"),
+    "periodic": Baseline(formula=TIMEOUT_FORMULA, search=periodic_rule),
     "spacing": Baseline(search=spacing_rule),
     "thresholds": Baseline(search=_thresholds),
 }
@@ -74,8 +76,8 @@ TUNED_RULES = tuple(name for name in RULES if BASELINES[name].search)  # Their n
 def rule(scenario: ScenarioLike, name: str) -> Rule:
     """A baseline, tuned to the scenario's delays and penalty and, but for "zw", to its budget.
 
-    In replay and with a memory, "timeout", "spacing" and "thresholds" are tuned on the true dynamics, and get a
-    backoff. The others are tuned as if the delays were independent.
+    "periodic", "timeout", "spacing" and "thresholds" are tuned on the network as it is stated. In replay and with a
+    memory, the last three get a backoff. The others are tuned for the paper's model, with independent delays.
 
     Args:
         scenario: A built-in name, a path, a dict or a `Scenario`.
@@ -83,7 +85,8 @@ def rule(scenario: ScenarioLike, name: str) -> Rule:
 
     Returns:
         A policy with a `performance`. It is simulated, and has an interval, for "spacing" and "thresholds", for
-        "timeout" with a penalty, and wherever the delays are not independent. Otherwise it is exact.
+        "timeout" and "periodic" with a penalty, on a real network, and wherever the delays are not independent.
+        Otherwise it is exact.
 
     Raises:
         InputError: If the scenario or the name is invalid.
@@ -101,11 +104,11 @@ def has_formula(scenario: Scenario, name: str) -> bool:
 def _tuned(scenario: Scenario, name: str) -> Any:
     SIMPLE_RULES.check(scenario)
     baseline = BASELINES[name]
-    if has_formula(scenario, name):
+    if baseline.at_price and has_formula(scenario, name):
         return _by_formula(scenario, baseline)
     if baseline.search:
         return baseline.search(scenario)
-    return scored(scenario, _by_formula(scenario.independent(), baseline), name)
+    return scored(scenario, _by_formula(scenario.independent().idealised(), baseline), name)
 
 
 def _by_formula(scenario: Scenario, baseline: Baseline) -> Rule:

@@ -9,6 +9,7 @@ from aoi_env.base.progress import working_on
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.spaces.actions import to_masks
 from baselines.cache import remembered
+from baselines.rules.periodic import PeriodicRule, periodic_table
 from baselines.rules.simulated import UNSCORED, scored
 from baselines.rules.thresholds import ThresholdRule
 from baselines.rules.timeout import TimeoutRule
@@ -19,10 +20,10 @@ from baselines.rules.tuning.starts import spacing_starts, spacing_table, thresho
 from baselines.rules.tuning.trials import Trials
 
 _LONGEST_SPACING = 1e6  # In time scales. The spacing rule has it for a route that it never uses.
-_FIRST_VARIED = 0.25  # The share of the first search's starts that vary the two tuned rules.
+_FIRST_VARIED = 0.25  # The share of the first search's starts that vary the tuned rules.
 _LONG_SETTLING = 10  # Only long trials tell the points of a flat valley apart.
 _MOST_SIMPLIFIED = 2 * LEAST_WORTH  # What all the dropped clauses together may be worth.
-_MOST_ABOVE_KNOWN = LEAST_WORTH / 5  # By how much dropping them may leave the rule above the two that it contains.
+_MOST_ABOVE_KNOWN = LEAST_WORTH / 5  # By how much dropping them may leave the rule above those that it contains.
 
 
 def _searched(trials: Trials, name: str, starts: Starts, settling: int = SETTLING) -> Floats:
@@ -67,13 +68,18 @@ def _further_searches(scenario: Scenario) -> tuple[int, ...]:
     return (SETTLING, _LONG_SETTLING) if is_worth_two else (SETTLING,)
 
 
-def threshold_rule(scenario: Scenario, timeout: TimeoutRule, spacing: ThresholdRule) -> ThresholdRule:
-    """It starts from the two tuned rules too, and is one of them unless it has found something better."""
+def threshold_rule(
+    scenario: Scenario, timeout: TimeoutRule, spacing: ThresholdRule, periodic: PeriodicRule
+) -> ThresholdRule:
+    """It starts from the tuned rules too, and is one of them unless it has found something better."""
     routes = scenario.route_count
     as_timeout = timeout_table(routes, timeout.mask, timeout.threshold, timeout.timeout, timeout.backoff)
+    as_periodic = periodic_table(routes, periodic.mask, periodic.period)
+    # In the paper's model, the periodic rule would add nothing to the timeout rule as a start.
+    simpler = [as_timeout, spacing.table, *([as_periodic] if scenario.is_real_network else [])]
 
     def tune(trials: Trials) -> Floats:
-        known = trials.candidate(np.array([as_timeout, spacing.table]))
+        known = trials.candidate(np.array(simpler))
         trial = trials.draw(LONG_TRIAL * trial_events(routes))
         found = _searched(trials, "threshold", threshold_starts(scenario, trials.generator, known, _FIRST_VARIED))
         *known_costs, cost = trial(np.array([*known, found])).costs
@@ -87,6 +93,8 @@ def threshold_rule(scenario: Scenario, timeout: TimeoutRule, spacing: ThresholdR
         most_cost = min(cost * (1 + _MOST_SIMPLIFIED), min(known_costs) * (1 + _MOST_ABOVE_KNOWN))
         return within_budget(trials, simplified(scenario, trial, found, most_cost))
 
-    return scored(
-        scenario, ThresholdRule.of(_table(scenario, "thresholds", tune), "thresholds", UNSCORED), "thresholds"
-    )
+    tuned = ThresholdRule.of(_table(scenario, "thresholds", tune), "thresholds", UNSCORED)
+    tuned = scored(scenario, tuned, "thresholds")
+    if periodic.performance.cost < tuned.performance.cost:  # The score is longer than any trial, so it decides.
+        return ThresholdRule.of(as_periodic, "thresholds", periodic.performance)
+    return tuned

@@ -9,8 +9,8 @@ from aoi_env.kernel.compiling import hot, routine
 from aoi_env.kernel.costs import ageing_cost
 from aoi_env.kernel.dynamics import advance, newest_sample_age, restart
 from aoi_env.kernel.real_network import true_age
-from aoi_env.kernel.sampling import PenaltyTerms, Tables, uniform
-from aoi_env.kernel.state import IDLE, CopyState, State
+from aoi_env.kernel.sampling import PenaltyTerms, RealNetwork, Tables, uniform
+from aoi_env.kernel.state import IDLE, MOST_UNDER_WAY, CopyState, State
 
 # The rows of a rule's table of numbers, which has a column for each route. All but the backoff are times.
 SPACING, TIMEOUT, BACKOFF, AGE, JOIN_AGE, JOIN_TIMEOUT = range(6)
@@ -20,6 +20,9 @@ TIMES = [SPACING, TIMEOUT, AGE, JOIN_AGE, JOIN_TIMEOUT]
 _WARM_UP_PART = 20  # One step in so many, at the start of a trial, is not counted.
 _LATEST_START = 4  # In time scales. A part starts at a random time up to this, so that no rule is tuned to one timing.
 _MOST_STEPS = 1000  # For each time scale. A candidate that takes more is hopeless, and its trial might never end.
+# On a real network. A candidate must leave room for more packets under way, since its score is longer than its trial.
+_MOST_UNDER_WAY = MOST_UNDER_WAY * 7 // 8
+_LEAST_AGES = 8  # A trial must last so many times its final age. A shorter one has shown little but its start at 0.
 
 
 @hot
@@ -53,8 +56,21 @@ def decide_all(numbers: Floats, routes: tuple[int, ...], state: State, waits: Fl
 
 
 @hot
-def _debt(penalty: PenaltyTerms | None, age: float, scale: float) -> float:
-    """An age costs for about a time scale to come. Without that debt, a candidate could gain by stopping the clock."""
+def _is_crowded(network: RealNetwork | None, now: CopyState) -> bool:
+    if network is None:
+        return False
+    return now.under_way_count > _MOST_UNDER_WAY
+
+
+@hot
+def _debt(penalty: PenaltyTerms | None, network: RealNetwork | None, now: CopyState, scale: float) -> float:
+    """An age costs for about a time scale to come. Without that debt, a candidate could gain by stopping the clock.
+
+    On a real network the ages may be far from the time scale, so each stands in for it.
+    """
+    age = true_age(network, now)
+    if network is not None:
+        scale = age
     if penalty is None:
         return age * scale
     return ageing_cost(penalty, age, scale) - ageing_cost(penalty, 0.0, scale)
@@ -63,7 +79,8 @@ def _debt(penalty: PenaltyTerms | None, age: float, scale: float) -> float:
 @hot
 def _trial_of_steps(tables: Tables, numbers: Floats, state: State, luck: Any, steps: int) -> tuple[float, float]:
     """Each draw is fixed by the deliveries so far, the lead route, and that route's turns since the last delivery. So
-    two candidates that part ways for a while soon meet the same luck again."""
+    two candidates that part ways for a while soon meet the same luck again. On a real network several
+    packets are under way at a delivery, so it is no fresh start. There a route's nth send always has the same draws."""
     (streams, keys, turns), now = luck, state[0]
     streams[0], cycle = keys[-1], keys[-1]
     restart(tables, state, streams, 0)
@@ -71,17 +88,23 @@ def _trial_of_steps(tables: Tables, numbers: Floats, state: State, luck: Any, st
     cost = samples = time = 0.0
     for step in range(steps):
         if step == steps // _WARM_UP_PART:
-            cost, samples, time = -_debt(tables.penalty, true_age(tables.network, now), tables.scale), 0.0, 0.0
+            cost, samples, time = -_debt(tables.penalty, tables.network, now, tables.scale), 0.0, 0.0
         wait, mask, lead = _decide(numbers, now)
         turns[lead] += keys[lead]
         streams[0] = cycle + turns[lead]
         duration, area, impulse, sent = advance(tables, tables.network, state, streams, 0, wait, mask)
         cost, samples, time = cost + (area + impulse), samples + sent, time + duration
-        if not sent:
+        if _is_crowded(tables.network, now):
+            return np.inf, 0.0
+        if not sent and tables.network is not None:
+            turns[lead] -= keys[lead]
+        elif not sent:
             cycle += keys[-1]
             for route in range(len(now.delay)):
                 turns[route] = 0
-    return (cost + _debt(tables.penalty, true_age(tables.network, now), tables.scale)) / time, samples / time
+    if tables.network is not None and time < _LEAST_AGES * true_age(tables.network, now):
+        return np.inf, 0.0
+    return (cost + _debt(tables.penalty, tables.network, now, tables.scale)) / time, samples / time
 
 
 @routine
@@ -106,7 +129,7 @@ def _trial_of_parts(tables: Tables, numbers: Floats, state: State, streams: Arra
             duration, area, impulse, sent = advance(tables, tables.network, state, streams, 0, wait, mask)
             cost, samples, time = cost + weight * (area + impulse), samples + weight * sent, time + weight * duration
             steps_left -= 1
-            if steps_left < 0:
+            if steps_left < 0 or _is_crowded(tables.network, now):
                 return np.inf, 0.0
     return cost / time, samples / time
 

@@ -1,0 +1,102 @@
+"""The periodic rule: send on one set of routes at a fixed period, whatever has arrived. It needs no acknowledgement.
+
+In the paper's model, with independent delays and the plain age, its cost has the formula of `scenarios/timescale.py`.
+Elsewhere it is tuned by successive halving over route sets and periods, and its cost is simulated.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aoi_env.base.arrays import Floats
+from aoi_env.laws.integrals import FirstDelivery
+from aoi_env.rollout.calling.policy import Decisions, StatePolicy
+from aoi_env.rollout.measuring.figures import Performance
+from aoi_env.scenarios.scenario import Scenario
+from aoi_env.scenarios.timescale import best_open_loop, cost_scale, quadrature
+from aoi_env.spaces.actions import to_activation
+from aoi_env.spaces.states import States
+from baselines.cache import remembered
+from baselines.rules.simulated import UNSCORED, scored
+from baselines.rules.tuning.starts import timeout_table
+from baselines.rules.tuning.trials import Trials
+from baselines.support import TIMEOUT_FORMULA
+
+_FINE_FACTORS = 2.0 ** (np.arange(-16, 17) / 128)  # The formula is tried at these multiples of its best node.
+# The search starts from these multiples of the formula's period. Where packets travel on, far shorter ones may pay.
+_FIRST_FACTORS = 2.0 ** np.arange(-16, 6, 0.5)
+_MOST_FOR_SENDS = 4  # In cost scales. A period whose sends alone cost more is not tried.
+_FIRST_EVENTS = 2000
+# Each round's survivors, the step from a survivor's period to its neighbours', as a logarithm, and its trial's events.
+_ROUNDS = ((32, 0.12, 4000), (10, 0.06, 16_000), (4, 0.03, 50_000), (2, 0.01, 120_000))
+_NEIGHBOURS = np.array([0, 1, -1, 2, -2])  # In those steps. A tie goes to the first.
+
+
+@dataclass(frozen=True)
+class PeriodicRule(StatePolicy):
+    mask: int
+    period: float
+    performance: Performance
+
+    def __call__(self, states: States) -> Decisions:
+        wait = np.maximum(self.period - states.newest, 0.0)  # The newest sample is that of the last send.
+        return Decisions(wait, to_activation(np.full(len(wait), self.mask), states.busy.shape[1]))
+
+
+def periodic_table(routes: int, mask: int, period: float) -> Floats:
+    """The periodic rule as a threshold rule. It is the timeout rule whose threshold and timeout are both the period."""
+    return timeout_table(routes, mask, period, period)
+
+
+def _shortest_period(scenario: Scenario) -> float:
+    budget = scenario.max_sampling_rate
+    return float(np.nextafter(1 / budget, np.inf)) if budget else 0.0
+
+
+def _exact(scenario: Scenario, delay: FirstDelivery, period: float) -> PeriodicRule:
+    fails, capped_mean, _ = map(float, delay.capped(period))
+    transit = capped_mean / (1 - fails) if fails < 1 else np.inf  # From a send to the next delivery.
+    age, impulse = period / 2 + transit, scenario.impulse_cost(delay.mask) + scenario.resend_cost(delay.mask) * fails
+    shares = tuple((to_activation(np.array(delay.mask), scenario.route_count) / delay.mask.bit_count()).tolist())
+    figures = Performance(
+        age + impulse / period, age, shares, sampling_rate=1 / period, peak_age=period + transit, penalty=age
+    )
+    return PeriodicRule(delay.mask, period, figures)
+
+
+def _by_formula(scenario: Scenario) -> PeriodicRule:
+    rough = best_open_loop(scenario)
+    delay = FirstDelivery(quadrature(scenario), rough.mask)
+    periods = np.maximum(rough.period * _FINE_FACTORS, _shortest_period(scenario)).tolist()
+    return min((_exact(scenario, delay, period) for period in periods), key=lambda rule: rule.performance.cost)
+
+
+def _search(scenario: Scenario) -> tuple[int, float]:
+    """The mask and the period. The formula's choice runs in every round, so that noise cannot lose it early."""
+    trials, rough, shortest = Trials(scenario), best_open_loop(scenario), _shortest_period(scenario)
+
+    def ranked(groups: list[list[tuple[int, float]]], events: int) -> list[tuple[int, float]]:
+        """The best member of each group, from the best group to the worst."""
+        tables = [[periodic_table(scenario.route_count, *member) for member in group] for group in groups]
+        costs = trials.costs(trials.candidate(np.array(tables)), events)
+        return [groups[index][costs[index].argmin()] for index in np.argsort(costs.min(axis=1), kind="stable")]
+
+    first = [
+        [(mask, period)]
+        for mask in range(1, 1 << scenario.route_count)
+        for period in np.unique(np.maximum(rough.period * _FIRST_FACTORS, shortest)).tolist()
+        if scenario.impulse_cost(mask) / period <= _MOST_FOR_SENDS * cost_scale(scenario) or period > rough.period
+    ]
+    best = ranked(first, _FIRST_EVENTS)
+    for survivors, step, events in _ROUNDS:
+        factors, entrants = np.exp(step * _NEIGHBOURS).tolist(), [(rough.mask, rough.period), *best[:survivors]]
+        groups = [[(mask, max(period * factor, shortest)) for factor in factors] for mask, period in entrants]
+        best = list(dict.fromkeys(ranked(groups, events)))
+    return best[0]
+
+
+def periodic_rule(scenario: Scenario) -> PeriodicRule:
+    if TIMEOUT_FORMULA.covers(scenario):  # It is a timeout rule, so its formula holds where that one does.
+        return _by_formula(scenario)
+    mask, period = remembered(scenario, "periodic numbers", lambda: _search(scenario))
+    return scored(scenario, PeriodicRule(mask, period, UNSCORED), "periodic")
