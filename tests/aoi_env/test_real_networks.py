@@ -78,7 +78,7 @@ class EventList:
     def observation(self):
         busy = [sent > self.known for sent in self.latest]
         service_ages = [self.time - sent if is_busy else 0 for sent, is_busy in zip(self.latest, busy, strict=True)]
-        return [self.time - self.known, *busy, *service_ages]
+        return [self.time - self.known, *map(float, busy), *service_ages]
 
 
 def replayed(replaced, **keys):
