@@ -14,6 +14,9 @@ SOLVER = Support(
         "`aoi compare` brackets the optimum between a proved lower bound and the best known policy.",
         Feature.LARGE_MEMORY: "With a memory, it takes at most 2 routes of 2 parts. "
         "`aoi compare` measures gaps from the best known policy.",
+        Feature.REAL_NETWORK: "It is for the paper's model, in which acknowledgements are instant and a replaced "
+        "packet is gone. `aoi compare` measures gaps from the best known policy. To solve the paper's model, remove "
+        "ack and replaced, or use `scenario.idealised()`.",
     },
     sets_aside=_IN_REPLAY,
     error=TooLarge,
@@ -26,9 +29,12 @@ UNIFORM_GRID = Support(
 )
 LOWER_BOUND = Support(
     "the lower bound",
-    "route prices, preemption cost, budget, 4 to 8 routes, replay",
+    "route prices, preemption cost, budget, 4 to 8 routes, replay, real network",
     dict.fromkeys((Feature.MEMORY, Feature.PARTIAL_REPLAY), _NO_PROOF)
-    | {Feature.PENALTY: "Its proofs are for the plain age."},
+    | {
+        Feature.PENALTY: "Its proofs are for the plain age.",
+        Feature.LASTING_PACKETS: "Packets that travel on can cost less than the paper's model allows.",
+    },
 )
 SIMPLE_RULES = Support(
     "the rules",

@@ -1,7 +1,7 @@
 """What gaps are measured from: the optimum, or the best known policy with a lower bound."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -9,9 +9,10 @@ from typing import Any, Literal
 from aoi_env.base.errors import InputError
 from aoi_env.rollout.measuring.figures import Performance
 from aoi_env.scenarios.scenario import Scenario
+from baselines.bounds.independent import Bound
 from baselines.bounds.lower_bound import bound
 from baselines.errors import NeverSend, NotConverged, TooLarge
-from baselines.rules.named import RULES, rule
+from baselines.rules.named import BEST_RULE, RULES, rule
 from baselines.rules.simulated import EVENTS, performance_of_solved, simulated_performance, with_more_events
 from baselines.scoring.scores import is_swamped
 from baselines.solver.best_pair import BestPair
@@ -24,9 +25,11 @@ from baselines.trained.shipped import shipped
 # nodes the rate of its policy is off by up to about 0.3%.
 _BUDGET_SLACK = 1.004
 _BEYOND_NOISE = 1.6  # In 95% half-widths: chance puts a rate so far above its mean about once in a thousand runs.
+_BUDGET_CUT = 0.2  # On a real network, a budget's price is the slope of the cost over a cut by this share.
 _NEAR_ZERO = 0.25  # With an error of this share of the cost, a gap from that cost would mean little.
 
 AS_INDEPENDENT = "as-independent"  # The row of the policy that was solved as if no route had a memory.
+AS_IDEALISED = "as-idealised"  # That of the policy that was solved as if there were neither `ack` nor `replaced`.
 
 Kind = Literal["optimum", "best-known"]
 
@@ -127,21 +130,55 @@ class Reference:
 def solved_as_independent(scenario: Scenario) -> dict[str, Solution | BestPair]:
     """The optimum of independent delays; or, where the solver refuses, that of the best pair. By its row's name.
 
-    There is none where that policy would never send, which says nothing of the scenario itself.
+    A real network is solved in the paper's model. There is none where that policy would never send, or where the solver
+    fails on a real network's model. Neither says anything of the scenario itself.
     """
-    with suppress(NeverSend):
+    model = scenario.idealised().independent()
+    name = AS_IDEALISED if scenario.is_real_network else AS_INDEPENDENT if scenario.longest_memory else "optimum"
+    with suppress(NeverSend, NotConverged) if scenario.is_real_network else suppress(NeverSend):
         try:
-            return {AS_INDEPENDENT if scenario.longest_memory else "optimum": solve(scenario.independent())}
+            return {name: solve(model)}
         except TooLarge:
-            return {"best-pair": BestPair(scenario.independent())}
+            return {"best-pair": BestPair(model)}
     return {}
 
 
 def true_optimum(scenario: Scenario) -> Solution | None:
-    """None in replay, and where the solver refuses."""
+    """None in replay, on a real network, and where the solver refuses."""
     with suppress(TooLarge):  # Its grid may still need too much memory.
         return solve(scenario) if SOLVER.covers(scenario) else None
     return None
+
+
+def _lower_bound(scenario: Scenario) -> Bound | None:
+    """The best that is known, for a scenario without an optimum.
+
+    If replaced packets are dropped, instant acknowledgements can only help: a sender that has them could delay and lose
+    them by itself. It would pay no more for preemption, since a route that is truly busy looks busy too.
+    """
+    if scenario.is_real_network and scenario.replaced == "dropped":
+        with suppress(NotConverged):
+            if ideal := true_optimum(scenario.idealised()):
+                return Bound(max(ideal.cost - ideal.error, 0.0), ideal.price)
+    return bound(scenario) if LOWER_BOUND.covers(scenario) else None
+
+
+def _budget_price(scenario: Scenario, least: Bound | None, solved: Iterable[Solution | BestPair]) -> float:
+    """What one more sample is worth. It is never below the price with which the bound holds."""
+    if not (budget := scenario.max_sampling_rate):
+        return 0.0
+    if least:
+        price = least.price
+    elif scenario.penalty:
+        price = max((optimum.price for optimum in solved), default=0.0)
+    else:
+        price = bound(scenario.idealised().independent()).price
+    if not scenario.is_real_network:
+        return price
+    # Here a sample can be worth far more than in the paper's model, where it would only destroy the one before it.
+    tighter = scenario.model_copy(update={"max_sampling_rate": (1 - _BUDGET_CUT) * budget})
+    rise = rule(tighter, BEST_RULE).performance.cost - rule(scenario, BEST_RULE).performance.cost
+    return max(price, rise / (_BUDGET_CUT * budget)) if math.isfinite(rise) else price
 
 
 def _best_known(scenario: Scenario, events: int) -> Reference:
@@ -156,12 +193,7 @@ def _best_known(scenario: Scenario, events: int) -> Reference:
     for name, figures in performances.items():
         if figures.warning:  # Its run was too short.
             performances[name] = with_more_events(scenario, policies[name], figures, events)
-    has_bound = LOWER_BOUND.covers(scenario)
-    # Without a bound, a budget still needs a price.
-    if scenario.penalty:
-        price = max((optimum.price for optimum in solved.values()), default=0.0)
-    else:
-        price = bound(scenario if has_bound else scenario.independent()).price
+    least = _lower_bound(scenario)
     unchosen = Reference(
         "best-known",
         name="",
@@ -169,9 +201,9 @@ def _best_known(scenario: Scenario, events: int) -> Reference:
         error=0.0,
         policy=None,
         performance=Performance.infinite(scenario.route_count, "no policy is chosen yet"),
-        lower_bound=bound(scenario).cost if has_bound else None,
+        lower_bound=least.cost if least else None,
         budget=scenario.max_sampling_rate,
-        price=price,
+        price=_budget_price(scenario, least, solved.values()),
     )
     best, ceiling = unchosen.best_of(policies, performances), scenario.ageing.ceiling
     if best.cost >= ceiling - best.error:
