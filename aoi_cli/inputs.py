@@ -21,7 +21,7 @@ from aoi_env.traces.recording import Recording
 from baselines import RULES, bucket_optimum, rule, solve
 from baselines.rules.named import TUNED_RULES
 from baselines.scoring.real_order import why_no_replay
-from baselines.scoring.reference import AS_INDEPENDENT
+from baselines.scoring.reference import AS_IDEALISED, AS_INDEPENDENT
 from baselines.solver.best_pair import BestPair
 from baselines.trained.mlp import TrainedPolicy
 from baselines.trained.shipped import PRETRAINED_ALGOS, PRETRAINED_ON_FAMILY
@@ -74,7 +74,7 @@ def _warn_of_traces(scenario: Scenario, is_in_family: bool) -> None:
 
 def warn_of_correlation(recording: Recording, name: object, advice: str) -> None:
     note(
-        f"warning: {name}: the delays are correlated ({recording.correlation:.2f} at lag 1), but the optimum "
+        f"warning: {name}: the delays are correlated ({recording.correlation:.2f} at lag 1), but the model "
         f"assumes independent draws from them. {advice}"
     )
 
@@ -83,16 +83,20 @@ _SOLVED: dict[str, Callable[[Scenario], Policy]] = {
     "optimum": solve,
     "bucket-optimum": bucket_optimum,
     AS_INDEPENDENT: lambda scenario: solve(scenario.independent()),
-    "best-pair": lambda scenario: BestPair(scenario.independent()),
+    AS_IDEALISED: lambda scenario: solve(scenario.idealised().independent()),
+    "best-pair": lambda scenario: BestPair(scenario.idealised().independent()),
 }
+IDEALISED_RULES = {f"{name}-idealised": name for name in TUNED_RULES}  # Each is tuned without `ack` and `replaced`.
 _PRETRAINED = {f"pretrained-{algo}": algo for algo in (*PRETRAINED_ALGOS, *PRETRAINED_ON_FAMILY)}
-POLICY_NAMES = (*_SOLVED, *RULES, *_PRETRAINED)
+POLICY_NAMES = (*_SOLVED, *RULES, *IDEALISED_RULES, *_PRETRAINED)
 
 
 def open_policy(name: str, scenario: ScenarioOrFamily, replay: bool = False) -> Policy:
     """Whatever --policy takes: one of `POLICY_NAMES`, or a policy of the user's."""
     if name in RULES:
         return rule(single(scenario), name)
+    if name in IDEALISED_RULES:
+        return rule(single(scenario).idealised(), IDEALISED_RULES[name])
     if name in _SOLVED:
         return _SOLVED[name](single(scenario))
     if name in _PRETRAINED:

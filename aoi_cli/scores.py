@@ -15,10 +15,10 @@ from aoi_env.scenarios.penalty import Penalty
 from aoi_env.scenarios.support import Feature
 from aoi_env.scenarios.timescale import horizon_of
 from baselines import Score
-from baselines.rules.named import BASELINES
+from baselines.rules.named import BASELINES, BEST_RULE
 from baselines.scoring.finite_horizon import INFORMED
 from baselines.scoring.real_order import optimum_in_real_order
-from baselines.scoring.reference import AS_INDEPENDENT
+from baselines.scoring.reference import AS_IDEALISED, AS_INDEPENDENT
 from baselines.solver.plain_age import PLAIN_AGE_OPTIMUM
 from baselines.support import LOWER_BOUND
 
@@ -29,6 +29,8 @@ _IN_REPLAY = {"optimum": "solved as independent", "bucket-optimum": "solved as i
 _SHORT_NAMES = {
     "bucket-optimum": "the best policy with the env's discrete waits",
     PLAIN_AGE_OPTIMUM: "the optimum if the age itself were the penalty, at the size that suits it best",
+    AS_IDEALISED: "the solver's policy for the paper's model, which has neither ack nor replaced",
+    f"{BEST_RULE}-idealised": f"{BEST_RULE}, as tuned for the paper's model",
     **{name: baseline.meaning for name, baseline in BASELINES.items() if baseline.meaning},
 }
 _METHODS = {
@@ -63,15 +65,20 @@ def real_order_json(figures: Performance | None) -> dict[str, Any]:
 def _describe_bracket(scenario: Scenario, reference: StoredReference) -> str:
     if not reference.lower_bound:
         reason = LOWER_BOUND.refusal(scenario)
-        return f"There is no lower bound, so a small gap may be far from optimal. {reason}" if reason else ""
-    width = reference.cost / reference.lower_bound - 1
-    words = (
-        f"The optimum lies between that and {figure(reference.lower_bound)}, a proved lower bound: {width:.1%} apart."
-    )
+        doubt = "a far better policy may exist" if scenario.is_real_network else "a small gap may be far from optimal"
+        return f"There is no lower bound, so {doubt}. {reason}" if reason else ""
+    least = figure(reference.lower_bound)
+    width = max(reference.cost / reference.lower_bound - 1, 0.0)  # Noise can put a simulated cost below a tight bound.
+    if scenario.is_real_network:
+        words = f"Even with instant acknowledgements, no policy costs less than {least}, the lower bound: "
+    else:
+        words = f"The optimum lies between that and {least}, a proved lower bound: "
+    words += f"{width:.1%} apart."
     if scenario.replay:
         words += " The bound holds even for a sender that knows every delay in advance."
     if width > _WIDE:
-        words += " This bracket is wide, so a small gap does not show that a policy is near the optimum."
+        best = "the best possible" if scenario.is_real_network else "the optimum"
+        words += f" This bracket is wide, so a small gap does not show that a policy is near {best}."
     return words
 
 
@@ -143,6 +150,8 @@ def legend(scenario: ScenarioOrFamily, scores: Mapping[str, Score]) -> list[str]
         'A column with "±" is the 95% uncertainty of the figure to its left. "peak" is the mean age just before a '
         'delivery, and "shares" are the routes\' shares of the packets.'
     )
+    if Feature.REAL_NETWORK in scenario.features:
+        columns += " All ages in the table are the receiver's true ones."
     if scenario.penalty:
         columns += f" {penalty_in_words(scenario.penalty)}, and the rest of a cost is for the sends."
         if any(math.isinf(score.age) and math.isfinite(score.cost) for score in scores.values()):

@@ -3,11 +3,21 @@
 import math
 import os
 from dataclasses import asdict
+from typing import Any
 
 from agents.runs import StoredReference
-from aoi_cli.inputs import POLICY_NAMES, open_either, open_policy, open_scenario, open_users_policy, with_notes
+from aoi_cli.inputs import (
+    IDEALISED_RULES,
+    POLICY_NAMES,
+    open_either,
+    open_policy,
+    open_scenario,
+    open_users_policy,
+    with_notes,
+)
 from aoi_cli.rules import rule_in_words, rule_numbers, spell_out
 from aoi_cli.scores import (
+    cost_cell,
     describe_gaps,
     describe_real_order,
     half_width,
@@ -24,15 +34,16 @@ from aoi_env.rollout.measuring.figures import MEANS
 from aoi_env.rollout.measuring.samples import age_limits
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.loading import single
+from aoi_env.scenarios.support import Feature
 from aoi_env.scenarios.timescale import start_bias
 from baselines import Grid, Score, rule
 from baselines import solve as solve_optimum
-from baselines.rules.named import TUNED_RULES
+from baselines.rules.named import BEST_RULE, TUNED_RULES
 from baselines.scoring import comparison
 from baselines.scoring.finite_horizon import INFORMED, UNINFORMED
 from baselines.scoring.preference import alike_routes
 from baselines.scoring.real_order import optimum_in_real_order
-from baselines.scoring.reference import Reference
+from baselines.scoring.reference import AS_IDEALISED, Reference
 from baselines.trained.shipped import shipped
 
 
@@ -95,6 +106,8 @@ def compare(
 ) -> None:
     age_limits(age_limit)
     scenario = open_either(source, replay)
+    if Feature.REAL_NETWORK in scenario.features:
+        paths = [f"{BEST_RULE}-idealised", *paths]
     show_comparison(scenario, with_shipped(scenario, paths, replay), events, seed, json, age_limit)
 
 
@@ -110,6 +123,26 @@ def with_shipped(scenario: ScenarioOrFamily, paths: list[str], replay: bool = Fa
         elif path not in policies and not (has_horizon(scenario) and path in of_families):
             policies[path] = open_policy(path, scenario, replay)
     return policies
+
+
+def _promises(scenario: ScenarioOrFamily, scores: dict[str, Score]) -> dict[str, dict[str, float]]:
+    """For the rows of a real network that were made for the paper's model: what they cost in that model."""
+    if Feature.REAL_NETWORK not in scenario.features:
+        return {}
+    names = (name for name in (*IDEALISED_RULES, AS_IDEALISED, "best-pair") if name in scores)
+    policies: dict[str, Any] = {name: open_policy(name, scenario) for name in names}
+    return {name: {"cost": each.performance.cost, "ci95": each.performance.ci95} for name, each in policies.items()}
+
+
+def _show_promises(promises: dict[str, dict[str, float]], scores: dict[str, Score]) -> None:
+    explain("What policies that were made for the paper's model promise there, and what they cost on this network:")
+    rows = []
+    for name, promise in promises.items():
+        score, promised = scores[name], promise["cost"]
+        change = f"{score.cost / promised - 1:+,.1%}" if math.isfinite(score.gap) and 0 < promised < math.inf else "-"
+        rows.append([name, figure(promised), cost_cell(score), change])
+    print_table(["policy", "promised", "here", "change"], rows)
+    say()
 
 
 def show_comparison(
@@ -130,10 +163,13 @@ def show_comparison(
         {} if has_horizon(scenario) else {name: rule(single(scenario), name) for name in TUNED_RULES}
     )
     rules |= policies
+    promises = _promises(scenario, scores)
     if json:
         if stored.kind == "best-known" and not stored.lower_bound:
             note(describe_gaps(scenario, stored))
         rows_json = {name: asdict(score) | {"rule": rule_numbers(rules.get(name))} for name, score in scores.items()}
+        for name, promise in promises.items():
+            rows_json[name]["promised"] = promise
         content = {"scenario": scenario.name, "reference": stored.model_dump(), "policies": rows_json}
         print_json(content | real_order_json(optimum_in_real_order(scenario)))
         return scores
@@ -162,11 +198,14 @@ def show_comparison(
             f"Infinite for {', '.join(name for name, score in scores.items() if score.diverged == reason)}: {reason}."
         )
     say()
+    if promises:
+        _show_promises(promises, scores)
     for sentence in legend(scenario, scores):
         explain(sentence)
     if tuned := [name for name in rules if rule_in_words(rules[name]) and math.isfinite(scores[name].gap)]:
         # At the top of its interval, so that luck does not beat an exact cost.
         best = min(tuned, key=lambda name: scores[name].gap + scores[name].ci95 / reference.cost)
         say()
-        spell_out(f"The best tuned rule is {best}:", rules[best])
+        view = ". Its age is the known age" if Feature.REAL_NETWORK in scenario.features else ""
+        spell_out(f"The best tuned rule is {best}{view}:", rules[best])
     return scores

@@ -93,7 +93,7 @@ def frontier(
         return print_json(content)
     order = " in the real order" if scenario.replay else ""
     explain(f"{scenario.name}: {_quantity(scenario)} against sampling rate{order}, with all other costs set aside")
-    listed = {next(iter(curves)), IN_REAL_ORDER, *(TUNED_RULES if scenario.replay else ())}
+    listed = {next(iter(curves)), IN_REAL_ORDER, *(TUNED_RULES if scenario.replay or scenario.is_real_network else ())}
     shown = [point for name, points in curves.items() if name in listed for point in points] + marks
     table = ([point.policy, figure(point.sampling_rate, 4), figure(point.penalty, 4)] for point in shown)
     print_table(["policy", "sampling rate", _quantity(scenario)], table)

@@ -22,6 +22,7 @@ from baselines.scoring.comparison import compare
 from baselines.scoring.estimators import reference_for
 from baselines.scoring.real_order import optimum_in_real_order
 from baselines.scoring.regret import Loss
+from baselines.support import SOLVER
 from baselines.trained.shipped import PRETRAINED_ON_FAMILY
 
 _AGENTS_OF_UNKNOWN = {f"pretrained-{algo}": f"{unknown.NAME}:{algo}" for algo in PRETRAINED_ON_FAMILY}
@@ -78,6 +79,7 @@ def regret(source: str, name: str, picture: Path | None, events: int, seed: int,
         claim_picture(picture, overwrite)
     stated = open_scenario(source)
     scenario = stated.independent() if stated.replay else stated
+    SOLVER.check(scenario)
     policy = open_policy(name, scenario)
     regrets = regret_map(solve(scenario), policy, events, seed)
     gap, worst = float(regrets.gaps.sum()), regrets.losses[:10]

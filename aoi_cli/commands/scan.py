@@ -24,9 +24,8 @@ from aoi_env.rollout.measuring.figures import MEANS
 from aoi_env.scenarios.varying import describe
 from baselines import NotConverged
 from baselines.rules.named import BEST_RULE
-from baselines.scoring.scan import Scan, ScanPoint, Scorer, policies_for, scan_over
+from baselines.scoring.scan import Scan, ScanPoint, Scorer, policies_for, rival_in, scan_over
 
-_RIVAL = "jsr"  # A map shows it beside the optimum, as the paper does.
 _FIGURES = ("cost", "ci95", "gap", "gap_ci95", *MEANS, "over_budget")
 _MOST_WARNINGS = 10
 
@@ -46,9 +45,9 @@ def _policy_at(base: Scenario, name: str, scenario: Scenario) -> Policy:
     return open_policy(name, scenario) if _is_made_anew(name) else _opened_once(name, base)
 
 
-def _disagree(point: ScanPoint, name: str) -> bool:
+def _disagree(scenario: Scenario, point: ScanPoint, name: str) -> bool:
     """A tie that includes the other's route is no disagreement."""
-    ours, theirs = (set(point.preference(each).routes) for each in (name, _RIVAL))
+    ours, theirs = (set(point.preference(each).routes) for each in (name, rival_in(scenario)))
     return bool(ours and theirs) and not ours & theirs
 
 
@@ -60,7 +59,7 @@ def _content(scenario: Scenario, scan: Scan) -> dict[str, Any]:
             "reference": point.reference and StoredReference.of(point.reference).model_dump(),
             "policies": {name: asdict(score) | {"rule": point.details[name]} for name, score in point.scores.items()},
             "most_used": {name: preference._asdict() for name, preference in point.preferences.items()},
-            "disagree": _disagree(point, scan.names[0]),
+            "disagree": _disagree(scenario, point, scan.names[0]),
         }
         for point in scan.points
     ]
@@ -106,8 +105,8 @@ def _draw(scenario: Scenario, scan: Scan, asked: Sequence[str], path: Path) -> N
 
     if len(scan.axes) == 1:
         return save(curves_figure(scenario, scan, asked), path)
-    names = list(dict.fromkeys([scan.names[0], _RIVAL, *asked]))
-    save(map_figure(scenario, scan, names, [_disagree(point, names[0]) for point in scan.points]), path)
+    names = list(dict.fromkeys([scan.names[0], rival_in(scenario), *asked]))
+    save(map_figure(scenario, scan, names, [_disagree(scenario, point, names[0]) for point in scan.points]), path)
 
 
 def _in_words(routes: Sequence[int], equally_good: bool) -> str:
@@ -151,7 +150,7 @@ def _show_curves(scenario: Scenario, scan: Scan) -> None:
 
 
 def _show_map(scenario: Scenario, scan: Scan) -> None:
-    names = scan.names[0], _RIVAL
+    names = scan.names[0], rival_in(scenario)
     counts = Counter(
         tuple("not solved" if point.error else _in_words(*point.preference(name)) for name in names)
         for point in scan.points
@@ -159,7 +158,7 @@ def _show_map(scenario: Scenario, scan: Scan) -> None:
     say(f"{scenario.name}: the most used route")
     print_table([*names, "points"], ([*words, str(count)] for words, count in sorted(counts.items())), left=(0, 1))
     say()
-    disagreeing = sum(_disagree(point, names[0]) for point in scan.points)
+    disagreeing = sum(_disagree(scenario, point, names[0]) for point in scan.points)
     explain(f"{' and '.join(names)} disagree at {disagreeing} of {len(scan.points)} points.")
 
 

@@ -163,7 +163,7 @@ def policy_figure(scenario: Scenario, policies: dict[str, Policy]) -> Figure:
             handles=handles, title="routes", loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize=8
         )
     for axes in rows[-1]:
-        axes.set_xlabel("age", fontsize=8)
+        axes.set_xlabel("known age" if scenario.is_real_network else "age", fontsize=8)
     figure.supxlabel("White states cannot occur: no packet under way is older than the age.", fontsize=8)
     return figure
 

@@ -43,9 +43,12 @@ def unrecorded_tag(entry: Entry) -> str:
     return "" if entry.keywords else "keywords not recorded"
 
 
+def reference_words(entry: Entry) -> str:
+    return "the optimal cost" if entry.result.reference.kind == "optimum" else "the best known cost"
+
+
 def told_tag(entry: Entry) -> str:
-    cost = "optimal" if entry.result.reference.kind == "optimum" else "best known"
-    return f"told the {cost} cost" if entry.keywords.get("told_optimum") else ""
+    return f"told {reference_words(entry)}" if entry.keywords.get("told_optimum") else ""
 
 
 def _preset_tag(entry: Entry) -> str:

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from aoi_cli.report.entries import MODES, Entry
-from aoi_cli.report.methods import keyword_words, steps_tag, told_tag, unrecorded_tag
+from aoi_cli.report.methods import keyword_words, reference_words, steps_tag, told_tag, unrecorded_tag
 from aoi_cli.report.summary import ByName, Method
 from baselines.scoring.scores import NO_GAP
 
@@ -16,11 +16,8 @@ _BUDGET_SLACK = 0.1  # Learners stop at the end of a batch, so they miss their b
 def _set_up(entry: Entry) -> list[str]:
     words = [steps_tag(entry), unrecorded_tag(entry), *(keyword_words(name, entry) for name in MODES)]
     if entry.keywords:
-        words += (
-            [told_tag(entry)]
-            if told_tag(entry)
-            else [keyword_words("reference_rate", entry), "not told the optimal cost"]
-        )
+        untold = [keyword_words("reference_rate", entry), f"not told {reference_words(entry)}"]
+        words += [told_tag(entry)] if told_tag(entry) else untold
     return [*filter(None, words)]
 
 

@@ -39,6 +39,8 @@ def _are_alike(scenario: Scenario, first: int, second: int) -> bool:
     one, other = scenario.routes[first], scenario.routes[second]
     if scenario.route_costs[first] != scenario.route_costs[second] or one.switching_rate != other.switching_rate:
         return False
+    if one.ack != other.ack:
+        return False
     if scenario.replay and (isinstance(one, Trace) or isinstance(other, Trace)):
         return one == other
     return len(one.spells()) == len(other.spells()) and all(

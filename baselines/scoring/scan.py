@@ -71,12 +71,17 @@ class Scan(NamedTuple):
     crossings: list[Crossing]
 
 
+def rival_in(scenario: Scenario) -> str:
+    """The rule that a map shows beside the best: the paper's, or on a real network what practitioners do."""
+    return "periodic" if scenario.is_real_network else "jsr"
+
+
 def policies_for(scenario: Scenario, asked: Sequence[str]) -> list[str]:
     """The policies to score. `BEST_RULE` is slow to tune, so it is added only as a reference or beside a user's."""
     lead = "optimum" if SOLVER.covers(scenario) else BEST_RULE
     beside = [BEST_RULE] if any(name not in ("optimum", *RULES) for name in asked) else []
-    quick = [name for name in RULES if has_formula(scenario.independent(), name)]
-    return list(dict.fromkeys([lead, *quick, *beside, *asked]))
+    quick = [name for name in RULES if has_formula(scenario.idealised().independent(), name)]
+    return list(dict.fromkeys([lead, *quick, rival_in(scenario), *beside, *asked]))
 
 
 def _with_warnings(call: Callable[[], _Result], threads: int) -> tuple[_Result, tuple[str, ...]]:
