@@ -107,7 +107,7 @@ def compare(
     age_limits(age_limit)
     scenario = open_either(source, replay)
     if Feature.REAL_NETWORK in scenario.features:
-        paths = [f"{BEST_RULE}-idealised", *paths]
+        paths = [*paths, f"{BEST_RULE}-idealised"]
     show_comparison(scenario, with_shipped(scenario, paths, replay), events, seed, json, age_limit)
 
 
@@ -202,7 +202,8 @@ def show_comparison(
         _show_promises(promises, scores)
     for sentence in legend(scenario, scores):
         explain(sentence)
-    if tuned := [name for name in rules if rule_in_words(rules[name]) and math.isfinite(scores[name].gap)]:
+    in_words = [name for name in rules if rule_in_words(rules[name]) and name not in promises]
+    if tuned := [name for name in in_words if math.isfinite(scores[name].gap)]:
         # At the top of its interval, so that luck does not beat an exact cost.
         best = min(tuned, key=lambda name: scores[name].gap + scores[name].ci95 / reference.cost)
         say()

@@ -162,7 +162,7 @@ def _show_map(scenario: Scenario, scan: Scan) -> None:
     explain(f"{' and '.join(names)} disagree at {disagreeing} of {len(scan.points)} points.")
 
 
-def _explain_limits(scan: Scan) -> None:
+def _explain_limits(scenario: Scenario, scan: Scan) -> None:
     ties = Counter(name for point in scan.points for name in scan.names if point.preference(name).equally_good)
     for count in dict.fromkeys(ties.values()):
         names = [name for name in ties if ties[name] == count]
@@ -177,7 +177,9 @@ def _explain_limits(scan: Scan) -> None:
                 infinite.setdefault(score.diverged, {})[name] = None
     for reason, diverging in infinite.items():
         explain(f"Infinite for {', '.join(diverging)}: {reason}.")
-    if scan.names[0] != "optimum":
+    if scenario.is_real_network:
+        explain("A real network has no exact solution, so the gaps in the CSV are from each point's best known policy.")
+    elif scan.names[0] != "optimum":
         explain(f"The optimum is not known here, so {scan.names[0]}, the best rule, stands in its place.")
     elif BEST_RULE not in scan.names:
         explain(f"--policy {BEST_RULE} adds the best rule, which takes seconds at each point.")
@@ -218,4 +220,4 @@ def scan(
         _show_curves(scenario, found)
     else:
         _show_map(scenario, found)
-    _explain_limits(found)
+    _explain_limits(scenario, found)

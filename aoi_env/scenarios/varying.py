@@ -62,6 +62,13 @@ def find_key(scenario: Scenario, written: str) -> str:
     key, numbers = re.sub(r"\[(\d+)\]", r".\1", written.strip().lower()), numbers_of(scenario)
     if key not in numbers:
         choices = [each for each, value in numbers.items() if value is not None or _can_be_added(scenario, each)]
+        if of_ack := re.match(r"(routes\.\d+\.)?ack", key):  # The packet's own numbers would be a false hint.
+            choices = [each for each in choices if each.startswith(of_ack[1] or "") and ".ack." in each]
+            if not choices:
+                raise InputError(
+                    f"{scenario.name} has no number {written}. First give the route an ack in the scenario's file, "
+                    'such as ack = { law = "same" }; then vary a key such as routes.1.ack.loss.'
+                )
         raise InputError(f"{scenario.name} has no number {written}; lists count from 1. {suggest(key, choices)}")
     return key
 
@@ -77,9 +84,10 @@ def _share_the_rest(parts: list[dict[str, Any]], given: list[dict[str, Any]]) ->
 
 def _mixtures(table: dict[str, Any]) -> Iterator[list[dict[str, Any]]]:
     for law in table.get("routes") or table.get("parts") or ():
-        if "parts" in law:
-            yield law["parts"]
-            yield from _mixtures(law)
+        for each in (law, law.get("ack") or {}):
+            if "parts" in each:
+                yield each["parts"]
+                yield from _mixtures(each)
 
 
 def describe(values: Mapping[str, float]) -> str:

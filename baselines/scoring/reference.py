@@ -86,7 +86,8 @@ class Reference:
         return (self.charged(cost, sampling_rate) - self.cost) / self.cost
 
     def gap_at_most(self, cost: float, sampling_rate: float) -> float | None:
-        return self.charged(cost, sampling_rate) / self.least - 1 if self.least > 0 else None
+        least = min(self.least, self.cost)  # Noise can put a simulated cost below a tight bound.
+        return self.charged(cost, sampling_rate) / least - 1 if least > 0 else None
 
     def gaps(self, figures: Performance, has_own_error: bool = False) -> dict[str, Any]:
         """A score's `gap`, `gap_ci95` and `gap_at_most`. There is no gap where the interval swamps it.
