@@ -97,7 +97,7 @@ def pretrained(scenario: FamilyLike, algo: str = "ppo") -> TrainedPolicy:
     if algo not in policies:
         raise InputError(
             f"no {algo} policy ships for this scenario; ppo does for {', '.join(SCENARIOS)}; "
-            "sac for those without a memory; and ppo and ppo-laws for families of two routes."
+            "sac for all but Fading, Handover and Internet; and ppo and ppo-laws for families of two routes."
         )
     return policies[algo]
 

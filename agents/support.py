@@ -8,16 +8,18 @@ LEARNERS = {
     "ppo": Support(
         "ppo",
         "route prices, preemption cost, budget, penalty, 4 to 8 routes, memory, large memory, replay, partial replay, "
-        "family",
+        "family, real network, packets that travel on",
     ),
     "sac": Support(
         "sac",
-        "route prices, preemption cost, budget, penalty, 4 to 8 routes, memory, large memory, replay, partial replay",
+        "route prices, preemption cost, budget, penalty, 4 to 8 routes, memory, large memory, replay, partial replay, "
+        "real network, packets that travel on",
         _USE_PPO,
     ),
     "dqn": Support(
         "dqn",
-        "route prices, preemption cost, budget, penalty, 4 to 8 routes, memory, large memory, replay, partial replay",
+        "route prices, preemption cost, budget, penalty, 4 to 8 routes, memory, large memory, replay, partial replay, "
+        "real network, packets that travel on",
         _USE_PPO,
     ),
 }

@@ -21,6 +21,7 @@ def _scenario(sampling_cost: float, transmission_cost: float, *routes: dict[str,
 
 
 _MATCHED = _gamma(2, sqrt(10)), _lognormal(2, sqrt(10))  # Two shapes with one mean and one variance.
+_LATE_AND_LOSSY = {"law": "same", "loss": 0.1}  # An acknowledgement takes as long as its packet did.
 _FAST_OR_STALLED = [_lognormal(0.1, 0.05, shift=0.2, weight=0.25), _lognormal(4, 4, shift=2, weight=0.75)]
 _DRAWS = [
     _gamma(0.02, 0.02, weight=0.13),
@@ -82,6 +83,8 @@ BUILT_IN = {
     | {"preemption_cost": 0.2},
     "Flash": _scenario(0.005, 0, _lognormal(2, 3, shift=0.1), _gamma(0.01, 0.01, loss=0.9, transmission_cost=0.2)),
     "Deadline": _scenario(0.02, 0.02, *_MATCHED) | {"penalty": {"kind": "deadline", "limit": 2}},
+    "Internet": _scenario(0.1, 0.1, *(route | {"ack": _LATE_AND_LOSSY} for route in _MATCHED))
+    | {"replaced": "travels"},
 }
 
 # The default reference_rate of each built-in id: what `aoi solve` prints, and a test holds it to that.

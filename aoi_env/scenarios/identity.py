@@ -77,6 +77,11 @@ def _same_ack(ours: Law, theirs: Law) -> bool:
     return _same_law(ours.ack, theirs.ack) if ours.ack and theirs.ack else ours.ack is theirs.ack
 
 
+def same_ack_and_replaced(one: Scenario, other: Scenario) -> bool:
+    """Whether two networks with as many routes agree in these two keys."""
+    return one.replaced == other.replaced and all(map(_same_ack, one.routes, other.routes))
+
+
 def same_problem(one: ScenarioOrFamily, other: ScenarioOrFamily) -> bool:
     """Whether the costs and the delay laws agree, however they were written. Replay may differ."""
     if pairs := _route_pairs(one, other):

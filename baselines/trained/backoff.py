@@ -12,6 +12,9 @@ mean age is infinite once a quarter of the packets are lost. A root keeps the me
 A policy may also keep to a route that is dead. So at very high ages every send uses all routes.
 
 On some networks quick resends at high ages are just what the optimum does. So `onset.py` fits the onset to the policy.
+
+On a real network the guard sees only the known age, which lags behind the true one. Its onset is later by that lag.
+Where no acknowledgement ever comes, the known age says nothing of starving, and there is no guard.
 """
 
 import math
@@ -22,8 +25,9 @@ import numpy as np
 
 from aoi_env.base.arrays import Bools, Floats, Ints
 from aoi_env.kernel.compiling import routine
+from aoi_env.laws.parametric import Law, Same
 from aoi_env.scenarios.family import ScenarioOrFamily
-from aoi_env.scenarios.timescale import best_open_loop
+from aoi_env.scenarios.timescale import OpenLoopPolicy, best_open_loop
 from aoi_env.spaces.states import States
 
 _ALL_ROUTES_FROM = 1.5  # A least timeout, in periods. With the onset 1, that is an age of 16 time scales.
@@ -32,8 +36,29 @@ _LONGER_IN_REPLAY = 4
 _SAMPLED_NETWORKS = 16  # Of a family. Each takes a quadrature, and the period need only be about right.
 
 
+def _lag_of(ack: Law | None, sender: OpenLoopPolicy) -> float:
+    """The median delay of the acknowledgements that come, and the mean time that the `sender` loses to the others."""
+    if ack is None:
+        return 0.0
+    masses, _, delays = ack.pieces()
+    if not (heard := masses.sum()):
+        return math.inf
+    order = np.argsort(delays)
+    median = delays[order][np.searchsorted(np.cumsum(masses[order]), heard / 2)]
+    return float(median + (sender.transit if isinstance(ack, Same) else 0.0) + sender.period * (1 / heard - 1))
+
+
+def feedback_lag(scenario: ScenarioOrFamily) -> float:
+    """Roughly how far the known age is above the true one, on the worst route that gives feedback; inf if none does."""
+    network = scenario.networks[0]  # No family has a real network.
+    lags = [_lag_of(route.ack, best_open_loop(network)) for route in network.routes if route.pieces().mass.any()]
+    return max(filter(math.isfinite, lags), default=math.inf)
+
+
 def backoff_period(scenario: ScenarioOrFamily) -> float:
-    """The guard's period. A family has the geometric mean over some of its training networks."""
+    """The guard's period, or 0 for no guard. A family has the geometric mean over some of its training networks."""
+    if math.isinf(feedback_lag(scenario)):
+        return 0.0
     stride = math.ceil(len(scenario.networks) / _SAMPLED_NETWORKS)
     period = statistics.geometric_mean(best_open_loop(network).period for network in scenario.networks[::stride])
     return _LONGER_IN_REPLAY * period if scenario.replay else period

@@ -19,9 +19,9 @@ from aoi_env.base.validation import explain
 from aoi_env.kernel.estimates import BLIND_COST
 from aoi_env.rollout.calling.policy import Actor, StatePolicy, check_same_parts
 from aoi_env.scenarios.family import ScenarioOrFamily
-from aoi_env.scenarios.identity import same_but_for_traces, same_problem
+from aoi_env.scenarios.identity import same_ack_and_replaced, same_but_for_traces, same_problem
 from aoi_env.scenarios.loading import build_either
-from aoi_env.scenarios.scenario import LEAST_COST
+from aoi_env.scenarios.scenario import LEAST_COST, Scenario
 from aoi_env.scenarios.support import Feature
 from aoi_env.scenarios.timescale import scale_range, time_scale, typical_slope
 from aoi_env.spaces.actions import to_activation
@@ -31,7 +31,8 @@ from aoi_env.spaces.task import Task
 from baselines.trained.backoff import Guard, back_off
 from baselines.trained.forward_pass import add_bias, choose_spacings, lay_out
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
+_LEAST_FORMAT = 4  # A file is written in this version, unless its scenario needs a later one.
 MAX_BYTES = 512 << 20
 _SCALE_MARGIN = 3  # A policy with knowledge copes with time scales up to this factor from that of its training.
 _NO_FIT = "so it does not fit. Use its own scenario, or train a policy on this one."
@@ -51,7 +52,7 @@ class Header(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
-    format_version: int = FORMAT_VERSION
+    format_version: int = _LEAST_FORMAT
     scenario: dict[str, Any]
     actions: Literal["pair", "flat", "box", "spacing", "spacing-box"]
     wait_buckets: list[float]
@@ -76,6 +77,13 @@ def _typical_price(scenario: ScenarioOrFamily) -> float:
     """As a time squared."""
     prices = (max(network.least_impulse, LEAST_COST) for network in scenario.networks)
     return statistics.geometric_mean(prices) / typical_slope(scenario)
+
+
+def _change_of_network(trained_on: ScenarioOrFamily, scenario: ScenarioOrFamily) -> tuple[str, ...]:
+    """A note if the two differ in `ack` or `replaced`. The observations look alike, but mean something else."""
+    if same_ack_and_replaced(trained_on.networks[0], scenario.networks[0]):
+        return ()
+    return (f"it was trained on {trained_on.name}, whose ack or replaced is not that of this {scenario.name}",)
 
 
 class TrainedPolicy(StatePolicy):
@@ -154,10 +162,12 @@ class TrainedPolicy(StatePolicy):
         return Decisions(waits, activation)
 
     def bind(self, scenario: ScenarioOrFamily, copies: int) -> Actor:
-        """One that was made for unknown networks is fitted to the scenario. Any other runs as it is, wherever."""
+        """One that was made for unknown networks is fitted to the scenario. Any other runs as it is, wherever,
+        with a note if the acknowledgements or the fate of a replaced packet differ from those of its training."""
         self._check_routes(scenario, "policy")
         policy = self.fitted_to(scenario, "policy") if self._is_for_unknown_networks else self
-        new_assumptions = () if policy is self else policy.assumptions
+        notes = (*policy.assumptions, *_change_of_network(self.scenario, scenario))
+        new_assumptions = tuple(note for note in dict.fromkeys(notes) if note not in self.assumptions)
         needs_belief = policy.knowledge == "belief"
         if needs_belief:
             check_same_parts(self.scenario, scenario)
@@ -216,14 +226,16 @@ class TrainedPolicy(StatePolicy):
         return self.knowledge in LAW_LEVELS or Feature.FAMILY in self.scenario.features
 
     def fitted_to(self, scenario: ScenarioOrFamily, where: object) -> "TrainedPolicy":
-        """One for unknown networks fits anywhere, with a note. Others need their own problem, up to its traces."""
+        """One for unknown networks fits anywhere, with a note. Others need their own problem, up to its traces, its
+        `ack` and its `replaced`."""
         self._check_routes(scenario, where)
         if same_problem(scenario, self._fitted_scenario or self.scenario):
             return self
         if self._original:
             return self._original.fitted_to(scenario, where)
         trained = f"trained on {self.scenario.name}"
-        if not (self._is_for_unknown_networks or same_but_for_traces(scenario, self.scenario)):
+        ours, theirs = (each.idealised() if isinstance(each, Scenario) else each for each in (self.scenario, scenario))
+        if not (self._is_for_unknown_networks or same_but_for_traces(ours, theirs)):
             raise InputError(
                 f"{where}: the policy was {trained}, whose costs or delay laws are not those of this {scenario.name}, "
                 f"{_NO_FIT}"
@@ -239,7 +251,8 @@ class TrainedPolicy(StatePolicy):
         change = "" if math.isclose(factor, 1) else f"; its times are multiplied by {factor:.3g}, {reason}"
         here = "this namesake of it" if scenario.name == self.scenario.name else f"this {scenario.name}"
         policy._original, policy._fitted_scenario = self, scenario
-        policy.assumptions = (f"it was {trained}, and not on {here}{change}",)
+        elsewhere = () if same_problem(ours, theirs) else (f"it was {trained}, and not on {here}{change}",)
+        policy.assumptions = (*elsewhere, *_change_of_network(self.scenario, scenario))
         return policy
 
     def _change_of_unit(self, scenario: ScenarioOrFamily) -> tuple[float, str]:
@@ -253,7 +266,8 @@ class TrainedPolicy(StatePolicy):
         return time_scale(scenario) / self.scale, "from the true time scale, which it could not have known"
 
     def save(self, path: Path) -> None:
-        header = self.header.model_copy(update={"format_version": FORMAT_VERSION})
+        version = max(_LEAST_FORMAT, self.header.scenario.get("format_version", _LEAST_FORMAT))
+        header = self.header.model_copy(update={"format_version": version})
         arrays: dict[str, Any] = {"header": np.frombuffer(header.model_dump_json().encode(), dtype=np.uint8)}
         for index, (weight, bias) in enumerate(self._layers):
             arrays |= {f"weight_{index}": weight, f"bias_{index}": bias}

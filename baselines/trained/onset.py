@@ -21,7 +21,7 @@ from aoi_env.scenarios.timescale import time_scale
 from aoi_env.spaces.actions import to_activation, to_masks
 from aoi_env.spaces.states import States
 from aoi_env.traces.law import Trace
-from baselines.trained.backoff import Guard, back_off, backoff_period
+from baselines.trained.backoff import Guard, back_off, backoff_period, feedback_lag
 
 ONSETS = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0)
 _FIRST_GUESS = 8.0  # With independent delays, even an open-loop policy's age is hardly ever this high.
@@ -36,9 +36,15 @@ def _meets_unseen_stalls(scenario: ScenarioOrFamily) -> bool:
     return any(isinstance(route, Trace) and route.data.is_correlated for route in single(scenario).routes)
 
 
+def _typical_known_age(scenario: ScenarioOrFamily) -> float:
+    """In time scales, so 1 where acknowledgements are instant. It multiplies every onset."""
+    lag = feedback_lag(scenario)
+    return 1 + lag / time_scale(scenario) if math.isfinite(lag) else 1.0
+
+
 def first_onset(scenario: ScenarioOrFamily) -> float:
     """The one that checkpoints have."""
-    return ONSETS[0] if _meets_unseen_stalls(scenario) else _FIRST_GUESS
+    return _typical_known_age(scenario) * (ONSETS[0] if _meets_unseen_stalls(scenario) else _FIRST_GUESS)
 
 
 def with_guard(policy: Policy, scenario: ScenarioOrFamily, onset: float) -> Policy:
@@ -70,18 +76,19 @@ def _most_harm(scenario: ScenarioOrFamily, measured: Measurement, onset: float) 
 
 def choose_onset(scenario: ScenarioOrFamily, guarded: Callable[[float], Any], events: int, seed: int) -> float:
     """`guarded` gives the policy with its guard at an onset. A family's networks differ too much for any later one."""
-    if Feature.FAMILY in scenario.features:
-        return ONSETS[0]
+    onsets = [_typical_known_age(scenario) * onset for onset in ONSETS]
+    if Feature.FAMILY in scenario.features or not backoff_period(scenario):
+        return onsets[0]
 
     def run(onset: float, sample_size: int = 0) -> Measurement:
         return run_policy(single(scenario), guarded(onset), events, seed, sample_size=sample_size, patient=False)
 
-    freest = run(ONSETS[-1], sample_size=events)
-    harmless = next((onset for onset in ONSETS if _most_harm(scenario, freest, onset) < _HARMLESS), ONSETS[-1])
-    tried = {onset: run(onset).performance for onset in ONSETS if onset <= harmless}
+    freest = run(onsets[-1], sample_size=events)
+    harmless = next((onset for onset in onsets if _most_harm(scenario, freest, onset) < _HARMLESS), onsets[-1])
+    tried = {onset: run(onset).performance for onset in onsets if onset <= harmless}
     finite = {onset: figures for onset, figures in tried.items() if math.isfinite(figures.cost)}
     if not finite:
-        return ONSETS[0]
+        return onsets[0]
     best = min(finite.values(), key=lambda figures: figures.cost)
     as_good = [onset for onset, figures in finite.items() if figures.cost <= best.cost + _CLEARLY * best.ci95]
     starves = not freest.performance.cost <= best.cost + _CLEARLY * best.ci95
