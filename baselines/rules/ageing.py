@@ -98,19 +98,15 @@ class Ageing:
             survival[is_split] = self.delay.survival(times[is_split])
         return _Cells(times, np.diff(edges)[:, None] * GAUSS_WEIGHTS, survival)
 
-    def _in_transit(self, age: float, after: float = 0.0) -> float:
+    def _in_transit(self, age: float) -> float:
         """E[P(age + Y) − P(age)], the integral of S(t)·p(age + t): the cost from a send at this age to its delivery.
 
-        Only the time from `after` the send on is counted. The cost may be infinite.
+        The cost may be infinite.
         """
-        times, weights, survival = self._cells(np.append(self._corners - age, after))
-        counts = (survival > 0) & (times > after)
+        times, weights, survival = self._cells(self._corners - age)
+        counts = survival > 0
         with np.errstate(over="ignore"):
             return float((weights * survival)[counts] @ self.penalty.at(age + times[counts]) + self._tail)
-
-    def beyond(self, time: float) -> float:
-        """The part of that cost, from the age 0, that falls after this time."""
-        return self.in_transit(0.0, after=time)
 
     def mean_rise(self, slope: Callable[[Floats], Floats], kinks: Floats, low: float, high: float, end: float) -> float:
         """E[f(min(Y, high)) − f(low); low < Y ≤ end], by parts. The `slope` of f is smooth between the `kinks`."""

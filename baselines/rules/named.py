@@ -51,6 +51,10 @@ def _waiting(on_all_routes: bool, counts_costs: bool, waits: bool = True, meanin
     return Baseline(at_price, WAITING_FORMULAS, counts_costs=counts_costs, keeps_budget=waits, meaning=meaning)
 
 
+def _timeout(scenario: Scenario) -> Rule:
+    return timeout_rule(scenario, _tuned(scenario, "periodic") if scenario.is_real_network else None)
+
+
 def _thresholds(scenario: Scenario) -> Rule:
     return threshold_rule(scenario, *(_tuned(scenario, name) for name in ("timeout", "spacing", "periodic")))
 
@@ -58,7 +62,7 @@ def _thresholds(scenario: Scenario) -> Rule:
 _JSR = "joint sampling and routing, which after each delivery chooses a route and a wait"
 _UOWV = "update-or-wait, which after each delivery waits, and then sends on all routes"
 BASELINES = {
-    "timeout": Baseline(best_timeout_rule, TIMEOUT_FORMULA, search=timeout_rule),
+    "timeout": Baseline(best_timeout_rule, TIMEOUT_FORMULA, search=_timeout),
     "jsr": _waiting(on_all_routes=False, counts_costs=False, meaning=_JSR),
     "jsr-cost": _waiting(on_all_routes=False, counts_costs=True),
     "uowv": _waiting(on_all_routes=True, counts_costs=False, meaning=_UOWV),

@@ -4,11 +4,14 @@ In the paper's model, with independent delays and the plain age, its cost has th
 Elsewhere it is tuned by successive halving over route sets and periods, and its cost is simulated.
 """
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
 from aoi_env.base.arrays import Floats
+from aoi_env.base.errors import InputError
+from aoi_env.kernel.state import MOST_UNDER_WAY
 from aoi_env.laws.integrals import FirstDelivery
 from aoi_env.rollout.calling.policy import Decisions, StatePolicy
 from aoi_env.rollout.measuring.figures import Performance
@@ -30,6 +33,7 @@ _FIRST_EVENTS = 2000
 # Each round's survivors, the step from a survivor's period to its neighbours', as a logarithm, and its trial's events.
 _ROUNDS = ((32, 0.12, 4000), (10, 0.06, 16_000), (4, 0.03, 50_000), (2, 0.01, 120_000))
 _NEIGHBOURS = np.array([0, 1, -1, 2, -2])  # In those steps. A tie goes to the first.
+_SHORTER = 0.8  # If this multiple of the best period has too many packets under way, the limit has held it back.
 
 
 @dataclass(frozen=True)
@@ -71,8 +75,11 @@ def _by_formula(scenario: Scenario) -> PeriodicRule:
     return min((_exact(scenario, delay, period) for period in periods), key=lambda rule: rule.performance.cost)
 
 
-def _search(scenario: Scenario) -> tuple[int, float]:
-    """The mask and the period. The formula's choice runs in every round, so that noise cannot lose it early."""
+def _search(scenario: Scenario) -> tuple[int, float, bool]:
+    """The mask, the period, and whether the limit on packets under way has held it back.
+
+    The formula's choice runs in every round, so that noise cannot lose it early.
+    """
     trials, rough, shortest = Trials(scenario), best_open_loop(scenario), _shortest_period(scenario)
 
     def ranked(groups: list[list[tuple[int, float]]], events: int) -> list[tuple[int, float]]:
@@ -92,11 +99,25 @@ def _search(scenario: Scenario) -> tuple[int, float]:
         factors, entrants = np.exp(step * _NEIGHBOURS).tolist(), [(rough.mask, rough.period), *best[:survivors]]
         groups = [[(mask, max(period * factor, shortest)) for factor in factors] for mask, period in entrants]
         best = list(dict.fromkeys(ranked(groups, events)))
-    return best[0]
+    mask, period = best[0]
+    tables = [periodic_table(scenario.route_count, mask, each) for each in (period, max(_SHORTER * period, shortest))]
+    is_crowded, is_held_back = trials.draw(_FIRST_EVENTS)(trials.candidate(np.array(tables))).are_crowded.tolist()
+    if is_crowded:
+        raise InputError(
+            f"{scenario.name}: no rule can be tuned, since every useful period has about {MOST_UNDER_WAY} packets and "
+            "acknowledgements under way or more, which is the limit. Is each ack in the unit of the delays?"
+        )
+    return mask, period, is_held_back
 
 
 def periodic_rule(scenario: Scenario) -> PeriodicRule:
     if TIMEOUT_FORMULA.covers(scenario):  # It is a timeout rule, so its formula holds where that one does.
         return _by_formula(scenario)
-    mask, period = remembered(scenario, "periodic numbers", lambda: _search(scenario))
+    mask, period, is_held_back = remembered(scenario, "periodic numbers", lambda: _search(scenario))
+    if is_held_back:
+        warnings.warn(
+            f"{scenario.name}: the rules were tuned to keep fewer than {MOST_UNDER_WAY} packets and acknowledgements "
+            "under way, which is the limit. Their costs are true, but a rule that sends more often may cost less.",
+            stacklevel=1,
+        )
     return scored(scenario, PeriodicRule(mask, period, UNSCORED), "periodic")

@@ -1,4 +1,4 @@
-"""The three rules whose numbers come from a search. Those numbers are cached, and so are the rules' scores."""
+"""The three rules whose numbers come from an evolution search. Those numbers are cached, and so are the scores."""
 
 from collections.abc import Callable
 
@@ -33,15 +33,22 @@ def _searched(trials: Trials, name: str, starts: Starts, settling: int = SETTLIN
 
 def _table(scenario: Scenario, name: str, tune: Callable[[Trials], Floats]) -> Floats:
     def numbers() -> list[list[float]]:
-        trials = Trials(scenario)
+        trials = Trials(scenario, as_timeout=name == "timeout")
         return trials.numbers(tune(trials)).tolist()
 
     return np.array(remembered(scenario, f"{name} numbers", numbers))
 
 
-def timeout_rule(scenario: Scenario) -> TimeoutRule:
-    """Tuned by simulation, for the scenarios in which its formulas do not hold."""
-    table = _table(scenario, "timeout", lambda trials: _searched(trials, "timeout", timeout_starts(scenario)))
+def timeout_rule(scenario: Scenario, periodic: PeriodicRule | None) -> TimeoutRule:
+    """Tuned by simulation, for the scenarios in which its formulas do not hold. A `periodic` rule is one more start."""
+
+    def tune(trials: Trials) -> Floats:
+        starts = timeout_starts(scenario)
+        if periodic:  # It replaces the first start of its route set.
+            starts.candidates[periodic.mask - 1, 0, [AGE, TIMEOUT]] = np.log(periodic.period / trials.scale)
+        return _searched(trials, "timeout", starts)
+
+    table = _table(scenario, "timeout", tune)
     timeout, threshold, backoff = table[[TIMEOUT, AGE, BACKOFF], 0].tolist()
     rule = TimeoutRule(int(to_masks(table[SPACING] == 0)), timeout, threshold, UNSCORED, backoff)
     return scored(scenario, rule, "timeout")

@@ -32,13 +32,18 @@ def _until_free(now: CopyState, route: int, timeout: float, backoff: float) -> f
 
 
 @hot
-def _decide(numbers: Floats, now: CopyState) -> tuple[float, int, int]:
-    """The wait, the mask and the lead. Of several routes that are due at once, the one with the least spacing leads."""
+def _decide(numbers: Floats, now: CopyState, as_timeout: bool) -> tuple[float, int, int]:
+    """The wait, the mask and the lead. Of several routes that are due at once, the one with the least spacing leads.
+
+    With `as_timeout` a busy route waits for no age, as in the timeout rule. That matters only on a real network, where
+    an older packet's acknowledgement can lower the age while the route stays busy.
+    """
     newest, wait, least_spacing, lead = newest_sample_age(now), np.inf, np.inf, 0
     for route in range(len(now.delay)):
         spacing = numbers[SPACING, route]
         until_free = _until_free(now, route, numbers[TIMEOUT, route], numbers[BACKOFF, route])
-        due = max(spacing - newest, numbers[AGE, route] - now.age, until_free, 0.0)
+        until_old = 0.0 if as_timeout and now.delay[route] < IDLE else numbers[AGE, route] - now.age
+        due = max(spacing - newest, until_old, until_free, 0.0)
         if due < wait or (due == wait and spacing < least_spacing):
             wait, least_spacing, lead = due, spacing, route
     mask = 1 << lead
@@ -52,7 +57,7 @@ def _decide(numbers: Floats, now: CopyState) -> tuple[float, int, int]:
 def decide_all(numbers: Floats, routes: tuple[int, ...], state: State, waits: Floats, masks: Ints) -> None:
     """`routes` has an entry for each, for the reason that `kernel/state.py` gives."""
     for copy in range(len(state)):
-        waits[copy], masks[copy], _ = _decide(numbers, state[copy])
+        waits[copy], masks[copy], _ = _decide(numbers, state[copy], False)
 
 
 @hot
@@ -77,11 +82,11 @@ def _debt(penalty: PenaltyTerms | None, network: RealNetwork | None, now: CopySt
 
 
 @hot
-def _trial_of_steps(tables: Tables, numbers: Floats, state: State, luck: Any, steps: int) -> tuple[float, float]:
+def _trial_of_steps(tables: Tables, rule: Any, state: State, luck: Any, steps: int) -> tuple[float, float]:
     """Each draw is fixed by the deliveries so far, the lead route, and that route's turns since the last delivery. So
     two candidates that part ways for a while soon meet the same luck again. On a real network several
     packets are under way at a delivery, so it is no fresh start. There a route's nth send always has the same draws."""
-    (streams, keys, turns), now = luck, state[0]
+    (numbers, as_timeout), (streams, keys, turns), now = rule, luck, state[0]
     streams[0], cycle = keys[-1], keys[-1]
     restart(tables, state, streams, 0)
     turns[:] = 0
@@ -89,13 +94,13 @@ def _trial_of_steps(tables: Tables, numbers: Floats, state: State, luck: Any, st
     for step in range(steps):
         if step == steps // _WARM_UP_PART:
             cost, samples, time = -_debt(tables.penalty, tables.network, now, tables.scale), 0.0, 0.0
-        wait, mask, lead = _decide(numbers, now)
+        wait, mask, lead = _decide(numbers, now, as_timeout)
         turns[lead] += keys[lead]
         streams[0] = cycle + turns[lead]
         duration, area, impulse, sent = advance(tables, tables.network, state, streams, 0, wait, mask)
         cost, samples, time = cost + (area + impulse), samples + sent, time + duration
         if _is_crowded(tables.network, now):
-            return np.inf, 0.0
+            return np.inf, np.nan
         if not sent and tables.network is not None:
             turns[lead] -= keys[lead]
         elif not sent:
@@ -108,16 +113,17 @@ def _trial_of_steps(tables: Tables, numbers: Floats, state: State, luck: Any, st
 
 
 @routine
-def trials_of_steps(table_fields: Any, candidates: Floats, state: State, luck: Any, steps: int, out: Floats) -> None:
-    """`out` gets each candidate's cost and samples per unit time."""
+def trials_of_steps(table_fields: Any, rules: Any, state: State, luck: Any, steps: int, out: Floats) -> None:
+    """`out` gets each candidate's cost and samples per unit time. Those are ∞ and NaN if too much was under way."""
+    tables, (candidates, as_timeout) = Tables(*table_fields), rules
     for index in range(len(candidates)):
-        out[index, 0], out[index, 1] = _trial_of_steps(Tables(*table_fields), candidates[index], state, luck, steps)
+        out[index, 0], out[index, 1] = _trial_of_steps(tables, (candidates[index], as_timeout), state, luck, steps)
 
 
 @hot
-def _trial_of_parts(tables: Tables, numbers: Floats, state: State, streams: Array, parts: Any) -> tuple[float, float]:
+def _trial_of_parts(tables: Tables, rule: Any, state: State, streams: Array, parts: Any) -> tuple[float, float]:
     """Parts that touch are run as one, but for no longer than a pass, since a sender meets a log once."""
-    (starts, ends, weights), now = parts, state[0]
+    (numbers, as_timeout), (starts, ends, weights), now = rule, parts, state[0]
     cost = samples = time = began = 0.0
     for part in range(len(starts)):
         if part == 0 or starts[part] != ends[part - 1] or starts[part] - began >= max(tables.periods):
@@ -125,19 +131,21 @@ def _trial_of_parts(tables: Tables, numbers: Floats, state: State, streams: Arra
             began, now.clock = starts[part], starts[part] + _LATEST_START * tables.scale * uniform(streams, 0)
         steps_left, weight = _MOST_STEPS * (1 + (ends[part] - starts[part]) / tables.scale), weights[part]
         while now.clock < ends[part]:
-            wait, mask, _ = _decide(numbers, now)
+            wait, mask, _ = _decide(numbers, now, as_timeout)
             duration, area, impulse, sent = advance(tables, tables.network, state, streams, 0, wait, mask)
             cost, samples, time = cost + weight * (area + impulse), samples + weight * sent, time + weight * duration
             steps_left -= 1
-            if steps_left < 0 or _is_crowded(tables.network, now):
+            if _is_crowded(tables.network, now):
+                return np.inf, np.nan
+            if steps_left < 0:
                 return np.inf, 0.0
     return cost / time, samples / time
 
 
 @routine
-def trials_of_parts(table_fields: Any, candidates: Floats, state: State, luck: Any, parts: Any, out: Floats) -> None:
+def trials_of_parts(table_fields: Any, rules: Any, state: State, luck: Any, parts: Any, out: Floats) -> None:
     """The same over parts of a replay, each with a start, an end and a weight."""
-    streams, keys, _ = luck
+    tables, (candidates, as_timeout), (streams, keys, _) = Tables(*table_fields), rules, luck
     for index in range(len(candidates)):
         streams[0] = keys[-1]
-        out[index, 0], out[index, 1] = _trial_of_parts(Tables(*table_fields), candidates[index], state, streams, parts)
+        out[index, 0], out[index, 1] = _trial_of_parts(tables, (candidates[index], as_timeout), state, streams, parts)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_env.base.arrays import Floats
+from aoi_env.base.arrays import Bools, Floats
 from aoi_env.base.threads import in_parts
 from aoi_env.kernel.sampling import tabulate
 from aoi_env.kernel.state import new_state
@@ -29,18 +29,20 @@ _EVEN_SHARE = 0.3  # Of the draws. They go to all parts alike, since the calm on
 
 
 class Outcomes(NamedTuple):
-    """Both have the leading axes of the candidates."""
+    """All have the leading axes of the candidates."""
 
     costs: Floats  # In cost scales, with a charge for exceeding the budget.
     excesses: Floats  # The share by which the sampling rate exceeds the budget.
+    are_crowded: Bools  # Whether it came near the limit on packets under way. Its cost then counts as infinite.
 
 
 Trial = Callable[[Floats], Outcomes]
 
 
 class Trials:
-    def __init__(self, scenario: Scenario) -> None:
-        self.scenario, self._tables = scenario, tabulate(scenario)
+    def __init__(self, scenario: Scenario, as_timeout: bool = False) -> None:
+        """With `as_timeout`, the candidates act as timeout rules."""
+        self.scenario, self._tables, self._as_timeout = scenario, tabulate(scenario), as_timeout
         if self._tables.spells:
             self._tables = self._tables._replace(spells=self._tables.spells._replace(tracks_beliefs=False))
         self.scale, self._cost_scale = self._tables.scale, cost_scale(scenario)
@@ -91,14 +93,14 @@ class Trials:
 
             def run(start: int, stop: int) -> None:
                 state, luck = new_state(1, self.scenario), (np.zeros(1, np.uint64), keys, np.zeros(routes, np.uint64))
-                kernel(tuple(self._tables), numbers[start:stop], state, luck, length, figures[start:stop])
+                rules = numbers[start:stop], self._as_timeout
+                kernel(tuple(self._tables), rules, state, luck, length, figures[start:stop])
 
             in_parts(run, len(numbers), math.ceil(_EVENTS_PER_THREAD / events))
             costs, sampling_rates = figures.T.reshape(2, *candidates.shape[:-2])
             excesses = np.maximum(np.nan_to_num(sampling_rates, posinf=0.0) / budget - 1, 0)
-            return Outcomes(
-                np.nan_to_num(costs / self._cost_scale, nan=np.inf) + self._budget_charge * excesses, excesses
-            )
+            costs = np.nan_to_num(costs / self._cost_scale, nan=np.inf) + self._budget_charge * excesses
+            return Outcomes(costs, excesses, np.isnan(sampling_rates))
 
         return trial
 

@@ -2,6 +2,7 @@ import json
 import math
 import pickle
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import gymnasium as gym
@@ -9,11 +10,13 @@ import numpy as np
 import pytest
 
 from aoi_cli.rules import rule_in_words, rule_numbers
-from aoi_env import Performance, States, simulate
+from aoi_env import Performance, States, load_scenario, simulate
 from aoi_env.base.files import strict_json
 from baselines import rule, score
+from baselines.rules.named import TUNED_RULES
 from baselines.rules.thresholds import ThresholdRule
 from baselines.rules.tuning.starts import timeout_table
+from baselines.rules.tuning.trials import Trials
 
 MANUAL = Path(__file__).parents[3] / "docs" / "thresholds.md"
 NEVER = math.inf
@@ -22,6 +25,11 @@ NEVER = math.inf
 def rule_of(*rows, cost=1.0):
     table = np.array(rows, dtype=float)
     return ThresholdRule(*table, Performance(cost, cost, (1 / table.shape[1],) * table.shape[1]))
+
+
+@pytest.fixture
+def s3_travels():
+    return load_scenario(load_scenario("S3").to_dict() | {"replaced": "travels", "format_version": 5})
 
 
 def manuals_function():
@@ -102,6 +110,46 @@ def test_the_manuals_function_has_the_commands_cost_in_the_env(aoi):
         state, *_, info = env.step((wait, [route in routes for route in range(2)]))
         cost, time = cost + info["cost"], time + info["duration"]
     assert cost / time == pytest.approx(row["cost"], rel=0.015)  # The timeout rule costs 3.5% more.
+
+
+@pytest.mark.parametrize("name", TUNED_RULES)
+@pytest.mark.parametrize("network", ["Twin", "travels"])
+def test_the_manuals_function_makes_the_simulators_decisions_for_every_exported_rule(s3_travels, network, name):
+    scenario = s3_travels if network == "travels" else network
+    tuned, decide, seen = rule(scenario, name), manuals_function(), []
+    numbers = json.loads(strict_json(rule_numbers(tuned)))
+    simulate(scenario, tuned, 20_000, observer=lambda *step: seen.append(step))
+    assert len(seen) > 100
+    for states, waits, masks in seen:
+        age, busy, service_ages = states.rows(0)
+        wait, routes = decide(numbers, age, np.where(busy, service_ages, None).tolist())
+        assert (wait, sum(1 << route for route in routes)) == (pytest.approx(waits[0]), masks[0])
+
+
+@pytest.mark.parametrize("name", TUNED_RULES)
+@pytest.mark.parametrize("scenario", ["Twin", "S3"])
+def test_an_exported_rule_sends_again_after_a_loss_on_every_route(scenario, name):
+    numbers = json.loads(strict_json(rule_numbers(rule(scenario, name))))
+    wait, _ = manuals_function()(numbers, 2.0, [0.0, 0.5])
+    assert wait < 10 and None not in numbers.get("timeouts", [])
+
+
+def test_twins_timeouts_cost_nothing_measurable():
+    trials, finite = Trials(load_scenario("Twin")), rule("Twin", "thresholds")
+    endless = replace(finite, timeouts=np.full(2, NEVER))
+    with_them, without = trials.costs(trials.candidate(np.array([finite.table, endless.table])), 1_000_000)
+    assert with_them < 1.0002 * without
+
+
+def test_where_packets_travel_on_the_rules_match_an_independent_tuning(s3_travels):
+    periodic, timeout, found = (rule(s3_travels, name).performance for name in ("periodic", "timeout", "thresholds"))
+    assert (periodic.cost, found.cost) == pytest.approx((1.244, 1.159), rel=0.015)
+    assert found.cost < timeout.cost < periodic.cost
+
+
+def test_it_is_never_above_the_periodic_rule_even_where_that_is_the_optimum(scenario_of):
+    scenario = scenario_of({"law": "constant", "value": 1})
+    assert rule(scenario, "thresholds").performance.cost <= rule(scenario, "periodic").performance.cost
 
 
 def test_solve_tells_the_optimum_in_short_and_compare_spells_out_one_rule(aoi):
