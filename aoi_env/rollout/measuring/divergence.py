@@ -97,7 +97,11 @@ class DivergenceMonitor:
         return float(self._elapsed[: self.source.copies].min())
 
     def _overdue(self, least_steps: int = 0) -> Bools:
-        patience = max(_SUSPECT_STEPS, _SUSPECT_FACTOR * self.steps_per_delivery, least_steps)
+        usual_steps = self.steps_per_delivery
+        if self.source.scenario.is_real_network and self._deliveries:
+            # Lost acknowledgements can trap all copies early, and their steps would then pass for the usual number.
+            usual_steps = min(usual_steps, (self.events - self._undelivered.sum()) / self._deliveries)
+        patience = max(_SUSPECT_STEPS, _SUSPECT_FACTOR * usual_steps, least_steps)
         return self._undelivered[: self.source.copies] >= patience
 
     def run(self, steps: int, keep_chance: float = 0.0) -> Window:
@@ -145,7 +149,10 @@ class DivergenceMonitor:
         if scenario.replaced != "dropped":  # No later send can destroy a packet, so each has all the time it needs.
             waits = np.full_like(waits, LONGEST_WAIT * self._scale)
             decisions = decisions._replace(service_age=np.zeros_like(decisions.service_age))
-        chance = float(np.mean(1 - decisions.survival(scenario.idealised(), waits)))
+        survival = _still_in_flight(scenario, decisions).survival(scenario.idealised(), waits)
+        if scenario.is_real_network:  # An acknowledgement may free the copy too.
+            survival = np.minimum(survival, decisions.survival(scenario, waits))
+        chance = float(np.mean(1 - survival))
         if chance >= _NO_CHANCE:
             self._hopeless[copy] = 0
             self._expected_steps = max(self._expected_steps, 1 / chance)
@@ -153,6 +160,16 @@ class DivergenceMonitor:
         self._hopeless[copy] += decisions.size
         if self._hopeless[copy] >= WINDOW_STEPS and not self.source.cannot_starve:
             raise AgesWithoutBound(_STARVES, window.at(copy))
+
+
+def _still_in_flight(scenario: Scenario, decisions: DecisionLog) -> DecisionLog:
+    """Without the packets that have surely arrived, and only look busy for want of an acknowledgement."""
+    busy = decisions.busy.copy()
+    for route, law in enumerate(scenario.routes):
+        if law.ack:
+            service_age = decisions.service_age[:, route]
+            busy[:, route] &= (service_age == 0) | (law.survival(service_age) >= _NO_CHANCE)
+    return decisions._replace(busy=busy)
 
 
 def _may_lose(route: Law) -> bool:

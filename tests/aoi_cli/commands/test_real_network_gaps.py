@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from agents.results import save_result
-from aoi_env import AoIVectorEnv, InputError, load_scenario
+from aoi_env import AoIVectorEnv, InputError, load_scenario, simulate
 from aoi_env.scenarios.varying import find_key, numbers_of, with_numbers
 from baselines import bucket_optimum, evaluate, lower_bound, rule, score, solve
 from baselines.scoring.estimators import reference_for
@@ -69,6 +69,17 @@ def test_the_report_calls_nothing_the_optimum(aoi):
     words = aoi("report", "runs", "--out", "report.html")
     page = re.sub(r'src="data:[^"]*"', "", Path("report.html").read_text())
     assert "the lower bound" in page and not re.search("optim", words + page)
+
+
+def test_a_policy_that_a_lost_acknowledgement_traps_has_an_infinite_cost():
+    route = {"law": "gamma", "shift": 1, "mean": 0.1, "std": 0.05, "ack": LATE}
+
+    def spins_once_route_2_is_overdue(states):
+        is_waiting = states.busy[:, 1]
+        wait = np.where(is_waiting, np.maximum(3 - states.service_age[:, 1], 0.01), 0)
+        return wait, np.column_stack([is_waiting, ~is_waiting])
+
+    assert "starves" in simulate(PRICES | {"routes": [route] * 2}, spins_once_route_2_is_overdue, 20_000).diverged
 
 
 def test_routes_that_differ_in_their_acknowledgements_are_not_equally_good():
