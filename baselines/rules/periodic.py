@@ -10,7 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from aoi_env.base.arrays import Floats
-from aoi_env.base.errors import InputError
 from aoi_env.kernel.state import MOST_UNDER_WAY
 from aoi_env.laws.integrals import FirstDelivery
 from aoi_env.rollout.calling.policy import Decisions, StatePolicy
@@ -21,17 +20,20 @@ from aoi_env.spaces.actions import to_activation
 from aoi_env.spaces.states import States
 from baselines.cache import remembered
 from baselines.rules.simulated import UNSCORED, scored
+from baselines.rules.tuning.kernels import TIMEOUT
+from baselines.rules.tuning.search import with_room
 from baselines.rules.tuning.starts import timeout_table
 from baselines.rules.tuning.trials import Trials
 from baselines.support import TIMEOUT_FORMULA
 
 _FINE_FACTORS = 2.0 ** (np.arange(-16, 17) / 128)  # The formula is tried at these multiples of its best node.
-# The search starts from these multiples of the formula's period. Where packets travel on, far shorter ones may pay.
-_FIRST_FACTORS = 2.0 ** np.arange(-16, 6, 0.5)
+# The search starts from these multiples of the formula's period. On a real network the best may be far from that one.
+_FIRST_FACTORS = 2.0 ** np.arange(-16, 64, 0.5)
+_LONGEST_PERIOD = 8  # In time scales. The formula's own is 2 at most.
 _MOST_FOR_SENDS = 4  # In cost scales. A period whose sends alone cost more is not tried.
-_FIRST_EVENTS = 2000
+_FIRST_EVENTS, _LAST_EVENTS = 2000, 120_000
 # Each round's survivors, the step from a survivor's period to its neighbours', as a logarithm, and its trial's events.
-_ROUNDS = ((32, 0.12, 4000), (10, 0.06, 16_000), (4, 0.03, 50_000), (2, 0.01, 120_000))
+_ROUNDS = ((32, 0.12, 4000), (10, 0.06, 16_000), (4, 0.03, 50_000), (2, 0.01, _LAST_EVENTS))
 _NEIGHBOURS = np.array([0, 1, -1, 2, -2])  # In those steps. A tie goes to the first.
 _SHORTER = 0.8  # If this multiple of the best period has too many packets under way, the limit has held it back.
 
@@ -88,10 +90,11 @@ def _search(scenario: Scenario) -> tuple[int, float, bool]:
         costs = trials.costs(trials.candidate(np.array(tables)), events)
         return [groups[index][costs[index].argmin()] for index in np.argsort(costs.min(axis=1), kind="stable")]
 
+    periods = np.unique(np.clip(rough.period * _FIRST_FACTORS, shortest, _LONGEST_PERIOD * rough.time_scale)).tolist()
     first = [
         [(mask, period)]
         for mask in range(1, 1 << scenario.route_count)
-        for period in np.unique(np.maximum(rough.period * _FIRST_FACTORS, shortest)).tolist()
+        for period in periods
         if scenario.impulse_cost(mask) / period <= _MOST_FOR_SENDS * cost_scale(scenario) or period > rough.period
     ]
     best = ranked(first, _FIRST_EVENTS)
@@ -100,14 +103,10 @@ def _search(scenario: Scenario) -> tuple[int, float, bool]:
         groups = [[(mask, max(period * factor, shortest)) for factor in factors] for mask, period in entrants]
         best = list(dict.fromkeys(ranked(groups, events)))
     mask, period = best[0]
-    tables = [periodic_table(scenario.route_count, mask, each) for each in (period, max(_SHORTER * period, shortest))]
-    is_crowded, is_held_back = trials.draw(_FIRST_EVENTS)(trials.candidate(np.array(tables))).are_crowded.tolist()
-    if is_crowded:
-        raise InputError(
-            f"{scenario.name}: no rule can be tuned, since every useful period has about {MOST_UNDER_WAY} packets and "
-            "acknowledgements under way or more, which is the limit. Is each ack in the unit of the delays?"
-        )
-    return mask, period, is_held_back
+    candidate = with_room(trials, trials.candidate(periodic_table(scenario.route_count, mask, period)))
+    period = max(period, float(trials.numbers(candidate)[TIMEOUT, 0]))
+    shorter = trials.candidate(periodic_table(scenario.route_count, mask, max(_SHORTER * period, shortest)))
+    return mask, period, scenario.is_real_network and bool(trials.draw(_LAST_EVENTS)(shorter).are_crowded)
 
 
 def periodic_rule(scenario: Scenario) -> PeriodicRule:

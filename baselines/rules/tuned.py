@@ -14,7 +14,7 @@ from baselines.rules.simulated import UNSCORED, scored
 from baselines.rules.thresholds import ThresholdRule
 from baselines.rules.timeout import TimeoutRule
 from baselines.rules.tuning.kernels import AGE, BACKOFF, SPACING, TIMEOUT
-from baselines.rules.tuning.search import LONG_TRIAL, SETTLING, Starts, search, trial_events, within_budget
+from baselines.rules.tuning.search import LONG_TRIAL, SETTLING, Starts, search, trial_events, within_limits
 from baselines.rules.tuning.simplifying import LEAST_WORTH, simplified
 from baselines.rules.tuning.starts import spacing_starts, spacing_table, threshold_starts, timeout_starts, timeout_table
 from baselines.rules.tuning.trials import Trials
@@ -98,7 +98,7 @@ def threshold_rule(
         if cost > min(known_costs) * (1 - LEAST_WORTH):
             found, cost = known[np.argmin(known_costs)], min(known_costs)
         most_cost = min(cost * (1 + _MOST_SIMPLIFIED), min(known_costs) * (1 + _MOST_ABOVE_KNOWN))
-        return within_budget(trials, simplified(scenario, trial, found, most_cost))
+        return within_limits(trials, simplified(scenario, trial, found, most_cost))
 
     tuned = ThresholdRule.of(_table(scenario, "thresholds", tune), "thresholds", UNSCORED)
     tuned = scored(scenario, tuned, "thresholds")

@@ -9,7 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_env.base.arrays import Floats
+from aoi_env.base.errors import InputError
 from aoi_env.base.progress import ProgressCallback
+from aoi_env.kernel.state import MOST_UNDER_WAY
 from baselines.rules.tuning.kernels import ROWS, TIMES
 from baselines.rules.tuning.trials import Trials
 
@@ -32,6 +34,7 @@ _SPREADS_IN_REPLAY = (0.4, 0.4, 0.1, 0.02)
 
 _BUDGET_ROUNDS = 10  # Of stretching a rule's times. Each round leaves a small part of the excess.
 _BUDGET_MARGIN = 5e-4  # A stretch aims this far below the budget, since a score's sampling rate has noise of its own.
+_ROOM_ROUNDS, _ROOM_STRETCH = 60, 1.08  # The same, for a rule with too many packets under way: to 100 times in all.
 LONG_TRIAL = 30  # In multiples of the usual one: for the last choices.
 SETTLING = 2  # In the same unit: the default for a search's last small steps.
 
@@ -97,9 +100,24 @@ def _best_mutation(trials: Trials, starts: Starts, best: Floats, spread: float) 
     return ranked[0]
 
 
-def within_budget(trials: Trials, candidate: Floats) -> Floats:
-    """The candidate with its times stretched, where the search has ended just above the budget."""
-    candidate = candidate.copy()
+def with_room(trials: Trials, candidate: Floats) -> Floats:
+    """The candidate with its times stretched, where a long trial brings it near the limit on packets under way."""
+    if not trials.scenario.is_real_network:
+        return candidate
+    candidate, trial = candidate.copy(), trials.draw(LONG_TRIAL * trial_events(trials.scenario.route_count))
+    for _ in range(_ROOM_ROUNDS):
+        if not trial(candidate).are_crowded:
+            return candidate
+        candidate[TIMES] += math.log(_ROOM_STRETCH)
+    raise InputError(
+        f"{trials.scenario.name}: no rule can be tuned, since a useful one would have more than {MOST_UNDER_WAY} "
+        "packets and acknowledgements under way, which is the limit. Is each ack in the unit of the delays?"
+    )
+
+
+def within_limits(trials: Trials, candidate: Floats) -> Floats:
+    """`with_room`, and stretched further where the search has ended just above the budget."""
+    candidate = with_room(trials, candidate).copy()
     if trials.scenario.max_sampling_rate:
         trial = trials.draw(LONG_TRIAL * trial_events(trials.scenario.route_count))
         for _ in range(_BUDGET_ROUNDS):
@@ -128,4 +146,4 @@ def search(trials: Trials, starts: Starts, report_progress: ProgressCallback, se
         best = _best_mutation(trials, starts, best, spread)
     if not trials.scenario.replay:  # The cost is smooth, so small steps can settle what a mutation has changed.
         best = _improved(trials, starts, best[None], 8 + 2 * routes, settling * events)[0]
-    return within_budget(trials, best)
+    return within_limits(trials, best)

@@ -45,6 +45,19 @@ def test_it_is_tuned_within_the_limit_on_packets_under_way_and_says_so(scenario_
     assert found.performance.cost == pytest.approx(1 + found.period / 2, rel=1e-4)
 
 
+def test_a_rare_crowd_of_late_acknowledgements_lengthens_the_period_too(scenario_of):
+    scenario = scenario_of(EXPONENTIAL | {"ack": {"law": "constant", "value": 100}}, cost=0.005)
+    with pytest.warns(UserWarning) as caught:
+        found = rule(scenario, "periodic")
+    assert ["may cost less" in str(each.message) for each in caught] == [True]  # So its score had no overflow.
+    assert found.performance.cost == pytest.approx(1 + found.period / 2 + 0.01 / found.period, rel=0.01)
+
+
+def test_where_packets_stay_in_order_free_sends_do_not_make_it_flood_the_route(scenario_of):
+    found = rule(scenario_of(EXPONENTIAL, cost=1e-7, replaced="in-order"), "periodic")
+    assert 0.5 < found.period < 2
+
+
 def test_it_refuses_where_no_useful_period_is_within_that_limit(scenario_of):
     with pytest.raises(InputError, match="Is each ack in the unit of the delays"):
         rule(scenario_of(CONSTANT | {"ack": {"law": "constant", "value": 1e6}}), "periodic")
