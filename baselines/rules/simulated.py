@@ -31,9 +31,8 @@ def with_more_events(scenario: Scenario, policy: Policy, figures: Performance, e
 
 
 def performance_of_solved(scenario: Scenario, policy: Any, name: str) -> Performance:
-    """Of a policy that was solved for the paper's model: the solver's figures if they hold, or else simulated ones."""
-    is_as_solved = scenario.has_independent_delays and not scenario.is_real_network
-    return policy.performance if is_as_solved else simulated_performance(scenario, policy, name)
+    """Of a policy that was solved for independent delays: the solver's figures if they hold, or else simulated ones."""
+    return policy.performance if scenario.has_independent_delays else simulated_performance(scenario, policy, name)
 
 
 def scored(scenario: Scenario, rule: Any, name: str) -> Any:

@@ -86,7 +86,7 @@ class LongRun:
         return figures, self.reference.gaps(figures)["gap"]
 
     def _baselines(self) -> dict[str, _Baseline]:
-        scenario, is_exact = self.scenario, self.scenario.has_independent_delays and not self.scenario.is_real_network
+        scenario, is_exact = self.scenario, self.scenario.has_independent_delays
         solved: dict[str, Any] = solved_as_independent(scenario)
         if "optimum" in solved:
             with suppress(NeverSend):  # Where sending hardly pays, it may not pay with these waits.

@@ -131,16 +131,16 @@ class Reference:
 def solved_as_independent(scenario: Scenario) -> dict[str, Solution | BestPair]:
     """The optimum of independent delays; or, where the solver refuses, that of the best pair. By its row's name.
 
-    A real network is solved in the paper's model. There is none where that policy would never send, or where the solver
-    fails on a real network's model. Neither says anything of the scenario itself.
+    There is none where that policy would never send, which says nothing of the scenario itself. Nor is there one on a
+    real network: acknowledgements lead it into states in which it may be trapped, and is very slow to decide.
     """
-    model = scenario.idealised().independent()
-    name = AS_IDEALISED if scenario.is_real_network else AS_INDEPENDENT if scenario.longest_memory else "optimum"
-    with suppress(NeverSend, NotConverged) if scenario.is_real_network else suppress(NeverSend):
+    if scenario.is_real_network:
+        return {}
+    with suppress(NeverSend):
         try:
-            return {name: solve(model)}
+            return {AS_INDEPENDENT if scenario.longest_memory else "optimum": solve(scenario.independent())}
         except TooLarge:
-            return {"best-pair": BestPair(model)}
+            return {"best-pair": BestPair(scenario.independent())}
     return {}
 
 

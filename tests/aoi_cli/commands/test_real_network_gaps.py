@@ -40,7 +40,7 @@ def test_with_dropped_packets_the_bound_is_the_least_cost_with_instant_acknowled
 
 
 def test_packets_that_travel_on_beat_the_papers_model_and_compare_shows_by_how_much(aoi):
-    table = aoi("compare", written(PIPE), *FEW, "--json")
+    table = aoi("compare", written(PIPE), "--policy", "as-idealised", *FEW, "--json")
     assert table["reference"]["lower_bound"] is None and table["reference"]["cost"] == pytest.approx(LEAST, rel=1e-3)
     for name in "as-idealised", "thresholds-idealised":
         row = table["policies"][name]
