@@ -168,6 +168,9 @@ _MEMORY_PPO = _REPLAY_PPO | {
     "gae_lambda": 0.5,
     "ent_coef": 0.05,
 }
+# On a real network, the observation does not show what is still under way. So the critic cannot credit a send with the
+# delivery that follows some steps later, and the returns must reach that far.
+_REAL_NETWORK_PPO = _SMALL_PPO | {"envs": 128, "n_steps": 64, "gae_lambda": 0.95}
 
 
 def _with_belief(tables: dict[str, Table]) -> dict[str, Table]:
@@ -185,6 +188,7 @@ PRESETS: dict[str, dict[str, Table]] = {
     "large": _LARGE,
     "unknown": _SMALL | {"ppo": _UNKNOWN_PPO},
     "replay": _SMALL | {"ppo": _REPLAY_PPO},
+    "real-network": _SMALL | {"ppo": _REAL_NETWORK_PPO},
     "memory": _with_belief(_SMALL | {"ppo": _MEMORY_PPO}),
     "large-memory": _with_belief(_LARGE),
 } | _RETIRED
@@ -200,6 +204,8 @@ def preset_for(algo: str, scenario: ScenarioOrFamily) -> str:
         return "memory" if suits_small else "large-memory"
     if scenario.replay and suits_small:
         return "replay"
+    if Feature.REAL_NETWORK in scenario.features and routes <= 2:
+        return "real-network"
     if routes == 3:
         return "medium"
     return "small" if routes <= 2 else "large"

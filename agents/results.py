@@ -154,7 +154,7 @@ def write_result(
     as_stored = SavedScore.model_validate_json(strict_json(record.model_dump()))
     _check_saved(as_stored, scenario, "save_result")
     runs.write_scenario(folder, scenario)
-    runs.write_record(folder / runs.SCORE, record)
+    runs.write_record(folder / runs.SCORE, record, scenario)
 
 
 def load_result(folder: Path) -> Saved:

@@ -24,13 +24,15 @@ from aoi_env.base.validation import explain
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.identity import same_dynamics
 from aoi_env.scenarios.loading import is_built_in, load_either
+from aoi_env.scenarios.support import Feature
 from baselines.rules.simulated import EVENTS
 from baselines.scoring.reference import Reference
 from baselines.scoring.scores import FamilyScore, Score, is_swamped, why_no_gap
 
 __all__ = ["load_run"]
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
+_FORMAT_OF_THE_PAPERS_MODEL = 4  # Only a real network needs version 5, so earlier releases still read all else.
 PLAN, SCENARIO, CURVE, RESULT = "run.json", "scenario.json", "curve.json", "result.json"
 POLICY, MODEL, CHECKPOINTS, TENSORBOARD = "policy.npz", "model.zip", "checkpoints", "tensorboard"
 SCORE = "score.json"  # In place of all but the scenario, for a result from another framework.
@@ -198,8 +200,9 @@ def write_scenario(folder: Path, scenario: ScenarioOrFamily) -> None:
     write_text(folder / SCENARIO, strict_json(storable(scenario)) + "\n")
 
 
-def write_record(path: Path, record: BaseModel) -> None:
-    write_text(path, strict_json({"format_version": FORMAT_VERSION} | record.model_dump()) + "\n")
+def write_record(path: Path, record: BaseModel, scenario: ScenarioOrFamily) -> None:
+    version = FORMAT_VERSION if Feature.REAL_NETWORK in scenario.features else _FORMAT_OF_THE_PAPERS_MODEL
+    write_text(path, strict_json({"format_version": version} | record.model_dump()) + "\n")
 
 
 def read_record(path: Path, schema: type[_Record]) -> _Record:
@@ -314,7 +317,7 @@ def start_run(folder: Path, scenario: ScenarioOrFamily, settings: RunSettings, c
     for name in (CHECKPOINTS, TENSORBOARD):
         shutil.rmtree(folder / name, ignore_errors=True)
     write_scenario(folder, scenario)
-    write_record(folder / PLAN, Plan(settings=settings, command=command, versions=versions()))
+    write_record(folder / PLAN, Plan(settings=settings, command=command, versions=versions()), scenario)
 
 
 def versions() -> dict[str, str]:

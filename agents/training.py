@@ -182,7 +182,7 @@ class _Trainer(BaseCallback):
         policy.save(self._checkpoints / f"step-{steps}.npz")
         saved = {"curve": [point.model_dump() for point in self._curve], "seconds": time.perf_counter() - self._started}
         save_checkpoint(self._checkpoints / _RESUME, self.model, self._env, saved)
-        runs.write_record(self._folder / runs.CURVE, Curve(points=self._curve))
+        runs.write_record(self._folder / runs.CURVE, Curve(points=self._curve), self._scenario)
 
     def _choose(self) -> tuple[Checkpoint, TrainedPolicy, Score]:
         """The latest checkpoint that is the cheapest within the noise. If it diverges when scored, the next."""
@@ -219,8 +219,8 @@ class _Trainer(BaseCallback):
             seconds=time.perf_counter() - self._started,
             reference=reference,
         )
-        runs.write_record(self._folder / runs.CURVE, Curve(points=self._curve))
-        runs.write_record(self._folder / runs.RESULT, result)
+        runs.write_record(self._folder / runs.CURVE, Curve(points=self._curve), self._scenario)
+        runs.write_record(self._folder / runs.RESULT, result, self._scenario)
         with suppress(OSError):
             (self._checkpoints / _RESUME).unlink()  # It holds the replay buffer, and is of no more use.
         if self._progress:

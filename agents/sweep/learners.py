@@ -177,7 +177,7 @@ def run(scenario: ScenarioOrFamily, folder: Path, learner: Learner) -> None:
 
         def record_plan() -> None:
             plan.files = inputs.without_outputs(known) | inputs.digests()
-            runs.write_record(folder / runs.LEARNER, plan)
+            runs.write_record(folder / runs.LEARNER, plan, scenario)
 
         runs.write_scenario(folder, scenario)
         record_plan()  # From here on, a report warns that this seed is unfinished.

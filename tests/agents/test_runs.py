@@ -7,7 +7,7 @@ from stable_baselines3 import PPO, SAC
 
 from agents.policies import load_policy
 from agents.results import load_result
-from agents.runs import load_run
+from agents.runs import load_run, start_run
 from agents.settings import Settings
 from agents.training import train
 from aoi_env import States
@@ -34,7 +34,8 @@ def test_an_unfinished_run_of_version_2_resumes_with_its_own_defaults(data, tmp_
 
 
 @pytest.mark.parametrize(
-    ("version", "algo", "preset", "steps"), [(3, "ppo", "small", 8192), (4, "sac", "quick-resends", 2000)]
+    ("version", "algo", "preset", "steps"),
+    [(3, "ppo", "small", 8192), (4, "sac", "quick-resends", 2000), (5, "sac", "real-network", 2000)],
 )
 def test_a_run_with_a_guard_opens_and_its_policy_backs_off_as_it_did(data, version, algo, preset, steps):
     folder = data / f"format-{version}"
@@ -49,3 +50,19 @@ def test_a_saved_score_of_version_4_opens_whole(data):
     later = dict.fromkeys(["env_keywords", "penalty", "curve", "learner"])
     stored = json.loads((folder / "score.json").read_text()) | later
     assert {"format_version": 4} | json.loads(strict_json(load_result(folder)[1].model_dump())) == stored
+
+
+def test_a_run_and_a_saved_score_of_version_5_open_whole_with_their_real_network(data):
+    run, (scenario, saved) = load_run(data / "format-5" / "sac"), load_result(data / "format-5" / "saved")
+    assert run.scenario == scenario == load_policy(run.folder).scenario
+    assert (scenario.replaced, scenario.routes[0].ack.law, scenario.routes[0].ack.loss) == ("in-order", "same", 0.1)
+    for record, name in ((run.result, "sac/result.json"), (saved, "saved/score.json")):
+        stored = json.loads((data / "format-5" / name).read_text())
+        assert {"format_version": 5} | json.loads(strict_json(record.model_dump())) == stored
+
+
+@pytest.mark.parametrize("version", [4, 5])
+def test_a_run_is_written_in_version_5_only_on_a_real_network(data, tmp_path, version):
+    run = load_run(data / f"format-{version}" / "sac")
+    start_run(tmp_path, run.scenario, run.settings, run.command)
+    assert json.loads((tmp_path / "run.json").read_text())["format_version"] == version

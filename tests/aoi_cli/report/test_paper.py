@@ -110,7 +110,8 @@ def test_what_all_methods_share_is_told_once(save, tmp_path):
 
 def as_a_learners(folder, steps=1000, **files):
     plan = LearnerPlan(algo="mine", seed=0, steps=steps, options={}, files=files, command="", versions={})
-    runs.write_record(folder / runs.SCORE, load_result(folder).result.model_copy(update={"learner": plan}))
+    scenario, result = load_result(folder)
+    runs.write_record(folder / runs.SCORE, result.model_copy(update={"learner": plan}), scenario)
 
 
 def test_two_versions_of_a_learner_are_two_methods_but_a_file_for_each_seed_is_no_version(save, tmp_path):
@@ -127,7 +128,7 @@ def test_our_runs_are_one_method_also_where_the_budget_is_the_default_and_show_t
         folder, scenario = shutil.copytree(data / "format-4" / "sac", tmp_path / name), load_scenario(name)
         runs.write_scenario(folder, scenario)
         settings = Settings(algo="sac", steps=default).resolved(scenario)
-        runs.write_record(folder / runs.PLAN, runs.Plan(settings=settings, command="", versions={}))
+        runs.write_record(folder / runs.PLAN, runs.Plan(settings=settings, command="", versions={}), scenario)
     assert seeds(tmp_path) == {f"sac (steps={default})": [1, 1]}
     on_s3, on_triple = set_ups(by_name(tmp_path))
     assert "actions=box" in on_s3 and "actions=spacing-box" in on_triple and "not told the optimal cost" in on_s3
