@@ -33,7 +33,7 @@ _POLICY_HELP = (
     "zip, or module:function. A torch module, its method or an object with predict may state its modes, as in "
     "file.py:net.act,observation=scaled. "
     "Or a policy made for another scenario: optimum:SCENARIO, thresholds:SCENARIO, likewise "
-    "timeout and spacing, or Unknown:ppo, the agent for unknown networks. Load only zips that you trust."
+    "timeout, spacing and periodic, or Unknown:ppo, the agent for unknown networks. Load only zips that you trust."
 )
 Scenario = Annotated[str, Argument(metavar="SCENARIO", help=_SCENARIO_HELP)]
 Json = Annotated[bool, Option("--json", help="Print one JSON value.")]
