@@ -52,121 +52,133 @@ def true_age(network: RealNetwork | None, now: CopyState) -> float:
 
 
 @hot
+def true_age_area(network: RealNetwork | None, now: CopyState, age: float, duration: float) -> float:
+    """Of the step just taken, which began at this `age`."""
+    if network is None:
+        return age_area(age, duration)
+    return now.last_area
+
+
+@hot
 def _time_to_acknowledgement(now: CopyState) -> float:
     soonest = np.inf
-    for packet in range(int(now.under_way_count)):
+    for packet in range(np.uint64(now.under_way_count)):  # An unsigned index spares the check for a negative one.
         soonest = min(soonest, now.under_way[packet, ACKNOWLEDGED_AT] - now.under_way[packet, SAMPLE_AGE])
     return soonest
 
 
 @hot
-def _next_arrival(now: CopyState, age: float, duration: float) -> tuple[float, float]:
-    """The time within the step at which the first sample fresher than `age` arrives, and that sample's age.
+def _pass_time(now: CopyState, duration: float) -> float:
+    """Move the packets and the true age on, and list the arrivals that lower it, the latest first.
 
-    Both ages are as of the start of the step. If none arrives, the time is infinite.
+    Returns the age of the freshest sample that is acknowledged at the end, or infinity. The loop goes from the freshest
+    sample back, so a packet counts if it arrives before all so far.
     """
-    first, its_age = np.inf, age
-    for packet in range(int(now.under_way_count)):
-        sample_age, arrives_at = now.under_way[packet, SAMPLE_AGE], now.under_way[packet, ARRIVES_AT]
-        if sample_age < age and sample_age + duration >= arrives_at * ARRIVED:
-            time = min(max(arrives_at - sample_age, 0.0), duration)
-            if time <= first + _TIE * arrives_at:  # In a tie the fresher sample wins, and it is listed later.
-                first, its_age = time, sample_age
-    return first, its_age
+    packets, count, area = np.uint64(now.under_way_count), np.uint64(0), 0.0
+    first_time, first_age, received, acknowledged = np.inf, np.inf, now.true_age, np.inf
+    for from_last in range(packets):
+        packet = packets - from_last - np.uint64(1)
+        age, arrives_at = now.under_way[packet, SAMPLE_AGE], now.under_way[packet, ARRIVES_AT]
+        now.under_way[packet, SAMPLE_AGE] = later = age + duration
+        acknowledged = min(acknowledged, later if later >= now.under_way[packet, ACKNOWLEDGED_AT] * ARRIVED else np.inf)
 
-
-@hot
-def _receive(now: CopyState, duration: float) -> None:
-    """The receiver's side of a step: list the arrivals that lower the true age, and move that age on."""
-    count = 0
-    time, age = _next_arrival(now, now.true_age, duration)
-    while time < np.inf:
+        time = min(max(arrives_at - age, 0.0), duration)
+        counts = (age < now.true_age) & (later >= arrives_at * ARRIVED) & (time + _TIE * arrives_at < first_time)
+        count -= np.uint64(counts & (age == first_age))  # The same sample, sooner on another route.
         now.arrivals[count, TIME], now.arrivals[count, AGE_AFTER] = time, age + time
-        count += 1
-        time, age = _next_arrival(now, age, duration)
-    now.arrival_count, now.true_age = count, age + duration
+        count += np.uint64(counts)
+        area += age_area(age + time, min(first_time, duration) - time) if counts else 0.0
+        first_time, first_age = time if counts else first_time, age if counts else first_age
+        received = min(received, first_age)
+    now.last_area = area + age_area(now.true_age, min(first_time, duration))
+    now.arrival_count, now.true_age = count, received + duration
+    return acknowledged
 
 
 @hot
-def _area_of_step(penalty: PenaltyTerms | None, now: CopyState, age: float, duration: float) -> float:
-    """Under the penalty of the true age, or that age itself, over the step just taken. It began at `age`."""
-    area, start = 0.0, 0.0
+def _penalty_area(penalty: PenaltyTerms | None, now: CopyState, age: float, duration: float) -> float:
+    """Of the step just taken, which began at this `age`."""
+    if penalty is None:
+        return now.last_area
+    area, end = 0.0, duration
     for arrival in range(int(now.arrival_count)):
-        time = now.arrivals[arrival, TIME]
-        area += ageing_cost(penalty, age, time - start)
-        start, age = time, now.arrivals[arrival, AGE_AFTER]
-    return area + ageing_cost(penalty, age, duration - start)
+        area += ageing_cost(penalty, now.arrivals[arrival, AGE_AFTER], end - now.arrivals[arrival, TIME])
+        end = now.arrivals[arrival, TIME]
+    return area + ageing_cost(penalty, age, end)
 
 
 @hot
-def true_age_area(network: RealNetwork | None, now: CopyState, age: float, duration: float) -> float:
-    if network is None:
-        return age_area(age, duration)
-    return _area_of_step(None, now, age, duration)
-
-
-@hot
-def _acknowledge(now: CopyState, duration: float) -> bool:
-    """The sender's side of a step: move its ages on. Returns whether an acknowledgement has come at its end."""
-    freshest = np.inf
-    for packet in range(int(now.under_way_count)):
-        sample_age = now.under_way[packet, SAMPLE_AGE] + duration
-        now.under_way[packet, SAMPLE_AGE] = sample_age
-        freshest = sample_age if sample_age >= now.under_way[packet, ACKNOWLEDGED_AT] * ARRIVED else freshest
-    now.age = min(now.age + duration, freshest)
+def _update_senders_view(now: CopyState, duration: float, acknowledged: float) -> None:
+    now.age = min(now.age + duration, acknowledged)
     for route in range(len(now.delay)):
-        is_busy = now.delay[route] < IDLE and now.service_age[route] + duration < freshest
+        is_busy = (now.delay[route] < IDLE) & (now.service_age[route] + duration < acknowledged)
         now.service_age[route] = now.service_age[route] + duration if is_busy else 0.0
         now.delay[route] = now.delay[route] if is_busy else IDLE
         now.blocked_for[route] = max(now.blocked_for[route] - duration, 0.0)
-    if freshest == np.inf:
-        return False
-    for packet in range(int(now.under_way_count)):
-        if now.under_way[packet, SAMPLE_AGE] >= freshest:  # Its acknowledgement would tell the sender nothing new.
-            now.under_way[packet, ACKNOWLEDGED_AT] = np.inf
-    return True
 
 
 @hot
-def _make_room(network: RealNetwork, now: CopyState, route: int, arrives_at: float, acknowledged_at: float) -> int:
-    """Remove what a new packet destroys or overtakes, and what is spent. Returns how many entries are left."""
-    kept = 0
-    for packet in range(int(now.under_way_count)):
-        age, its_route = now.under_way[packet, SAMPLE_AGE], now.under_way[packet, ROUTE]
-        its_arrival, its_acknowledgement = now.under_way[packet, ARRIVES_AT], now.under_way[packet, ACKNOWLEDGED_AT]
-        if network.replaced == DROPPED:  # The new packet may be destroyed in its turn, so it overtakes nothing yet.
-            if its_route == route and age < its_arrival * ARRIVED:
-                continue
-        else:
-            its_arrival = np.inf if its_arrival - age >= arrives_at else its_arrival
-            its_acknowledgement = np.inf if its_acknowledgement - age >= acknowledged_at else its_acknowledgement
-        if (age < now.true_age and its_arrival < LOST) or its_acknowledgement < LOST:
-            now.under_way[kept, SAMPLE_AGE], now.under_way[kept, ROUTE] = age, its_route
-            now.under_way[kept, ARRIVES_AT], now.under_way[kept, ACKNOWLEDGED_AT] = its_arrival, its_acknowledgement
-            kept += 1
-    return kept
+def _forget_acknowledgements(now: CopyState) -> None:
+    """Those of samples that are no fresher than the known one would tell the sender nothing."""
+    for packet in range(np.uint64(now.under_way_count)):
+        is_news = now.under_way[packet, SAMPLE_AGE] < now.age
+        now.under_way[packet, ACKNOWLEDGED_AT] = now.under_way[packet, ACKNOWLEDGED_AT] if is_news else np.inf
 
 
 @hot
-def _launch(
-    tables: Tables, network: RealNetwork, now: CopyState, route: int, delay: float, streams: Array, copy: Any
-) -> None:
-    """Put a fresh sample on a route, where it has drawn this `delay`."""
-    acknowledged_at = np.inf
-    if delay < LOST:
-        if network.replaced == IN_ORDER:
-            delay = now.blocked_for[route] = max(delay, now.blocked_for[route])
-        drawn = quantile(tables, network.ack_rows[route], uniform(streams, copy))
-        acknowledged_at = delay + delay * network.ack_echoes[route] + drawn
-    now.service_age[route], now.delay[route] = 0.0, delay  # The route stays busy until the sender hears of an arrival.
-    count = _make_room(network, now, route, delay, acknowledged_at)
-    if delay < LOST:
-        if count == MOST_UNDER_WAY:  # The freshest entry gives way. `check_for_overflow` tells the user.
-            count, now.overflows = count - 1, now.overflows + 1
-        now.under_way[count, SAMPLE_AGE], now.under_way[count, ROUTE] = 0.0, route
-        now.under_way[count, ARRIVES_AT], now.under_way[count, ACKNOWLEDGED_AT] = delay, acknowledged_at
-        count += 1
-    now.under_way_count = count
+def _prune(now: CopyState, destroyed: int, arrives_at: float, acknowledged_at: float) -> None:
+    """Keep only the entries that can still lower an age after a send.
+
+    The send destroys the packets on the routes of the mask `destroyed`, and is sure to arrive and to be acknowledged
+    within these times. Either may be infinite.
+    """
+    kept = np.uint64(0)
+    for packet in range(np.uint64(now.under_way_count)):
+        age, route = now.under_way[packet, SAMPLE_AGE], now.under_way[packet, ROUTE]
+        arrival, acknowledgement = now.under_way[packet, ARRIVES_AT], now.under_way[packet, ACKNOWLEDGED_AT]
+        is_destroyed = ((destroyed >> int(route)) & 1 == 1) & (age < arrival * ARRIVED)
+        arrival = arrival if arrival - age < arrives_at else np.inf
+        acknowledgement = acknowledgement if acknowledgement - age < acknowledged_at else np.inf
+        now.under_way[kept, SAMPLE_AGE], now.under_way[kept, ROUTE] = age, route
+        now.under_way[kept, ARRIVES_AT], now.under_way[kept, ACKNOWLEDGED_AT] = arrival, acknowledgement
+        kept += np.uint64((((age < now.true_age) & (arrival < LOST)) | (acknowledgement < LOST)) & (not is_destroyed))
+    now.under_way_count = kept
+
+
+@hot
+def _append(now: CopyState, route: int, arrives_at: float, acknowledged_at: float) -> None:
+    if arrives_at < LOST:
+        if now.under_way_count == MOST_UNDER_WAY:  # The freshest entry gives way, and `check_for_overflow` says so.
+            now.under_way_count, now.overflows = MOST_UNDER_WAY - 1, now.overflows + 1
+        last = np.uint64(now.under_way_count)
+        now.under_way[last, SAMPLE_AGE], now.under_way[last, ROUTE] = 0.0, route
+        now.under_way[last, ARRIVES_AT], now.under_way[last, ACKNOWLEDGED_AT] = arrives_at, acknowledged_at
+        now.under_way_count += 1
+
+
+@hot
+def _send(tables: Tables, network: RealNetwork, now: CopyState, streams: Array, copy: Any, mask: int) -> None:
+    """A packet that may be destroyed needs an entry of its own. Otherwise one entry stands for all with that sample."""
+    if network.replaced == DROPPED:
+        _prune(now, mask, np.inf, np.inf)
+    first_arrival = first_acknowledgement = np.inf
+    for route in range(len(now.delay)):
+        if mask >> route & 1:
+            delay = draw_delay(tables, None, route, streams, copy, now.clock)
+            if network.replaced == IN_ORDER and delay < LOST:
+                delay = now.blocked_for[route] = max(delay, now.blocked_for[route])
+            drawn = quantile(tables, network.ack_rows[route], uniform(streams, copy))
+            acknowledged_at = delay + delay * network.ack_echoes[route] + drawn
+            now.service_age[route], now.delay[route] = 0.0, delay  # It stays busy until the sender hears of an arrival.
+            first_arrival, first_acknowledgement = (
+                min(first_arrival, delay),
+                min(first_acknowledgement, acknowledged_at),
+            )
+            if network.replaced == DROPPED:
+                _append(now, route, delay, acknowledged_at)
+    if network.replaced != DROPPED:
+        _prune(now, 0, first_arrival, first_acknowledgement)
+        _append(now, 0, first_arrival, first_acknowledgement)
 
 
 @hot
@@ -176,17 +188,16 @@ def advance_on_real_network(
     """As `advance` in `dynamics.py`."""
     duration = max(min(wait, LONGEST_WAIT * tables.scale, _time_to_acknowledgement(now)), 0.0)
     age = now.true_age
-    _receive(now, duration)
-    area = _area_of_step(tables.penalty, now, age, duration)
+    acknowledged = _pass_time(now, duration)
+    area = _penalty_area(tables.penalty, now, age, duration)
     now.clock += duration
-    if _acknowledge(now, duration):
+    _update_senders_view(now, duration, acknowledged)
+    if acknowledged < np.inf:
+        _forget_acknowledgements(now)
         return duration, area, 0.0, False
 
     impulse = send_cost(tables, now, copy, mask)
-    for route in range(len(now.delay)):
-        if mask >> route & 1:
-            delay = draw_delay(tables, None, route, streams, copy, now.clock)
-            _launch(tables, network, now, route, delay, streams, copy)
+    _send(tables, network, now, streams, copy, mask)
     return duration, area, impulse, True
 
 
@@ -199,7 +210,7 @@ def true_ages(state: State) -> Floats:
 
 
 def last_arrivals(state: State) -> Floats:
-    """[copy, arrival, column] of the step just taken. Shorter lists are filled up with infinite times."""
+    """[copy, arrival, column] of the step just taken, the latest first. Short lists end in infinite times."""
     counts = state["arrival_count"]
     arrivals = state["arrivals"][:, : max(int(counts.max()), 1)].copy()
     arrivals[np.arange(arrivals.shape[1]) >= counts[:, None]] = np.inf

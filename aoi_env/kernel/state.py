@@ -56,7 +56,7 @@ class Field(NamedTuple):
 
 
 # Checkpoints store the records as rows of floats, so this order is part of their format. A feature's fields must not
-# come last: numba would take such a record for a subtype of the one without them, and warn.
+# all come last: numba would take such a record for a subtype of the one without them, and warn.
 FIELDS = {
     "age": Field((), Kind.TIME, is_seen=True),
     "clock": Field((), Kind.TIME),  # The time within the replayed traces.
@@ -77,13 +77,15 @@ FIELDS = {
     "true_age": Field((), Kind.TIME, feature=Feature.REAL_NETWORK),
     "overflows": Field((), Kind.COUNT, feature=Feature.REAL_NETWORK),  # Packets that found `under_way` full.
     "blocked_for": Field(("route",), Kind.TIME, feature=Feature.REAL_NETWORK),  # Until a route's last packet arrives.
+    "last_area": Field((), Kind.COST, feature=Feature.REAL_NETWORK),  # Under the true age, in the last step.
     "arrival_count": Field((), Kind.COUNT, feature=Feature.REAL_NETWORK),
     "under_way_count": Field((), Kind.COUNT, feature=Feature.REAL_NETWORK),
-    "under_way": Field(("packet", "packet's column"), Kind.TIME, feature=Feature.REAL_NETWORK),
-    "arrivals": Field(("packet", "arrival's column"), Kind.TIME, feature=Feature.REAL_NETWORK),
     "busy": Field(("route",), Kind.FLAG, is_seen=True, is_stored=False),  # It is `delay < IDLE`.
     "service_age": Field(("route",), Kind.TIME, is_seen=True),
     "delay": Field(("route",), Kind.TIME, start=IDLE),  # Of the packet on each route. It is drawn at the send.
+    # These are long and mostly empty. At the end, they keep the rest of a record within a few cache lines.
+    "under_way": Field(("packet", "packet's column"), Kind.TIME, feature=Feature.REAL_NETWORK),
+    "arrivals": Field(("packet", "arrival's column"), Kind.TIME, feature=Feature.REAL_NETWORK),
 }
 # The names of what the sender sees: in every scenario, and only with some feature.
 BASIC = tuple(name for name, field in FIELDS.items() if field.is_seen and not field.feature)

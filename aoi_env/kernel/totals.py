@@ -89,19 +89,19 @@ def _add_sawtooth(
     The step is its true age at the start, its duration and its arrivals. Returns how many of those came before `first`.
     """
     (age, duration, arrivals), start, early = step, 0.0, 0
-    for index in range(len(arrivals) + 1):
-        is_arrival = index < len(arrivals) and arrivals[index, TIME] < np.inf
-        end = arrivals[index, TIME] if is_arrival else duration
+    for index in range(len(arrivals) - 1, -2, -1):  # The latest is listed first. The index -1 stands for the end.
+        end = arrivals[index, TIME] if index >= 0 else duration
+        if end == np.inf:
+            continue
         inside, age_inside = min(end, last) - max(start, first), age + max(first - start, 0.0)
         if inside > 0:
             _add_time(totals, age_limits, copy, age_inside, inside, ageing_cost(penalty, age_inside, inside))
-        if not is_arrival:
-            break
-        early += end < first
-        if first <= end < last:
-            totals.deliveries[copy] += 1
-            totals.peaks[copy] += age + (end - start)
-        start, age = end, arrivals[index, AGE_AFTER]
+        if index >= 0:
+            early += end < first
+            if first <= end < last:
+                totals.deliveries[copy] += 1
+                totals.peaks[copy] += age + (end - start)
+            start, age = end, arrivals[index, AGE_AFTER]
     return early
 
 

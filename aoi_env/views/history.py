@@ -69,7 +69,7 @@ def _senders_view(moments: Sequence[Moment]) -> SamplePath:
 def _true_age(moments: Sequence[Moment]) -> tuple[Floats, Floats]:
     times, ages = [moments[0].time], [moments[0].state.true_age]
     for before, after in pairwise(moments):
-        for time, age in after.state.arrivals[: int(after.state.arrival_count)]:
+        for time, age in after.state.arrivals[: int(after.state.arrival_count)][::-1]:
             ages += [ages[-1] + before.time + time - times[-1], age]
             times += [before.time + time] * 2
         times.append(after.time)
