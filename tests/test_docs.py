@@ -45,6 +45,12 @@ def test_the_link_with_a_deadline_in_the_manual_loads(tmp_path):
     assert load_scenario(tmp_path / "example.toml").penalty.limit == 0.2
 
 
+def test_the_real_network_in_the_manual_loads(tmp_path):
+    (text,) = blocks(ROOT / "docs" / "real-networks.md", "toml")
+    (tmp_path / "example.toml").write_text(text)
+    assert load_scenario(tmp_path / "example.toml").routes[0].ack.loss == 0.1
+
+
 def test_the_scenario_file_in_the_manual_loads(tmp_path):
     (text,) = blocks(ROOT / "docs" / "scenarios.md", "toml")
     (tmp_path / "example.toml").write_text(text)

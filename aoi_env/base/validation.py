@@ -76,7 +76,7 @@ def _sentence(problem: Any, schema: type[BaseModel], unions: Unions, hints: Mapp
         return f"{place} is missing; add it."
     if kind in ("union_tag_not_found", "union_tag_invalid"):
         key, tag = context["discriminator"].strip("'"), context.get("tag")
-        choices = re.findall(r"\w+", context.get("expected_tags", "")) or unions.get(key, ())
+        choices = re.findall(r"\w+", context.get("expected_tags", "")) or list(unions.get(key, ()))
         return f"{place}.{key} is {'missing' if tag is None else brief(tag)}. {suggest(tag or '', choices)}"
     if kind == "too_long":
         return f"{place} has too many entries; the limit is {context['max_length']}."

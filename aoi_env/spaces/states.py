@@ -26,7 +26,7 @@ class States(_Basic):
     States unpack into their first three fields, so `States(*states)` has no belief. `_replace` and `rows` keep it.
 
     Attributes:
-        age: (n,): the age at the receiver.
+        age: (n,): the age at the receiver. On a real network, all three fields are as far as the sender knows.
         busy: (n, N): whether each route carries a packet.
         service_age: (n, N): how long that packet has been under way; 0 on an idle route.
         belief: (n, N, parts): the chance of each part, now on an idle route, and at the send on a busy one. It is None

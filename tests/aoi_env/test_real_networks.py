@@ -158,6 +158,7 @@ def test_an_instant_acknowledgement_is_the_papers_model():
     assert real.cost == pytest.approx(paper.cost, abs=1.5 * math.hypot(paper.ci95, real.ci95))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("replay", [False, True])
 def test_a_score_in_the_env_has_the_simulators_true_figures(replay):
     log = {"law": "trace", "samples": [0.3, 0.5, 0.4, 0.6] * 500 + [3.1, 4.3, 3.7, 2.9] * 200, "interval": 1}
