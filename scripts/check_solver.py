@@ -212,7 +212,8 @@ def closed_form_scenario(seed: int, routes: int) -> Scenario:
         slots = generator.choice(np.arange(1, 7), generator.integers(1, 4), replace=False)
         weights = generator.dirichlet(np.ones(len(slots)))
         parts = [{"law": "constant", "value": n * slot, "weight": w} for n, w in zip(slots, weights, strict=True)]
-        route, preemption = {"law": "mixture", "parts": parts}, 1e12 * unit
+        route: dict[str, Any] = {"law": "mixture", "parts": parts}
+        preemption = 1e12 * unit
     else:
         route = {"law": "constant", "value": slot, "loss": 10 ** generator.uniform(-3, -0.1)}
         preemption *= generator.integers(2)
@@ -293,6 +294,7 @@ if __name__ == "__main__":
     parser.add_argument("--closed-forms", action="store_true")
     options = parser.parse_args()
     seeds = range(options.first, options.first + options.count)
+    checker: Callable[[int, int], list[str]]
     checker = check_extreme if options.extremes else partial(check, finer=options.finer)
     checker = check_penalised if options.penalties else checker
     checker = check_closed_form if options.closed_forms else checker
