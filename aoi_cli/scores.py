@@ -24,7 +24,7 @@ from baselines.support import LOWER_BOUND
 
 _WIDE = 0.05  # A bracket wider than this says little about how near the optimum a policy is.
 LEAST_SHOWN = 1e-4  # Gaps are shown to a hundredth of a percent.
-WORTH_SHOWING = 0.005  # A narrow table leaves out a rule's half-width below this.
+WORTH_SHOWING = 0.005  # A narrow table leaves out a gap's half-width below this.
 _IN_REPLAY = {"optimum": "solved as independent", "bucket-optimum": "solved as independent (buckets)"}
 _SHORT_NAMES = {
     "bucket-optimum": "the best policy with the env's discrete waits",

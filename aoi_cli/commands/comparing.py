@@ -17,6 +17,7 @@ from aoi_cli.inputs import (
 )
 from aoi_cli.rules import rule_in_words, rule_numbers, spell_out
 from aoi_cli.scores import (
+    WORTH_SHOWING,
     cost_cell,
     describe_gaps,
     describe_real_order,
@@ -177,6 +178,8 @@ def show_comparison(
     columns = score_columns(scenario, stored, age_limit, with_method=True)
     ranked = sorted(scores.items(), key=lambda item: (math.isnan(item[1].gap), item[1].gap))
     shown = {name: score for name, score in ranked if name in policies or not score.diverged}
+    if not any(score.gap_ci95 >= WORTH_SHOWING for score in shown.values()):
+        columns.pop("gap ±", None)  # The cost has its interval anyway, and without this the table fits in one part.
     rows = ([row_name(name, scenario), *(show(score) for show in columns.values())] for name, score in shown.items())
     print_table(["policy", *columns], rows, left=(0, 1 + list(columns).index("from")))
     say()
