@@ -85,7 +85,7 @@ def print_row(name: str, rounds: list[list[Timing]]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--commit", default="4d1f4a7")
+    parser.add_argument("--commit", default="8bf0fa0")
     parser.add_argument("--only", default="", help=f"run the rows that hold this text, such as '{FIRST_USE}'")
     options = parser.parse_args()
     commands = {command: rounds for command, rounds in COMMANDS.items() if options.only in command}
