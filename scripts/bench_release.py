@@ -67,8 +67,9 @@ def time_command(release: Release, command: str) -> Timing:
 
 
 def time_first_use(release: Release) -> Timing:
-    """Both releases run the example of today's README."""
-    example = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)[0]
+    """Each release runs the first example of its own README, which differs in its imports at most."""
+    readme = (release.source / "README.md").read_text(encoding="utf-8")
+    example = re.findall(r"```python\n(.*?)```", readme, re.DOTALL)[0]
     with tempfile.TemporaryDirectory() as empty:
         caches = {"AOI_CACHE_DIR": empty, "NUMBA_CACHE_DIR": empty}
         timing, _ = measure([sys.executable, "-c", example], release.source, caches)
