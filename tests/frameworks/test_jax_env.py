@@ -268,7 +268,7 @@ def test_what_only_the_gymnasium_env_has_is_refused_by_name(modes, scenario_of):
 
 def test_each_feature_agrees_with_a_simulation_or_is_refused_by_name(feature, with_feature):
     if feature not in JAX_ENV.features:
-        with pytest.raises(InputError, match="has replay, which the JAX env cannot"):
+        with pytest.raises(InputError, match=r"has (replay|ack|replaced = .*), which the JAX env cannot"):
             jax_env.make(with_feature)
         return
     network = with_feature.networks[0]
