@@ -19,6 +19,8 @@ from numba.core import codegen, compiler, types
 from numba.core.registry import CPUDispatcher
 
 NUMBA_IS_TESTED = numba.version_info.short <= (0, 68)
+# The llvmlite of numba 0.60 puts a function's attribute on its return value. We know that this one does not.
+_CAN_MARK_FUNCTIONS = numba.version_info.short >= (0, 68)
 
 
 @cache
@@ -55,7 +57,7 @@ class _WholeProgram(codegen.JITCodeLibrary):
 
     def _optimize_functions(self, ll_module: Any) -> None:
         wrapper = next(filter(_is_wrapper, ll_module.functions), None)
-        if wrapper is None or self.optimises_wrapper:
+        if wrapper is None or self.optimises_wrapper or not _CAN_MARK_FUNCTIONS:
             super()._optimize_functions(ll_module)
         else:
             ll_module.data_layout = self._final_module.data_layout
