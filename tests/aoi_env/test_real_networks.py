@@ -9,7 +9,7 @@ from itertools import pairwise
 import gymnasium as gym
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 
 from aoi_env import AoIEnv, AoIVectorEnv, Event, InputError, evaluate, load_family, load_scenario, simulate
 from aoi_env.kernel.state import MOST_UNDER_WAY
@@ -206,7 +206,10 @@ def test_the_sample_path_has_the_true_age_and_the_known_one(replaced):
     env.reset(seed=0)
     area = sum(env.step((0.9, [1, 1]))[4]["age_area"] for _ in range(35))
     path = sample_path(list(env._viewers[0]._moments), replaced)
-    assert np.trapezoid(path.ages, path.times) == pytest.approx(area) and np.trapezoid(*path.known[::-1]) > 1.1 * area
+    assert (
+        integrate.trapezoid(path.ages, path.times) == pytest.approx(area)
+        and integrate.trapezoid(*path.known[::-1]) > 1.1 * area
+    )
     drops = sum(after < before - 1e-9 for before, after in pairwise(path.ages))
     assert sum(packet.fate == "delivered" for packet in path.packets) == drops > 3
     assert any(packet.fate == "preempted" for packet in path.packets) == (replaced == "dropped")
