@@ -70,4 +70,5 @@ def test_numba_still_calls_each_override_and_the_code_is_right(tmp_path, monkeyp
     unused = sorted(f"{ours.__name__}.{name}" for ours, name in methods - called)
     assert methods and not unused, f"{CHANGED}it no longer calls {unused}."
     assert warm.stats.cache_hits.total() == 1 and list(tmp_path.glob("*.nbc")), f"{CHANGED}our cache is not used."
-    assert "optnone" in cold.inspect_llvm(cold.signatures[0]), f"{CHANGED}the wrapper has another name."
+    if dispatchers._CAN_MARK_FUNCTIONS:
+        assert "optnone" in cold.inspect_llvm(cold.signatures[0]), f"{CHANGED}the wrapper has another name."
