@@ -123,7 +123,7 @@ def test_a_policy_file_and_the_zip_act_as_the_trained_model_did(tmp_path, algo, 
 def test_training_does_not_depend_on_the_optimum(tmp_path, monkeypatch):
     honest = train("S3", tmp_path / "a", small("ppo"))
     wrong = Reference("best-known", "wrong", 99.0, 0.0, None, rule("S3", "zw").performance)
-    monkeypatch.setattr("agents.training.estimator_for", lambda scenario: LongRun(scenario, wrong))
+    monkeypatch.setattr("agents.recorder.estimator_for", lambda scenario: LongRun(scenario, wrong))
     misled = train("S3", tmp_path / "b", small("ppo"))
     assert misled.result.reference.cost == 99
     assert (last_weights(misled), misled.result.best_steps) == (last_weights(honest), honest.result.best_steps)

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 import torch
 
+from agents.model_training import _header
 from agents.sb3.export import export
 from agents.sb3.model import make_model
 from agents.settings import Settings
-from agents.training import _header
 from aoi_env import load_scenario
 
 
