@@ -2,9 +2,9 @@
 
 import textwrap
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import IO, ParamSpec, TypeVar
+from typing import IO
 
 import matplotlib.style
 import numpy as np
@@ -25,16 +25,10 @@ _AGE_LIMITS = np.linspace(0, 5, 200)  # In time scales.
 _AGE_EVENTS = 1_000_000
 _LEGEND_WIDTH, _LEGEND_LINES = 36, 6
 _TRUETYPE = 42  # Publishers refuse the Type 3 fonts that a PDF gets by default.
-_Arguments = ParamSpec("_Arguments")
-_Result = TypeVar("_Result")
 
-
-def own_style(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Decorates each function that builds or saves a figure, so that a user's matplotlibrc has no effect on it.
-
-    Such a file may ask for another format, for LaTeX, or for colours and sizes that our layouts are not made for.
-    """
-    return matplotlib.style.context(["default", {"pdf.fonttype": _TRUETYPE}])(function)
+# Decorates each function that builds or saves a figure, so that a user's matplotlibrc has no effect on it.
+# Such a file may ask for another format, for LaTeX, or for colours and sizes that our layouts are not made for.
+own_style = matplotlib.style.context(["default", {"pdf.fonttype": _TRUETYPE}])
 
 
 def label(text: object) -> str:
