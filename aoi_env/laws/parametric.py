@@ -361,14 +361,9 @@ class ScipyLaw(_Smooth):
         if family is None or type(getattr(stats, family.name, None)) is not type(family):
             raise ValueError("only a scipy.stats law that has a name, such as gamma(2), can be saved in a file")
         stored = {"args": [float(x) for x in law.args], "kwargs": {key: float(x) for key, x in law.kwds.items()}}
-        common = {
-            "shift": self.shift,
-            "loss": self.loss,
-            "weight": self.weight,
-            "transmission_cost": self.transmission_cost,
-            "ack": self.ack and self.ack.model_dump(mode="json", exclude_none=True),
-        }
-        common = {key: value for key, value in common.items() if value is not None}
+        common = {key: value for key, value in self if key in Law.model_fields and value is not None}
+        if self.ack:
+            common["ack"] = self.ack.model_dump(mode="json", exclude_none=True)
         return {"law": "scipy", "name": law.dist.name} | stored | common
 
     def _call(self, classic: str, modern: str, values: Floats) -> Floats:
