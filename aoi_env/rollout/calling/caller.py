@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext, suppress
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -128,11 +128,12 @@ class AgentCaller:
 
         `copies` is the size of the batch, or None for one observation.
         """
+        call = partial(self._call, observation, masks, memory)
         if self._calls:
-            answer = self._later_call(observation, copies, masks, memory)
+            answer = self._later_call(call, copies)
         else:
             with layers_in_training() if self._module is None else nullcontext(set[str]()) as layers:
-                answer = self._first_call(observation, copies, masks, memory)
+                answer = self._first_call(call, copies)
             if layers and self._deterministic:
                 warn_user(
                     f"the agent calls {' and '.join(sorted(layers))} in training mode, so its score is not that of the "
@@ -173,25 +174,21 @@ class AgentCaller:
     def _to_tensor(self) -> Callable[[Any], Any]:
         return tensor_maker(self._module)
 
-    def _later_call(
-        self, observation: Any, copies: int | None, masks: Callable[[], Any], memory: dict[str, Any]
-    ) -> Any:
+    def _later_call(self, call: Callable[[], Any], copies: int | None) -> Any:
         """A module may have accepted the wrong kind of array until it reached another branch of its code."""
         try:
-            return self._call(observation, masks, memory)
+            return call()
         except Exception:
             failed = self._form
             for form in _forms(self._signature, self._module is not None, copies):
                 if form != failed and form.as_batch == failed.as_batch:
                     self._form = form
                     with suppress(Exception):
-                        return self._call(observation, masks, memory)
+                        return call()
             self._form = failed
             raise
 
-    def _first_call(
-        self, observation: Any, copies: int | None, masks: Callable[[], Any], memory: dict[str, Any]
-    ) -> Any:
+    def _first_call(self, call: Callable[[], Any], copies: int | None) -> Any:
         """Find a call that works, with as many keywords as can be.
 
         No signature tells whether the agent takes tensors or batches, or which keywords pass through its **kwargs or a
@@ -202,7 +199,7 @@ class AgentCaller:
             for form in _forms(self._signature, self._module is not None, copies):
                 self._keywords, self._form = keywords, form
                 try:
-                    return self._call(observation, masks, memory)
+                    return call()
                 except Exception as error:
                     failures.append(error)
         self._keywords = set(self._offered)
