@@ -7,14 +7,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from pydantic import BaseModel, Field, JsonValue, ValidationError
+from pydantic import BaseModel, Field, JsonValue
 
 from agents import runs
 from agents.record_checks import check_figures
 from aoi_env import InputError
 from aoi_env.base.errors import whole_number
 from aoi_env.base.files import strict_json
-from aoi_env.base.validation import explain
+from aoi_env.base.validation import validated
 from aoi_env.rollout.calling.inner_envs import task_of
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.loading import load_either
@@ -147,10 +147,7 @@ def write_result(
         "curve": _points(curve, scenario) or None,
         "reference": runs.StoredReference.of(reference_for(scenario)),
     }
-    try:
-        record = SavedScore.model_validate(runs.stored_fields(score) | about | computed)
-    except ValidationError as error:
-        raise explain(error, "save_result", SavedScore) from None
+    record = validated(SavedScore, runs.stored_fields(score) | about | computed, "save_result")
     as_stored = SavedScore.model_validate_json(strict_json(record.model_dump()))
     _check_saved(as_stored, scenario, "save_result")
     runs.write_scenario(folder, scenario)

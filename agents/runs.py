@@ -14,13 +14,13 @@ from typing import Annotated, Any, Literal, Self, TypeVar, cast
 
 import gymnasium
 import pydantic
-from pydantic import BaseModel, BeforeValidator, ValidationError, create_model, model_validator
+from pydantic import BaseModel, BeforeValidator, create_model, model_validator
 
 from agents.locks import HOLDER, LOCK
 from agents.settings import RunSettings, Settings
 from aoi_env import InputError, Performance
 from aoi_env.base.files import check_file, check_version, strict_json, write_text
-from aoi_env.base.validation import explain
+from aoi_env.base.validation import validated
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.identity import same_dynamics
 from aoi_env.scenarios.loading import is_built_in, load_either
@@ -212,10 +212,7 @@ def read_record(path: Path, schema: type[_Record]) -> _Record:
     except (ValueError, TypeError, RecursionError) as error:
         raise InputError(f"{path}: the file is cut off or damaged ({error}); restore it, or train again.") from None
     check_version(content.get("format_version"), FORMAT_VERSION, path)
-    try:
-        return schema.model_validate(content)
-    except ValidationError as error:
-        raise explain(error, path, schema) from None
+    return validated(schema, content, path)
 
 
 def load_run(folder: Path | str) -> Run:

@@ -2,21 +2,12 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    ConfigDict,
-    Field,
-    JsonValue,
-    ValidationError,
-    field_validator,
-    model_validator,
-)
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, JsonValue, field_validator, model_validator
 
 from agents.presets import COMMON, PRESETS, Table, preset_for
 from agents.support import LEARNERS
 from aoi_env.base.errors import brief, suggest
-from aoi_env.base.validation import explain
+from aoi_env.base.validation import validated
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.spaces.knowledge import LAW_LEVELS
 
@@ -150,10 +141,7 @@ class Settings(BaseModel):
                 options[outer] = (table if isinstance(table, dict) else {}) | {inner: value}
             elif key not in fields:
                 options[key] = value
-        try:
-            return cls.model_validate({"options": options} | fields)
-        except ValidationError as error:
-            raise explain(error, "settings", cls) from None
+        return validated(cls, {"options": options} | fields, "settings")
 
     def as_flat(self) -> Table:
         """The values that are set, in the form that `from_flat` takes."""

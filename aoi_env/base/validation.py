@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
-from typing import Any
+from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
@@ -25,26 +25,33 @@ _RULES = {
     "literal_error": "{expected}",
 }
 
-
+_Model = TypeVar("_Model", bound=BaseModel)
 Unions = Mapping[str, Mapping[str, type[BaseModel]]]  # By the key that holds a union's tag: the schema for each tag.
 
 
-def explain(
-    error: ValidationError,
+def validated(
+    schema: type[_Model],
+    content: Any,
     where: object,
-    schema: type[BaseModel],
     unions: Unions | None = None,
     hints: Mapping[str, str] | None = None,
-) -> InputError:
-    """The first problems of `error`. Lists count from 1. `hints` has advice for unknown keys, by a word's pattern."""
-    # An unknown key comes first: it is often the misspelling of one that is reported as missing.
-    problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
+    context: Any = None,
+) -> _Model:
+    """`content` as a `schema`. If it is invalid, an `InputError` starts with `where` and tells the first problems.
+
+    `hints` has advice for unknown keys, by a word's pattern. `context` goes to the schema's validators.
+    """
+    try:
+        return schema.model_validate(content, context=context)
+    except ValidationError as error:
+        # An unknown key comes first: it is often the misspelling of one that is reported as missing.
+        problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
     # A list whose only entry is invalid is also reported as too short, which would mislead.
     telling = [problem for problem in problems if not (problem["type"] == "too_short" and problem["input"])]
     sentences = [
         _sentence(problem, schema, unions or {}, hints or {}) for problem in (telling or problems)[:_MOST_PROBLEMS]
     ]
-    return InputError(f"{where}: {' '.join(sentences)}")
+    raise InputError(f"{where}: {' '.join(sentences)}")
 
 
 def _locate(steps: Sequence[int | str], schema: type[BaseModel], unions: Unions) -> tuple[str, type[BaseModel]]:
@@ -53,7 +60,7 @@ def _locate(steps: Sequence[int | str], schema: type[BaseModel], unions: Unions)
     place, may_be_tag = "", False
     for step in steps:
         if isinstance(step, int):
-            place += f"[{step + 1}]"
+            place += f"[{step + 1}]"  # Lists count from 1.
         elif may_be_tag and step in tagged:  # Pydantic puts a union's tag in the path, though it is no key.
             schema = tagged[step]
         else:

@@ -10,11 +10,11 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any, get_args
 
-from pydantic import ConfigDict, Field, ValidationError
+from pydantic import ConfigDict, Field
 
 from aoi_env.base.errors import InputError, brief, suggest
 from aoi_env.base.files import check_file, check_version, detect_encoding
-from aoi_env.base.validation import explain
+from aoi_env.base.validation import validated
 from aoi_env.laws.parametric import Positive, Same, Table
 from aoi_env.scenarios import unknown
 from aoi_env.scenarios.builtin import BUILT_IN
@@ -163,10 +163,7 @@ def build_either(content: Any, where: object, folder: Path = Path(), name: str |
         return build_scenario(content, where, folder, name or "scenario")
     tidied = _tidy(content, where, depth=0)
     check_version(tidied.pop("format_version", FORMAT_VERSION), FORMAT_VERSION, where)
-    try:
-        keys = _FamilyKeys.model_validate({"name": name or "family"} | tidied)
-    except ValidationError as error:
-        raise explain(error, where, _FamilyKeys) from None
+    keys = validated(_FamilyKeys, {"name": name or "family"} | tidied, where)
     scenarios, tests = (
         tuple(_network(entry, f"{where}: {key}[{n}]", folder, f"{stem}-{n}") for n, entry in enumerate(entries, 1))
         for key, stem, entries in (("scenarios", "network", keys.scenarios), ("tests", "test", keys.tests or ()))
@@ -199,10 +196,8 @@ def build_scenario(content: Any, where: object, folder: Path = Path(), name: str
         raise InputError(f"{where}: the content must be a table with sampling_cost, transmission_cost and routes.")
     tidied = _tidy(content, where, depth=0)
     check_version(tidied.pop("format_version", FORMAT_VERSION), FORMAT_VERSION, where)
-    try:
-        scenario = Scenario.model_validate({"name": name} | tidied, context={"folder": folder})
-    except ValidationError as error:
-        raise explain(error, where, Scenario, {"law": _LAWS, "kind": _PENALTIES}, _HINTS) from None
+    unions = {"law": _LAWS, "kind": _PENALTIES}
+    scenario = validated(Scenario, {"name": name} | tidied, where, unions, _HINTS, context={"folder": folder})
     warn_of_replay(scenario)
     return scenario
 

@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field
 
 from aoi_env import Decisions, InputError, Predictor, States
 from aoi_env.base.arrays import Array
 from aoi_env.base.files import atomic, check_file, check_version
-from aoi_env.base.validation import explain
+from aoi_env.base.validation import validated
 from aoi_env.kernel.estimates import BLIND_COST
 from aoi_env.rollout.calling.policy import Actor, StatePolicy, check_same_parts
 from aoi_env.scenarios.family import ScenarioOrFamily
@@ -288,10 +288,7 @@ class TrainedPolicy(StatePolicy):
         except Exception as error:  # Damage shows as any of a dozen errors, from zipfile, zlib, tokenize and numpy.
             raise InputError(damaged.format(f"it is cut off or damaged: {error}")) from None
         check_version(content.get("format_version"), FORMAT_VERSION, path)
-        try:
-            header = Header.model_validate(content)
-        except ValidationError as error:
-            raise explain(error, path, Header) from None
+        header = validated(Header, content, path)
         scenario = build_either(header.scenario, path)
         try:
             layers = [(arrays[f"weight_{index}"], arrays[f"bias_{index}"]) for index in range(len(arrays) // 2)]
