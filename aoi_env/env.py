@@ -31,6 +31,9 @@ class AoIEnv(Core, gym.Env[Any, Any]):
     With the scenario's keys `ack` and `replaced`, the task is partly observable. A step then ends at a send or at an
     acknowledgement, the observation holds the age that the sender knows of, and the cost follows the true age.
 
+    With a `battery`, each packet takes one unit of charge, and a unit that is stored also ends the step. A send uses as
+    many of its routes as there is charge for, the lowest numbers first. With no charge, the action has no effect.
+
     Actions, by `actions`:
         "pair"   MultiDiscrete: the wait bucket, and k for the routes in the bit mask k + 1 (route 1 is the lowest bit)
         "flat"   Discrete: bucket * (2^N - 1) + k
@@ -43,9 +46,9 @@ class AoIEnv(Core, gym.Env[Any, Any]):
                        its own spacing, and a route joins if its number is above 0.5.
 
     Observations, by `observation`:
-        "raw"     float32 Box: the age, N busy flags, N service ages
-        "scaled"  the same, with log(1 + 3x / time_scale) for each time x
-        "dict"    the raw values under "age", "busy" and "service_age"
+        "raw"     float32 Box: the age, N busy flags, N service ages; with a battery, then the charge
+        "scaled"  the same, with log(1 + 3x / time_scale) for each time x, and the charge over the capacity
+        "dict"    the raw values under "age", "busy", "service_age" and any "charge"
 
     What follows the state in an observation, by `knowledge`:
         "state"       nothing
@@ -58,9 +61,9 @@ class AoIEnv(Core, gym.Env[Any, Any]):
         "centered"  (reference_rate * duration - cost) / (time_scale * cost_scale); None stands for the running rate
         "cost"      -cost
 
-    An episode starts at age 0 with all routes idle. It never terminates; `gym.make` truncates it after 1000 steps.
-    `info` holds `duration`, `cost`, `age_area`, `impulse_cost` and `event`. Under a budget it also has
-    `excess_samples`, and with a penalty `penalty_area`. Times and costs are in the scenario's units.
+    An episode starts at age 0 with all routes idle and any battery full. It never terminates; `gym.make` truncates it
+    after 1000 steps. `info` holds `duration`, `cost`, `age_area`, `impulse_cost` and `event`. Under a budget it also
+    has `excess_samples`, and with a penalty `penalty_area`. Times and costs are in the scenario's units.
 
     Args:
         scenario: A built-in name, a path, a dict or a `Scenario`; or a family, as `load_family` takes it. Then each
@@ -160,7 +163,7 @@ class AoIEnv(Core, gym.Env[Any, Any]):
         return self._networks(np.arange(1))[0]
 
     def get_state(self) -> States:
-        """What the sender knows, as `States` without the batch axis: an age, N flags, N service ages, any belief."""
+        """What the sender knows, as `States` without the batch axis: an age, N flags, N service ages, and so on."""
         return self._visible().rows(0)
 
     def set_state(self, state: Any, seed: int | None = None) -> Any:
@@ -168,8 +171,8 @@ class AoIEnv(Core, gym.Env[Any, Any]):
 
         Args:
             state: What `get_state` returned, or a dict with `age`, `busy` and `service_age`. On routes with a memory,
-                the parts in force are drawn from its `belief`, which by default is their weights. A state that seems to
-                have lost its belief draws a warning.
+                the parts in force are drawn from its `belief`, which by default is their weights. A battery's `charge`
+                is by default full. A state that seems to have lost its belief or its charge draws a warning.
             seed: Fixes these draws and all later ones. Without it, the env's generator goes on; a copy takes a new one.
 
         Returns:

@@ -15,7 +15,7 @@ from aoi_env.laws.parametric import Law
 from aoi_env.scenarios.support import Feature
 from aoi_env.spaces.actions import to_activation
 from baselines import RULES, Grid, lower_bound, rule, solve
-from baselines.support import TIMEOUT_FORMULA, WAITING_FORMULAS
+from baselines.support import SIMPLE_RULES, TIMEOUT_FORMULA, WAITING_FORMULAS
 
 ROOT = Path(__file__).parents[1]
 SCRIPT = runpy.run_path(str(ROOT / "scripts" / "support_table.py"))
@@ -119,7 +119,7 @@ def test_a_consumer_agrees_with_a_simulation_or_refuses_by_name(support, feature
     assert feature in with_feature.features
     if feature in support.features or feature in support.sets_aside:
         CHECKS[support.name](with_feature)
-    elif support.name in FORMULAS and feature is not Feature.FAMILY:
+    elif support.name in FORMULAS and feature in SIMPLE_RULES.features:
         assert rule(with_feature, FORMULAS[support.name]).performance.ci95 > 0
     else:
         with pytest.raises(InputError) as refusal:
@@ -145,7 +145,7 @@ def test_each_consumer_refuses_a_new_feature_even_if_all_others_take_it(support,
 def test_every_key_of_a_scenario_is_part_of_the_plain_model_or_makes_a_feature():
     plain = {"name", "sampling_cost", "routes", "shift", "loss", "weight"}
     with_features = {"transmission_cost", "preemption_cost", "max_sampling_rate", "replay", "penalty"}
-    with_features |= {"ack", "replaced"}
+    with_features |= {"ack", "replaced", "battery"}
     assert {*Scenario.model_fields, *Law.model_fields} == plain | with_features, "add a row to Scenario.features"
     assert load_scenario("S3").features == {} and Feature.MEMORY in load_scenario("Fading").features
 

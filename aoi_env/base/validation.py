@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
 
@@ -20,6 +20,10 @@ _RULES = {
     "finite_number": "a finite number",
     "float_parsing": "a number, with a point for decimals",
     "float_type": "a number",
+    "int_from_float": "a whole number",
+    "int_parsing": "a whole number",
+    "int_type": "a whole number",
+    "model_type": "a table of keys",
     "tuple_type": "a list",
     "model_attributes_type": "a table of keys",
     "literal_error": "{expected}",
@@ -65,6 +69,8 @@ def _locate(steps: Sequence[int | str], schema: type[BaseModel], unions: Unions)
             schema = tagged[step]
         else:
             place += f".{step}"
+            kinds = get_args(schema.model_fields[step].annotation) if step in schema.model_fields else ()
+            schema = next((kind for kind in kinds if isinstance(kind, type(BaseModel))), schema)  # A table within.
         may_be_tag = step not in tagged
     return place.lstrip("."), schema
 

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from aoi_env.base.arrays import Array
+from aoi_env.kernel.battery import affordable, draw_next_unit, fill, recharge, spend_unit, until_send_or_unit
 from aoi_env.kernel.compiling import hot, routine
 from aoi_env.kernel.costs import ageing_cost, send_cost
 from aoi_env.kernel.memory import draw_in_force, end_packet, pass_time, redraw_spells, start_spells
 from aoi_env.kernel.real_network import advance_on_real_network, clear_network
 from aoi_env.kernel.sampling import LONGEST_WAIT, RealNetwork, Tables, draw_delay, draw_delay_beyond, uniform
-from aoi_env.kernel.state import ARRIVED, IDLE, CopyState, State
+from aoi_env.kernel.state import ARRIVED, DELIVERY, IDLE, RECHARGE, SEND, CopyState, State
 
 _REPLAY_ATTEMPTS = 1_000_000  # The random times of a trace that are tried, to find one that fits a given state.
 
@@ -29,7 +30,7 @@ def _random_trace_time(tables: Tables, streams: Array, copy: Any) -> float:
 
 @hot
 def restart(tables: Tables, state: State, streams: Array, copy: Any) -> None:
-    """Age 0 and all routes idle."""
+    """Age 0, all routes idle, and any battery full."""
     now = state[copy]
     for route in range(len(tables.periods)):
         now.service_age[route] = 0.0
@@ -39,6 +40,7 @@ def restart(tables: Tables, state: State, streams: Array, copy: Any) -> None:
     now.clock = _random_trace_time(tables, streams, copy)
     start_spells(tables.spells, now, streams, copy)
     clear_network(tables.network, now)
+    fill(tables.battery, now, streams, copy)
 
 
 @hot
@@ -53,15 +55,16 @@ def newest_sample_age(now: CopyState) -> float:
 @hot
 def advance(
     tables: Tables, network: RealNetwork | None, state: State, streams: Array, copy: Any, wait: float, mask: int
-) -> tuple[float, float, float, bool]:
-    """One decision epoch. Returns its duration, its cost of ageing, its impulse cost, and whether it sent.
+) -> tuple[float, float, float, int]:
+    """One decision epoch. Returns its duration, its cost of ageing, its impulse cost, and the event that ends it.
 
     `network` is `tables.network`. As an argument, its type settles the branch at compile time.
     """
     now, routes = state[copy], len(tables.periods)
     if network is not None:
-        return advance_on_real_network(tables, network, now, streams, copy, wait, mask)
-    duration = min(wait, LONGEST_WAIT * tables.scale)
+        duration, area, impulse, sent = advance_on_real_network(tables, network, now, streams, copy, wait, mask)
+        return duration, area, impulse, SEND if sent else DELIVERY
+    duration = until_send_or_unit(tables.battery, now, min(wait, LONGEST_WAIT * tables.scale))
     for route in range(routes):
         duration = min(duration, now.delay[route] - now.service_age[route])
     duration = max(duration, 0.0)
@@ -69,6 +72,7 @@ def advance(
     area = ageing_cost(tables.penalty, now.age, duration)
     now.clock += duration
     pass_time(tables.spells, now, streams, copy, duration)
+    has_stored_unit = recharge(tables.battery, now, streams, copy, duration)
     freshest_arrival = np.inf
     for route in range(routes):
         delay = now.delay[route]
@@ -85,21 +89,26 @@ def advance(
                 end_packet(tables, tables.spells, now, route, now.service_age[route] >= now.delay[route] * ARRIVED)
             now.service_age[route] = 0.0 if is_stale else now.service_age[route]
             now.delay[route] = IDLE if is_stale else now.delay[route]
-        return duration, area, 0.0, False
+        return duration, area, 0.0, DELIVERY
+    if has_stored_unit:
+        return duration, area, 0.0, RECHARGE
 
+    mask = affordable(tables.battery, now, mask)
     impulse = send_cost(tables, now, copy, mask)
     for route in range(routes):
         if mask >> route & 1:
             end_packet(tables, tables.spells, now, route, False)
+            spend_unit(tables.battery, now)
             now.service_age[route] = 0.0
             now.delay[route] = draw_in_force(tables, tables.spells, now, route, streams, copy)
-    return duration, area, impulse, True
+    return duration, area, impulse, SEND
 
 
 @routine
 def _redraw_copy(tables: Tables, state: State, streams: Array, copy: int) -> bool:
     """Returns whether every packet could still be under way."""
     now = state[copy]
+    draw_next_unit(tables.battery, now, streams, copy)
     if tables.spells is not None:
         return redraw_spells(tables, tables.spells, now, streams, copy)
     for _ in range(_REPLAY_ATTEMPTS if max(tables.periods) > 0 else 1):

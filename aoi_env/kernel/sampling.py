@@ -63,6 +63,11 @@ class RealNetwork(NamedTuple):
     ack_echoes: tuple[float, ...]  # 1 where the packet's own delay comes on top of that, and otherwise 0.
 
 
+class BatteryTerms(NamedTuple):
+    capacity: float
+    recharge_rate: float
+
+
 class Tables(NamedTuple):
     """A scenario as the kernels see it. A tuple's length is known at compile time, so loops over routes unroll.
 
@@ -82,6 +87,7 @@ class Tables(NamedTuple):
     losses: Any = None  # For each route, the `loss` that a replay adds to its trace's own. Only old pickles lack it.
     penalty: PenaltyTerms | None = None
     network: RealNetwork | None = None  # None in the paper's model.
+    battery: BatteryTerms | None = None
 
 
 def quantile_table(mass: Floats, low: Floats, high: Floats) -> Floats:
@@ -180,9 +186,8 @@ def tabulate(scenario: Scenario) -> Tables:
     pieces, guide = stack(quantiles + of_parts + of_acks, cells)  # No scenario has both parts and acknowledgements.
     losses = tuple(route.loss for route in scenario.routes)
     scale, penalty = time_scale(scenario), _tabulate_penalty(scenario)
-    return Tables(
-        tuple(periods), pieces, guide, *costs, scale, spells=spells, losses=losses, penalty=penalty, network=network
-    )
+    battery = scenario.battery and BatteryTerms(float(scenario.battery.capacity), scenario.battery.recharge_rate)
+    return Tables(tuple(periods), pieces, guide, *costs, scale, None, spells, losses, penalty, network, battery)
 
 
 def stream_key(generator: np.random.Generator) -> np.uint64:

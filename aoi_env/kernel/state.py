@@ -28,21 +28,23 @@ MOST_UNDER_WAY = 128  # On a real network: the packets of one copy that may stil
 
 
 class Event(IntEnum):
-    """What ended a step, as in `info["event"]`: RESET (0), SEND (1) or DELIVERY (2).
+    """What ended a step, as in `info["event"]`: RESET (0), SEND (1), DELIVERY (2) or RECHARGE (3).
 
-    On a real network, DELIVERY is the acknowledgement by which the sender learns of one.
+    On a real network, DELIVERY is the acknowledgement by which the sender learns of one. RECHARGE is a unit of
+    charge that a battery has stored.
     """
 
     RESET = 0
     SEND = 1
     DELIVERY = 2
+    RECHARGE = 3
 
 
 # As plain numbers, which kernels and hot paths need.
-RESET, SEND, DELIVERY = Event.RESET.value, Event.SEND.value, Event.DELIVERY.value
+RESET, SEND, DELIVERY, RECHARGE = (event.value for event in Event)
 
-# What a field holds. Chances sum to 1 along their last axis.
-Kind = Enum("Kind", ["TIME", "COST", "COUNT", "FLAG", "CHANCE"])
+# What a field holds. Chances sum to 1 along their last axis. A stock is a whole number from 0 to its start value.
+Kind = Enum("Kind", ["TIME", "COST", "COUNT", "FLAG", "CHANCE", "STOCK"])
 
 
 class Field(NamedTuple):
@@ -80,6 +82,8 @@ FIELDS = {
     "last_area": Field((), Kind.COST, feature=Feature.REAL_NETWORK),  # Under the true age, in the last step.
     "arrival_count": Field((), Kind.COUNT, feature=Feature.REAL_NETWORK),
     "under_way_count": Field((), Kind.COUNT, feature=Feature.REAL_NETWORK),
+    "charge": Field((), Kind.STOCK, lambda scenario: scenario.battery.capacity, is_seen=True, feature=Feature.BATTERY),
+    "until_unit": Field((), Kind.TIME, feature=Feature.BATTERY),  # The time until the next unit of charge.
     "busy": Field(("route",), Kind.FLAG, is_seen=True, is_stored=False),  # It is `delay < IDLE`.
     "service_age": Field(("route",), Kind.TIME, is_seen=True),
     "delay": Field(("route",), Kind.TIME, start=IDLE),  # Of the packet on each route. It is drawn at the send.

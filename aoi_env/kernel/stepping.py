@@ -11,7 +11,7 @@ from aoi_env.kernel.dynamics import advance, newest_sample_age, restart
 from aoi_env.kernel.layout import AGE, BUSY, SERVICE_AGE, column
 from aoi_env.kernel.real_network import true_age, true_age_area
 from aoi_env.kernel.sampling import PenaltyTerms, Tables
-from aoi_env.kernel.state import DELIVERY, IDLE, RESET, SEND, CopyState, State
+from aoi_env.kernel.state import IDLE, RESET, CopyState, State
 
 LARGEST_RAW = float(np.finfo(np.float32).max) / 4
 LARGEST_SCALED = 10.0
@@ -70,17 +70,10 @@ def _step(
     age = true_age(tables.network, now)
     if options.spaced:  # A spacing is the age of the newest sample at which to send.
         wait = max(wait - newest_sample_age(now), 0.0)
-    duration, ageing, impulse, sent = advance(tables, tables.network, state, streams, copy, wait, mask)
+    duration, ageing, impulse, event = advance(tables, tables.network, state, streams, copy, wait, mask)
     now.episode_step += 1
     reward = _reward(tables, options, now, duration, ageing + impulse)
-    return (
-        reward,
-        duration,
-        true_age_area(tables.network, now, age, duration),
-        ageing,
-        impulse,
-        SEND if sent else DELIVERY,
-    )
+    return reward, duration, true_age_area(tables.network, now, age, duration), ageing, impulse, event
 
 
 @hot

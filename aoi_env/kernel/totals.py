@@ -10,15 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_env.base.arrays import Array, Bools, Floats, Ints
+from aoi_env.kernel.battery import affordable
 from aoi_env.kernel.compiling import hot, routine
 from aoi_env.kernel.costs import age_area, ageing_cost
 from aoi_env.kernel.dynamics import advance, restart
 from aoi_env.kernel.real_network import AGE_AFTER, TIME, true_age
 from aoi_env.kernel.sampling import PenaltyTerms, RealNetwork, Tables
-from aoi_env.kernel.state import State
+from aoi_env.kernel.state import DELIVERY, SEND, State
 
-# For each logged step: its copy, the true age before it, its mask, duration, ageing cost, impulse, and whether it sent.
-Steps = tuple[Ints, Floats, Ints, Floats, Floats, Floats, Bools]
+# For each logged step: its copy, the true age before it, the routes that a send would use, its duration, ageing
+# cost and impulse, and its event.
+Steps = tuple[Ints, Floats, Ints, Floats, Floats, Floats, Ints]
 
 
 class Totals(NamedTuple):
@@ -118,15 +120,15 @@ def advance_all(
     """Take one step in every copy, and add it to the totals. `network` is that of the tables."""
     tables, totals, (waits, masks) = Tables(*table_fields), Totals(*total_fields), decisions
     for copy in range(len(state)):
-        now, mask = state[copy], masks[copy]
-        age = true_age(network, now)
-        duration, area, impulse, sent = advance(tables, network, state, streams, np.uint64(copy), waits[copy], mask)
+        now = state[copy]
+        age, mask = true_age(network, now), affordable(tables.battery, now, masks[copy])
+        duration, area, impulse, event = advance(tables, network, state, streams, np.uint64(copy), waits[copy], mask)
         if network is None:
             _add_time(totals, age_limits, copy, age, duration, area)
         else:
             step = age, duration, now.arrivals[: int(now.arrival_count)]
             _add_sawtooth(totals, age_limits, tables.penalty, copy, step, 0.0, np.inf)
-        _add_event(totals, copy, age + duration, mask, impulse, sent, network is None and not sent)
+        _add_event(totals, copy, age + duration, mask, impulse, event == SEND, network is None and event == DELIVERY)
 
 
 @routine
@@ -142,14 +144,15 @@ def add_logged(steps: Steps, total_fields: Any, age_limits: Floats, horizon: flo
 
     `times` gets the time at which each step began. A step that crosses the horizon is cut there, in the log too.
     """
-    copies, ages, masks, durations, areas, impulses, sent = steps
+    copies, ages, masks, durations, areas, impulses, events = steps
     totals = Totals(*total_fields)
     for row in range(len(copies)):
         copy = copies[row]
         times[row] = totals.time[copy]
         if times[row] + durations[row] < horizon:
             _add_time(totals, age_limits, copy, ages[row], durations[row], areas[row])
-            _add_event(totals, copy, ages[row] + durations[row], masks[row], impulses[row], sent[row], not sent[row])
+            sent, is_delivery = events[row] == SEND, events[row] == DELIVERY
+            _add_event(totals, copy, ages[row] + durations[row], masks[row], impulses[row], sent, is_delivery)
         elif times[row] < horizon:  # Its event comes too late to count.
             durations[row], impulses[row] = horizon - times[row], 0.0
             areas[row] = age_area(ages[row], durations[row])  # Only a family has a horizon, and it has no penalty.
@@ -172,14 +175,14 @@ def add_within_spans(
     `spans` holds each copy's clock, which is moved on, and the start and the end of its span. On a real network,
     `arrivals` holds those of each step, as `last_arrivals` gives them.
     """
-    copies, ages, masks, durations, _, impulses, sent = steps
+    copies, ages, masks, durations, _, impulses, events = steps
     totals, (clocks, starts, ends) = Totals(*total_fields), spans
     for row in range(len(copies)):
         copy = copies[row]
         before, after = clocks[copy], clocks[copy] + durations[row]
         clocks[copy] = after
         inside = min(after, ends[copy]) - max(before, starts[copy])
-        is_delivery = arrivals is None and not sent[row]
+        sent, is_delivery = events[row] == SEND, arrivals is None and events[row] == DELIVERY
         if arrivals is not None:
             step, first, last = (ages[row], durations[row], arrivals[row]), starts[copy] - before, ends[copy] - before
             early_deliveries[copy] += _add_sawtooth(totals, age_limits, penalty, copy, step, first, last)
@@ -189,4 +192,4 @@ def add_within_spans(
         if after < starts[copy]:
             early_deliveries[copy] += is_delivery
         elif after < ends[copy]:
-            _add_event(totals, copy, ages[row] + durations[row], masks[row], impulses[row], sent[row], is_delivery)
+            _add_event(totals, copy, ages[row] + durations[row], masks[row], impulses[row], sent, is_delivery)

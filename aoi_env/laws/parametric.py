@@ -22,14 +22,14 @@ from aoi_env.base.arrays import Floats
 LONGEST_TIME = 1e15  # Eleven days in nanoseconds. Squares and cubes of it are still far from overflow.
 
 
-def _not_boolean(value: Any) -> Any:
+def not_boolean(value: Any) -> Any:
     """Pydantic would take `true` for 1."""
     if isinstance(value, bool):
         raise ValueError(f"is {value}; it must be a number")
     return value
 
 
-Number = Annotated[float, BeforeValidator(_not_boolean)]
+Number = Annotated[float, BeforeValidator(not_boolean)]
 Positive = Annotated[Number, Field(gt=0, le=LONGEST_TIME)]
 NonNegative = Annotated[Number, Field(ge=0, le=LONGEST_TIME)]
 Cost = Annotated[Number, Field(ge=0, le=LONGEST_TIME**2)]

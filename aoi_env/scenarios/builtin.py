@@ -85,6 +85,7 @@ BUILT_IN = {
     "Deadline": _scenario(0.02, 0.02, *_MATCHED) | {"penalty": {"kind": "deadline", "limit": 2}},
     "Internet": _scenario(0.1, 0.1, *(route | {"ack": _LATE_AND_LOSSY} for route in _MATCHED))
     | {"replaced": "travels"},
+    "Harvest": _scenario(0, 0, *_MATCHED) | {"battery": {"capacity": 4, "recharge_rate": 1.5}},
 }
 
 # The default reference_rate of each built-in id: what `aoi solve` prints, and a test holds it to that.

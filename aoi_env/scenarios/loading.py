@@ -42,6 +42,9 @@ _HINTS = {
     r"(in)?order(ed|ing)?|reorder(ing)?|fifo|replace[sd]?|preempt(ive|ible)?|cancel": (
         'What becomes of a replaced packet is a key of the scenario: replaced = "dropped", "travels" or "in-order".'
     ),
+    r"batter(y|ies)|energy|harvest(ing)?|(re)?charg(e|ing)|capacity": (
+        "A battery is a table of the scenario, as in battery = { capacity = 4, recharge_rate = 1.5 }."
+    ),
     r"sources?|senders?|sensors?|users?|flows?|nodes?": "The model has one source. Several are out of its scope.",
     r"queue(s|ing)?|buffer|bandwidth|traffic": (
         'A route has no queue and no cross traffic. The nearest is replaced = "in-order", with measured delays.'
@@ -78,8 +81,8 @@ def load_family(source: FamilyLike) -> Family:
         A `Family`.
 
     Raises:
-        InputError: If a network is invalid, replays, has a budget, a memory or a penalty, or their numbers of routes
-            differ.
+        InputError: If a network is invalid, replays, has a budget, a memory, a penalty or a battery, or their numbers
+            of routes differ.
     """
     loaded = load_either(source)
     return loaded if isinstance(loaded, Family) else Family(loaded.name, (loaded,), (loaded,))
@@ -220,7 +223,7 @@ def _tidy(table: Mapping[Any, Any], where: object, depth: int) -> dict[str, Any]
             raise InputError(f"{where}: the key {key} is given twice; remove one.")
         if key in ("law", "replaced") and isinstance(value, str):
             value = value.strip().lower()
-        if key == "ack" and isinstance(value, Mapping):
+        if key in ("ack", "battery") and isinstance(value, Mapping):
             value = _tidy(value, where, depth + 1)
         if key == "penalty" and isinstance(value, Mapping):
             value = _tidy(value, where, depth + 1)

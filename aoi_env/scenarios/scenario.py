@@ -17,10 +17,14 @@ from aoi_env.traces.law import Trace, share_clocks
 
 MAX_ROUTES = 8
 MAX_PARTS = 64
+MAX_CAPACITY = 1_000_000  # An observation is float32, and still tells each charge from the next.
 LEAST_COST = 1e-30
 FEW_ROUTES = 3  # The most whose states fit on a grid.
 _FEW_WITH_MEMORY = 2  # The same with a memory, for the routes and for the parts of each.
 FORMAT_VERSION = 5  # A scenario is written in the oldest version that has all that it uses.
+_NOT_WITH_A_BATTERY = (Feature.BUDGET, Feature.MEMORY, Feature.REPLAY, Feature.REAL_NETWORK)
+
+Rate = Annotated[Number, Field(ge=1 / laws.LONGEST_TIME, le=laws.LONGEST_TIME)]
 
 
 def _wrap_scipy(route: Any) -> Any:
@@ -128,6 +132,18 @@ def _read_ack(content: Any, context: Any) -> Law:
 Law.read_ack = _read_ack
 
 
+class Battery(Table):
+    """Energy harvesting. The battery starts full, and each packet takes one unit of charge.
+
+    Attributes:
+        capacity: The most units that it holds.
+        recharge_rate: The units that come per unit time, as a Poisson process. Those that find it full are lost.
+    """
+
+    capacity: Annotated[int, Field(ge=1, le=MAX_CAPACITY), BeforeValidator(laws.not_boolean)]
+    recharge_rate: Rate
+
+
 class Scenario(Table):
     """The routes and the costs. Build one with `load_scenario`, from a name, a path or a dict.
 
@@ -146,6 +162,7 @@ class Scenario(Table):
             and an `exponent`, "deadline" and a `limit`, "saturating" and a `rate`, or "table", `ages` and `values`.
         replaced: What a send does to its route's earlier packet: it is "dropped", or it "travels" on, or it travels on
             and the route's packets stay "in-order".
+        battery: A table with a `capacity` and a `recharge_rate`, or None. With one, all prices may be 0.
     """
 
     model_config = ConfigDict(coerce_numbers_to_str=True)
@@ -156,9 +173,10 @@ class Scenario(Table):
     routes: tuple[Route, ...] = Field(min_length=1, max_length=MAX_ROUTES)
     replay: bool = False
     preemption_cost: Cost = 0.0
-    max_sampling_rate: Annotated[Number, Field(ge=1 / laws.LONGEST_TIME, le=laws.LONGEST_TIME)] | None = None
+    max_sampling_rate: Rate | None = None
     penalty: Annotated[AnyPenalty, Field(discriminator="kind")] | None = None
     replaced: Literal["dropped", "travels", "in-order"] = "dropped"
+    battery: Battery | None = None
 
     @field_validator("routes")
     @classmethod
@@ -167,12 +185,13 @@ class Scenario(Table):
 
     @model_validator(mode="after")
     def _is_well_posed(self) -> Self:
-        if self.least_impulse < LEAST_COST and self.max_sampling_rate is None:
+        if self.least_impulse < LEAST_COST and self.max_sampling_rate is None and self.battery is None:
             free = int(np.argmin(self.route_costs))
             has_own_cost = self.routes[free].transmission_cost is not None
             key = f"routes[{free + 1}].transmission_cost" if has_own_cost else "transmission_cost"
             raise ValueError(
-                f"sampling_cost and {key} are both 0; one must be above 0 (1e-30 at least), or set max_sampling_rate"
+                f"sampling_cost and {key} are both 0; one must be above 0 (1e-30 at least), or set max_sampling_rate "
+                "or battery"
             )
         if all(route.survival(laws.LONGEST_TIME * 4) > 1 - 1e-9 for route in self.routes):
             raise ValueError("routes: every route has total loss, so nothing arrives; lower one route's loss")
@@ -188,6 +207,9 @@ class Scenario(Table):
                     f'routes[{number}].ack is a trace, and an ack is never replayed; use law = "same" for a '
                     "round-trip log, or another law, or turn replay off"
                 )
+        for feature in _NOT_WITH_A_BATTERY if self.battery else ():
+            if how := self.features.get(feature):
+                raise ValueError(f"battery cannot go with a scenario that {how}; remove one of the two")
         self._check_traces()
         return self
 
@@ -231,6 +253,7 @@ class Scenario(Table):
             (Feature.PREEMPTION_COST, self.preemption_cost, "has preemption_cost"),
             (Feature.BUDGET, self.max_sampling_rate, "has max_sampling_rate"),
             (Feature.PENALTY, self.penalty, "has a penalty"),
+            (Feature.BATTERY, self.battery, "has a battery"),
             (Feature.MEMORY, parts, "has memory"),
             (
                 Feature.LARGE_MEMORY,
@@ -323,7 +346,7 @@ class Scenario(Table):
         return self.model_copy(update={"replay": False, "routes": routes})
 
     def idealised(self) -> "Scenario":
-        """The same scenario in the paper's model: with neither `ack` nor `replaced`."""
+        """The same scenario in the paper's model: with neither `ack` nor `replaced`. A battery stays."""
         routes = tuple(route.model_copy(update={"ack": None}) if route.ack else route for route in self.routes)
         return self.model_copy(update={"replaced": "dropped", "routes": routes}) if self.is_real_network else self
 
@@ -335,7 +358,7 @@ class Scenario(Table):
         return {"format_version": self._oldest_format()} | content
 
     def _oldest_format(self) -> int:
-        if self.is_real_network:
+        if self.is_real_network or self.battery:
             return 5
         traces = [leaf for route in self.routes for leaf in route.leaves() if isinstance(leaf, Trace)]
         if self.penalty or any(trace.clock_scale for trace in traces):

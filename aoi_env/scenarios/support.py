@@ -28,6 +28,7 @@ class Feature(Enum):
     FAMILY = "family"
     REAL_NETWORK = "real network"  # A route has an `ack`, or `replaced` is not "dropped".
     LASTING_PACKETS = "packets that travel on"  # `replaced` is not "dropped".
+    BATTERY = "battery"
 
 
 Features = dict[Feature, str]  # Those of a scenario, each with the words that tell how it has it.
@@ -75,7 +76,7 @@ class Support:
 GYMNASIUM_ENV = Support(
     "the Gymnasium env",
     "route prices, preemption cost, budget, penalty, 4 to 8 routes, memory, large memory, replay, partial replay, "
-    "family, real network, packets that travel on",
+    "family, real network, packets that travel on, battery",
 )
 JAX_ENV = Support(
     "the JAX env",
@@ -86,12 +87,15 @@ KNOWLEDGE = Support(
     "knowledge beyond the state",
     "route prices, preemption cost, budget, penalty, 4 to 8 routes, memory, large memory, replay, partial replay, "
     "family",
-    {Feature.REAL_NETWORK: 'It assumes that the sender sees each delivery. Use an agent with knowledge="state".'},
+    {
+        Feature.REAL_NETWORK: 'It assumes that the sender sees each delivery. Use an agent with knowledge="state".',
+        Feature.BATTERY: 'Use an agent with knowledge="state", which shows the charge.',
+    },
 )
 SIMULATOR = Support(
     "the simulator",
     "route prices, preemption cost, budget, penalty, 4 to 8 routes, memory, large memory, replay, partial replay, "
-    "real network, packets that travel on",
+    "real network, packets that travel on, battery",
 )
 NETWORK_OF_A_FAMILY = Support(
     "a network of a family",

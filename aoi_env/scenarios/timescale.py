@@ -2,7 +2,8 @@
 
 That policy sends on a fixed set of routes every T, whatever has arrived. With Y the least delay on the set and K the
 cost of a send, it pays K/T + T/2 + E[min(Y, T)] / P(Y ≤ T) per unit time, which is finite under loss and heavy tails.
-K includes the expected cost of preemption, and T keeps to the budget.
+K includes the expected cost of preemption, and T keeps to the budget. With a battery, T is so long that the policy
+spends at most half of the recharge rate. It is then taken never to run out, so its cost is a scale and not a bound.
 
 Its cost rate is the *cost scale*, and the age that costs as much is the *time scale*. With the plain age they are one
 number. With a penalty, the mean of that penalty takes the place of the mean age.
@@ -24,6 +25,12 @@ from aoi_env.scenarios.scenario import LEAST_COST, Scenario
 
 _HORIZON = 300  # A family's default, in time scales. The start at age 0 then saves less than 0.2% of the cost.
 _LEAST_SUCCESS = 1e-200  # Stands for a chance of 0 in a divisor.
+
+# With a battery. Where delays are short, a period of two units' time costs as much as sending each unit when it comes.
+_SPENT_SHARE = 0.5
+_EMPTY_PER_UNIT = 0.2  # At that share, each further unit of capacity makes an empty battery about so much rarer.
+_FASTEST_UNIT = 1e-3  # In typical delays. Below this, the time between units says nothing of a good period.
+_RECHARGE_TIMES = -np.log(np.linspace(0, 1, 4001)[1::2])  # Evenly spread quantiles of the exponential law.
 
 # With a penalty. That policy's cost is then right to about 1%, which is enough for a scale.
 _PERIODS = 2.0 ** np.arange(-24, 20, 1 / 8)  # Those that are tried, in the quadrature's unit.
@@ -48,8 +55,18 @@ class OpenLoopPolicy(NamedTuple):
             return cls(cost_rate, period, mask, transit, cost_rate, cost_rate)
         floor, level = float(penalty.at(0.0)), min(cost_rate, penalty.ceiling)
         least = _LEAST_RISE * (penalty.ceiling - floor) if math.isfinite(penalty.ceiling) else 0.0
+        if battery := scenario.battery:  # A deadline that the period always meets is still missed when charge runs out.
+            while_empty = float(penalty.at(transit + _RECHARGE_TIMES / battery.recharge_rate).mean()) - floor
+            least = max(least, _EMPTY_PER_UNIT ** (battery.capacity - 1) * while_empty)
         time = max(penalty.age_at(level), period / 2)  # A budget may keep sends further apart than a deadline.
         return cls(cost_rate, period, mask, transit, time, max(level - floor, least))
+
+
+def _shortest_period(scenario: Scenario, mask: int = 1) -> float:
+    """Of sends on these routes, for the budget or the battery; 0 without either."""
+    if scenario.battery:
+        return mask.bit_count() / (_SPENT_SHARE * scenario.battery.recharge_rate)
+    return 1 / (scenario.max_sampling_rate or math.inf)
 
 
 def _rough_period(scenario: Scenario) -> float:
@@ -57,7 +74,11 @@ def _rough_period(scenario: Scenario) -> float:
     cost, budget = scenario.impulse_cost(1), scenario.max_sampling_rate
     if budget and cost < LEAST_COST:
         return 1 / budget
-    return scenario.penalty.typical_time(cost) if scenario.penalty else math.sqrt(cost)
+    for_the_price = scenario.penalty.typical_time(cost) if scenario.penalty else math.sqrt(cost)
+    if not scenario.battery:
+        return for_the_price
+    typical_delay = min(float(np.median(route.knots())) for route in scenario.routes)
+    return max(for_the_price, _shortest_period(scenario), _FASTEST_UNIT * typical_delay)
 
 
 @lru_cache(maxsize=16)
@@ -91,6 +112,8 @@ def _cheapest(
     impulse = scenario.impulse_cost(mask) + scenario.resend_cost(mask) * survival
     transit = capped / np.maximum(1 - survival, _LEAST_SUCCESS)
     costs = impulse / periods + periods / 2 + transit if penalties is None else impulse / periods + penalties
+    if scenario.battery:
+        costs = np.where(periods < _shortest_period(scenario, mask), np.inf, costs)
     best = int(np.argmin(costs))
     return OpenLoopPolicy.of(scenario, float(costs[best]), float(periods[best]), mask, float(transit[best]))
 
@@ -107,14 +130,15 @@ def best_open_loop_among(scenario: Scenario, periods: Floats) -> OpenLoopPolicy:
 
 @lru_cache(maxsize=64)
 def best_open_loop(scenario: Scenario) -> OpenLoopPolicy:
-    candidates, shortest = [], 1 / (scenario.max_sampling_rate or math.inf)
+    candidates, shortest = [], _shortest_period(scenario)
     if penalty := scenario.penalty:
         longest = max(_LONGEST_USEFUL * penalty.age_at(penalty.ceiling), shortest)
         return best_open_loop_among(scenario, np.unique(np.clip(_rough_period(scenario) * _PERIODS, shortest, longest)))
     for delay in quadrature(scenario).route_sets():
+        shortest = _shortest_period(scenario, delay.mask)
         allowed = delay.nodes > shortest
         tables = np.array([delay.nodes, delay.survival_at_nodes, delay.first_at_nodes])[:, allowed]
-        if shortest:  # The period that just meets the budget is a candidate too.
+        if shortest:  # The period that just meets the budget or the battery is a candidate too.
             capped = delay.capped(shortest)
             tables = np.column_stack([tables, [shortest, capped.survival, capped.mean]])
         candidates.append(_cheapest(scenario, delay.mask, *tables))
@@ -129,8 +153,8 @@ def network_scales(scenario: ScenarioOrFamily) -> Floats:
 def time_scale(scenario: ScenarioOrFamily) -> float:
     """The age that costs as much per unit time as the best open-loop periodic policy does.
 
-    It is taken with independent delays, and with the plain age it is then an upper bound on the optimum. A family has
-    the geometric mean of those of its `scenarios`.
+    It is taken with independent delays, and with the plain age and no battery it is then an upper bound on the
+    optimum. A family has the geometric mean of those of its `scenarios`.
     """
     scales = network_scales(scenario)
     return float(scales[0] if len(scales) == 1 else np.exp(np.log(scales).mean()))

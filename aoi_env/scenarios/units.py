@@ -7,15 +7,16 @@ from aoi_env.laws.parametric import Table
 
 Quantity = Literal["time", "rate", "price", "plain"]
 
-# By key, in a scenario, a law or a penalty. In a unit of time that is c times smaller, a time is c times larger, a
-# rate c times smaller, and a plain number the same. A price is in the penalty's unit times the time's.
+# By key, in a scenario, a law, a penalty or a battery. In a unit of time that is c times smaller, a time is c times
+# larger, a rate c times smaller, and a plain number the same.
+# A price is in the penalty's unit times the time's.
 # A scipy law's own parameters have no marks, so they are never converted.
 KEYS: dict[Quantity, set[str]] = {
     "time": {"shift", "mean", "std", "scale", "low", "high", "value", "memory", "interval", "clock_scale"}
     | {"limit", "ages"},
-    "rate": {"max_sampling_rate", "rate"},
+    "rate": {"max_sampling_rate", "rate", "recharge_rate"},
     "price": {"sampling_cost", "transmission_cost", "preemption_cost"},
-    "plain": {"loss", "weight", "shape", "exponent", "values", "resolution"},
+    "plain": {"loss", "weight", "shape", "exponent", "values", "resolution", "capacity"},
 }
 FOR_READING = {"column", "lost", "part"}  # These numbers only tell how to read a trace's file.
 

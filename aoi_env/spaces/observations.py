@@ -40,7 +40,8 @@ class Observations:
             if kind is Kind.CHANCE:  # The first chance is what the others leave, and those that start at 0 stay there.
                 self._is_shown[name] = (start > 0) & (np.arange(start.shape[-1]) > 0)
             largest_time = LARGEST_SCALED if mode == "scaled" else LARGEST_RAW
-            high = {Kind.TIME: largest_time, Kind.FLAG: 1, Kind.CHANCE: 1}.get(kind, LARGEST_RAW)
+            full = 1 if mode == "scaled" else start.max(initial=0)  # A scaled stock is the share that is left.
+            high = {Kind.TIME: largest_time, Kind.FLAG: 1, Kind.CHANCE: 1, Kind.STOCK: full}.get(kind, LARGEST_RAW)
             dtype: Any = np.int8 if kind is Kind.FLAG else np.float32
             self._parts[name] = spaces.Box(0, high, (int(self._is_shown[name].sum()),), dtype)
         if knowledge in _FEATURES:
@@ -64,6 +65,8 @@ class Observations:
         shown = values[:, self._is_shown[name]]
         if FIELDS[name].kind is Kind.TIME and self.mode == "scaled":
             shown = np.log1p(SCALED_SLOPE * shown / self.scale)
+        if FIELDS[name].kind is Kind.STOCK and self.mode == "scaled":
+            shown = shown / self.starts[name]
         return np.minimum(shown.astype(np.float32), self._parts[name].high)
 
     def _from_columns(self, name: str, columns: Floats) -> Array:
@@ -73,6 +76,9 @@ class Observations:
             chances[:, self._is_shown[name]] = columns.clip(0, 1)
             chances[..., 0] = np.maximum(1 - chances.sum(axis=-1), 0.0)
             return chances
+        if kind is Kind.STOCK:
+            units = columns * self.starts[name] if self.mode == "scaled" else columns
+            return np.rint(units).clip(0, self.starts[name]).astype(np.int64).reshape(shape)
         if kind is Kind.TIME and self.mode == "scaled":
             columns = np.expm1(columns) * self.scale / SCALED_SLOPE
         return (columns > 0.5 if kind is Kind.FLAG else columns).reshape(shape)

@@ -23,7 +23,8 @@ class _Basic(NamedTuple):
 class States(_Basic):
     """A batch of n states on N routes. Times are in the scenario's unit.
 
-    States unpack into their first three fields, so `States(*states)` has no belief. `_replace` and `rows` keep it.
+    States unpack into their first three fields, so `States(*states)` has no belief and no charge. `_replace` and
+    `rows` keep them.
 
     Attributes:
         age: (n,): the age at the receiver. On a real network, all three fields are as far as the sender knows.
@@ -31,10 +32,12 @@ class States(_Basic):
         service_age: (n, N): how long that packet has been under way; 0 on an idle route.
         belief: (n, N, parts): the chance of each part, now on an idle route, and at the send on a busy one. It is None
             where no route has a memory.
+        charge: (n,): the whole units in the battery; None without one. Give it by keyword.
         optional: Internal: any further field that a feature brings, by its name.
     """
 
     belief: Any
+    charge: Any
 
     def __new__(cls, age: Floats, busy: Bools, service_age: Floats, belief: Any = None, **optional: Any) -> "States":
         states = super().__new__(cls, age, busy, service_age)
@@ -82,9 +85,14 @@ def pick_routes(states: States, routes: Ints) -> States:
     return states._replace(**{name: np.asarray(value)[picked] for name, value in by_route.items()})
 
 
+def _copied(name: str, values: Floats) -> Array:
+    """A stock becomes whole numbers, so that a policy can index a table with it."""
+    return values.astype(np.int64 if FIELDS[name].kind is Kind.STOCK else float)
+
+
 def visible(state: State) -> States:
     """A snapshot of what the sender knows."""
-    optional = {name: state[name].copy() for name in OPTIONAL if name in (state.dtype.names or ())}
+    optional = {name: _copied(name, state[name]) for name in OPTIONAL if name in (state.dtype.names or ())}
     return States(state["age"].copy(), state["delay"] < IDLE, state["service_age"].copy(), **optional)
 
 
@@ -111,6 +119,8 @@ def needed_field(states: States, name: str, start: Array) -> Floats:
         _warn_of_missing(name)
         return np.broadcast_to(start, shape)
     values, kind = np.asarray(getattr(states, name), dtype=float), FIELDS[name].kind
+    if kind is Kind.STOCK and values.shape == shape:
+        return _check_optional(name, values, len(values), start)
     most, words = (
         (1 + _CHANCE_ROUNDING, "chances from 0 to 1") if kind is Kind.CHANCE else (np.inf, "no number below 0")
     )
@@ -130,9 +140,12 @@ def _check_optional(name: str, stated: Any, copies: int, start: Array) -> Floats
     if FIELDS[name].kind is Kind.CHANCE:
         words = "for each route the chances of the parts, which sum to 1"
         fits = fits and (np.abs(values.sum(axis=-1) - 1) <= _CHANCE_ROUNDING).all() and not values[:, start == 0].any()
+    if FIELDS[name].kind is Kind.STOCK:
+        words = f"a whole number from 0 to {start}"
+        fits = fits and ((values <= start) & (values % 1 == 0)).all()
     if not fits:
         raise InputError(f"state has the {name} {brief(stated)}; it must hold {words}, as in {start.tolist()}.")
-    return values
+    return _copied(name, values)
 
 
 def check_states(state: Any, copies: int, starts: dict[str, Array]) -> States:

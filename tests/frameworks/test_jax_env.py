@@ -111,7 +111,7 @@ def test_delays_follow_their_law_far_into_the_tail(law, scenario_of):
     assert (np.abs(seen - expected) <= 5 * np.sqrt(expected * (1 - expected) / count) + 2 / count).all()
 
 
-@pytest.mark.parametrize("name", [name for name in SCENARIOS if not load_scenario(name).is_real_network])
+@pytest.mark.parametrize("name", [name for name in SCENARIOS if name not in ("Internet", "Harvest")])
 def test_the_long_run_costs_agree(name):
     """Each step picks a random set of routes and waits for 0.8 time scales, which suits no scenario too badly."""
     scenario, generator = load_scenario(name), np.random.default_rng(0)

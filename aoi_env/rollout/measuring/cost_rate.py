@@ -50,6 +50,9 @@ STEPS_IF_TOGETHER = 8000
 _COMMON_CYCLE = 12  # Periods are multiples of this, so that few cut into a policy's cycle of 2, 3, 4 or 6 steps.
 # In multiples of a route's memory: each copy's warm-up, and the least time that is counted over all copies.
 _WARM_UP_MEMORIES, _ENOUGH_MEMORIES = 5, 500
+# In squares of a battery's capacity: each copy's warm-up. At its slowest the charge is a random walk without a drift,
+# and this is about three of its relaxation times.
+_WARM_UP_STEPS_PER_SQUARE = 2
 _LEAST_SAMPLE = 4096  # The sampled decisions that `rare_area` needs.
 
 
@@ -153,6 +156,17 @@ def _outlast_memory(monitor: DivergenceMonitor) -> None:
         if needed > monitor.event_limit:
             raise _TooShort(f"each copy must outlast a memory of {source.scenario.longest_memory:g}", needed)
         monitor.run(min(math.ceil(time_left / monitor.time_per_step) + _COMMON_CYCLE, WINDOW_STEPS))
+
+
+def _outlast_charge(monitor: DivergenceMonitor, capacity: int, events: int) -> None:
+    """A battery starts full. Warm up until that gift no longer shows, even if the policy spends it slowly."""
+    source, steps = monitor.source, _WARM_UP_STEPS_PER_SQUARE * capacity**2 - FIRST_STEPS
+    if steps * source.copies > events:
+        source.narrow(max(events // steps, 2 * LEAST_BATCHES))
+    if steps * source.copies > monitor.events_left:
+        raise _TooShort(f"each copy must forget that its battery of {capacity:,} started full", steps * source.copies)
+    for _ in range(math.ceil(steps / WINDOW_STEPS)):
+        monitor.run(WINDOW_STEPS)
 
 
 def _count(
@@ -284,6 +298,8 @@ def measure(source: Source, events: int, event_limit: float, sample_size: int = 
             _warm_up(monitor, events)
             if source.scenario.longest_memory:
                 _outlast_memory(monitor)
+            if source.scenario.battery:
+                _outlast_charge(monitor, source.scenario.battery.capacity, events)
             method = _measure_by_passes if source.scenario.replay else _measure_by_steps
             return method(monitor, events, sample_size, report_progress)
     except AgesWithoutBound as trap:

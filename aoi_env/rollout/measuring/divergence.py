@@ -8,7 +8,7 @@ from aoi_env.base.arrays import Bools, Floats
 from aoi_env.kernel.sampling import LONGEST_WAIT
 from aoi_env.kernel.totals import Totals
 from aoi_env.laws.parametric import Law
-from aoi_env.rollout.measuring.samples import WINDOW_STEPS, DecisionLog, Source, Window
+from aoi_env.rollout.measuring.samples import WINDOW_STEPS, DecisionLog, Source, Window, waits_in_full
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import time_scale
 from aoi_env.traces.law import Trace
@@ -136,7 +136,8 @@ class DivergenceMonitor:
         self._stalled[copies] = np.where(totals.time > _NO_TIME * self._scale, 0, self._stalled[copies] + steps)
         self._undelivered[copies] = np.where(totals.deliveries > 0, 0, self._undelivered[copies] + steps)
         self._hopeless[self._undelivered == 0] = 0
-        if self._stalled.max() >= WINDOW_STEPS + self.source.episode_steps:
+        can_stall = not self.source.scenario.battery  # Sends without a wait empty a battery, and then time passes.
+        if can_stall and self._stalled.max() >= WINDOW_STEPS + self.source.episode_steps:
             raise Diverges(STOPS_THE_CLOCK)
         if (totals.time >= LONGEST_WAIT * self._scale).any():
             raise AgesWithoutBound(_WAITS_FOR_EVER)
@@ -146,7 +147,8 @@ class DivergenceMonitor:
         if not decisions.size or self._stalled[copy]:  # A stopped clock has its own verdict.
             return
         scenario, waits = self.source.scenario, np.minimum(decisions.wait, LONGEST_WAIT * self._scale)[:, None]
-        if scenario.replaced != "dropped":  # No later send can destroy a packet, so each has all the time it needs.
+        # A packet has all the time it needs if no later send can destroy it, or once a battery stays empty for long.
+        if scenario.replaced != "dropped" or scenario.battery:
             waits = np.full_like(waits, LONGEST_WAIT * self._scale)
             decisions = decisions._replace(service_age=np.zeros_like(decisions.service_age))
         survival = _still_in_flight(scenario, decisions).survival(scenario.idealised(), waits)
@@ -207,7 +209,7 @@ def rare_area(scenario: Scenario, source: Source, sample: DecisionLog, events: i
 def _area_of_long_steps(scenario: Scenario, sample: DecisionLog, events: int, cost_rate: float) -> float:
     # Where preempting is expensive, a good policy's times are far below the time scale.
     scale = min(time_scale(scenario), scenario.ageing.age_at(cost_rate))
-    patient = sample.rows(sample.wait > _LONG_WAIT * scale)
+    patient = sample.rows((sample.wait > _LONG_WAIT * scale) & waits_in_full(scenario, sample.states))
     if not patient.size:
         return 0.0
     patient_steps = events * patient.size / sample.size

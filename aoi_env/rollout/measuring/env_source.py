@@ -111,5 +111,6 @@ class EnvSource:
         if self._spans:
             self._spans.add(due.outcomes, arrivals)
         decisions = due.decisions(np.ones(len(due.copy), dtype=bool))
-        self.longest_waits = DecisionLog.join([self.longest_waits, decisions], self.scenario).longest_waits()
+        candidates = DecisionLog.join([self.longest_waits, decisions], self.scenario)
+        self.longest_waits = candidates.longest_waits(self.scenario)
         return Window(totals, decisions.rows(self.generator.random(decisions.size) < keep_chance))

@@ -14,8 +14,9 @@ from numpy.lib.recfunctions import repack_fields
 from aoi_env.base.arrays import Array, Bools, Floats, Ints
 from aoi_env.base.errors import InputError
 from aoi_env.core import Core
+from aoi_env.kernel.battery import lowest_routes
 from aoi_env.kernel.real_network import is_real, last_arrivals, true_ages
-from aoi_env.kernel.state import FIELDS, RESET, SEND
+from aoi_env.kernel.state import FIELDS, RESET
 from aoi_env.kernel.totals import Steps, Totals, add_logged
 from aoi_env.rollout.calling.inner_envs import InnerEnvs, wrappers_in_worker
 from aoi_env.rollout.calling.wrappers import FrozenWrappers
@@ -36,13 +37,14 @@ def _join_arrivals(blocks: Sequence[Floats]) -> Floats:
 
 
 class StepLog(NamedTuple):
-    """Steps in the order in which each copy took them. The first seven columns are those of a `DecisionLog`."""
+    """Steps in the order in which each copy took them. The first eight columns are those of a `DecisionLog`."""
 
     copy: Ints
     age: Floats
     busy: Bools
     service_age: Floats
     belief: Floats
+    charge: Ints
     wait: Floats
     mask: Ints
     step: Ints  # How many the copy had taken before, in this run.
@@ -50,7 +52,7 @@ class StepLog(NamedTuple):
     duration: Floats
     area: Floats
     impulse: Floats
-    sent: Bools
+    event: Ints
     true_age: Floats
     arrivals: Floats  # [step, arrival, column], as `last_arrivals` gives them. It is empty in the paper's model.
 
@@ -70,7 +72,8 @@ class StepLog(NamedTuple):
 
     @property
     def outcomes(self) -> Steps:
-        return self.copy, self.true_age, self.mask, self.duration, self.area, self.impulse, self.sent
+        mask = lowest_routes(self.mask, self.charge[:, 0], self.busy.shape[1]) if self.charge.size else self.mask
+        return self.copy, self.true_age, mask, self.duration, self.area, self.impulse, self.event
 
     def add_to(self, totals: Totals, age_limits: Floats, horizon: float = np.inf) -> Floats:
         """Add the steps to their copies' totals, as `add_logged` does. Returns the time at which each began."""
@@ -152,7 +155,7 @@ class StepRecorder:
             duration=np.array(durations, dtype=float).ravel(),
             area=np.array(areas, dtype=float).ravel(),
             impulse=np.array(impulses, dtype=float).ravel(),
-            sent=event.ravel() == SEND,
+            event=event.ravel(),
             true_age=true_ages(before),
             arrivals=_join_arrivals(arrivals) if arrivals else np.empty((len(before), 0, 2)),
         )

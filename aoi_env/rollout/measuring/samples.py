@@ -12,6 +12,7 @@ from aoi_env.kernel.totals import Steps, Totals, add_within_spans
 from aoi_env.laws.parametric import Law, Same
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.scenario import Scenario
+from aoi_env.scenarios.support import Feature
 from aoi_env.spaces.actions import to_masks
 from aoi_env.spaces.states import States
 
@@ -31,17 +32,21 @@ class DecisionLog(NamedTuple):
     busy: Bools
     service_age: Floats
     belief: Floats  # It has no parts where no route has a memory.
+    charge: Ints  # [decision, battery]: it has no column without a battery.
     wait: Floats
     mask: Ints
 
     @classmethod
     def of(cls, batch: Ints, states: States, wait: Floats, mask: Ints) -> "DecisionLog":
         belief = np.empty((*states.busy.shape, 0)) if states.belief is None else states.belief
-        return cls(batch, *states, belief, wait, mask)
+        charge = np.empty((len(batch), 0), np.int64) if states.charge is None else states.charge[:, None]
+        return cls(batch, *states, belief, charge, wait, mask)
 
     @property
     def states(self) -> States:
-        return States(self.age, self.busy, self.service_age, self.belief if self.belief.shape[2] else None)
+        belief = self.belief if self.belief.shape[2] else None
+        charge = self.charge[:, 0] if self.charge.shape[1] else None
+        return States(self.age, self.busy, self.service_age, belief, charge=charge)
 
     @property
     def size(self) -> int:
@@ -53,9 +58,10 @@ class DecisionLog(NamedTuple):
     def thinned_to(self, most: int) -> "DecisionLog":
         return self.rows(slice(None, None, self.size // most + 1))
 
-    def longest_waits(self) -> "DecisionLog":
-        """For each set of busy routes, the decision that waits longest."""
+    def longest_waits(self, scenario: Scenario) -> "DecisionLog":
+        """For each set of busy routes, the decision that waits longest, of those that no unit of charge cuts short."""
         longest_first = np.argsort(-self.wait, kind="stable")
+        longest_first = longest_first[waits_in_full(scenario, self.states)[longest_first]]
         _, firsts = np.unique(to_masks(self.busy)[longest_first], return_index=True)
         return self.rows(longest_first[firsts])
 
@@ -63,7 +69,8 @@ class DecisionLog(NamedTuple):
     def join(cls, logs: Sequence["DecisionLog"], scenario: ScenarioOrFamily) -> "DecisionLog":
         whole_numbers, times, by_route = np.empty(0, dtype=np.int64), np.empty(0), np.empty((0, scenario.route_count))
         belief = np.empty((0, *scenario.part_weights.shape))
-        empty = cls(whole_numbers, times, by_route > 0, by_route, belief, times, whole_numbers)
+        charge = np.empty((0, int(Feature.BATTERY in scenario.features)), dtype=np.int64)
+        empty = cls(whole_numbers, times, by_route > 0, by_route, belief, charge, times, whole_numbers)
         return cls(*map(np.concatenate, zip(empty, *logs, strict=True)))
 
     def survival(self, scenario: Scenario, times: Floats) -> Floats:
@@ -78,6 +85,11 @@ class DecisionLog(NamedTuple):
             lasted = np.where(so_far > 0, np.maximum(_survival_at(law, belief, so_far), 1e-300), 1.0)
             survival[busy] *= np.minimum(_survival_at(law, belief, so_far + times[busy]) / lasted, 1.0)
         return survival
+
+
+def waits_in_full(scenario: Scenario, states: States) -> Bools:
+    """Where only a delivery can end a step before its wait. In a battery that has room, the next unit does too."""
+    return states.charge == scenario.battery.capacity if scenario.battery else np.ones(len(states.age), dtype=bool)
 
 
 def _survival_at(law: Law, belief: Floats, times: Floats) -> Floats:

@@ -16,7 +16,7 @@ from aoi_env.rollout.calling.policy import Policy, StatePolicy, bind, cannot_sta
 from aoi_env.rollout.measuring.cost_rate import FIRST_STEPS, MAX_EVENTS, Measurement, measure
 from aoi_env.rollout.measuring.figures import Performance
 from aoi_env.rollout.measuring.intervals import LEAST_BATCHES
-from aoi_env.rollout.measuring.samples import AgeLimit, ClockSpans, DecisionLog, Window, age_limits
+from aoi_env.rollout.measuring.samples import AgeLimit, ClockSpans, DecisionLog, Window, age_limits, waits_in_full
 from aoi_env.scenarios.loading import ScenarioLike, load_scenario
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.stretch import warn_if_short
@@ -103,7 +103,8 @@ class Simulation:
         self._steps_taken += steps
         if self._tables.network:
             check_for_overflow(self.state)
-        self.longest_waits = DecisionLog.join([self.longest_waits, *long_waits], self.scenario).longest_waits()
+        long_waits.insert(0, self.longest_waits)
+        self.longest_waits = DecisionLog.join(long_waits, self.scenario).longest_waits(self.scenario)
         return Window(totals, DecisionLog.join(samples, self.scenario))
 
     def _run_block(
@@ -122,9 +123,10 @@ class Simulation:
                 restart_chosen(self._tables, state, streams, copies % _MAX_LAG == step)
             states = visible(state)
             busy_sets = to_masks(states.busy)  # The policy may overwrite its states.
+            is_in_full = waits_in_full(self.scenario, states)
             waits, masks = decide(self._actor.policy, states)
-            if (is_longer := waits > longest_by_set[busy_sets]).any():
-                np.maximum.at(longest_by_set, busy_sets, waits)
+            if (is_longer := is_in_full & (waits > longest_by_set[busy_sets])).any():
+                np.maximum.at(longest_by_set, busy_sets[is_longer], waits[is_longer])
                 long_waits.append(DecisionLog.of(copies, visible(state), waits, masks).rows(is_longer))
             if is_kept:
                 sample.append(DecisionLog.of(copies, visible(state), waits.copy(), masks))
@@ -137,18 +139,17 @@ class Simulation:
         return DecisionLog.join(sample, self.scenario), DecisionLog.join(long_waits, self.scenario)
 
     def _advance_and_pass_on(self, copies: Ints, waits: Floats, masks: Ints) -> Totals:
-        """One step of a block, which the spans and the actor's knowledge get to see."""
+        """One step of a block, which the spans and the actor's knowledge get to see. Neither goes with a battery."""
         block = slice(copies[0], copies[-1] + 1)
         state, step, knowledge = self.state[block], self._no_totals(len(copies)), self._actor.knowledge
         ages, before = true_ages(state), state.copy() if knowledge else state
         tables, streams = self._tables, self._streams[block]
         advance_all(tuple(tables), tables.network, state, streams, (waits, masks), tuple(step), self.age_limits)
-        outcome, sent = (step.time, step.ageing, step.impulse), step.samples > 0
+        outcome = step.time, step.ageing, step.impulse, np.where(step.samples > 0, SEND, DELIVERY)
         if self._spans:
-            self._spans.add((copies, ages, masks, *outcome, sent), last_arrivals(state) if tables.network else None)
+            self._spans.add((copies, ages, masks, *outcome), last_arrivals(state) if tables.network else None)
         if knowledge:  # Such an actor is not thread safe, so this one block holds all copies.
-            event = np.where(sent, SEND, DELIVERY)
-            knowledge.learn(self._tables, Transition(before, state, waits, masks, *outcome, event))
+            knowledge.learn(self._tables, Transition(before, state, waits, masks, *outcome))
         return step
 
 

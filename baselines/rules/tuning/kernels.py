@@ -10,7 +10,7 @@ from aoi_env.kernel.costs import ageing_cost
 from aoi_env.kernel.dynamics import advance, newest_sample_age, restart
 from aoi_env.kernel.real_network import true_age
 from aoi_env.kernel.sampling import PenaltyTerms, RealNetwork, Tables, uniform
-from aoi_env.kernel.state import IDLE, MOST_UNDER_WAY, CopyState, State
+from aoi_env.kernel.state import IDLE, MOST_UNDER_WAY, SEND, CopyState, State
 
 # The rows of a rule's table of numbers, which has a column for each route. All but the backoff are times.
 SPACING, TIMEOUT, BACKOFF, AGE, JOIN_AGE, JOIN_TIMEOUT = range(6)
@@ -97,7 +97,8 @@ def _trial_of_steps(tables: Tables, rule: Any, state: State, luck: Any, steps: i
         wait, mask, lead = _decide(numbers, now, as_timeout)
         turns[lead] += keys[lead]
         streams[0] = cycle + turns[lead]
-        duration, area, impulse, sent = advance(tables, tables.network, state, streams, 0, wait, mask)
+        duration, area, impulse, event = advance(tables, tables.network, state, streams, 0, wait, mask)
+        sent = event == SEND
         cost, samples, time = cost + (area + impulse), samples + sent, time + duration
         if _is_crowded(tables.network, now):
             return np.inf, np.nan
@@ -132,7 +133,8 @@ def _trial_of_parts(tables: Tables, rule: Any, state: State, streams: Array, par
         steps_left, weight = _MOST_STEPS * (1 + (ends[part] - starts[part]) / tables.scale), weights[part]
         while now.clock < ends[part]:
             wait, mask, _ = _decide(numbers, now, as_timeout)
-            duration, area, impulse, sent = advance(tables, tables.network, state, streams, 0, wait, mask)
+            duration, area, impulse, event = advance(tables, tables.network, state, streams, 0, wait, mask)
+            sent = event == SEND
             cost, samples, time = cost + weight * (area + impulse), samples + weight * sent, time + weight * duration
             steps_left -= 1
             if _is_crowded(tables.network, now):
