@@ -17,13 +17,12 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-import aoi_env
 from aoi_env import InputError
 from aoi_env.base import caches
 from aoi_env.base.files import check_file
+from aoi_env.base.packages import PACKAGES, ROOT
 
 _MAX_SOURCE_BYTES = 16 << 20
-_OUR_PACKAGES = ("aoi_env", "baselines", "agents", "aoi_cli")
 Digests = dict[str, str | None]  # By the file's name. None for one that cannot be read.
 
 
@@ -69,7 +68,7 @@ def digest_of(path: Path) -> str | None:
 
 @cache
 def _library_folders() -> list[Path]:
-    ours = [Path(aoi_env.__file__).parents[1] / name for name in _OUR_PACKAGES]
+    ours = [ROOT / name for name in ("aoi_env", *PACKAGES)]
     compiled = [*caches.kernel_folders(), caches.results_folder()]
     return [folder.resolve() for folder in (Path(sysconfig.get_path("stdlib")), *ours, *compiled)]
 
