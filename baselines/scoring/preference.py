@@ -5,7 +5,6 @@ So the most used route stands alone only if no other has its delays and its pric
 """
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -18,7 +17,6 @@ from aoi_env.traces.law import Trace
 from baselines.errors import NotConverged
 from baselines.rules.named import BASELINES, RULES, rule
 from baselines.scoring.reference import true_optimum
-from baselines.scoring.scores import Score
 
 _SAME_SHARE = 0.01  # The solver's and the simulations' shares are no sharper than this.
 _ROUNDING = 1e-7  # Relative, of the formulas and of the laws' survival functions.
@@ -69,32 +67,28 @@ def baseline_figures(scenario: Scenario, name: str) -> Performance | None:
     return optimum.performance if optimum else None
 
 
-def _most_used(figures: Performance | Score, routes: list[int]) -> set[int]:
+def _most_used(figures: Performance, routes: list[int]) -> set[int]:
     if not (math.isfinite(figures.cost) and figures.sampling_rate > 0) or figures.warning:
         return set()
     least = max(figures.route_shares) - _SAME_SHARE
     return {route for route, share in zip(routes, figures.route_shares, strict=True) if share >= least}
 
 
-def _aim(name: str) -> Callable[[Performance | Score], float]:
-    """What the policy minimises."""
-    counts_costs = name not in BASELINES or BASELINES[name].counts_costs
-    return lambda figures: figures.cost if counts_costs else figures.penalty
-
-
-def _stand_ins(scenario: Scenario, name: str, figures: Performance | Score, route: int) -> set[int]:
+def _stand_ins(scenario: Scenario, name: str, figures: Performance, route: int) -> set[int]:
     """The routes that a baseline uses most if it cannot have this one, provided that it does as well on them."""
     others = [number for number in range(1, scenario.route_count + 1) if number != route]
     with suppress(InputError, NotConverged):  # The others alone may be no network at all.
         content = dict(scenario) | {"routes": [scenario.routes[number - 1] for number in others]}
         if without := baseline_figures(build_scenario(content, scenario.name), name):
-            aim = _aim(name)
-            if abs(aim(without) - aim(figures)) <= without.ci95 + figures.ci95 + _ROUNDING * aim(figures):
+            # A rule is judged by what it minimises, which for some is the penalty alone.
+            counts_costs = name not in BASELINES or BASELINES[name].counts_costs
+            before, after = (each.cost if counts_costs else each.penalty for each in (figures, without))
+            if abs(after - before) <= without.ci95 + figures.ci95 + _ROUNDING * before:
                 return _most_used(without, others)
     return set()
 
 
-def preference(scenario: Scenario, name: str, figures: Performance | Score) -> Preference:
+def preference(scenario: Scenario, name: str, figures: Performance) -> Preference:
     """Of the policy with this name and these figures."""
     most = _most_used(figures, list(range(1, scenario.route_count + 1)))
     as_good = {route for group in alike_routes(scenario) if most & set(group) for route in group}
