@@ -26,11 +26,6 @@ def is_env(value: Any) -> bool:
     return isinstance(value, gym.Env | gym.vector.VectorEnv) or is_vec_env(value)
 
 
-def batch_size(env: Any) -> int | None:
-    """The number of observations in a batch; None for a single env."""
-    return None if isinstance(env, gym.Env) else int(env.num_envs)
-
-
 def single_space(env: Any, name: str) -> Any:
     """The "action_space" or "observation_space" of one copy."""
     return getattr(env, f"single_{name}" if isinstance(env, gym.vector.VectorEnv) else name)

@@ -10,7 +10,7 @@ import numpy as np
 
 from aoi_env.base.arrays import Floats
 from aoi_env.core import Core
-from aoi_env.rollout.calling.inner_envs import InnerEnvs, batch_size, defines, is_vec_env, wrappers_in_worker
+from aoi_env.rollout.calling.inner_envs import InnerEnvs, defines, is_vec_env, wrappers_in_worker
 from aoi_env.rollout.calling.snapshots import Snapshot
 
 # These change no observation or action, and end no episode but at a stated limit.
@@ -90,7 +90,7 @@ class UsersEnv:
         self.outer, self.inner = env, InnerEnvs(env)
         self.tasks, self.wrappers = self.inner.tasks(), describe_wrappers(self.inner)
         self.task = self.tasks[0]
-        self.batch_size = batch_size(env)
+        self.batch_size = None if isinstance(env, gym.Env) else int(env.num_envs)  # The observations in a batch.
         counts, step_limits = zip(*self.inner.call(_copies_and_step_limit), strict=True)
         self.first_copies = np.cumsum([0, *counts]).tolist()  # Of each AoI env, and last the number of all copies.
         self.copies: int = self.first_copies[-1]
