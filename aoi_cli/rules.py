@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from aoi_cli.terminal import explain
+from aoi_env.spaces.actions import route_numbers
 from baselines.rules.periodic import PeriodicRule
 from baselines.rules.thresholds import ROW_NAMES, ThresholdRule
 from baselines.rules.timeout import TimeoutRule
@@ -13,17 +14,13 @@ _NEVER_DUE = 1000  # In multiples of the rule's mean age. A route with a longer 
 _SELDOM = 0.005  # A smaller share of the packets shows as 0% in a table.
 
 
-def _routes_of(rule: TimeoutRule | PeriodicRule) -> list[int]:
-    return [route + 1 for route in range(rule.mask.bit_length()) if rule.mask >> route & 1]
-
-
 def rule_numbers(policy: object) -> dict[str, Any] | None:
     """None for any other policy."""
     if isinstance(policy, PeriodicRule):
-        return {"kind": "periodic", "routes": _routes_of(policy), "period": policy.period}
+        return {"kind": "periodic", "routes": route_numbers(policy.mask), "period": policy.period}
     if isinstance(policy, TimeoutRule):
         numbers = {"threshold": policy.threshold, "timeout": policy.timeout, "backoff": policy.backoff}
-        return {"kind": "timeout", "routes": _routes_of(policy)} | numbers
+        return {"kind": "timeout", "routes": route_numbers(policy.mask)} | numbers
     if isinstance(policy, ThresholdRule):
         names = _SPACING_ROWS if policy.kind == "spacing" else ROW_NAMES
         return {"kind": policy.kind} | {name: getattr(policy, name).tolist() for name in names}
@@ -61,7 +58,7 @@ def _route_in_words(rule: ThresholdRule, route: int) -> list[str]:
 def rule_in_words(policy: object) -> list[str]:
     """No sentences for any other policy."""
     if isinstance(policy, TimeoutRule | PeriodicRule):
-        routes = [str(route) for route in _routes_of(policy)]
+        routes = [str(route) for route in route_numbers(policy.mask)]
         where = f"routes {'+'.join(routes)} together" if routes[1:] else f"route {routes[0]}"
         if isinstance(policy, PeriodicRule):
             return [f"Send on {where} every {policy.period:.5g}, whatever has arrived."]

@@ -72,6 +72,11 @@ def to_activation(masks: Array, routes: int) -> Bools:
     return (masks[..., None] >> np.arange(routes) & 1).astype(bool)
 
 
+def route_numbers(mask: int) -> list[int]:
+    """The routes of a bit mask as users number them, from 1."""
+    return [route + 1 for route in range(mask.bit_length()) if mask >> route & 1]
+
+
 def _array(action: Any, shape: tuple[int, ...], field: str, whole: bool = False) -> Array:
     """`action` as numbers of this shape. Stray axes of length 1 are forgiven: frameworks add them."""
     try:

@@ -12,7 +12,7 @@ from aoi_env.rollout.measuring.cost_rate import LEAST_EVENTS
 from aoi_env.rollout.measuring.samples import DecisionLog
 from aoi_env.rollout.measuring.simulation import run_policy
 from aoi_env.scenarios.timescale import time_scale
-from aoi_env.spaces.actions import to_masks
+from aoi_env.spaces.actions import route_numbers, to_masks
 from aoi_env.spaces.states import States
 from baselines.solver.solution import Solution
 
@@ -46,17 +46,12 @@ class RegretMap:
     losses: list[Loss]  # The largest first.
 
 
-def _route_numbers(mask: int, routes: int) -> tuple[int, ...]:
-    return tuple(route + 1 for route in range(routes) if mask >> route & 1)
-
-
 def _loss(optimum: Solution, sample: DecisionLog, gap_shares: Floats, members: Ints) -> Loss:
     """A group is shown by the member at the middle of its loss, not of its visits: most of those may lose nothing."""
     members = members[np.argsort(gap_shares[members])]
     lost_so_far = np.cumsum(np.maximum(gap_shares[members], 0))
     typical = sample.rows(members[[np.searchsorted(lost_so_far, lost_so_far[-1] / 2)]])
     best_wait, best_mask = decide(optimum.main_policy, typical.states)
-    routes = optimum.scenario.route_count
     packets = zip(typical.service_age[0].tolist(), typical.busy[0], strict=True)
     return Loss(
         gap=float(gap_shares[members].sum()),
@@ -64,9 +59,9 @@ def _loss(optimum: Solution, sample: DecisionLog, gap_shares: Floats, members: I
         age=typical.age.item(),
         service_ages=tuple(service_age if is_busy else None for service_age, is_busy in packets),
         wait=typical.wait.item(),
-        routes=_route_numbers(typical.mask.item(), routes),
+        routes=tuple(route_numbers(typical.mask.item())),
         best_wait=best_wait.item(),
-        best_routes=_route_numbers(best_mask.item(), routes),
+        best_routes=tuple(route_numbers(best_mask.item())),
         beliefs=tuple(
             belief[1] if law.switching_rate else None
             for law, belief in zip(optimum.scenario.routes, typical.belief[0].tolist(), strict=True)
