@@ -22,6 +22,7 @@ _LONG_REACH = 4  # Where preempting is expensive, the axes reach this many times
 _HOPELESS_BUCKETS = 1e6  # In time scales. Buckets with which a delivery takes longer deliver next to nothing.
 _LONGEST_TRANSIT = 1e6  # In time scales. Under a bounded penalty, the best open-loop policy may never deliver.
 _URGENT_TIMEOUTS = 3  # The grid is even up to about this multiple of the most urgent timeout.
+_RECHARGES = 8  # With a timeout of so many mean recharge times, an empty battery has a unit before any line ends.
 _USUAL_PERIOD = 2  # In time scales. The axes reach far enough for a spell whose best period is up to this.
 
 
@@ -105,6 +106,8 @@ def basis_for(scenario: Scenario, buckets: Floats | None) -> Basis:
         open_loop, timeout = _patient_sender(scenario, open_loop)
     if budget and math.isfinite(scenario.ageing.ceiling):
         timeout = max(timeout, 1 / budget)
+    if scenario.battery:
+        timeout = max(timeout, _RECHARGES / scenario.battery.recharge_rate)
     scale = open_loop.time_scale
 
     def curve_of(law: Law, route: int) -> SurvivalCurve:

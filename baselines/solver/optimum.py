@@ -169,6 +169,11 @@ def _check_that_sending_pays(solution: Solution, is_rough: bool) -> None:
         )
 
 
+def _without_stops(solution: GridSolution) -> GridSolution:
+    """A battery's table of decisions along the lines is large, and only policy iteration reads it."""
+    return solution._replace(policy=solution.policy._replace(stops=None))
+
+
 def _assemble(scenario: Scenario, mix: Mix, buckets: Floats | None) -> Solution:
     parts, error, price = mix
 
@@ -195,12 +200,12 @@ def _assemble(scenario: Scenario, mix: Mix, buckets: Floats | None) -> Solution:
         route_shares=tuple((transmissions / transmissions.sum()).tolist()),
         seconds=0.0,
         wait_buckets=buckets,
-        on_grid=main.solution,
+        on_grid=_without_stops(main.solution),
         sampling_rate=rate - excess_rate,
         peak_age=mean(lambda part: part.usage.peak_age * deliveries(part)) / mean(deliveries),
         price=price,
         grid_price=main.price,
-        other=parts[1].solution if len(parts) > 1 else None,
+        other=_without_stops(parts[1].solution) if len(parts) > 1 else None,
         turn=main.share * main.usage.decisions / mean(lambda part: part.usage.decisions),
     )
 
@@ -216,7 +221,7 @@ def _store(entry: Path, solution: Solution, prices: list[float]) -> None:
     arrays: dict[str, Any] = {}
     for index, grid in enumerate(grids):
         named = {"cost_rate": grid.cost_rate, "values": grid.values, "belief_cells": belief_cells(grid.problem)}
-        named |= grid.policy._asdict() | grid.problem.axes._asdict()
+        named |= {"wait": grid.policy.wait, "mask": grid.policy.mask} | grid.problem.axes._asdict()
         arrays |= {f"{index}.{name}": value for name, value in named.items()}
     results.store(entry, [prices, {name: getattr(solution, name) for name in _FIGURES}], arrays)
 

@@ -44,6 +44,10 @@ _FIRST_WITH_BELIEFS = {(1, 1): (32, 4 * BELIEF_SHARES), (2, 1): (14, 2 * BELIEF_
 _TOLERANCE_WITH_BELIEFS = {1: 5e-4, 2: 5e-3}  # The default aim, by route count.
 _BELIEF_SHRINKING = (1 / 4, 1 / 2)  # Halving a belief's cells leaves a share of its error between these.
 
+# With a battery, by route count. Each state takes far more work, so the grids start coarser and the aim is lower.
+_FIRST_WITH_BATTERY = {1: 32, 2: 8}
+_TOLERANCE_WITH_BATTERY = {1: 5e-4, 2: 5e-3}
+
 # From one grid to the next.
 _TIME_GROWTH = 8.0  # It takes about this many times as long,
 _ERROR_FALL = 3  # and its error is about this many times smaller.
@@ -70,7 +74,7 @@ class _Grids:
     def __init__(self, scenario: Scenario, buckets: Floats | None) -> None:
         self._scenario, self._buckets, self._basis = scenario, buckets, basis_for(scenario, buckets)
         routes, self._with_memory = scenario.route_count, len(self._basis.part_curves) // 2
-        without_beliefs = _FIRST_DENSITY[routes], 0
+        without_beliefs = (_FIRST_WITH_BATTERY if scenario.battery else _FIRST_DENSITY)[routes], 0
         self._density, self._belief_cells = _FIRST_WITH_BELIEFS.get((routes, self._with_memory), without_beliefs)
         # The grids that the error estimate needs must fit the limits.
         while self._density > _LEAST_DENSITY and self.size(_LEAST_GRIDS - 1).work > _DEFAULT_WORK[routes]:
@@ -88,7 +92,9 @@ class _Grids:
         axes, beliefs = self._axes(level), (self._belief_cells * 2**belief_level + 1) ** self._with_memory
         routes, line_nodes = len(axes.marks), len(axes.waits) + axes.marks.size
         states = count_layouts(len(axes.service_ages), routes) * beliefs * len(axes.ages)
-        memory = memory_needed(len(axes.ages), len(axes.service_ages), line_nodes, routes, beliefs)
+        # The work is for one charge, so that a larger battery gets no coarser grid.
+        charges = self._scenario.battery.capacity + 1 if self._scenario.battery else 1
+        memory = memory_needed(len(axes.ages), len(axes.service_ages), line_nodes, routes, beliefs, charges)
         return _Size(memory, work=states * line_nodes * 2.0**routes)
 
     def fits(self, level: int, belief_level: int, work_limit: float) -> bool:
@@ -194,6 +200,8 @@ def _refine_with_beliefs(
 
 
 def _aim(scenario: Scenario) -> float:
+    if scenario.battery:
+        return _TOLERANCE_WITH_BATTERY[scenario.route_count]
     aim = (_TOLERANCE_WITH_BELIEFS if scenario.longest_memory else TOLERANCE)[scenario.route_count]
     if isinstance(scenario.penalty, PiecewiseLinear):
         return max(aim, _WITH_CORNERS[scenario.route_count])

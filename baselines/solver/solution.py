@@ -21,9 +21,7 @@ from aoi_env.spaces.states import States, needed_field
 from aoi_env.spaces.task import Task
 from baselines.solver.acoe import lookahead
 from baselines.solver.acoe.grid import INSTANT
-from baselines.solver.acoe.interpolation import new_stencil
 from baselines.solver.acoe.iteration import GridSolution
-from baselines.solver.acoe.line import new_line
 from baselines.solver.acoe.problem import NO_PACKET, belief_terms
 from baselines.solver.basis import preempting_is_expensive
 from baselines.solver.tails import wait_out_tails
@@ -162,14 +160,13 @@ class Solution(StatePolicy):
         self, kernel: Callable[..., None], states: States, *columns: Array, grid: GridSolution | None = None
     ) -> None:
         grid = grid or self.on_grid
-        age, service_age, belief = self._batch(states)
+        batch = self._batch(states)
 
         def part(start: int, stop: int) -> None:
-            scratch = new_line(grid.problem), new_stencil(service_age.shape[1])
-            batch = age[start:stop], service_age[start:stop], belief[start:stop]
-            kernel(grid, batch, *(column[start:stop] for column in columns), *scratch)
+            rows = lookahead.Batch(*(field[start:stop] for field in batch))
+            kernel(grid, rows, *(column[start:stop] for column in columns), *lookahead.scratch_for(grid.problem))
 
-        in_parts(part, len(age), _STATES_PER_THREAD)
+        in_parts(part, len(batch.ages), _STATES_PER_THREAD)
 
     @cached_property
     def _predictor(self) -> Predictor:
@@ -188,4 +185,9 @@ class Solution(StatePolicy):
         service_age = np.ascontiguousarray(np.where(useful, service_age, NO_PACKET))
         problem, weights = self.on_grid.problem, self.scenario.part_weights
         beliefs = needed_field(states, "belief", weights)[..., 1] if weights.size else None
-        return age, service_age, belief_terms(problem.laws, problem.belief_axes, service_age, beliefs, at_send=True)
+        terms = belief_terms(problem.laws, problem.belief_axes, service_age, beliefs, at_send=True)
+        capacity = problem.charges - 1
+        charge = needed_field(states, "charge", np.array(capacity)) if capacity else np.zeros(len(age))
+        if capacity and ((charge > capacity) | (charge != np.rint(charge))).any():
+            raise InputError(f"states: charge must hold whole numbers up to the battery's capacity, {capacity}.")
+        return lookahead.Batch(age, service_age, terms, charge.astype(np.int64))

@@ -109,6 +109,7 @@ def _error_of_long_waits(scenario: Scenario, solution: GridSolution, transmissio
     """What the grid's restarts and its horizon can change, for each set of busy routes on which the policy waits."""
     problem, error = solution.problem, 0.0
     busy_masks = (problem.layouts != NO_PACKET) @ (1 << np.arange(scenario.route_count))
+    busy_masks = np.tile(busy_masks, problem.charges)
     for mask in range(1, 1 << scenario.route_count):
         routes = [route for route in range(scenario.route_count) if mask >> route & 1]
         waiting = _waiting(scenario, mask, problem.scale)

@@ -21,6 +21,9 @@ A route with a memory is a Markov-modulated channel whose state is hidden, so th
 state then also has a `belief` for that route, which `beliefs` defines and updates. The equation holds unchanged, and a
 layout also has a node of each belief.
 
+With a `battery`, the state also has a charge, and a recharge can change the wait that is under way. That module gives
+the equation for this case.
+
 `grid` places the nodes by `measures`, and `problem` tabulates a scenario on them. `iteration` alternates `evaluation`,
 of the Markov `chain` of a policy, with `improvement`. `lookahead` then acts in states between the nodes.
 """

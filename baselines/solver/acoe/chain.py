@@ -43,7 +43,7 @@ class DeliveryMoves(NamedTuple):
     used: Array  # [layout, age]: how many of the layout's entries.
 
 
-class Chain(NamedTuple):
+class Moves(NamedTuple):
     steps: Steps
     sends: SendMoves
     deliveries: DeliveryMoves
@@ -56,14 +56,14 @@ class _SoFar(NamedTuple):
     far_cost: Floats  # What h adds for those that leave an age beyond the last.
 
 
-def build_chain(problem: GridProblem, policy: GridPolicy) -> Chain:
+def build_moves(problem: GridProblem, policy: GridPolicy) -> Moves:
     layouts, ages = policy.wait.shape
     routes, nodes = problem.layouts.shape[1], len(new_line(problem).time)
     corners = count_corners(problem)
     shape = ages, layouts, corners
     room_per_layout = nodes * routes * 2 * corners  # At each node any route may deliver, into two ages at each corner.
     room = layouts * room_per_layout  # The pages that stay unwritten cost nothing.
-    chain = Chain(
+    moves = Moves(
         Steps(*np.empty((3, layouts, ages))),
         SendMoves(np.empty(shape, dtype=np.uint32), np.empty(shape), *np.empty((2, ages, layouts))),
         DeliveryMoves(
@@ -76,12 +76,12 @@ def build_chain(problem: GridProblem, policy: GridPolicy) -> Chain:
     )
 
     def fill(start: int, stop: int) -> None:
-        chain.deliveries.starts[start] = start * room_per_layout
+        moves.deliveries.starts[start] = start * room_per_layout
         so_far = _SoFar(np.empty(nodes, dtype=np.int64), np.empty(nodes))
-        _fill(problem, policy, chain, start, stop, new_line(problem), new_stencil(routes), so_far)
+        _fill(problem, policy, moves, start, stop, new_line(problem), new_stencil(routes), so_far)
 
     in_parts(fill, layouts, 4 * LAYOUTS_PER_THREAD)  # A layout takes less work here than in an improvement.
-    return chain
+    return moves
 
 
 @hot
@@ -133,7 +133,7 @@ def _staying(sends: SendMoves, index: int, layout: int) -> float:
 def _fill(
     problem: GridProblem,
     policy: GridPolicy,
-    chain: Chain,
+    moves: Moves,
     start: int,
     stop: int,
     line: Line,
@@ -141,7 +141,7 @@ def _fill(
     so_far: _SoFar,
 ) -> None:
     ages = problem.axes.ages
-    steps, sends, deliveries = chain
+    steps, sends, deliveries = moves
     for layout in range(start, stop):
         service_age, longest = problem.layouts[layout], 0.0
         origin = service_age, problem.beliefs[layout]

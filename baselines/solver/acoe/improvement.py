@@ -8,6 +8,7 @@ from aoi_env.base.arrays import Array, Floats
 from aoi_env.base.threads import in_parts
 from aoi_env.kernel.compiling import hot, routine
 from baselines.solver.acoe.ageing import accrue, ageing_cost
+from baselines.solver.acoe.battery import best_stops
 from baselines.solver.acoe.interpolation import Start, Stencil, beyond, new_stencil, place, surround
 from baselines.solver.acoe.line import Line, changes_nothing, delivery_value, new_line, send_cost, trace_line
 from baselines.solver.acoe.problem import LAYOUTS_PER_THREAD, TIE, GridPolicy, GridProblem, value_unit
@@ -29,6 +30,8 @@ class _SweepScratch(NamedTuple):
 
 def improve(problem: GridProblem, cost_rate: float, values: Floats, horizons: Floats | None = None) -> Greedy:
     """The greedy policy for h. With `horizons`, each layout tries only the waits up to its own."""
+    if problem.recharge_rate:
+        return Greedy(*best_stops(problem, cost_rate, values))
     greedy = Greedy(GridPolicy(np.empty(values.shape), np.empty(values.shape, dtype=np.uint8)), np.empty(values.shape))
     layouts, ages = values.shape
     longest_waits = np.full(layouts, np.inf) if horizons is None else horizons

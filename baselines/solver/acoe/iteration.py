@@ -7,9 +7,9 @@ import numpy as np
 from aoi_env.base.arrays import Floats
 from aoi_env.base.threads import in_parts
 from aoi_env.kernel.compiling import routine
+from aoi_env.spaces.actions import to_activation
 from baselines.errors import NotConverged
-from baselines.solver.acoe.chain import build_chain
-from baselines.solver.acoe.evaluation import Evaluation, delivery_rates, evaluate, visit_rates
+from baselines.solver.acoe.evaluation import Evaluation, build_chain, evaluate, visit_rates
 from baselines.solver.acoe.improvement import improve
 from baselines.solver.acoe.interpolation import Stencil, blend, new_stencil, place, surround
 from baselines.solver.acoe.problem import NO_PACKET, GridPolicy, GridProblem, value_unit
@@ -52,7 +52,7 @@ def policy_iteration(
         chain = build_chain(problem, policy)
         current, solved = evaluate(problem, chain, guess, _TOLERANCES[min(round_number, len(_TOLERANCES) - 1)])
         unit = value_unit(problem, current.cost_rate)
-        step_size = _step_size(problem, unit, chain.steps.duration, current.values)
+        step_size = _step_size(problem, unit, chain.duration, current.values)
         del chain  # Here and below, `del` lowers the peak of memory.
         if not solved and guess is not None:
             current = _damped_value_iteration(problem, guess)
@@ -71,13 +71,15 @@ def policy_iteration(
 
 def _step_size(problem: GridProblem, unit: float, durations: Floats, values: Floats) -> Floats:
     """[layout, age]: about what a step costs. Gains are measured against it."""
+    if problem.recharge_rate:  # A send may have no price, but its unit of charge is worth about one period.
+        durations = durations + problem.period
     return problem.impulse_costs[1] + unit / problem.scale * durations + _VALUE_SHARE * np.abs(values)
 
 
 def _is_stable(policy: GridPolicy, improved: GridPolicy, gains: Floats) -> bool:
     if gains.max() <= _GAIN:
         return True
-    return np.array_equal(improved.wait, policy.wait) and np.array_equal(improved.mask, policy.mask)
+    return all(map(np.array_equal, improved, policy))
 
 
 def _has_settled(previous_rate: float, cost_rate: float, gains: Floats) -> bool:
@@ -94,7 +96,10 @@ def _damped_value_iteration(problem: GridProblem, start: Evaluation) -> Evaluati
 
 def start_from_open_loop(problem: GridProblem, mask: int, timeout: float) -> GridSolution:
     """Solve, starting from a policy that waits for one open-loop period if idle, and for the `timeout` if busy."""
-    shape, allowed = (len(problem.layouts), len(problem.axes.ages)), problem.axes.waits[problem.axes.may_send]
+    shape = problem.charges * len(problem.layouts), len(problem.axes.ages)
+    if problem.recharge_rate:  # The greedy policy for h = 0 sends once the age costs more than the open-loop policy.
+        return policy_iteration(problem, improve(problem, problem.slope * problem.scale, np.zeros(shape)).policy, None)
+    allowed = problem.axes.waits[problem.axes.may_send]
     wanted = np.where((problem.layouts != NO_PACKET).any(axis=1), timeout, problem.period)
     waits = allowed[np.minimum(np.searchsorted(allowed, wanted), len(allowed) - 1)].repeat(shape[1]).reshape(shape)
     return policy_iteration(problem, GridPolicy(waits, np.full(shape, mask, dtype=np.uint8)), None)
@@ -108,16 +113,19 @@ class _ValueTable(NamedTuple):
 def start_from_coarse(problem: GridProblem, coarse: GridSolution) -> GridSolution:
     """Solve, starting with the policy that is greedy for a coarser grid's h."""
     layouts, routes = problem.layouts.shape
-    known = _ValueTable(coarse.values, coarse.policy.wait.max(axis=1))
-    values, longest_wait = np.empty((layouts, len(problem.axes.ages))), np.empty(layouts)
+    by_charge = (np.split(table, problem.charges) for table in (coarse.values, coarse.policy.wait.max(axis=1)))
+    known = list(map(_ValueTable, *by_charge))
+    values, longest_wait = np.empty((len(known), layouts, len(problem.axes.ages))), np.empty((len(known), layouts))
 
     def interpolate(start: int, stop: int) -> None:
-        out = _ValueTable(values[start:stop], longest_wait[start:stop])
         origins = problem.layouts[start:stop], problem.beliefs[start:stop]
-        _interpolate(coarse.problem, known, origins, problem.axes.ages, out, new_stencil(routes))
+        for block, table in enumerate(known):
+            out = _ValueTable(values[block, start:stop], longest_wait[block, start:stop])
+            _interpolate(coarse.problem, table, origins, problem.axes.ages, out, new_stencil(routes))
 
     in_parts(interpolate, layouts, _LAYOUTS_PER_THREAD)
-    horizons = _HORIZON_PER_WAIT * longest_wait + _HORIZON_PER_PERIOD * problem.period
+    values = values.reshape(-1, len(problem.axes.ages))
+    horizons = _HORIZON_PER_WAIT * longest_wait.ravel() + _HORIZON_PER_PERIOD * problem.period
     greedy = improve(problem, coarse.cost_rate, values, horizons).policy
     return policy_iteration(problem, greedy, Evaluation(coarse.cost_rate, values))
 
@@ -155,19 +163,16 @@ class Usage(NamedTuple):
 
 
 def usage(solution: GridSolution) -> Usage:
-    problem, masks = solution.problem, solution.policy.mask
+    problem = solution.problem
     chain = build_chain(problem._replace(penalty=None), solution.policy)  # Its costs then give the mean age.
     visits, solved = visit_rates(problem, chain)
     if not solved:
         raise NotConverged("the long-run use of the routes could not be computed")
-    sends, cost, transmissions = visits * chain.steps.sends, 0.0, []
-    for route, service_ages in enumerate(problem.layouts.T):
-        by_layout = (sends * (masks >> route & 1)).sum(axis=1)
-        transmissions.append(max(by_layout.sum(), 0.0))
-        cost += problem.preemption_cost * by_layout[service_ages != NO_PACKET].sum()
-    cost += float(np.bincount(masks.ravel(), sends.ravel(), len(problem.impulse_costs)) @ problem.impulse_costs)
+    sends, deliveries = chain.events(visits)
+    by_route = sends @ to_activation(np.arange(sends.shape[1]), problem.layouts.shape[1])  # [layout, route]
+    preemptions = by_route[problem.layouts != NO_PACKET].sum()
+    cost = float(sends.sum(axis=0) @ problem.impulse_costs + problem.preemption_cost * preemptions)
     # The drops of the age add up to all of the time. A peak is a drop, plus the age that the delivery leaves.
-    deliveries = delivery_rates(chain, visits)
     peak_age = float((1 + deliveries @ problem.axes.ages) / deliveries.sum())
-    age = float(np.vdot(visits, chain.steps.cost) - cost)
-    return Usage(float(cost), np.array(transmissions), float(sends.sum()), float(visits.sum()), peak_age, age)
+    age = float(np.vdot(visits, chain.cost) - cost)
+    return Usage(cost, by_route.sum(axis=0).clip(0), float(sends.sum()), float(visits.sum()), peak_age, age)

@@ -123,13 +123,18 @@ def _start_with_belief(axes: BeliefAxes | None, beliefs: Floats, line: Line, rou
 
 @routine
 def trace_line(problem: GridProblem, start: Start, until: float, exactly: bool, line: Line) -> int:
-    """Follow the line to the first allowed wait from `until` on, or `exactly` to `until`. Returns its node count."""
+    """Follow the line to the first allowed wait from `until` on, or `exactly` to `until`. Returns its node count.
+
+    With a battery, a recharge can lead to a longer wait. So the line goes on to its end after an exact node.
+    """
     axes, (service_age, beliefs) = problem.axes, start
-    last = len(axes.waits) - 1
+    last, exact_node = len(axes.waits) - 1, until if exactly else 0.0
     while not axes.may_send[last]:
         last -= 1
     if not exactly:
         until = min(until, axes.waits[last])
+    elif problem.charges > 1:
+        until = max(until, axes.waits[last])
     for route in range(len(service_age)):
         line.next_mark[route], line.arrival[0, route] = 0, 0.0
         if service_age[route] != NO_PACKET:
@@ -150,8 +155,8 @@ def trace_line(problem: GridProblem, start: Start, until: float, exactly: bool, 
                 while axes.marks[route, line.next_mark[route]] - service_age[route] <= line.time[node]:
                     line.next_mark[route] += 1
                 time = min(time, axes.marks[route, line.next_mark[route]] - service_age[route])
-        if exactly:
-            time = min(time, until)
+        if line.time[node] < exact_node:
+            time = min(time, exact_node)
         node += 1
         line.time[node], line.may_send[node] = time, time <= axes.send_at_marks
         if time == next_wait:

@@ -1,15 +1,18 @@
 """From the values on the grid to every state: decisions, h, and the value of any action."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from aoi_env.base.arrays import Floats, Ints
 from aoi_env.kernel.compiling import hot, routine
 from aoi_env.kernel.sampling import LONGEST_WAIT
 from baselines.solver.acoe.ageing import accrue, ageing_cost
-from baselines.solver.acoe.interpolation import Start, Stencil, place, surround, value_at
+from baselines.solver.acoe.battery import WAIT_ON, Pass, Scratch, first_stop, new_scratch, units_for, work_back
+from baselines.solver.acoe.interpolation import Start, Stencil, new_stencil, place, surround, value_at
 from baselines.solver.acoe.iteration import GridSolution
-from baselines.solver.acoe.line import Line, changes_nothing, delivery_value, send_cost, trace_line
-from baselines.solver.acoe.problem import TIE, value_unit
+from baselines.solver.acoe.line import Line, changes_nothing, delivery_value, new_line, send_cost, trace_line
+from baselines.solver.acoe.problem import TIE, GridProblem, first_row, value_unit
 from baselines.solver.acoe.tables import locate
 
 # These multiply the longest wait at the surrounding nodes, and the open-loop policy's period.
@@ -17,7 +20,20 @@ _SLACK_PER_WAIT, _SLACK_PER_PERIOD = 0.1, 0.03  # Waits this close are one decis
 _HORIZON_PER_WAIT, _HORIZON_PER_PERIOD = 1.15, 0.02  # Between nodes, the best wait is hardly longer than at them.
 _ALL_ROUTES = 0xFF
 
-Batch = tuple[Floats, Floats, Floats]  # Ages; service ages, with NO_PACKET on idle routes; and the terms of beliefs.
+
+class Batch(NamedTuple):
+    ages: Floats
+    service_ages: Floats  # With NO_PACKET on idle routes.
+    beliefs: Floats  # Their terms.
+    charges: Ints  # 0 without a battery.
+
+
+def scratch_for(problem: GridProblem) -> tuple[Line, Stencil, Scratch | None]:
+    """The last three arguments of the kernels. Where the third is None, they have no code for a battery."""
+    if not problem.recharge_rate:
+        return new_line(problem), new_stencil(problem.layouts.shape[1]), None
+    battery = new_scratch(problem)
+    return battery.line, battery.stencil, battery
 
 
 @hot
@@ -31,12 +47,31 @@ def _is_stored(service_age: Floats) -> bool:
 
 @routine
 def _search(
-    solution: GridSolution, ages: Floats, start: Start, horizon: float, line: Line, stencil: Stencil
+    solution: GridSolution,
+    batch: Batch,
+    row: int,
+    horizon: float,
+    line: Line,
+    stencil: Stencil,
+    battery: Scratch | None,
 ) -> tuple[float, float, int]:
-    """The least right-hand side of the ACOE among the waits up to `horizon`, with its wait and mask. `ages` has one."""
-    problem, values, (service_age, _) = solution.problem, solution.values, start
-    best, best_wait, best_mask, deliveries = np.inf, 0.0, 1, 0.0
+    """The least right-hand side of the ACOE among the waits up to `horizon`, with its wait and mask."""
+    problem, values, ages, service_age = (
+        solution.problem,
+        solution.values,
+        batch.ages[row : row + 1],
+        batch.service_ages[row],
+    )
+    start = service_age, batch.beliefs[row]
     age, nodes = ages[0], trace_line(problem, start, horizon, False, line)
+    if battery is not None:
+        charge = batch.charges[row]
+        work_back(
+            problem, values, start, ages, nodes, Pass(solution.cost_rate, True, charge, charge), battery.stops, battery
+        )
+        wait, mask = first_stop(line, nodes, battery.stops, charge, 0)
+        return battery.totals[charge, 0], wait, mask
+    best, best_wait, best_mask, deliveries = np.inf, 0.0, 1, 0.0
     accrue(problem.penalty, line, nodes, ages)
     for node in range(nodes):
         deliveries += delivery_value(problem, values, start, line, node, stencil)
@@ -55,10 +90,18 @@ def _search(
 
 
 @routine
-def decide(solution: GridSolution, batch: Batch, waits: Floats, masks: Ints, line: Line, stencil: Stencil) -> None:
+def decide(
+    solution: GridSolution,
+    batch: Batch,
+    waits: Floats,
+    masks: Ints,
+    line: Line,
+    stencil: Stencil,
+    battery: Scratch | None,
+) -> None:
     """Where the surrounding nodes agree, interpolate their decision. Elsewhere solve the ACOE for this very state."""
     problem, policy = solution.problem, solution.policy
-    ages, service_ages, beliefs = batch
+    ages, service_ages, beliefs, charges = batch
     waits_are_continuous = problem.axes.send_at_marks > 0
     for row in range(len(waits)):
         age, service_age, horizon = ages[row], service_ages[row], np.inf
@@ -69,7 +112,7 @@ def decide(solution: GridSolution, batch: Batch, waits: Floats, masks: Ints, lin
             shortest, longest, mean = np.inf, 0.0, 0.0
             anywhere, everywhere = 0, _ALL_ROUTES  # The routes on which some node sends, and on which all do.
             for corner in range(surround(problem, 0, stencil)):
-                layout = stencil.layout[corner]
+                layout = first_row(problem, charges[row]) + stencil.layout[corner]
                 for side, age_weight in enumerate((1 - fraction, fraction)):
                     wait, mask = policy.wait[layout, cell + side], policy.mask[layout, cell + side]
                     shortest, longest = min(shortest, wait), max(longest, wait)
@@ -80,35 +123,67 @@ def decide(solution: GridSolution, batch: Batch, waits: Floats, masks: Ints, lin
                 waits[row], masks[row] = min(max(mean, shortest), longest), anywhere
                 continue
             horizon = _HORIZON_PER_WAIT * longest + _HORIZON_PER_PERIOD * problem.period
-        _, waits[row], masks[row] = _search(solution, ages[row : row + 1], start, horizon, line, stencil)
+        _, waits[row], masks[row] = _search(solution, batch, row, horizon, line, stencil, battery)
 
 
-def relative_values(solution: GridSolution, batch: Batch, out: Floats, line: Line, stencil: Stencil) -> None:
+def relative_values(
+    solution: GridSolution, batch: Batch, out: Floats, line: Line, stencil: Stencil, battery: Scratch | None
+) -> None:
     """h in `out`. The states that an env visits are all stored, so few programs ever need the search compiled."""
     if _interpolate_stored(solution, batch, out, stencil) < len(out):
-        _search_unstored(solution, batch, out, line, stencil)
+        _search_unstored(solution, batch, out, line, stencil, battery)
 
 
 @routine
 def _interpolate_stored(solution: GridSolution, batch: Batch, out: Floats, stencil: Stencil) -> int:
     """Returns how many of the states are stored."""
-    ages, service_ages, beliefs = batch
+    ages, service_ages, beliefs, charges = batch
     stored = 0
     for row in range(len(out)):
         if _is_stored(service_ages[row]):
             place(solution.problem, (service_ages[row], beliefs[row]), 0.0, np.inf, stencil)
-            out[row] = value_at(solution.problem, solution.values, ages[row], 0, stencil)
+            values = solution.values[first_row(solution.problem, charges[row]) :]
+            out[row] = value_at(solution.problem, values, ages[row], 0, stencil)
             stored += 1
     return stored
 
 
 @routine
-def _search_unstored(solution: GridSolution, batch: Batch, out: Floats, line: Line, stencil: Stencil) -> None:
-    ages, service_ages, beliefs = batch
+def _search_unstored(
+    solution: GridSolution, batch: Batch, out: Floats, line: Line, stencil: Stencil, battery: Scratch | None
+) -> None:
     for row in range(len(out)):
-        if not _is_stored(service_ages[row]):
-            start = service_ages[row], beliefs[row]
-            out[row], _, _ = _search(solution, ages[row : row + 1], start, np.inf, line, stencil)
+        if not _is_stored(batch.service_ages[row]):
+            out[row], _, _ = _search(solution, batch, row, np.inf, line, stencil, battery)
+
+
+@hot
+def _action_with_battery(
+    solution: GridSolution,
+    ages: Floats,
+    start: Start,
+    charge: int,
+    wait: float,
+    mask: int,
+    nodes: int,
+    battery: Scratch,
+) -> tuple[float, float]:
+    """Q* and the step's duration. The action holds until the first recharge, and the best one is taken from then on."""
+    problem, line = solution.problem, battery.line
+    rate = problem.recharge_rate if charge < problem.charges - 1 else 0.0
+    duration = 0.0
+    for node in range(nodes):
+        battery.stops[node, charge, 0] = WAIT_ON
+        if node == nodes - 1 or (charge > 0 and line.time[node] >= wait):
+            if charge > 0:
+                battery.stops[node, charge, 0] = mask if units_for(mask) <= charge else 1
+            break
+        in_cell = (line.duration[node + 1] - line.duration[node]) / line.survival[node]
+        until_recharge = -np.expm1(-rate * in_cell) / rate if rate > 0 else in_cell
+        duration += line.survival[node] * np.exp(-rate * line.time[node]) * until_recharge
+    task = Pass(solution.cost_rate, True, charge, charge + 1)
+    work_back(problem, solution.values, start, ages, nodes, task, battery.stops, battery)
+    return battery.totals[charge, 0], duration
 
 
 @routine
@@ -121,14 +196,20 @@ def action_values(
     durations: Floats,
     line: Line,
     stencil: Stencil,
+    battery: Scratch | None,
 ) -> None:
     """Q* in `out`, and the steps' expected durations."""
     problem, values = solution.problem, solution.values
-    ages, service_ages, beliefs = batch
+    ages, service_ages, beliefs, charges = batch
     for row in range(len(waits)):
-        age, service_age = ages[row], service_ages[row]
+        age, service_age, wait = ages[row], service_ages[row], min(waits[row], LONGEST_WAIT * problem.scale)
         start = service_age, beliefs[row]
-        last = trace_line(problem, start, min(waits[row], LONGEST_WAIT * problem.scale), True, line) - 1
+        last = trace_line(problem, start, wait, True, line) - 1
+        if battery is not None:
+            out[row], durations[row] = _action_with_battery(
+                solution, ages[row : row + 1], start, charges[row], wait, masks[row], last + 1, battery
+            )
+            continue
         accrue(problem.penalty, line, last + 1, ages[row : row + 1])
         total = (
             ageing_cost(problem.penalty, line, last, ages[row : row + 1], 0) - solution.cost_rate * line.duration[last]

@@ -75,6 +75,10 @@ class GridProblem(NamedTuple):
     beliefs: Any = None  # [layout, route, term]. Only the pickles of earlier releases lack it.
     penalty: Segments | None = None  # Without it, kernels are compiled for the plain age.
     slope: float = 1.0  # The cost scale over the time scale.
+    charges: int = (
+        1  # With a battery, its capacity plus 1. Each table by layout then has a row for each at each charge.
+    )
+    recharge_rate: float = 0.0
 
 
 class GridPolicy(NamedTuple):
@@ -82,6 +86,13 @@ class GridPolicy(NamedTuple):
 
     wait: Floats
     mask: Array
+    stops: Any = None  # With a battery, [layout, node, charge, age]: the decisions all along each line.
+
+
+@hot
+def first_row(problem: GridProblem, charge: int) -> int:
+    """Where the layouts of this charge begin. The full battery comes first, since an episode starts with it."""
+    return (problem.charges - 1 - charge) * len(problem.layouts)
 
 
 @hot
@@ -109,11 +120,15 @@ def count_corners(problem: GridProblem) -> int:
     return problem.layouts.shape[1] + int(with_memory)
 
 
-def memory_needed(ages: int, service_ages: int, line_nodes: int, routes: int, beliefs: int = 1) -> float:
+def memory_needed(
+    ages: int, service_ages: int, line_nodes: int, routes: int, beliefs: int = 1, charges: int = 1
+) -> float:
     """Bytes at the peak: the linear system and the Krylov vectors for each state, the deliveries for each layout."""
     corners = 2 * routes if beliefs > 1 else routes
     bytes_per_state, bytes_per_line_node = 200 + 24 * corners, 6 * routes * corners
-    layouts = float(count_layouts(service_ages, routes)) * beliefs
+    if charges > 1:  # In their place come the `stops` of two policies.
+        bytes_per_line_node = 2 * ages
+    layouts = float(count_layouts(service_ages, routes)) * beliefs * charges
     return layouts * (ages * bytes_per_state + line_nodes * bytes_per_line_node)
 
 
@@ -240,4 +255,6 @@ def build_problem(scenario: Scenario, basis: Basis, axes: Axes, belief_cells: in
         beliefs=belief_terms(laws, belief_axes, layouts, np.tile(beliefs, (len(digits), 1))),
         penalty=_linear_pieces(scenario.penalty, axes.ages, open_loop.time_scale) if scenario.penalty else None,
         slope=open_loop.cost_scale / open_loop.time_scale,
+        charges=scenario.battery.capacity + 1 if scenario.battery else 1,
+        recharge_rate=scenario.battery.recharge_rate if scenario.battery else 0.0,
     )

@@ -5,9 +5,7 @@ from aoi_env import load_scenario
 from baselines.solver.acoe import lookahead
 from baselines.solver.acoe.grid import BELIEF_SHARES, Grid, uniform_axes
 from baselines.solver.acoe.improvement import improve
-from baselines.solver.acoe.interpolation import new_stencil
 from baselines.solver.acoe.iteration import GridSolution
-from baselines.solver.acoe.line import new_line
 from baselines.solver.acoe.problem import build_problem, count_corners
 from baselines.solver.basis import basis_for
 
@@ -27,8 +25,8 @@ def test_improvement_sums_all_five_corners_of_three_routes_with_two_beliefs():
     policy, improved = improve(problem, 2.0, values)
     # The look-ahead values the same decisions, at the age 0, by an interpolation of its own.
     expected, durations = np.empty((2, len(values)))
-    states = np.zeros(len(values)), problem.layouts, problem.beliefs
+    states = lookahead.Batch(np.zeros(len(values)), problem.layouts, problem.beliefs, np.zeros(len(values), dtype=int))
     decisions = policy.wait[:, 0].copy(), policy.mask[:, 0].astype(np.int64)
     solution = GridSolution(problem, 2.0, values, policy)
-    lookahead.action_values(solution, states, *decisions, expected, durations, new_line(problem), new_stencil(3))
+    lookahead.action_values(solution, states, *decisions, expected, durations, *lookahead.scratch_for(problem))
     assert improved[:, 0] == pytest.approx(expected, rel=1e-9)
