@@ -111,7 +111,8 @@ def _back_across_cell(
         for index in range(ages):
             totals[charge, index] += at_end * (totals[charge + 1, index] - totals[charge, index])
     for route in range(len(stencil.cell)):
-        if (arrival := line.arrival[node + 1, route]) > NEGLIGIBLE:
+        arrival = line.arrival[node + 1, route]
+        if arrival > NEGLIGIBLE:
             age = place_delivery(problem, start, line, node + 1, route, stencil)
             corners = surround(problem, 0, stencil)
             for charge in range(lowest_charge, problem.charges):
@@ -204,7 +205,8 @@ def work_back(
                 _choose(problem, start, node, charge, margin, stops[node, charge], scratch)
                 continue
             for index in range(count):
-                if (mask := stops[node, charge, index]) != WAIT_ON:
+                mask = stops[node, charge, index]
+                if mask != WAIT_ON:
                     totals[charge, index] = _sending(scratch, node, charge, mask, index)
 
 
