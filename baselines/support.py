@@ -1,5 +1,6 @@
 """The features that each solver, rule and bound supports. `aoi_env/scenarios/support.py` has the idea."""
 
+from aoi_env.scenarios.scenario import SOLVED_CAPACITY
 from aoi_env.scenarios.support import Feature, Support
 from baselines.errors import TooLarge
 
@@ -8,11 +9,13 @@ _NO_PROOF = "Where a route has a memory, or the order of some delays alone is kn
 
 SOLVER = Support(
     "the solver",
-    "route prices, preemption cost, budget, penalty, memory",
+    "route prices, preemption cost, budget, penalty, memory, battery",
     {
         Feature.MANY_ROUTES: "Each route adds a dimension to its grid, so it takes at most 3. "
         "`aoi compare` brackets the optimum between a proved lower bound and the best known policy.",
         Feature.LARGE_MEMORY: "With a memory, it takes at most 2 routes of 2 parts. "
+        "`aoi compare` measures gaps from the best known policy.",
+        Feature.LARGE_BATTERY: f"With a battery, it takes at most 2 routes and a capacity of {SOLVED_CAPACITY}. "
         "`aoi compare` measures gaps from the best known policy.",
         Feature.REAL_NETWORK: "It is for the paper's model, in which acknowledgements are instant and a replaced "
         "packet is gone. `aoi compare` measures gaps from the best known policy. To solve the paper's model, remove "
@@ -24,7 +27,7 @@ SOLVER = Support(
 UNIFORM_GRID = Support(
     "a uniform grid",
     "route prices, preemption cost, budget, penalty",
-    {Feature.MEMORY: "Let the solver choose."},
+    dict.fromkeys((Feature.MEMORY, Feature.BATTERY), "Let the solver choose."),
     sets_aside=_IN_REPLAY,
 )
 LOWER_BOUND = Support(

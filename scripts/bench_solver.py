@@ -30,10 +30,9 @@ def peak_megabytes() -> int:
 def one_scenario(name: str) -> None:
     compile_kernels()
     best = solve(name, cache=False)
-    memory, buckets = peak_megabytes(), bucket_optimum(name).cost / best.cost - 1
-    print(
-        f"| {name} | {best.cost:.5f} | {best.error / best.cost:.3%} | {best.seconds:.1f} | {memory} | {buckets:.2%} |"
-    )
+    memory = peak_megabytes()
+    buckets = "" if best.scenario.battery else f"{bucket_optimum(name).cost / best.cost - 1:.2%}"
+    print(f"| {name} | {best.cost:.5f} | {best.error / best.cost:.3%} | {best.seconds:.1f} | {memory} | {buckets} |")
 
 
 def halving(name: str, levels: int) -> None:

@@ -105,6 +105,7 @@ def with_feature(feature):
         "real network": {"routes": [quick | {"ack": {"law": "constant", "value": 1}}]},
         "packets that travel on": {"routes": [slow], "replaced": "travels"},
         "battery": {"battery": {"capacity": 2, "recharge_rate": 0.5}},
+        "large battery": {"routes": [slow] * 3, "battery": {"capacity": 2, "recharge_rate": 0.5}},
     }
     return load_either([plain] if feature.value == "family" else plain | changes[feature.value])
 

@@ -105,4 +105,5 @@ REFERENCE_RATES = {
     "Lottery": 1.61496,
     "Flash": 1.71327,
     "Deadline": 0.10607,
+    "Harvest": 1.21693,
 }

@@ -21,6 +21,7 @@ MAX_CAPACITY = 1_000_000  # An observation is float32, and still tells each char
 LEAST_COST = 1e-30
 FEW_ROUTES = 3  # The most whose states fit on a grid.
 _FEW_WITH_MEMORY = 2  # The same with a memory, for the routes and for the parts of each.
+_FEW_WITH_BATTERY, SOLVED_CAPACITY = 2, 32  # The same with a battery, for the routes and for its units.
 FORMAT_VERSION = 5  # A scenario is written in the oldest version that has all that it uses.
 _NOT_WITH_A_BATTERY = (Feature.BUDGET, Feature.MEMORY, Feature.REPLAY, Feature.REAL_NETWORK)
 
@@ -246,6 +247,7 @@ class Scenario(Table):
         routes, parts = self.part_weights.shape
         drawn = next((number for number, route in enumerate(self.routes, 1) if not isinstance(route, Trace)), 0)
         has_ack, replaced = any(route.ack for route in self.routes), f'has replaced = "{self.replaced}"'
+        capacity = self.battery.capacity if self.battery else 0
         rows = [
             (Feature.REAL_NETWORK, self.is_real_network, "has ack" if has_ack else replaced),
             (Feature.LASTING_PACKETS, self.replaced != "dropped", replaced),
@@ -254,6 +256,11 @@ class Scenario(Table):
             (Feature.BUDGET, self.max_sampling_rate, "has max_sampling_rate"),
             (Feature.PENALTY, self.penalty, "has a penalty"),
             (Feature.BATTERY, self.battery, "has a battery"),
+            (
+                Feature.LARGE_BATTERY,
+                capacity and (capacity > SOLVED_CAPACITY or routes > _FEW_WITH_BATTERY),
+                f"has {routes} route(s), and a battery of {capacity} unit(s)",
+            ),
             (Feature.MEMORY, parts, "has memory"),
             (
                 Feature.LARGE_MEMORY,

@@ -29,6 +29,7 @@ class Feature(Enum):
     REAL_NETWORK = "real network"  # A route has an `ack`, or `replaced` is not "dropped".
     LASTING_PACKETS = "packets that travel on"  # `replaced` is not "dropped".
     BATTERY = "battery"
+    LARGE_BATTERY = "large battery"  # On three routes or more, or of more than 32 units.
 
 
 Features = dict[Feature, str]  # Those of a scenario, each with the words that tell how it has it.
@@ -76,7 +77,7 @@ class Support:
 GYMNASIUM_ENV = Support(
     "the Gymnasium env",
     "route prices, preemption cost, budget, penalty, 4 to 8 routes, memory, large memory, replay, partial replay, "
-    "family, real network, packets that travel on, battery",
+    "family, real network, packets that travel on, battery, large battery",
 )
 JAX_ENV = Support(
     "the JAX env",
@@ -95,7 +96,7 @@ KNOWLEDGE = Support(
 SIMULATOR = Support(
     "the simulator",
     "route prices, preemption cost, budget, penalty, 4 to 8 routes, memory, large memory, replay, partial replay, "
-    "real network, packets that travel on, battery",
+    "real network, packets that travel on, battery, large battery",
 )
 NETWORK_OF_A_FAMILY = Support(
     "a network of a family",

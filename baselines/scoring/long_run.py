@@ -88,7 +88,7 @@ class LongRun:
     def _baselines(self) -> dict[str, _Baseline]:
         scenario, is_exact = self.scenario, self.scenario.has_independent_delays
         solved: dict[str, Any] = solved_as_independent(scenario)
-        if "optimum" in solved:
+        if "optimum" in solved and not scenario.battery:
             with suppress(NeverSend):  # Where sending hardly pays, it may not pay with these waits.
                 solved["bucket-optimum"] = bucket_optimum(scenario)
         baselines: dict[str, _Baseline] = {

@@ -136,7 +136,7 @@ def solved_as_independent(scenario: Scenario) -> dict[str, Solution | BestPair]:
     """
     if scenario.is_real_network:
         return {}
-    with suppress(NeverSend):
+    with suppress(NeverSend, TooLarge):  # A battery may be too large for a pair of routes too.
         try:
             return {AS_INDEPENDENT if scenario.longest_memory else "optimum": solve(scenario.independent())}
         except TooLarge:

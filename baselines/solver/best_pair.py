@@ -9,7 +9,7 @@ from aoi_env.rollout.calling.policy import Actor, Decisions, Policy, StatePolicy
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import time_scale
-from aoi_env.spaces.states import States
+from aoi_env.spaces.states import States, pick_routes
 from baselines.rules.named import rule
 from baselines.solver.optimum import solve
 
@@ -34,7 +34,7 @@ class BestPair(StatePolicy):
         self.performance = replace(self._solution.performance, route_shares=tuple(shares.tolist()))
 
     def _on_the_pair(self, policy: Policy, states: States) -> Decisions:
-        wait, chosen = policy(States(states.age, states.busy[:, self._routes], states.service_age[:, self._routes]))
+        wait, chosen = policy(pick_routes(states, np.array([self._routes])))
         activation = np.zeros_like(states.busy)
         activation[:, self._routes] = chosen
         return Decisions(wait, activation)

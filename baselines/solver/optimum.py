@@ -39,7 +39,8 @@ def solve(
     """The optimal policy and its cost, for one to three routes; within the budget, if any.
 
     A replay is solved as if its delays were independent. With a memory, this is the best policy that sees only what
-    the sender sees, for one or two routes of two parts each.
+    the sender sees, for one or two routes of two parts each. With a battery, it takes one or two routes and a
+    capacity of up to 32.
 
     Args:
         scenario: A built-in name, a path, a dict or a `Scenario`.
@@ -51,7 +52,7 @@ def solve(
         A `Solution`.
 
     Raises:
-        TooLarge: With more routes or parts than that, or a grid that needs more than 4 GB.
+        TooLarge: With more routes, parts or capacity than that, or a grid that needs more than 4 GB.
         NotConverged: If the finest grid within the limits falls short of the tolerance, or its policy does not attain
             its cost in a short simulation.
         InputError: If an argument is invalid, or a bounded penalty makes it best never to send.
@@ -83,7 +84,8 @@ def bucket_optimum(scenario: ScenarioLike, wait_buckets: WaitBuckets = None, *, 
         A `Solution`, whose `predict` acts in an env with these buckets.
 
     Raises:
-        InputError: If the buckets are invalid, or too short for a packet or for the budget; and as `solve` does.
+        InputError: If the buckets are invalid, or too short for a packet or for the budget; with a battery; and as
+            `solve` does.
 
     Example:
         What an agent must lose if it can choose among four waits only:
@@ -94,6 +96,10 @@ def bucket_optimum(scenario: ScenarioLike, wait_buckets: WaitBuckets = None, *, 
         3%
     """
     loaded = _solvable(scenario)
+    if (
+        loaded.battery
+    ):  # Each recharge starts the buckets afresh, so the waits along a line would not be the same for all.
+        raise InputError(f"{loaded.name} has a battery, which the bucket optimum cannot take. `solve` allows any wait.")
     return _solve(loaded, make_buckets(wait_buckets, loaded), None, None, cache)
 
 

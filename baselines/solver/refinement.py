@@ -47,6 +47,7 @@ _BELIEF_SHRINKING = (1 / 4, 1 / 2)  # Halving a belief's cells leaves a share of
 # With a battery, by route count. Each state takes far more work, so the grids start coarser and the aim is lower.
 _FIRST_WITH_BATTERY = {1: 32, 2: 8}
 _TOLERANCE_WITH_BATTERY = {1: 5e-4, 2: 5e-3}
+_WORK_WITH_BATTERY = 1.5e8  # At each charge, so that a larger battery gets no coarser grid.
 
 # From one grid to the next.
 _TIME_GROWTH = 8.0  # It takes about this many times as long,
@@ -68,6 +69,10 @@ def check_memory(scenario: Scenario, needed: float) -> None:
         )
 
 
+def _default_work(scenario: Scenario) -> float:
+    return _WORK_WITH_BATTERY if scenario.battery else _DEFAULT_WORK[scenario.route_count]
+
+
 class _Grids:
     """A scenario's grids. Each level halves the steps in time, and each belief level those of the beliefs."""
 
@@ -77,7 +82,7 @@ class _Grids:
         without_beliefs = (_FIRST_WITH_BATTERY if scenario.battery else _FIRST_DENSITY)[routes], 0
         self._density, self._belief_cells = _FIRST_WITH_BELIEFS.get((routes, self._with_memory), without_beliefs)
         # The grids that the error estimate needs must fit the limits.
-        while self._density > _LEAST_DENSITY and self.size(_LEAST_GRIDS - 1).work > _DEFAULT_WORK[routes]:
+        while self._density > _LEAST_DENSITY and self.size(_LEAST_GRIDS - 1).work > _default_work(scenario):
             self._density -= 1
         check_memory(scenario, self.size(_LEAST_GRIDS - 1).memory)
 
@@ -92,7 +97,6 @@ class _Grids:
         axes, beliefs = self._axes(level), (self._belief_cells * 2**belief_level + 1) ** self._with_memory
         routes, line_nodes = len(axes.marks), len(axes.waits) + axes.marks.size
         states = count_layouts(len(axes.service_ages), routes) * beliefs * len(axes.ages)
-        # The work is for one charge, so that a larger battery gets no coarser grid.
         charges = self._scenario.battery.capacity + 1 if self._scenario.battery else 1
         memory = memory_needed(len(axes.ages), len(axes.service_ages), line_nodes, routes, beliefs, charges)
         return _Size(memory, work=states * line_nodes * 2.0**routes)
@@ -210,8 +214,8 @@ def _aim(scenario: Scenario) -> float:
 
 def refine(scenario: Scenario, buckets: Floats | None, tolerance: float | None) -> tuple[GridSolution, float]:
     """The solution on the first grid that meets the tolerance, and the error of its cost."""
-    routes, grids = scenario.route_count, _Grids(scenario, buckets)
-    aim, work_limit = tolerance or _aim(scenario), math.inf if tolerance else _DEFAULT_WORK[routes]
+    grids = _Grids(scenario, buckets)
+    aim, work_limit = tolerance or _aim(scenario), math.inf if tolerance else _default_work(scenario)
     if scenario.longest_memory:
         solution, error = _refine_with_beliefs(scenario, grids, aim, work_limit)
     else:

@@ -134,7 +134,7 @@ class Solution(StatePolicy):
         return Decisions(waits, to_activation(masks, self.scenario.route_count))
 
     def relative_value(self, states: States) -> Floats:
-        """h for a batch of `states`, in the unit of the prices. It is 0 at age 0 with all routes idle."""
+        """h for a batch of `states`, in the unit of the prices. It is 0 at the start of an episode."""
         values = np.empty(len(states.age))
         self._look_ahead(lookahead.relative_values, states, values)
         return values
@@ -188,6 +188,4 @@ class Solution(StatePolicy):
         terms = belief_terms(problem.laws, problem.belief_axes, service_age, beliefs, at_send=True)
         capacity = problem.charges - 1
         charge = needed_field(states, "charge", np.array(capacity)) if capacity else np.zeros(len(age))
-        if capacity and ((charge > capacity) | (charge != np.rint(charge))).any():
-            raise InputError(f"states: charge must hold whole numbers up to the battery's capacity, {capacity}.")
         return lookahead.Batch(age, service_age, terms, charge.astype(np.int64))

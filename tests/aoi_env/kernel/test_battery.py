@@ -54,7 +54,7 @@ def test_a_bad_battery_is_named(scenario_of, battery, words):
 
 def test_a_battery_goes_with_prices_penalties_and_many_routes_and_the_rest_is_refused(feature, with_feature):
     content = with_feature.networks[0].to_dict() | {"battery": {"capacity": 2, "recharge_rate": 1}}
-    if feature.value in ("route prices", "preemption cost", "penalty", "4 to 8 routes", "battery"):
+    if feature.value in ("route prices", "preemption cost", "penalty", "4 to 8 routes", "battery", "large battery"):
         assert feature in load_scenario(content).features
     else:
         with pytest.raises(InputError, match=r"battery cannot go with a scenario that has|has a battery, which a net"):
