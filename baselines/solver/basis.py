@@ -22,8 +22,9 @@ _LONG_REACH = 4  # Where preempting is expensive, the axes reach this many times
 _HOPELESS_BUCKETS = 1e6  # In time scales. Buckets with which a delivery takes longer deliver next to nothing.
 _LONGEST_TRANSIT = 1e6  # In time scales. Under a bounded penalty, the best open-loop policy may never deliver.
 _URGENT_TIMEOUTS = 3  # The grid is even up to about this multiple of the most urgent timeout.
-_RECHARGES = 8  # With a timeout of so many mean recharge times, an empty battery has a unit before any line ends.
 _USUAL_PERIOD = 2  # In time scales. The axes reach far enough for a spell whose best period is up to this.
+# In mean times between units. Longer waits for one add next to nothing to the cost, even under a power of the age.
+_RECHARGES, _RECHARGES_PER_POWER = 9, 3
 
 
 def _open_loop_on_buckets(scenario: Scenario, buckets: Floats) -> OpenLoopPolicy:
@@ -107,7 +108,8 @@ def basis_for(scenario: Scenario, buckets: Floats | None) -> Basis:
     if budget and math.isfinite(scenario.ageing.ceiling):
         timeout = max(timeout, 1 / budget)
     if scenario.battery:
-        timeout = max(timeout, _RECHARGES / scenario.battery.recharge_rate)
+        recharges = _RECHARGES + _RECHARGES_PER_POWER * scenario.ageing.growth
+        timeout = max(timeout, recharges / scenario.battery.recharge_rate)
     scale = open_loop.time_scale
 
     def curve_of(law: Law, route: int) -> SurvivalCurve:
@@ -120,7 +122,7 @@ def basis_for(scenario: Scenario, buckets: Floats | None) -> Basis:
     of_penalty = scenario.penalty, _urgent_period(scenario, curves)
     if not scenario.longest_memory:
         transit = min(open_loop.transit, _LONGEST_TRANSIT * scale)
-        return Basis(open_loop, curves, [], curves, reach, timeout, transit, *of_penalty)
+        return Basis(open_loop, curves, [], curves, reach, timeout, transit, *of_penalty, scenario.battery is not None)
     parts = [
         curve_of(part, route)
         for route, law in enumerate(scenario.routes)

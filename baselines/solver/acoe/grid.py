@@ -127,6 +127,7 @@ class Basis(NamedTuple):
     longest_transit: float  # The mean time to a delivery under resending, in the worst spell.
     penalty: Penalty | None
     urgent_period: float  # Just before a deadline, resends may come about so often, whatever the usual period is.
+    has_battery: bool = False
 
 
 class _Split(NamedTuple):
@@ -292,10 +293,14 @@ def _starting_with(lattice: Floats, nodes: Floats) -> Floats:
 
 
 def _far_waits(basis: Basis, density: float, start: float) -> Floats:
-    """The waits beyond `start` that may be chosen. Under a power they are refined, as much of the cost may be there."""
+    """The waits beyond `start` that may be chosen.
+
+    They are refined where much of the cost may be there: under a power, and in the waits for a unit of charge.
+    """
     waits = start * _FAR_WAITS
     waits = waits[waits < _PATIENCE * basis.timeout]
-    if basis.penalty and basis.penalty.growth and basis.timeout > start:
+    is_costly = basis.penalty.growth if basis.penalty else basis.has_battery
+    if is_costly and basis.timeout > start:
         count = math.ceil(_FAR_WAIT_NODES * density * math.log(basis.timeout / start))
         waits = _merge(np.geomspace(start, basis.timeout, count + 1)[1:], waits, basis.open_loop.time_scale)[1:]
     return waits
