@@ -23,7 +23,10 @@ def rule_numbers(policy: object) -> dict[str, Any] | None:
         return {"kind": "timeout", "routes": route_numbers(policy.mask)} | numbers
     if isinstance(policy, ThresholdRule):
         names = _SPACING_ROWS if policy.kind == "spacing" else ROW_NAMES
-        return {"kind": policy.kind} | {name: getattr(policy, name).tolist() for name in names}
+        rows = {name: getattr(policy, name).tolist() for name in names}
+        if policy.savings is not None:
+            rows["savings"] = dict(zip(ROW_NAMES, policy.savings.tolist(), strict=True))
+        return {"kind": policy.kind} | rows
     return None
 
 
@@ -64,6 +67,12 @@ def rule_in_words(policy: object) -> list[str]:
             return [f"Send on {where} every {policy.period:.5g}, whatever has arrived."]
         resend = f"replace a packet that {_under_way(policy.timeout, policy.backoff)}"
         return [f"Send on {where} once the age is {policy.threshold:.4g}; {resend}."]
+    if isinstance(policy, ThresholdRule) and policy.capacity:
+        sentences = []
+        for charge in sorted({policy.capacity, 2, 1}, reverse=True):
+            at_charge = ThresholdRule.of(policy.tables[charge], policy.kind, policy.performance)
+            sentences.append(f"With a charge of {charge}: {' '.join(rule_in_words(at_charge))}")
+        return sentences + ["In between, each time is linear in the logarithm of the charge."] * (policy.capacity > 3)
     if isinstance(policy, ThresholdRule):
         return [sentence for route in range(len(policy.spacings)) for sentence in _route_in_words(policy, route)]
     return []

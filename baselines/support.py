@@ -32,7 +32,7 @@ UNIFORM_GRID = Support(
 )
 LOWER_BOUND = Support(
     "the lower bound",
-    "route prices, preemption cost, budget, 4 to 8 routes, replay, real network",
+    "route prices, preemption cost, budget, 4 to 8 routes, replay, real network, battery, large battery",
     dict.fromkeys((Feature.MEMORY, Feature.PARTIAL_REPLAY), _NO_PROOF)
     | {
         Feature.PENALTY: "Its proofs are for the plain age.",
@@ -42,7 +42,7 @@ LOWER_BOUND = Support(
 SIMPLE_RULES = Support(
     "the rules",
     "route prices, preemption cost, budget, penalty, 4 to 8 routes, memory, large memory, replay, partial replay, "
-    "real network, packets that travel on",
+    "real network, packets that travel on, battery, large battery",
 )
 # Elsewhere, the costs of these rules are simulated.
 TIMEOUT_FORMULA = Support("the formula of timeout", "route prices, preemption cost, budget, 4 to 8 routes")

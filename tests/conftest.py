@@ -34,7 +34,8 @@ def short_threshold_search():
     all_starts, all_searches = tuned.threshold_starts, tuned._further_searches
 
     def is_full(scenario):
-        return any(same_problem(load_scenario(name), scenario) for name in FULLY_TUNED)
+        is_quick = scenario.battery and scenario.route_count == 1
+        return is_quick or any(same_problem(load_scenario(name), scenario) for name in FULLY_TUNED)
 
     def starts(scenario, *arguments):
         found = all_starts(scenario, *arguments)

@@ -18,6 +18,7 @@ from aoi_env.views.history import Moment, sample_path
 from aoi_env.views.render import draw_path
 
 _STEPS, _STEPS_PER_ROUTE = 45, 11  # Enough for a few packets on each route, and few enough to tell apart.
+# A battery gets twice as many, since each unit of charge ends a step too.
 _MEMORIES, _MOST_STEPS = 4, 400  # With a memory, a path goes on for so many times that, to show some spells.
 _COMPARED_DELAYS = np.linspace(0, 10, 200)  # In time scales.
 
@@ -30,11 +31,11 @@ def bad_part(law: Law, scale: float) -> int:
 def _moments(scenario: Scenario, policy: Policy, seed: int) -> list[Moment]:
     simulation = Simulation(scenario, policy, 1, seed)
     moments = [Moment(0.0, Event.RESET, simulation.state[0].copy())]
-    least_steps = max(_STEPS, _STEPS_PER_ROUTE * scenario.route_count)
+    least_steps = max(_STEPS, _STEPS_PER_ROUTE * scenario.route_count) * (2 if scenario.battery else 1)
     least_time = _MEMORIES * scenario.longest_memory
     while len(moments) <= least_steps or (moments[-1].time < least_time and len(moments) <= _MOST_STEPS):
         step = simulation.run(1).totals
-        event = Event.SEND if step.samples.item() else Event.DELIVERY
+        event = Event.SEND if step.samples.item() else Event.DELIVERY  # A path only tells sends from other events.
         moments.append(Moment(moments[-1].time + step.time.item(), event, simulation.state[0].copy()))
     return moments
 
@@ -65,7 +66,7 @@ def _draw_spells(beliefs: Axes, packets: Axes, scenario: Scenario, moments: Sequ
 @own_style
 def path_figure(scenario: Scenario, policy: Policy, name: str, seed: int) -> Figure:
     moments, has_memory = _moments(scenario, policy, seed), bool(scenario.longest_memory)
-    width, height = (13, 4.8) if has_memory else (9, 3.6)
+    width, height = (13, 4.8) if has_memory else (9, 4.6 if scenario.battery else 3.6)
     figure = Figure(figsize=(width, height + 0.3 * scenario.route_count))
     path = sample_path(moments, scenario.replaced)
     draw_path(figure, path, plain(f"{scenario.name}: {name}"), further_panels=int(has_memory))

@@ -5,12 +5,13 @@ Routes are a tuple, and not an axis: under `vmap`, XLA on a CPU is about twice a
 
 from collections.abc import Sequence
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from flax import struct
 from jax import Array
 
+from aoi_env.kernel.state import DELIVERY, RECHARGE, SEND
 from aoi_env.scenarios.penalty import Penalty, PiecewiseLinear, Power, Saturating
 
 # A packet has arrived once its service age reaches this fraction of its delay, so that float32 cannot split a tie.
@@ -29,6 +30,8 @@ class Params(struct.PyTreeNode):
     switching_rates: Array  # [route]: 1 / memory, or 0.
     max_steps_in_episode: Array
     penalty: Penalty | None = struct.field(pytree_node=False, default=None)  # It is compiled in.
+    capacity: int = struct.field(pytree_node=False, default=0)  # So is a battery's. It is 0 without one.
+    recharge_rate: Array | None = None
 
 
 class Route(NamedTuple):
@@ -45,6 +48,7 @@ class State(NamedTuple):
     recent_cost: Array  # These two decay, and their ratio is the running cost rate that can center the reward.
     recent_time: Array
     network: Array  # This episode's, where the params are those of a whole family; else 0. It is hidden from agents.
+    charge: Any = None  # The whole units in the battery; None without one.
 
 
 class Outcome(NamedTuple):
@@ -52,7 +56,7 @@ class Outcome(NamedTuple):
     age_area: Array
     penalty_area: Array  # Without a penalty, that of the age.
     impulse_cost: Array
-    sent: Array
+    event: Array
 
 
 def newest_sample_age(state: State) -> Array:
@@ -60,8 +64,10 @@ def newest_sample_age(state: State) -> Array:
     return reduce(jnp.minimum, [jnp.where(route.busy, route.service_age, state.age) for route in state.routes])
 
 
-def time_to_next_event(state: State, wait: Array) -> Array:
-    """A step lasts for its wait, unless a packet arrives first."""
+def time_to_next_event(state: State, wait: Array, until_unit: Array | None) -> Array:
+    """A step lasts for its wait, unless a packet or a unit of charge comes first. An empty battery cannot send."""
+    if until_unit is not None:
+        wait = jnp.where(state.charge > 0, jnp.minimum(wait, until_unit), until_unit)
     until_arrivals = [jnp.where(route.busy, route.delay - route.service_age, jnp.inf) for route in state.routes]
     return jnp.maximum(reduce(jnp.minimum, until_arrivals, wait), 0.0)
 
@@ -97,20 +103,27 @@ def send_cost(state: State, activation: Array, params: Params) -> Array:
 
 
 def advance(
-    state: State, duration: Array, activation: Array, delays: Sequence[Array], params: Params
+    state: State, duration: Array, activation: Array, delays: Sequence[Array], until_unit: Array | None, params: Params
 ) -> tuple[State, Outcome]:
-    """Let the time pass. Then deliver what has arrived; or, if nothing has, send packets that get these `delays`."""
-    age, sent = state.age + duration, jnp.bool_(True)
+    """Let the time pass. Then take in any delivery and any unit; or else send packets that get these `delays`."""
+    age, delivered = state.age + duration, jnp.bool_(False)
     for route in state.routes:
         has_arrived = route.busy & (route.service_age + duration >= route.delay * _ARRIVED)
         age = jnp.where(has_arrived, jnp.minimum(age, route.service_age + duration), age)
-        sent &= ~has_arrived
+        delivered |= has_arrived
+
+    sent, event = ~delivered, jnp.where(delivered, DELIVERY, SEND)
+    if until_unit is not None:
+        has_stored_unit = until_unit <= duration
+        sent, event = sent & ~has_stored_unit, jnp.where(sent & has_stored_unit, RECHARGE, event)
+        activation &= activation.cumsum() <= state.charge  # The lowest routes go first.
+        state = state._replace(charge=state.charge + has_stored_unit - sent * activation.sum(dtype=jnp.int32))
 
     routes = []
     for index, route in enumerate(state.routes):
         is_sent_on = sent & activation[index]
         # A delivery clears its own packet, and those that it makes stale.
-        is_kept = route.busy & ~is_sent_on & (sent | (route.service_age + duration < age))
+        is_kept = route.busy & ~is_sent_on & (~delivered | (route.service_age + duration < age))
         service_age = jnp.where(is_kept, route.service_age + duration, 0.0)
         routes.append(
             Route(is_kept | is_sent_on, service_age, jnp.where(is_kept, route.delay, delays[index]), route.part)
@@ -118,4 +131,4 @@ def advance(
 
     after = state._replace(age=age, routes=tuple(routes), time=state.time + 1)
     areas = age_area(state.age, duration), ageing_cost(params.penalty, state.age, duration)
-    return after, Outcome(duration, *areas, sent * send_cost(state, activation, params), sent)
+    return after, Outcome(duration, *areas, sent * send_cost(state, activation, params), event)

@@ -13,7 +13,7 @@ from jax import Array
 from aoi_env.base.errors import InputError, choose, suggest, whole_number
 from aoi_env.jax_env import sampling
 from aoi_env.jax_env.dynamics import Outcome, Params, Route, State, advance, newest_sample_age, time_to_next_event
-from aoi_env.kernel.state import BASIC, DELIVERY, FIELDS, SEND, Kind
+from aoi_env.kernel.state import BASIC, FIELDS, SEND, Kind
 from aoi_env.kernel.stepping import LARGEST_SCALED, RATE_DECAY, RATE_PRIOR, SCALED_SLOPE
 from aoi_env.scenarios.loading import FamilyLike, load_either
 from aoi_env.scenarios.support import JAX_ENV, Feature
@@ -87,17 +87,18 @@ class JaxEnv(environment.Environment):
         route = Route(number(1, jnp.bool_), number(), number(), spaces.Discrete(parts))
         routes = spaces.Tuple([spaces.Dict(route._asdict())] * self.task.routes)
         network = spaces.Discrete(len(self.task.scenario.networks))
-        return spaces.Dict(
-            State(number(), routes, number(_MOST_STEPS, jnp.int32), number(), number(), network)._asdict()
-        )
+        charge = spaces.Discrete(self._default_params.capacity + 1) if self._default_params.capacity else None
+        state = State(number(), routes, number(_MOST_STEPS, jnp.int32), number(), number(), network, charge)
+        return spaces.Dict({name: space for name, space in state._asdict().items() if space is not None})
 
     def reset_env(self, key: Array, params: Params) -> tuple[Array, State]:
-        """Age 0, all routes idle, each part drawn from its weights, and in a family one of its networks."""
+        """Age 0, idle routes, any battery full, each part drawn from its weights, and one of a family's networks."""
         zero, count = jnp.float32(0), self.task.routes
         network = sampling.draw_network(key, len(params.laws), count) if _is_family(params) else jnp.int32(0)
         params = _of_network(params, network)
         routes = (Route(zero > 0, zero, zero, sampling.first_part(key, params, index)) for index in range(count))
-        state = State(zero, tuple(routes), jnp.int32(0), zero, zero, network)
+        charge = jnp.int32(params.capacity) if params.capacity else None
+        state = State(zero, tuple(routes), jnp.int32(0), zero, zero, network, charge)
         return self.get_obs(state), state
 
     def step_env(self, key: Array, state: State, action: Array, params: Params) -> Any:
@@ -105,13 +106,14 @@ class JaxEnv(environment.Environment):
         network = (state.network,) if _is_family(params) else ()
         params = _of_network(params, state.network)
         wait, activation = self.decode(action, state)
-        duration = time_to_next_event(state, wait)
+        until_unit = sampling.draw_until_unit(key, params, state.charge) if params.capacity else None
+        duration = time_to_next_event(state, wait, until_unit)
         routes = tuple(
             route._replace(part=sampling.part_after(key, params, index, route.part, duration))
             for index, route in enumerate(state.routes)
         )
         delays = [sampling.draw_delay(key, params, index, route.part, *network) for index, route in enumerate(routes)]
-        state, outcome = advance(state._replace(routes=routes), duration, activation, delays, params)
+        state, outcome = advance(state._replace(routes=routes), duration, activation, delays, until_unit, params)
         state, reward = self.reward(state, outcome)
         return self.get_obs(state), state, reward, self.is_terminated(state, params), self._info(outcome)
 
@@ -183,6 +185,8 @@ class JaxEnv(environment.Environment):
             for owner in state.routes if FIELDS[name].axes else [state]:
                 value = getattr(owner, name)
                 columns.append(shown(value) if FIELDS[name].kind is Kind.TIME else value.astype(jnp.float32))
+        if capacity := self._default_params.capacity:
+            columns.append(state.charge.astype(jnp.float32) / (1 if self.task.observations.mode == "raw" else capacity))
         return jnp.stack(columns)
 
     def reward(self, state: State, outcome: Outcome) -> tuple[State, Array]:
@@ -206,14 +210,14 @@ class JaxEnv(environment.Environment):
             "duration": outcome.duration,
             "age_area": outcome.age_area,
             "impulse_cost": outcome.impulse_cost,
-            "event": jnp.where(outcome.sent, SEND, DELIVERY),
+            "event": outcome.event,
             "terminated": jnp.bool_(False),
             "discount": jnp.float32(1),  # The task never ends, so a learner should always bootstrap.
         }
         if self.task.scenario.penalty:
             info["penalty_area"] = outcome.penalty_area
         if budget := self.task.scenario.max_sampling_rate:
-            info["excess_samples"] = outcome.sent - budget * outcome.duration
+            info["excess_samples"] = (outcome.event == SEND) - budget * outcome.duration
         return info
 
 
@@ -276,4 +280,6 @@ def make(scenario: FamilyLike, **modes: Any) -> tuple[JaxEnv, Params]:
     if Feature.FAMILY in task.scenario.features:  # Trainers read the step limit of the default params as one number.
         return JaxEnv(task, batch.replace(max_steps_in_episode=jnp.int32(steps))), batch
     only = jax.tree.map(lambda field: field[0], batch)
+    if battery := networks[0].battery:
+        only = only.replace(capacity=battery.capacity, recharge_rate=jnp.float32(battery.recharge_rate))
     return JaxEnv(task, only), only

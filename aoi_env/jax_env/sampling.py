@@ -93,6 +93,12 @@ def draw_network(key: Array, count: int, routes: int) -> Array:
     return (word % count).astype(jnp.int32)
 
 
+def draw_until_unit(key: Array, params: Params, charge: Array) -> Array:
+    """The time until a battery stores a unit. A Poisson process has no memory, so each step draws it afresh."""
+    word, _ = _random_words(key, _DRAWS * len(params.route_costs) + 1)  # This draw comes after that of the network.
+    return jnp.where(charge < params.capacity, -jnp.log(_as_level(word)) / params.recharge_rate, jnp.inf)
+
+
 def draw_delay(key: Array, params: Params, route: int, part: Array, *network: Array) -> Array:
     """What is left of the level after the choice of a piece gives the place within it.
 

@@ -339,6 +339,13 @@ class Scenario(Table):
         """The same scenario with a further `price` on each sample, in the place of its budget."""
         return self.model_copy(update={"sampling_cost": self.sampling_cost + price, "max_sampling_rate": None})
 
+    def battery_as_budget(self, packets: int = 1) -> "Scenario":
+        """Internal: with a budget in the place of any battery. It allows as many sends of so many `packets` as the
+        recharge rate pays for."""
+        if self.battery is None:
+            return self
+        return self.model_copy(update={"battery": None, "max_sampling_rate": self.battery.recharge_rate / packets})
+
     def with_plain_age(self, slope: float) -> "Scenario":
         """Internal: the scenario whose penalty is `slope` times the age, with all its costs divided by that slope."""
         if self.penalty is None:

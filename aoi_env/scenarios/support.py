@@ -81,7 +81,8 @@ GYMNASIUM_ENV = Support(
 )
 JAX_ENV = Support(
     "the JAX env",
-    "route prices, preemption cost, budget, penalty, 4 to 8 routes, memory, large memory, family",
+    "route prices, preemption cost, budget, penalty, 4 to 8 routes, memory, large memory, family, battery, "
+    "large battery",
     {Feature.REPLAY: "Turn it off, or use the Gymnasium env.", Feature.REAL_NETWORK: "Use the Gymnasium env."},
 )
 KNOWLEDGE = Support(

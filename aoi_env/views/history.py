@@ -35,6 +35,7 @@ class SamplePath(NamedTuple):
     ages: Floats
     packets: list[Packet]
     known: tuple[Floats, Floats] | None = None  # On a real network: the corners of the age that the sender knows of.
+    charges: Floats | None = None  # With a battery: its charge at each of the `times`.
 
 
 def _fate(before: Moment, after: Moment, route: int) -> str | None:
@@ -98,6 +99,8 @@ def _real_packets(moments: Sequence[Moment], are_dropped: bool, times: Floats, a
 
 def sample_path(moments: Sequence[Moment], replaced: str = "dropped") -> SamplePath:
     seen = _senders_view(moments)
+    if "charge" in moments[0].state.dtype.names:
+        return seen._replace(charges=np.repeat([moment.state.charge for moment in moments], 2)[:-1])
     if not is_real(moments[0].state):
         return seen
     times, ages = _true_age(moments)

@@ -27,12 +27,16 @@ _BARS, _PLAIN_BARS = " ▁▂▃▄▅▆▇█", " __..==##"  # By the eighths 
 
 
 def draw_path(figure: "Figure", path: SamplePath, title: str, further_panels: int = 0) -> None:
-    """The figure's axes are then the age, any further panels, which are left empty, and the packets."""
+    """The figure's axes are then the age, any further panels, which are left empty, any charge, and the packets."""
     from matplotlib.collections import LineCollection
     from matplotlib.lines import Line2D
 
-    heights = [3, *[1.3] * further_panels, 0.5 + 0.45 * path.routes]
-    top, *_, bottom = figure.subplots(len(heights), sharex=True, height_ratios=heights)
+    heights = [3, *[1.3] * (further_panels + (path.charges is not None)), 0.5 + 0.45 * path.routes]
+    top, *panels, bottom = figure.subplots(len(heights), sharex=True, height_ratios=heights)
+    if path.charges is not None:
+        panels[-1].fill_between(path.times, path.charges, facecolor="#F5D999", edgecolor="#E69F00")
+        panels[-1].set(ylabel="charge", ylim=(0, path.charges.max() + 0.5))
+        panels[-1].locator_params(axis="y", integer=True, min_n_ticks=1)
     fates, slant = (_FATES | _LOST, _SLANT) if path.known else (_FATES, 0.0)
     top.plot(path.times, path.ages, color="black", linewidth=1.2, label="true age")
     if path.known:
@@ -62,7 +66,8 @@ def write_path(path: SamplePath, width: int = 64, height: int = 6) -> str:
     ages = np.interp(start + span * np.linspace(0, 1, width), path.times, path.ages)
     eighths = np.rint(ages / (path.ages.max() or 1.0) * height * 8).astype(int)
     fates, known = (_FATES | _LOST, f", known age {path.known[1][-1]:.4g}") if path.known else (_FATES, "")
-    lines = [f"time {path.times[-1]:.4g}, age {path.ages[-1]:.4g}{known}"]
+    charge = "" if path.charges is None else f", charge {path.charges[-1]:g}"
+    lines = [f"time {path.times[-1]:.4g}, age {path.ages[-1]:.4g}{known}{charge}"]
     for row in reversed(range(height)):
         label = {height - 1: f"{path.ages.max():.3g}", 0: "age 0"}.get(row, "")
         lines.append(f"{label:>8}|" + "".join(_BARS[level] for level in np.clip(eighths - 8 * row, 0, 8)))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple, Protocol
 
-from aoi_env.base.errors import choose
+from aoi_env.base.errors import InputError, choose
 from aoi_env.base.threads import one_blas_thread
 from aoi_env.rollout.calling.policy import Decisions
 from aoi_env.rollout.measuring.figures import Performance
@@ -23,6 +23,7 @@ from baselines.support import SIMPLE_RULES, TIMEOUT_FORMULA, WAITING_FORMULAS
 
 # The search for a budget's price. Under a bounded penalty, all long waits belong to very nearly the same price.
 _PRICE_TOLERANCE, _PRICE_TOLERANCE_IF_BOUNDED, _MOST_PRICES = 1e-7, 1e-9, 60
+_LARGEST_CAPACITY = 100  # A larger battery forgets its start too slowly for the trials of a search.
 
 
 class Rule(Protocol):
@@ -42,13 +43,14 @@ class Baseline(NamedTuple):
     search: Callable[[Scenario], Rule] | None = None  # For elsewhere. Without one, the formula's rule is simulated.
     counts_costs: bool = True  # Whether it is tuned to the whole cost, and not to the age or its penalty alone.
     keeps_budget: bool = True
+    on_all_routes: bool = False  # Whether each of its sends takes a unit of charge for every route.
     meaning: str = ""  # What a table's legend says of its name.
 
 
 def _waiting(on_all_routes: bool, counts_costs: bool, waits: bool = True, meaning: str = "") -> Baseline:
     """A rule that never preempts. Only by waiting can it keep to a budget."""
     at_price = partial(waiting_rule, on_all_routes=on_all_routes, counts_costs=counts_costs, waits=waits)
-    return Baseline(at_price, WAITING_FORMULAS, counts_costs=counts_costs, keeps_budget=waits, meaning=meaning)
+    return Baseline(at_price, WAITING_FORMULAS, None, counts_costs, waits, on_all_routes, meaning)
 
 
 def _timeout(scenario: Scenario) -> Rule:
@@ -83,17 +85,20 @@ def rule(scenario: ScenarioLike, name: str) -> Rule:
     "periodic", "timeout", "spacing" and "thresholds" are tuned on the network as it is stated. In replay and with a
     memory, the last three get a backoff. The others are tuned for the paper's model, with independent delays.
 
+    With a battery, only "thresholds" looks at the charge. The rules that never preempt are tuned as if the recharge
+    rate were a budget.
+
     Args:
         scenario: A built-in name, a path, a dict or a `Scenario`.
         name: One of `RULES`.
 
     Returns:
         A policy with a `performance`. It is simulated, and has an interval, for "spacing" and "thresholds", for
-        "timeout" and "periodic" with a penalty, on a real network, and wherever the delays are not independent.
-        Otherwise it is exact.
+        "timeout" and "periodic" with a penalty, on a real network, with a battery, and wherever the delays are not
+        independent. Otherwise it is exact.
 
     Raises:
-        InputError: If the scenario or the name is invalid.
+        InputError: If the scenario or the name is invalid, or a battery holds more than 100 units.
     """
     return _tuned(load_scenario(scenario), choose("name", name, RULES))
 
@@ -107,12 +112,18 @@ def has_formula(scenario: Scenario, name: str) -> bool:
 @lru_cache(maxsize=256)
 def _tuned(scenario: Scenario, name: str) -> Any:
     SIMPLE_RULES.check(scenario)
+    if scenario.battery and scenario.battery.capacity > _LARGEST_CAPACITY:
+        raise InputError(
+            f"{scenario.name}: battery.capacity is {scenario.battery.capacity}, and the rules can be tuned for at most "
+            f"{_LARGEST_CAPACITY}. Lower it; so large a battery is much like max_sampling_rate."
+        )
     baseline = BASELINES[name]
     if baseline.at_price and has_formula(scenario, name):
         return _by_formula(scenario, baseline)
     if baseline.search:
         return baseline.search(scenario)
-    return scored(scenario, _by_formula(scenario.independent().idealised(), baseline), name)
+    packets = scenario.route_count if baseline.on_all_routes else 1
+    return scored(scenario, _by_formula(scenario.independent().idealised().battery_as_budget(packets), baseline), name)
 
 
 def _by_formula(scenario: Scenario, baseline: Baseline) -> Rule:

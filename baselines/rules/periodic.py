@@ -20,7 +20,7 @@ from aoi_env.spaces.actions import to_activation
 from aoi_env.spaces.states import States
 from baselines.cache import remembered
 from baselines.rules.simulated import UNSCORED, scored
-from baselines.rules.tuning.kernels import TIMEOUT
+from baselines.rules.tuning.kernels import SPACING, TIMEOUT
 from baselines.rules.tuning.search import with_room
 from baselines.rules.tuning.starts import timeout_table
 from baselines.rules.tuning.trials import Trials
@@ -49,9 +49,12 @@ class PeriodicRule(StatePolicy):
         return Decisions(wait, to_activation(np.full(len(wait), self.mask), states.busy.shape[1]))
 
 
-def periodic_table(routes: int, mask: int, period: float) -> Floats:
+def periodic_table(scenario: Scenario, mask: int, period: float) -> Floats:
     """The periodic rule as a threshold rule. It is the timeout rule whose threshold and timeout are both the period."""
-    return timeout_table(routes, mask, period, period)
+    table = timeout_table(scenario.route_count, mask, period, period)
+    if scenario.battery:  # A route that a send had no charge for must wait out the period too.
+        table[SPACING] += period
+    return table
 
 
 def _shortest_period(scenario: Scenario) -> float:
@@ -86,7 +89,7 @@ def _search(scenario: Scenario) -> tuple[int, float, bool]:
 
     def ranked(groups: list[list[tuple[int, float]]], events: int) -> list[tuple[int, float]]:
         """The best member of each group, from the best group to the worst."""
-        tables = [[periodic_table(scenario.route_count, *member) for member in group] for group in groups]
+        tables = [[periodic_table(scenario, *member) for member in group] for group in groups]
         costs = trials.costs(trials.candidate(np.array(tables)), events)
         return [groups[index][costs[index].argmin()] for index in np.argsort(costs.min(axis=1), kind="stable")]
 
@@ -103,9 +106,9 @@ def _search(scenario: Scenario) -> tuple[int, float, bool]:
         groups = [[(mask, max(period * factor, shortest)) for factor in factors] for mask, period in entrants]
         best = list(dict.fromkeys(ranked(groups, events)))
     mask, period = best[0]
-    candidate = with_room(trials, trials.candidate(periodic_table(scenario.route_count, mask, period)))
+    candidate = with_room(trials, trials.candidate(periodic_table(scenario, mask, period)))
     period = max(period, float(trials.numbers(candidate)[TIMEOUT, 0]))
-    shorter = trials.candidate(periodic_table(scenario.route_count, mask, max(_SHORTER * period, shortest)))
+    shorter = trials.candidate(periodic_table(scenario, mask, max(_SHORTER * period, shortest)))
     return mask, period, scenario.is_real_network and bool(trials.draw(_LAST_EVENTS)(shorter).are_crowded)
 
 

@@ -7,9 +7,13 @@ timeouts are longer by `backoff` times the age at the packet's send.
 
 With no ages and no joins this is the spacing rule. With one timeout and one age, and joins at once, it is the timeout
 rule.
+
+With a battery, those numbers hold when it is full. With less charge, each time is longer by a share of its *saving*.
+That share is 1 − log(charge) / log(capacity), so it is all of it for the last unit, with which no route joins.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,8 +23,8 @@ from aoi_env.kernel.state import record_type
 from aoi_env.rollout.calling.policy import Decisions, StatePolicy
 from aoi_env.rollout.measuring.figures import Performance
 from aoi_env.spaces.actions import to_activation
-from aoi_env.spaces.states import States, write_visible
-from baselines.rules.tuning.kernels import decide_all
+from aoi_env.spaces.states import States, needed_field, write_visible
+from baselines.rules.tuning.kernels import by_charge, decide_all
 from baselines.rules.tuning.starts import spacing_table
 
 ROW_NAMES = ("spacings", "timeouts", "backoffs", "ages", "join_ages", "join_timeouts")
@@ -30,7 +34,8 @@ ROW_NAMES = ("spacings", "timeouts", "backoffs", "ages", "join_ages", "join_time
 class ThresholdRule(StatePolicy):
     """Each array has a number for each route, and an infinite one is never reached. They are the rows of its table.
 
-    `kind` is the rule's name, which differs if it was tuned as a special case.
+    `kind` is the rule's name, which differs if it was tuned as a special case. `savings` has the shape of the table,
+    and is for a battery of this `capacity`; a rule that ignores the charge has None.
     """
 
     spacings: Floats
@@ -41,6 +46,8 @@ class ThresholdRule(StatePolicy):
     join_timeouts: Floats
     performance: Performance
     kind: str = "thresholds"
+    savings: Floats | None = None
+    capacity: int = 0
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         """Earlier releases pickled the spacing rule with only its own rows, and at first with `gaps` for spacings."""
@@ -58,6 +65,12 @@ class ThresholdRule(StatePolicy):
     def table(self) -> Floats:
         return np.array([getattr(self, name) for name in ROW_NAMES])
 
+    @cached_property
+    def tables(self) -> Floats:
+        """[charge, row, route], from the charge 0 up. A rule that ignores the charge has just one."""
+        numbers = self.table if self.savings is None else np.hstack([self.table, self.savings])
+        return by_charge(numbers, len(self.spacings), self.capacity)
+
     @property
     def gaps(self) -> Floats:
         """The spacings, under the name that earlier releases gave them."""
@@ -67,5 +80,6 @@ class ThresholdRule(StatePolicy):
         count, routes = len(states.age), len(self.spacings)
         state, waits, masks = np.zeros(count, record_type(routes)), np.empty(count), np.empty(count, dtype=np.int64)
         write_visible(states, state)
-        decide_all(self.table, tuple(range(routes)), state, waits, masks)
+        charges = needed_field(states, "charge", np.array(self.capacity)) if self.capacity else np.zeros(count)
+        decide_all(self.tables, charges.astype(np.int64), tuple(range(routes)), state, waits, masks)
         return Decisions(waits, to_activation(masks, routes))

@@ -1,6 +1,7 @@
 """The three rules whose numbers come from an evolution search. Those numbers are cached, and so are the scores."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,7 +17,14 @@ from baselines.rules.timeout import TimeoutRule
 from baselines.rules.tuning.kernels import AGE, BACKOFF, SPACING, TIMEOUT
 from baselines.rules.tuning.search import LONG_TRIAL, SETTLING, Starts, search, trial_events, within_limits
 from baselines.rules.tuning.simplifying import LEAST_WORTH, simplified
-from baselines.rules.tuning.starts import spacing_starts, spacing_table, threshold_starts, timeout_starts, timeout_table
+from baselines.rules.tuning.starts import (
+    spacing_starts,
+    spacing_table,
+    threshold_starts,
+    timeout_starts,
+    timeout_table,
+    with_no_savings,
+)
 from baselines.rules.tuning.trials import Trials
 
 _LONGEST_SPACING = 1e6  # In time scales. The spacing rule has it for a route that it never uses.
@@ -81,12 +89,12 @@ def threshold_rule(
     """It starts from the tuned rules too, and is one of them unless it has found something better."""
     routes = scenario.route_count
     as_timeout = timeout_table(routes, timeout.mask, timeout.threshold, timeout.timeout, timeout.backoff)
-    as_periodic = periodic_table(routes, periodic.mask, periodic.period)
+    as_periodic = periodic_table(scenario, periodic.mask, periodic.period)
     # In the paper's model, the periodic rule would add nothing to the timeout rule as a start.
     simpler = [as_timeout, spacing.table, *([as_periodic] if scenario.is_real_network else [])]
 
     def tune(trials: Trials) -> Floats:
-        known = trials.candidate(np.array(simpler))
+        known = trials.candidate(with_no_savings(scenario, np.array(simpler)))
         trial = trials.draw(LONG_TRIAL * trial_events(routes))
         found = _searched(trials, "threshold", threshold_starts(scenario, trials.generator, known, _FIRST_VARIED))
         *known_costs, cost = trial(np.array([*known, found])).costs
@@ -100,7 +108,10 @@ def threshold_rule(
         most_cost = min(cost * (1 + _MOST_SIMPLIFIED), min(known_costs) * (1 + _MOST_ABOVE_KNOWN))
         return within_limits(trials, simplified(scenario, trial, found, most_cost))
 
-    tuned = ThresholdRule.of(_table(scenario, "thresholds", tune), "thresholds", UNSCORED)
+    table = _table(scenario, "thresholds", tune)
+    tuned = ThresholdRule.of(table[:, :routes], "thresholds", UNSCORED)
+    if scenario.battery and table.shape[1] > routes:
+        tuned = replace(tuned, savings=table[:, routes:], capacity=scenario.battery.capacity)
     tuned = scored(scenario, tuned, "thresholds")
     if periodic.performance.cost < tuned.performance.cost:  # The score is longer than any trial, so it decides.
         return ThresholdRule.of(as_periodic, "thresholds", periodic.performance)

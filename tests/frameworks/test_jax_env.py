@@ -68,10 +68,15 @@ def random_case(seed):
         {"kind": "saturating", "rate": 0.2 / unit},
         {"kind": "table", "ages": [0.5 * unit, unit, 3 * unit], "values": [unit, 2 * unit, 2.5 * unit]},
     ]
-    return content | ({"penalty": penalties[seed % 4]} if seed >= 16 else {}), modes
+    if seed >= 24:
+        content["routes"] = [
+            each["parts"][0] | {"weight": None} if "parts" in each else each for each in content["routes"]
+        ]
+        content["battery"] = {"capacity": 1 + seed % 5, "recharge_rate": (1 + seed % 4) / unit}
+    return content | ({"penalty": penalties[seed % 4]} if 16 <= seed < 27 else {}), modes
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(30))
 def test_with_the_same_delays_and_actions_both_envs_take_the_same_steps(seed, monkeypatch):
     scenario, modes = random_case(seed)
     ours = gym.make("aoi_env:AoI-v0", scenario=scenario, max_episode_steps=70, **modes)
@@ -80,14 +85,17 @@ def test_with_the_same_delays_and_actions_both_envs_take_the_same_steps(seed, mo
     unit = scale * ours.unwrapped.cost_scale
     # The delays come in through the table's argument, so that all else is the very step that users call.
     monkeypatch.setattr(jax_env.sampling, "draw_delay", lambda key, params, route, part: params.laws[route])
+    monkeypatch.setattr(jax_env.sampling, "draw_until_unit", lambda key, params, charge: params.recharge_rate)
     ours.reset(seed=seed)
     ours.action_space.seed(seed)
     _, state = env.reset(jax.random.key(0), params)
     for _ in range(200):
-        action = ours.action_space.sample()
+        action, before = ours.action_space.sample(), ours.unwrapped.records[0].copy()
         expected, expected_reward, _, truncated, expected_info = ours.step(action)
         drawn = ours.unwrapped._state["delay"][0]
         given = params.replace(laws=np.where(drawn >= LOST, np.inf, drawn).astype(np.float32))
+        if params.capacity:
+            given = given.replace(recharge_rate=before.until_unit if before.charge < params.capacity else np.inf)
         observation, state, reward, done, info = env.step(jax.random.key(0), state, action, given)
         assert (done, info["event"]) == (truncated, expected_info["event"])
         sizes = {"duration": scale, "cost": unit, "age_area": scale**2, "impulse_cost": 0}
@@ -111,7 +119,7 @@ def test_delays_follow_their_law_far_into_the_tail(law, scenario_of):
     assert (np.abs(seen - expected) <= 5 * np.sqrt(expected * (1 - expected) / count) + 2 / count).all()
 
 
-@pytest.mark.parametrize("name", [name for name in SCENARIOS if name not in ("Internet", "Harvest")])
+@pytest.mark.parametrize("name", [name for name in SCENARIOS if not load_scenario(name).is_real_network])
 def test_the_long_run_costs_agree(name):
     """Each step picks a random set of routes and waits for 0.8 time scales, which suits no scenario too badly."""
     scenario, generator = load_scenario(name), np.random.default_rng(0)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from aoi_env.base.arrays import Array, Floats, Ints
+from aoi_env.kernel.battery import draw_next_unit
 from aoi_env.kernel.compiling import hot, routine
 from aoi_env.kernel.costs import ageing_cost
 from aoi_env.kernel.dynamics import advance, newest_sample_age, restart
@@ -54,10 +55,20 @@ def _decide(numbers: Floats, now: CopyState, as_timeout: bool) -> tuple[float, i
 
 
 @routine
-def decide_all(numbers: Floats, routes: tuple[int, ...], state: State, waits: Floats, masks: Ints) -> None:
-    """`routes` has an entry for each, for the reason that `kernel/state.py` gives."""
+def decide_all(tables: Floats, chosen: Ints, routes: tuple[int, ...], state: State, waits: Floats, masks: Ints) -> None:
+    """Each copy uses its `chosen` table. `routes` has an entry for each, for the reason in `kernel/state.py`."""
     for copy in range(len(state)):
-        waits[copy], masks[copy], _ = _decide(numbers, state[copy], False)
+        waits[copy], masks[copy], _ = _decide(tables[chosen[copy]], state[copy], False)
+
+
+def by_charge(numbers: Floats, routes: int, capacity: int) -> Floats:
+    """[..., charge, row, route]: the table for each charge from 0 up. Any columns after the routes' are savings."""
+    charges = np.arange(capacity + 1).clip(1)[:, None, None]
+    tables = numbers[..., None, :, :routes] + np.zeros(charges.shape)
+    if numbers.shape[-1] > routes:
+        tables += numbers[..., None, :, routes:] * (1 - np.log(charges) / np.log(capacity))
+        tables[..., :2, JOIN_AGE, :] = np.inf  # The last unit is for the lead, even if another route's number is lower.
+    return tables
 
 
 @hot
@@ -119,6 +130,47 @@ def trials_of_steps(table_fields: Any, rules: Any, state: State, luck: Any, step
     tables, (candidates, as_timeout) = Tables(*table_fields), rules
     for index in range(len(candidates)):
         out[index, 0], out[index, 1] = _trial_of_steps(tables, (candidates[index], as_timeout), state, luck, steps)
+
+
+@hot
+def _decide_as_timeout(numbers: Floats, now: CopyState) -> tuple[float, int]:
+    """Where a send can be cut to the charge, a table no longer acts as the timeout rule does."""
+    oldest, mask = -np.inf, 0
+    for route in range(len(now.delay)):
+        oldest = max(oldest, now.service_age[route] if now.delay[route] < IDLE else -np.inf)
+        mask |= (numbers[SPACING, route] == 0) << route
+    return max(numbers[TIMEOUT, 0] - oldest if oldest >= 0 else numbers[AGE, 0] - now.age, 0.0), mask
+
+
+@hot
+def _trial_with_battery(tables: Tables, rule: Any, state: State, luck: Any, steps: int) -> tuple[float, float]:
+    """The delays and the recharge times have a stream each. So for every candidate the nth unit takes as long to come,
+    and the packet that spends it has the same draw. A full battery would favour spending, so it starts half full."""
+    (numbers, as_timeout), (streams, keys, recharge_streams), now = rule, luck, state[0]
+    streams[0], recharge_streams[0] = keys[-1], keys[0]
+    restart(tables, state, streams, 0)
+    now.charge = np.ceil(now.charge / 2)
+    cost = samples = time = 0.0
+    for step in range(steps):
+        if step == steps // _WARM_UP_PART:
+            cost, samples, time = -_debt(tables.penalty, tables.network, now, tables.scale), 0.0, 0.0
+        charge, stream = now.charge, streams[0]
+        table = numbers[int(charge)]
+        wait, mask = _decide_as_timeout(table, now) if as_timeout else _decide(table, now, False)[:2]
+        duration, area, impulse, event = advance(tables, tables.network, state, streams, 0, wait, mask)
+        cost, samples, time = cost + (area + impulse), samples + (event == SEND), time + duration
+        if now.charge > charge:
+            streams[0] = stream
+            draw_next_unit(tables.battery, now, recharge_streams, 0)
+    return (cost + _debt(tables.penalty, tables.network, now, tables.scale)) / time, samples / time
+
+
+@routine
+def trials_with_battery(table_fields: Any, rules: Any, state: State, luck: Any, steps: int, out: Floats) -> None:
+    """The same, where each candidate has a table for each charge."""
+    tables, (candidates, as_timeout) = Tables(*table_fields), rules
+    for index in range(len(candidates)):
+        out[index, 0], out[index, 1] = _trial_with_battery(tables, (candidates[index], as_timeout), state, luck, steps)
 
 
 @hot

@@ -35,6 +35,7 @@ _MOST_MEMBERS = 2000  # Over all route sets of the timeout rule.
 # The random starts. A group shares its timeouts and which clauses are on, and its members differ in the other numbers.
 _GROUPS, _SPACING_GROUPS, _MEMBERS = 96, 8, 36
 _RANDOM_SPACINGS, _RANDOM_AGES, _RANDOM_JOIN_TIMEOUTS = (0.03, 1.5), (0.1, 2.5), (0.2, 5.0)  # Periods; times; timeouts.
+_RANDOM_SAVINGS = (0.05, 2.0)  # In time scales.
 _LEADING, _JOINING = [SPACING, TIMEOUT, AGE], [JOIN_AGE, JOIN_TIMEOUT]
 
 
@@ -45,7 +46,7 @@ class _Alone(NamedTuple):
 
 def _alone(scenario: Scenario, route: int) -> _Alone:
     """A penalty counts here as a line with its typical slope. The search then tunes to the penalty itself."""
-    scale, scenario = time_scale(scenario), scenario.with_plain_age(typical_slope(scenario))
+    scale, scenario = time_scale(scenario), scenario.with_plain_age(typical_slope(scenario)).battery_as_budget()
     law, budget = scenario.routes[route], scenario.max_sampling_rate
     if law.survival(_NEVER * scale) >= 1 - 1e-6:
         return _Alone(np.inf, [_NEVER])
@@ -157,14 +158,26 @@ def spacing_starts(scenario: Scenario, generator: np.random.Generator) -> list[S
     return [_starts(scenario, tables, [SPACING, TIMEOUT]) for tables in searches]
 
 
+def with_no_savings(scenario: Scenario, tables: Floats) -> Floats:
+    """Where the charge at a send can vary, a threshold rule's table has a second column for each route: its savings."""
+    can_save = scenario.battery and scenario.battery.capacity > 1
+    return np.concatenate([tables, np.zeros_like(tables)], axis=-1) if can_save else tables
+
+
 def threshold_starts(scenario: Scenario, generator: np.random.Generator, tuned: Floats, varied_share: float) -> Starts:
     """Groups that vary the `tuned` candidates, and wholly random ones. The first groups are those candidates
-    themselves, and each later variation draws anew how one route leads, or how it joins."""
-    starts = _starts(scenario, _random_tables(scenario, generator, _GROUPS), [*_LEADING, *_JOINING])
+    themselves, and each later variation draws anew how one route leads, or how it joins, or all savings."""
+    routes, tables = scenario.route_count, with_no_savings(scenario, _random_tables(scenario, generator, _GROUPS))
+    if (savings := tables[..., routes:]).size:
+        is_on = generator.random((_GROUPS, 1, ROWS, routes)) < 0.5
+        savings[:] = _log_uniform(generator, _RANDOM_SAVINGS, savings.shape) * is_on
+    starts = _starts(scenario, tables, [*_LEADING, *_JOINING])
     for number, group in enumerate(starts.candidates[: round(varied_share * _GROUPS)]):
         is_drawn = np.zeros(group.shape, dtype=bool)
-        if number >= len(tuned):
+        if number >= len(tuned) and savings.size and generator.random() < 0.5:
+            is_drawn[..., routes:] = True
+        elif number >= len(tuned):
             rows = _LEADING if generator.random() < 0.5 else _JOINING
-            is_drawn[:, rows, generator.integers(scenario.route_count)] = True
+            is_drawn[:, rows, generator.integers(routes) :: routes] = True
         group[:] = np.where(is_drawn, group, tuned[number % len(tuned)])
     return starts

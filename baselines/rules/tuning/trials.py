@@ -13,7 +13,7 @@ from aoi_env.kernel.state import new_state
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.stretch import stretch_of
 from aoi_env.scenarios.timescale import cost_scale
-from baselines.rules.tuning.kernels import TIMES, trials_of_parts, trials_of_steps
+from baselines.rules.tuning.kernels import TIMES, by_charge, trials_of_parts, trials_of_steps, trials_with_battery
 
 _LONGER_WITH_MEMORY = 2  # A Markov-modulated channel adds to the noise of a trial.
 _TUNING_STREAM = 4  # This spawn key keeps the trials' random numbers apart from those of any score.
@@ -85,10 +85,14 @@ class Trials:
         keys = self.generator.integers(2**64, size=routes + 1, dtype=np.uint64)
         kernel: Any = trials_of_steps if self._parts is None else trials_of_parts
         length = events * (_LONGER_WITH_MEMORY if parts else 1) if self._parts is None else self._draw_parts(events)
+        if battery := self.scenario.battery:
+            kernel = trials_with_battery
         budget = self.scenario.max_sampling_rate or math.inf
 
         def trial(candidates: Floats) -> Outcomes:
             numbers = self.numbers(candidates).reshape(-1, *candidates.shape[-2:])
+            if battery:
+                numbers = by_charge(numbers, routes, battery.capacity)
             figures = np.empty((len(numbers), 2))
 
             def run(start: int, stop: int) -> None:
