@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from agents import runs
+from agents.planner.policy import load_policy_file
 from agents.results import load_result
 from agents.zips import is_model, load_model
 from aoi_env import SCENARIOS, AoIVectorEnv, InputError, Policy, from_predict
@@ -60,7 +61,7 @@ def load_policy(source: str | os.PathLike[str], scenario: FamilyLike | None = No
         return load_model(path, target)
     if path.suffix.lower() in (".pt", ".pth", ".ckpt", ".safetensors") and path.exists():
         raise InputError(f"{path}: a checkpoint of torch does not tell how its network acts. So {_LOAD_IT_YOURSELF}")
-    policy = TrainedPolicy.load(path)
+    policy = load_policy_file(path)
     return policy if target is None else policy.fitted_to(target, path)
 
 

@@ -29,6 +29,8 @@ COMMON: Table = {
     "route_entropy": 1.0,
     "discount_time": 0.0,
 }
+# The planner has these defaults under every preset. It never resets its env.
+PLANNER: Table = {"steps": 3000, "checkpoints": 6, "envs": 1, "actions": "exact", "reward": "cost"}
 _MLP: Table = {"net_arch": [64, 64], "activation_fn": "ReLU"}
 
 _DQN: Table = {

@@ -32,7 +32,7 @@ from baselines.scoring.scores import FamilyScore, Score, is_swamped, why_no_gap
 __all__ = ["load_run"]
 
 FORMAT_VERSION = 5
-_FORMAT_OF_THE_PAPERS_MODEL = 4  # Only a real network needs version 5, so earlier releases still read all else.
+_FORMAT_OF_THE_PAPERS_MODEL = 4  # For a record that needs nothing of version 5, so that earlier releases read it.
 PLAN, SCENARIO, CURVE, RESULT = "run.json", "scenario.json", "curve.json", "result.json"
 POLICY, MODEL, CHECKPOINTS, TENSORBOARD = "policy.npz", "model.zip", "checkpoints", "tensorboard"
 SCORE = "score.json"  # In place of all but the scenario, for a result from another framework.
@@ -201,7 +201,8 @@ def write_scenario(folder: Path, scenario: ScenarioOrFamily) -> None:
 
 
 def write_record(path: Path, record: BaseModel, scenario: ScenarioOrFamily) -> None:
-    version = FORMAT_VERSION if Feature.REAL_NETWORK in scenario.features else _FORMAT_OF_THE_PAPERS_MODEL
+    is_new = isinstance(record, Plan) and record.settings.algo == "planner"
+    version = FORMAT_VERSION if is_new or Feature.REAL_NETWORK in scenario.features else _FORMAT_OF_THE_PAPERS_MODEL
     write_text(path, strict_json({"format_version": version} | record.model_dump()) + "\n")
 
 

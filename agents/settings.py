@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, JsonValue, field_validator, model_validator
 
-from agents.presets import COMMON, PRESETS, Table, preset_for
+from agents.presets import COMMON, PLANNER, PRESETS, Table, preset_for
 from agents.support import LEARNERS
 from aoi_env.base.errors import brief, suggest
 from aoi_env.base.validation import validated
@@ -13,7 +13,8 @@ from aoi_env.spaces.knowledge import LAW_LEVELS
 
 __all__ = ["Settings"]
 
-_ACTIONS = {"ppo": ("spacing", "flat", "pair"), "sac": ("spacing-box", "box"), "dqn": ("flat",)}
+_ACTIONS = {"ppo": ("spacing", "flat", "pair"), "sac": ("spacing-box", "box"), "dqn": ("flat",), "planner": ("exact",)}
+_OF_THE_PLANNER = {"algo", "seed", "steps", "checkpoints", "threads"}
 _WAIT_ACTIONS = {"ppo": "flat", "sac": "box", "dqn": "flat"}
 
 
@@ -30,7 +31,7 @@ _Checkpoints = Annotated[int, Field(ge=1, le=10_000)]
 _NonNegative = Annotated[float, Field(ge=0)]
 _Start = Annotated[float, Field(ge=0, lt=1)]
 _Fraction = Annotated[float, Field(ge=0, le=1)]
-_ActionMode = Literal["pair", "flat", "box", "spacing", "spacing-box"]
+_ActionMode = Literal["pair", "flat", "box", "spacing", "spacing-box", "exact"]
 _Reward = Literal["centered", "cost"]
 _Knowledge = Literal["state", "estimates", "laws", "belief"]
 _Preset = Annotated[str, AfterValidator(_check_preset)]
@@ -43,7 +44,7 @@ class Settings(BaseModel):
     out reads as its default for one or two routes.
 
     Args:
-        algo: "ppo", "sac" or "dqn".
+        algo: "ppo", "sac", "dqn" or "planner". The planner takes `seed`, `steps`, `threads` and `checkpoints` alone.
         seed: The same seed gives the same run on the same machine and versions.
         steps: The env steps to train for.
         envs: The copies of the env.
@@ -78,7 +79,7 @@ class Settings(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
-    algo: Literal["ppo", "sac", "dqn"] = "ppo"
+    algo: Literal["ppo", "sac", "dqn", "planner"] = "ppo"
     seed: int = Field(default=0, ge=0, lt=2**32)
     steps: _Count | None = None
     envs: _Envs | None = None
@@ -119,6 +120,9 @@ class Settings(BaseModel):
     @model_validator(mode="after")
     def _suits_the_algorithm(self) -> Self:
         actions, knowledge = self.as_flat().get("actions"), self.as_flat().get("knowledge", "state")
+        foreign = sorted(self.as_flat().keys() - _OF_THE_PLANNER)
+        if self.algo == "planner" and foreign and not isinstance(self, RunSettings):
+            raise ValueError(f"the planner has no setting {foreign[0]}; it takes steps, checkpoints and threads")
         if actions and actions not in _ACTIONS[self.algo]:
             raise ValueError(f"actions is {actions}; {self.algo} takes {' or '.join(_ACTIONS[self.algo])}")
         if knowledge in LAW_LEVELS and self.algo != "ppo":
@@ -151,7 +155,8 @@ class Settings(BaseModel):
 
     def with_preset(self, preset: str) -> "RunSettings":
         """These overrides over the defaults of this `preset`."""
-        defaults, overrides = COMMON | PRESETS[preset][self.algo], self.as_flat()
+        defaults = COMMON | (PLANNER if self.algo == "planner" else PRESETS[preset][self.algo])
+        overrides = self.as_flat()
         if _implies_waits(overrides):
             defaults["actions"] = _WAIT_ACTIONS[self.algo]
         if isinstance(overrides.get("policy_kwargs"), dict):
@@ -216,7 +221,7 @@ class RunSettings(Settings):
         return {
             "actions": self.actions,
             "wait_buckets": self.wait_buckets,
-            "observation": "scaled",
+            "observation": "raw" if self.algo == "planner" else "scaled",
             "reward": self.reward,
             "knowledge": self.knowledge,
             "max_episode_steps": self.episode_steps,

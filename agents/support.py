@@ -22,4 +22,9 @@ LEARNERS = {
         "real network, packets that travel on",
         _USE_PPO,
     ),
+    "planner": Support(
+        "the planner",
+        "route prices, preemption cost, budget, penalty, battery",
+        dict.fromkeys(Feature, "It needs one network with independent delays that `aoi solve` takes. Use ppo."),
+    ),
 }

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from agents import runs
 from agents.locks import check_free
+from agents.planner.run import run_planner
 from agents.recorder import Progress, Recorder
 from agents.requirements import require
 from agents.runs import Run
@@ -28,7 +29,7 @@ def train(
     Args:
         scenario: A built-in name, a path, a dict or a `Scenario`; or a family.
         out: The run's folder.
-        settings: By default, PPO with seed 0.
+        settings: By default, PPO with seed 0. All algorithms but the planner need the `train` extra.
         overwrite: Whether to replace the run that the folder holds.
         progress: Called now and then with the steps done and the learning curve so far.
 
@@ -53,10 +54,14 @@ def train(
     settings = run.settings if run else settings.resolved(scenario)
     check_writable(folder / runs.PLAN)
     check_free(folder)
-    require("train", "training")
-    from agents.model_training import train_model
+    recorder = Recorder(folder, scenario, settings, _command(scenario, settings), overwrite, progress)
+    if settings.algo == "planner":
+        run_planner(recorder)
+    else:
+        require("train", "training")
+        from agents.model_training import train_model
 
-    train_model(Recorder(folder, scenario, settings, _command(scenario, settings), overwrite, progress))
+        train_model(recorder)
     return runs.load_run(folder)
 
 

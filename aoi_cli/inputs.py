@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from agents.planner.policy import load_policy_file
 from agents.policies import load_policy, pretrained
 from agents.runs import load_run
 from aoi_cli.terminal import note
@@ -23,7 +24,6 @@ from baselines.rules.named import TUNED_RULES
 from baselines.scoring.real_order import why_no_replay
 from baselines.scoring.reference import AS_IDEALISED, AS_INDEPENDENT
 from baselines.solver.best_pair import BestPair
-from baselines.trained.mlp import TrainedPolicy
 from baselines.trained.shipped import PRETRAINED_ALGOS, PRETRAINED_ON_FAMILY
 
 USE_REPLAY = "Compare and train with --replay to use the real sequence."
@@ -36,7 +36,7 @@ def _load(source: str) -> ScenarioOrFamily:
         return load_scenario(pick(family, name, "the network"))  # type: ignore[arg-type]
     if not built_in_name(source) and os.path.isdir(source):
         return load_run(source).scenario
-    return TrainedPolicy.load(Path(source)).scenario if source.lower().endswith(".npz") else load_either(source)
+    return load_policy_file(Path(source)).scenario if source.lower().endswith(".npz") else load_either(source)
 
 
 def open_either(source: str, replay: bool = False) -> ScenarioOrFamily:

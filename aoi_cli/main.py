@@ -57,8 +57,8 @@ _SWEPT_HELP = (
     "By default, all scenarios that are built in."
 )
 _ALGO_HELP = (
-    "ppo (the default), sac or dqn. Or your own, as file.py:function or module:function: a generator that takes "
-    "(scenario, steps, seed) and each --set, and yields (steps done, score). Repeat it for several."
+    "ppo (the default), sac, dqn or planner. Or your own, as file.py:function or module:function: a generator that "
+    "takes (scenario, steps, seed) and each --set, and yields (steps done, score). Repeat it for several."
 )
 _VARY_HELP = (
     "A number of the scenario and its values: routes.1.mean=1:4:13 for 13 even steps from 1 to 4, "
@@ -162,7 +162,7 @@ def compare(
 @command
 def train(
     scenario: Scenario,
-    algo: Annotated[str, Option(help="ppo, sac or dqn.")] = "ppo",
+    algo: Annotated[str, Option(help="ppo, sac, dqn or planner.")] = "ppo",
     seed: Seed = 0,
     out: Annotated[Path | None, Option(help="The run's folder. By default, one under runs/.")] = None,
     steps: Steps = None,

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from agents.results import save_result
     from agents.runs import load_run
     from agents.settings import Settings
-    from agents.training import train as train
+    from agents.training import train
     from agents.vec_env import SB3VecEnv as SB3VecEnv
     from baselines import (
         RULES,
@@ -51,7 +51,7 @@ if TYPE_CHECKING:
         solve,
     )
 
-# The three names that need torch are left out, so that `from aoi_env import *` works without it.
+# The two names that need torch are left out, so that `from aoi_env import *` works without it.
 __all__ = [
     "RULES",
     "SCENARIOS",
@@ -88,15 +88,17 @@ __all__ = [
     "score",
     "simulate",
     "solve",
+    "train",
 ]
 
-_NEEDING_TORCH = {"GapCallback": "agents.callbacks", "SB3VecEnv": "agents.vec_env", "train": "agents.training"}
+_NEEDING_TORCH = {"GapCallback": "agents.callbacks", "SB3VecEnv": "agents.vec_env"}
 _MODULES_BY_NAME = {
     "Settings": "agents.settings",
     "load_policy": "agents.policies",
     "load_run": "agents.runs",
     "pretrained": "agents.policies",
     "save_result": "agents.results",
+    "train": "agents.training",
     **_NEEDING_TORCH,
 }
 

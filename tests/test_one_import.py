@@ -74,7 +74,7 @@ def test_a_type_checker_is_shown_every_name_that_is_loaded_late():
         _ = aoi_env.evalute
 
 
-def test_importing_the_env_loads_no_other_package_and_no_name_needs_torch_but_three(tmp_path):
+def test_importing_the_env_loads_no_other_package_and_no_name_needs_torch_but_two(tmp_path):
     text = """
 import sys
 sys.modules["torch"] = None
@@ -84,7 +84,7 @@ print(sorted({"baselines", "agents", "aoi_cli", "aoi_env.beside"} & set(sys.modu
 from aoi_env import *
 print(evaluate.__module__, "aoi_env.beside" in sys.modules)
 try:
-    aoi_env.train
+    train("S3", "run")
 except InputError as error:
     print("aoi-env[train]" in str(error))
 """

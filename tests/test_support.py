@@ -2,14 +2,17 @@
 
 import math
 import runpy
+import tempfile
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 
 from agents.sb3.model import make_model
 from agents.settings import Settings
+from agents.training import train
 from aoi_env import AoIVectorEnv, InputError, Scenario, load_family, load_scenario, simulate
 from aoi_env.laws.parametric import Law
 from aoi_env.scenarios.support import Feature
@@ -75,6 +78,12 @@ def learner(algo, scenario):
     check_env(env.native, lambda actions: [*map(env.step(actions)[3][0]["batch"].get, ("cost", "duration"))])
 
 
+def planner(scenario):
+    with tempfile.TemporaryDirectory() as folder, patch("agents.planner.run.EVENTS", EVENTS):
+        result = train(scenario, folder, Settings(algo="planner", checkpoints=1)).result
+    assert result.gap < 0.03
+
+
 def solver(scenario, **keywords):
     best = solve(scenario, **keywords)
     assert best.scenario == (scenario.independent() if scenario.replay else scenario)
@@ -109,6 +118,7 @@ CHECKS = {
     "a uniform grid": partial(solver, grid=Grid(0.1, 12)),
     "the lower bound": bound,
     "the rules": rules,
+    "the planner": planner,
     **{support: partial(formula, name) for support, name in FORMULAS.items()},
 } | {algo: partial(learner, algo) for algo in ("ppo", "sac", "dqn")}
 DECLARATIONS = [support for support in SCRIPT["declarations"]() if support.name != "the JAX env"]

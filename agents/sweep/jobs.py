@@ -20,6 +20,7 @@ from agents.settings import Settings
 from agents.sweep import learners
 from agents.sweep.learners import Learner
 from agents.sweep.naming import DIGEST_LENGTH, file_name
+from agents.training import train
 from aoi_env import InputError
 from aoi_env.base.files import write_bytes
 from aoi_env.base.workers import Workers, describe
@@ -49,11 +50,8 @@ class Job(NamedTuple):
     def train(self) -> None:
         if isinstance(self.settings, Learner):
             learners.run(self.scenario, self.folder, self.settings)
-            return
-        require("train", "training")
-        from agents.training import train
-
-        train(self.scenario, self.folder, self.settings)
+        else:
+            train(self.scenario, self.folder, self.settings)
 
 
 class Outcome(NamedTuple):
@@ -128,7 +126,7 @@ def run_jobs(jobs: Sequence[Job], workers: int | None = None, ray_address: str |
     if pending and ray_address:
         yield from _on_ray(pending, ray_address)
     elif pending:
-        if any(isinstance(job.settings, Settings) for job in pending):
+        if any(isinstance(job.settings, Settings) and job.settings.algo != "planner" for job in pending):
             require("train", "training")
         cores = max(joblib.cpu_count() // max(job.threads for job in pending), 1)
         with Workers(workers or cores, reuse=False) as pool:

@@ -21,6 +21,7 @@ from agents.sweep.jobs import Job, plan_jobs, run_jobs
 from agents.sweep.learners import Learner, find_learner
 from agents.sweep.naming import distinct_name
 from agents.sweep.suites import expand
+from agents.training import train as train_run
 from aoi_cli.commands.comparing import show_comparison
 from aoi_cli.inputs import open_either
 from aoi_cli.scores import cost_cell, describe_gaps, half_width, real_order_json, score_columns
@@ -70,7 +71,7 @@ def _is_users(algo: str) -> bool:
 
 def _settings(algo: str, seed: int, steps: int | None, overrides: list[str]) -> Settings:
     if _is_users(algo):
-        raise InputError(f"--algo {algo}: this command takes ppo, sac or dqn. Run your own learner with `aoi sweep`.")
+        raise InputError(f"--algo {algo}: this command takes ppo, sac, dqn or planner. `aoi sweep` runs your own.")
     return Settings.from_flat({"algo": algo, "seed": seed, "steps": steps} | _values(overrides))
 
 
@@ -90,9 +91,6 @@ def _train_with_bar(scenario: ScenarioOrFamily, out: Path, settings: Settings, o
     if run and run.result:
         note(f"{out} holds this run, finished. Add --overwrite to train it again.")
         return run
-    require("train", "training")
-    from agents.training import train
-
     settings = run.settings if run else settings.resolved(scenario)
     if run and run.curve:
         note(f"Resuming {out} from step {run.curve[-1].steps:,}.")
@@ -112,7 +110,7 @@ def _train_with_bar(scenario: ScenarioOrFamily, out: Path, settings: Settings, o
             note(f"step {curve[-1].steps:,} of {settings.steps:,}: {description}")
 
     try:
-        return train(scenario, out, settings, overwrite=overwrite, progress=update)
+        return train_run(scenario, out, settings, overwrite=overwrite, progress=update)
     finally:
         if bar.live.is_started:
             bar.stop()

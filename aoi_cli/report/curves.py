@@ -22,6 +22,7 @@ _BOLD: dict[str, Any] = {"linewidth": 2.2}
 _PALE: dict[str, Any] = {"linewidth": 1, "alpha": 0.25}
 _BEHIND: dict[str, Any] = {"linewidth": 1, "markersize": 3, "zorder": 1.9}  # A reference must not hide the user's.
 _MILLION = 1e6
+_FEW_STEPS = 1000  # A curve that starts sooner, as the planner's does, needs a logarithmic axis to be seen.
 
 
 def line_styles(names: Iterable[str]) -> Styles:
@@ -74,7 +75,9 @@ def curves_figure(
     axes.set_ylim(
         min([-0.003, 1.3 * floor, *(1.2 * p.gap for m in methods for run in m.entries for p in run.curve)]), None
     )
-    axes.set(xlabel="million env steps", ylabel="gap (logarithmic above 1%)", xlim=(0, None))
+    axes.set(xlabel="million env steps", ylabel="gap (logarithmic above 1%)")
+    starts_early = any(0 < p.steps < _FEW_STEPS for m in methods for run in m.entries for p in run.curve)
+    axes.set(**{"xscale": "log"} if starts_early else {"xlim": (0, None)})
     axes.set_title(
         f"{label(methods[0].scenario_name)}: medians over the seeds; pale lines are single seeds", fontsize=10
     )

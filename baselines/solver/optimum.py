@@ -1,8 +1,10 @@
 """The optimum: from a scenario to a cached solution."""
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import fields, replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -23,13 +25,14 @@ from baselines.solver.acoe.problem import GridPolicy, belief_cells, build_proble
 from baselines.solver.basis import basis_for, with_price
 from baselines.solver.budget import Mix, Part, within_budget
 from baselines.solver.checking import checked
-from baselines.solver.refinement import LEAST_ERROR, check_error, check_memory, on_uniform_grid, refine
+from baselines.solver.refinement import LEAST_ERROR, check_error, check_memory, on_uniform_grid, refine, refinements
 from baselines.solver.solution import Solution
 from baselines.solver.tails import truncation_error
 from baselines.support import SOLVER, UNIFORM_GRID
 
 # The rules that may be optimal: they are tuned to the whole cost, and keep to a budget.
 _CONTENDERS = [name for name, baseline in BASELINES.items() if baseline.counts_costs and baseline.keeps_budget]
+_COARSE_GRIDS = 2
 _LEAST_SHARE = 1e-6  # A route's share below this is the linear solver's noise.
 
 
@@ -124,12 +127,7 @@ def _solve(
         priced = with_price(scenario, price)
         return refine(priced, buckets, tolerance) if grid is None else on_uniform_grid(priced, grid)
 
-    with one_blas_thread():
-        if scenario.max_sampling_rate:
-            mix = within_budget(scenario, buckets, at_price)
-        else:
-            on_grid, error = at_price(0.0)
-            mix = Mix([Part(on_grid, usage(on_grid), price=0.0)], error, price=0.0)
+    mix = _mix(scenario, buckets, at_price)
     solution = _assemble(scenario, mix, buckets)
     _check_that_sending_pays(solution, is_rough=grid is not None)
     if grid is None and scenario.penalty:  # Refuse at once where the grid's limits leave too much open.
@@ -143,6 +141,24 @@ def _solve(
     if cache:
         _store(entry, solution, [part.price for part in mix.parts])
     return solution
+
+
+def _mix(scenario: Scenario, buckets: Floats | None, at_price: Callable[[float], tuple[GridSolution, float]]) -> Mix:
+    with one_blas_thread():
+        if scenario.max_sampling_rate:
+            return within_budget(scenario, buckets, at_price)
+        on_grid, error = at_price(0.0)
+        return Mix([Part(on_grid, usage(on_grid), price=0.0)], error, price=0.0)
+
+
+def coarse_optimum(scenario: Scenario) -> Solution:
+    """Quickly, for its policy alone: its cost is unchecked, and its `error` is unknown."""
+
+    def at_price(price: float) -> tuple[GridSolution, float]:
+        *_, solution = islice(refinements(with_price(scenario, price)), _COARSE_GRIDS)
+        return solution, math.nan
+
+    return _assemble(scenario, _mix(_solvable(scenario), None, at_price), None)
 
 
 def _no_worse_than_rules(solution: Solution) -> Solution:

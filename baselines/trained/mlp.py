@@ -1,9 +1,7 @@
 """A trained MLP as a policy, and its file: arrays and JSON, with no pickle and no torch."""
 
-import json
 import math
 import statistics
-import zipfile
 from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
@@ -14,7 +12,6 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from aoi_env import Decisions, InputError, Predictor, States
 from aoi_env.base.arrays import Array
-from aoi_env.base.files import atomic, check_file, check_version
 from aoi_env.base.validation import validated
 from aoi_env.kernel.estimates import BLIND_COST
 from aoi_env.rollout.calling.policy import Actor, StatePolicy, check_same_parts
@@ -29,11 +26,10 @@ from aoi_env.spaces.knowledge import LAW_LEVELS, Knowledge
 from aoi_env.spaces.states import pick_routes
 from aoi_env.spaces.task import Task
 from baselines.trained.backoff import Guard, back_off
+from baselines.trained.files import damaged, read_policy_file, write_policy_file
 from baselines.trained.forward_pass import add_bias, choose_spacings, lay_out
 
-FORMAT_VERSION = 5
 _LEAST_FORMAT = 4  # A file is written in this version, unless its scenario needs a later one.
-MAX_BYTES = 512 << 20
 _SCALE_MARGIN = 3  # A policy with knowledge copes with time scales up to this factor from that of its training.
 _NO_FIT = "so it does not fit. Use its own scenario, or train a policy on this one."
 
@@ -268,26 +264,14 @@ class TrainedPolicy(StatePolicy):
     def save(self, path: Path) -> None:
         version = max(_LEAST_FORMAT, self.header.scenario.get("format_version", _LEAST_FORMAT))
         header = self.header.model_copy(update={"format_version": version})
-        arrays: dict[str, Any] = {"header": np.frombuffer(header.model_dump_json().encode(), dtype=np.uint8)}
+        arrays: dict[str, Array] = {}
         for index, (weight, bias) in enumerate(self._layers):
             arrays |= {f"weight_{index}": weight, f"bias_{index}": bias}
-        with atomic(path) as scratch, scratch.open("wb") as file:
-            np.savez_compressed(file, **arrays)
+        write_policy_file(path, header.model_dump_json(), arrays)
 
     @classmethod
     def load(cls, path: Path) -> "TrainedPolicy":
-        check_file(path, MAX_BYTES)
-        damaged = f"{path}: this is not a whole policy file ({{}}); copy it again, or train it again."
-        try:
-            with zipfile.ZipFile(path) as archive:
-                if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
-                    raise ValueError(f"it unpacks to more than {MAX_BYTES >> 20} MiB")
-            with np.load(path, allow_pickle=False) as stored:
-                arrays = dict(stored)
-            content = dict(json.loads(arrays.pop("header").tobytes()))
-        except Exception as error:  # Damage shows as any of a dozen errors, from zipfile, zlib, tokenize and numpy.
-            raise InputError(damaged.format(f"it is cut off or damaged: {error}")) from None
-        check_version(content.get("format_version"), FORMAT_VERSION, path)
+        content, arrays = read_policy_file(path)
         header = validated(Header, content, path)
         scenario = build_either(header.scenario, path)
         try:
@@ -295,7 +279,7 @@ class TrainedPolicy(StatePolicy):
             policy = cls(header, scenario, layers)
             policy._check_layers()
         except (KeyError, ValueError) as error:
-            raise InputError(damaged.format(error)) from None
+            raise damaged(path, error) from None
         return policy
 
     def _check_layers(self) -> None:
