@@ -76,6 +76,13 @@ def scenario_of():
     return build
 
 
+@pytest.fixture
+def one_outage(scenario_of):
+    """A replayed log. Tests share it, since the first score on any such log takes seconds to measure the baselines."""
+    samples = [0.25] * 2000 + [-1] * 100
+    return scenario_of({"law": "trace", "samples": samples, "interval": 1, "resolution": 0}, cost=0.05, replay=True)
+
+
 def pytest_generate_tests(metafunc):
     if "feature" in metafunc.fixturenames:
         from aoi_env.scenarios.support import Feature

@@ -51,14 +51,17 @@ def test_compare_applies_the_normaliser_and_the_buckets_of_a_zoo_run_and_says_so
 
 @pytest.mark.parametrize("own_env", [False, True])
 def test_the_callback_logs_the_gap_and_leaves_training_as_it_would_be(tmp_path, own_env):
+    def envs():
+        return SB3VecEnv("S3", 32, wait_buckets=BUCKETS, max_episode_steps=50)
+
     def train(callback):
-        env = VecNormalize(VecMonitor(SB3VecEnv("S3", 32, wait_buckets=BUCKETS), str(tmp_path / "monitor")))
+        env = VecNormalize(VecMonitor(envs(), str(tmp_path / "monitor")))
         model = PPO("MlpPolicy", env, n_steps=16, n_epochs=1, batch_size=256, seed=0, device="cpu")
         model.set_logger(configure(str(tmp_path), ["csv"]))
         return model.learn(1024, callback)
 
     plain = train(None)
-    own = VecNormalize(VecMonitor(SB3VecEnv("S3", 32, wait_buckets=BUCKETS))) if own_env else None
+    own = VecNormalize(VecMonitor(envs())) if own_env else None
     model = train(callback := GapCallback(own, every=600, events=16_000))
     np.testing.assert_equal(model.policy.parameters_to_vector(), plain.policy.parameters_to_vector())
     assert list(callback.scores) == [608, 1024] and callback.scores[1024] == evaluate(model, model.get_env(), 16_000)
@@ -95,12 +98,11 @@ def test_saved_scores_stand_in_the_report_and_are_never_replaced_unasked(aoi):
         save_result("new", found, "S3", method="mine")
 
 
-def test_a_score_in_replay_is_not_filed_under_the_independent_scenario(tmp_path, scenario_of):
-    replayed = scenario_of({"law": "trace", "samples": [1, 1, 3, 3], "interval": 5}, replay=True)
-    in_replay = score(replayed, lambda states: (np.full(len(states.age), 4), np.ones_like(states.busy)), 16_000)
+def test_a_score_in_replay_is_not_filed_under_the_independent_scenario(tmp_path, one_outage):
+    in_replay = score(one_outage, lambda states: (np.full(len(states.age), 4), np.ones_like(states.busy)), 16_000)
     with pytest.raises(InputError, match="but on scenario in replay"):
-        save_result(tmp_path / "wrong", in_replay, replayed.independent(), method="mine")
-    saved = load_result(save_result(tmp_path / "right", in_replay, replayed, method="mine")).result
+        save_result(tmp_path / "wrong", in_replay, one_outage.independent(), method="mine")
+    saved = load_result(save_result(tmp_path / "right", in_replay, one_outage, method="mine")).result
     assert saved.scored_copies == in_replay.copies > 0
 
 
@@ -111,7 +113,7 @@ def test_the_report_weighs_scenarios_alike_and_shows_the_seeds_that_diverged(aoi
             save_result(f"{name}-{seed}", result, name, method="mine", seed=seed)
         return result.gap
 
-    easy, hard = save("S5", rule("S5", "timeout"), range(20)), save("S3", rule("S3", "uowv"), range(3))
+    easy, hard = save("S4", rule("S4", "timeout"), range(20)), save("S3", rule("S3", "uowv"), range(3))
     save("S3", lambda states: (0 * states.age, np.ones_like(states.busy)), [3])
     (row,) = aoi("report", ".", "--json")["overview"]
     assert (row["iqm_gap"], row["diverged"]) == (pytest.approx((easy + hard) / 2), 1)

@@ -6,13 +6,7 @@ from aoi_env import Decisions, simulate
 from aoi_env.rollout.measuring.simulation import run_policy
 from baselines import evaluate, lower_bound, score
 
-CALM, OUTAGE, PERIOD = 2000, 100, 0.5
-
-
-@pytest.fixture
-def one_outage(scenario_of):
-    samples = [0.25] * CALM + [-1] * OUTAGE
-    return scenario_of({"law": "trace", "samples": samples, "interval": 1, "resolution": 0}, cost=0.05, replay=True)
+CALM, OUTAGE, PERIOD = 2000, 100, 0.5  # The first two are the probes of `one_outage`.
 
 
 def periodic(states):

@@ -31,11 +31,16 @@ def counted(steps, episode_start):
 
 
 @pytest.fixture(scope="module")
-def slackening():
+def never_slack():
+    return scored(lambda seen: waits(False))
+
+
+@pytest.fixture(scope="module")
+def slackening(never_slack):
     """The cost of an agent that slackens halfway through each episode. It counts by a clock, and needs no argument."""
     calls = iter(range(10**6))
     cost = scored(lambda seen: waits(next(calls) % EPISODE >= EPISODE // 2))
-    assert 1.05 * scored(lambda seen: waits(False)) < cost < scored(lambda seen: waits(True)) / 1.05
+    assert 1.05 * never_slack < cost < scored(lambda seen: waits(True)) / 1.05
     return cost
 
 
@@ -67,26 +72,26 @@ def test_any_callable_gets_what_it_names(make, slackening):
     assert scored(make()) == slackening
 
 
-def test_a_function_is_told_whether_to_be_deterministic():
+def test_a_function_is_told_whether_to_be_deterministic(never_slack):
     def agent(observation, deterministic=False):
         return waits(not deterministic)
 
-    assert scored(agent) == scored(lambda seen: waits(False)) < scored(agent, deterministic=False)
+    sampling = scored(agent, deterministic=False)
+    assert scored(agent) == never_slack < sampling
     with pytest.warns(UserWarning, match="deterministic=True does not reach it"):
-        assert scored(partial(agent, deterministic=False)) == scored(agent, deterministic=False)
+        assert scored(partial(agent, deterministic=False)) == sampling
     with pytest.warns(UserWarning, match="deterministic=False does not reach it"):
         scored(lambda seen: waits(False), deterministic=False)
 
 
-def test_defaults_and_decorators_keep_what_they_supply():
+def test_defaults_and_decorators_keep_what_they_supply(never_slack):
     @wraps(lambda model, observation: None)
     def with_its_model(observation):
         return waits(False)
 
-    expected = scored(lambda seen: waits(False))
-    assert scored(lambda seen, state={"slack": False}: waits(state["slack"])) == expected
+    assert scored(lambda seen, state={"slack": False}: waits(state["slack"])) == never_slack
     with pytest.warns(UserWarning, match="real parameters"):
-        assert scored(with_its_model) == expected
+        assert scored(with_its_model) == never_slack
 
 
 class Hidden:

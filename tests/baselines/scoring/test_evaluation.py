@@ -119,8 +119,13 @@ class Remembering:
         return by_first_number(observation if state is None else state), observation
 
 
+@pytest.fixture(scope="module")
+def cost_of_acting_a_step_late():
+    return rolled_out(by_first_number, VecFrameStack(SB3VecEnv("S3", 50, max_episode_steps=None), 2), 1000)
+
+
 @pytest.mark.parametrize("mode", [None, "NextStep", "SameStep", "Disabled", "sb3"])
-def test_recurrent_state_and_episode_starts_are_carried(mode):
+def test_recurrent_state_and_episode_starts_are_carried(mode, cost_of_acting_a_step_late):
     def make():
         return wrappers.TimeAwareObservation(gym.make(S3, max_episode_steps=50))
 
@@ -128,8 +133,7 @@ def test_recurrent_state_and_episode_starts_are_carried(mode):
     agent = Remembering()
     found = evaluate(agent, env or gym.vector.SyncVectorEnv([make] * 2, autoreset_mode=mode), 16_000)
     assert all(started == (step == 0) for started, step in agent.starts)
-    stacked = VecFrameStack(SB3VecEnv("S3", 50, max_episode_steps=None), 2)
-    assert agrees(found, rolled_out(by_first_number, stacked, 1000), 0.03)
+    assert agrees(found, cost_of_acting_a_step_late, 0.03)
 
 
 @pytest.mark.parametrize("mode", ["NextStep", "SameStep", "Disabled"])

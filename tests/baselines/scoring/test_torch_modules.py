@@ -31,6 +31,11 @@ def constant():
     return cost(lambda seen: np.full(COPIES, CHOICE))
 
 
+@pytest.fixture(scope="module")
+def constant_in_a_single_env():
+    return cost(lambda seen: CHOICE, single_env())
+
+
 class Greedy(nn.Module):
     """It takes one action in eval mode. In training its dropout and its BatchNorm would change that."""
 
@@ -83,8 +88,8 @@ def test_a_module_gets_tensors_on_its_own_device():
     assert len(policy(env.get_state()).wait) == COPIES
 
 
-def test_a_module_that_needs_batches_acts_in_a_single_env():
-    assert cost(Greedy(), single_env()) == cost(lambda seen: CHOICE, single_env())
+def test_a_module_that_needs_batches_acts_in_a_single_env(constant_in_a_single_env):
+    assert cost(Greedy(), single_env()) == constant_in_a_single_env
 
 
 def test_a_module_takes_a_dict_and_returns_a_pair():
@@ -125,7 +130,7 @@ def test_a_module_that_takes_arrays_still_gets_them(kind, constant):
     assert cost(kind()) == constant
 
 
-def test_one_flag_clears_a_memory_in_numpy_only_when_it_is_set():
+def test_one_flag_clears_a_memory_in_numpy_only_when_it_is_set(constant_in_a_single_env):
     class Counts(nn.Module):
         steps = np.zeros(1)
 
@@ -136,7 +141,7 @@ def test_one_flag_clears_a_memory_in_numpy_only_when_it_is_set():
 
     module = Counts()
     as_function = cost(lambda seen, episode_start: module(seen, episode_start), single_env())
-    assert cost(module, single_env()) == as_function != cost(lambda seen: CHOICE, single_env())
+    assert cost(module, single_env()) == as_function != constant_in_a_single_env
 
 
 class Remembers(nn.Module):
