@@ -152,6 +152,8 @@ def legend(scenario: ScenarioOrFamily, scores: Mapping[str, Score]) -> list[str]
     )
     if Feature.REAL_NETWORK in scenario.features:
         columns += " All ages in the table are the receiver's true ones."
+    if Feature.BATTERY in scenario.features:
+        names.append("Of the rules, only thresholds looks at the battery's charge.")
     if scenario.penalty:
         columns += f" {penalty_in_words(scenario.penalty)}, and the rest of a cost is for the sends."
         if any(math.isinf(score.age) and math.isfinite(score.cost) for score in scores.values()):
@@ -177,7 +179,8 @@ def score_columns(
         columns["at most"] = lambda score: percent(score.gap_at_most)
     if with_method:
         columns["from"] = lambda score: score.method
-    matters = {"sampling_rate": scenario.max_sampling_rate, "penalty": scenario.penalty}
+    has_battery = Feature.BATTERY in scenario.features
+    matters = {"sampling_rate": scenario.max_sampling_rate or has_battery, "penalty": scenario.penalty}
     for name, mean in MEANS.items():
         if matters.get(name, True):
             columns[mean.heading] = partial(_mean, name)

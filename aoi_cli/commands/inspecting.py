@@ -103,11 +103,14 @@ def regret(source: str, name: str, picture: Path | None, events: int, seed: int,
         "age": lambda loss: f"{loss.age:.3g}",
         "service ages": lambda loss: ", ".join("idle" if age is None else f"{age:.3g}" for age in loss.service_ages),
         "beliefs": lambda loss: ", ".join("-" if belief is None else f"{belief:.2f}" for belief in loss.beliefs),
+        "charge": lambda loss: str(loss.charge),
         "it does": lambda loss: decision(loss.wait, loss.routes),
         "the best": lambda loss: decision(loss.best_wait, loss.best_routes),
     }
     if not scenario.longest_memory:
         del columns["beliefs"]
+    if not scenario.battery:
+        del columns["charge"]
     print_table(list(columns), ([show(loss) for show in columns.values()] for loss in worst), left=())
     say()
     explain(

@@ -158,6 +158,8 @@ def curves_figure(scenario: Scenario, scan: Scan, asked: Sequence[str]) -> Figur
             axes.set_xlim(axis.at(-margin), axis.at(len(axis.values) - 1 + margin))
         if axis.is_log:
             _fit_log_ticks(axes.xaxis)
+        elif axis.is_whole:
+            axes.locator_params(axis="x", integer=True)
     if choosers:
         parts[1].supylabel("share of the packets", fontsize=10)
         parts[1].legend(drawn.values(), drawn.keys(), frameon=False, loc="outside right center", fontsize=9)
@@ -229,6 +231,8 @@ def map_figure(scenario: Scenario, scan: Scan, names: Sequence[str], disagree: S
         for axis, plotted in ((across, axes.xaxis), (up, axes.yaxis)):
             if axis.is_log:
                 _fit_log_ticks(plotted)
+            elif axis.is_whole:
+                plotted.get_major_locator().set_params(integer=True)
     drawn = dict(sorted(fills.items(), key=lambda item: (not item[0].startswith("route"), item[0]))) | marks
     figure.legend(drawn.values(), drawn.keys(), frameon=False, loc="outside right center")
     return figure

@@ -69,6 +69,8 @@ def find_key(scenario: Scenario, written: str) -> str:
                     f"{scenario.name} has no number {written}. First give the route an ack in the scenario's file, "
                     'such as ack = { law = "same" }; then vary a key such as routes.1.ack.loss.'
                 )
+        if key.startswith("battery") and not scenario.battery:
+            raise InputError(f"{scenario.name} has no battery. First give it one in its file; then vary {written}.")
         raise InputError(f"{scenario.name} has no number {written}; lists count from 1. {suggest(key, choices)}")
     return key
 

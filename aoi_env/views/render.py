@@ -35,8 +35,8 @@ def draw_path(figure: "Figure", path: SamplePath, title: str, further_panels: in
     top, *panels, bottom = figure.subplots(len(heights), sharex=True, height_ratios=heights)
     if path.charges is not None:
         panels[-1].fill_between(path.times, path.charges, facecolor="#F5D999", edgecolor="#E69F00")
-        panels[-1].set(ylabel="charge", ylim=(0, path.charges.max() + 0.5))
-        panels[-1].locator_params(axis="y", integer=True, min_n_ticks=1)
+        most = max(path.charges.max(), 1)
+        panels[-1].set(ylabel="charge", yticks=[0, most], ylim=(0, 1.25 * most))
     fates, slant = (_FATES | _LOST, _SLANT) if path.known else (_FATES, 0.0)
     top.plot(path.times, path.ages, color="black", linewidth=1.2, label="true age")
     if path.known:

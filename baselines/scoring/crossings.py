@@ -30,8 +30,8 @@ class Stretch(NamedTuple):
 
 
 class Crossing(NamedTuple):
-    """The most used routes are `before` at `low`, and `after` at `high`. The `value` is midway; or NaN, if
-    points between them have no figures."""
+    """The most used routes are `before` at `low`, and `after` at `high`. The `value` is midway, and rounded up for
+    a key that takes only whole numbers; or NaN, if points between them have no figures."""
 
     policy: str
     value: float

@@ -35,6 +35,7 @@ class Loss:
     best_wait: float
     best_routes: tuple[int, ...]
     beliefs: tuple[float | None, ...] = ()  # With a memory: by route, the chance of its second part.
+    charge: int | None = None  # With a battery. All states of a group have the same.
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +68,7 @@ def _loss(optimum: Solution, sample: DecisionLog, gap_shares: Floats, members: I
             for law, belief in zip(optimum.scenario.routes, typical.belief[0].tolist(), strict=True)
             if belief
         ),
+        charge=typical.charge.item() if typical.charge.size else None,
     )
 
 
@@ -99,7 +101,8 @@ def regret_map(optimum: Solution, policy: Policy, events: int = 200_000, seed: i
     scaled_times = np.column_stack([states.age, states.service_age]) / time_scale(optimum.scenario)
     cells = np.ceil(_CELLS_PER_E_FOLD * np.log1p(SCALED_SLOPE * scaled_times))
     belief_cells = np.rint(_BELIEF_CELLS * sample.belief).reshape(sample.size, -1)
-    _, groups = np.unique(np.column_stack([cells, belief_cells, to_masks(states.busy)]), axis=0, return_inverse=True)
+    kinds = np.column_stack([cells, belief_cells, sample.charge, to_masks(states.busy)])
+    _, groups = np.unique(kinds, axis=0, return_inverse=True)
     groups = groups.ravel()
     worst_groups = np.argsort(-np.bincount(groups, gap_shares))[:_MOST_GROUPS]
     losses = [_loss(optimum, sample, gap_shares, np.flatnonzero(groups == group)) for group in worst_groups]

@@ -8,6 +8,8 @@ from functools import partial
 from itertools import count, product
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
+
 from aoi_env import InputError, Policy, Scenario
 from aoi_env.base.progress import ProgressCallback, listening, working_on
 from aoi_env.base.threads import thread_count, thread_limit
@@ -25,6 +27,7 @@ from baselines.scoring.scores import Score
 from baselines.support import SOLVER
 
 _USUAL_ROUNDS = 9  # Of bisection, for the progress bar. Later rounds only evaluate formulas, which is quick.
+_ROUNDING = 1e-6  # By which a whole number may come out too high, on the way to its place and back.
 _Result = TypeVar("_Result")
 
 
@@ -40,6 +43,21 @@ class Axis(NamedTuple):
         step = min(max(math.floor(place), 0), len(self.values) - 2)
         low, high, share = self.values[step], self.values[step + 1], place - step
         return float(low * (high / low) ** share if self.is_log else low + share * (high - low))
+
+    @property
+    def is_whole(self) -> bool:
+        return self.key == "battery.capacity"
+
+    def allowed_at(self, place: float) -> float:
+        """`at`; for a key that takes only whole numbers, the first one from there on."""
+        return float(math.ceil(self.at(place) - _ROUNDING)) if self.is_whole else self.at(place)
+
+    def allowed_place(self, place: float) -> float:
+        """The place of that value."""
+        if not self.is_whole:
+            return place
+        scale: Any = np.log if self.is_log else np.array
+        return float(np.interp(scale(self.allowed_at(place)), scale(self.values), range(len(self.values))))
 
     def text(self, value: float) -> str:
         """The value with as many digits as bisection resolves: four, or more on a narrow range."""
@@ -80,7 +98,7 @@ def policies_for(scenario: Scenario, asked: Sequence[str]) -> list[str]:
     """The policies to score. `BEST_RULE` is slow to tune, so it is added only as a reference or beside a user's."""
     lead = "optimum" if SOLVER.covers(scenario) else BEST_RULE
     beside = [BEST_RULE] if any(name not in ("optimum", *RULES) for name in asked) else []
-    quick = [name for name in RULES if has_formula(scenario.idealised().independent(), name)]
+    quick = [name for name in RULES if has_formula(scenario.idealised().independent().battery_as_budget(), name)]
     return list(dict.fromkeys([lead, *quick, rival_in(scenario), *beside, *asked]))
 
 
@@ -151,15 +169,16 @@ def _bisect(
             tries = [
                 (name, place)
                 for name, course in courses.items()
-                for place in places_to_try(course, has_formula(scenario, name))
+                for place in map(axis.allowed_place, places_to_try(course, has_formula(scenario, name)))
+                if place not in course
             ]
             if not tries:
                 break
             report_progress(min(round_number / _USUAL_ROUNDS, 1.0))
-            calls = [partial(scorer.preference, scenario, {axis.key: axis.at(place)}, name) for name, place in tries]
+            calls = [partial(scorer.preference, scenario, {axis.key: axis.allowed_at(at)}, name) for name, at in tries]
             for (name, place), (found, _, _) in zip(tries, _run(workers, calls, lambda _: None), strict=True):
                 courses[name][place] = found or Preference()
-    read = [read_course(name, course, axis.at) for name, course in courses.items()]
+    read = [read_course(name, course, axis.allowed_at) for name, course in courses.items()]
     return [each for stretches, _ in read for each in stretches], [each for _, crossings in read for each in crossings]
 
 
