@@ -15,6 +15,7 @@ from aoi_env.env import AoIEnv
 from aoi_env.kernel.state import Event
 from aoi_env.moved import OLD_NAMES
 from aoi_env.rollout.calling.adapters import Predictor, from_predict
+from aoi_env.rollout.calling.converter import Converter
 from aoi_env.rollout.calling.policy import Decisions, Policy
 from aoi_env.rollout.measuring.figures import Performance
 from aoi_env.rollout.measuring.simulation import simulate
@@ -49,6 +50,7 @@ if TYPE_CHECKING:
         rule,
         score,
         solve,
+        true_values,
     )
 
 # The two names that need torch are left out, so that `from aoi_env import *` works without it.
@@ -57,6 +59,7 @@ __all__ = [
     "SCENARIOS",
     "AoIEnv",
     "AoIVectorEnv",
+    "Converter",
     "Decisions",
     "Event",
     "Family",
@@ -89,6 +92,7 @@ __all__ = [
     "simulate",
     "solve",
     "train",
+    "true_values",
 ]
 
 _NEEDING_TORCH = {"GapCallback": "agents.callbacks", "SB3VecEnv": "agents.vec_env"}
