@@ -64,6 +64,9 @@ _VARY_HELP = (
     "A number of the scenario and its values: routes.1.mean=1:4:13 for 13 even steps from 1 to 4, "
     "sampling_cost=0.01:10:7:log for logarithmic ones, or routes.2.loss=0,0.1,0.5. Give it twice for a map."
 )
+Charge = Annotated[
+    int | None, Option(help="With a battery: the charge to draw. By default, half for a policy, and all for regret.")
+]
 AnyPolicy = Annotated[str, Option(help=_POLICY_HELP)]
 
 
@@ -236,11 +239,12 @@ def regret(
     seed: Seed = 0,
     overwrite: Overwrite = False,
     json: Json = False,
+    charge: Charge = None,
 ) -> None:
     """Show the states in which a policy loses most against the optimum."""
     from aoi_cli.commands.inspecting import regret
 
-    regret(scenario, policy, plot, events, seed, overwrite, json)
+    regret(scenario, policy, plot, events, seed, overwrite, json, charge)
 
 
 @command
@@ -252,11 +256,12 @@ def plot(
     seed: Seed = 0,
     replay: Replay = False,
     overwrite: Overwrite = False,
+    charge: Charge = None,
 ) -> None:
     """Draw a policy's map, a sample path under it, how often the age is high, or the cost of learning a network."""
     from aoi_cli.commands.inspecting import plot
 
-    plot(scenario, kind, policy or [], out, seed, replay, overwrite)
+    plot(scenario, kind, policy or [], out, seed, replay, overwrite, charge)
 
 
 @command

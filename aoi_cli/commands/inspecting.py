@@ -11,7 +11,7 @@ from aoi_cli.figures import maps, paths, plots
 from aoi_cli.inputs import claim_picture, open_either, open_policy, open_scenario
 from aoi_cli.scores import describe_real_order, has_horizon, row_name
 from aoi_cli.terminal import explain, note, percent, print_json, print_table, say
-from aoi_env import Family, load_family
+from aoi_env import Family, InputError, load_family
 from aoi_env.base.errors import choose
 from aoi_env.scenarios import unknown
 from aoi_env.scenarios.loading import single
@@ -43,10 +43,19 @@ def _regret_over_time(family: Family, names: list[str], seed: int) -> Figure:
 
 
 def plot(
-    source: str, kind: str | None, names: list[str], out: Path | None, seed: int, replay: bool, overwrite: bool
+    source: str,
+    kind: str | None,
+    names: list[str],
+    out: Path | None,
+    seed: int,
+    replay: bool,
+    overwrite: bool,
+    charge: int | None,
 ) -> None:
     either = open_either(source, replay)
     kind = choose("--kind", kind or ("regret" if has_horizon(either) else "map"), ("map", "path", "ages", "regret"))
+    if charge is not None and kind != "map":
+        raise InputError(f"--charge is for --kind map, and this is {kind}; leave it out.")
     out = claim_picture(out or Path(f"{kind}.png"), overwrite)
     if kind == "regret":
         plots.save(_regret_over_time(load_family(either), names, seed), out)
@@ -64,7 +73,7 @@ def plot(
         rules = TUNED_RULES if kind == "ages" else ()
         policies = {row_name(best.name, scenario): best.policy} | {name: rule(scenario, name) for name in rules}
     if kind == "map":
-        figure = maps.policy_figure(scenario, policies)
+        figure = maps.policy_figure(scenario, policies, charge)
     elif kind == "ages":
         figure = plots.ages_figure(scenario, policies, seed)
     else:
@@ -74,9 +83,20 @@ def plot(
     say(f"Wrote {out}")
 
 
-def regret(source: str, name: str, picture: Path | None, events: int, seed: int, overwrite: bool, json: bool) -> None:
+def regret(
+    source: str,
+    name: str,
+    picture: Path | None,
+    events: int,
+    seed: int,
+    overwrite: bool,
+    json: bool,
+    charge: int | None,
+) -> None:
     if picture:
         claim_picture(picture, overwrite)
+    elif charge is not None:
+        raise InputError("--charge chooses what the picture shows; give --plot too, or leave it out.")
     stated = open_scenario(source)
     scenario = stated.independent() if stated.replay else stated
     SOLVER.check(scenario)
@@ -88,7 +108,7 @@ def regret(source: str, name: str, picture: Path | None, events: int, seed: int,
     if real_order := optimum_in_real_order(stated):
         note(f"Regrets are with independent delays, and from their optimum. {describe_real_order(real_order)}")
     if picture:
-        plots.save(maps.regret_figure(scenario, regrets, name), picture)
+        plots.save(maps.regret_figure(scenario, regrets, name, charge), picture)
         note(f"Wrote {picture}")
     if json:
         return print_json({"scenario": scenario.name, "gap": gap, "losses": [asdict(loss) for loss in worst]})

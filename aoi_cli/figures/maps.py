@@ -1,9 +1,10 @@
 """Maps over the states in which decisions are made: what a policy does there, and what it loses.
 
 There is a panel for the idle system, and two for each route: its packet is the only one, or fresh packets have just
-gone out on all the other routes. With one or two routes, those are all the decision states.
+gone out on all the other routes. With one or two routes, those are all the states that follow a send or a delivery.
 """
 
+import math
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -17,6 +18,8 @@ from aoi_cli.figures.paths import bad_part
 from aoi_cli.figures.plots import COLOURS, label, own_style, shortened
 from aoi_env import InputError, Policy, Scenario, States
 from aoi_env.base.arrays import Bools, Floats
+from aoi_env.base.errors import whole_number
+from aoi_env.kernel.battery import lowest_routes
 from aoi_env.rollout.calling.policy import bind, decide
 from aoi_env.scenarios.timescale import time_scale
 from aoi_env.spaces.actions import to_activation
@@ -75,7 +78,21 @@ def _frame(axes: Axes, panel: Panel, reach: float, titled: str | None) -> None:
 
 
 def _routes_name(mask: int, routes: int) -> str:
-    return "+".join(str(route + 1) for route in np.flatnonzero(to_activation(np.array(mask), routes)))
+    return "+".join(str(route + 1) for route in np.flatnonzero(to_activation(np.array(mask), routes))) or "none"
+
+
+def _checked_charge(scenario: Scenario, charge: int | None) -> int | None:
+    if charge is not None and not scenario.battery:
+        raise InputError(f"charge is {charge}, but {scenario.name} has no battery; leave it out.")
+    return (
+        None if charge is None or not scenario.battery else whole_number("charge", charge, 0, scenario.battery.capacity)
+    )
+
+
+def _charge_in_words(scenario: Scenario, charge: int | None) -> str:
+    if not scenario.battery:
+        return ""
+    return ", over all charges" if charge is None else f", at a charge of {charge} out of {scenario.battery.capacity}"
 
 
 class _Block(NamedTuple):
@@ -116,8 +133,16 @@ def _blocks(scenario: Scenario, name: str, policy: Policy) -> list[_Block]:
 
 
 @own_style
-def policy_figure(scenario: Scenario, policies: dict[str, Policy]) -> Figure:
-    """For each policy, a row of waits and a row of routes; for one that acts on a belief, at several of them."""
+def policy_figure(scenario: Scenario, policies: dict[str, Policy], charge: int | None = None) -> Figure:
+    """For each policy, a row of waits and a row of routes; for one that acts on a belief, at several of them.
+
+    A battery is half full by default, since a good policy seldom lets it fill up.
+    """
+    charge = (
+        math.ceil(scenario.battery.capacity / 2)
+        if scenario.battery and charge is None
+        else _checked_charge(scenario, charge)
+    )
     blocks = [block for name, policy in policies.items() for block in _blocks(scenario, name, policy)]
     routes, scale = len(scenario.routes), time_scale(scenario)
     panels, reach = _panels(routes), _REACH * scale
@@ -125,7 +150,7 @@ def policy_figure(scenario: Scenario, policies: dict[str, Policy]) -> Figure:
     figure = Figure(figsize=(2.1 * len(panels) + 1.6, 3.7 * len(blocks) + 0.7), layout="constrained")
     has_beliefs = any(block.belief is not None for block in blocks)
     legend = f": the sender is {_FAIRLY_SURE:.0%} sure that a route's spell is good, or bad" if has_beliefs else ""
-    figure.suptitle(label(scenario.name) + legend)
+    figure.suptitle(label(scenario.name) + _charge_in_words(scenario, charge) + legend)
     rows = figure.subplots(2 * len(blocks), len(panels), squeeze=False, sharex=True)
     placed: dict[str, Any] = {
         "origin": "lower",
@@ -144,7 +169,11 @@ def policy_figure(scenario: Scenario, policies: dict[str, Policy]) -> Figure:
             states = panel.states(routes, age[possible], service_age[possible])
             if belief is not None:
                 states = states.with_belief(np.tile(belief, (len(states.age), 1, 1)))
+            if charge is not None:
+                states = states._replace(charge=np.full(len(states.age), charge))
             waits[possible], masks = decide(policy, states)
+            if charge is not None:  # Show what is truly sent. An empty battery waits for its next unit.
+                masks, waits[possible] = lowest_routes(masks, charge, routes), waits[possible] if charge else np.inf
             colours[possible] = palette[masks]
             used |= set(masks.tolist())
             image = top[column].imshow(np.minimum(waits, reach).reshape(_CELLS, _CELLS), norm=shades, **placed)
@@ -169,14 +198,17 @@ def policy_figure(scenario: Scenario, policies: dict[str, Policy]) -> Figure:
 
 
 @own_style
-def regret_figure(scenario: Scenario, regrets: RegretMap, name: str) -> Figure:
+def regret_figure(scenario: Scenario, regrets: RegretMap, name: str, charge: int | None = None) -> Figure:
+    """With a battery, the losses at one `charge`, or by default at all together."""
     routes, reach = len(scenario.routes), _REACH * time_scale(scenario)
     panels, edges = _panels(routes), np.linspace(0, reach, 21)
     figure = Figure(figsize=(2.2 * len(panels) + 1.6, 3), layout="constrained")
-    figure.suptitle(label(f"{scenario.name}: where {name} loses its {regrets.gaps.sum():.2%}"))
+    is_shown = True if _checked_charge(scenario, charge) is None else regrets.states.charge == charge
+    title = f"{scenario.name}: where {name} loses its {regrets.gaps.sum():.2%}{_charge_in_words(scenario, charge)}"
+    figure.suptitle(label(title))
     tables = []
     for panel in panels:
-        chosen = panel.holds(regrets.states)
+        chosen = panel.holds(regrets.states) & is_shown
         ages = np.minimum([regrets.states.age[chosen], regrets.states.service_age[chosen].max(axis=1)], reach)
         bins = edges, edges[[0, -1]] if panel.route is None else edges
         visits, *_ = np.histogram2d(ages[0], ages[1], bins)
