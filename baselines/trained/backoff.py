@@ -9,7 +9,8 @@ where `period` is the best open-loop policy's, or in replay four times that. Thi
 scales. It grows without bound, so in the end any delay gets its time. TCP doubles its timeout instead, but then the
 mean age is infinite once a quarter of the packets are lost. A root keeps the mean finite at any loss below 1.
 
-A policy may also keep to a route that is dead. So at very high ages every send uses all routes.
+A policy may also keep to a route that is dead. So at very high ages every send uses all routes. Where a battery lacks
+the charge for that, the routes take turns, since such a send would only ever reach the first.
 
 On some networks quick resends at high ages are just what the optimum does. So `onset.py` fits the onset to the policy.
 
@@ -73,18 +74,21 @@ class Guard(NamedTuple):
 def back_off(states: States, guard: Guard, waits: Floats, masks: Ints) -> None:
     """Apply the guard to a batch of decisions, in place."""
     age, service_age = np.ascontiguousarray(states.age, float), np.ascontiguousarray(states.service_age, float)
-    _back_off(age, np.ascontiguousarray(states.busy, bool), service_age, tuple(map(float, guard)), waits, masks)
+    charge = np.full(len(age), np.inf) if states.charge is None else np.ascontiguousarray(states.charge, float)
+    batch = age, np.ascontiguousarray(states.busy, bool), service_age, charge
+    _back_off(batch, tuple(map(float, guard)), waits, masks)
 
 
 @routine
-def _back_off(age: Floats, busy: Bools, service_age: Floats, guard: Any, waits: Floats, masks: Ints) -> None:
+def _back_off(batch: tuple[Floats, Bools, Floats, Floats], guard: Any, waits: Floats, masks: Ints) -> None:
+    age, busy, service_age, charge = batch
     (period, time_scale, onset), routes = guard, busy.shape[1]
     for row in range(len(age)):
         if age[row] <= onset * time_scale:
             continue
         periods = (math.sqrt(age[row] / time_scale) - math.sqrt(onset)) / 2
         if periods > _ALL_ROUTES_FROM:
-            masks[row] = (1 << routes) - 1
+            masks[row] = (1 << routes) - 1 if charge[row] >= routes else 1 << int(periods) % routes
         for route in range(routes):
             if busy[row, route] and masks[row] >> route & 1:
                 waits[row] = max(waits[row], periods * period - service_age[row, route])

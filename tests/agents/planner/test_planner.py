@@ -30,6 +30,7 @@ from aoi_env.scenarios.units import converted
 
 DATA = Path(__file__).parents[2] / "data"
 EVENTS = 20_000
+ONE_UNIT = {"capacity": 1, "recharge_rate": 2}
 EXPONENTIAL, DEAD = {"law": "exponential", "mean": 1}, {"law": "constant", "value": 1, "loss": 1}
 
 
@@ -106,7 +107,7 @@ def test_the_gap_is_the_same_in_any_unit(tmp_path):
 
 
 def test_what_it_is_told_does_not_depend_on_the_laws():
-    keys = {"preemption_cost": 2, "penalty": {"kind": "deadline", "limit": 3}}
+    keys = {"battery": ONE_UNIT, "preemption_cost": 2, "penalty": {"kind": "deadline", "limit": 3}}
     one = network(EXPONENTIAL | {"transmission_cost": 7}, DEAD, name="one", **keys)
     other = network(constant(1e5, transmission_cost=7), EXPONENTIAL | {"shift": 9}, name="other", **keys)
     assert without_laws(one) == without_laws(other)
@@ -158,8 +159,9 @@ def test_it_measures_each_delay_exactly():
         (network(constant(1)), network(constant(1, loss=0.5))),
         (network(EXPONENTIAL, preemption_cost=1e4), network(EXPONENTIAL | {"loss": 0.5}, preemption_cost=1e4)),
         (without_laws(network(DEAD, EXPONENTIAL)), network(DEAD, constant(2))),
+        (network(EXPONENTIAL, DEAD, battery=ONE_UNIT), network(DEAD, constant(1), battery=ONE_UNIT)),
     ],
-    ids=["far-slower", "the-other-route-is-dead", "unseen-loss", "unseen-loss-without-preemption", "no-delivery-yet"],
+    ids=["far-slower", "wrong-route", "unseen-loss", "loss-without-preemption", "no-delivery-yet", "battery"],
 )
 def test_a_badly_wrong_estimate_never_starves_the_receiver(estimate, truth):
     policy, env = PlannedPolicy(estimate, truth), AoIVectorEnv(8, truth, actions="exact", max_episode_steps=10**6)
