@@ -32,7 +32,8 @@ from baselines.support import SOLVER, UNIFORM_GRID
 
 # The rules that may be optimal: they are tuned to the whole cost, and keep to a budget.
 _CONTENDERS = [name for name, baseline in BASELINES.items() if baseline.counts_costs and baseline.keeps_budget]
-_COARSE_GRIDS = 2
+# For `coarse_optimum`. A battery's grids start half as dense, which under a deadline costs a policy up to 1%.
+_COARSE_GRIDS, _WITH_BATTERY_AND_PENALTY = 2, 3
 _LEAST_SHARE = 1e-6  # A route's share below this is the linear solver's noise.
 
 
@@ -153,9 +154,10 @@ def _mix(scenario: Scenario, buckets: Floats | None, at_price: Callable[[float],
 
 def coarse_optimum(scenario: Scenario) -> Solution:
     """Quickly, for its policy alone: its cost is unchecked, and its `error` is unknown."""
+    grids = _WITH_BATTERY_AND_PENALTY if scenario.battery and scenario.penalty else _COARSE_GRIDS
 
     def at_price(price: float) -> tuple[GridSolution, float]:
-        *_, solution = islice(refinements(with_price(scenario, price)), _COARSE_GRIDS)
+        *_, solution = islice(refinements(with_price(scenario, price)), grids)
         return solution, math.nan
 
     return _assemble(scenario, _mix(_solvable(scenario), None, at_price), None)
