@@ -46,7 +46,7 @@ def test_a_scan_refuses_a_fractional_capacity_and_a_battery_that_is_not_there(ao
 
 def test_regret_tells_the_charge_at_which_a_rule_loses(aoi, small):
     """The periodic rule has one wait for both charges: too short for the last unit, and too long for a full battery."""
-    losses = aoi("regret", small, "periodic", "--events", 30_000, "--json")["losses"]
+    losses = aoi("regret", small, "--policy", "periodic", "--events", 30_000, "--json")["losses"]
     assert {(loss["charge"], loss["wait"] < loss["best_wait"]) for loss in losses if loss["gap"] > 1e-3} == {
         (1, True),
         (2, False),
