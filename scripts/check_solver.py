@@ -11,6 +11,9 @@ With --penalties, each scenario gets a random penalty, and some a budget or a pr
 
 With --closed-forms, each scenario has a penalty, prices from 1e-9 to 1e12, and a route whose optimum is known exactly.
 The solver must be right within its error, or refuse.
+
+With --battery, each scenario has one, from scarce to plentiful, and every other one has a penalty. The error must be at
+most 0.5%, and the optimum no better than without the battery. --finer goes with it.
 """
 
 import argparse
@@ -112,6 +115,38 @@ def check_penalised(seed: int, routes: int, events: int = 500_000) -> list[str]:
     features = ", ".join(feature.value for feature in scenario.features)
     remark = f" ({type(scenario.penalty).__name__}; {features}; best rule {rule_gap:+.1%})"
     return _report(best, simulated, holds, remark)
+
+
+def battery_scenario(seed: int, routes: int) -> Scenario:
+    """The recharge rate is from a tenth to ten units in each time scale. Half of the scenarios have no prices."""
+    generator = np.random.default_rng([seed, 4])
+    plain = penalised_scenario(seed // 2, routes) if seed % 2 else random_scenario(seed, routes)
+    rate = 10 ** generator.uniform(-1, 1) / time_scale(plain)
+    changes: dict[str, Any] = {"battery": {"capacity": int(generator.integers(1, 11)), "recharge_rate": rate}}
+    if generator.random() < 0.5:
+        changes |= {"sampling_cost": 0, "transmission_cost": 0}
+    return load_scenario(plain.to_dict() | changes | {"name": f"seed {seed}", "max_sampling_rate": None})
+
+
+def check_battery(seed: int, routes: int, finer: bool = False, events: int = 200_000) -> list[str]:
+    """The properties that fail. A refusal is no failure, and is printed."""
+    scenario = battery_scenario(seed, routes)
+    try:
+        best = solve(scenario)
+    except (NeverSend, NotConverged, TooLarge) as refusal:
+        print(f"{scenario.name}: REFUSED: {refusal}", flush=True)
+        return []
+    simulated = simulate(scenario, best, events, seed)
+    holds = {
+        "simulation": abs(simulated.cost - best.cost) <= best.error + 2 * simulated.ci95 < np.inf,
+        "sampling rate": abs(simulated.sampling_rate / best.sampling_rate - 1) < 0.03,
+        "small error": best.error <= 0.005 * best.cost,
+    }
+    if scenario.least_impulse:
+        unlimited = solve(scenario.model_copy(update={"battery": None}))
+        holds["no battery"] = unlimited.cost - unlimited.error <= best.cost + best.error
+    remark = f" ({type(scenario.ageing).__name__}; {scenario.battery})"
+    return _report(best, simulated, holds, remark + (_check_finer(best, holds) if finer else ""))
 
 
 def extreme_scenario(seed: int, routes: int) -> tuple[Scenario, list[float] | None]:
@@ -259,6 +294,14 @@ def _report(best: Solution, simulated: Performance, holds: dict[str, bool], rema
     return failures
 
 
+def _check_finer(best: Solution, holds: dict[str, bool]) -> str:
+    """Add to `holds` whether the error covers the change to the next grid. Returns a remark on that change."""
+    further = (grid.cost_rate for grid in refinements(best.scenario) if grid.values.size > best.on_grid.values.size)
+    distance = abs(next(further) - best.cost)
+    holds["error estimate"] = distance <= best.error
+    return f", finer {distance / best.cost:.4%}"
+
+
 def check(seed: int, routes: int, finer: bool = False, events: int = 500_000) -> list[str]:
     """The properties that fail on this seed's scenario."""
     scenario = random_scenario(seed, routes)
@@ -275,12 +318,7 @@ def check(seed: int, routes: int, finer: bool = False, events: int = 500_000) ->
         fewer = solve(scenario.model_copy(update={"routes": scenario.routes[1:]}))
         holds["reordering"] = abs(reordered.cost - best.cost) <= 1e-5 * best.cost
         holds["adding a route"] = best.cost - best.error <= fewer.cost + fewer.error
-    moved = ""
-    if finer:
-        further = (grid.cost_rate for grid in refinements(scenario) if grid.values.size > best.on_grid.values.size)
-        distance = abs(next(further) - best.cost)
-        holds["error estimate"], moved = distance <= best.error, f", finer {distance / best.cost:.4%}"
-    return _report(best, simulated, holds, moved)
+    return _report(best, simulated, holds, _check_finer(best, holds) if finer else "")
 
 
 if __name__ == "__main__":
@@ -292,12 +330,14 @@ if __name__ == "__main__":
     parser.add_argument("--extremes", action="store_true")
     parser.add_argument("--penalties", action="store_true")
     parser.add_argument("--closed-forms", action="store_true")
+    parser.add_argument("--battery", action="store_true")
     options = parser.parse_args()
     seeds = range(options.first, options.first + options.count)
     checker: Callable[[int, int], list[str]]
     checker = check_extreme if options.extremes else partial(check, finer=options.finer)
     checker = check_penalised if options.penalties else checker
     checker = check_closed_form if options.closed_forms else checker
+    checker = partial(check_battery, finer=options.finer) if options.battery else checker
     failed = [seed for seed in seeds if checker(seed, options.routes)]
     print(f"{options.count - len(failed)} of {options.count} scenarios hold")
     raise SystemExit(bool(failed))
