@@ -45,6 +45,16 @@ def halving(name: str, levels: int) -> None:
         started, previous = time.perf_counter(), grid.cost_rate
 
 
+def with_capacity(capacity: int) -> None:
+    """Harvest, with a battery of this size."""
+    harvest = load_scenario("Harvest").to_dict()
+    solve(harvest | {"routes": harvest["routes"][:1]}, cache=False)  # This loads the battery's kernels.
+    at_start = peak_megabytes()
+    best = solve(harvest | {"battery": harvest["battery"] | {"capacity": capacity}}, cache=False)
+    print(f"| {capacity} | {best.cost:.4f} | {best.error / best.cost:.2%} | {best.seconds:.1f} ", end="")
+    print(f"| {peak_megabytes() - at_start} |", flush=True)
+
+
 def intervals(name: str) -> None:
     policy = pretrained(name)
     plain, sharpened = simulate(name, policy, EVENTS), score(name, policy)
@@ -74,6 +84,10 @@ if __name__ == "__main__":
         print("\n| Scenario | Step | States | Cost | Change | Seconds | Peak MB |\n" + "|---" * 7 + "|", flush=True)
         for name in ("S3", "Twin"):
             fresh.submit(halving, name, 5).result()
+        if "Harvest" in names:
+            print("\n| Capacity | Optimum | Error estimate | Seconds | Further MB |\n" + "|---" * 5 + "|", flush=True)
+            for capacity in (1, 2, 4, 8, 16, 32):
+                fresh.submit(with_capacity, capacity).result()
         print("\n| Pretrained PPO on | Plain interval | Reported | Method |\n" + "|---" * 4 + "|", flush=True)
         for name in names:
             fresh.submit(intervals, name).result()

@@ -100,9 +100,7 @@ def bucket_optimum(scenario: ScenarioLike, wait_buckets: WaitBuckets = None, *, 
         3%
     """
     loaded = _solvable(scenario)
-    if (
-        loaded.battery
-    ):  # Each recharge starts the buckets afresh, so the waits along a line would not be the same for all.
+    if loaded.battery:  # Each recharge starts the buckets afresh, and the backward pass needs fixed nodes.
         raise InputError(f"{loaded.name} has a battery, which the bucket optimum cannot take. `solve` allows any wait.")
     return _solve(loaded, make_buckets(wait_buckets, loaded), None, None, cache)
 

@@ -163,7 +163,7 @@ class Solution(StatePolicy):
         batch = self._batch(states)
 
         def part(start: int, stop: int) -> None:
-            rows = lookahead.Batch(*(field[start:stop] for field in batch))
+            rows = lookahead.Batch._make(field[start:stop] for field in batch)
             kernel(grid, rows, *(column[start:stop] for column in columns), *lookahead.scratch_for(grid.problem))
 
         in_parts(part, len(batch.ages), _STATES_PER_THREAD)

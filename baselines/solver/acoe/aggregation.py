@@ -31,7 +31,7 @@ class ByCharge:
             self._weights = moved / np.bincount(group, moved)[group]
 
         # The birth-death chain has the mean and the mean square of one step's change of the group.
-        mean, square = (chain.back_up(np.zeros(duration.shape), group**power * 1.0) for power in (1, 2))
+        mean, square = (chain.back_up(np.zeros(duration.shape), group.astype(float) ** power) for power in (1, 2))
         drift, spread = self._means(mean - group), self._means(square - 2 * group * mean + group**2)
         up, down = (spread + drift)[:-1] / 2, (spread - drift)[1:] / 2
         up[0], down[-1] = drift[0], -drift[-1]
@@ -41,7 +41,7 @@ class ByCharge:
         self._inverse = np.linalg.pinv(system)
 
     def _means(self, by_state: Floats) -> Floats:
-        return np.bincount(self._group, self._weights * by_state)
+        return np.bincount(self._group, self._weights * by_state).astype(float)
 
     def apply(self, residual: Floats) -> Floats:
         rate, *offsets = self._inverse @ self._means(residual)

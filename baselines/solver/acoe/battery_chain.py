@@ -118,7 +118,8 @@ class BatteryChain:
 
     def _flows(self, visits: Floats) -> _Flows:
         problem = self._problem
-        flows = _Flows(*np.zeros((2, *visits.shape)), np.zeros((len(problem.layouts), len(problem.impulse_costs))))
+        by_mask = np.zeros((len(problem.layouts), len(problem.impulse_costs)))
+        flows = _Flows(np.zeros(visits.shape), np.zeros(visits.shape), by_mask)
         _work_forward(problem, self._policy.stops, np.ascontiguousarray(visits), flows, new_scratch(problem))
         return flows
 

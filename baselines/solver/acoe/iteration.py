@@ -124,10 +124,9 @@ def start_from_coarse(problem: GridProblem, coarse: GridSolution) -> GridSolutio
             _interpolate(coarse.problem, table, origins, problem.axes.ages, out, new_stencil(routes))
 
     in_parts(interpolate, layouts, _LAYOUTS_PER_THREAD)
-    values = values.reshape(-1, len(problem.axes.ages))
+    guess = Evaluation(coarse.cost_rate, values.reshape(-1, len(problem.axes.ages)))
     horizons = _HORIZON_PER_WAIT * longest_wait.ravel() + _HORIZON_PER_PERIOD * problem.period
-    greedy = improve(problem, coarse.cost_rate, values, horizons).policy
-    return policy_iteration(problem, greedy, Evaluation(coarse.cost_rate, values))
+    return policy_iteration(problem, improve(problem, *guess, horizons).policy, guess)
 
 
 @routine

@@ -9,7 +9,7 @@ from aoi_env.kernel.compiling import hot, routine
 from aoi_env.kernel.sampling import LONGEST_WAIT
 from baselines.solver.acoe.ageing import accrue, ageing_cost
 from baselines.solver.acoe.battery import WAIT_ON, Pass, Scratch, first_stop, new_scratch, units_for, work_back
-from baselines.solver.acoe.interpolation import Start, Stencil, new_stencil, place, surround, value_at
+from baselines.solver.acoe.interpolation import Stencil, new_stencil, place, surround, value_at
 from baselines.solver.acoe.iteration import GridSolution
 from baselines.solver.acoe.line import Line, changes_nothing, delivery_value, new_line, send_cost, trace_line
 from baselines.solver.acoe.problem import TIE, GridProblem, first_row, value_unit
@@ -20,6 +20,8 @@ _SLACK_PER_WAIT, _SLACK_PER_PERIOD = 0.1, 0.03  # Waits this close are one decis
 _HORIZON_PER_WAIT, _HORIZON_PER_PERIOD = 1.15, 0.02  # Between nodes, the best wait is hardly longer than at them.
 _ALL_ROUTES = 0xFF
 
+Charging = Scratch | None  # Scratch space for a battery. Where it is None, a kernel is compiled with no code for one.
+
 
 class Batch(NamedTuple):
     ages: Floats
@@ -28,8 +30,8 @@ class Batch(NamedTuple):
     charges: Ints  # 0 without a battery.
 
 
-def scratch_for(problem: GridProblem) -> tuple[Line, Stencil, Scratch | None]:
-    """The last three arguments of the kernels. Where the third is None, they have no code for a battery."""
+def scratch_for(problem: GridProblem) -> tuple[Line, Stencil, Charging]:
+    """The last three arguments of the kernels."""
     if not problem.recharge_rate:
         return new_line(problem), new_stencil(problem.layouts.shape[1]), None
     battery = new_scratch(problem)
@@ -47,28 +49,16 @@ def _is_stored(service_age: Floats) -> bool:
 
 @routine
 def _search(
-    solution: GridSolution,
-    batch: Batch,
-    row: int,
-    horizon: float,
-    line: Line,
-    stencil: Stencil,
-    battery: Scratch | None,
+    solution: GridSolution, batch: Batch, row: int, horizon: float, line: Line, stencil: Stencil, battery: Charging
 ) -> tuple[float, float, int]:
     """The least right-hand side of the ACOE among the waits up to `horizon`, with its wait and mask."""
-    problem, values, ages, service_age = (
-        solution.problem,
-        solution.values,
-        batch.ages[row : row + 1],
-        batch.service_ages[row],
-    )
+    problem, values = solution.problem, solution.values
+    ages, service_age, charge = batch.ages[row : row + 1], batch.service_ages[row], batch.charges[row]
     start = service_age, batch.beliefs[row]
     age, nodes = ages[0], trace_line(problem, start, horizon, False, line)
     if battery is not None:
-        charge = batch.charges[row]
-        work_back(
-            problem, values, start, ages, nodes, Pass(solution.cost_rate, True, charge, charge), battery.stops, battery
-        )
+        task = Pass(solution.cost_rate, True, charge, charge)
+        work_back(problem, values, start, ages, nodes, task, battery.stops, battery)
         wait, mask = first_stop(line, nodes, battery.stops, charge, 0)
         return battery.totals[charge, 0], wait, mask
     best, best_wait, best_mask, deliveries = np.inf, 0.0, 1, 0.0
@@ -91,13 +81,7 @@ def _search(
 
 @routine
 def decide(
-    solution: GridSolution,
-    batch: Batch,
-    waits: Floats,
-    masks: Ints,
-    line: Line,
-    stencil: Stencil,
-    battery: Scratch | None,
+    solution: GridSolution, batch: Batch, waits: Floats, masks: Ints, line: Line, stencil: Stencil, battery: Charging
 ) -> None:
     """Where the surrounding nodes agree, interpolate their decision. Elsewhere solve the ACOE for this very state."""
     problem, policy = solution.problem, solution.policy
@@ -127,7 +111,7 @@ def decide(
 
 
 def relative_values(
-    solution: GridSolution, batch: Batch, out: Floats, line: Line, stencil: Stencil, battery: Scratch | None
+    solution: GridSolution, batch: Batch, out: Floats, line: Line, stencil: Stencil, battery: Charging
 ) -> None:
     """h in `out`. The states that an env visits are all stored, so few programs ever need the search compiled."""
     if _interpolate_stored(solution, batch, out, stencil) < len(out):
@@ -150,7 +134,7 @@ def _interpolate_stored(solution: GridSolution, batch: Batch, out: Floats, stenc
 
 @routine
 def _search_unstored(
-    solution: GridSolution, batch: Batch, out: Floats, line: Line, stencil: Stencil, battery: Scratch | None
+    solution: GridSolution, batch: Batch, out: Floats, line: Line, stencil: Stencil, battery: Charging
 ) -> None:
     for row in range(len(out)):
         if not _is_stored(batch.service_ages[row]):
@@ -158,18 +142,11 @@ def _search_unstored(
 
 
 @hot
-def _action_with_battery(
-    solution: GridSolution,
-    ages: Floats,
-    start: Start,
-    charge: int,
-    wait: float,
-    mask: int,
-    nodes: int,
-    battery: Scratch,
+def _with_battery(
+    solution: GridSolution, batch: Batch, row: int, wait: float, mask: int, nodes: int, battery: Scratch
 ) -> tuple[float, float]:
     """Q* and the step's duration. The action holds until the first recharge, and the best one is taken from then on."""
-    problem, line = solution.problem, battery.line
+    problem, line, charge = solution.problem, battery.line, batch.charges[row]
     rate = problem.recharge_rate if charge < problem.charges - 1 else 0.0
     duration = 0.0
     for node in range(nodes):
@@ -181,8 +158,8 @@ def _action_with_battery(
         in_cell = (line.duration[node + 1] - line.duration[node]) / line.survival[node]
         until_recharge = -np.expm1(-rate * in_cell) / rate if rate > 0 else in_cell
         duration += line.survival[node] * np.exp(-rate * line.time[node]) * until_recharge
-    task = Pass(solution.cost_rate, True, charge, charge + 1)
-    work_back(problem, solution.values, start, ages, nodes, task, battery.stops, battery)
+    start, task = (batch.service_ages[row], batch.beliefs[row]), Pass(solution.cost_rate, True, charge, charge + 1)
+    work_back(problem, solution.values, start, batch.ages[row : row + 1], nodes, task, battery.stops, battery)
     return battery.totals[charge, 0], duration
 
 
@@ -196,19 +173,17 @@ def action_values(
     durations: Floats,
     line: Line,
     stencil: Stencil,
-    battery: Scratch | None,
+    battery: Charging,
 ) -> None:
     """Q* in `out`, and the steps' expected durations."""
     problem, values = solution.problem, solution.values
-    ages, service_ages, beliefs, charges = batch
+    ages, service_ages, beliefs, _ = batch
     for row in range(len(waits)):
         age, service_age, wait = ages[row], service_ages[row], min(waits[row], LONGEST_WAIT * problem.scale)
         start = service_age, beliefs[row]
         last = trace_line(problem, start, wait, True, line) - 1
         if battery is not None:
-            out[row], durations[row] = _action_with_battery(
-                solution, ages[row : row + 1], start, charges[row], wait, masks[row], last + 1, battery
-            )
+            out[row], durations[row] = _with_battery(solution, batch, row, wait, masks[row], last + 1, battery)
             continue
         accrue(problem.penalty, line, last + 1, ages[row : row + 1])
         total = (
