@@ -2,6 +2,7 @@
 
 With a level λ, a weight w from 0 to 1, rents μ and a price p, a delivery after Y earns (λ − wY)₊² / 2w. If no route set
 gains more than its cost plus p, every policy costs at least λ − Σμ − p·budget + (1 − w)·A, where A bounds the age.
+A battery counts as a budget of packets: p is then paid for each route of a set, and the budget is the recharge rate.
 """
 
 import sys
@@ -85,6 +86,7 @@ class _Sends:
         routes, scale = len(scenario.routes), time_scale(scenario)
         self.cells, self._members = _cells(scenario, count), to_activation(np.arange(1 << routes), routes)
         self._costs = np.array([scenario.impulse_cost(mask) for mask in range(1 << routes)]) / scale**2
+        self._priced = self._members.sum(axis=1) if scenario.battery else np.ones(1 << routes)  # How often p is paid.
         self._kept = np.empty((len(self.cells.starts), 1 << routes), dtype=np.uint8)
 
     def _spans(self, point: Floats) -> Floats:
@@ -97,7 +99,7 @@ class _Sends:
         gains, passing = np.empty((2, len(self._costs)))
         earnings = point[_WEIGHT] * self._spans(point) ** 2 / 2
         best_gains(self.cells, earnings, self._members @ point[_RENTS:], gains, self._kept, passing)
-        return np.append(-np.inf, (gains - self._costs - point[_PRICE])[1:])
+        return np.append(-np.inf, (gains - self._costs - self._priced * point[_PRICE])[1:])
 
     def cut(self, point: Floats, mask: int) -> _Cut:
         """After `excesses` at this point: the tangent of a route set's gain, which is convex."""
@@ -107,7 +109,7 @@ class _Sends:
         by_level = float(arrivals @ spans)
         by_weight = -float(arrivals @ (spans * (spans / 2 + self.cells.starts[: len(spans)])))
         size = max(abs(by_level), abs(by_weight)) or 1.0  # Scaled so, a violation is about a change of the level.
-        return _Cut(_point(by_level, by_weight, -1.0, -holding) / size, self._costs[mask] / size)
+        return _Cut(_point(by_level, by_weight, -self._priced[mask], -holding) / size, self._costs[mask] / size)
 
     def highest_level(self, point: Floats) -> float:
         """The largest level at which no send gains, all else being as it is."""
@@ -148,11 +150,11 @@ def _best_point(sends: _Sends, objective: Floats, has_budget: bool) -> Floats:
 
 def independent_bound(scenario: Scenario) -> Bound:
     scale = time_scale(scenario)
-    budget = (scenario.max_sampling_rate or 0.0) * scale
+    budget = (scenario.battery_as_budget().max_sampling_rate or 0.0) * scale
     sends = _Sends(scenario, _CHECK_CELLS)
     # A policy that sends more often than this costs more than the blind sender, or breaks the budget.
     most_sends = min(scale**2 / max(scenario.least_impulse, sys.float_info.min), budget or np.inf)
-    age = _least_age(sends.cells, most_sends)
+    age = _least_age(sends.cells, budget if scenario.battery else most_sends)  # A battery has no such blind sender.
     objective = _point(level=1.0, weight=-age, price=-budget, rents=-np.ones(len(scenario.routes)))
     point = _best_point(_Sends(scenario, _SEARCH_CELLS), objective, has_budget=budget > 0)
     point[_LEVEL] = sends.highest_level(point)
