@@ -102,7 +102,7 @@ def evaluate(
     scenario = users_env.task.scenario if on is None else _other_family(users_env.task.scenario, on)
     estimator, player = estimator_for(scenario, events=events), player_for(agent, users_env, scenario, deterministic)
     with recording(users_env.inner), left_as_it_was(agent):
-        run = estimator.run_agent(Driver(users_env, player, seed, cannot_starve(agent)), events, limits)
+        run: Any = estimator.run_agent(Driver(users_env, player, seed, cannot_starve(agent)), events, limits)
     (result,) = estimator.judge([run])
     return _with_its_warning(replace(result, env_keywords=_env_keywords(users_env, estimator.reference.cost)))
 

@@ -7,7 +7,7 @@ cycle. The sum of its regrets corrects that bias. It uses the optimal value func
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any
 
@@ -137,20 +137,11 @@ class FiniteHorizon:
         ]
 
     def _failure(self, reason: Exception) -> FamilyScore:
-        diverges = isinstance(reason, Diverges)
-        value = math.inf if diverges else math.nan
+        figures_for = Performance.infinite if isinstance(reason, Diverges) else Performance.unknown
+        figures = figures_for(self.scenario.route_count, str(reason))
+        fields = asdict(figures) | scenario_fields(self.scenario)
         return FamilyScore(
-            cost=value,
-            age=value,
-            gap=value,
-            worst_gap=value,
-            ci95=math.nan,
-            route_shares=(math.nan,) * self.scenario.route_count,
-            method="simulation",
-            diverged=str(reason) if diverges else None,
-            warning=None if diverges else str(reason),
-            horizon=self.horizon,
-            **scenario_fields(self.scenario),
+            **fields, gap=figures.cost, worst_gap=figures.cost, method="simulation", horizon=self.horizon
         )
 
     def _score_episodes(self, played: Episodes, plain: list[NetworkCost], sharp: list[NetworkCost]) -> FamilyScore:

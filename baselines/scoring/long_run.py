@@ -1,7 +1,7 @@
 """The estimator for one scenario: the average-reward criterion, which is total cost over total time in the long run."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import asdict, replace
 from functools import cached_property
@@ -22,7 +22,7 @@ from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.stretch import warn_if_short
 from baselines.errors import NeverSend
 from baselines.rules.named import RULES, has_formula, rule
-from baselines.rules.simulated import EVENTS, performance_of_solved, simulated_performance, with_more_events
+from baselines.rules.simulated import EVENTS, simulated_performance, with_more_events
 from baselines.scoring.reference import Reference, reference_of_network, solved_as_independent
 from baselines.scoring.scores import FAULT_CAUSES, Method, Score, is_swamped, scenario_fields, why_no_gap
 from baselines.solver.optimum import bucket_optimum
@@ -40,7 +40,6 @@ _CUT_SPELLS = (
     "the cost is below the optimum. Each reset cuts the routes' spells short, which may make the task easier than the "
     "scenario; score in an env with max_episode_steps=-1"
 )
-_Baseline = tuple[Any, Performance, Method]  # Its policy, its figures, and where they come from.
 
 
 class LongRun:
@@ -52,6 +51,7 @@ class LongRun:
 
     @cached_property
     def reference(self) -> Reference:
+        """What gaps are measured from."""
         return self._given_reference or reference_of_network(self.scenario, self._events)
 
     @property
@@ -82,52 +82,42 @@ class LongRun:
         return scores
 
     def quick_check(self, policy: Any, events: int, seed: int) -> tuple[Performance, float]:
+        """For ranking checkpoints: figures that owe nothing to the reference; and the gap."""
         figures = run_policy(self.scenario, policy, events, seed, patient=False).performance
         return figures, self.reference.gaps(figures)["gap"]
 
-    def _baselines(self) -> dict[str, _Baseline]:
-        scenario, is_exact = self.scenario, self.scenario.has_independent_delays
+    def baselines_to_run(self) -> dict[str, Any]:
+        """The policies of the baselines that `known_scores` leaves out."""
+        return {}
+
+    def known_scores(self, events: int, seed: int, age_limit: float | None) -> dict[str, Score]:
+        """Those of the baselines whose costs need no run of their own."""
+        scenario = self.scenario
         solved: dict[str, Any] = solved_as_independent(scenario)
         if "optimum" in solved and not scenario.battery:
             with suppress(NeverSend):  # Where sending hardly pays, it may not pay with these waits.
                 solved["bucket-optimum"] = bucket_optimum(scenario)
-        baselines: dict[str, _Baseline] = {
-            name: (policy, performance_of_solved(scenario, policy, name), "solver" if is_exact else "simulation")
-            for name, policy in solved.items()
-        }
-        if scenario.longest_memory and self.reference.kind == "optimum":
-            baselines["optimum"] = self.reference.policy, self.reference.performance, "solver"
+        if self.reference.kind == "optimum":
+            solved["optimum"] = self.reference.policy
         if scenario.penalty and not SOLVER.refusal(scenario):
-            plain = plain_age_optimum(scenario)
-            baselines[PLAIN_AGE_OPTIMUM] = (
-                plain,
-                simulated_performance(scenario, plain, PLAIN_AGE_OPTIMUM),
-                "simulation",
-            )
-        return baselines | {name: self._rule(name) for name in RULES}
+            solved[PLAIN_AGE_OPTIMUM] = plain_age_optimum(scenario)
+        return self.baseline_scores(solved | {name: rule(scenario, name) for name in RULES}, events, seed, age_limit)
 
-    def _rule(self, name: str) -> _Baseline:
-        tuned = rule(self.scenario, name)
-        return tuned, tuned.performance, "formula" if has_formula(self.scenario, name) else "simulation"
+    def _figures(self, name: str, policy: Any) -> tuple[Performance, Method]:
+        """A baseline's, and where they come from. The solver's hold only in the scenario that it solved."""
+        if name in RULES:
+            return policy.performance, "formula" if has_formula(self.scenario, name) else "simulation"
+        is_true_optimum = name == "optimum" and self.reference.kind == "optimum"
+        if is_true_optimum or (self.scenario.has_independent_delays and name != PLAIN_AGE_OPTIMUM):
+            return policy.performance, "solver"
+        return simulated_performance(self.scenario, policy, name), "simulation"
 
-    def baselines_to_run(self) -> dict[str, Any]:
-        return {}
-
-    def known_scores(self, events: int, seed: int, age_limit: float | None) -> dict[str, Score]:
-        return self._scores_of(self._baselines(), events, seed, age_limit)
-
-    def scores_of_some(self, names: Iterable[str], events: int) -> dict[str, Score]:
-        """Those of the true optimum and of the rules among these names, so that no other is solved or tuned."""
-        optimum: _Baseline = self.reference.policy, self.reference.performance, "solver"
-        return self._scores_of(
-            {"optimum": optimum} | {name: self._rule(name) for name in names if name in RULES}, events
-        )
-
-    def _scores_of(
-        self, baselines: dict[str, _Baseline], events: int, seed: int = 0, age_limit: float | None = None
+    def baseline_scores(
+        self, baselines: Mapping[str, Any], events: int, seed: int = 0, age_limit: float | None = None
     ) -> dict[str, Score]:
         scores = {}
-        for name, (policy, figures, method) in baselines.items():
+        for name, policy in baselines.items():
+            figures, method = self._figures(name, policy)
             if method == "simulation":
                 figures = with_more_events(self.scenario, policy, figures, events)
             if age_limit is not None and math.isfinite(figures.cost):  # That share has no formula.

@@ -49,14 +49,11 @@ def _are_alike(scenario: Scenario, first: int, second: int) -> bool:
 
 def alike_routes(scenario: Scenario) -> list[tuple[int, ...]]:
     """The groups of routes, from 1, that have the same delays and the same price, however those were written."""
-    groups: list[list[int]] = []
+    groups: dict[int, list[int]] = {}  # By their first route.
     for route in range(scenario.route_count):
-        group = next((group for group in groups if _are_alike(scenario, group[0], route)), None)
-        if group is None:
-            groups.append([route])
-        else:
-            group.append(route)
-    return [tuple(route + 1 for route in group) for group in groups if len(group) > 1]
+        first = next((first for first in groups if _are_alike(scenario, first, route)), route)
+        groups.setdefault(first, []).append(route + 1)
+    return [tuple(group) for group in groups.values() if len(group) > 1]
 
 
 def baseline_figures(scenario: Scenario, name: str) -> Performance | None:

@@ -85,10 +85,6 @@ class Reference:
     def gap(self, cost: float, sampling_rate: float) -> float:
         return (self.charged(cost, sampling_rate) - self.cost) / self.cost
 
-    def gap_at_most(self, cost: float, sampling_rate: float) -> float | None:
-        least = min(self.least, self.cost)  # Noise can put a simulated cost below a tight bound.
-        return self.charged(cost, sampling_rate) / least - 1 if least > 0 else None
-
     def gaps(self, figures: Performance, has_own_error: bool = False) -> dict[str, Any]:
         """A score's `gap`, `gap_ci95` and `gap_at_most`. There is no gap where the interval swamps it.
 
@@ -98,11 +94,12 @@ class Reference:
         cost, rate = figures.cost, figures.sampling_rate
         charged_ci95 = figures.ci95 + self.price * figures.sampling_rate_ci95
         own_error = 0.0 if has_own_error else self.error * self.charged(cost, rate) / self.cost
+        least = min(self.least, self.cost)  # Noise can put a simulated cost below a tight bound.
         has_gap = not is_swamped(cost, figures.ci95, self.cost)
         return {
             "gap": self.gap(cost, rate) if has_gap else math.nan,
             "gap_ci95": (charged_ci95 + own_error) / self.cost,
-            "gap_at_most": self.gap_at_most(cost, rate) if has_gap else None,
+            "gap_at_most": self.charged(cost, rate) / least - 1 if has_gap and least > 0 else None,
         }
 
     def is_over_budget(self, figures: Performance) -> bool:

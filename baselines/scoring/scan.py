@@ -124,9 +124,9 @@ class Scorer:
     def point(self, scenario: Scenario, values: dict[str, float]) -> ScanPoint:
         has_optimum = true_optimum(scenario) is not None
         policies = {name: self.open_policy(name, scenario) for name in self.names}
-        if has_optimum and set(self.names) <= {"optimum", *RULES}:
+        if has_optimum and set(self.names) <= {"optimum", *RULES}:  # No other baseline is then solved or tuned.
             estimator = LongRun(scenario)
-            reference, scores = estimator.reference, estimator.scores_of_some(self.names, self.events)
+            reference, scores = estimator.reference, estimator.baseline_scores(policies, self.events)
         else:
             reference, scores = compare(scenario, policies, self.events, self.seed)
         return ScanPoint(
