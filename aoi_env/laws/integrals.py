@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,11 +21,11 @@ _EXPONENT_ERROR = 1e-9  # Of a tail's estimated exponent. A moment that is finit
 
 
 class Capped(NamedTuple):
-    """A delay Y against a time t."""
+    """A delay Y against a time t. Each field is a number, or has the shape of an array of times."""
 
-    survival: float  # P(Y > t)
-    mean: float  # E[min(Y, t)]
-    square: float  # E[min(Y, t)²]
+    survival: Any  # P(Y > t)
+    mean: Any  # E[min(Y, t)]
+    square: Any  # E[min(Y, t)²]
 
 
 class Quadrature:
@@ -67,19 +67,25 @@ class FirstDelivery:
     def survival(self, time: Floats | float) -> Floats:
         return np.prod([route.survival(time) for route in self._routes], axis=0)
 
-    def capped(self, time: float) -> Capped:
-        """At t = ∞ it gives the moments of Y, which may be infinite."""
-        if time == math.inf:
+    def capped(self, time: Floats | float) -> Capped:
+        """At the single time ∞ it gives the moments of Y, which may be infinite."""
+        if np.ndim(time) == 0 and time == math.inf:
             return Capped(
                 0.0, self.first_at_nodes[-1] + self.tail_moment(1), self.second_at_nodes[-1] + self.tail_moment(2)
             )
-        node = int(np.searchsorted(self.nodes, time, side="right")) - 1
-        width = time - self.nodes[node]
-        points = self.nodes[node] + width * GAUSS_POINTS
-        survival = self.survival(np.append(points, time))
-        area = survival[:-1] * GAUSS_WEIGHTS * width
-        mean, square = self.first_at_nodes[node] + area.sum(), self.second_at_nodes[node] + 2 * area @ points
-        return Capped(survival[-1], mean, square)
+        node = np.searchsorted(self.nodes, time, side="right") - 1
+        start, end = self.nodes[node, None], np.asarray(time)[..., None]
+        points = start + (end - start) * GAUSS_POINTS
+        survival = self.survival(np.concatenate([points, end], axis=-1))
+        area = survival[..., :-1] * GAUSS_WEIGHTS * (end - start)
+        mean = self.first_at_nodes[node] + area.sum(axis=-1)
+        square = self.second_at_nodes[node] + 2 * (area * points).sum(axis=-1)
+        return Capped(survival.take(-1, axis=-1), mean, square)
+
+    def interpolated(self, times: Floats) -> Capped:
+        """A quicker `capped`. It is exact at the nodes, and linear between them."""
+        tables = self.survival_at_nodes, self.first_at_nodes, self.second_at_nodes
+        return Capped(*(np.interp(times, self.nodes, table) for table in tables))
 
     def below(self, time: float) -> Floats:
         """E[Y^k; Y ≤ t] for k = 0, 1, 2."""

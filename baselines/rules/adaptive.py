@@ -5,18 +5,18 @@ first. And its timeouts run long, since nothing is learnt of the delays beyond t
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from aoi_env import Decisions, States
 from aoi_env.base.arrays import Bools, Floats
 from aoi_env.kernel.estimates import BINS, BLIND_COST, DELIVERED, EDGES, PREEMPTION_PRICE, SAMPLE_PRICE, SEND_PRICE
+from aoi_env.laws.integrals import Capped
 from aoi_env.rollout.calling.policy import Actor, StatePolicy
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.timescale import time_scale
 from aoi_env.spaces.knowledge import Knowledge
-from baselines.rules.timeout import Capped, renewal
+from baselines.rules.timeout import renewal
 
 _GROWTH = 1.3  # Of the steps, from one tuning to the next.
 _ROUNDS = 2  # Of the iteration for the threshold. The estimates are rougher than what is left after so many.
@@ -35,16 +35,11 @@ class AdaptiveRule(StatePolicy):
         return Actor(_Run(self, knowledge), knowledge)
 
 
-class _Tuned(NamedTuple):
-    """A timeout rule for each copy, in time scales."""
+def _best_rule(knowledge: Knowledge, chosen: Bools) -> Floats:
+    """The cost, the timeout and the threshold of each copy's best timeout rule on its chosen routes, in time scales.
 
-    cost: Floats
-    timeout: Floats
-    threshold: Floats
-
-
-def _best_rule(knowledge: Knowledge, chosen: Bools) -> _Tuned:
-    """For each copy, on its chosen routes. The timeouts that are tried are the edges of the life table."""
+    The timeouts that are tried are the edges of the life table.
+    """
     life, copies = knowledge.life_tables, np.arange(len(chosen))[:, None]
     survival = np.where(chosen[..., None], life.survival, 1.0).prod(axis=1)
     areas = (survival[:, 1:] + survival[:, :-1]) / 2 * _WIDTHS
@@ -53,13 +48,14 @@ def _best_rule(knowledge: Knowledge, chosen: Bools) -> _Tuned:
 
     def capped(times: Floats) -> Capped:
         if times.ndim == 1:  # The edges themselves.
-            return survival[:, 1:], first_moment[:, 1:], second_moment[:, 1:]
+            return Capped(survival[:, 1:], first_moment[:, 1:], second_moment[:, 1:])
         below = np.minimum(np.searchsorted(EDGES, times, side="right") - 1, BINS - 1)
         beyond = times - EDGES[below]
         at_edge = survival[copies, below]
         at_time = at_edge + (survival[copies, below + 1] - at_edge) * beyond / _WIDTHS[below]
         area = (at_edge + at_time) / 2 * beyond
-        return at_time, first_moment[copies, below] + area, second_moment[copies, below] + area * (times + EDGES[below])
+        square = second_moment[copies, below] + area * (times + EDGES[below])
+        return Capped(at_time, first_moment[copies, below] + area, square)
 
     prices = life.facts / knowledge.scale**2
     route_prices = prices[..., SEND_PRICE] - prices[..., SAMPLE_PRICE]
@@ -67,11 +63,9 @@ def _best_rule(knowledge: Knowledge, chosen: Bools) -> _Tuned:
     preemption = (prices[..., PREEMPTION_PRICE].max(axis=1) * chosen.sum(axis=1))[:, None]
     with np.errstate(all="ignore"):
         open_loop_costs = send / EDGES[1:] + EDGES[1:] / 2 + first_moment[:, 1:] / (1 - survival[:, 1:])
-        cost, _, threshold, *_ = renewal(
-            EDGES[1:], capped, (send, preemption), open_loop_costs.min(axis=1, keepdims=True), _ROUNDS
-        )
-    best = np.nan_to_num(cost, nan=np.inf).argmin(axis=1)
-    return _Tuned(cost[copies[:, 0], best], EDGES[1 + best], threshold[copies[:, 0], best])
+    figures = renewal(EDGES[1:], capped, (send, preemption), open_loop_costs.min(axis=1, keepdims=True), _ROUNDS)
+    best = figures.cost.argmin(axis=1)
+    return np.array([figures.cost.min(axis=1), figures.timeout[best], figures.threshold[copies[:, 0], best]])
 
 
 class _Run:

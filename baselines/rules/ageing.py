@@ -33,14 +33,6 @@ _PANEL_TOLERANCE = 1e-9  # What one panel may add to the relative error of a mea
 _MOST_ROUNDS, _SPLITS_PER_ROUND = 24, 6  # Of halving the worst panels. Only rough laws, such as traces, use them all.
 
 
-class _Cells(NamedTuple):
-    """Each array is [cell, Gauss point]."""
-
-    times: Floats
-    weights: Floats
-    survival: Floats
-
-
 class Interpolant(NamedTuple):
     """A piecewise polynomial of the age. It is level beyond the last edge."""
 
@@ -88,15 +80,18 @@ class Ageing:
             edges = np.union1d(edges, middles[is_steep])
         return edges
 
-    def _cells(self, cuts: Floats) -> _Cells:
-        """With further edges at the `cuts`. S is evaluated anew only in the cells that they split."""
+    def _cells(self, cuts: Floats) -> tuple[Floats, Floats, Floats]:
+        """The quadrature's times and weights, and S there, each by [cell, Gauss point].
+
+        It has further edges at the `cuts`. S is evaluated anew only in the cells that they split.
+        """
         edges = np.union1d(self._edges, cuts.clip(0, self._edges[-1]))
         whole = np.searchsorted(self._edges, edges[:-1], side="right") - 1
         is_split = np.bincount(whole)[whole] > 1
         times, survival = _gauss_points(edges), self._survival[whole]
         if is_split.any():
             survival[is_split] = self.delay.survival(times[is_split])
-        return _Cells(times, np.diff(edges)[:, None] * GAUSS_WEIGHTS, survival)
+        return times, np.diff(edges)[:, None] * GAUSS_WEIGHTS, survival
 
     def _in_transit(self, age: float) -> float:
         """E[P(age + Y) − P(age)], the integral of S(t)·p(age + t): the cost from a send at this age to its delivery.

@@ -20,6 +20,7 @@ from aoi_env.spaces.actions import to_activation
 from aoi_env.spaces.states import States
 from baselines.cache import remembered
 from baselines.rules.simulated import UNSCORED, scored
+from baselines.rules.timeout import Renewal
 from baselines.rules.tuning.kernels import SPACING, TIMEOUT
 from baselines.rules.tuning.search import with_room
 from baselines.rules.tuning.starts import timeout_table
@@ -62,22 +63,16 @@ def _shortest_period(scenario: Scenario) -> float:
     return float(np.nextafter(1 / budget, np.inf)) if budget else 0.0
 
 
-def _exact(scenario: Scenario, delay: FirstDelivery, period: float) -> PeriodicRule:
-    fails, capped_mean, _ = map(float, delay.capped(period))
-    transit = capped_mean / (1 - fails) if fails < 1 else np.inf  # From a send to the next delivery.
-    age, impulse = period / 2 + transit, scenario.impulse_cost(delay.mask) + scenario.resend_cost(delay.mask) * fails
-    shares = tuple((to_activation(np.array(delay.mask), scenario.route_count) / delay.mask.bit_count()).tolist())
-    figures = Performance(
-        age + impulse / period, age, shares, sampling_rate=1 / period, peak_age=period + transit, penalty=age
-    )
-    return PeriodicRule(delay.mask, period, figures)
-
-
 def _by_formula(scenario: Scenario) -> PeriodicRule:
     rough = best_open_loop(scenario)
-    delay = FirstDelivery(quadrature(scenario), rough.mask)
-    periods = np.maximum(rough.period * _FINE_FACTORS, _shortest_period(scenario)).tolist()
-    return min((_exact(scenario, delay, period) for period in periods), key=lambda rule: rule.performance.cost)
+    mask, periods = rough.mask, np.maximum(rough.period * _FINE_FACTORS, _shortest_period(scenario))
+    fails, capped_mean, _ = FirstDelivery(quadrature(scenario), mask).capped(periods)
+    with np.errstate(divide="ignore"):
+        transit = capped_mean / np.maximum(1 - fails, 0.0)  # From a send to the next delivery.
+    age, impulse = periods / 2 + transit, scenario.impulse_cost(mask) + scenario.resend_cost(mask) * fails
+    figures = Renewal(age + impulse / periods, age, periods, periods, 1 / periods, peak_age=periods + transit)
+    best = figures.best_rule(scenario.route_count, mask)
+    return PeriodicRule(mask, best.timeout, best.performance)
 
 
 def _search(scenario: Scenario) -> tuple[int, float, bool]:

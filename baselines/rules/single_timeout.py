@@ -9,7 +9,7 @@ from aoi_env.base.arrays import Floats
 from aoi_env.scenarios.timescale import quadrature, scale_range
 from baselines.cache import remembered
 from baselines.rules.simulated import UNSCORED
-from baselines.rules.timeout import TimeoutRule, interpolated, renewal, send_costs
+from baselines.rules.timeout import TimeoutRule, renewal, send_costs
 
 _NETWORKS = 256  # Plenty for choosing a route set and two times.
 _HOPELESS = 1e3  # The ratio that stands for a network in which a rule delivers nothing.
@@ -22,21 +22,18 @@ _FINE_POINTS = 17  # Over two cells of the wide grid, so its steps are eight tim
 def _costs(network: Scenario, timeouts: Floats, thresholds: Floats) -> Floats:
     """[route set, threshold, timeout]"""
     grid, fixed = np.tile(timeouts, (len(thresholds), 1)), thresholds[:, None]
-    with np.errstate(all="ignore"):
-        figures = [
-            renewal(grid, interpolated(delay), send_costs(network, delay.mask), rate=0.0, rounds=1, fixed=fixed)
+    return np.array(
+        [
+            renewal(grid, delay.interpolated, send_costs(network, delay.mask), rate=0.0, rounds=1, fixed=fixed).cost
             for delay in quadrature(network).route_sets()
         ]
-    return np.array([of_set.cost for of_set in figures])
+    )
 
 
 def _best_point(ratios: Iterable[Floats]) -> tuple[int, ...]:
     """The indices at which the mean over the networks is least."""
-    total, count = np.zeros(()), 0
-    for ratio in ratios:
-        total = total + np.fmin(ratio, _HOPELESS)
-        count += 1
-    return tuple(map(int, np.unravel_index(np.argmin(total / count), total.shape)))
+    total = sum((np.fmin(ratio, _HOPELESS) for ratio in ratios), np.zeros(()))
+    return tuple(map(int, np.unravel_index(total.argmin(), total.shape)))
 
 
 def _around(axis: Floats, index: int) -> Floats:
@@ -56,7 +53,7 @@ def _tune(family: Family) -> tuple[int, float, float]:
 
     def wide_ratios(network: Scenario) -> Floats:
         costs = _costs(network, timeouts, thresholds)
-        least_costs.append(float(np.nanmin(costs)))
+        least_costs.append(costs.min())
         return costs / least_costs[-1]
 
     _, row, column = _best_point(map(wide_ratios, networks))

@@ -13,15 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_env.base.arrays import Floats
-from aoi_env.laws.integrals import FirstDelivery
+from aoi_env.laws.integrals import Capped, FirstDelivery
 from aoi_env.rollout.calling.policy import Decisions, StatePolicy
 from aoi_env.rollout.measuring.figures import Performance
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import quadrature, time_scale
 from aoi_env.spaces.actions import to_activation
 from aoi_env.spaces.states import States
-
-Capped = tuple[Floats, Floats, Floats]  # P(Y > t), E[min(Y, t)] and E[min(Y, t)²].
 
 
 @dataclass(frozen=True)
@@ -48,7 +46,9 @@ _SHORTEST, _LONGEST, _LONGEST_WITH_PREEMPTION_COST = 1e-12, 100, 1e4
 _SCAN_ROUNDS, _POLISH_ROUNDS = 5, 3
 # So many route sets are polished, of those that the scan puts within this factor of the best. It errs by less.
 _MOST_POLISHED, _CONTENDER = 4, 1.01
-_TIMEOUT_TOLERANCE = 1e-5  # Relative. The cost is flat at its minimum, so it is far more exact.
+# The polish zooms in so many times, each time with so many steps to either side of the best timeout. That finds it to
+# about 1e-5. The cost is flat at its minimum, so it is far more exact.
+_ZOOMS, _ZOOM_STEPS = 3, 32
 
 
 class Renewal(NamedTuple):
@@ -56,20 +56,25 @@ class Renewal(NamedTuple):
 
     cost: Floats
     age: Floats
+    timeout: Floats
     threshold: Floats
     sampling_rate: Floats
     peak_age: Floats
 
+    def best_rule(self, routes: int, mask: int, price: float = 0.0) -> TimeoutRule:
+        """The cheapest. Its performance leaves out any further `price` on samples that these costs include."""
+        cost, age, timeout, threshold, samples, peak = np.array(self)[:, self.cost.argmin()].tolist()
+        shares = tuple((to_activation(np.array(mask), routes) / mask.bit_count()).tolist())
+        figures = Performance(cost - price * samples, age, shares, sampling_rate=samples, peak_age=peak, penalty=age)
+        return TimeoutRule(mask, timeout, threshold, figures)
 
-class _Scan(NamedTuple):
-    """The best timeout among the quadrature's nodes, and the nodes on either side of it."""
-
-    cost: float
-    shorter: float
-    timeout: float
-    longer: float
+    def around_best(self) -> Floats:
+        """A finer grid of timeouts. It holds the best one itself, which may lie at an atom or a kink of the law."""
+        places = self.cost.argmin() + np.linspace(-1, 1, 2 * _ZOOM_STEPS + 1)
+        return np.interp(places, np.arange(len(self.timeout)), self.timeout)
 
 
+@np.errstate(all="ignore")
 def renewal(
     timeout: Floats,
     capped: Callable[[Floats], Capped],
@@ -100,8 +105,8 @@ def renewal(
         length = np.maximum(start + transit - mean, _TINY)
         age = (start_square + 2 * start * transit + transit_square - square) / 2 / length
         cost = age + (send_cost / succeeds + resend_cost * retries) / length
-    cost = np.where(succeeds > _LEAST_SUCCESS, cost, np.inf)
-    return Renewal(cost, age, threshold, sampling_rate=1 / succeeds / length, peak_age=start + transit)
+    cost = np.where((succeeds > _LEAST_SUCCESS) & ~np.isnan(cost), cost, np.inf)
+    return Renewal(cost, age, timeout, threshold, sampling_rate=1 / succeeds / length, peak_age=start + transit)
 
 
 def send_costs(scenario: Scenario, mask: int, price: float = 0.0) -> tuple[float, float]:
@@ -109,66 +114,32 @@ def send_costs(scenario: Scenario, mask: int, price: float = 0.0) -> tuple[float
     return scenario.impulse_cost(mask) + price, scenario.resend_cost(mask)
 
 
-def interpolated(delay: FirstDelivery) -> Callable[[Floats], Capped]:
-    """`delay.capped` for many times at once. It is exact at the nodes, and linear between them."""
-    tables = delay.survival_at_nodes, delay.first_at_nodes, delay.second_at_nodes
-
-    def capped(times: Floats) -> Capped:
-        survival, first, second = (np.interp(times, delay.nodes, table) for table in tables)
-        return survival, first, second
-
-    return capped
-
-
-def _scan(scenario: Scenario, delay: FirstDelivery, price: float) -> _Scan:
+def _scan(scenario: Scenario, delay: FirstDelivery, price: float) -> tuple[float, Floats]:
+    """The least cost with a timeout at one of the quadrature's nodes, and the timeouts around that node."""
     scale = time_scale(scenario)
     longest = _LONGEST_WITH_PREEMPTION_COST if scenario.preemption_cost else _LONGEST
     timeouts = delay.nodes[(delay.nodes > _SHORTEST * scale) & (delay.nodes < longest * scale)]
-    with np.errstate(all="ignore"):
-        iterate = partial(renewal, timeouts, interpolated(delay), send_costs(scenario, delay.mask, price))
-        rate: Any = scale
-        if scenario.preemption_cost:  # The time scale may then be far above the cost without any wait.
-            rate = np.fmin(scale, iterate(rate=0.0, rounds=1).cost)
-        figures = iterate(rate, _SCAN_ROUNDS)
-    costs = np.nan_to_num(figures.cost, nan=np.inf)
-    best = int(np.argmin(costs))
-    return _Scan(costs[best], *timeouts[np.clip([best - 1, best, best + 1], 0, len(timeouts) - 1)])
+    iterate = partial(renewal, timeouts, delay.interpolated, send_costs(scenario, delay.mask, price))
+    # With a cost of preemption, the time scale may be far above the cost without any wait.
+    rate = np.minimum(scale, iterate(rate=0.0, rounds=1).cost) if scenario.preemption_cost else scale
+    figures = iterate(rate, _SCAN_ROUNDS)
+    return figures.cost.min(), figures.around_best()
 
 
-def _polish(scenario: Scenario, delay: FirstDelivery, price: float, scan: _Scan) -> TimeoutRule:
-    """The best timeout between the scan's nodes, from exact integrals."""
-    from scipy.optimize import minimize_scalar  # It is slow to import, and training does not need it.
-
-    def capped(times: Floats) -> Capped:
-        survival, first, second = np.array([delay.capped(time) for time in times]).T
-        return survival, first, second
-
-    def figures(timeout: float) -> list[float]:
-        """The fields of `Renewal`, for one timeout."""
-        costs = send_costs(scenario, delay.mask, price)
-        return [figure.item() for figure in renewal(np.array([timeout]), capped, costs, scan.cost, _POLISH_ROUNDS)]
-
-    def finite_cost(timeout: float) -> float:
-        cost, *_ = figures(timeout)
-        return min(cost, 2 * scan.cost)  # Below a route's least delay it is infinite, which would derail the search.
-
-    with np.errstate(all="ignore"):
-        options = {"xatol": _TIMEOUT_TOLERANCE * scan.timeout}
-        between = minimize_scalar(finite_cost, bounds=(scan.shorter, scan.longer), options=options).x
-    timeout = float(min(scan.timeout, between, key=figures))  # At an atom or a kink, the node itself is best.
-    cost, age, threshold, samples, peak = figures(timeout)
-    shares = to_activation(np.array(delay.mask), len(scenario.routes)) / delay.mask.bit_count()
-    performance = Performance(
-        cost - price * samples, age, tuple(shares.tolist()), sampling_rate=samples, peak_age=peak, penalty=age
-    )
-    return TimeoutRule(delay.mask, timeout, threshold, performance)
+def _polish(scenario: Scenario, mask: int, price: float, cost: float, timeouts: Floats) -> TimeoutRule:
+    """The best rule near the scan's, from exact integrals."""
+    delay = FirstDelivery(quadrature(scenario), mask)
+    for _ in range(_ZOOMS):
+        figures = renewal(timeouts, delay.capped, send_costs(scenario, mask, price), cost, _POLISH_ROUNDS)
+        cost, timeouts = figures.cost.min(), figures.around_best()
+    return figures.best_rule(scenario.route_count, mask, price)
 
 
 def best_timeout_rule(scenario: Scenario, price: float = 0.0) -> TimeoutRule:
     """The best one at a further `price` on samples. Its performance does not include that price."""
     assert scenario.penalty is None, "the formulas are for the plain age"
     scans = {delay.mask: _scan(scenario, delay, price) for delay in quadrature(scenario).route_sets()}
-    leaders = sorted(scans, key=lambda mask: scans[mask].cost)[:_MOST_POLISHED]
-    close = [mask for mask in leaders if scans[mask].cost <= _CONTENDER * scans[leaders[0]].cost]
-    rules = [_polish(scenario, FirstDelivery(quadrature(scenario), mask), price, scans[mask]) for mask in close]
+    costs = {mask: cost for mask, (cost, _) in scans.items()}
+    close = [mask for mask in sorted(costs, key=costs.__getitem__) if costs[mask] <= _CONTENDER * min(costs.values())]
+    rules = [_polish(scenario, mask, price, *scans[mask]) for mask in close[:_MOST_POLISHED]]
     return min(rules, key=lambda rule: rule.performance.cost + price * rule.performance.sampling_rate)
