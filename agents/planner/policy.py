@@ -24,7 +24,7 @@ from aoi_env.spaces.actions import to_activation
 from aoi_env.spaces.task import Task
 from baselines.errors import NotConverged, TooLarge
 from baselines.solver.optimum import coarse_optimum
-from baselines.trained.files import FORMAT_VERSION, read_policy_file, write_policy_file
+from baselines.trained.files import FORMAT_VERSION, damaged, read_policy_file, write_policy_file
 from baselines.trained.mlp import TrainedPolicy
 from baselines.trained.onset import first_onset, with_guard
 
@@ -110,4 +110,6 @@ def load_policy_file(path: Path) -> PlannedPolicy | TrainedPolicy:
     if header.get("algo") != "planner":
         return TrainedPolicy.load(path)
     estimate, scenario = (build_scenario(header.get(key), f"{path}: {key}") for key in ("estimate", "scenario"))
+    if estimate.route_count != scenario.route_count:
+        raise damaged(path, "its estimate does not fit its scenario")
     return PlannedPolicy(estimate, scenario)

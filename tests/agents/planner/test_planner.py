@@ -213,6 +213,12 @@ def test_a_stored_run_opens_and_its_policy_has_its_score():
         load_policy(folder, "S2")
 
 
+def test_a_file_whose_estimate_is_of_another_network_is_refused(tmp_path):
+    PlannedPolicy(network(EXPONENTIAL), load_scenario("S3")).save(tmp_path / "policy.npz")
+    with pytest.raises(InputError, match="its estimate does not fit its scenario"):
+        load_policy(tmp_path / "policy.npz")
+
+
 @pytest.mark.slow
 def test_the_commands_need_no_torch(tmp_path):
     """The sweep's worker is a process of its own, so the libraries are hidden by files that fail on import."""
