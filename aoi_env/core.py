@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Mapping
 from copy import deepcopy
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar, cast
 
 import numpy as np
 from gymnasium.error import ResetNeeded
@@ -12,10 +12,10 @@ from gymnasium.error import ResetNeeded
 from aoi_env.base.arrays import Array, Bools, Floats, Ints
 from aoi_env.base.errors import InputError, brief, suggest, whole_number
 from aoi_env.kernel.assignment import NetworkAssignment
-from aoi_env.kernel.dynamics import redraw
-from aoi_env.kernel.sampling import tabulate
+from aoi_env.kernel.coding import encode_states
+from aoi_env.kernel.dynamics import redraw, restart_chosen
+from aoi_env.kernel.sampling import new_streams, tabulate
 from aoi_env.kernel.state import RESET, State, new_state
-from aoi_env.kernel.stepping import observe_copies, restart_copies
 from aoi_env.scenarios.family import Family, ScenarioOrFamily
 from aoi_env.scenarios.loading import pick
 from aoi_env.scenarios.scenario import Scenario
@@ -33,12 +33,19 @@ PLANS_IN_THE_ENV = (
     "so its trial steps cannot be told from real ones, and it cannot be scored. "
     "Let a planner try its moves on a copy.deepcopy of the env, and call set_state on that copy."
 )
+_Value = TypeVar("_Value")
 
 
-def _refuse_assignment(name: str) -> NoReturn:
-    raise InputError(
-        f"{name} cannot be assigned: the spaces and the dynamics rest on it. Make a new env with gym.make."
-    )
+def _fixed(getter: Callable[[Any], _Value]) -> _Value:
+    """Like `property`, with an error that says what to do in place of an assignment."""
+
+    def refuse(env: Any, value: Any) -> NoReturn:
+        raise InputError(
+            f"{getter.__name__} cannot be assigned: the spaces and the dynamics rest on it. "
+            "Make a new env with gym.make."
+        )
+
+    return cast(_Value, property(getter, refuse))
 
 
 class Core:
@@ -76,12 +83,9 @@ class Core:
         self._is_real = self.tables.network is not None
         self._has_penalty = self.scenario.penalty is not None
         is_unbroken = self.unbroken_run is not None
-        self._setup = self._kernel_setup(continuing=is_unbroken)
+        self._setup = tuple(self.tables), self.task.options(**self._episode_options, continuing=is_unbroken)
         self._step_kernel: Any = None  # It is looked up at the next step.
         self._needs_transitions = is_unbroken or self.task.observations.width > self.task.observations.state_width
-
-    def _kernel_setup(self, continuing: bool) -> tuple[Any, ...]:
-        return tuple(self.tables), self.task.options(**self._episode_options, continuing=continuing)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_step_kernel": None, "unbroken_run": None}  # A planner's copy is not being scored.
@@ -91,41 +95,25 @@ class Core:
         self.spec = vars(self).pop("spec", self._spec)  # Earlier releases pickled it under that name.
         self._prepare_kernels()
 
-    @property
+    @_fixed
     def scenario(self) -> ScenarioOrFamily:
         """The env's `Scenario` or `Family`. It cannot be assigned."""
         return self.task.scenario
 
-    @scenario.setter
-    def scenario(self, _: Any) -> None:
-        _refuse_assignment("scenario")
-
-    @property
+    @_fixed
     def time_scale(self) -> float:
         """The unit of buckets and scaled observations: the age that costs as much as the best open-loop policy."""
         return self.task.scale
 
-    @time_scale.setter
-    def time_scale(self, _: Any) -> None:
-        _refuse_assignment("time_scale")
-
-    @property
+    @_fixed
     def cost_scale(self) -> float:
         """The unit of a centered reward, per time scale. Without a penalty it equals `time_scale`."""
         return cost_scale(self.scenario)
 
-    @cost_scale.setter
-    def cost_scale(self, _: Any) -> None:
-        _refuse_assignment("cost_scale")
-
-    @property
+    @_fixed
     def wait_buckets(self) -> Floats:
         """The waits or spacings that actions choose from, in the scenario's unit."""
         return self._buckets
-
-    @wait_buckets.setter
-    def wait_buckets(self, _: Any) -> None:
-        _refuse_assignment("wait_buckets")
 
     @property
     def spec(self) -> Any:
@@ -151,7 +139,7 @@ class Core:
 
     def _observe(self) -> Array:
         observations = np.empty(self._observation_shape, dtype=np.float32)
-        observe_copies(self._setup, self._state, observations)
+        encode_states(*visible(self._state), self.task.scale, self.task.observations.mode == "scaled", observations)
         return self._with_knowledge(observations)
 
     def _with_knowledge(self, observations: Array) -> Array:
@@ -193,6 +181,10 @@ class Core:
             raise InputError(f"options['scenario'] has {len(asked)} entries; give one, or one for each of the envs.")
         return [pick(family, asked[copy], f"options['scenario'][{copy}]") for copy in copies]
 
+    def _draw_streams(self) -> None:
+        self._streams[:] = new_streams(self.np_random, self.lanes)
+        self._streams_source, self._is_copy = self.np_random, False
+
     def _forget_running_rate(self, copies: Any) -> None:
         self._state["recent_cost"][copies] = self._state["recent_time"][copies] = 0.0
 
@@ -216,11 +208,11 @@ class Core:
         states = None if start is None else check_states(start, self.lanes, self.task.observations.starts)
         if self._assignment or self._knowledge:
             self._meet_networks(np.flatnonzero(chosen), picks)
-        setup = self._setup
         if states is not None:
             self._place(states, self._streams.copy(), chosen)
-            setup = self._kernel_setup(continuing=True)
-        restart_copies(setup, self._state, self._streams, chosen)
+        elif not self.unbroken_run:
+            restart_chosen(tuple(self.tables), self._state, self._streams, chosen)
+        self._state["episode_step"][chosen] = 0
         self._has_started = True
         self._restart_viewers(chosen)
         return self._observe()
@@ -250,14 +242,13 @@ class Core:
 
     def _redraw(self, states: States, generator: np.random.Generator) -> None:
         """Go to these states. The generator takes over all draws, those of the packets under way too."""
-        self._place(states, generator.integers(2**64, size=self.lanes, dtype=np.uint64))
+        self._place(states, new_streams(generator, self.lanes))
         self._streams_source, self._is_copy = generator, False
 
     def _follow_generator(self) -> None:
         """The user has set another generator. On a real network, the packets under way keep their draws."""
         if self._is_real:
-            self._streams[:] = self.np_random.integers(2**64, size=self.lanes, dtype=np.uint64)
-            self._streams_source, self._is_copy = self.np_random, False
+            self._draw_streams()
         else:
             self._redraw(visible(self._state), self.np_random)
 

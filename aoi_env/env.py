@@ -9,7 +9,6 @@ from aoi_env.base.arrays import Bools
 from aoi_env.core import Core
 from aoi_env.kernel.compiling import for_types_of
 from aoi_env.kernel.real_network import check_for_overflow
-from aoi_env.kernel.sampling import stream_key
 from aoi_env.kernel.state import RESET, SEND
 from aoi_env.kernel.stepping import step_one
 from aoi_env.scenarios.loading import FamilyLike
@@ -113,7 +112,10 @@ class AoIEnv(Core, gym.Env[Any, Any]):
         options, chosen = self._checked_options(options, ("state",)), np.ones(1, dtype=bool)
         picks = self._picks(chosen, options.get("scenario"))
         if not self.unbroken_run:
-            self._seed(seed, chosen)
+            super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
+            if self._streams_source is not self.np_random:  # A seed, or a generator that the user has set.
+                self._draw_streams()
+                self._forget_running_rate(0)
         observations = self._start_episodes(chosen, options.get("state"), picks)
         info = {"duration": 0.0, "cost": 0.0, "age_area": 0.0, "impulse_cost": 0.0, "event": RESET}
         if self._has_penalty:
@@ -121,13 +123,6 @@ class AoIEnv(Core, gym.Env[Any, Any]):
         if self._budget:
             info["excess_samples"] = 0.0
         return self.task.observations.present(observations[0]), info
-
-    def _seed(self, seed: int | None, chosen: Bools) -> None:
-        super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
-        if self._streams_source is not self.np_random:  # A seed, or a generator that the user has set.
-            self._streams_source, self._is_copy = self.np_random, False
-            self._streams[0] = stream_key(self.np_random)
-            self._forget_running_rate(0)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Take one decision. An invalid `action` raises `InputError`, and leaves the state as it was."""
@@ -143,7 +138,7 @@ class AoIEnv(Core, gym.Env[Any, Any]):
         outcome = kernel(self._setup, state, self._streams, wait, mask, observations)
         reward, duration, area, ageing, impulse, event = outcome
         if before is not None:
-            self._after_step(Transition(before, state, wait, mask, duration, ageing, impulse, event))
+            self._after_step(Transition(before, state, wait, mask, duration, impulse, event))
             observations = self._with_knowledge(observations)
         if self._is_real:
             check_for_overflow(state)

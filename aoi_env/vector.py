@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from gymnasium.error import ResetNeeded
+from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
@@ -14,9 +15,9 @@ from aoi_env.base.errors import InputError, brief
 from aoi_env.core import Core
 from aoi_env.kernel.compiling import for_types_of
 from aoi_env.kernel.real_network import check_for_overflow
-from aoi_env.kernel.sampling import seeded_key
+from aoi_env.kernel.sampling import new_streams
 from aoi_env.kernel.state import RESET, SEND
-from aoi_env.kernel.stepping import AGE_AREA, COST, DURATION, IMPULSE_COST, PENALTY_AREA, REWARD, step_all
+from aoi_env.kernel.stepping import AGE_AREA, COST, DURATION, FIGURES, IMPULSE_COST, PENALTY_AREA, REWARD, step_all
 from aoi_env.scenarios.loading import FamilyLike
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.spaces.actions import WaitBuckets
@@ -84,14 +85,8 @@ class AoIVectorEnv(Core, VectorEnv):
         self._has_pending_restarts = False
         restart_next_step = self.autoreset_mode is AutoresetMode.NEXT_STEP
         self._begin(task, self.num_envs, render_mode, step_limit=limit, restart_next_step=restart_next_step)
-        self._streams[:] = self.np_random.integers(2**64, size=self.num_envs, dtype=np.uint64)
-        self._streams_source = self.np_random
+        self._draw_streams()
         self._all_present = np.ones((_INFO_KEYS, self.num_envs), dtype=bool)
-
-    def _prepare_kernels(self) -> None:
-        super()._prepare_kernels()
-        self._ageing_row = PENALTY_AREA if self._has_penalty else AGE_AREA  # It is the last of the figures.
-        self._figures_shape = self._ageing_row + 1, self.lanes
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
@@ -111,7 +106,7 @@ class AoIVectorEnv(Core, VectorEnv):
         if seed is not None and not self.unbroken_run:
             self._seed(seed, chosen)
         observations = self._start_episodes(chosen, options.get("state"), picks)
-        figures, events = np.zeros(self._figures_shape), np.full(self.num_envs, RESET, dtype=np.int64)
+        figures, events = np.zeros((FIGURES, self.num_envs)), np.full(self.num_envs, RESET, dtype=np.int64)
         return self.task.observations.present(observations), self._infos(figures, events, self._all_present & chosen)
 
     def _seed(self, seed: int | Sequence[int | None], chosen: Bools) -> None:
@@ -121,9 +116,9 @@ class AoIVectorEnv(Core, VectorEnv):
             seed = range(int(seed), int(seed) + self.num_envs)
         if len(seed) != self.num_envs:
             raise InputError(f"seed has {len(seed)} entries; it must have one for each of the {self.num_envs} envs.")
-        keys = {copy: seeded_key(int(own)) for copy, own in enumerate(seed) if own is not None and chosen[copy]}
-        self._streams[list(keys)] = list(keys.values())
-        self._forget_running_rate(list(keys))
+        seeds = {copy: int(own) for copy, own in enumerate(seed) if own is not None and chosen[copy]}
+        self._streams[list(seeds)] = [new_streams(seeding.np_random(own)[0], 1)[0] for own in seeds.values()]
+        self._forget_running_rate(list(seeds))
 
     def step(self, actions: Any) -> tuple[Any, Floats, Bools, Bools, dict[str, Any]]:
         """Take one decision in every copy. Invalid `actions` raise `InputError`, and leave the state as it was."""
@@ -136,7 +131,7 @@ class AoIVectorEnv(Core, VectorEnv):
         if self._streams_source is not self._np_random:
             self._follow_generator()
         before = state.copy() if self._needs_transitions else None
-        observations, figures = np.empty(self._observation_shape, np.float32), np.empty(self._figures_shape)
+        observations, figures = np.empty(self._observation_shape, np.float32), np.empty((FIGURES, copies))
         events, truncated = np.empty(copies, np.int64), np.empty(copies, bool)
         arguments = self._setup, state, self._streams, waits, masks, (observations, figures, events, truncated)
         kernel = self._step_kernel
@@ -147,8 +142,7 @@ class AoIVectorEnv(Core, VectorEnv):
             self._meet_networks(np.flatnonzero(events == RESET))  # The kernel has just restarted those copies.
         self._has_pending_restarts = any_truncated and self.autoreset_mode is AutoresetMode.NEXT_STEP
         if before is not None:
-            outcome = figures[DURATION], figures[self._ageing_row], figures[IMPULSE_COST], events
-            self._after_step(Transition(before, state, waits, masks, *outcome))
+            self._after_step(Transition(before, state, waits, masks, figures[DURATION], figures[IMPULSE_COST], events))
             observations = self._with_knowledge(observations)
         if self._is_real:
             check_for_overflow(state)

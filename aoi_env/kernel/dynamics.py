@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from aoi_env.base.arrays import Array
+from aoi_env.base.arrays import Array, Bools
 from aoi_env.kernel.battery import affordable, draw_next_unit, fill, recharge, spend_unit, until_send_or_unit
 from aoi_env.kernel.compiling import hot, routine
 from aoi_env.kernel.costs import ageing_cost, send_cost
@@ -22,9 +22,7 @@ _REPLAY_ATTEMPTS = 1_000_000  # The random times of a trace that are tried, to f
 @hot
 def _random_trace_time(tables: Tables, streams: Array, copy: Any) -> float:
     """A time within the longest replayed trace. Without a replay it is 0, and no random number is used."""
-    longest = 0.0
-    for route in range(len(tables.periods)):
-        longest = max(longest, tables.periods[route])
+    longest = max(tables.periods)
     return longest * uniform(streams, copy) if longest > 0 else 0.0
 
 
@@ -41,6 +39,15 @@ def restart(tables: Tables, state: State, streams: Array, copy: Any) -> None:
     start_spells(tables.spells, now, streams, copy)
     clear_network(tables.network, now)
     fill(tables.battery, now, streams, copy)
+
+
+@routine
+def restart_chosen(table_fields: Any, state: State, streams: Array, chosen: Bools) -> None:
+    """`Tables` comes as a plain tuple, which crosses into compiled code much faster."""
+    tables = Tables(*table_fields)
+    for copy in range(len(state)):
+        if chosen[copy]:
+            restart(tables, state, streams, np.uint64(copy))
 
 
 @hot

@@ -210,7 +210,12 @@ def true_ages(state: State) -> Floats:
 
 
 def last_arrivals(state: State) -> Floats:
-    """[copy, arrival, column] of the step just taken, the latest first. Short lists end in infinite times."""
+    """[copy, arrival, column] of the step just taken, the latest first. Short lists end in infinite times.
+
+    In the paper's model the lists have no room at all, since an arrival there is the event that ends a step.
+    """
+    if not is_real(state):
+        return np.empty((len(state), 0, 2))
     counts = state["arrival_count"]
     arrivals = state["arrivals"][:, : max(int(counts.max()), 1)].copy()
     arrivals[np.arange(arrivals.shape[1]) >= counts[:, None]] = np.inf

@@ -10,7 +10,6 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from gymnasium.utils import seeding
 
 from aoi_env.base.arrays import Array, Floats, Ints
 from aoi_env.kernel.compiling import hot, routine
@@ -186,18 +185,14 @@ def tabulate(scenario: Scenario) -> Tables:
     pieces, guide = stack(quantiles + of_parts + of_acks, cells)  # No scenario has both parts and acknowledgements.
     losses = tuple(route.loss for route in scenario.routes)
     scale, penalty = time_scale(scenario), _tabulate_penalty(scenario)
-    battery = scenario.battery and BatteryTerms(float(scenario.battery.capacity), scenario.battery.recharge_rate)
+    stated = scenario.battery
+    battery = BatteryTerms(float(stated.capacity), stated.recharge_rate) if stated else None
     return Tables(tuple(periods), pieces, guide, *costs, scale, None, spells, losses, penalty, network, battery)
 
 
-def stream_key(generator: np.random.Generator) -> np.uint64:
-    """The start of one env's random stream."""
-    return generator.integers(2**64, dtype=np.uint64)
-
-
-def seeded_key(seed: int | None) -> np.uint64:
-    """The key that a single env takes after `reset(seed=seed)`."""
-    return stream_key(seeding.np_random(seed)[0])
+def new_streams(generator: np.random.Generator, copies: int) -> Array:
+    """The starts of so many copies' random streams."""
+    return generator.integers(2**64, size=copies, dtype=np.uint64)
 
 
 @hot

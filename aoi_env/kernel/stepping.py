@@ -10,7 +10,7 @@ from aoi_env.kernel.costs import cost_scale_of
 from aoi_env.kernel.dynamics import advance, newest_sample_age, restart
 from aoi_env.kernel.layout import AGE, BUSY, SERVICE_AGE, column
 from aoi_env.kernel.real_network import true_age, true_age_area
-from aoi_env.kernel.sampling import PenaltyTerms, Tables
+from aoi_env.kernel.sampling import Tables
 from aoi_env.kernel.state import IDLE, RESET, CopyState, State
 
 LARGEST_RAW = float(np.finfo(np.float32).max) / 4
@@ -18,8 +18,8 @@ LARGEST_SCALED = 10.0
 SCALED_SLOPE = 3  # A scaled time is log(1 + 3x / time scale): nearly linear up to a third of a time scale.
 RATE_DECAY = 1 - 1 / 500  # The running cost rate remembers about 500 steps.
 RATE_PRIOR = 0.1  # In time scales. It keeps that rate finite while the clock stands still.
-# The rows of the figures that `step_all` fills in. Without a penalty, the last is left out.
-REWARD, DURATION, COST, IMPULSE_COST, AGE_AREA, PENALTY_AREA = range(6)
+FIGURES = 6  # The rows that `step_all` fills in:
+REWARD, DURATION, COST, IMPULSE_COST, AGE_AREA, PENALTY_AREA = range(FIGURES)
 # The reward, the duration, the areas under the age and under the penalty, the impulse cost, and the event.
 Outcome = tuple[float, float, float, float, float, int]
 
@@ -77,13 +77,6 @@ def _step(
 
 
 @hot
-def _next_episode(tables: Tables, options: StepOptions, state: State, streams: Array, copy: Any) -> None:
-    state[copy].episode_step = 0.0
-    if not options.continuing:
-        restart(tables, state, streams, copy)
-
-
-@hot
 def step_one(setup: Any, state: State, streams: Array, wait: float, mask: int, observation: Array) -> Outcome:
     """`setup` holds Tables and StepOptions as plain tuples, which cross into compiled code much faster."""
     tables, options = Tables(*setup[0]), StepOptions(*setup[1])
@@ -91,12 +84,6 @@ def step_one(setup: Any, state: State, streams: Array, wait: float, mask: int, o
     outcome = _step(tables, options, state, streams, copy, wait, mask)
     _observe(tables, options, state[copy], copy, observation)
     return outcome
-
-
-@hot
-def _enter_penalty(penalty: PenaltyTerms | None, figures: Floats, copy: Any, area: float) -> None:
-    if penalty is not None:
-        figures[PENALTY_AREA, copy] = area
 
 
 @hot
@@ -111,31 +98,17 @@ def step_all(
         copy = np.uint64(index)  # An unsigned index spares the check for a negative one.
         now = state[copy]
         if options.restart_next_step and now.episode_step >= options.step_limit:
-            _next_episode(tables, options, state, streams, copy)
+            now.episode_step = 0.0
+            if not options.continuing:
+                restart(tables, state, streams, copy)
             reward, duration, area, ageing, impulse, event = 0.0, 0.0, 0.0, 0.0, 0.0, RESET
         else:
             wait, mask = waits[copy], masks[copy]
             reward, duration, area, ageing, impulse, event = _step(tables, options, state, streams, copy, wait, mask)
         figures[REWARD, copy], figures[DURATION, copy], figures[COST, copy] = reward, duration, ageing + impulse
-        figures[AGE_AREA, copy], figures[IMPULSE_COST, copy] = area, impulse
-        _enter_penalty(tables.penalty, figures, copy, ageing)
+        figures[AGE_AREA, copy], figures[PENALTY_AREA, copy], figures[IMPULSE_COST, copy] = area, ageing, impulse
         events[copy] = event
         truncated[copy] = now.episode_step >= options.step_limit
         count += truncated[copy]
         _observe(tables, options, now, copy, observations)
     return count
-
-
-@hot
-def restart_copies(setup: Any, state: State, streams: Array, chosen: Bools) -> None:
-    tables, options = Tables(*setup[0]), StepOptions(*setup[1])
-    for copy in range(len(state)):
-        if chosen[copy]:
-            _next_episode(tables, options, state, streams, np.uint64(copy))
-
-
-@hot
-def observe_copies(setup: Any, state: State, observations: Array) -> None:
-    tables, options = Tables(*setup[0]), StepOptions(*setup[1])
-    for copy in range(len(state)):
-        _observe(tables, options, state[copy], np.uint64(copy), observations)

@@ -9,18 +9,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_env.base.arrays import Array, Bools, Floats, Ints
+from aoi_env.base.arrays import Array, Floats, Ints
 from aoi_env.kernel.battery import affordable
 from aoi_env.kernel.compiling import hot, routine
 from aoi_env.kernel.costs import age_area, ageing_cost
-from aoi_env.kernel.dynamics import advance, restart
+from aoi_env.kernel.dynamics import advance
 from aoi_env.kernel.real_network import AGE_AFTER, TIME, true_age
 from aoi_env.kernel.sampling import PenaltyTerms, RealNetwork, Tables
 from aoi_env.kernel.state import DELIVERY, SEND, State
 
-# For each logged step: its copy, the true age before it, the routes that a send would use, its duration, ageing
-# cost and impulse, and its event.
-Steps = tuple[Ints, Floats, Ints, Floats, Floats, Floats, Ints]
+# For each logged step: its copy, the true age before it, the routes that a send would use, its duration, its impulse
+# cost, its event, and its arrivals as `last_arrivals` gives them.
+Steps = tuple[Ints, Floats, Ints, Floats, Floats, Ints, Floats]
 
 
 class Totals(NamedTuple):
@@ -86,7 +86,7 @@ def _add_event(totals: Totals, copy: int, peak: float, mask: int, impulse: float
 def _add_sawtooth(
     totals: Totals, age_limits: Floats, penalty: PenaltyTerms | None, copy: int, step: Any, first: float, last: float
 ) -> int:
-    """Add the true age and the deliveries of a `step` on a real network, between these two times within it.
+    """Add the true age and the arrivals of a `step`, between these two times within it.
 
     The step is its true age at the start, its duration and its arrivals. Returns how many of those came before `first`.
     """
@@ -132,64 +132,26 @@ def advance_all(
 
 
 @routine
-def restart_chosen(tables: Tables, state: State, streams: Array, chosen: Bools) -> None:
-    for copy in range(len(state)):
-        if chosen[copy]:
-            restart(tables, state, streams, np.uint64(copy))
-
-
-@routine
-def add_logged(steps: Steps, total_fields: Any, age_limits: Floats, horizon: float, times: Floats) -> None:
-    """Add logged steps to the totals, until a copy's time reaches the `horizon`, which may be infinite.
-
-    `times` gets the time at which each step began. A step that crosses the horizon is cut there, in the log too.
-    """
-    copies, ages, masks, durations, areas, impulses, events = steps
-    totals = Totals(*total_fields)
-    for row in range(len(copies)):
-        copy = copies[row]
-        times[row] = totals.time[copy]
-        if times[row] + durations[row] < horizon:
-            _add_time(totals, age_limits, copy, ages[row], durations[row], areas[row])
-            sent, is_delivery = events[row] == SEND, events[row] == DELIVERY
-            _add_event(totals, copy, ages[row] + durations[row], masks[row], impulses[row], sent, is_delivery)
-        elif times[row] < horizon:  # Its event comes too late to count.
-            durations[row], impulses[row] = horizon - times[row], 0.0
-            areas[row] = age_area(ages[row], durations[row])  # Only a family has a horizon, and it has no penalty.
-            _add_time(totals, age_limits, copy, ages[row], durations[row], areas[row])
-            totals.time[copy] = horizon
-
-
-@routine
-def add_within_spans(
-    steps: Steps,
-    arrivals: Floats | None,
-    total_fields: Any,
-    age_limits: Floats,
-    penalty: PenaltyTerms | None,
-    spans: tuple[Floats, Floats, Floats],
-    early_deliveries: Floats,
+def add_logged(
+    steps: Steps, total_fields: Any, age_limits: Floats, penalty: PenaltyTerms | None, spans: Any, times: Floats
 ) -> None:
-    """Add to the totals what lies within each copy's span of the clock, and count the deliveries before it.
+    """Add to the totals what lies within each copy's span of the clock. `times` gets the time at which each step began.
 
-    `spans` holds each copy's clock, which is moved on, and the start and the end of its span. On a real network,
-    `arrivals` holds those of each step, as `last_arrivals` gives them.
+    `spans` holds each copy's clock, which is moved on, the start and the end of its span, and its count of the
+    deliveries before that start.
     """
-    copies, ages, masks, durations, _, impulses, events = steps
-    totals, (clocks, starts, ends) = Totals(*total_fields), spans
+    copies, ages, masks, durations, impulses, events, arrivals = steps
+    totals, (clocks, starts, ends, early_deliveries) = Totals(*total_fields), spans
+    is_real_network = arrivals.shape[1] > 0
     for row in range(len(copies)):
         copy = copies[row]
-        before, after = clocks[copy], clocks[copy] + durations[row]
-        clocks[copy] = after
-        inside = min(after, ends[copy]) - max(before, starts[copy])
-        sent, is_delivery = events[row] == SEND, arrivals is None and events[row] == DELIVERY
-        if arrivals is not None:
-            step, first, last = (ages[row], durations[row], arrivals[row]), starts[copy] - before, ends[copy] - before
-            early_deliveries[copy] += _add_sawtooth(totals, age_limits, penalty, copy, step, first, last)
-        elif inside > 0:
-            age = ages[row] + max(starts[copy] - before, 0.0)
-            _add_time(totals, age_limits, copy, age, inside, ageing_cost(penalty, age, inside))
-        if after < starts[copy]:
+        times[row] = clocks[copy]
+        clocks[copy] += durations[row]
+        step = ages[row], durations[row], arrivals[row]
+        first, last = starts[copy] - times[row], ends[copy] - times[row]
+        early_deliveries[copy] += _add_sawtooth(totals, age_limits, penalty, copy, step, first, last)
+        sent, is_delivery = events[row] == SEND, events[row] == DELIVERY and not is_real_network
+        if clocks[copy] < starts[copy]:
             early_deliveries[copy] += is_delivery
-        elif after < ends[copy]:
+        elif clocks[copy] < ends[copy]:
             _add_event(totals, copy, ages[row] + durations[row], masks[row], impulses[row], sent, is_delivery)

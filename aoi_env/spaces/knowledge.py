@@ -31,7 +31,6 @@ class Transition(NamedTuple):
     wait: Any  # Or the spacing, if the actions hold that.
     mask: Any
     duration: Any
-    area: Any  # Under the penalty; or, without one, under the age.
     impulse: Any
     event: Any
 

@@ -41,18 +41,16 @@ def plain_cost(played: Episodes, network: int, reference_cost: float, horizon: f
 
 def cost_from_regrets(played: Episodes, network: int, optimum: Solution, horizon: float) -> NetworkCost:
     episodes = np.flatnonzero(played.network == network)
-    decisions, times, blocks = played.sample.rows(
-        np.flatnonzero(played.network[played.sample.decisions.batch] == network)
-    )
-    waits = np.minimum(decisions.wait, horizon - times + _BEYOND_HORIZON * time_scale(optimum.scenario))
+    decisions = played.sample.rows(played.network[played.sample.batch] == network)
+    waits = np.minimum(decisions.wait, horizon - decisions.time + _BEYOND_HORIZON * time_scale(optimum.scenario))
     regrets, _ = optimum.regret_and_duration(decisions.states, waits, decisions.mask)
     regrets /= played.sampled_share
     block_time = played.by_block[0, episodes]
     block_regret = np.zeros_like(block_time)
-    np.add.at(block_regret, (np.searchsorted(episodes, decisions.batch), blocks), regrets)
+    np.add.at(block_regret, (np.searchsorted(episodes, decisions.batch), decisions.block), regrets)
     excess = block_regret.sum(axis=1) / horizon
     luck = (block_regret - excess.mean() * block_time) / horizon
-    spans = np.minimum(times / horizon * SPANS, SPANS - 1).astype(int)
+    spans = np.minimum(decisions.time / horizon * SPANS, SPANS - 1).astype(int)
     grid_excess = (optimum.on_grid.cost_rate - optimum.cost) * horizon / SPANS  # Regrets are from the grid's cost.
     excess_by_span = np.bincount(spans, regrets, SPANS) / len(episodes) + grid_excess
     return NetworkCost(episodes, optimum.on_grid.cost_rate + excess, excess_by_span, luck)

@@ -152,7 +152,7 @@ class LongRun:
                 break
         # Under a budget the regrets include the price of the samples, which is no part of the cost.
         cost = optimum.on_grid.cost_rate + excess.value - optimum.grid_price * plain.sampling_rate
-        ci95 = noise + solver_error + optimum.grid_price * measured.rate_ci95
+        ci95 = noise + solver_error + optimum.grid_price * plain.sampling_rate_ci95
         if ci95 < plain.ci95 and abs(cost - plain.cost) <= _AGREEMENT * math.hypot(plain.ci95, ci95):
             return replace(plain, cost=cost, ci95=ci95)
         return None
@@ -160,7 +160,7 @@ class LongRun:
     def _score(self, measured: Measurement, method: Method, events: int) -> Score:
         figures, reference = measured.performance, self.reference
         charged = reference.charged(figures.cost, figures.sampling_rate)
-        charged_ci95 = figures.ci95 + reference.price * measured.rate_ci95
+        charged_ci95 = figures.ci95 + reference.price * figures.sampling_rate_ci95
         if charged + charged_ci95 < reference.least and not figures.warning:
             floor = "lower bound" if reference.lower_bound else "optimum"
             fault = (

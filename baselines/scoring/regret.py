@@ -53,22 +53,20 @@ def _loss(optimum: Solution, sample: DecisionLog, gap_shares: Floats, members: I
     lost_so_far = np.cumsum(np.maximum(gap_shares[members], 0))
     typical = sample.rows(members[[np.searchsorted(lost_so_far, lost_so_far[-1] / 2)]])
     best_wait, best_mask = decide(optimum.main_policy, typical.states)
-    packets = zip(typical.service_age[0].tolist(), typical.busy[0], strict=True)
+    state = typical.states.rows(0)
+    packets = zip(state.service_age.tolist(), state.busy, strict=True)
+    beliefs = () if state.belief is None else zip(optimum.scenario.routes, state.belief.tolist(), strict=True)
     return Loss(
         gap=float(gap_shares[members].sum()),
         visits=len(members) / sample.size,
-        age=typical.age.item(),
+        age=state.age.item(),
         service_ages=tuple(service_age if is_busy else None for service_age, is_busy in packets),
         wait=typical.wait.item(),
         routes=tuple(route_numbers(typical.mask.item())),
         best_wait=best_wait.item(),
         best_routes=tuple(route_numbers(best_mask.item())),
-        beliefs=tuple(
-            belief[1] if law.switching_rate else None
-            for law, belief in zip(optimum.scenario.routes, typical.belief[0].tolist(), strict=True)
-            if belief
-        ),
-        charge=typical.charge.item() if typical.charge.size else None,
+        beliefs=tuple(belief[1] if law.switching_rate else None for law, belief in beliefs),
+        charge=None if state.charge is None else state.charge.item(),
     )
 
 
@@ -100,8 +98,9 @@ def regret_map(optimum: Solution, policy: Policy, events: int = 200_000, seed: i
 
     scaled_times = np.column_stack([states.age, states.service_age]) / time_scale(optimum.scenario)
     cells = np.ceil(_CELLS_PER_E_FOLD * np.log1p(SCALED_SLOPE * scaled_times))
-    belief_cells = np.rint(_BELIEF_CELLS * sample.belief).reshape(sample.size, -1)
-    kinds = np.column_stack([cells, belief_cells, sample.charge, to_masks(states.busy)])
+    belief_cells = [] if states.belief is None else [np.rint(_BELIEF_CELLS * states.belief).reshape(sample.size, -1)]
+    charges = [] if states.charge is None else [states.charge]
+    kinds = np.column_stack([cells, *belief_cells, *charges, to_masks(states.busy)])
     _, groups = np.unique(kinds, axis=0, return_inverse=True)
     groups = groups.ravel()
     worst_groups = np.argsort(-np.bincount(groups, gap_shares))[:_MOST_GROUPS]

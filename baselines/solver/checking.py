@@ -33,7 +33,8 @@ def _unseen_cost(solution: Solution, measured: Measurement) -> float:
 def _breaks_the_budget(solution: Solution, measured: Measurement) -> bool:
     """Two policies that take turns can differ in one atom alone, and agree there if it lies between two nodes."""
     budget, rate = solution.scenario.max_sampling_rate, measured.performance.sampling_rate
-    if not budget or solution.other is None or rate - _LONG_NOISE * measured.rate_ci95 <= (1 + _RATE_SLACK) * budget:
+    least_rate = rate - _LONG_NOISE * measured.performance.sampling_rate_ci95
+    if not budget or solution.other is None or least_rate <= (1 + _RATE_SLACK) * budget:
         return False
     warnings.warn(
         f"{solution.scenario.name}: the optimum's cost holds, but its policy takes {rate:.4g} samples per unit time, "
@@ -58,7 +59,7 @@ def checked(solution: Solution, may_be_rough: bool) -> Solution:
             return solution
         # Under a budget, a sampling rate that is a little off counts at the price.
         cost = found.cost + solution.price * (found.sampling_rate - solution.sampling_rate)
-        allowed = solution.error + noise_factor * (found.ci95 + solution.price * measured.rate_ci95)
+        allowed = solution.error + noise_factor * (found.ci95 + solution.price * found.sampling_rate_ci95)
         if cost < solution.cost:
             allowed += _unseen_cost(solution, measured)
         distance = abs(cost - solution.cost)

@@ -70,7 +70,7 @@ def _most_harm(scenario: ScenarioOrFamily, measured: Measurement, onset: float) 
     back_off(sample.states, Guard(backoff_period(scenario), scale, onset), waits, masks)
     later = np.subtract(waits, sample.wait, out=np.zeros_like(waits), where=waits > sample.wait)
     most_decisions = 2 * figures.sampling_rate  # Per unit time.
-    penalties = single(scenario).ageing.at(sample.age)
+    penalties = single(scenario).ageing.at(sample.states.age)
     return float(np.mean(penalties * (later + scale * (masks != sample.mask)))) * most_decisions / figures.cost
 
 

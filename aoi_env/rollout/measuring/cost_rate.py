@@ -66,10 +66,6 @@ class Measurement(NamedTuple):
     unseen_cost: float = 0.0  # With a penalty: what the interval allows for excursions that the run has not met.
     has_cut_spells: bool = False  # Whether resets of the env redrew the hidden states of Markov-modulated routes.
 
-    @property
-    def rate_ci95(self) -> float:
-        return self.performance.sampling_rate_ci95
-
 
 class _Plan(NamedTuple):
     """How the counted steps of each copy are cut into periods."""
@@ -179,8 +175,7 @@ def _count(
 
     def add(period: int, window: Window) -> None:
         totals.at(period).add(window.totals)
-        if window.sample.size:
-            samples.append(window.sample._replace(batch=period * source.copies + window.sample.batch))
+        samples.append(replace(window.sample, batch=period * source.copies + window.sample.batch))
 
     source.begin_counting()
     for period, period_steps in enumerate(plan.period_steps):
@@ -191,7 +186,7 @@ def _count(
         if plan.has_whole_periods or period == periods - 1:
             add(period, monitor.finish_episodes(keep_chance))
     monitor.follow_up()
-    return totals, DecisionLog.join(samples, source.scenario)
+    return totals, DecisionLog.join(samples)
 
 
 def _flaw(source: Source, plan: _Plan, totals: Totals) -> str | None:

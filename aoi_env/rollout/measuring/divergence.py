@@ -1,6 +1,7 @@
 """The ways in which a policy's cost is infinite, or rests on events too rare for a run to meet."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -150,7 +151,8 @@ class DivergenceMonitor:
         # A packet has all the time it needs if no later send can destroy it, or once a battery stays empty for long.
         if scenario.replaced != "dropped" or scenario.battery:
             waits = np.full_like(waits, LONGEST_WAIT * self._scale)
-            decisions = decisions._replace(service_age=np.zeros_like(decisions.service_age))
+            just_sent = decisions.states._replace(service_age=np.zeros_like(decisions.states.service_age))
+            decisions = replace(decisions, states=just_sent)
         survival = _still_in_flight(scenario, decisions).survival(scenario.idealised(), waits)
         if scenario.is_real_network:  # An acknowledgement may free the copy too.
             survival = np.minimum(survival, decisions.survival(scenario, waits))
@@ -166,12 +168,12 @@ class DivergenceMonitor:
 
 def _still_in_flight(scenario: Scenario, decisions: DecisionLog) -> DecisionLog:
     """Without the packets that have surely arrived, and only look busy for want of an acknowledgement."""
-    busy = decisions.busy.copy()
+    busy = decisions.states.busy.copy()
     for route, law in enumerate(scenario.routes):
         if law.ack:
-            service_age = decisions.service_age[:, route]
+            service_age = decisions.states.service_age[:, route]
             busy[:, route] &= (service_age == 0) | (law.survival(service_age) >= _NO_CHANCE)
-    return decisions._replace(busy=busy)
+    return replace(decisions, states=decisions.states._replace(busy=busy))
 
 
 def _may_lose(route: Law) -> bool:
@@ -188,7 +190,7 @@ def check_endless_waits(source: Source) -> None:
     scenario, decisions = source.scenario, source.longest_waits
     for_ever = LONGEST_WAIT * time_scale(scenario)
     may_lose = [_may_lose(law) for law in scenario.routes]
-    if ((decisions.wait >= for_ever) & (~decisions.busy | may_lose).all(axis=1)).any():
+    if ((decisions.wait >= for_ever) & (~decisions.states.busy | may_lose).all(axis=1)).any():
         raise AgesWithoutBound(_WAITS_FOR_EVER)
 
 
@@ -270,6 +272,6 @@ def unseen_area(scenario: Scenario, sample: DecisionLog | None, total: Totals) -
         return 0.0
     highest = time_scale(scenario)
     if sample is not None and sample.size > 1:
-        highest = max(highest, float(sample.age.max()) * max(math.log(total.steps, sample.size), 1.0))
+        highest = max(highest, float(sample.states.age.max()) * max(math.log(total.steps, sample.size), 1.0))
     length = max(time_scale(scenario), float(total.time / total.deliveries), scenario.longest_memory)
     return _UNSEEN_EXCURSIONS * length * float(scenario.penalty.at(highest + length) - scenario.penalty.at(0.0))

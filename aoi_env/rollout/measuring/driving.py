@@ -108,7 +108,7 @@ class Driver:
     def take_log(self) -> StepLog:
         """All steps of the AoI envs since the last call."""
         log = StepLog.join(self.env.inner.call(_call_on_run, "recorder.take_log"))
-        self.steps_taken += np.bincount(log.copy, minlength=self.env.copies)
+        self.steps_taken += np.bincount(log.batch, minlength=self.env.copies)
         self.has_restarted = self.has_restarted or bool((log.episode_step < log.step).any())
         return log
 

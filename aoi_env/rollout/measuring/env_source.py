@@ -3,7 +3,6 @@
 import numpy as np
 
 from aoi_env.base.arrays import Floats, Ints
-from aoi_env.kernel.totals import Totals
 from aoi_env.rollout.calling.wrappers import altering
 from aoi_env.rollout.measuring.driving import Driver
 from aoi_env.rollout.measuring.recording import StepLog
@@ -25,7 +24,7 @@ class EnvSource:
         self.scenario, self.copies, self.age_limits = scenario, driver.env.copies, age_limits
         self._driver, self.generator, self.cannot_starve = driver, driver.generator, driver.cannot_starve
         self._spans: ClockSpans | None = None
-        self.longest_waits = DecisionLog.join([], scenario)
+        self.longest_waits = DecisionLog.empty(scenario)
         driver.start()
         self._has_resets = True  # Whether the episodes of the user's env reach the AoI envs as resets.
         self.episode_steps = self._find_episode_steps(max(_LONGEST_EPISODE, event_limit // self.copies // 2))
@@ -70,7 +69,7 @@ class EnvSource:
 
     def begin_counting(self) -> None:
         self._log_until(self._counted + 1)
-        next_steps = self._ahead.episode_step[self._ahead.step == self._counted[self._ahead.copy]]
+        next_steps = self._ahead.episode_step[self._ahead.step == self._counted[self._ahead.batch]]
         are_in_step = (next_steps == next_steps[0]).all()
         self._counts_from = int(next_steps[0]) if are_in_step and next_steps[0] < self.episode_steps else 0
         self.finish_episodes(0.0)
@@ -88,7 +87,7 @@ class EnvSource:
         while True:
             self._log_until(self._counted + look_ahead)
             ends, at_an_end = self._counted + furthest, self._ahead.episode_step == self._counts_from
-            np.minimum.at(ends, self._ahead.copy[at_an_end], self._ahead.step[at_an_end])
+            np.minimum.at(ends, self._ahead.batch[at_an_end], self._ahead.step[at_an_end])
             if (ends <= self._driver.steps_taken).all():
                 return self._count_until(ends, keep_chance)
             look_ahead += min(look_ahead, WINDOW_STEPS)
@@ -99,18 +98,12 @@ class EnvSource:
 
     def _count_until(self, steps: Ints, keep_chance: float) -> Window:
         self._log_until(steps)
-        is_due = self._ahead.step < steps[self._ahead.copy]
+        is_due = self._ahead.step < steps[self._ahead.batch]
         due = self._ahead if is_due.all() else self._ahead.rows(is_due)
         self._ahead, self._counted = self._ahead.rows(~is_due), steps
-        totals = Totals.zeros((self.copies,), self.scenario.route_count, len(self.age_limits))
-        arrivals = due.arrivals if self.scenario.is_real_network else None
-        if arrivals is None:
-            due.add_to(totals, self.age_limits)
-        else:
-            ClockSpans.endless(self)._replace(totals=totals).add(due.outcomes, arrivals)
+        whole_steps = ClockSpans(self.scenario, self.age_limits, np.zeros(self.copies), starts=0.0, ends=np.inf)
+        whole_steps.add(due.outcomes)
         if self._spans:
-            self._spans.add(due.outcomes, arrivals)
-        decisions = due.decisions(np.ones(len(due.copy), dtype=bool))
-        candidates = DecisionLog.join([self.longest_waits, decisions], self.scenario)
-        self.longest_waits = candidates.longest_waits(self.scenario)
-        return Window(totals, decisions.rows(self.generator.random(decisions.size) < keep_chance))
+            self._spans.add(due.outcomes)
+        self.longest_waits = DecisionLog.join([self.longest_waits, due]).longest_waits(self.scenario)
+        return Window(whole_steps.totals, due.rows(self.generator.random(due.size) < keep_chance))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from aoi_env.kernel.totals import Totals
 from aoi_env.rollout.measuring.divergence import STOPS_THE_CLOCK, Diverges
 from aoi_env.rollout.measuring.driving import Driver
 from aoi_env.rollout.measuring.recording import StepLog
-from aoi_env.rollout.measuring.samples import DecisionLog
+from aoi_env.rollout.measuring.samples import ClockSpans, DecisionLog
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import best_open_loop
 
@@ -31,15 +32,12 @@ class Unfinished(Exception):
     """The episodes would take too many steps. The message says so."""
 
 
-class TimedDecisions(NamedTuple):
+@dataclass(frozen=True)
+class TimedDecisions(DecisionLog):
     """An even sample of all decisions. The `batch` of each is its episode."""
 
-    decisions: DecisionLog
     time: Floats
     block: Ints  # Its step within the episode, divided by BLOCK_STEPS.
-
-    def rows(self, chosen: Ints) -> "TimedDecisions":
-        return TimedDecisions(self.decisions.rows(chosen), self.time[chosen], self.block[chosen])
 
 
 class Episodes(NamedTuple):
@@ -78,36 +76,35 @@ class _Tally:
     """Adds up the logs of all rounds."""
 
     def __init__(self, episodes: int, network: Scenario, age_limits: Floats, horizon: float) -> None:
-        self._network, self._age_limits, self._horizon = network, age_limits, horizon
-        self.totals = Totals.zeros((episodes,), network.route_count, len(age_limits))
+        self._horizon = horizon
+        self.until_horizon = ClockSpans(network, age_limits, np.zeros(episodes), starts=0.0, ends=horizon)
         self.by_span, self.by_block = np.zeros((2, episodes, SPANS)), np.zeros((2, episodes, 0))
         self.sampled_share, self._generator = 1.0, np.random.default_rng(0)
-        self._samples: list[TimedDecisions] = []
+        self.samples: list[TimedDecisions] = []
         self._sample_size = 0
 
     def add(self, log: StepLog, first_episode: int) -> None:
-        log = log._replace(copy=log.copy + first_episode)
-        time = log.add_to(self.totals, self._age_limits, self._horizon)
+        log = replace(log, batch=log.batch + first_episode)
+        time = self.until_horizon.add(log.outcomes)
+        # The step that crosses the horizon is cut there, and its send comes too late. A family has no penalty.
+        duration = np.minimum(log.duration, self._horizon - time)
+        cost = (log.true_age + duration / 2) * duration + log.impulse * (time + log.duration < self._horizon)
         counts, block = time < self._horizon, log.step // BLOCK_STEPS
         if (missing := block.max(initial=0) + 1 - self.by_block.shape[-1]) > 0:
             self.by_block = np.pad(self.by_block, ((0, 0), (0, 0), (0, max(missing, self.by_block.shape[-1]))))
-        episode, span = log.copy[counts], np.minimum(time[counts] / self._horizon * SPANS, SPANS - 1).astype(np.int64)
+        episode, span = log.batch[counts], np.minimum(time[counts] / self._horizon * SPANS, SPANS - 1).astype(np.int64)
         for sums, column in ((self.by_span, span), (self.by_block, block[counts])):
             cell = episode * sums.shape[-1] + column
-            np.add.at(sums[0].reshape(-1), cell, log.duration[counts])
-            np.add.at(sums[1].reshape(-1), cell, (log.area + log.impulse)[counts])
+            np.add.at(sums[0].reshape(-1), cell, duration[counts])
+            np.add.at(sums[1].reshape(-1), cell, cost[counts])
 
         kept = counts & (self._generator.random(len(time)) < self.sampled_share)
-        self._samples.append(TimedDecisions(log.decisions(kept), time[kept], block[kept]))
+        self.samples.append(TimedDecisions(log.batch, log.states, log.wait, log.mask, time, block).rows(kept))
         self._sample_size += int(kept.sum())
         if self._sample_size > _LARGEST_SAMPLE:
-            thinned = self.sample().rows(np.flatnonzero(self._generator.random(self._sample_size) < _THINNING))
-            self._samples, self._sample_size = [thinned], len(thinned.time)
+            thinned = TimedDecisions.join(self.samples).rows(self._generator.random(self._sample_size) < _THINNING)
+            self.samples, self._sample_size = [thinned], thinned.size
             self.sampled_share *= _THINNING
-
-    def sample(self) -> TimedDecisions:
-        decisions, times, blocks = zip(*self._samples, strict=True)
-        return TimedDecisions(DecisionLog.join(decisions, self._network), np.concatenate(times), np.concatenate(blocks))
 
 
 def _check_pace(clocks: Floats, earlier_clocks: Floats, horizon: float, steps: int, step_limit: float) -> None:
@@ -134,7 +131,7 @@ def play(
     with working_on(f"Simulating {driver.env.task.scenario.name}") as report_progress:
         for first_episode, indices in zip(range(0, schedule.size, copies), schedule, strict=True):
             driver.start([networks[index] for index in indices])
-            clocks = tally.totals.time[first_episode : first_episode + copies]
+            clocks = tally.until_horizon.clocks[first_episode : first_episode + copies]
             earlier_clocks, steps = np.zeros(copies), 0
             while clocks.min() < horizon:
                 steps += _STEPS_BETWEEN_LOGS
@@ -142,7 +139,6 @@ def play(
                 if steps % _STEPS_BETWEEN_CHECKS == 0:
                     _check_pace(clocks, earlier_clocks, horizon, steps, step_limit)
                     earlier_clocks = clocks.copy()
-                report_progress((first_episode + clocks.sum() / horizon) / schedule.size)
-    return Episodes(
-        copies, schedule.ravel(), tally.totals, tally.by_span, tally.by_block, tally.sample(), tally.sampled_share
-    )
+                report_progress((first_episode + np.minimum(clocks / horizon, 1).sum()) / schedule.size)
+    totals, sample = tally.until_horizon.totals, TimedDecisions.join(tally.samples)
+    return Episodes(copies, schedule.ravel(), totals, tally.by_span, tally.by_block, sample, tally.sampled_share)

@@ -55,7 +55,7 @@ def _run_spans(monitor: DivergenceMonitor, plan: _Plan, first: int, event_limit:
     length = stretch.length / stretch.spans
     starts = (first + np.arange(source.copies, dtype=float)) % stretch.spans * length
     clocks = starts - plan.warm_up * (1 + _SPREAD * source.generator.random(source.copies))
-    spans = ClockSpans.of(source, clocks, starts, starts + length)
+    spans = ClockSpans(source.scenario, source.age_limits, clocks, starts, starts + length)
     source.count_within(spans)
     while (time_left := (spans.ends - spans.clocks).max()) > 0:
         steps = int(np.clip(time_left / monitor.time_per_step, _LEAST_STEPS, WINDOW_STEPS))

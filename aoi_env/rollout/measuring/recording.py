@@ -5,81 +5,46 @@ It is reached through `InnerEnvs`, since the env may be in a worker process.
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 from numpy.lib.recfunctions import repack_fields
 
-from aoi_env.base.arrays import Array, Bools, Floats, Ints
+from aoi_env.base.arrays import Floats, Ints
 from aoi_env.base.errors import InputError
 from aoi_env.core import Core
 from aoi_env.kernel.battery import lowest_routes
 from aoi_env.kernel.real_network import is_real, last_arrivals, true_ages
 from aoi_env.kernel.state import FIELDS, RESET
-from aoi_env.kernel.totals import Steps, Totals, add_logged
+from aoi_env.kernel.totals import Steps
 from aoi_env.rollout.calling.inner_envs import InnerEnvs, wrappers_in_worker
 from aoi_env.rollout.calling.wrappers import FrozenWrappers
-from aoi_env.rollout.measuring.samples import DecisionLog
+from aoi_env.rollout.measuring.samples import DecisionLog, joined
 from aoi_env.rollout.measuring.unbroken import UnbrokenRun, has_one_episode
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.spaces.knowledge import Transition
 from aoi_env.spaces.states import visible
 
 
-def _join_arrivals(blocks: Sequence[Floats]) -> Floats:
-    """Each block is as wide as its longest list of arrivals."""
-    joined, row = np.full((sum(map(len, blocks)), max(block.shape[1] for block in blocks), 2), np.inf), 0
-    for block in blocks:
-        joined[row : row + len(block), : block.shape[1]] = block
-        row += len(block)
-    return joined
+@dataclass(frozen=True)
+class StepLog(DecisionLog):
+    """Decisions with their outcomes, in the order in which each copy took them. The `batch` of each is its copy."""
 
-
-class StepLog(NamedTuple):
-    """Steps in the order in which each copy took them. The first eight columns are those of a `DecisionLog`."""
-
-    copy: Ints
-    age: Floats
-    busy: Bools
-    service_age: Floats
-    belief: Floats
-    charge: Ints
-    wait: Floats
-    mask: Ints
     step: Ints  # How many the copy had taken before, in this run.
     episode_step: Ints  # And in this episode.
     duration: Floats
-    area: Floats
     impulse: Floats
     event: Ints
     true_age: Floats
-    arrivals: Floats  # [step, arrival, column], as `last_arrivals` gives them. It is empty in the paper's model.
-
-    def rows(self, chosen: Array) -> "StepLog":
-        return StepLog._make(column.compress(chosen, axis=0) for column in self)
-
-    def decisions(self, chosen: Array) -> DecisionLog:
-        return DecisionLog._make(column.compress(chosen, axis=0) for column in self[: len(DecisionLog._fields)])
-
-    @classmethod
-    def join(cls, logs: Sequence["StepLog"]) -> "StepLog":
-        filled = [log for log in logs if len(log.copy)] or logs[:1]
-        if len(filled) == 1:
-            return filled[0]
-        *columns, arrivals = zip(*filled, strict=True)
-        return cls._make([*map(np.concatenate, columns), _join_arrivals(arrivals)])
+    arrivals: Floats  # [step, arrival, column], as `last_arrivals` gives them.
 
     @property
     def outcomes(self) -> Steps:
-        mask = lowest_routes(self.mask, self.charge[:, 0], self.busy.shape[1]) if self.charge.size else self.mask
-        return self.copy, self.true_age, mask, self.duration, self.area, self.impulse, self.event
-
-    def add_to(self, totals: Totals, age_limits: Floats, horizon: float = np.inf) -> Floats:
-        """Add the steps to their copies' totals, as `add_logged` does. Returns the time at which each began."""
-        times = np.empty_like(self.age)
-        add_logged(self.outcomes, tuple(totals), age_limits, horizon, times)
-        return times
+        charge, routes = self.states.charge, self.states.busy.shape[1]
+        mask = self.mask if charge is None else lowest_routes(self.mask, charge, routes)
+        return self.batch, self.true_age, mask, self.duration, self.impulse, self.event, self.arrivals
 
 
 class Run(NamedTuple):
@@ -136,28 +101,24 @@ class StepRecorder:
         """The steps since the last call."""
         pending, arrivals, self._pending, self._arrivals = self._pending, self._arrivals, [], []
         task, copies = self._env.task, self._env.lanes
-        states, waits, masks, durations, areas, impulses, events = zip(*pending, strict=True) if pending else [()] * 7
+        states, waits, masks, durations, impulses, events = zip(*pending, strict=True) if pending else [()] * 6
         before = np.frombuffer(b"".join(states), self._logged_type)
         seen, event = visible(before), np.array(events, dtype=np.int64).reshape(-1, copies)
         is_step = event != RESET  # A vector env may spend a call on restarting a copy.
         step = self._steps_taken + is_step.cumsum(axis=0) - 1
         self._steps_taken += is_step.sum(axis=0)
-        decisions = DecisionLog.of(
-            np.tile(self._run.first_copy + np.arange(copies), len(pending)),
-            seen,
+        log = StepLog(
+            batch=np.tile(self._run.first_copy + np.arange(copies), len(pending)),
+            states=seen,
             wait=task.actions.to_waits(np.array(waits, dtype=float).ravel(), seen),
             mask=np.array(masks, dtype=np.int64).ravel(),
-        )
-        log = StepLog(
-            *decisions,
             step=step.ravel(),
             episode_step=before["episode_step"].astype(np.int64),
             duration=np.array(durations, dtype=float).ravel(),
-            area=np.array(areas, dtype=float).ravel(),
             impulse=np.array(impulses, dtype=float).ravel(),
             event=event.ravel(),
             true_age=true_ages(before),
-            arrivals=_join_arrivals(arrivals) if arrivals else np.empty((len(before), 0, 2)),
+            arrivals=joined(arrivals) if arrivals else np.empty((len(before), 0, 2)),
         )
         return log if is_step.all() else log.rows(is_step.ravel())
 

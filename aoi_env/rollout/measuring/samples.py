@@ -1,20 +1,20 @@
 """What a measurement gets from the copies that it runs, whether they are simulated or a user's own envs."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
 from aoi_env.base.arrays import Array, Bools, Floats, Ints
 from aoi_env.base.errors import InputError, brief
-from aoi_env.kernel.sampling import PenaltyTerms, tabulate
-from aoi_env.kernel.totals import Steps, Totals, add_within_spans
+from aoi_env.kernel.sampling import tabulate
+from aoi_env.kernel.state import new_state
+from aoi_env.kernel.totals import Steps, Totals, add_logged
 from aoi_env.laws.parametric import Law, Same
-from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.scenario import Scenario
-from aoi_env.scenarios.support import Feature
 from aoi_env.spaces.actions import to_masks
-from aoi_env.spaces.states import States
+from aoi_env.spaces.states import States, visible
 
 WINDOW_STEPS = 250  # The steps of each copy between two checks for divergence.
 WARM_UP_DELIVERIES = 12  # After so many, a copy has forgotten its start.
@@ -24,64 +24,70 @@ _MOST_AGE_LIMITS = 1000
 AgeLimit = float | Sequence[float] | Floats | None
 
 
-class DecisionLog(NamedTuple):
-    """Decisions, each with the state in which it was made."""
+def joined(parts: Sequence[Any]) -> Any:
+    """Arrays or `States`, one after the other. Lists of arrivals differ in length, so they are filled with infinity."""
+    if isinstance(parts[0], States):
+        return States(**{name: joined([getattr(part, name) for part in parts]) for name in parts[0]._asdict()})
+    shapes = {part.shape[1:] for part in parts}
+    if len(shapes) == 1:
+        return np.concatenate(parts)
+    whole, row = np.full((sum(map(len, parts)), *max(shapes)), np.inf), 0
+    for part in parts:
+        whole[row : row + len(part), : part.shape[1]] = part
+        row += len(part)
+    return whole
+
+
+@dataclass(frozen=True)
+class DecisionLog:
+    """Decisions, each with the state in which it was made. A subclass may add further columns."""
 
     batch: Ints  # The copy that made it, or later the group of steps in which it is counted.
-    age: Floats
-    busy: Bools
-    service_age: Floats
-    belief: Floats  # It has no parts where no route has a memory.
-    charge: Ints  # [decision, battery]: it has no column without a battery.
+    states: States
     wait: Floats
     mask: Ints
 
-    @classmethod
-    def of(cls, batch: Ints, states: States, wait: Floats, mask: Ints) -> "DecisionLog":
-        belief = np.empty((*states.busy.shape, 0)) if states.belief is None else states.belief
-        charge = np.empty((len(batch), 0), np.int64) if states.charge is None else states.charge[:, None]
-        return cls(batch, *states, belief, charge, wait, mask)
+    @staticmethod
+    def empty(scenario: Scenario) -> "DecisionLog":
+        return DecisionLog(np.empty(0, np.int64), visible(new_state(0, scenario)), np.empty(0), np.empty(0, np.int64))
 
-    @property
-    def states(self) -> States:
-        belief = self.belief if self.belief.shape[2] else None
-        charge = self.charge[:, 0] if self.charge.shape[1] else None
-        return States(self.age, self.busy, self.service_age, belief, charge=charge)
+    @classmethod
+    def join(cls, logs: Sequence[Self]) -> Self:
+        filled = [log for log in logs if log.size] or logs[:1]
+        if len(filled) == 1:
+            return filled[0]
+        return cls(*(joined([getattr(log, column.name) for log in filled]) for column in fields(cls)))
 
     @property
     def size(self) -> int:
         return len(self.batch)
 
-    def rows(self, chosen: Array | slice) -> "DecisionLog":
-        return DecisionLog._make(column[chosen] for column in self)
+    def rows(self, chosen: Array | slice) -> Self:
+        indices = np.arange(self.size)[chosen]  # To `take` rows is several times quicker than to index them.
+        states = States(**{name: field.take(indices, axis=0) for name, field in self.states._asdict().items()})
+        others = {name: column.take(indices, axis=0) for name, column in vars(self).items() if name != "states"}
+        return type(self)(states=states, **others)
 
-    def thinned_to(self, most: int) -> "DecisionLog":
+    def thinned_to(self, most: int) -> Self:
         return self.rows(slice(None, None, self.size // most + 1))
 
     def longest_waits(self, scenario: Scenario) -> "DecisionLog":
         """For each set of busy routes, the decision that waits longest, of those that no unit of charge cuts short."""
         longest_first = np.argsort(-self.wait, kind="stable")
         longest_first = longest_first[waits_in_full(scenario, self.states)[longest_first]]
-        _, firsts = np.unique(to_masks(self.busy)[longest_first], return_index=True)
+        _, firsts = np.unique(to_masks(self.states.busy)[longest_first], return_index=True)
         return self.rows(longest_first[firsts])
-
-    @classmethod
-    def join(cls, logs: Sequence["DecisionLog"], scenario: ScenarioOrFamily) -> "DecisionLog":
-        whole_numbers, times, by_route = np.empty(0, dtype=np.int64), np.empty(0), np.empty((0, scenario.route_count))
-        belief = np.empty((0, *scenario.part_weights.shape))
-        charge = np.empty((0, int(Feature.BATTERY in scenario.features)), dtype=np.int64)
-        empty = cls(whole_numbers, times, by_route > 0, by_route, belief, charge, times, whole_numbers)
-        return cls(*map(np.concatenate, zip(empty, *logs, strict=True)))
 
     def survival(self, scenario: Scenario, times: Floats) -> Floats:
         """[decision, k]: the probability that nothing arrives within `times[decision, k]`, whatever the wait.
 
         For a route with an `ack`, it is that no acknowledgement does, to within a constant factor on the time.
         """
-        survival = np.ones(times.shape)
+        survival, states = np.ones(times.shape), self.states
         for route, law in enumerate(scenario.routes):
-            busy = self.busy[:, route]
-            so_far, belief = self.service_age[busy, route, None], self.belief[busy, route]
+            busy = states.busy[:, route]
+            so_far = states.service_age[busy, route, None]
+            belief = states.belief[busy, route] if law.switching_rate else None
             lasted = np.where(so_far > 0, np.maximum(_survival_at(law, belief, so_far), 1e-300), 1.0)
             survival[busy] *= np.minimum(_survival_at(law, belief, so_far + times[busy]) / lasted, 1.0)
         return survival
@@ -92,12 +98,12 @@ def waits_in_full(scenario: Scenario, states: States) -> Bools:
     return states.charge == scenario.battery.capacity if scenario.battery else np.ones(len(states.age), dtype=bool)
 
 
-def _survival_at(law: Law, belief: Floats, times: Floats) -> Floats:
+def _survival_at(law: Law, belief: Floats | None, times: Floats) -> Floats:
     """Each row of `times` is for a packet that was sent under that row of `belief`."""
     if law.ack:  # The sum of the two delays has the tail of the longer one.
         packet = law.survival(times / 2 if isinstance(law.ack, Same) else times)
         return packet + (1 - packet) * law.ack.survival(times)
-    if not law.switching_rate:
+    if belief is None:
         return law.survival(times)
     return np.sum([belief[:, [part]] * spell.survival(times) for part, (_, spell) in enumerate(law.spells())], axis=0)
 
@@ -129,33 +135,21 @@ class Window(NamedTuple):
     sample: DecisionLog
 
 
-class ClockSpans(NamedTuple):
-    """In replay: for each copy, the span of the clock that it counts, and what it has counted there."""
+class ClockSpans:
+    """Adds up logged steps. Each copy counts only what lies within its own span of the clock, from start to end."""
 
-    clocks: Floats  # Where each copy is now.
-    starts: Floats
-    ends: Floats
-    totals: Totals
-    age_limits: Floats
-    penalty: PenaltyTerms | None
-    early_deliveries: Floats  # Those before the start.
+    def __init__(self, scenario: Scenario, age_limits: Floats, clocks: Floats, starts: Any, ends: Any) -> None:
+        self.clocks = clocks  # Where each copy is now.
+        self.starts, self.ends = np.full_like(clocks, starts), np.full_like(clocks, ends)
+        self.totals = Totals.zeros(clocks.shape, scenario.route_count, len(age_limits))
+        self.early_deliveries = np.zeros_like(clocks)  # Those before the start.
+        self._age_limits, self._penalty = age_limits, tabulate(scenario).penalty
 
-    @classmethod
-    def of(cls, source: "Source", clocks: Floats, starts: Floats, ends: Floats) -> "ClockSpans":
-        totals = Totals.zeros((source.copies,), source.scenario.route_count, len(source.age_limits))
-        penalty = tabulate(source.scenario).penalty
-        return cls(clocks, starts, ends, totals, source.age_limits, penalty, np.zeros(source.copies))
-
-    @classmethod
-    def endless(cls, source: "Source") -> "ClockSpans":
-        """They count every step whole."""
-        return cls.of(source, np.zeros(source.copies), np.zeros(source.copies), np.full(source.copies, np.inf))
-
-    def add(self, steps: Steps, arrivals: Floats | None) -> None:
-        spans = self.clocks, self.starts, self.ends
-        add_within_spans(
-            steps, arrivals, tuple(self.totals), self.age_limits, self.penalty, spans, self.early_deliveries
-        )
+    def add(self, steps: Steps) -> Floats:
+        """Returns the time at which each step began."""
+        spans, times = (self.clocks, self.starts, self.ends, self.early_deliveries), np.empty(len(steps[0]))
+        add_logged(steps, tuple(self.totals), self._age_limits, self._penalty, spans, times)
+        return times
 
 
 class Source(Protocol):

@@ -8,10 +8,11 @@ import numpy as np
 from aoi_env.base.arrays import Bools, Floats, Ints
 from aoi_env.base.errors import whole_number
 from aoi_env.base.threads import in_parts, one_blas_thread
+from aoi_env.kernel.dynamics import restart_chosen
 from aoi_env.kernel.real_network import check_for_overflow, last_arrivals, true_ages
-from aoi_env.kernel.sampling import tabulate
+from aoi_env.kernel.sampling import new_streams, tabulate
 from aoi_env.kernel.state import DELIVERY, SEND, new_state
-from aoi_env.kernel.totals import Totals, advance_all, restart_chosen
+from aoi_env.kernel.totals import Totals, advance_all
 from aoi_env.rollout.calling.policy import Policy, StatePolicy, bind, cannot_starve, decide
 from aoi_env.rollout.measuring.cost_rate import FIRST_STEPS, MAX_EVENTS, Measurement, measure
 from aoi_env.rollout.measuring.figures import Performance
@@ -60,13 +61,13 @@ class Simulation:
             knowledge.begin(np.arange(copies), [scenario] * copies)
         self._tables = tabulate(scenario)
         self.generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_SIMULATION_STREAM,)))
-        self._streams = self.generator.integers(2**64, size=copies, dtype=np.uint64)
+        self._streams = new_streams(self.generator, copies)
         self.state = new_state(copies, scenario)
         self._all_copies = self.state, self._streams
         self._steps_taken, self._is_counting = 0, False
         self._spans: ClockSpans | None = None
-        self.longest_waits = DecisionLog.join([], scenario)
-        restart_chosen(self._tables, self.state, self._streams, np.ones(copies, dtype=bool))
+        self.longest_waits = self._nothing = DecisionLog.empty(scenario)
+        restart_chosen(tuple(self._tables), self.state, self._streams, np.ones(copies, dtype=bool))
 
     def _no_totals(self, copies: int) -> Totals:
         return Totals.zeros((copies,), self.scenario.route_count, len(self.age_limits))
@@ -92,8 +93,7 @@ class Simulation:
         is_parallel = self._actor.is_thread_safe and not self._observer
         blocks = np.array_split(np.arange(self.copies), max(self.copies // _COPIES_PER_THREAD, 1) if is_parallel else 1)
         totals = self._no_totals(self.copies)
-        nothing = DecisionLog.join([], self.scenario)
-        samples, long_waits = [nothing] * len(blocks), [nothing] * len(blocks)
+        samples, long_waits = [self._nothing] * len(blocks), [self._nothing] * len(blocks)
 
         def run_blocks(start: int, stop: int) -> None:
             for index in range(start, stop):
@@ -103,9 +103,8 @@ class Simulation:
         self._steps_taken += steps
         if self._tables.network:
             check_for_overflow(self.state)
-        long_waits.insert(0, self.longest_waits)
-        self.longest_waits = DecisionLog.join(long_waits, self.scenario).longest_waits(self.scenario)
-        return Window(totals, DecisionLog.join(samples, self.scenario))
+        self.longest_waits = DecisionLog.join([self.longest_waits, *long_waits]).longest_waits(self.scenario)
+        return Window(totals, DecisionLog.join(samples))
 
     def _run_block(
         self, copies: Ints, kept_steps: Bools, totals: Totals, observer: Observer | None
@@ -114,29 +113,29 @@ class Simulation:
         block = slice(copies[0], copies[-1] + 1)
         state, streams = self.state[block], self._streams[block]
         block_totals = totals.at(block)
-        table_fields, total_fields, sample = tuple(self._tables), tuple(block_totals), []
+        table_fields, total_fields, sample = tuple(self._tables), tuple(block_totals), [self._nothing]
         network = self._tables.network
-        longest_by_set, long_waits = np.zeros(2**self.scenario.route_count), []
-        longest_by_set[to_masks(self.longest_waits.busy)] = self.longest_waits.wait
+        longest_by_set, long_waits = np.zeros(2**self.scenario.route_count), [self._nothing]
+        longest_by_set[to_masks(self.longest_waits.states.busy)] = self.longest_waits.wait
         for step, is_kept in enumerate(kept_steps, self._steps_taken):
             if 0 < step < _MAX_LAG:
-                restart_chosen(self._tables, state, streams, copies % _MAX_LAG == step)
+                restart_chosen(table_fields, state, streams, copies % _MAX_LAG == step)
             states = visible(state)
             busy_sets = to_masks(states.busy)  # The policy may overwrite its states.
             is_in_full = waits_in_full(self.scenario, states)
             waits, masks = decide(self._actor.policy, states)
             if (is_longer := is_in_full & (waits > longest_by_set[busy_sets])).any():
                 np.maximum.at(longest_by_set, busy_sets[is_longer], waits[is_longer])
-                long_waits.append(DecisionLog.of(copies, visible(state), waits, masks).rows(is_longer))
+                long_waits.append(DecisionLog(copies, visible(state), waits, masks).rows(is_longer))
             if is_kept:
-                sample.append(DecisionLog.of(copies, visible(state), waits.copy(), masks))
+                sample.append(DecisionLog(copies, visible(state), waits.copy(), masks))
             if observer:
                 observer(visible(state), waits, masks)
             if self._actor.knowledge or self._spans:
                 block_totals.add(self._advance_and_pass_on(copies, waits, masks))
             else:
                 advance_all(table_fields, network, state, streams, (waits, masks), total_fields, self.age_limits)
-        return DecisionLog.join(sample, self.scenario), DecisionLog.join(long_waits, self.scenario)
+        return DecisionLog.join(sample), DecisionLog.join(long_waits)
 
     def _advance_and_pass_on(self, copies: Ints, waits: Floats, masks: Ints) -> Totals:
         """One step of a block, which the spans and the actor's knowledge get to see. Neither goes with a battery."""
@@ -145,9 +144,9 @@ class Simulation:
         ages, before = true_ages(state), state.copy() if knowledge else state
         tables, streams = self._tables, self._streams[block]
         advance_all(tuple(tables), tables.network, state, streams, (waits, masks), tuple(step), self.age_limits)
-        outcome = step.time, step.ageing, step.impulse, np.where(step.samples > 0, SEND, DELIVERY)
+        outcome = step.time, step.impulse, np.where(step.samples > 0, SEND, DELIVERY)
         if self._spans:
-            self._spans.add((copies, ages, masks, *outcome), last_arrivals(state) if tables.network else None)
+            self._spans.add((copies, ages, masks, *outcome, last_arrivals(state)))
         if knowledge:  # Such an actor is not thread safe, so this one block holds all copies.
             knowledge.learn(self._tables, Transition(before, state, waits, masks, *outcome))
         return step
