@@ -30,11 +30,6 @@ def with_more_events(scenario: Scenario, policy: Policy, figures: Performance, e
     return run_policy(scenario, policy, events, _SEED).performance
 
 
-def performance_of_solved(scenario: Scenario, policy: Any, name: str) -> Performance:
-    """Of a policy that was solved for independent delays: the solver's figures if they hold, or else simulated ones."""
-    return policy.performance if scenario.has_independent_delays else simulated_performance(scenario, policy, name)
-
-
 def scored(scenario: Scenario, rule: Any, name: str) -> Any:
     """The rule, with its simulated performance in this scenario."""
     return replace(rule, performance=simulated_performance(scenario, rule, name))

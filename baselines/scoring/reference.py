@@ -13,7 +13,7 @@ from baselines.bounds.independent import Bound
 from baselines.bounds.lower_bound import bound
 from baselines.errors import NeverSend, NotConverged, TooLarge
 from baselines.rules.named import BEST_RULE, RULES, rule
-from baselines.rules.simulated import EVENTS, performance_of_solved, simulated_performance, with_more_events
+from baselines.rules.simulated import EVENTS, simulated_performance, with_more_events
 from baselines.scoring.scores import is_swamped
 from baselines.solver.best_pair import BestPair
 from baselines.solver.optimum import solve
@@ -180,17 +180,15 @@ def _budget_price(scenario: Scenario, least: Bound | None, solved: Iterable[Solu
 
 
 def _best_known(scenario: Scenario, events: int) -> Reference:
-    policies: dict[str, Any] = {name: rule(scenario, name) for name in RULES}
-    performances = {name: policy.performance for name, policy in policies.items()}
-    solved = solved_as_independent(scenario)
-    for name, optimum in solved.items():
-        policies[name], performances[name] = optimum, performance_of_solved(scenario, optimum, name)
-    for algo, policy in shipped(scenario).items():
-        name = f"pretrained-{algo}"
-        policies[name], performances[name] = policy, simulated_performance(scenario, policy, name)
-    for name, figures in performances.items():
-        if figures.warning:  # Its run was too short.
-            performances[name] = with_more_events(scenario, policies[name], figures, events)
+    rules, solved = {name: rule(scenario, name) for name in RULES}, solved_as_independent(scenario)
+    agents = {f"pretrained-{algo}": policy for algo, policy in shipped(scenario).items()}
+    policies: dict[str, Any] = {**rules, **solved, **agents}
+    performances = {}
+    for name, policy in policies.items():
+        knows_its_figures = name in rules or (name in solved and scenario.has_independent_delays)
+        figures = policy.performance if knows_its_figures else simulated_performance(scenario, policy, name)
+        # A warning says that its run was too short.
+        performances[name] = with_more_events(scenario, policy, figures, events) if figures.warning else figures
     least = _lower_bound(scenario)
     unchosen = Reference(
         "best-known",
