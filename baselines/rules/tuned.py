@@ -15,7 +15,7 @@ from baselines.rules.simulated import UNSCORED, scored
 from baselines.rules.thresholds import ThresholdRule
 from baselines.rules.timeout import TimeoutRule
 from baselines.rules.tuning.kernels import AGE, BACKOFF, SPACING, TIMEOUT
-from baselines.rules.tuning.search import LONG_TRIAL, SETTLING, Starts, search, trial_events, within_limits
+from baselines.rules.tuning.search import SETTLING, Starts, search, within_limits
 from baselines.rules.tuning.simplifying import LEAST_WORTH, simplified
 from baselines.rules.tuning.starts import (
     spacing_starts,
@@ -64,7 +64,7 @@ def timeout_rule(scenario: Scenario, periodic: PeriodicRule | None) -> TimeoutRu
 
 def tune_spacing(trials: Trials) -> Floats:
     found = np.array([_searched(trials, "spacing", each) for each in spacing_starts(trials.scenario, trials.generator)])
-    best = found[trials.costs(found, LONG_TRIAL * trial_events(trials.scenario.route_count)).argmin()]
+    best = found[trials.draw_long()(found).costs.argmin()]
     best[SPACING] = np.minimum(best[SPACING], np.log(_LONGEST_SPACING))
     return best
 
@@ -95,7 +95,7 @@ def threshold_rule(
 
     def tune(trials: Trials) -> Floats:
         known = trials.candidate(with_no_savings(scenario, np.array(simpler)))
-        trial = trials.draw(LONG_TRIAL * trial_events(routes))
+        trial = trials.draw_long()
         found = _searched(trials, "threshold", threshold_starts(scenario, trials.generator, known, _FIRST_VARIED))
         *known_costs, cost = trial(np.array([*known, found])).costs
         for settling in _further_searches(scenario):

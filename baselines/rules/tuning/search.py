@@ -35,8 +35,7 @@ _SPREADS_IN_REPLAY = (0.4, 0.4, 0.1, 0.02)
 _BUDGET_ROUNDS = 10  # Of stretching a rule's times. Each round leaves a small part of the excess.
 _BUDGET_MARGIN = 5e-4  # A stretch aims this far below the budget, since a score's sampling rate has noise of its own.
 _ROOM_ROUNDS, _ROOM_STRETCH = 60, 1.08  # The same, for a rule with too many packets under way: to 100 times in all.
-LONG_TRIAL = 30  # In multiples of the usual one: for the last choices.
-SETTLING = 2  # In the same unit: the default for a search's last small steps.
+SETTLING = 2  # In multiples of the usual trial: the default for a search's last small steps.
 
 
 class Starts(NamedTuple):
@@ -48,11 +47,6 @@ class Starts(NamedTuple):
         """Standard normal steps in the numbers that are free, and 0 in the others."""
         is_free = np.isin(np.arange(ROWS), self.free_rows)[:, None]
         return generator.standard_normal((*batch, ROWS, 1 if self.are_tied else self.candidates.shape[-1])) * is_free
-
-
-def trial_events(routes: int) -> int:
-    """The usual trial. More routes mean smaller differences between candidates."""
-    return 12_000 if routes < 3 else 16_000
 
 
 def _evolve(trials: Trials, starts: Starts, means: Floats, generations: int, events: int) -> Floats:
@@ -95,8 +89,7 @@ def _best_mutation(trials: Trials, starts: Starts, best: Floats, spread: float) 
     ranked = np.where(is_changed, others, best)
     for survivors, length in _HALVING_ROUNDS:
         candidates = np.concatenate([best[None], ranked[:survivors]])
-        events = int(length * trial_events(trials.scenario.route_count))
-        ranked = candidates[np.argsort(trials.costs(candidates, events), kind="stable")]
+        ranked = candidates[np.argsort(trials.costs(candidates, int(length * trials.events)), kind="stable")]
     return ranked[0]
 
 
@@ -104,7 +97,7 @@ def with_room(trials: Trials, candidate: Floats) -> Floats:
     """The candidate with its times stretched, where a long trial brings it near the limit on packets under way."""
     if not trials.scenario.is_real_network:
         return candidate
-    candidate, trial = candidate.copy(), trials.draw(LONG_TRIAL * trial_events(trials.scenario.route_count))
+    candidate, trial = candidate.copy(), trials.draw_long()
     for _ in range(_ROOM_ROUNDS):
         if not trial(candidate).are_crowded:
             return candidate
@@ -119,7 +112,7 @@ def within_limits(trials: Trials, candidate: Floats) -> Floats:
     """`with_room`, and stretched further where the search has ended just above the budget."""
     candidate = with_room(trials, candidate).copy()
     if trials.scenario.max_sampling_rate:
-        trial = trials.draw(LONG_TRIAL * trial_events(trials.scenario.route_count))
+        trial = trials.draw_long()
         for _ in range(_BUDGET_ROUNDS):
             if not (excess := trial(candidate).excesses):
                 break
@@ -129,7 +122,7 @@ def within_limits(trials: Trials, candidate: Floats) -> Floats:
 
 def search(trials: Trials, starts: Starts, report_progress: ProgressCallback, settling: int) -> Floats:
     routes = 1 if starts.are_tied else trials.scenario.route_count
-    events = trial_events(trials.scenario.route_count)
+    events = trials.events
     searches = min(_FIRST_SEARCHES.get(routes, _FEWEST_SEARCHES), len(starts.candidates))
     # The searches that go on in each stage, their generations, and the length of their trials.
     stages = (

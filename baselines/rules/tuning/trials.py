@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,8 +13,9 @@ from aoi_env.kernel.state import new_state
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.stretch import stretch_of
 from aoi_env.scenarios.timescale import cost_scale
-from baselines.rules.tuning.kernels import TIMES, by_charge, trials_of_parts, trials_of_steps, trials_with_battery
+from baselines.rules.tuning.kernels import TIMES, by_charge, run_trials
 
+_LONG_TRIAL = 30  # In multiples of the usual one: for the last choices.
 _LONGER_WITH_MEMORY = 2  # A Markov-modulated channel adds to the noise of a trial.
 _TUNING_STREAM = 4  # This spawn key keeps the trials' random numbers apart from those of any score.
 # The charge for sampling at twice the budget, in cost scales, is more than any samples can save. Under a penalty they
@@ -48,6 +49,8 @@ class Trials:
         self.scale, self._cost_scale = self._tables.scale, cost_scale(scenario)
         self._budget_charge = _BUDGET_CHARGE * (_STEEPEST if scenario.penalty else 1)
         self.generator = np.random.default_rng(np.random.SeedSequence(0, spawn_key=(_TUNING_STREAM,)))
+        # The usual trial. More routes mean smaller differences between candidates.
+        self.events = 12_000 if scenario.route_count < 3 else 16_000
         self._parts = None
         if scenario.replay:
             stretch = stretch_of(scenario)
@@ -83,22 +86,19 @@ class Trials:
         """A trial of about so many events, with random numbers of its own."""
         routes, parts = self.scenario.part_weights.shape
         keys = self.generator.integers(2**64, size=routes + 1, dtype=np.uint64)
-        kernel: Any = trials_of_steps if self._parts is None else trials_of_parts
-        length = events * (_LONGER_WITH_MEMORY if parts else 1) if self._parts is None else self._draw_parts(events)
-        if battery := self.scenario.battery:
-            kernel = trials_with_battery
+        steps = events * (_LONGER_WITH_MEMORY if parts else 1)
+        drawn_parts = None if self._parts is None else self._draw_parts(events)
+        capacity = self.scenario.battery.capacity if self.scenario.battery else 0
         budget = self.scenario.max_sampling_rate or math.inf
 
         def trial(candidates: Floats) -> Outcomes:
-            numbers = self.numbers(candidates).reshape(-1, *candidates.shape[-2:])
-            if battery:
-                numbers = by_charge(numbers, routes, battery.capacity)
+            numbers = by_charge(self.numbers(candidates).reshape(-1, *candidates.shape[-2:]), routes, capacity)
             figures = np.empty((len(numbers), 2))
 
             def run(start: int, stop: int) -> None:
-                state, luck = new_state(1, self.scenario), (np.zeros(1, np.uint64), keys, np.zeros(routes, np.uint64))
+                state, luck = new_state(1, self.scenario), (np.zeros(2, np.uint64), keys, np.zeros(routes, np.uint64))
                 rules = numbers[start:stop], self._as_timeout
-                kernel(tuple(self._tables), rules, state, luck, length, figures[start:stop])
+                run_trials(tuple(self._tables), rules, state, luck, steps, drawn_parts, figures[start:stop])
 
             in_parts(run, len(numbers), math.ceil(_EVENTS_PER_THREAD / events))
             costs, sampling_rates = figures.T.reshape(2, *candidates.shape[:-2])
@@ -107,6 +107,9 @@ class Trials:
             return Outcomes(costs, excesses, np.isnan(sampling_rates))
 
         return trial
+
+    def draw_long(self) -> Trial:
+        return self.draw(_LONG_TRIAL * self.events)
 
     def costs(self, candidates: Floats, events: int) -> Floats:
         return self.draw(events)(candidates).costs
