@@ -3,21 +3,19 @@
 import math
 from collections.abc import Callable
 from functools import cache, lru_cache, partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 from aoi_env.base.errors import InputError, choose
 from aoi_env.base.threads import one_blas_thread
-from aoi_env.rollout.calling.policy import Decisions
-from aoi_env.rollout.measuring.figures import Performance
 from aoi_env.scenarios.loading import ScenarioLike, load_scenario
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.support import Support
 from aoi_env.scenarios.timescale import cost_scale
-from aoi_env.spaces.states import States
-from baselines.rules.periodic import periodic_rule
-from baselines.rules.renewal import waiting_rule
+from baselines.rules.periodic import PeriodicRule, periodic_rule
+from baselines.rules.renewal import WaitingRule, waiting_rule
 from baselines.rules.simulated import scored
-from baselines.rules.timeout import best_timeout_rule
+from baselines.rules.thresholds import ThresholdRule
+from baselines.rules.timeout import TimeoutRule, best_timeout_rule
 from baselines.rules.tuned import spacing_rule, threshold_rule, timeout_rule
 from baselines.support import SIMPLE_RULES, TIMEOUT_FORMULA, WAITING_FORMULAS
 
@@ -25,14 +23,7 @@ from baselines.support import SIMPLE_RULES, TIMEOUT_FORMULA, WAITING_FORMULAS
 _PRICE_TOLERANCE, _PRICE_TOLERANCE_IF_BOUNDED, _MOST_PRICES = 1e-7, 1e-9, 60
 _LARGEST_CAPACITY = 100  # A larger battery forgets its start too slowly for the trials of a search.
 
-
-class Rule(Protocol):
-    """A policy that knows its performance."""
-
-    @property
-    def performance(self) -> Performance: ...
-
-    def __call__(self, states: States, /) -> Decisions: ...
+Rule = PeriodicRule | ThresholdRule | TimeoutRule | WaitingRule  # Each is a policy that knows its `performance`.
 
 
 class Baseline(NamedTuple):

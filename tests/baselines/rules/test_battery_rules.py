@@ -68,6 +68,14 @@ def test_the_lower_bound_counts_the_scarce_charge_and_stays_below_the_optimum():
     assert 1 < lower_bound(exponential(5)) < 1.5  # The optima with endless charge, and with an endless capacity.
 
 
+@pytest.mark.parametrize("rate", [1e-3, 0.5])
+def test_on_constant_routes_the_lower_bound_spaces_the_units_evenly(rate):
+    routes = [{"law": "constant", "value": delay} for delay in (1, 1.5)]
+    battery = {"capacity": 3, "recharge_rate": rate}
+    bound = lower_bound({"sampling_cost": 0, "transmission_cost": 0, "routes": routes, "battery": battery})
+    assert 1 - 1e-3 < bound / (1 + 1 / (2 * rate)) <= 1
+
+
 def test_a_battery_too_large_to_tune_for_is_refused():
     with pytest.raises(InputError, match="capacity is 101, and the rules can be tuned for at most 100"):
         rule(exponential(101), "thresholds")
