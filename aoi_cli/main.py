@@ -48,6 +48,7 @@ Column = Annotated[str | None, Option(help="The column of delays: its name, or i
 Decimal = Annotated[str | None, Option(help="The decimal mark, . or , where the file leaves it open.")]
 Kind = Annotated[str | None, Option(help="samples, histogram or cdf, where the file leaves it open.")]
 Lost = Annotated[float | None, Option(help="The number that stands for no reply, such as 0 or 9999.")]
+Unclear = Annotated[str | None, Option(help="lost or not-lost: what a row is where the file leaves that open.")]
 _KIND_HELP = (
     "map (the default): when and where it sends. path: the age and the packets over time. ages: the time above each "
     "age. regret (the default for a family): what it costs to learn a network while sending."
@@ -321,6 +322,7 @@ def trace(
     decimal: Decimal = None,
     kind: Kind = None,
     lost: Lost = None,
+    unclear: Unclear = None,
     link: Annotated[str | None, Option(help="Show this one of the file's links.")] = None,
     plot: Annotated[Path | None, Option(help="Draw the survival curve into this picture.")] = None,
     overwrite: Overwrite = False,
@@ -330,7 +332,7 @@ def trace(
     from aoi_cli.commands.traces import trace
     from aoi_env.traces.recording import Options
 
-    trace(file, Options(column, decimal, kind, lost), link, plot, overwrite, json)
+    trace(file, Options(column, decimal, kind, lost, unclear), link, plot, overwrite, json)
 
 
 @command
@@ -344,6 +346,7 @@ def init(
     decimal: Decimal = None,
     kind: Kind = None,
     lost: Lost = None,
+    unclear: Unclear = None,
     link: Annotated[list[str] | None, Option(help="Of a file with several links, use this one. Repeat it.")] = None,
     interval: Annotated[float | None, Option(help="The time between probes, in the scenario's unit.")] = None,
     part: Annotated[
@@ -355,7 +358,8 @@ def init(
     from aoi_cli.commands.traces import init
     from aoi_env.traces.recording import Options
 
-    init(files, out, column or [], link or [], Options(None, decimal, kind, lost), unit, interval, part, overwrite)
+    options = Options(None, decimal, kind, lost, unclear)
+    init(files, out, column or [], link or [], options, unit, interval, part, overwrite)
 
 
 def main() -> None:

@@ -14,6 +14,7 @@ from aoi_env import InputError
 from aoi_env.base.errors import choose
 from aoi_env.base.files import write_text
 from aoi_env.scenarios.scenario import MAX_ROUTES
+from aoi_env.traces.account import LOST
 from aoi_env.traces.doubts import Several, pooling_doubt
 from aoi_env.traces.reader import read_trace
 from aoi_env.traces.recording import MILLISECONDS_IN, Options, Recording, plainly
@@ -22,6 +23,7 @@ from aoi_env.traces.replay import pause_note, probe_spans
 _MOST_LINKS = 100  # So many are listed.
 _COST_PER_MEDIAN_SQUARED = 0.04  # A first cost at which sending is neither free nor rare.
 _QUANTILES = {"min": 0, "p25": 0.25, "median": 0.5, "p75": 0.75, "p90": 0.9, "p99": 0.99, "max": 1}
+_SHOWN = ("min", "median", "p90", "max")
 
 
 def _figures(read: Recording) -> dict[str, Any]:
@@ -40,15 +42,15 @@ def _links(read: Recording) -> dict[str, Recording]:
     return {read.links.names[index]: read.only(read.links.names[index]) for index in sorted(largest)}
 
 
-def _print_one(read: Recording, figures: dict[str, Any]) -> None:
-    rows = [(name, f"{figures[name]:.6g}") for name in _QUANTILES]
-    if read.survival is None:
-        counts = [("delivered", f"{figures['samples']:,}"), ("lost", f"{read.lost:,} ({figures['loss']:.2%})")]
-        counts += [(f"  marked {marker}", f"{count:,}") for marker, count in read.markers.items()]
-        counts += [("skipped rows", f"{sum(read.skipped.values()):,}")]
-        counts += [(f"  {reason}", f"{count:,}") for reason, count in read.skipped.items()]
-        rows = [*counts, *rows, ("lag-1 correlation", f"{read.correlation:.2f}")]
-    print_table(["what", "value"], rows)
+def _lines(read: Recording) -> list[dict[str, Any]]:
+    """What became of the whole file's lines: first the delays, then the losses, then what was skipped."""
+    counts, examples = sorted(read.account.counts.items(), key=lambda item: item[0].fate), read.account.examples
+    return [{"fate": why.fate, "reason": why.text, "count": n, "example": examples.get(why)} for why, n in counts]
+
+
+def _cells(own: dict[str, Any]) -> list[str]:
+    counts = ["-"] * 3 if own["loss"] is None else [f"{own['samples']:,}", f"{own['lost']:,}", f"{own['loss']:.2%}"]
+    return [*counts, *(figure(own[key]) for key in _SHOWN)]
 
 
 def _replay_advice(is_timed: bool) -> str:
@@ -61,13 +63,12 @@ def trace(file: Path, options: Options, link: str | None, plot: Path | None, ove
     read = read_trace(file, *options, link=link)
     links, warnings = _links(read), list(read.notes)
     for name, link_read in (links or {"": read}).items():
-        if pauses := pause_note(link_read):
+        if len(link_read.delivered) and (pauses := pause_note(link_read)):
             warnings.append(f"{name}: {pauses}" if name else pauses)
-    for text in warnings:
-        note(f"warning: {file}: {text}.")
-    for name, link_read in (links or {"": read}).items():
         if link_read.is_correlated:
             warn_of_correlation(link_read, f"{file}, {name}" if name else file, _replay_advice(link_read.has_times))
+    for text in warnings:
+        note(f"warning: {file}: {text}.")
     if plot:
         from aoi_cli.figures.plots import save, survival_figure
 
@@ -75,22 +76,20 @@ def trace(file: Path, options: Options, link: str | None, plot: Path | None, ove
         note(f"Wrote {plot}")
     figures, by_link = _figures(read), {name: _figures(link_read) for name, link_read in links.items()}
     if json:
-        about = {"unit": read.unit, "column": read.column, "kind": read.kind, "no_reply": read.markers}
-        return print_json(figures | about | {"skipped": read.skipped, "links": by_link, "warnings": warnings})
+        about = {"unit": read.unit, "column": read.column, "kind": read.kind, "links": by_link, "warnings": warnings}
+        account = {"no_reply": {} if link else read.account.of(LOST), "skipped": read.skipped, "lines": _lines(read)}
+        return print_json(figures | about | account)
     what = f"column {read.column}" if read.column else "probes"
     if read.survival is not None:
         what = f"a {read.kind} in {what}"
     say(f"{file}: {what}, in {read.unit or 'a unit that it does not state'}")
-    if read.links is None:
-        return _print_one(read, figures)
-    shown = ("min", "median", "p90", "max")
-    rows = (
-        [name, f"{own['samples']:,}", f"{own['lost']:,}", *(figure(own[key]) for key in shown)]
-        for name, own in by_link.items()
-    )
-    print_table([read.links.told_by, "delivered", "lost", *shown], rows)
-    if len(links) < len(read.links.names):
+    rows = ([name, *_cells(own)] for name, own in (by_link or {link or "all": figures}).items())
+    print_table([read.links.told_by if read.links else "link", "delivered", "lost", "loss", *_SHOWN], rows)
+    if read.links and len(links) < len(read.links.names):
         say(f"and {len(read.links.names) - len(links):,} smaller links")
+    say()
+    rows = ([f"{each['fate']}: {each['reason']}", f"{each['count']:,}", each["example"] or ""] for each in _lines(read))
+    print_table(["in the whole file", "count", "example"], rows, left=(0, 2))
 
 
 def _quoted(text: str) -> str:
@@ -172,6 +171,7 @@ def _route_lines(route: _Route, out: Path, scale: float, unit: str | None, inter
     counts = f"{len(read.delivered)} delivered, {read.lost} lost, " if read.survival is None else ""
     keys = {"file": path.as_posix(), "column": read.column and (options.column or read.column), "link": route.link}
     keys |= {"decimal": options.decimal, "kind": options.kind or (None if read.survival is None else read.kind)}
+    keys["unclear"] = options.unclear
     lines = ["", f"[[routes]]  # {counts}median {read.quantiles([0.5])[0] * scale:.4g}", 'law = "trace"']
     lines += [f"{key} = {_quoted(str(value))}" for key, value in keys.items() if value]
     if options.lost is not None:
@@ -208,22 +208,17 @@ def _cost_lines(median: float, unit: str | None) -> list[str]:
 def _all_routes(files: list[Path], columns: list[str], links: list[str], options: Options) -> list[_Route]:
     if len(files) == 1 < len(columns):
         files = files * len(columns)
-    if len(files) > MAX_ROUTES:
-        raise InputError(f"{len(files)} files or columns make {len(files)} routes; the limit is {MAX_ROUTES}.")
     if len(columns) not in (0, 1, len(files)):
         raise InputError(f"--column is given {len(columns)} times; give it once, or once for each of the files.")
-    routes = [
-        route
-        for file, column in zip(files, cycle(columns or [None]))
-        for route in _routes(file, options._replace(column=column), links)
-    ]
+    sources = zip(files, cycle(columns or [None]))
+    routes = [route for file, column in sources for route in _routes(file, options._replace(column=column), links)]
     for link in links:
         if plainly(link) not in [plainly(str(route.link or route.options.column)) for route in routes]:
             raise InputError(f"--link {link} names no link with replies; `aoi trace` lists the links of a file.")
     if not routes:
         raise InputError("no column has a reply, so there is no route.")
     if len(routes) > MAX_ROUTES:
-        raise InputError(f"the files' links make {len(routes)} routes; choose up to {MAX_ROUTES} with --link.")
+        raise InputError(f"these make {len(routes)} routes; choose up to {MAX_ROUTES} files, columns or links.")
     return routes
 
 
@@ -248,13 +243,11 @@ def init(
     median = min(scale * route.read.quantiles([0.5])[0] for scale, route in zip(scales, routes, strict=True))
     if part:  # The costs and the unit come from the whole files, so that all parts pose one problem.
         routes = [route._replace(read=route.read.part(part), part=part) for route in routes]
-    has_links_or_laws = any(route.link or route.read.kind != "samples" for route in routes)
-    version = 2 if part or options.kind or options.lost is not None or has_links_or_laws else 1
-    are_timed = [
-        route.read.survival is None and (interval is not None or (route.read.seconds is not None and bool(common)))
-        for route in routes
-    ]
-    replay = all(are_timed) and any(route.read.is_correlated for route in routes)
+    are_samples = all(route.read.survival is None for route in routes)
+    has_options = part or options.kind or options.lost is not None or any(route.link for route in routes)
+    version = 5 if options.unclear else 2 if has_options or not are_samples else 1
+    are_timed = are_samples and (interval is not None or all(common and r.read.seconds is not None for r in routes))
+    replay = are_timed and any(route.read.is_correlated for route in routes)
     switch = "replay = true  # use the traces in their real order, not as independent draws"
     lines = [f"format_version = {version}", f"name = {_quoted(out.stem)}", "", *_cost_lines(median, common), ""]
     lines.append(switch if replay else f"# {switch}")
@@ -262,7 +255,7 @@ def init(
     for route, scale in zip(routes, scales, strict=True):
         name = ", ".join(str(word) for word in (route.file, route.options.column, route.link) if word)
         if route.read.is_correlated and not replay:
-            warn_of_correlation(route.read, name, _replay_advice(all(are_timed)))
+            warn_of_correlation(route.read, name, _replay_advice(are_timed))
         if pauses := pause_note(route.read):
             note(f"warning: {name}: {pauses}.")
         lines += _route_lines(route, out, scale, common, interval)

@@ -17,7 +17,7 @@ from aoi_env.traces.law import Trace
 from aoi_env.traces.recording import Recording
 from aoi_env.traces.replay import Schedule
 
-_LABELS = {"name", "replay", "file", "column", "decimal", "link", "kind", "lost", "part"}
+_LABELS = {"name", "replay", "file", "column", "decimal", "link", "kind", "lost", "unclear", "part"}
 
 
 def _stated(value: Any) -> Any:

@@ -372,9 +372,9 @@ class Scenario(Table):
         return {"format_version": self._oldest_format()} | content
 
     def _oldest_format(self) -> int:
-        if self.is_real_network or self.battery:
-            return 5
         traces = [leaf for route in self.routes for leaf in route.leaves() if isinstance(leaf, Trace)]
+        if self.is_real_network or self.battery or any(trace.unclear for trace in traces):
+            return 5
         if self.penalty or any(trace.clock_scale for trace in traces):
             return 4
         has_memory_key = any(isinstance(route, Mixture) and route.memory for route in self.routes)

@@ -6,15 +6,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from aoi_env.base.errors import InputError
+from aoi_env.traces.account import LOST
 from aoi_env.traces.recording import Recording, is_monotone
 
-UNMEASURED, NOT_UNDERSTOOD = "nothing measured", "not understood"
 PLAIN_TABLE = 'A plain table always works: the line "time_s,delay_ms", then rows such as "0.5,21.4" and "1,timeout".'
-_HARMLESS = {"empty row", "comment or summary", "outside this series", "lost in the other direction"}
-_MUCH_LEFT_OUT = 0.1  # Of all rows.
 _ZEROS_APART = 5  # Zeros stand apart if the next delay is so many of the smallest steps above them.
 _LEAST_RISES = 5  # Six delays in a random order rise throughout once in 720 times.
-_LOOKED_AT = 10_000  # So many delays are enough to see that they do not only rise.
 _NAMES_SHOWN = 8
 
 
@@ -38,17 +35,15 @@ def _listed(names: Sequence[str]) -> str:
 
 
 def doubts(recording: Recording) -> Iterator[str]:
-    yield from _left_out(recording)
-    delivered, links = recording.delivered, recording.links
-    if 2 * recording.lost > len(recording.delays):
+    account, delivered = recording.account, recording.delivered
+    for reason in (reason for reason in account.counts if reason.if_not_lost):
         yield (
-            f"{recording.lost:,} of its {len(recording.delays):,} probes count as lost. If the link did not have such "
-            "loss, remove the rows in which nothing was measured, or check the sequence numbers"
+            f"{account.counts[reason]:,} line(s) {'count' if reason.fate == LOST else 'do not count'} as loss on weak "
+            f'evidence ({reason.text}; {account.examples[reason]}). Settle it with unclear = "lost" or "not-lost" '
+            "(--unclear on the command line)"
         )
-    elif links:
-        shares = np.bincount(links.of_probe, np.isinf(recording.delays)) / np.bincount(links.of_probe).clip(1)
-        if lossy := [links.names[index] for index in np.flatnonzero(shares > 0.5)]:
-            yield f"most probes of {_listed(lossy)} count as lost; check that there was such loss"
+    if 2 * recording.lost > len(recording.delays):
+        yield f"{recording.lost:,} of its {len(recording.delays):,} probes count as lost; `aoi trace` shows why"
     if len(delivered) > 2 and delivered.min() == delivered.max():
         yield f"all its delays are {delivered[0]:g}. Check that this is a measurement, and not a setting or a size"
     elif delivered.min() == 0:
@@ -58,28 +53,9 @@ def doubts(recording: Recording) -> Iterator[str]:
                 f"{np.count_nonzero(delivered == 0)} delay(s) are 0, and the next is {above[0]:g}. They count as "
                 "instant deliveries. If 0 stands for no reply, set lost = 0 (--lost 0 on the command line)"
             )
-    first = delivered[:_LOOKED_AT]
-    if is_monotone(first, _LEAST_RISES) and is_monotone(delivered, _LEAST_RISES):
-        steps = np.diff(first)
-        direction = "rise" if np.sign(steps).sum() > 0 else "fall"
-        how = f" in even steps of {abs(steps[0]):g}" if np.allclose(steps, steps[0], rtol=1e-6, atol=0) else ""
-        yield (
-            f"its values only {direction}{how}, as bins, counts or times do, such as those of a Mahimahi trace. "
-            "Are they delays? If they are sorted delays, do not replay them"
-        )
-
-
-def _left_out(recording: Recording) -> Iterator[str]:
-    reasons = {reason: count for reason, count in recording.skipped.items() if reason not in _HARMLESS}
-    rows = len(recording.delays) + sum(reasons.values())
-    if unmeasured := reasons.pop(UNMEASURED, 0):
-        yield (
-            f"{unmeasured:,} of its {rows:,} rows have no delay, and seem to have had no probe, so they do not count "
-            "as loss. If they are lost probes, write timeout in them"
-        )
-    if sum(reasons.values()) > max(_MUCH_LEFT_OUT * rows, 1) or "not a number" in reasons:
-        counts = ", ".join(f"{reason}: {count:,}" for reason, count in reasons.items())
-        yield f"{sum(reasons.values()):,} of its {rows:,} rows were left out ({counts})"
+    if is_monotone(delivered, _LEAST_RISES):
+        way = "rise" if np.sign(np.diff(delivered)).sum() > 0 else "fall"
+        yield f"its values only {way}, as bins, counts or times do. If they are sorted delays, do not replay them"
 
 
 def pooling_doubt(recording: Recording) -> Iterator[str]:

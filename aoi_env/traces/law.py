@@ -40,6 +40,7 @@ class Trace(Law):
     link: Annotated[str, BeforeValidator(str)] | None = None
     kind: Literal["samples", "histogram", "cdf"] | None = None
     lost: Number | None = None
+    unclear: Literal["lost", "not-lost"] | None = None
     part: tuple[Number, Number] | None = None
     data: Annotated[InstanceOf[Recording], PlainSerializer(Recording.pack)]
     # Set by the scenario, where sharing a clock with other links of the file changes what is replayed.
@@ -51,7 +52,7 @@ class Trace(Law):
         if not isinstance(content, dict) or isinstance(content.get("data"), Recording):
             return content
         content = dict(content)
-        if "file" not in content and (stray := {"link", "kind", "lost", "part"} & content.keys()):
+        if "file" not in content and (stray := {"link", "kind", "lost", "unclear", "part"} & content.keys()):
             raise ValueError(f"has {' and '.join(sorted(stray))}, which only goes with file; remove it")
         if "data" in content:
             content["data"] = Recording.unpack(content["data"])
@@ -70,13 +71,9 @@ class Trace(Law):
             path = Path(str(path).replace("\\", "/"))
         try:
             recording = read_trace(path, **{key: content.get(key) for key in ("link", *Options._fields)})
+            recording = recording if content.get("part") is None else recording.part(content["part"])
         except InputError as error:
             raise ValueError(f"cannot be read from its file: {error}") from None
-        if content.get("part") is not None:
-            try:
-                recording = recording.part(content["part"])
-            except InputError as error:
-                raise ValueError(f"cannot be cut: {error}") from None
         for text in recording.notes:
             warnings.warn(f"{path.name}: {text}.", stacklevel=2)
         return content | {"file": Path(content["file"]).name, "data": recording}

@@ -1,50 +1,45 @@
 """One entry for every kind of trace file. It tells the format by the content, and hands over to that reader."""
 
 import re
-from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 from itertools import islice
 from numbers import Real
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from aoi_env.base.errors import InputError, brief, choose
+from aoi_env.base.errors import InputError, brief
 from aoi_env.base.files import check_file
-from aoi_env.traces.doubts import NOT_UNDERSTOOD, PLAIN_TABLE, Several, doubts, not_understood, pooling_doubt
-from aoi_env.traces.formats.array import read_array
+from aoi_env.traces.account import DELAY, LOST, NOT_A_NUMBER, NOT_UNDERSTOOD, Reason
+from aoi_env.traces.doubts import PLAIN_TABLE, Several, doubts, not_understood, pooling_doubt
+from aoi_env.traces.formats.binary import read_array, read_workbook
 from aoi_env.traces.formats.fping import fping_lines, read_fping
 from aoi_env.traces.formats.json_files import is_json, read_json
-from aoi_env.traces.formats.ping import delay_in, is_sure_reply, ping_lines, read_ping
-from aoi_env.traces.formats.prefixes import Stamps
+from aoi_env.traces.formats.ping import Stamps, delay_in, is_sure_reply, ping_lines, read_ping
 from aoi_env.traces.formats.refused import refuse_by_bytes, refuse_by_lines
-from aoi_env.traces.formats.workbook import read_workbook
 from aoi_env.traces.recording import Options, Recording, plainly
 from aoi_env.traces.tables.cells import split_number
-from aoi_env.traces.tables.table import HEAD_ROWS, read_text_table
+from aoi_env.traces.tables.columns import HEAD_ROWS
+from aoi_env.traces.tables.dialect import split_rows
+from aoi_env.traces.tables.table import read_table
 from aoi_env.traces.text import MAX_BYTES, Text, unpacked
 
+_CHOICES = {"decimal": (".", ","), "kind": ("samples", "histogram", "cdf"), "unclear": (LOST, "not-lost")}
 _LINE_START = 300  # So many characters tell what a line is.
-_SIGN_OF_A_LOG = re.compile(r"[=<：]|:( |$)|PING")  # Most tables have none, and are spared the vote.
 
 
-def read_trace(
-    path: Path,
-    column: str | int | None = None,
-    decimal: str | None = None,
-    kind: str | None = None,
-    lost: float | None = None,
-    link: object = None,
-) -> Recording:
-    """What a file holds. The other arguments are the trace law's keys. Without `link`, several links come pooled."""
-    check_file(path, MAX_BYTES)
+def read_trace(path: Path, *given: Any, link: object = None, **named: Any) -> Recording:
+    """What a file holds. The other arguments are the `Options`. Without `link`, several links come pooled."""
+    check_file(content := path, MAX_BYTES)
+    column, _, kind, lost, _ = options = Options(*given, **named)
     try:
-        if decimal not in (None, ".", ","):
-            raise InputError(f'decimal is {brief(decimal)}; it must be "." or ",".')
         if isinstance(lost, bool) or not isinstance(lost, Real | None):
             raise InputError(f"lost is {brief(lost)}; it must be the number that stands for no reply.")
-        options = Options(column, decimal, kind and choose("kind", kind, ("samples", "histogram", "cdf")), lost)
+        for key, choices in _CHOICES.items():
+            if (value := getattr(options, key)) not in (None, *choices):
+                raise InputError(f"{key} is {brief(value)}; it must be {' or '.join(map(repr, choices))}.")
         with unpacked(path) as content:
             recording = _read(content, options)
         if kind not in (None, recording.kind):
@@ -52,9 +47,10 @@ def read_trace(
         offered = recording.links.of_delays if recording.links else ()
         if recording.links and offered and plainly(str(link)) not in map(plainly, offered):
             raise Several(f"its rows hold several quantities or units, by {recording.links.told_by}.", "link", offered)
-        recording = _checked(recording if link is None else recording.only(str(link)), lost)
+        recording = _balanced(recording, lost) if recording.survival is None else recording
+        recording = _checked(recording if link is None else recording.only(str(link)))
     except InputError as error:
-        error.args = (f"{path}: {error}",)
+        error.args = (f"{path}: {str(error).removeprefix(f'{content}: ')}",)
         raise
     sheet = str(column).rpartition("!")[0].casefold()
     return replace(recording, source=f"{path.resolve()}!{sheet}")
@@ -86,8 +82,6 @@ def _read_lines(lines: Iterable[str], options: Options) -> Recording:
     head = list(islice(lines, HEAD_ROWS))
     refuse_by_lines(head)
     voters, stamps = [line for line in head if line.strip() and not line.lstrip().startswith("#")], Stamps()
-    if not any(map(_SIGN_OF_A_LOG.search, voters)):
-        return read_text_table(lines, head, options)
     unstamped = [stamps.split(line)[0] for line in voters]
     fping, rows, others = fping_lines(unstamped), 0, []
     # A time that changes from line to line is a measurement. A setting stays the same.
@@ -101,22 +95,34 @@ def _read_lines(lines: Iterable[str], options: Options) -> Recording:
     # A script may print a line of its own for each probe, so a line that only ping prints counts twice.
     ping = ping_lines(others) + sum(map(is_sure_reply, others))
     if max(fping, ping) < max(rows, 1):
-        return read_text_table(lines, head, options)
-    recording = read_fping(lines) if fping >= ping else read_ping(lines)
+        return read_table(*split_rows(head, lines, options.decimal), options, lines)
+    recording = read_fping(lines, options) if fping >= ping else read_ping(lines, options)
+    recording.account.quote(lines)
     if options.column is None:
         return recording
     return replace(recording, notes=(*recording.notes, "it is a log of ping or fping, so column is not used"))
 
 
-def _checked(recording: Recording, lost: float | None) -> Recording:
-    """Apply the user's mark for loss, and note what may mislead."""
+def _balanced(recording: Recording, lost: float | None) -> Recording:
+    """Complete the account with what the readers do not list, and apply the user's mark for loss."""
+    account, is_marked = recording.account, recording.delays == (np.nan if lost is None else lost)
+    account.counts[Reason(LOST, "by a gap or a summary")] = recording.lost - account.of(LOST).total()
+    account.counts[Reason(LOST, f"{lost or 0:g}")] += (marked := int(is_marked.sum()))
+    account.counts[Reason(DELAY, "reply")] = len(recording.delivered) - marked - account.of(DELAY).total()
+    account.counts = +account.counts  # Without the reasons that no line had.
+    return replace(recording, delays=np.where(is_marked, np.inf, recording.delays)) if marked else recording
+
+
+def _checked(recording: Recording) -> Recording:
+    """Refuse a file without delays, and note what may mislead."""
     if recording.survival is not None:
         return recording
-    if lost is not None and (marked := recording.delays == lost).any():
-        markers = Counter(recording.markers) + Counter({f"{lost:g}": int(marked.sum())})
-        recording = replace(recording, delays=np.where(marked, np.inf, recording.delays), markers=dict(markers))
-    if not len(recording.delivered):
-        if not len(recording.delays) or recording.skipped.keys() & {NOT_UNDERSTOOD, "not a number"}:
-            raise not_understood("; ".join(["no delay is found in it", *recording.notes[-1:]]))
-        raise InputError(f"none of its {len(recording.delays)} probes has a reply, if it is read right. {PLAIN_TABLE}")
+    account, unread = recording.account, recording.skipped.keys() & {NOT_A_NUMBER.text, NOT_UNDERSTOOD.text}
+    if not len(recording.delivered) or recording.skipped.get(NOT_A_NUMBER.text, 0) > len(recording.delays):
+        telling = (why for why in account.examples if (why.text in unread if unread else why.fate == LOST))
+        example = next((f" ({why.text}; {account.examples[why]})" for why in telling), "")
+        if unread or not len(recording.delays):
+            where = "most of it" if len(recording.delivered) else "it"
+            raise not_understood("; ".join([f"no delay is found in {where}{example}", *recording.notes[:1]]))
+        raise InputError(f"none of its {recording.lost} probes has a reply, it seems{example}. {PLAIN_TABLE}")
     return replace(recording, notes=(*recording.notes, *doubts(recording), *pooling_doubt(recording)))

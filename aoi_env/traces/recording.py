@@ -14,6 +14,7 @@ import numpy as np
 
 from aoi_env.base.arrays import Bools, Floats, Ints
 from aoi_env.base.errors import InputError, brief, suggest
+from aoi_env.traces.account import HEADING, SKIPPED, Account
 
 SINCE_2001 = 1e9  # Seconds since 1970 have been above this since then. No fraction of a second is, even in ns.
 MAX_SAMPLES = 20_000_000
@@ -22,7 +23,7 @@ _BEYOND_CHANCE = 2.5  # In standard errors of the correlation.
 _STRAY_STEPS = 20  # Sorted values may step the other way once in so many times, as at the start of a new run.
 _LATEST_TIME = 1e18  # A larger number is no time in seconds, and differences of such would overflow.
 _RESTART_STEPS = 10  # A clock that falls by so many steps, and by half of its way so far, has started again.
-REORDERED = "its rows are not in the order of their timestamps, and were put in that order"
+NO_LINK = "(none)"  # Stands for the link of a probe that names none.
 MILLISECONDS_IN = {"s": 1e3, "ms": 1.0, "us": 1e-3, "ns": 1e-6}
 UNITS = {
     **dict.fromkeys(["s", "sec", "secs", "second", "seconds"], "s"),
@@ -39,6 +40,7 @@ class Options(NamedTuple):
     decimal: str | None = None
     kind: str | None = None
     lost: float | None = None
+    unclear: str | None = None
 
 
 def within_limit(count: int, what: str) -> int:
@@ -92,8 +94,7 @@ class Recording:
     unit: str | None = None  # Of the delays, if the file tells it.
     resolution: float | None = None  # The step to which the delays were rounded, if the format tells it.
     column: str | None = None
-    markers: dict[str, int] = field(default_factory=dict)  # Values that stood for "no reply", with their counts.
-    skipped: dict[str, int] = field(default_factory=dict)  # Why rows were left out, with their counts.
+    account: Account = field(default_factory=Account, repr=False)  # Of the whole file, also where this is a part.
     notes: tuple[str, ...] = ()  # What the user should check.
     links: Links | None = field(default=None, repr=False)
     kind: str = "samples"  # Or "histogram" or "cdf". Then `delays` rise, and the law is linear between them.
@@ -127,7 +128,8 @@ class Recording:
                 return replace(self, notes=(*self.notes, note))
             order = np.lexsort((way * np.arange(len(times)), times))
             links = self.links and self.links._replace(of_probe=self.links.of_probe[order])
-            notes = (*self.notes, *[REORDERED] * bool((steps < 0).any()))
+            note = "its rows are not in the order of their timestamps, and were put in that order"
+            notes = (*self.notes, note) if (steps < 0).any() else self.notes
             recording, times = replace(self, delays=self.delays[order], links=links, notes=notes), times[order]
         if (seconds := fill_times(times)) is None:
             return recording
@@ -137,7 +139,7 @@ class Recording:
     def _select(self, chosen: Bools | slice) -> "Recording":
         seconds = None if self.seconds is None else fill_times(self.seconds[chosen])
         delays, ticks = self.delays[chosen], self.clock[chosen]
-        return replace(self, delays=delays, seconds=seconds, ticks=ticks, links=None, markers={})
+        return replace(self, delays=delays, seconds=seconds, ticks=ticks, links=None)
 
     def only(self, link: str) -> "Recording":
         """The probes of one link."""
@@ -179,6 +181,11 @@ class Recording:
     @property
     def lost(self) -> int:
         return len(self.delays) - len(self.delivered)
+
+    @property
+    def skipped(self) -> dict[str, int]:
+        """Why rows were left out, with their counts. A heading is no row."""
+        return {reason: count for reason, count in self.account.of(SKIPPED).items() if reason != HEADING.text}
 
     @cached_property
     def correlation(self) -> float:

@@ -103,10 +103,8 @@ def pause_note(recording: Recording) -> str | None:
     gaps, kept, _ = _gaps(recording, recording.seconds)
     if not (count := np.count_nonzero(gaps > kept)):
         return None
-    return (
-        f"it has {count:,} pause(s) in the measuring, of {(gaps - kept).sum():,.6g} s in all, which replay cuts out. "
-        "If the link was down then, add those probes as lost"
-    )
+    pauses = f"{count:,} pause(s) in the measuring, of {(gaps - kept).sum():,.6g} s in all"
+    return f"it has {pauses}, which replay cuts out. If the link was down then, add those probes as lost"
 
 
 def _joined(spans: Spans) -> Spans:

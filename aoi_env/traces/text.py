@@ -6,10 +6,7 @@ import tempfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import chain
 from pathlib import Path
-
-import numpy as np
 
 from aoi_env.base.errors import InputError
 from aoi_env.base.files import detect_encoding
@@ -50,10 +47,7 @@ class Text:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        try:
-            self.encoding = detect_encoding(path, _TELLING)
-        except InputError as error:
-            raise InputError(str(error).removeprefix(f"{path}: ")) from None
+        self.encoding = detect_encoding(path, _TELLING)
         self.count = self._count_lines()
 
     def _count_lines(self) -> int:
@@ -61,9 +55,7 @@ class Text:
         feeds, returns, last = 0, 0, b""
         with self.path.open("rb") as file:
             while chunk := file.read(_CHUNK):
-                codes, last = np.frombuffer(chunk, np.uint8), chunk
-                feeds += int(np.count_nonzero(codes == ord("\n")))
-                returns += int(np.count_nonzero(codes == ord("\r")))
+                feeds, returns, last = feeds + chunk.count(b"\n"), returns + chunk.count(b"\r"), chunk
                 within_limit(max(feeds, returns), "lines")
         is_closed = last.rstrip(b"\0").endswith((b"\n", b"\r"))
         return max(feeds, returns) + (0 if is_closed else 1)
@@ -73,9 +65,6 @@ class Text:
             return file.read(size).lstrip("\ufeff").rstrip("\0\x1a")
 
     def __iter__(self) -> Iterator[str]:
-        return chain.from_iterable(self._batches())
-
-    def _batches(self) -> Iterator[list[str]]:
         count = 0
         with self.path.open(encoding=self.encoding, errors="replace") as file:
             while text := file.read(2 * MAX_LINE) + file.readline(MAX_LINE + 1):
@@ -87,4 +76,4 @@ class Text:
                     if len(line) > MAX_LINE and not _LIST_OF_TIMES.match(line):
                         raise InputError(f"line {number} is longer than {MAX_LINE} characters; give each probe a line.")
                 count += len(lines)
-                yield lines
+                yield from lines

@@ -5,14 +5,17 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
 from aoi_env.traces.doubts import not_understood
-from aoi_env.traces.recording import UNITS, is_monotone
-from aoi_env.traces.tables.cells import is_blank, is_date, is_no_reply, is_value, split_number, to_float
+from aoi_env.traces.recording import MILLISECONDS_IN, SINCE_2001, UNITS, is_monotone
+from aoi_env.traces.tables.cells import is_blank, is_date, is_failure, is_no_reply, is_value, split_number
+from aoi_env.traces.tables.dialect import SPACES, Rows, decimal_mark, shown_mark, to_value
 from aoi_env.traces.tables.names import STAMP, says_delay, unit_in, words_of
 
+HEAD_ROWS = 1000  # So many tell the format and the layout.
 _ONE_NAME = re.compile(r"[^\W\d]\S*( ?[(\[].*[)\]])?")  # Unlike a title, it has no spaces but before a unit.
 RULE = re.compile(r"[-=_+| ]{5,}")  # A line drawn across the table.
 LEAST_EPOCH = 1e8  # Seconds since 1970 have been above this since 1973,
@@ -20,6 +23,7 @@ _LEAST_MS_EPOCH = 1e11  # and no delay in any unit is above this.
 _EPOCH_SPREAD = 1.2  # The times of one file lie within this factor.
 _COUNTING = 0.7  # A counter, even one that starts again or that rows share, rises by 1 in this share of its moves.
 _FEW = 3  # So many values, or rises, may be alike by chance.
+_LONGEST_NAME = 4  # In words.
 _RAGGED = 0.2  # A longer row widens the table if this share of the rows are as long.
 
 
@@ -44,6 +48,14 @@ class Column:
     @property
     def unit(self) -> str | None:
         return unit_in(self.words)
+
+    @property
+    def clock_unit(self) -> str | None:
+        """Dates are in seconds, and the size of a time since 1970 tells its unit."""
+        if self.holds_epochs and not (self.unit and max(self.values) < SINCE_2001):
+            power = round(math.log10(sorted(self.values)[len(self.values) // 2] / SINCE_2001) / 3)
+            return dict(enumerate(MILLISECONDS_IN)).get(power, self.unit)
+        return "s" if self.holds_dates else self.unit
 
     @cached_property
     def is_whole(self) -> bool:
@@ -84,11 +96,24 @@ class Column:
 
 @dataclass(frozen=True)
 class Layout:
+    above: list[list[str]]  # The rows before the data.
     start: int  # The first row of data.
     fields: list[Column]  # All columns. Those of text have no values.
     columns: list[Column]  # Those of numbers or dates.
     names: list[str]  # Empty without a header.
     rows: int  # Of data, among the first rows.
+    all_rows: Rows
+    delimiter: str
+
+    def whole(self, column: Column, end: int | None = None) -> list[str]:
+        """Its cell in each row from the start of the data. This reads the file once more."""
+        rows = islice(self.all_rows(), self.start, end)
+        return [row[column.index].strip() if column.index < len(row) else "" for row in rows]
+
+    def decimal_of(self, column: Column, cells: list[str], may_ask: bool = True) -> str:
+        """Where both marks fit a column that is not worth a question, such as one of counts, its numbers are whole."""
+        elsewhere = shown_mark(cell for other in self.columns if not other.is_timestamp for cell in other.cells)
+        return decimal_mark(cells, self.delimiter, elsewhere, column.label if may_ask else None)
 
 
 def _trimmed(row: list[str]) -> list[str]:
@@ -98,18 +123,10 @@ def _trimmed(row: list[str]) -> list[str]:
     return cells
 
 
-def to_value(cell: str) -> float:
-    """NaN if it is no number. Of two marks, the later is the decimal one."""
-    digits, _ = split_number(cell) or ("nan", None)
-    try:
-        return to_float(digits, "," if digits.rfind(",") > digits.rfind(".") else ".")
-    except ValueError:
-        return math.nan
-
-
 def _valued(rows: list[list[str]], width: int) -> list[int]:
     """The columns whose cells are mostly numbers or dates."""
-    columns = ([row[i] for row in rows if i < len(row) and row[i] and not is_no_reply(row[i])] for i in range(width))
+    filled = ([row[i] for row in rows if i < len(row) and row[i]] for i in range(width))
+    columns = ([cell for cell in cells if not (is_no_reply(cell) or is_failure(cell))] for cells in filled)
     return [index for index, cells in enumerate(columns) if 2 * sum(map(is_value, cells)) > len(cells)]
 
 
@@ -128,14 +145,20 @@ def _first_row(head: list[list[str]], rows: list[list[str]], valued: list[int], 
     def names_delays(cells: list[str]) -> bool:
         return any(says_delay(words) or unit_in(words) for words in map(words_of, cells))
 
+    def is_error(row: list[str]) -> bool:
+        """A header may have a word of failure too, but it has about one short name for each column."""
+        are_short = all(len(cell.split()) <= _LONGEST_NAME for cell in row) and not any(map(is_value, row))
+        may_be_header = are_short and (len(row) == width or 1 < len(row) <= (2 * width if is_spaced else math.inf))
+        return is_failure(" ".join(row)) and not (may_be_header or row[0].startswith("#"))
+
     start = next((index for index, row in enumerate(rows) if is_data(row) and len(head[index]) >= width), None)
     if start is None:
-        raise not_understood("no column holds numbers")
-    while start and is_data(rows[start - 1]):
+        raise not_understood("no column of numbers is found that runs through its rows")
+    while start and (is_data(rows[start - 1]) or is_error(rows[start - 1])):
         start -= 1
-    # A first row of data with one spoilt or missing cell is no header, if a real header stands above it.
+    # A first row of data with a spoilt or missing cell is no header, if a real header stands above it.
     first = start
-    while first and not "".join(rows[first - 1]).startswith("#") and _is_spoilt(rows[first - 1], valued):
+    while first and any(map(is_value, rows[first - 1])) and not rows[first - 1][0].startswith("#"):
         first -= 1
     if first and len(head[first - 1]) >= width > 1 and _header(head[first - 1 : first], valued, width, is_spaced):
         start = first
@@ -147,11 +170,13 @@ def _first_row(head: list[list[str]], rows: list[list[str]], valued: list[int], 
     return start
 
 
-def find_layout(head: list[list[str]], is_spaced: bool) -> Layout:
+def find_layout(all_rows: Rows, delimiter: str) -> Layout:
+    head, is_spaced = list(islice(all_rows(), HEAD_ROWS)), delimiter == SPACES
     rows = [_trimmed(row) for row in head]
     filled = [row for row in rows if any(map(is_value, row)) and not row[0].startswith("#")]
     if not filled:
-        raise not_understood(f"it has no numbers in its first {len(rows)} line(s)")
+        raise not_understood(f"it has no numbers that fill a cell by themselves, in its first {len(rows)} line(s)")
+    filled = [row for row in filled if not (is_spaced and is_failure(" ".join(row)))] or filled  # Words are no cells.
     body = filled[len(filled) // 3 :]  # Titles and notes come first.
     sizes = Counter(map(len, body))
     width = max(size for size, count in sizes.items() if count == max(sizes.values()) or count > _RAGGED * len(body))
@@ -171,13 +196,8 @@ def find_layout(head: list[list[str]], is_spaced: bool) -> Layout:
         values = [value for value in map(to_value, cells) if not math.isnan(value)] if index in valued else []
         fields.append(Column(index, name or None, cells, values))
     # A column named for delays is kept even with none in it, so that the choice is not left to some other column.
-    return Layout(start, fields, [each for each in fields if each.index in valued or each.says_delay], names, len(data))
-
-
-def _is_spoilt(row: list[str], valued: list[int]) -> bool:
-    """Whether a row may be data with a bad or a missing cell: at most half of its cells for values have words."""
-    bad = sum(index < len(row) and not (is_value(row[index]) or is_blank(row[index])) for index in valued)
-    return any(map(is_value, row)) and 2 * bad <= len(valued)
+    columns = [each for each in fields if each.index in valued or each.says_delay]
+    return Layout(head[:start], start, fields, columns, names, len(data), all_rows, delimiter)
 
 
 def _header(above: list[list[str]], valued: list[int], width: int, is_spaced: bool) -> list[str]:

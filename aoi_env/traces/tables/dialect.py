@@ -1,17 +1,18 @@
-"""Split lines into cells.
+"""A table's delimiter, which splits its lines into cells, and its decimal mark.
 
 The `csv` module does the splitting. Its sniffer does not choose the delimiter: it takes a decimal comma for one, and
 a title above the header misleads it.
 """
 
 import csv
+import math
 import re
-from collections.abc import Iterable, Iterator
-from itertools import pairwise
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice, pairwise
 
 from aoi_env.base.errors import InputError
 from aoi_env.traces.recording import UNITS
-from aoi_env.traces.tables.cells import split_number
+from aoi_env.traces.tables.cells import GROUPED, is_failure, split_number
 
 SPACES = " "
 _CELL_LINES = 20  # A quote that is open for longer is a stray one.
@@ -24,17 +25,21 @@ _CELL = re.compile(
 _WORD_GAP = re.compile(r"(?<!\d)\u00a0|\u00a0(?!\d)")  # Between digits, a no-break space parts thousands.
 _BETWEEN_NAMES = re.compile(r"\s{2,}|(?<=[)\]])\s+")  # Where the names in a header have spaces of their own.
 _COMMA_NUMBER = re.compile(r"[-+]?\d+(?:\.\d{3})*,\d+(?:[eE][-+]?\d+)?[^\W\d]*")
+THOUSANDS = re.compile(r"[1-9]\d{0,2}(,\d{3})+(\.\d+)?[^\W\d]*")
+Rows = Callable[[], Iterator[list[str]]]  # Each call starts from the first row.
 
 
-def split_rows(head: list[str], lines: Iterable[str], decimal: str | None) -> tuple[Iterator[list[str]], str]:
-    """One list of cells for each row, and the delimiter."""
+def split_rows(head: list[str], lines: Iterable[str], decimal: str | None) -> tuple[Rows, str]:
+    """One list of cells for each line, and the delimiter."""
     sample = [line for line in head if re.search(r"\d", line) and not line.lstrip().startswith("#")]
+    sample = [line for line in sample if not is_failure(line)] or sample
     sample = sample[len(sample) // 3 :]  # Titles and notes come first.
     delimiter = _delimiter(head, sample, decimal)
     if delimiter != SPACES:
-        return _delimited(lines, delimiter), delimiter
+        return lambda: _delimited(lines, delimiter), delimiter
     plain_from = len(head) if all(_cells(line) == line.split() for line in sample) else 0
-    return _spaced(lines, plain_from, max(map(len, map(_cells, sample[-_LAST_ROWS:])), default=0)), SPACES
+    width = max(map(len, map(_cells, sample[-_LAST_ROWS:])), default=0)
+    return lambda: _spaced(lines, plain_from, width), SPACES
 
 
 def _cells(line: str) -> list[str]:
@@ -53,28 +58,18 @@ def _spaced(lines: Iterable[str], plain_from: int, width: int) -> Iterator[list[
 
 def _with_closed_quotes(lines: Iterable[str], delimiter: str) -> Iterator[str]:
     """Join the lines of a quoted cell. A stray quote would swallow the lines after it, so it is dropped."""
-    mark = re.escape(delimiter)
+    mark, source = re.escape(delimiter), iter(lines)
     opens, closes = re.compile(rf'(^|{mark}) *"([^"]|"")*$'), re.compile(rf'([^"]|"")*" *({mark}|$)')
-    held: list[str] = []
-    for line in lines:
-        is_odd = '"' in line and line.count('"') % 2 == 1
-        if not (is_odd or held):
-            yield line
-        elif held and is_odd and closes.match(line):
-            yield " ".join([*held, line])
-            held = []
-        elif not is_odd and len(held) < _CELL_LINES:
-            held.append(line)
-        else:
-            yield from _unquoted(held)
-            held = [line] if is_odd and opens.search(line) else []
-            if not held:
-                yield from _unquoted([line]) if is_odd else [line]
-    yield from _unquoted(held)
-
-
-def _unquoted(lines: list[str]) -> list[str]:
-    return [line.replace('"', "") for line in lines[:1]] + lines[1:]
+    ahead: list[str] = []
+    while (line := ahead.pop(0) if ahead else next(source, None)) is not None:
+        if '"' in line and line.count('"') % 2:
+            ahead += islice(source, _CELL_LINES - len(ahead))
+            end = next((number for number, later in enumerate(ahead, 1) if later.count('"') % 2), 0)
+            if end and opens.search(line) and closes.match(ahead[end - 1]):
+                line, ahead[:end] = " ".join([line, *ahead[:end]]), [""] * end  # Empty rows keep the lines' numbers.
+            else:
+                line = line.replace('"', "")
+        yield line
 
 
 def _delimited(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
@@ -92,32 +87,75 @@ def _delimiter(head: list[str], sample: list[str], decimal: str | None) -> str:
     # Tabs at the ends of a line are layout, unless it has nothing else that parts its cells.
     unquoted = [line.strip() if " " in line.strip() else line.lstrip() for line in unquoted]
     for delimiter in ";|\t,":
-        is_usual = 2 * sum(delimiter in line for line in unquoted) > len(sample)
-        if rows := unquoted if is_usual else _rows_of_a_short_series(head, unquoted, delimiter):
-            return SPACES if delimiter == "," and _commas_are_decimal(head, rows, decimal) else delimiter
+        # Of two series side by side, one may soon end. Then only the header and the first rows have the delimiter.
+        has_names = head[1:] and head[0][:1].isalpha() and head[0].count(delimiter) == head[1].count(delimiter) > 0
+        is_short = has_names and all(split_number(cell.strip()) for cell in [*head[1].split(delimiter), *sample[-1:]])
+        if is_short or 2 * sum(delimiter in line for line in unquoted) > len(sample):
+            rows = head[1:2] if is_short else unquoted
+            return SPACES if delimiter == "," and _commas_are_in_numbers(head, rows, decimal) else delimiter
     return SPACES
 
 
-def _rows_of_a_short_series(head: list[str], sample: list[str], delimiter: str) -> list[str]:
-    """Where most lines are one number: the first rows, if they have several, and stand under as many names."""
-    if 2 * sum(bool(split_number(line.strip())) for line in sample) <= len(sample):
-        return []
-    rows = [row for row in head if delimiter in row and all(map(split_number, map(str.strip, row.split(delimiter))))]
-    first = head.index(rows[0]) if rows else 0
-    return rows if first and head[first - 1].count(delimiter) == rows[0].count(delimiter) else []
-
-
-def _commas_are_decimal(head: list[str], sample: list[str], decimal: str | None) -> bool:
-    """Whether lines like `12,5` hold one number rather than two."""
+def _commas_are_in_numbers(head: list[str], sample: list[str], decimal: str | None) -> bool:
+    """Whether lines like `12,5` or `1,234.5` hold one number rather than two."""
     tokens = [token for line in sample for token in line.split() if "," in token]
-    if decimal == "." or not all(_COMMA_NUMBER.fullmatch(token) and split_number(token) for token in tokens):
-        return False
-    if decimal == ",":
-        return True
+    are_decimal = decimal != "." and all(_COMMA_NUMBER.fullmatch(token) and split_number(token) for token in tokens)
+    if decimal == "," or not (are_decimal or all(map(THOUSANDS.fullmatch, tokens))):
+        return are_decimal
     first = next(index for index, line in enumerate(head) if _COMMA_NUMBER.search(line))
     above = [line.strip() for line in head[:first] if line.strip() and not split_number(line.split()[0])]
     if above:
-        return re.fullmatch(r"[^,]*,[^,]+", above[-1]) is None or above[-1].partition(",")[2].strip() in UNITS
+        return re.fullmatch(r".*,[^,]+", above[-1]) is None or above[-1].partition(",")[2].strip() in UNITS
+    if not (are_decimal or len(tokens) < len(sample)):
+        return False
     # Without a header, a first column that only counts upwards is a column of its own.
     firsts = [float(token.partition(",")[0].replace(".", "")) for token in tokens]
     return len(tokens) != len(sample) or len(firsts) < 3 or any(one >= later for one, later in pairwise(firsts))
+
+
+def shown_mark(cells: Iterable[str]) -> str | None:
+    """The decimal mark, if one of these numbers can be read in one way only, as 12,5 and 1,234,567 can."""
+    numbers = [digits for digits, _ in filter(None, map(split_number, cells))]
+    for mark, other in (",.", ".,"):
+        last = [number for number in numbers if number.count(mark) == 1 and number.find(mark) > number.rfind(other)]
+        if not all(map(GROUPED[mark].fullmatch, last)):
+            return mark
+    return next((other for mark, other in (",.", ".,") if any(number.count(mark) > 1 for number in numbers)), None)
+
+
+def decimal_mark(cells: list[str], delimiter: str, elsewhere: str | None, label: str | None) -> str:
+    """The only mark that fits a whole column of numbers such as 1,234. `elsewhere` is what other columns show."""
+    numbers = [digits for digits, _ in filter(None, map(split_number, dict.fromkeys(cells)))]
+    mark, other = ",." if any("," in number for number in numbers) else ".,"
+    marked = [number for number in numbers if mark in number]
+    if (shown := shown_mark(numbers)) or not marked or (mark, delimiter) == (".", ","):
+        return shown or "."
+    plain = {int(number) for number in numbers if number.isdigit()} - {0}
+    # A spreadsheet uses semicolons where the comma is its decimal mark.
+    is_usual = (mark == "." or delimiter == ";") and min(plain, default=0) < 2 * max(map(to_value, marked))
+    if max(plain, default=0) >= 1000 or elsewhere == mark or (is_usual and not elsewhere):
+        return mark
+    # A format that keeps the last 0 of 1,050 as a decimal would not write 987 without any.
+    has_last_zero = len(plain) > 1 and any(number.endswith("0") for number in marked)
+    if label is None or (not is_usual and (elsewhere or has_last_zero)):
+        return other
+    raise InputError(
+        f"column {label}: {marked[0]} may be {marked[0].replace(mark, '')} or about {marked[0].split(mark)[0]}; "
+        'say which mark is the decimal one, with decimal = "." or "," (--decimal on the command line).'
+    )
+
+
+def plain_number(number: str, decimal: str | None) -> str:
+    """`split_number`'s digits as Python writes them, if they fit the decimal mark."""
+    mark, group = (",", ".") if decimal == "," else (".", ",")
+    is_grouped = GROUPED[group].fullmatch(number.partition(mark)[0])
+    return (number.replace(group, "") if is_grouped else number).replace(",", ".")
+
+
+def to_value(cell: str, decimal: str | None = None) -> float:
+    """NaN if it is no number. Unless `decimal` is given, the last mark is the decimal one."""
+    digits, _ = split_number(cell) or ("nan", None)
+    try:
+        return float(plain_number(digits, decimal or ("," if digits.rfind(",") > digits.rfind(".") else ".")))
+    except ValueError:
+        return math.nan

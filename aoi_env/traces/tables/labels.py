@@ -5,22 +5,24 @@ from itertools import compress
 
 import numpy as np
 
-from aoi_env.base.arrays import Bools, Floats
-from aoi_env.traces.recording import UNITS, Links
-from aoi_env.traces.tables.cells import is_no_reply
-from aoi_env.traces.tables.columns import Column, Layout, to_value
+from aoi_env.base.arrays import Floats, Ints
+from aoi_env.traces.account import DELAY, LOST, Account, Reason
+from aoi_env.traces.recording import NO_LINK, UNITS, Links
+from aoi_env.traces.tables.cells import is_failure, is_no_reply
+from aoi_env.traces.tables.columns import Column, Layout
+from aoi_env.traces.tables.dialect import to_value
 from aoi_env.traces.tables.names import LINK_KIND, LOSS, OTHER_QUANTITY, name_links, says_delay, unit_in, words_of
 
 _LINK = re.compile(rf"\b({LINK_KIND}|hop|probe id)\b|betreiber|anbieter|\bziel|operat|operador|оператор|运营商|目标")
-_NO_LINK = re.compile(r"cell|\b(pci|notes?|comment|remark|label|stat(us|e)|result|error|event|date|day|time|port|cp)\b")
+_NO_LINK = re.compile(r"cell|\b(pci|notes?|comment|remark|label|stat(us|e)|result|error|event|date|day|time|port)\b")
 _SUCCESS = re.compile(r"\b(ok|success\w*|received|recv|rcvd|delivered|valid|reachable|alive|up|reply|replied|acked)\b")
 _STATUS = re.compile(r"\b(status|state|result|outcome|flag)\b")
 _TRUTHS = dict.fromkeys(("true", "t", "yes", "y"), 1) | dict.fromkeys(("false", "f", "no", "n"), 0)
-_FAILED = re.compile(r"time[d _-]*out|lost|loss|drop|fail|error|unreach|no[ _-]?(reply|answer|response)|\bdown\b", re.I)
+_BAD_STATE = re.compile(r"(?i)(?<!\b0% )(loss|drop|fail|\bdown\b)(?![\w-]*\.\w)")  # Failures, but only in a status.
+_HOST = re.compile(r"\d+(\.\d+){3}|[\da-f]::[\da-f]|(:\w+){7}|\w\.[a-z]{2,}([:/]|$)", re.I)
 _SERIES = re.compile(r"^(\w+ )?id$|\b(vector|series|node|sensor|device|client|user|ue|stream)\b|^$")  # May be a link.
 _WHOLE_ROUND = 100  # In percent.
-_MOST_FLAGS = 100  # A column with more distinct values is no flag,
-_MOST_UNNAMED_LINKS = 64  # and one with more than this names links only if its name says so.
+_MOST_UNNAMED_LINKS = 64  # A column with more values names links only if its name says so, or they are hosts.
 _LEAST_PROBES = 3  # For a link's median to tell anything.
 _MEDIANS_APART = 1.25
 _TAKING_TURNS = 0.9  # The share of rows at which the link changes.
@@ -41,47 +43,54 @@ def telling_columns(layout: Layout, used: set[int]) -> list[int]:
 
 
 def says_lost(column: Column, cell: str) -> bool:
-    value = _TRUTHS.get(cell.lower().partition("_")[0], to_value(cell.rstrip(" %")))  # irtt writes true_up.
+    if not column.says(LOSS, _SUCCESS, _STATUS):
+        return is_failure(cell) or (not column.name and cell.lower() == "down")
+    value = _TRUTHS.get(cell.lower().partition("_")[0], to_value(cell.rstrip(" %")))
     is_marked = value in (1, _WHOLE_ROUND) if column.says(LOSS) else value == 0 and column.says(_SUCCESS)
-    return is_marked or bool(_FAILED.search(cell) and (column.says(LOSS, _SUCCESS, _STATUS) or is_no_reply(cell)))
+    return is_marked or is_failure(cell) or bool(_BAD_STATE.search(cell))
 
 
 def own_flags(layout: Layout, delay: Column) -> list[Column]:
     """The columns that tell of these delays' loss: no running count, nor another link's, nor a 0 for no probe."""
-    flags = [c for c in layout.fields if c is not delay and c.says(LOSS, _STATUS)]
+    flags = [c for c in layout.fields if c is not delay and (c.says(LOSS, _STATUS) or c not in layout.columns)]
     flags += [c for c in layout.columns if c.says(_SUCCESS) and len(c.values) < layout.rows]
     shared = {c.index: len(set(c.words.split()) & set(delay.words.split())) for c in flags}
     return [c for c in flags if shared[c.index] == max(shared.values()) and not c.is_sorted]
 
 
-def flagged(layout: Layout, cells: Cells, delays: Floats, own: list[Column]) -> dict[str, Bools]:
-    """By column: the probes that it marks as lost, though they have a number for a delay."""
-    marks = {}
-    for index, texts in cells.items():
-        column, (kinds, kind_of) = layout.fields[index], np.unique(texts, return_inverse=True)
-        if not 0 < len(kinds) <= _MOST_FLAGS:
-            continue
-        is_flag = column.says(LOSS, _SUCCESS, _STATUS)
-        bad = np.array([says_lost(column, kind) for kind in kinds])
-        marked = bad[kind_of] & np.isfinite(delays)
-        # A flag that is a number may be a count. Those that mark loss stand beside one value, such as 0.
-        if len(set(delays[marked])) > 1 and not (is_flag and any(kind[:1].isalpha() for kind in kinds[bad])):
-            marked &= (delays == 0) | (np.char.startswith(kinds, str(_WHOLE_ROUND))[kind_of] & (column in own))
-        if is_flag:  # Any value that only the zeros have, such as an error's code.
-            marked |= (delays == 0) & ~np.isin(kind_of, kind_of[(delays > 0) & np.isfinite(delays)])
-        if marked.any():
-            marks[column.name or f"column {index + 1}"] = marked
-    return marks
+def mark_flagged(column: Column, cells: list[str], delays: Floats, is_own: bool, lines: Ints, account: Account) -> None:
+    """Put infinity for the probes that this column marks as lost, though they have a number for a delay."""
+    (kinds, kind_of), is_flag = np.unique(cells, return_inverse=True), column.says(LOSS, _SUCCESS, _STATUS)
+    bad = np.array([says_lost(column, kind) for kind in kinds.tolist()], dtype=bool)
+    are_words = np.array([kind[:1].isalpha() if is_flag else is_failure(kind) for kind in kinds.tolist()], dtype=bool)
+    marked, in_words = (each[kind_of] & np.isfinite(delays) for each in (bad, bad & are_words))
+    # A number may be a count, and a word a remark. Those that mark loss stand beside one value, such as 0.
+    if not (is_flag and in_words.any()) and (len(set(delays[marked])) > 1 or (marked.sum() == 1 and not is_flag)):
+        marked &= (delays == 0) | (np.char.startswith(kinds, str(_WHOLE_ROUND))[kind_of] & is_own)
+    if is_flag:  # Any value that only the zeros have, such as an error's code.
+        marked |= (delays == 0) & ~np.isin(kind_of, kind_of[(delays > 0) & np.isfinite(delays)])
+    name, unsure = column.name or f"column {column.label}", in_words & ~marked
+    guess = Reason(LOST if marked.any() or not column.name else DELAY, f"a word of failure in {name}", DELAY)
+    account.add(Reason(LOST, f"in {name}"), lines[marked])
+    delays[marked | (unsure & account.add(guess, lines[unsure]))] = np.inf
 
 
 def _splits_the_delays(links: Links, delays: Floats) -> bool:
-    """For a column whose name says nothing: whether its values take turns, or go with different delays."""
-    if len(links.names) > _MOST_UNNAMED_LINKS or len(delays) < _LEAST_PROBES * len(links.names):
+    """For a column whose name says nothing: whether its labels take turns, or go with different delays or with none."""
+    if len(links.names) > _MOST_UNNAMED_LINKS or len(delays) < 2 * len(links.names):
         return False
     groups = [delays[(links.of_probe == number) & np.isfinite(delays)] for number in range(len(links.names))]
+    answered = [name for name, group in zip(links.names, groups, strict=True) if len(group)]
+    if len(answered) < len(groups):  # A label that never answers is a dead link, or else a word for failure.
+        return all(name and not _SUCCESS.search(words_of(name)) for name in answered)
     medians = [np.median(group) for group in groups if len(group) >= _LEAST_PROBES] or [0.0]
-    take_turns = (np.diff(links.of_probe) != 0).mean() > _TAKING_TURNS
-    return all(map(len, groups)) and bool(take_turns or max(medians) > _MEDIANS_APART * min(medians))
+    return bool((np.diff(links.of_probe) != 0).mean() > _TAKING_TURNS or max(medians) > _MEDIANS_APART * min(medians))
+
+
+def _are_hosts(links: Links) -> bool:
+    """Addresses, or names with a point. Such a name that never comes twice may be that of a file."""
+    hosts = list(filter(_HOST.search, links.names))
+    return 2 * len(hosts) >= len(links.names) and (len(links.names) < len(links.of_probe) or hosts[0][-1].isdigit())
 
 
 def _mixes_quantities(column: Column, labels: set[str], delay: Column) -> bool:
@@ -99,18 +108,20 @@ def find_links(layout: Layout, cells: Cells, delays: Floats, delay: Column) -> L
     count, are_sure, are_mixed = 1, True, False
     for column in sorted((layout.fields[index] for index in cells), key=lambda c: not c.says(_LINK)):
         texts, answered = cells[column.index], set(compress(cells[column.index], np.isfinite(delays).tolist()))
-        # A lost probe often has no label, which does not make it a link of its own.
-        heard = {cell for cell in set(texts) if cell and (cell in answered or not is_no_reply(cell))}
+        # A lost probe often has no label, or an error in its place, which does not make it a link of its own.
+        failures = {cell for cell in set(texts) - answered if is_no_reply(cell) or says_lost(column, cell)}
+        heard = set(texts) - failures - {""}
+        texts = [cell if cell in heard else "" for cell in texts]
         mixes = _mixes_quantities(column, answered, delay)
         if not mixes and (len(heard) < 2 or column.says(_NO_LINK, LOSS, _SUCCESS)):
             continue
         links, is_named = Links.among(column.label, texts), column.says(_LINK)
-        if links and (mixes or is_named or (not chosen and _splits_the_delays(links, delays))):
+        if links and (mixes or is_named or (not chosen and (_are_hosts(links) or _splits_the_delays(links, delays)))):
             are_mixed |= mixes
             if (finer := len(set(zip(*chosen.values(), texts, strict=True)))) > count:
                 chosen, count = chosen | {column.label: texts}, finer
-                are_sure &= is_named or name_links(links.names)
-    rows = (" / ".join(parts) or "(none)" for parts in zip(*chosen.values(), strict=True))
+                are_sure &= is_named or _are_hosts(links) or name_links(links.names)
+    rows = (" / ".join(parts) if any(parts) else NO_LINK for parts in zip(*chosen.values(), strict=True))
     links = Links.among(("columns " if len(chosen) > 1 else "column ") + " and ".join(chosen), rows)
     names = tuple(links.names) if links and are_mixed else ()
     of_delays = tuple(name for name in names if says_delay(words_of(name))) or names

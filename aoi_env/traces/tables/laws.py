@@ -19,7 +19,7 @@ _MAYBE_WEIGHT = re.compile(r"\b(n|num(ber)?|samples|packets|share|fraction|perce
 _BIN = re.compile(r"\b(bins?|bucket|cent(er|re)|mid)\b")
 _UPPER = re.compile(r"\b(le|high|upper|right|to|end|max)\b")
 _LOWER = re.compile(r"\b(low|lower|left|from|start|min|edge)\b")
-_FROM_PERCENTILES = re.compile(r"^1 1 |inver[st]|total ?count")  # HdrHistogram's TotalCount and 1/(1-Percentile).
+_FROM_PERCENTILES = re.compile(r"^1 1 |inver[st]|total ?count")  # Such as 1/(1-Percentile).
 _SETTLE = 'kind = "histogram", "cdf" or "samples" (--kind on the command line)'
 _MAX_COLUMNS = 12
 _LEAST_ROWS = 5  # With fewer, only the names tell a law from samples.
@@ -172,10 +172,8 @@ def _axis(table: list[_Series]) -> _Series:
 
 
 def _upper_edges(axis: _Series, table: list[_Series]) -> _Series | None:
-    for series in table if len(axis.values) > 2 else ():
-        if (series.values > axis.values).all() and np.allclose(series.values[:-1], axis.values[1:]):
-            return series
-    return None
+    above = (series for series in table if len(axis.values) > 2 and (series.values > axis.values).all())
+    return next((series for series in above if np.allclose(series.values[:-1], axis.values[1:])), None)
 
 
 def read_law(layout: Layout, numbers: dict[int, Floats], options: Options) -> Recording | None:
@@ -201,10 +199,8 @@ def read_law(layout: Layout, numbers: dict[int, Floats], options: Options) -> Re
         return None
     kind, weight = next(((kind, series) for kind, series in laws if kind != "unclear"), laws[0])
     if kind == "unclear":
-        raise InputError(
-            f"it is not clear whether column {weight.column.label} holds delays, or the weights of a histogram or cdf "
-            f"over column {axis.column.label}. Settle it with {_SETTLE}."
-        )
+        either = f"holds delays, or the weights of a histogram or cdf over column {axis.column.label}"
+        raise InputError(f"it is not clear whether column {weight.column.label} {either}. Settle it with {_SETTLE}.")
     # Counts beside their shares or their sums are one law. Two laws need a choice.
     alike = [series for other_kind, series in laws if other_kind == kind]
     shapes = [series.values / series.values.max(initial=1e-300) for series in alike]

@@ -24,13 +24,11 @@ LINK_KIND = (
     "operator|carrier|provider|isp|mno|network|link|route|path|interface|iface|target|dst|dest|destination|host|hostname"
     "|server|peer|remote|src|source|site|ip|addr|address|url|endpoint|prb|sim|modem|flow|tech|technology|rat|ssid"
 )
-_KNOWN_LINKS = (
-    "[2-6]g|lte|umts|gsm|cellular|wi ?fi|wlan|wan|lan|eth|ethernet|wired|wireless|[av]?dsl|cable|fib(?:er|re)|[lmg]eo"
-    "|sat|satellite|starlink|oneweb|att|at t|t ?mobile|verizon|vodafone|telekom|orange|google|cloudflare"
-)
-# One link: a kind with its label, as in "path a"; a technology, a carrier or the like; an address; or a host.
+_MEDIA = r"[2-6]g|lte|umts|gsm|cellular|wi ?fi|w?lan|wan|eth(?:ernet)?|wire(?:d|less)|[av]?dsl|cable|fib(?:er|re)"
+# One link: a kind with its label, as in "path a"; a technology; an address; or a host.
 _ONE_LINK = re.compile(
-    rf"\b(({LINK_KIND}) ?(\d+|[a-z])|({_KNOWN_LINKS})\d*|\d+ \d+ \d+ \d+|(www )?\w+ (example )?(com|net|org|example))\b"
+    rf"\b(({LINK_KIND}) ?(\d+|[a-z])|({_MEDIA}|[lmg]eo|sat|satellite)\d*"
+    r"|\d+ \d+ \d+ \d+|(www )?\w+ (example )?(com|net|org|example))\b"
 )
 # Words that are often run together. "minus" is here so that it does not end in microseconds.
 _PARTS = (
@@ -65,7 +63,8 @@ def unit_in(words: str) -> str | None:
 
 
 def says_delay(words: str) -> bool:
-    return bool(_DELAY.search(words)) and not (NOT_DELAY.search(words) or STAMP.search(words))
+    is_latency = "lat" in words.split() and unit_in(words)  # Without a unit of time, it is a latitude.
+    return bool(is_latency or _DELAY.search(words)) and not (NOT_DELAY.search(words) or STAMP.search(words))
 
 
 def name_links(names: list[str]) -> bool:

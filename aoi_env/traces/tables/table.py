@@ -1,131 +1,157 @@
 """From a table's rows to a recording."""
 
 import warnings
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 from functools import reduce
-from itertools import chain, compress, islice
 
 import numpy as np
 
-from aoi_env.base.arrays import Floats
+from aoi_env.base.arrays import Floats, Ints
 from aoi_env.base.errors import InputError
+from aoi_env.traces.account import COMMENT, DELAY, HEADING, LOST, SKIPPED, Account, Reason
+from aoi_env.traces.probes import counter_column, with_gaps
 from aoi_env.traces.recording import Options, Recording
-from aoi_env.traces.tables.absent import SEQUENCE, counter_column, with_gaps, without_unmeasured
-from aoi_env.traces.tables.cells import decimal_mark, digits_of, to_float
+from aoi_env.traces.tables.cells import is_value
 from aoi_env.traces.tables.choice import choose_columns
-from aoi_env.traces.tables.columns import Column, Layout, find_layout, to_value
-from aoi_env.traces.tables.dialect import SPACES, split_rows
-from aoi_env.traces.tables.labels import Cells, find_links, flagged, telling_columns
+from aoi_env.traces.tables.columns import Layout, find_layout
+from aoi_env.traces.tables.dialect import SPACES, Rows, shown_mark, to_value
+from aoi_env.traces.tables.labels import Cells, find_links, mark_flagged, telling_columns
 from aoi_env.traces.tables.laws import law_columns, may_be_law, read_law
-from aoi_env.traces.tables.rows import MAX_MARKERS, Delays, read_rows
-from aoi_env.traces.tables.stamps import clock_terms
+from aoi_env.traces.tables.names import says_delay, words_of
+from aoi_env.traces.tables.rows import Delays, read_rows
 from aoi_env.traces.text import Text
 
-HEAD_ROWS = 1000  # So many tell the format and the layout.
 _LAW_ROWS = 200_000  # A longer table is a law only if `kind` says so.
-_SLOW_LAW_ROWS = 20_000  # The same, where numpy cannot read it.
-_NO_SPACES = "take the spaces out of any name that has them"
-Rows = Iterator[list[str]]
-_Probes = tuple[Recording, Floats, Floats]  # With their times and their numbers, if the table has those.
-Plain = Callable[[Layout], Floats | None]
+_SLOW_LAW_ROWS = 21_000  # The same, where numpy cannot read it.
+_MOST_CODES = 3  # A program may have so many negative codes for its errors.
+_POINTS = 'its points are taken as decimal marks; if they part thousands, set decimal = "," (--decimal ,)'
 
 
-def read_text_table(lines: Iterable[str], head: list[str], options: Options) -> Recording:
-    rows, delimiter = split_rows(head, lines, options.decimal)
-
-    def plain(layout: Layout) -> Floats | None:
-        """All the rows at once, if they hold nothing but numbers. numpy's parser is many times faster than ours."""
-        if not isinstance(lines, Text) or options.decimal == "," or '"' in "".join(head):
-            return None
-        mark, code = None if delimiter == SPACES else delimiter, lines.encoding
-        with suppress(ValueError), warnings.catch_warnings(action="ignore"), lines.path.open(encoding=code) as file:
-            # Given a name, numpy reads in large blocks, but also unpacks by the name's ending.
-            source = file if lines.path.suffix in (".gz", ".bz2", ".xz", ".lzma") else lines.path.resolve()
-            table = np.loadtxt(source, comments=None, delimiter=mark, skiprows=layout.start, encoding=code, ndmin=2)
-            return table if table.shape == (lines.count - layout.start, len(layout.fields)) else None
-        return None
-
-    return read_table(rows, options, delimiter, plain)
+def _plain(text: Text, layout: Layout) -> Floats | None:
+    """All the rows at once, if they hold nothing but numbers. numpy's parser is many times faster than ours."""
+    mark, code = None if layout.delimiter == SPACES else layout.delimiter, text.encoding
+    with suppress(ValueError), warnings.catch_warnings(action="ignore"), text.path.open(encoding=code) as file:
+        # Given a name, numpy reads in large blocks, but also unpacks by the name's ending.
+        source = file if text.path.suffix in (".gz", ".bz2", ".xz", ".lzma") else text.path.resolve()
+        table = np.loadtxt(source, comments=None, delimiter=mark, skiprows=layout.start, encoding=code, ndmin=2)
+        return table if table.shape == (text.count - layout.start, len(layout.fields)) else None
+    return None
 
 
-def with_marked_loss(values: Floats) -> Recording:
-    """Numbers as delays. Those that are negative or not finite stand for no reply."""
-    is_lost = ~((values >= 0) & (values < np.inf))
-    marks, counts = np.unique(values[is_lost], return_counts=True)
-    markers = {f"{mark:g}": int(count) for mark, count in zip(marks[:MAX_MARKERS], counts, strict=False)}
-    return Recording(np.where(is_lost, np.inf, values), markers=markers)
+def read_table(rows: Rows, delimiter: str, options: Options, lines: Iterable[str] = ()) -> Recording:
+    """`lines` are the rows as the file has them, if it is text."""
+    layout = find_layout(rows, delimiter)
+    table = _plain(lines, layout) if isinstance(lines, Text) and options.decimal != "," else None
+    misfit = _misfit(layout)
+    try:
+        recording = _law(layout, table, options) or _samples(layout, table, options)
+    except InputError as error:
+        error.args = (f"{misfit}. As it is, {error}",) if misfit else error.args
+        raise
+    for line, row in enumerate(layout.above, 1):
+        recording.account.add(Reason(SKIPPED, "above the table") if any(map(is_value, row)) else HEADING, [line])
+    recording.account.quote(lines or map(",".join, rows()))
+    return replace(recording, notes=(*[misfit] * bool(misfit), *recording.notes))
 
 
-def _numbers(columns: list[Column], rows: list[list[str]], decimal: str | None, delimiter: str) -> tuple[Floats, int]:
-    """The rows that have a number in each of these columns, and the count of those that have one in some only."""
-    marks = [decimal or decimal_mark(digits_of(column.cells), delimiter, None) for column in columns]
-    whole, broken = [], 0
-    for row in rows:
-        values = []
-        for column, mark in zip(columns, marks, strict=True):
-            with suppress(IndexError, ValueError):
-                values.append(to_float(digits_of([row[column.index].strip().removesuffix("%")])[0], mark))
-        if len(values) == len(columns) and np.isfinite(values).all():
-            whole.append(values)
-        elif values and len(row) > columns[-1].index and not row[0].startswith("#"):
-            broken += 1
-    return np.reshape(whole, (len(whole), len(columns))), broken
+def _misfit(layout: Layout) -> str:
+    """What to say if the header lacks names; or if it has too many, as where names with spaces are split."""
+    last, width = layout.above[-1] if layout.above else [], len(layout.fields)
+    are_words = layout.delimiter != SPACES and " " not in "".join(last)
+    is_header = len(last) > 1 and not any(map(is_value, last)) and (are_words or says_delay(words_of(" ".join(last))))
+    names, cells = max(len(layout.names), len(last) * is_header), sum(bool(field.cells) for field in layout.fields)
+    has_units = any(c.cells[0][-1].isalpha() for c in layout.columns if c.values)  # They show which is which.
+    is_long = layout.delimiter == SPACES and names > cells and names >= width and not has_units
+    how = f"{'more' if is_long else 'fewer'} names than it has columns ({names} for {cells if is_long else width})"
+    text = f"its header has {how}, so a name may be over the wrong column. Give each column one name, without spaces"
+    return text if is_long or 0 < names < width else ""
 
 
-def _law(
-    layout: Layout, head: list[list[str]], rows: Rows, table: Floats | None, options: Options, delimiter: str
-) -> Recording | None:
-    """The histogram or cdf that the table holds, if it is one. The rows that this reads are added to `head`."""
+def _law(layout: Layout, table: Floats | None, options: Options) -> Recording | None:
+    """The histogram or cdf that the table holds, if it is one."""
     if not may_be_law(layout, options) or not (options.kind or table is None or len(table) <= _LAW_ROWS):
         return None
-    columns = law_columns(layout)
-    if table is not None and np.isfinite(table).all():
-        numbers, broken = table[:, [column.index for column in columns]], 0
+    columns, most = law_columns(layout), None if options.kind or table is not None else _SLOW_LAW_ROWS
+    if table is not None:
+        numbers = table[:, [column.index for column in columns]]
     else:
-        head += islice(rows, None if options.kind else _SLOW_LAW_ROWS)
-        numbers, broken = _numbers(columns, head[layout.start :], options.decimal, delimiter)
-    law = read_law(layout, {column.index: values for column, values in zip(columns, numbers.T, strict=True)}, options)
-    if law and table is None and next(rows, None):
+        cells = [[cell.removesuffix("%") for cell in layout.whole(column, most)] for column in columns]
+        marks = [options.decimal or layout.decimal_of(c, cells[n], c.says_delay) for n, c in enumerate(columns)]
+        numbers = np.array([[to_value(cell, mark) for cell in cells[n]] for n, mark in enumerate(marks)], ndmin=2).T
+    found = np.isfinite(numbers).sum(axis=1)
+    whole = numbers[found == len(columns)].T
+    if not (law := read_law(layout, {column.index: whole[n] for n, column in enumerate(columns)}, options)):
+        return None
+    if len(numbers) + layout.start == most:
         raise InputError(f"it starts like a {law.kind}, but is very long; say what it is with kind (--kind).")
-    if law and broken:
-        note = f"{broken} of its rows lack a number, and were left out"
-        return replace(law, skipped={"not a number": broken}, notes=(note, *law.notes))
-    return law
+    lines, is_broken = np.arange(len(numbers)) + layout.start + 1, (found > 0) & (found < len(columns))
+    law.account.add(Reason(DELAY, f"row of the {law.kind}"), lines[found == len(columns)])
+    law.account.add(Reason(SKIPPED, "not a number"), lines[is_broken])
+    law.account.add(COMMENT, lines[found == 0])
+    note = f"{is_broken.sum()} of its rows lack a number, and were left out"
+    return replace(law, notes=(note, *law.notes)) if is_broken.any() else law
+
+
+def _samples(layout: Layout, table: Floats | None, options: Options) -> Recording:
+    choice, account = choose_columns(layout, options.column), Account(options.unclear)
+    careful = Delays(layout, choice, options.decimal)
+    used = {column.index for column in (choice.delay, choice.sent, choice.time, choice.fraction) if column}
+    counter = counter_column([column for column in layout.columns if column.index not in used])
+    telling = telling_columns(layout, used | {counter.index} if counter else used)
+    cells: Cells = {}
+    if table is not None and _is_plain(table, careful, telling):
+        values, lines = table[:, choice.delay.index], np.arange(len(table)) + layout.start + 1
+        times = reduce(np.add, [table[:, index] * unit for index, unit in choice.clock_terms()] or [np.empty(0)])
+        numbers = table[:, counter.index] if counter else np.empty(0)
+    else:
+        cells = {index: [] for index in (*telling, *([counter.index] if counter else []))}
+        values, lines, times = read_rows(careful, cells, account)
+        numbers = _counted(cells.pop(counter.index)) if counter else np.empty(0)
+        if counter and (np.diff(numbers) > 1).any() and (np.diff(lines) > 1).any():
+            # A row that was skipped was not lost, so its number leaves no gap.
+            numbers -= np.searchsorted(np.setdiff1d(_counted(layout.whole(counter)), numbers), numbers)
+    delays = with_marked_loss(values, lines, account, options.lost)
+    for index, texts in cells.items():
+        mark_flagged(layout.fields[index], texts, delays, layout.fields[index] in careful.flags, lines, account)
+    ticks = np.arange(len(lines), dtype=float) + np.searchsorted(careful.idle, lines) if careful.idle else None
+    recording = Recording(delays, account=account, links=find_links(layout, cells, delays, choice.delay), ticks=ticks)
+    recording = with_gaps(recording, times, counter, numbers) if counter else recording.timed(times)
+    is_open = not (options.decimal or any(shown_mark(c.cells) for c in layout.columns if not c.holds_dates))
+    doubt = [_POINTS] if is_open and layout.delimiter == ";" and "." in "".join(choice.delay.cells) else []
+    return replace(recording, unit=careful.unit, column=choice.label, notes=(*choice.notes, *doubt, *recording.notes))
 
 
 def _is_plain(table: Floats, careful: Delays, telling: list[int]) -> bool:
     """Whether each delay can be understood without the rest of its row."""
-    values = table[:, careful.choice.delay.index]
-    is_odd = careful.choice.sent or careful.decimal == "," or np.isnan(values).any()
-    return not (is_odd or (table.shape[1] > 1 and not values.all()) or any(np.ptp(table[:, i]) for i in telling))
+    column, mark = careful.choice.delay, careful.decimal
+    values = table[:, column.index]
+    if (
+        mark is None and values.max().is_integer() and (values != np.floor(values)).any()
+    ):  # Beside 987, 1.234 may be 1234.
+        mark = careful.layout.decimal_of(column, careful.layout.whole(column))
+    needs_row = np.isnan(values).any() or (table.shape[1] > 1 and not values.all())
+    return not (careful.choice.sent or mark == "," or needs_row or any(np.ptp(table[:, i]) for i in telling))
 
 
-def _by_rows(rows: Rows, careful: Delays, telling: list[int], counter: Column | None) -> _Probes:
-    layout, numbers = careful.layout, np.empty(0)
-    cells: Cells = {index: [] for index in (*telling, *([counter.index] if counter else []))}
-    delays, times = read_rows(rows, careful, cells)
-    if counter:
-        numbers = _counted(cells.pop(counter.index))
-        # A row that could not be read was not lost, so its number leaves no gap.
-        unread = _counted([row[counter.index] for row in careful.left_out if counter.index < len(row)])
-        if len(unread := unread[np.isfinite(unread)]):
-            numbers -= np.searchsorted(np.setdiff1d(unread, numbers), numbers)
-    recording = Recording(delays, markers=careful.markers, skipped=careful.skipped)
-    if careful.blanks:
-        series = [careful.choice.delay, *careful.siblings]
-        is_numbered = ~np.isnan(numbers) if counter and counter.says(SEQUENCE) else np.zeros(len(delays), dtype=bool)
-        recording, kept = without_unmeasured(recording, careful.blanks, is_numbered, series, layout)
-        times, numbers = (values[kept] if len(values) else values for values in (times, numbers))
-        cells = {index: list(compress(column, kept)) for index, column in cells.items()}
-    delays, markers = recording.delays, Counter(recording.markers)
-    for name, marked in flagged(layout, cells, delays, careful.flags).items():
-        markers[f"in {name}"] = int((marked & np.isfinite(delays)).sum())
-        delays = np.where(marked, np.inf, delays)
-    links, skipped = find_links(layout, cells, delays, careful.choice.delay), dict(+Counter(recording.skipped))
-    return replace(recording, delays=delays, links=links, markers=dict(+markers), skipped=skipped), times, numbers
+def with_marked_loss(values: Floats, lines: Ints, account: Account, lost: float | None) -> Floats:
+    """Infinity for each probe without a reply. NaN is one that the account already has."""
+    is_mark = np.isinf(values) | (values == (np.nan if lost is None else lost))
+    is_negative = (values < 0) & ~is_mark
+    marks = np.unique(values[is_negative])
+    if len(marks) == 1 and (is_negative.sum() > 1 or marks[0] == -1):  # One number that repeats is a mark.
+        is_mark |= is_negative
+    elif account.unclear != LOST and len(marks) > (0 if account.unclear else _MOST_CODES):
+        raise InputError(
+            f"{is_negative.sum():,} delays are negative, with {len(marks):,} different values down to {marks[0]:g}, so "
+            "the two clocks seem to be out of step. Correct their offset, or measure round trips. If these are marks "
+            'for no reply, set unclear = "lost" (--unclear lost on the command line).'
+        )
+    account.add(Reason(LOST, "negative: a mark, or clocks out of step", SKIPPED), lines[is_negative & ~is_mark])
+    for mark in np.unique(values[is_mark]):
+        account.add(Reason(LOST, f"{mark:g}"), lines[values == mark])
+    return np.where(is_mark | is_negative | np.isnan(values), np.inf, values)
 
 
 def _counted(cells: list[str]) -> Floats:
@@ -133,31 +159,3 @@ def _counted(cells: list[str]) -> Floats:
     with suppress(ValueError):
         return np.array(cells, dtype=float)
     return np.array([to_value(cell) for cell in cells])
-
-
-def read_table(rows: Rows, options: Options, delimiter: str, plain: Plain = lambda _: None) -> Recording:
-    head = list(islice(rows, HEAD_ROWS))
-    layout = find_layout(head, is_spaced=delimiter == SPACES)
-    table = plain(layout)
-    if law := _law(layout, head, rows, table, options, delimiter):
-        return law
-    choice = choose_columns(layout, options.column)
-    careful = Delays(layout, choice, options.decimal, delimiter)
-    used = {column.index for column in (choice.delay, choice.sent, choice.time, choice.fraction) if column}
-    counter = counter_column([column for column in layout.columns if column.index not in used])
-    telling = telling_columns(layout, used | {counter.index} if counter else used)
-    if table is not None and _is_plain(table, careful, telling):
-        recording = with_marked_loss(table[:, choice.delay.index])
-        times = reduce(np.add, [table[:, index] * unit for index, unit in clock_terms(choice)] or [np.empty(0)])
-        numbers = table[:, counter.index] if counter else np.empty(0)
-    else:
-        recording, times, numbers = _by_rows(chain(head[layout.start :], rows), careful, telling, counter)
-    recording = with_gaps(recording, times, counter, numbers) if counter else recording.timed(times)
-    notes = (*choice.notes, *recording.notes)
-    width = max(map(len, head[layout.start :]), default=0)
-    has_own_unit = careful.unit and not choice.delay.unit  # Then its cells show that it is the right column.
-    if delimiter == SPACES and len(layout.names) > width and not has_own_unit:
-        if not len(recording.delays):
-            raise InputError(f"its header has {len(layout.names)} names for {width} columns; {_NO_SPACES}.")
-        notes += (f"its header has more names than it has columns, so {choice.label} may be misplaced; {_NO_SPACES}",)
-    return replace(recording, unit=careful.unit, column=choice.label, notes=notes)

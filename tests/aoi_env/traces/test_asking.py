@@ -63,7 +63,7 @@ def test_columns_are_routes_only_if_they_name_links_or_the_user_names_them(aoi, 
     message = aoi("init", "a.csv", "--unit", "ms", code=0 if are_links else 2)
     if not are_links:
         aoi("init", "a.csv", "--unit", "ms", *shlex.split(message.partition("aoi init FILE")[2]))
-    assert [route.column for route in load_scenario("scenario.toml").routes] == header.split(",")
+    assert sorted(route.column for route in load_scenario("scenario.toml").routes) == sorted(header.split(","))
 
 
 @pytest.mark.parametrize(

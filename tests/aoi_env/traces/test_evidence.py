@@ -147,7 +147,7 @@ def test_blanks_at_random_are_loss_and_every_command_warns_if_they_are_most(aoi)
     assert aoi("trace", "a.csv", "--json")["lost"] == (cells == "").sum() and "count as lost" in aoi.errors
     aoi("init", "a.csv")
     assert "count as lost" in aoi.errors
-    with pytest.warns(UserWarning, match="count as lost"):
+    with pytest.warns(UserWarning, match="count as los[ts]"):
         load_scenario("scenario.toml")
 
 
@@ -241,12 +241,12 @@ def test_init_makes_a_route_of_each_links_column_and_keeps_them_on_one_clock(aoi
         for row in range(40)
     ]
     Path("a.csv").write_text(table("seq,lte_rtt_ms,leo_rtt_ms,dsl_rtt_ms", *rows))
-    aoi("init", "a.csv", "--interval", 100)
+    aoi("init", "a.csv", "--interval", 100, "--unclear", "not-lost")
     assert "dsl_rtt_ms gets no route" in aoi.errors
     lte, leo = load_scenario("scenario.toml").routes
     assert (lte.column, leo.column, len(lte.data.delays), leo.data.lost) == ("lte_rtt_ms", "leo_rtt_ms", 40, 0)
     assert ((lte.timeline()[1] > 100) == (leo.timeline()[1] > 100)).all()
-    aoi("init", "a.csv", "--link", "leo_rtt_ms", "--out", "one.toml")
+    aoi("init", "a.csv", "--link", "leo_rtt_ms", "--unclear", "not-lost", "--out", "one.toml")
     assert [route.column for route in load_scenario("one.toml").routes] == ["leo_rtt_ms"]
 
 

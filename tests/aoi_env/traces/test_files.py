@@ -94,7 +94,8 @@ def test_a_workbook_reads_as_the_clean_file_does(tmp_path):
 def test_marks_for_no_reply_are_counted_as_loss(read):
     found = read("seq,rtt\n1,5\n2,-1\n3,-3\n4,timeout\n5,\n6,NaN\n7,7\n8,-1\n")
     assert found.delays.tolist() == [5, INF, INF, INF, INF, INF, 7, INF]
-    assert found.markers == {"-1": 2, "-3": 1, "timeout": 1, "empty cell": 1, "NaN": 1}
+    codes = {"negative: a mark, or clocks out of step": 3}
+    assert found.account.of("lost") == codes | {"timeout": 1, "empty cell": 1, "NaN": 1}
 
 
 def test_units_in_cells_are_converted(read):
@@ -145,7 +146,7 @@ def test_linux_ping_with_gaps_duplicates_late_replies_and_a_cut_last_line(read):
     ]
     found = read("".join([*lines, reply(7, 19.1), reply(8, 27.5)[:-6]]))
     assert found.delays.tolist() == [INF, 20.5, 1500, 22, INF, INF, 19.1]
-    assert found.skipped == {"duplicate reply": 1, "reply cut short": 1}
+    assert found.skipped == {"duplicate reply": 1, "reply cut short": 1, "notice of a counted probe": 1}
 
 
 def test_ping_timestamps_give_sending_times_and_the_sequence_may_wrap(read):

@@ -342,9 +342,9 @@ def test_names_with_spaces_stay_over_their_own_columns(read, header):
 
 def test_a_header_that_cannot_be_lined_up_is_named(read):
     assert "more names than it has columns" in read("Seq No Delay Size\n1 24 64\n2 19 64\n3 31 80\n").notes[0]
-    with pytest.raises(InputError, match="4 names for 2 columns"):
+    with pytest.raises(InputError, match=r"more names.*4 for 2"):
         read("Seq No Mean Delay\n1 24\n2 19\n3 31\n")
 
 
 def test_bins_without_their_weights_draw_a_warning(read):
-    assert "even steps of 0.25" in read(rows("", np.arange(4, 7, 0.25))).notes[0]
+    assert "only rise, as bins" in read(rows("", np.arange(4, 7, 0.25))).notes[0]

@@ -152,9 +152,10 @@ def test_fping_may_put_a_long_run_on_one_line(read):
     assert (len(log.delivered), log.lost, len(log.links.names)) == (120_000, 60_000, 2)
 
 
-def test_lines_that_a_log_does_not_explain_are_counted_and_many_draw_a_warning(read):
+def test_lines_that_a_log_does_not_explain_are_counted_and_doubted_unless_the_numbers_tell_the_loss(read):
     log = read(replies(1, 2, 3) + "signal 17 of 31\n" * 2)
-    assert log.skipped == {"not understood": 2} and "2 of its 5 rows were left out" in log.notes[0]
+    assert log.skipped == {"not understood": 2} and log.notes == (ALL_THE_SAME,)
+    assert "--unclear" in read("Reply from a: bytes=32 time=14ms TTL=57\n" * 3 + "signal 17 of 31\n").notes[0]
     assert "column is not used" in read(replies(1, 2), column="rtt").notes[0]
 
 

@@ -1,4 +1,4 @@
-"""Delays from an xlsx workbook."""
+"""Tables that are not text: xlsx workbooks, and NumPy's .npy arrays. Nothing is ever unpickled."""
 
 import re
 import warnings
@@ -8,16 +8,21 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from aoi_env.base.errors import InputError
+from aoi_env.traces.account import LOST, Account, Reason
 from aoi_env.traces.doubts import Several
-from aoi_env.traces.recording import Options, Recording
-from aoi_env.traces.tables.cells import cell_text, split_number
-from aoi_env.traces.tables.table import HEAD_ROWS, read_table
+from aoi_env.traces.recording import MAX_SAMPLES, Options, Recording
+from aoi_env.traces.tables.cells import split_number
+from aoi_env.traces.tables.columns import HEAD_ROWS, LEAST_EPOCH
+from aoi_env.traces.tables.table import read_table, with_marked_loss
 
 MAX_UNPACKED_BYTES = 1 << 30
 _MAX_LOADED_BYTES = 64 << 20  # Sheets are streamed, but every other part is read into memory whole.
 _STREAMED = ("worksheets/", "media/")
 _EXCEL_ROWS, _MAX_COLUMNS = 1 << 20, 1024
+_MAX_ARRAY_COLUMNS = 64  # A wider array has its probes along the rows, or is no table.
 _NUMBERS = re.compile(r"\d[ ,;\t|]+[\d.]+($|[ ,;\t|])")
 LineReader = Callable[[Iterable[str], Options], Recording]
 
@@ -26,8 +31,6 @@ def read_workbook(path: Path, options: Options, read_lines: LineReader) -> Recor
     """The one sheet that has delays. Where several do, `column` names it, as in "Sheet2!rtt"."""
     import openpyxl
 
-    if not zipfile.is_zipfile(path):
-        raise InputError("the workbook is cut off; copy it again.")
     try:
         with zipfile.ZipFile(path) as archive:
             parts = archive.infolist()
@@ -43,7 +46,7 @@ def read_workbook(path: Path, options: Options, read_lines: LineReader) -> Recor
     except InputError:
         raise
     except Exception as error:  # openpyxl passes on whatever zipfile and the XML parser raise.
-        raise InputError(f"this is not a readable xlsx workbook ({error}); save it again as xlsx or CSV.") from None
+        raise InputError(f"this is no xlsx workbook, or is cut off ({error}); save it again as xlsx or CSV.") from None
 
 
 def _choose_sheet(sheets: list[Any], options: Options, read_lines: LineReader) -> Recording:
@@ -78,18 +81,46 @@ def _is_whole_line(cells: list[str]) -> bool:
 
 def _read_sheet(sheet: Any, options: Options, read_lines: LineReader) -> Recording:
     """Text that was pasted into one column is read as text."""
-    rows = _rows(sheet)
-    head = list(islice(rows, HEAD_ROWS))
-    filled = [cells for row in head if (cells := list(filter(None, row)))]
-    is_split = sum(len(cells) > 1 and all(map(split_number, cells)) for cells in filled) > 1
-    if 2 * sum(map(_is_whole_line, filled)) > len(filled) and not is_split:
-        return read_lines([next(filter(None, row), "") for row in chain(head, rows)], options)
-    return read_table(chain(head, rows), options, ",")
-
-
-def _rows(sheet: Any) -> Iterator[list[str]]:
     width = min(sheet.max_column or 0, _MAX_COLUMNS)
     sheet.reset_dimensions()  # Some programs record a wrong size.
+    filled = [cells for row in islice(_rows(sheet, width), HEAD_ROWS) if (cells := list(filter(None, row)))]
+    is_split = sum(len(cells) > 1 and all(map(split_number, cells)) for cells in filled) > 1
+    if 2 * sum(map(_is_whole_line, filled)) > len(filled) and not is_split:
+        return read_lines([next(filter(None, row), "") for row in _rows(sheet, width)], options)
+    return read_table(lambda: _rows(sheet, width), ",", options)
+
+
+def _rows(sheet: Any, width: int) -> Iterator[list[str]]:
     for row in islice(sheet.iter_rows(values_only=True), _EXCEL_ROWS):
-        cells = [cell_text(value) for value in row[:_MAX_COLUMNS]]
+        cells = [_as_text(value) for value in row[:_MAX_COLUMNS]]
         yield cells + [""] * (width - len(cells))
+
+
+def read_array(path: Path, options: Options) -> Recording:
+    try:
+        array = np.load(path, mmap_mode="r", allow_pickle=False)
+    except Exception as error:  # Damage shows as any of several errors, from numpy, ast and tokenize.
+        raise InputError(f"this .npy file is damaged, or holds Python objects ({error}); save plain numbers.") from None
+    array = np.atleast_1d(array.squeeze())
+    if array.dtype.kind not in "iuf" and not array.dtype.names:
+        raise InputError(f"this .npy file holds {array.dtype}; it must hold numbers.")
+    most_axes = 1 if array.dtype.names else 2
+    if array.ndim > most_axes or array.size > MAX_SAMPLES or min(array.shape[1:] or [0]) > _MAX_ARRAY_COLUMNS:
+        raise InputError(f"this .npy file has shape {array.shape}; save a row for each probe, {MAX_SAMPLES:,} at most.")
+    # A float32 holds 3.3 as 3.2999999523, which would hide the step to which it was rounded.
+    values = array.astype(str).astype(float) if array.dtype.kind == "f" and array.itemsize < 8 else array
+    header = [list(array.dtype.names)] if array.dtype.names else []
+    if header or array.ndim > 1 or (len(array) and values.min() > LEAST_EPOCH and (np.diff(values) >= 0).all()):
+        rows = (values if header else values.reshape(len(array), -1)).tolist()
+        return read_table(lambda: chain(header, ([*map(_as_text, row)] for row in rows)), ",", options)
+    account, places = Account(options.unclear), np.arange(len(values)) + 1
+    account.add(Reason(LOST, "nan"), places[np.isnan(values)])
+    delays = with_marked_loss(np.array(values, dtype=float), places, account, options.lost)
+    account.quote(map(str, values))
+    return Recording(delays, account=account)
+
+
+def _as_text(value: object) -> str:
+    """A value from a workbook or an array, as a text file would have it."""
+    # With an exponent, the point cannot be taken for a mark of thousands.
+    return f"{value:.15e}" if isinstance(value, float) else "" if value is None else str(value)
