@@ -140,11 +140,13 @@ def solve(
     waits: Annotated[int, Option(help="The number of waits that the uniform grid tries.")] = 60,
     cache: Annotated[bool, Option(help="Reuse a stored solution.")] = True,
     json: Json = False,
+    table: Annotated[Path | None, Option(help="Write the policy and its relative values into this CSV file.")] = None,
+    overwrite: Overwrite = False,
 ) -> None:
     """Compute the optimum, for one to three routes."""
     from aoi_cli.commands.comparing import solve
 
-    solve(scenario, tolerance, step, max_age, waits, cache, json)
+    solve(scenario, tolerance, step, max_age, waits, cache, json, table, overwrite)
 
 
 @command
