@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from agents.settings import Settings
     from agents.training import train
     from agents.vec_env import SB3VecEnv as SB3VecEnv
+    from aoi_cli.figures.any_agent import plot_policy, plot_regret
     from baselines import (
         RULES,
         FamilyScore,
@@ -84,6 +85,8 @@ __all__ = [
     "load_run",
     "load_scenario",
     "lower_bound",
+    "plot_policy",
+    "plot_regret",
     "pretrained",
     "regret_map",
     "rule",
@@ -100,6 +103,8 @@ _MODULES_BY_NAME = {
     "Settings": "agents.settings",
     "load_policy": "agents.policies",
     "load_run": "agents.runs",
+    "plot_policy": "aoi_cli.figures.any_agent",
+    "plot_regret": "aoi_cli.figures.any_agent",
     "pretrained": "agents.policies",
     "save_result": "agents.results",
     "train": "agents.training",

@@ -66,4 +66,5 @@ class MemorylessAgent(StatePolicy):
             actions.append(map_parts(np.copy, action))  # The agent may write its next answer into the same array.
         join: Any = np.concatenate if size and size > 1 else np.array
         joined = tuple(map(join, zip(*actions, strict=True))) if convert.task.action_mode == "exact" else join(actions)
-        return Decisions(*(part[np.tile(filled_up < count, groups)] for part in convert.to_decisions(joined, states)))
+        is_asked_for = np.tile(filled_up < count, groups)
+        return Decisions._make(part[is_asked_for] for part in convert.to_decisions(joined, states))
