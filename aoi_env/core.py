@@ -54,6 +54,7 @@ class Core:
     metadata: dict[str, Any]
     np_random: np.random.Generator
     unbroken_run: Any = None  # Internal: see `join_episodes`.
+    step_limit: float = math.inf  # Internal: only a vector env truncates by itself.
     _spec: Any = None
 
     def _begin(self, task: Task, copies: int, render_mode: str | None, **episode_options: Any) -> None:

@@ -213,7 +213,7 @@ def warn_of_replay(scenario: Scenario) -> None:
 
 
 def _tidy(table: Mapping[Any, Any], where: object, depth: int) -> dict[str, Any]:
-    """Fold the letter case of keys and law names, and stop at nesting that would exhaust the stack."""
+    """Fold the letter case of keys, laws and kinds, and stop at nesting that would exhaust the stack."""
     if depth > MAX_NESTING + 1:
         raise InputError(f"{where}: parts nest more than {MAX_NESTING} mixtures deep; flatten them.")
     tidied: dict[str, Any] = {}
@@ -221,14 +221,10 @@ def _tidy(table: Mapping[Any, Any], where: object, depth: int) -> dict[str, Any]
         key = str(written).strip().lower()
         if key in tidied:
             raise InputError(f"{where}: the key {key} is given twice; remove one.")
-        if key in ("law", "replaced") and isinstance(value, str):
+        if key in ("law", "kind", "replaced") and isinstance(value, str):
             value = value.strip().lower()
-        if key in ("ack", "battery") and isinstance(value, Mapping):
+        if key in ("ack", "battery", "penalty") and isinstance(value, Mapping):
             value = _tidy(value, where, depth + 1)
-        if key == "penalty" and isinstance(value, Mapping):
-            value = _tidy(value, where, depth + 1)
-            if isinstance(value.get("kind"), str):
-                value["kind"] = value["kind"].strip().lower()
         if key in ("routes", "parts") and isinstance(value, list | tuple):
             # A longer list is refused anyway, so its other traces need not be read.
             value = [

@@ -11,7 +11,7 @@ from aoi_env.rollout.calling.players import player_for
 from aoi_env.rollout.calling.policy import cannot_starve
 from aoi_env.rollout.calling.torch_modules import left_as_it_was
 from aoi_env.rollout.calling.wrappers import UsersEnv
-from aoi_env.rollout.measuring.cost_rate import MAX_EVENTS
+from aoi_env.rollout.measuring.divergence import MAX_EVENTS
 from aoi_env.rollout.measuring.driving import Driver
 from aoi_env.rollout.measuring.recording import recording
 from aoi_env.rollout.measuring.samples import AgeLimit, age_limits

@@ -20,11 +20,10 @@ from aoi_env.base.progress import listening, working_on
 from aoi_env.base.threads import one_blas_thread
 from aoi_env.rollout.calling.players import exact_player
 from aoi_env.rollout.calling.wrappers import UsersEnv
-from aoi_env.rollout.measuring.cost_rate import MAX_EVENTS
-from aoi_env.rollout.measuring.divergence import Diverges
+from aoi_env.rollout.measuring.divergence import MAX_EVENTS, Diverges, TooShort
 from aoi_env.rollout.measuring.driving import Driver
 from aoi_env.rollout.measuring.figures import MEANS
-from aoi_env.rollout.measuring.horizon import SPANS, Episodes, Unfinished, episodes_for, play
+from aoi_env.rollout.measuring.horizon import SPANS, Episodes, episodes_for, play
 from aoi_env.rollout.measuring.recording import recording
 from aoi_env.rollout.measuring.samples import AgeLimit, age_limits
 from aoi_env.scenarios.timescale import horizon_of, time_scale
@@ -46,7 +45,7 @@ _MOST_EPISODES = 200_000
 _AGREEMENT = 2  # Two estimates agree if they are within so many of their joint half-widths.
 _MOST_OWED = 2  # In time scales squared: the most that the start at age 0 can save.
 
-Played = Episodes | Diverges | Unfinished
+Played = Episodes | Diverges | TooShort
 
 
 class FiniteHorizon:
@@ -93,7 +92,7 @@ class FiniteHorizon:
         try:
             with one_blas_thread():
                 return play(driver, self._networks, self.horizon, episodes, self._patience, age_limits)
-        except (Diverges, Unfinished) as reason:
+        except (Diverges, TooShort) as reason:
             return reason
 
     def run_policy(self, policy: Any, events: int, seed: int, age_limit: AgeLimit = None) -> Played:

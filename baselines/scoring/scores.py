@@ -5,7 +5,7 @@ from dataclasses import InitVar, dataclass, field, make_dataclass
 from typing import Any, Literal
 
 from aoi_env import Decisions, States
-from aoi_env.rollout.measuring.cost_rate import events_advice
+from aoi_env.rollout.measuring.divergence import events_advice
 from aoi_env.rollout.measuring.figures import Performance
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.identity import fingerprint

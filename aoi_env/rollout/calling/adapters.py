@@ -1,6 +1,5 @@
 """Adapters to and from stable-baselines3's `predict`."""
 
-import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -171,11 +170,8 @@ class Predictor:
         return bind(self._policy, self._task.scenario, 1)
 
     def __getstate__(self) -> dict[str, Any]:
+        """So a copy binds the policy anew."""
         return {name: value for name, value in vars(self).items() if name != "_actor"}
-
-    def fresh_copy(self) -> "Predictor":
-        """Internal: a copy that binds the policy anew."""
-        return copy.copy(self)
 
     def modes_unlike(self, task: Task) -> list[str]:
         """Internal: those in which this task is not the one that it was made for."""

@@ -1,5 +1,6 @@
 """An agent or one of our own policies, made ready to act in a user's env."""
 
+import copy
 import inspect
 from collections.abc import Callable
 from functools import partial
@@ -66,7 +67,7 @@ def _agent_player(agent: Any, env: UsersEnv, deterministic: bool) -> Player:
     masks, of_all_runs = partial(action_masks_of, env.outer), caller_for(agent, env, deterministic)
 
     def player() -> tuple[Act, None]:
-        caller = caller_for(agent.fresh_copy(), env, deterministic) if isinstance(agent, Predictor) else of_all_runs
+        caller = caller_for(copy.copy(agent), env, deterministic) if isinstance(agent, Predictor) else of_all_runs
         state = None
 
         def act(observation: Any, starts: Bools) -> Any:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -77,10 +78,6 @@ def altering(wrappers: Sequence[Wrapper]) -> list[str]:
     return list(dict.fromkeys(wrapper.name for wrapper in wrappers if not wrapper.is_transparent))
 
 
-def _copies_and_step_limit(aoi_env: Core) -> tuple[int, float]:
-    return aoi_env.lanes, getattr(aoi_env, "step_limit", math.inf)
-
-
 def _beliefs(aoi_env: Core) -> Floats:
     return aoi_env.records["belief"]
 
@@ -93,7 +90,7 @@ class UsersEnv:
         self.tasks, self.wrappers = self.inner.tasks(), describe_wrappers(self.inner)
         self.task = self.tasks[0]
         self.batch_size = None if isinstance(env, gym.Env) else int(env.num_envs)  # The observations in a batch.
-        counts, step_limits = zip(*self.inner.call(_copies_and_step_limit), strict=True)
+        counts, step_limits = zip(*self.inner.call(attrgetter("lanes", "step_limit")), strict=True)
         self.first_copies = np.cumsum([0, *counts]).tolist()  # Of each AoI env, and last the number of all copies.
         self.copies: int = self.first_copies[-1]
         self.step_limits = {*step_limits, *(wrapper.step_limit for wrapper in self.wrappers)} - {math.inf}

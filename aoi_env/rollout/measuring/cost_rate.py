@@ -17,9 +17,10 @@ from aoi_env.rollout.measuring.divergence import (
     AgesWithoutBound,
     DivergenceMonitor,
     Diverges,
-    OutOfEvents,
+    TooShort,
     area_of_blocking,
     check_endless_waits,
+    events_advice,
     has_infinite_age,
     rare_area,
     unseen_area,
@@ -38,7 +39,6 @@ from aoi_env.rollout.measuring.samples import (
 )
 from aoi_env.scenarios.scenario import Scenario
 
-MAX_EVENTS = 10**10
 LEAST_EVENTS = 16_000
 FIRST_STEPS = 120  # The least warm-up of each copy.
 _ENOUGH_DELIVERIES = 2000  # With so many, the estimate is nearly normally distributed.
@@ -83,16 +83,6 @@ class _Plan(NamedTuple):
         return self.episodes >= _LEAST_EPISODES
 
 
-def events_advice(needed_events: float) -> str:
-    events = float(f"{1.5 * needed_events:.2g}")  # With a margin, in round figures.
-    return f"about {events:,.0f} events would do" if events <= MAX_EVENTS else f"it would take {events:.0e} events"
-
-
-class _TooShort(Exception):
-    def __init__(self, reason: str, needed_events: float) -> None:
-        super().__init__(f"the run was too short to give a cost: {reason}; {events_advice(needed_events)}")
-
-
 def _even_parts(total: int, parts: int) -> list[int]:
     return [total * (part + 1) // parts - total * part // parts for part in range(parts)]
 
@@ -123,7 +113,7 @@ def _check_pace(monitor: DivergenceMonitor) -> None:
     steps = monitor.steps_per_delivery
     needed = steps * (WARM_UP_DELIVERIES * monitor.source.copies + _ENOUGH_DELIVERIES)
     if needed > monitor.event_limit:
-        raise _TooShort(
+        raise TooShort(
             f"a delivery takes about {steps:,.0f} steps, and it needs {_ENOUGH_DELIVERIES:,} of them", needed
         )
 
@@ -150,7 +140,7 @@ def _outlast_memory(monitor: DivergenceMonitor) -> None:
     while (time_left := warm_up - monitor.least_time) > 0:
         needed = monitor.events + 2 * time_left / monitor.time_per_step * source.copies
         if needed > monitor.event_limit:
-            raise _TooShort(f"each copy must outlast a memory of {source.scenario.longest_memory:g}", needed)
+            raise TooShort(f"each copy must outlast a memory of {source.scenario.longest_memory:g}", needed)
         monitor.run(min(math.ceil(time_left / monitor.time_per_step) + _COMMON_CYCLE, WINDOW_STEPS))
 
 
@@ -160,7 +150,7 @@ def _outlast_charge(monitor: DivergenceMonitor, capacity: int, events: int) -> N
     if steps * source.copies > events:
         source.narrow(max(events // steps, 2 * LEAST_BATCHES))
     if steps * source.copies > monitor.events_left:
-        raise _TooShort(f"each copy must forget that its battery of {capacity:,} started full", steps * source.copies)
+        raise TooShort(f"each copy must forget that its battery of {capacity:,} started full", steps * source.copies)
     for _ in range(math.ceil(steps / WINDOW_STEPS)):
         monitor.run(WINDOW_STEPS)
 
@@ -226,7 +216,7 @@ def _measure_by_steps(
             plan, shortfall = _plan(source, 2 * counted), flaw
         else:
             return _figures(source, totals, sample, rare_cost)
-    raise _TooShort(shortfall, monitor.events + counted)
+    raise TooShort(shortfall, monitor.events + counted)
 
 
 def _measure_by_passes(
@@ -301,9 +291,6 @@ def measure(source: Source, events: int, event_limit: float, sample_size: int = 
         performance = _in_a_trap(source.scenario, trap)
     except Diverges as reason:
         performance = Performance.infinite(routes, str(reason))
-    except _TooShort as reason:
+    except TooShort as reason:
         performance = Performance.unknown(routes, str(reason))
-    except OutOfEvents:
-        limit = monitor.event_limit
-        performance = Performance.unknown(routes, str(_TooShort(f"it reached its limit of {limit:,.0f} events", limit)))
     return Measurement(performance, int(monitor.events), source.copies)

@@ -14,6 +14,7 @@ from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import time_scale
 from aoi_env.traces.law import Trace
 
+MAX_EVENTS = 10**10
 STOPS_THE_CLOCK = "it stops the clock: it keeps choosing a wait of 0"
 _WAITS_FOR_EVER = "it waits for ever, for a packet that is lost or was never sent"
 STARVES = "it starves the receiver: its packets are preempted or lost before they arrive"
@@ -44,8 +45,17 @@ class AgesWithoutBound(Diverges):
         self.trapped = trapped
 
 
-class OutOfEvents(Exception):
-    """The next steps would take the run past its limit on events."""
+def events_advice(needed_events: float) -> str:
+    events = float(f"{1.5 * needed_events:.2g}")  # With a margin, in round figures.
+    return f"about {events:,.0f} events would do" if events <= MAX_EVENTS else f"it would take {events:.0e} events"
+
+
+class TooShort(Exception):
+    """The run cannot give a cost within its limits. The message says why, and how many events would do if any would."""
+
+    def __init__(self, reason: str, needed_events: float | None = None) -> None:
+        advice = "" if needed_events is None else f"; {events_advice(needed_events)}"
+        super().__init__(f"the run was too short to give a cost: {reason}{advice}")
 
 
 def infinite_moment(scenario: Scenario) -> str:
@@ -107,7 +117,7 @@ class DivergenceMonitor:
 
     def run(self, steps: int, keep_chance: float = 0.0) -> Window:
         if steps * self.source.copies > self.events_left:
-            raise OutOfEvents
+            raise TooShort(f"it reached its limit of {self.event_limit:,.0f} events", self.event_limit)
         suspects = np.flatnonzero(self._overdue(self.source.episode_steps))[:_MOST_EXAMINED]
         totals, sample = self.source.run(steps, 1.0 if len(suspects) else keep_chance)
         self._track(totals)

@@ -14,16 +14,15 @@ from aoi_env.core import PLANS_IN_THE_ENV, Core
 from aoi_env.rollout.calling.inner_envs import is_vec_env
 from aoi_env.rollout.calling.players import Player
 from aoi_env.rollout.calling.wrappers import UsersEnv
-from aoi_env.rollout.measuring.recording import Run, StepLog
+from aoi_env.rollout.measuring.recording import StepLog
 from aoi_env.scenarios.scenario import Scenario
 
 _DRIVER_STREAM = 2  # This spawn key keeps the seeds apart from those of a simulation.
 _MOST_IDLE_STEPS = 10_000  # Of the agent, without a step of the AoI env.
 
 
-def _call_on_run(aoi_env: Core, dotted_name: str, *arguments: Any) -> Any:
-    """Call a method of the env's `UnbrokenRun`."""
-    return attrgetter(dotted_name)(aoi_env.unbroken_run)(*arguments)
+def _call_on_recorder(aoi_env: Core, method: str, *arguments: Any) -> Any:
+    return getattr(aoi_env.unbroken_run, method)(*arguments)
 
 
 def _as_flags(values: Any) -> Bools:
@@ -49,12 +48,12 @@ class Driver:
         learns = self.knowledge is not None and self.knowledge.is_estimate
         seed = int(self.generator.integers(2**31))  # Copies take consecutive seeds, which two runs must not share.
         spans = zip(env.first_copies, env.first_copies[1:], strict=False)
-        runs = [Run(seed + first, first, networks[first:end], learns) for first, end in spans]
-        env.inner.call_each(_call_on_run, [("recorder.start", run) for run in runs])
+        calls = [("start", seed + first, first, networks[first:end], learns) for first, end in spans]
+        env.inner.call_each(_call_on_recorder, calls)
         if self.knowledge is not None:
             self.knowledge.begin(np.arange(env.copies), networks or env.task.scenario.networks * env.copies)
         self._tables = env.inner.call(attrgetter("tables")) if learns else []
-        self._recorders = list(map(attrgetter("unbroken_run.recorder"), env.inner.local))
+        self._recorders = list(map(attrgetter("unbroken_run"), env.inner.local))
 
         if self._is_vec_env:  # The seed is for the wrappers. The AoI envs have theirs.
             env.outer.seed(seed)
@@ -96,18 +95,18 @@ class Driver:
 
     def _update_knowledge(self) -> None:
         assert self.knowledge is not None
-        by_env = self.env.inner.call(_call_on_run, "recorder.take_transitions")
+        by_env = self.env.inner.call(_call_on_recorder, "take_transitions")
         for first_copy, tables, transitions in zip(self.env.first_copies, self._tables, by_env, strict=False):
             for transition in transitions:
                 self.knowledge.learn(tables, transition, first_copy)
 
     def set_clocks(self, clocks: Floats) -> None:
         by_env = np.split(clocks, self.env.first_copies[1:-1])
-        self.env.inner.call_each(_call_on_run, [("set_clocks", of_env) for of_env in by_env])
+        self.env.inner.call_each(_call_on_recorder, [("set_clocks", of_env) for of_env in by_env])
 
     def take_log(self) -> StepLog:
         """All steps of the AoI envs since the last call."""
-        log = StepLog.join(self.env.inner.call(_call_on_run, "recorder.take_log"))
+        log = StepLog.join(self.env.inner.call(_call_on_recorder, "take_log"))
         self.steps_taken += np.bincount(log.batch, minlength=self.env.copies)
         self.has_restarted = self.has_restarted or bool((log.episode_step < log.step).any())
         return log

@@ -10,7 +10,7 @@ import numpy as np
 from aoi_env.base.arrays import Floats, Ints
 from aoi_env.base.progress import working_on
 from aoi_env.kernel.totals import Totals
-from aoi_env.rollout.measuring.divergence import STOPS_THE_CLOCK, Diverges
+from aoi_env.rollout.measuring.divergence import STOPS_THE_CLOCK, Diverges, TooShort
 from aoi_env.rollout.measuring.driving import Driver
 from aoi_env.rollout.measuring.recording import StepLog
 from aoi_env.rollout.measuring.samples import ClockSpans, DecisionLog
@@ -26,10 +26,6 @@ _THINNING = 0.7  # The share of them that it keeps whenever it is full.
 _NO_TIME = 1e-14  # As a share of the horizon: a clock that has moved no further between two checks stands still.
 _LEAST_STEP_LIMIT = 1000  # For each route and each unit of patience.
 _HOPELESS = 4  # An episode is given up early if its pace would take it this many times past its limit.
-
-
-class Unfinished(Exception):
-    """The episodes would take too many steps. The message says so."""
 
 
 @dataclass(frozen=True)
@@ -113,9 +109,9 @@ def _check_pace(clocks: Floats, earlier_clocks: Floats, horizon: float, steps: i
         raise Diverges(STOPS_THE_CLOCK)
     needed = steps * horizon / np.median(clocks[running]) if running.any() else 0.0
     if steps > step_limit or (steps > _LEAST_STEP_LIMIT and needed > _HOPELESS * step_limit):
-        raise Unfinished(
-            f"the run was too short to give a cost: an episode would take about {needed:,.0f} steps to reach time "
-            f"{horizon:g}, and it gets {step_limit:,.0f}; the policy sends far more often than is useful"
+        raise TooShort(
+            f"an episode would take about {needed:,.0f} steps to reach time {horizon:g}, and it gets "
+            f"{step_limit:,.0f}; the policy sends far more often than is useful"
         )
 
 

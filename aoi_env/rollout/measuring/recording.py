@@ -6,7 +6,7 @@ It is reached through `InnerEnvs`, since the env may be in a worker process.
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -47,20 +47,12 @@ class StepLog(DecisionLog):
         return self.batch, self.true_age, mask, self.duration, self.impulse, self.event, self.arrivals
 
 
-class Run(NamedTuple):
-    """How one AoI env is to start a run."""
-
-    seed: int
-    first_copy: int  # The number of its first copy, among those of all the envs.
-    networks: Sequence[Scenario]  # One for each of its copies, in a family.
-    keeps_transitions: bool  # For a policy whose knowledge the run keeps up to date.
-
-
-class StepRecorder:
-    """Logs the steps of one AoI env."""
+class StepRecorder(UnbrokenRun):
+    """The run of one AoI env, with a log of its steps."""
 
     def __init__(self, aoi_env: Any, wrappers: FrozenWrappers) -> None:
-        self._env, self._wrappers = aoi_env, wrappers
+        super().__init__(aoi_env)
+        self._wrappers = wrappers
         self._is_vector = isinstance(aoi_env, gym.vector.VectorEnv)
         self.calls = 0
         # The lists of a real network are far larger than the rest of a record, so the log leaves them out.
@@ -68,20 +60,25 @@ class StepRecorder:
         self._is_real = is_real(aoi_env.records)
         self._logged_type = repack_fields(whole[[name for name in whole.names if "packet" not in FIELDS[name].axes]])
 
-    def start(self, run: Run) -> None:
-        """The env is reset directly, so that no wrapper can drop or change the seed and the networks."""
-        self._run, self._steps_taken = run, np.zeros(self._env.lanes, dtype=np.int64)
+    def start(self, seed: int, first_copy: int, networks: Sequence[Scenario], keeps_transitions: bool) -> None:
+        """The env is reset directly, so that no wrapper can drop or change the seed and the networks.
+
+        `first_copy` is its place among the copies of all the envs. In a family, it takes a network for each copy.
+        It `keeps_transitions` for a policy whose knowledge the run keeps up to date.
+        """
+        self._first_copy, self._keeps_transitions = first_copy, keeps_transitions
+        self._steps_taken = np.zeros(self._env.lanes, dtype=np.int64)
         self._pending: list[tuple[Any, ...]] = []
         self._arrivals: list[Floats] = []
         self._transitions: list[Transition] = []
-        options = {"scenario": run.networks if self._is_vector else run.networks[0]} if run.networks else None
-        self._env.unbroken_run.begin(run.seed, options)
+        self.begin(seed, {"scenario": networks if self._is_vector else networks[0]} if networks else None)
 
-    def stop(self) -> None:
-        self._env.unbroken_run.end()
+    def end(self) -> None:
+        super().end()
         self._wrappers.thaw()
 
     def on_step(self, transition: Transition) -> None:
+        super().on_step(transition)
         self.calls += 1
         before, after, *action_and_outcome = transition
         if self._is_vector:  # Wrappers may change the arrays that they are given.
@@ -90,7 +87,7 @@ class StepRecorder:
             before = before[list(self._logged_type.names)].astype(self._logged_type)
             self._arrivals.append(last_arrivals(after))
         self._pending.append((before.tobytes(), *action_and_outcome))
-        if self._run.keeps_transitions:
+        if self._keeps_transitions:
             self._transitions.append(Transition(before, after.copy(), *action_and_outcome))
 
     def take_transitions(self) -> list[Transition]:
@@ -108,7 +105,7 @@ class StepRecorder:
         step = self._steps_taken + is_step.cumsum(axis=0) - 1
         self._steps_taken += is_step.sum(axis=0)
         log = StepLog(
-            batch=np.tile(self._run.first_copy + np.arange(copies), len(pending)),
+            batch=np.tile(self._first_copy + np.arange(copies), len(pending)),
             states=seen,
             wait=task.actions.to_waits(np.array(waits, dtype=float).ravel(), seen),
             mask=np.array(masks, dtype=np.int64).ravel(),
@@ -127,12 +124,12 @@ def _attach(aoi_env: Core, is_in_worker: bool) -> None:
     if aoi_env.unbroken_run:
         raise InputError("env holds the same AoI env twice, or one that is being scored; give each copy its own.")
     wrappers = FrozenWrappers(wrappers_in_worker(aoi_env) if is_in_worker else [], has_one_episode(aoi_env))
-    aoi_env.join_episodes(UnbrokenRun(aoi_env, StepRecorder(aoi_env, wrappers)))
+    aoi_env.join_episodes(StepRecorder(aoi_env, wrappers))
 
 
 def _detach(aoi_env: Core) -> None:
     if aoi_env.unbroken_run:
-        aoi_env.unbroken_run.recorder.stop()
+        aoi_env.unbroken_run.end()
 
 
 @contextmanager

@@ -14,7 +14,8 @@ from aoi_env.kernel.sampling import new_streams, tabulate
 from aoi_env.kernel.state import DELIVERY, SEND, new_state
 from aoi_env.kernel.totals import Totals, advance_all
 from aoi_env.rollout.calling.policy import Policy, StatePolicy, bind, cannot_starve, decide
-from aoi_env.rollout.measuring.cost_rate import FIRST_STEPS, MAX_EVENTS, Measurement, measure
+from aoi_env.rollout.measuring.cost_rate import FIRST_STEPS, Measurement, measure
+from aoi_env.rollout.measuring.divergence import MAX_EVENTS
 from aoi_env.rollout.measuring.figures import Performance
 from aoi_env.rollout.measuring.intervals import LEAST_BATCHES
 from aoi_env.rollout.measuring.samples import AgeLimit, ClockSpans, DecisionLog, Window, age_limits, waits_in_full

@@ -22,10 +22,10 @@ def has_one_episode(env: Core) -> bool:
 
 
 class UnbrokenRun:
-    """Passes each step on to the `recorder`. On routes with a memory, it also draws new parts at each reset."""
+    """Puts the env back at the end. On routes with a memory, it draws new parts at each reset."""
 
-    def __init__(self, env: Any, recorder: Any) -> None:
-        self._env, self.recorder, self._saved = env, recorder, env.save_all()
+    def __init__(self, env: Any) -> None:
+        self._env, self._saved = env, env.save_all()
         self._part_weights: Floats = env.scenario.part_weights  # Empty if no route has a memory.
         # [copy, route]: whether its packet was sent before the parts were drawn. None while there is no such packet.
         self._is_inherited: Bools | None = None
@@ -60,7 +60,6 @@ class UnbrokenRun:
     def on_step(self, transition: Transition) -> None:
         if self._is_inherited is not None:
             self._ignore_inherited_packets(self._is_inherited, transition)
-        self.recorder.on_step(transition)
         if self._part_weights.size and np.any(is_restarted := transition.event == RESET):  # Within the kernel.
             self.on_reset(np.flatnonzero(is_restarted))
 
