@@ -72,7 +72,8 @@ def rule_in_words(policy: object) -> list[str]:
         for charge in sorted({policy.capacity, 2, 1}, reverse=True):
             at_charge = ThresholdRule.of(policy.tables[charge], policy.kind, policy.performance)
             sentences.append(f"With a charge of {charge}: {' '.join(rule_in_words(at_charge))}")
-        return sentences + ["In between, each time is linear in the logarithm of the charge."] * (policy.capacity > 3)
+        between = "In between, a time has risen by the share sqrt(log(capacity / charge) / log(capacity)) of its range."
+        return sentences + [between] * (policy.capacity > 3)
     if isinstance(policy, ThresholdRule):
         return [sentence for route in range(len(policy.spacings)) for sentence in _route_in_words(policy, route)]
     return []

@@ -9,7 +9,8 @@ With no ages and no joins this is the spacing rule. With one timeout and one age
 rule.
 
 With a battery, those numbers hold when it is full. With less charge, each time is longer by a share of its *saving*.
-That share is 1 − log(charge) / log(capacity), so it is all of it for the last unit, with which no route joins.
+That share is the square root of log(capacity / charge) / log(capacity). Like the optimal thresholds, it is steep near a
+full battery, which wastes what comes, and near an empty one. It is 1 for the last unit, with which no route joins.
 """
 
 from dataclasses import dataclass

@@ -75,7 +75,7 @@ def by_charge(numbers: Floats, routes: int, capacity: int) -> Floats:
     charges = np.arange(capacity + 1).clip(1)[:, None, None]
     tables = numbers[..., None, :, :routes] + np.zeros(charges.shape)
     if numbers.shape[-1] > routes:
-        tables += numbers[..., None, :, routes:] * (1 - np.log(charges) / np.log(capacity))
+        tables += numbers[..., None, :, routes:] * np.sqrt(np.log(capacity / charges) / np.log(capacity))
         tables[..., :2, JOIN_AGE, :] = np.inf  # The last unit is for the lead, even if another route's number is lower.
     return tables
 

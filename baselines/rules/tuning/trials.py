@@ -17,6 +17,7 @@ from baselines.rules.tuning.kernels import TIMES, by_charge, run_trials
 
 _LONG_TRIAL = 30  # In multiples of the usual one: for the last choices.
 _LONGER_WITH_MEMORY = 2  # A Markov-modulated channel adds to the noise of a trial.
+_LONGER_WITH_OUTAGES = 3  # With a battery and a penalty, much of the cost comes from the rare times without charge.
 _TUNING_STREAM = 4  # This spawn key keeps the trials' random numbers apart from those of any score.
 # The charge for sampling at twice the budget, in cost scales, is more than any samples can save. Under a penalty they
 # can save more, so it is `_STEEPEST` times as high.
@@ -87,6 +88,7 @@ class Trials:
         routes, parts = self.scenario.part_weights.shape
         keys = self.generator.integers(2**64, size=routes + 1, dtype=np.uint64)
         steps = events * (_LONGER_WITH_MEMORY if parts else 1)
+        steps *= _LONGER_WITH_OUTAGES if self.scenario.battery and self.scenario.penalty else 1
         drawn_parts = None if self._parts is None else self._draw_parts(events)
         capacity = self.scenario.battery.capacity if self.scenario.battery else 0
         budget = self.scenario.max_sampling_rate or math.inf

@@ -47,7 +47,7 @@ def test_savings_lengthen_the_times_and_the_last_unit_goes_to_the_lead():
     savings[AGE] = 4, 2
     saver = ThresholdRule(*table, UNSCORED, savings=savings, capacity=4)
     wait, activation = pickle.loads(pickle.dumps(saver))(idle([4, 2, 1], routes=2))
-    assert wait == pytest.approx([1, 2, 3]) and activation.tolist() == [[1, 1], [1, 1], [0, 1]]
+    assert wait == pytest.approx([1, 1 + 2 * 0.5**0.5, 3]) and activation.tolist() == [[1, 1], [1, 1], [0, 1]]
     assert rule_numbers(saver)["savings"]["ages"] == [4, 2]
 
 
