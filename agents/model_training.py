@@ -24,6 +24,7 @@ from agents.sb3.checkpoint import restore_checkpoint, save_checkpoint
 from agents.sb3.export import export
 from agents.sb3.logs import TensorBoardWriter
 from agents.sb3.model import anneal, check_weights, make_model, rejected
+from agents.sb3.semi_markov import SemiMarkovBuffer
 from agents.sb3.training_env import TrainingEnv
 from agents.settings import RunSettings
 from aoi_env.base.files import write_bytes
@@ -73,10 +74,12 @@ class _Trainer(BaseCallback):
             self._recorder.started -= saved["seconds"]
         np.empty(_LARGE_BLOCK_BYTES, dtype=np.uint8)
         model.set_logger(Logger(None, [TensorBoardWriter(self._folder / runs.TENSORBOARD)]))
+        is_semi_markov = isinstance(getattr(model, "rollout_buffer", None), SemiMarkovBuffer)
         try:
             if model.num_timesteps < self._settings.steps:
                 remaining = self._settings.steps - model.num_timesteps
-                model.learn(remaining, self, log_interval=None, reset_num_timesteps=False)
+                durations = [SemiMarkovBuffer.callback()] if is_semi_markov else []
+                model.learn(remaining, [self, *durations], log_interval=None, reset_num_timesteps=False)
                 self._checkpoint()
         except (TypeError, ValueError, AssertionError, ArithmeticError, RuntimeError, MemoryError) as error:
             check_weights(model, self._settings)

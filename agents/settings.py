@@ -64,8 +64,8 @@ class Settings(BaseModel):
         least_entropy: The fraction of a numeric `ent_coef` that `decay` leaves.
         steady_rate: Whether the rate that centers the reward on one scenario leaves out the start of each episode.
         route_entropy: The share of `ent_coef` that PPO's own policy classes give to the choice of routes.
-        discount_time: SAC and DQN discount by the time that a step takes, at the rate of 1 / this, in time scales. That
-            is on top of `gamma`, and 0 turns it off.
+        discount_time: The time, in time scales, over which rewards fade by a factor of e. That is on top of `gamma`,
+            and 0 turns it off.
 
     Raises:
         pydantic.ValidationError: If a value is invalid. It is a ValueError.
@@ -127,8 +127,6 @@ class Settings(BaseModel):
             raise ValueError(f"actions is {actions}; {self.algo} takes {' or '.join(_ACTIONS[self.algo])}")
         if knowledge in LAW_LEVELS and self.algo != "ppo":
             raise ValueError(f"knowledge is {knowledge}, which needs ppo")
-        if self.algo == "ppo" and self.as_flat().get("discount_time"):
-            raise ValueError("discount_time is for sac and dqn; ppo discounts by the step alone, with gamma")
         if self.algo != "ppo" and self.as_flat().get("route_entropy", 1) != 1:
             raise ValueError("route_entropy is for ppo")
         return self

@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from agents.policies import load_policy, pretrained
     from agents.results import save_result
     from agents.runs import load_run
+    from agents.sb3.semi_markov import SemiMarkovBuffer as SemiMarkovBuffer
     from agents.settings import Settings
     from agents.training import train
     from agents.vec_env import SB3VecEnv as SB3VecEnv
@@ -98,7 +99,11 @@ __all__ = [
     "true_values",
 ]
 
-_NEEDING_TORCH = {"GapCallback": "agents.callbacks", "SB3VecEnv": "agents.vec_env"}
+_NEEDING_TORCH = {
+    "GapCallback": "agents.callbacks",
+    "SemiMarkovBuffer": "agents.sb3.semi_markov",
+    "SB3VecEnv": "agents.vec_env",
+}
 _MODULES_BY_NAME = {
     "Settings": "agents.settings",
     "load_policy": "agents.policies",

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from agents.sb3.semi_markov import SemiMarkovBuffer
 from agents.sb3.training_env import TrainingEnv
 from aoi_env import InputError
 from aoi_env.base.files import check_version, write_bytes
@@ -19,6 +20,8 @@ def _arrays(model: Any, env: TrainingEnv) -> dict[str, Any]:
     """Views of the arrays that carry over from one step to the next."""
     arrays = {f"env.{name}": array for name, array in env.carried_arrays().items()} | {"seen": model._last_obs}
     stored = vars(model.replay_buffer) if hasattr(model, "replay_buffer") else {}
+    if isinstance(getattr(model, "rollout_buffer", None), SemiMarkovBuffer):
+        stored = {"recent": model.rollout_buffer.recent}
     return arrays | {f"buffer.{name}": value for name, value in stored.items() if isinstance(value, np.ndarray)}
 
 

@@ -17,6 +17,7 @@ from agents.sb3.initialisation import steepen_first_layers
 from agents.sb3.ppo import SetPolicy, SpacingPolicy
 from agents.sb3.sac_box import BoxSACPolicy
 from agents.sb3.sac_spacing import SpacingSACPolicy
+from agents.sb3.semi_markov import SemiMarkovBuffer
 from agents.sb3.training_env import TrainingEnv
 from agents.settings import RunSettings, Settings
 from aoi_env import InputError
@@ -31,6 +32,8 @@ _RESERVED = {"self", "policy", "env", "seed", "tensorboard_log", "_init_setup_mo
 _LARGEST_WEIGHT = 1e9  # Sound weights stay below about 100.
 _MOST_ROUTES_FOR_SETS = 3  # Beyond that, there are too many route sets to give each its own outputs.
 _ADAM = {"fused": True, "eps": 1e-7}  # The gradients are so small that PPO's usual eps of 1e-5 would damp them.
+# Copy k of the env takes its seed plus k. This keeps a run's copies apart from all other runs', and from the scores'.
+_ENV_SEEDS_APART = 2**34
 _FLOAT_BYTES = 4
 _SCALARS_PER_STEP = 6  # Beside the observations and the action, a buffer holds the reward, the cost and the like.
 _BYTES_PER_SAMPLE = 4096  # The activations and gradients for one sample of a batch, roughly.
@@ -115,6 +118,9 @@ def _library_keywords(scenario: ScenarioOrFamily, settings: RunSettings, env: Tr
         keywords["train_freq"] = tuple(keywords["train_freq"])
     if settings.decay:
         keywords["learning_rate"] = LinearSchedule(float(keywords["learning_rate"]), 0.0, 1.0)
+    if settings.algo == "ppo" and settings.discount_time:
+        keywords["rollout_buffer_class"] = SemiMarkovBuffer
+        keywords["rollout_buffer_kwargs"] = {"discount_time": settings.discount_time}
     if settings.algo != "ppo" and (settings.reward == "centered" or settings.discount_time):
         if keywords.get("optimize_memory_usage"):
             raise InputError("optimize_memory_usage does not work with the centering replay buffer; leave it off.")
@@ -143,6 +149,7 @@ def make_model(scenario: ScenarioOrFamily, settings: RunSettings) -> tuple[BaseA
         raise
     except (AssertionError, AttributeError, TypeError, ValueError, RuntimeError, ArithmeticError, MemoryError) as error:
         raise rejected(settings, error) from error
+    env.seed((settings.seed + 1) * _ENV_SEEDS_APART)
     if isinstance(model.policy, SetPolicy | SpacingPolicy):
         model.policy.route_entropy = settings.route_entropy
     if settings.input_gain:
