@@ -49,46 +49,45 @@ _DQN: Table = {
     "policy_kwargs": _MLP,
 }
 
-_SMALL_PPO: Table = {
+# The defaults of earlier releases. Stored runs and some shipped policies have them, and a user can still name them.
+_RETIRED = json.loads(Path(__file__).with_name("retired_presets.json").read_text(encoding="utf-8"))
+# The presets for replay, a memory and real networks are variations on this one, which discounts by the step.
+_SMALL = _RETIRED["small"]
+_SMALL_PPO, _SMALL_SAC = _SMALL["ppo"], _SMALL["sac"]
+
+# The preset for one to three routes discounts by time alone. `_for_budget` adds the values that depend on the steps.
+STANDARD = "standard"
+_FULL_BUDGET = 3_000_000
+_STANDARD_PPO: Table = {
     "actions": "spacing",
-    "steps": 2_400_000,
-    "envs": 512,
+    "steps": _FULL_BUDGET,
+    "checkpoints": 8,
     "wait_buckets": 48,  # A route with a minimum delay needs fine timing just above that minimum.
+    "discount_time": 18.0,
     "steady_rate": True,
-    "lead_only": 0.3,
-    "least_entropy": 0.1,
-    "learning_rate": 3.5e-3,
-    "n_steps": 16,
-    "batch_size": 2048,
-    "n_epochs": 2,
-    "gamma": 0.99,
+    "lead_only": 0.08,
+    "route_entropy": 0.12,
+    "least_entropy": 0.03,
+    "learning_rate": 5.5e-3,
+    "gamma": 1.0,
     "gae_lambda": 0.7,
-    "ent_coef": 0.1,
-    "policy_kwargs": _MLP,
+    "ent_coef": 0.06,
+    "policy_kwargs": _MLP | {"reluctance": 3.0},
 }
-_SMALL_SAC: Table = {
-    "actions": "box",
-    "steps": 2_300_000,
-    "envs": 256,
+_STANDARD_SAC: Table = {
+    "actions": "spacing-box",
+    "steps": _FULL_BUDGET,
+    "checkpoints": 8,
+    "discount_time": 8.0,
     "steady_rate": True,
-    "lead_only": 0.35,
+    "lead_only": 0.05,
     "least_entropy": 0.15,
     "learning_rate": 3e-3,
-    "buffer_size": 300_000,
-    "learning_starts": 10_000,
-    "batch_size": 512,
-    "gamma": 0.98,
-    "tau": 0.07,
-    "ent_coef": 0.011,
-    "policy_kwargs": _MLP | {"n_critics": 2},
+    "gamma": 1.0,
+    "tau": 0.3,
+    "ent_coef": 0.004,
+    "policy_kwargs": _MLP | {"n_critics": 2, "reluctance": 4.0, "first_spacing": -0.7},
 }
-
-# For networks on which quick resends pay. There a discount by the step rewards resends that put the cost off by many
-# steps and hardly any time. A slow packet pays only if it is left alone for many steps, which a random choice of routes
-# never does. And a start on one route at a time settles on the wrong lead. These are no defaults, since without that
-# start an agent may never learn to stagger its sends.
-_QUICK_RESENDS_PPO = _SMALL_PPO | {"gamma": 1.0, "gae_lambda": 0.4, "route_entropy": 0.2, "lead_only": 0.0}
-_QUICK_RESENDS_SAC = _SMALL_SAC | {"steps": 2_600_000, "gamma": 1.0, "discount_time": 6.0, "tau": 0.3, "lead_only": 0.0}
 
 # With the settings of `_SMALL_PPO`, PPO on three routes settles for sending on two of them together.
 _THREE_ROUTES_PPO: Table = {
@@ -156,7 +155,6 @@ _UNKNOWN_PPO: Table = {
     "policy_kwargs": _MLP | {"net_arch": [96, 96]},
 }
 
-_SMALL = {"ppo": _SMALL_PPO, "sac": _SMALL_SAC, "dqn": _DQN}
 _LARGE = {"ppo": _LARGE_PPO, "sac": _LARGE_SAC, "dqn": _DQN}
 # In a long stall, a learner that discounts by the step puts off the cost by resending at once, and so prolongs it.
 _REPLAY_PPO = _SMALL_PPO | {"gamma": 1.0}
@@ -179,13 +177,8 @@ def _with_belief(tables: dict[str, Table]) -> dict[str, Table]:
     return {algo: table | {"knowledge": "belief"} for algo, table in tables.items()}
 
 
-# The defaults of earlier releases. Stored runs have them, and so do Quad's shipped PPO policy and the table of budgets
-# in docs/results.md. A user can still name them.
-_RETIRED = json.loads(Path(__file__).with_name("retired_presets.json").read_text(encoding="utf-8"))
-
 PRESETS: dict[str, dict[str, Table]] = {
-    "small": _SMALL,
-    "quick-resends": {"ppo": _QUICK_RESENDS_PPO, "sac": _QUICK_RESENDS_SAC, "dqn": _DQN},
+    STANDARD: {"ppo": _STANDARD_PPO, "sac": _STANDARD_SAC, "dqn": _DQN},
     "medium": {"ppo": _THREE_ROUTES_PPO, "sac": _THREE_ROUTES_SAC, "dqn": _DQN},
     "large": _LARGE,
     "unknown": _SMALL | {"ppo": _UNKNOWN_PPO},
@@ -194,6 +187,24 @@ PRESETS: dict[str, dict[str, Table]] = {
     "memory": _with_belief(_SMALL | {"ppo": _MEMORY_PPO}),
     "large-memory": _with_belief(_LARGE),
 } | _RETIRED
+
+
+def _for_budget(algo: str, steps: int) -> Table:
+    """A shorter run makes smaller updates, and more of them for each step."""
+    scale = 1.0 if steps >= _FULL_BUDGET / 2 else 0.5 if steps >= _FULL_BUDGET / 8 else 0.25
+    is_full, envs = scale == 1, round(512 * scale)
+    if algo == "ppo":
+        return {"envs": envs, "batch_size": 4 * envs, "n_steps": 16 if is_full else 8, "n_epochs": 2 if is_full else 3}
+    memory = {"buffer_size": round(300_000 * scale), "learning_starts": round(10_000 * scale)}
+    return {"envs": envs, "batch_size": 512 if is_full else 256} | memory
+
+
+def defaults_of(preset: str, algo: str, steps: int | None) -> Table:
+    """For a run of so many `steps`; None stands for the preset's own. Its "steps" are always the preset's own."""
+    if algo == "planner":
+        return COMMON | PLANNER
+    table = COMMON | PRESETS[preset][algo]
+    return table | _for_budget(algo, steps or table["steps"]) if preset == STANDARD and algo != "dqn" else table
 
 
 def preset_for(algo: str, scenario: ScenarioOrFamily) -> str:
@@ -206,8 +217,8 @@ def preset_for(algo: str, scenario: ScenarioOrFamily) -> str:
         return "memory" if suits_small else "large-memory"
     if scenario.replay and suits_small:
         return "replay"
-    if Feature.REAL_NETWORK in scenario.features and routes <= 2:
-        return "real-network"
-    if routes == 3:
-        return "medium"
-    return "small" if routes <= 2 else "large"
+    if routes > 3:
+        return "large"
+    if scenario.replay or Feature.REAL_NETWORK in scenario.features:
+        return "medium" if routes == 3 else "real-network"
+    return STANDARD

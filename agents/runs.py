@@ -17,6 +17,7 @@ import pydantic
 from pydantic import BaseModel, BeforeValidator, create_model, model_validator
 
 from agents.locks import HOLDER, LOCK
+from agents.presets import STANDARD
 from agents.settings import RunSettings, Settings
 from aoi_env import InputError, Performance
 from aoi_env.base.files import check_file, check_version, strict_json, write_text
@@ -201,8 +202,13 @@ def write_scenario(folder: Path, scenario: ScenarioOrFamily) -> None:
     write_text(folder / SCENARIO, strict_json(storable(scenario)) + "\n")
 
 
+def _needs_version_5(settings: RunSettings) -> bool:
+    ppo_discounts_by_time = settings.algo == "ppo" and settings.discount_time > 0
+    return settings.algo == "planner" or settings.preset == STANDARD or ppo_discounts_by_time
+
+
 def write_record(path: Path, record: BaseModel, scenario: ScenarioOrFamily) -> None:
-    is_new = isinstance(record, Plan) and record.settings.algo == "planner"
+    is_new = isinstance(record, Plan) and _needs_version_5(record.settings)
     version = FORMAT_VERSION if is_new or Feature.REAL_NETWORK in scenario.features else _FORMAT_OF_THE_PAPERS_MODEL
     write_text(path, strict_json({"format_version": version} | record.model_dump()) + "\n")
 

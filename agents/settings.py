@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, JsonValue, field_validator, model_validator
 
-from agents.presets import COMMON, PLANNER, PRESETS, Table, preset_for
+from agents.presets import PRESETS, STANDARD, Table, defaults_of, preset_for
 from agents.support import LEARNERS
 from aoi_env.base.errors import brief, suggest
 from aoi_env.base.validation import validated
@@ -41,7 +41,7 @@ class Settings(BaseModel):
     """What to change from the defaults, which depend on the algorithm and the scenario.
 
     `resolved` fills in the rest for a scenario, as a run's own `settings` have it. Until then, a value that is left
-    out reads as its default for one or two routes.
+    out reads as its default for one to three routes.
 
     Args:
         algo: "ppo", "sac", "dqn" or "planner". The planner takes `seed`, `steps`, `threads` and `checkpoints` alone.
@@ -74,7 +74,7 @@ class Settings(BaseModel):
         >>> from aoi_env import load_scenario
         >>> settings = Settings(algo="sac", options={"gamma": 0.9}).resolved(load_scenario("S3"))
         >>> settings.actions, settings.changes()
-        ('box', {'gamma': 0.9})
+        ('spacing-box', {'gamma': 0.9})
     """
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
@@ -153,8 +153,8 @@ class Settings(BaseModel):
 
     def with_preset(self, preset: str) -> "RunSettings":
         """These overrides over the defaults of this `preset`."""
-        defaults = COMMON | (PLANNER if self.algo == "planner" else PRESETS[preset][self.algo])
         overrides = self.as_flat()
+        defaults = defaults_of(preset, self.algo, overrides.get("steps"))
         if _implies_waits(overrides):
             defaults["actions"] = _WAIT_ACTIONS[self.algo]
         if isinstance(overrides.get("policy_kwargs"), dict):
@@ -168,9 +168,10 @@ class Settings(BaseModel):
 
     def changes(self) -> Table:
         """What differs from the preset's defaults, apart from the seed, in the form that `from_flat` takes."""
-        preset = self.preset or "small"
-        defaults = Settings(algo=self.algo, seed=self.seed).with_preset(preset).as_flat()
+        preset = self.preset or STANDARD
         values = self.with_preset(preset).as_flat()
+        defaults = defaults_of(preset, self.algo, values["steps"])
+        defaults |= {"algo": self.algo, "seed": self.seed, "preset": preset}
         changes = {key: value for key, value in values.items() if key not in defaults or value != defaults[key]}
         if _implies_waits(values):
             changes["actions"] = values["actions"]  # Left out, it would not be the preset's.
@@ -182,7 +183,7 @@ def _preset_for(settings: Settings, scenario: ScenarioOrFamily | None) -> str:
         return settings.preset
     if settings.as_flat().get("knowledge") in LAW_LEVELS:
         return "unknown"
-    return preset_for(settings.algo, scenario) if scenario else "small"
+    return preset_for(settings.algo, scenario) if scenario else STANDARD
 
 
 def _implies_waits(values: Table) -> bool:

@@ -31,6 +31,8 @@ ALGORITHMS: dict[str, Any] = {"ppo": PPO, "sac": SAC, "dqn": DQN}
 _RESERVED = {"self", "policy", "env", "seed", "tensorboard_log", "_init_setup_model"}
 _LARGEST_WEIGHT = 1e9  # Sound weights stay below about 100.
 _MOST_ROUTES_FOR_SETS = 3  # Beyond that, there are too many route sets to give each its own outputs.
+# Keys of `policy_kwargs` that only these classes take. A preset has them even if the user chooses other actions.
+_OWN_POLICY_KEYWORDS = {"reluctance": (SetPolicy, SpacingSACPolicy), "first_spacing": (SpacingSACPolicy,)}
 _ADAM = {"fused": True, "eps": 1e-7}  # The gradients are so small that PPO's usual eps of 1e-5 would damp them.
 # Copy k of the env takes its seed plus k. This keeps a run's copies apart from all other runs', and from the scores'.
 _ENV_SEEDS_APART = 2**34
@@ -114,6 +116,9 @@ def _policy_keywords(stated: dict[str, Any], env: TrainingEnv) -> dict[str, Any]
 def _library_keywords(scenario: ScenarioOrFamily, settings: RunSettings, env: TrainingEnv) -> dict[str, Any]:
     keywords: dict[str, Any] = {"device": "cpu"} | copy.deepcopy(settings.options)
     keywords["policy_kwargs"] = _policy_keywords(keywords["policy_kwargs"], env)
+    for key, classes in _OWN_POLICY_KEYWORDS.items():
+        if _policy_class(settings, scenario.route_count) not in classes:
+            keywords["policy_kwargs"].pop(key, None)
     if isinstance(keywords.get("train_freq"), list):
         keywords["train_freq"] = tuple(keywords["train_freq"])
     if settings.decay:

@@ -133,6 +133,14 @@ class SetPolicy(_RoutesThenSpacing):
     """For few routes: every set of them is an option. Option k is the set whose bit mask is k + 1."""
 
     members: Tensor  # [option, route]
+    prior: Tensor  # [option, input]: fixed weights, by which the MLP's inputs add to the sets' logits.
+
+    def __init__(self, *args: Any, reluctance: float = 0.0, **kwargs: Any) -> None:
+        """`reluctance` is in log-odds, against each route of a set that has just been sent on."""
+        super().__init__(*args, **kwargs)
+        with torch.no_grad():
+            by_route = RouteSkipConnection(self._routes, 1, (reluctance,))(torch.eye(self.features_dim))[0]
+        self.register_buffer("prior", self.members.float() @ by_route, persistent=False)
 
     def _build_heads(self, routes: int) -> None:
         self.register_buffer("members", torch.arange(1, 2**routes)[:, None] >> torch.arange(routes) & 1)
@@ -142,7 +150,7 @@ class SetPolicy(_RoutesThenSpacing):
         """The values, the shared basis weights, each set's own, and the log-probabilities of the sets."""
         values, shared, outputs = self._outputs(observations)
         by_set, logits = outputs.split(_BASIS_SIZE)
-        logits = logits.squeeze(0)
+        logits = logits.squeeze(0) + self.prior[:, : observations.shape[1]] @ observations.float().T
         if self.lead_only:
             logits = logits - _MASKED * (self.members.sum(1, keepdim=True) > 1)
         return values, shared, by_set, logits.log_softmax(0)
@@ -168,6 +176,7 @@ class SetPolicy(_RoutesThenSpacing):
         """Its columns are those of `RouteSkipConnection.merged_with`."""
         layer: Any = self.action_net
         on_inputs = layer.weight.new_zeros(len(layer.bias), self.features_dim)
+        on_inputs[-len(self.prior) :] = self.prior
         return self._as_logits(torch.column_stack([layer.weight, on_inputs, layer.bias]))
 
 

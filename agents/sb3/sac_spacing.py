@@ -20,7 +20,7 @@ _BASIS_SIZE = 16  # The radial basis functions of a Q curve over the spacing.
 _ADVANTAGE_SCALE = 0.3  # Good actions differ by less than the jitter that Adam gives to an output of unit size.
 # Divided by the routes, the chance that a number of an action is drawn uniformly, so that the critic sees all actions.
 _EXPLORATION = 0.2
-_RELUCTANCE = (2.0, 2.0)  # Against bidding for a route that has just been sent on, and against joining on it.
+_RELUCTANCE = 2.0  # Against bidding for a route that has just been sent on, and against joining on it.
 _BID_SHARPNESS = 3  # In the soft choice of a lead, the highest possible bid has 400 times the weight of the lowest.
 _EVEN_SHARE = 0.3  # Of the gradient for the spacings, spread evenly, so that a route that never leads still learns one.
 
@@ -33,7 +33,7 @@ class SpacingActor(Actor):
         if self.use_sde:
             raise ValueError('use_sde needs actions="box"')
         self._routes = self.action_space.shape[0] // 3
-        self.own = RouteSkipConnection(self._routes, 3, _RELUCTANCE)
+        self.own = RouteSkipConnection(self._routes, 3, (_RELUCTANCE, _RELUCTANCE))
 
     def _allowed(self, actions: Tensor) -> Tensor:
         return functional.pad(actions[:, : -self._routes], (0, self._routes), value=-1.0) if self.lead_only else actions
@@ -115,6 +115,17 @@ class RouteCritic(BaseModel):
 
 
 class SpacingSACPolicy(QuickSACPolicy):
+    def __init__(self, *args: Any, reluctance: float = _RELUCTANCE, first_spacing: float = 0.0, **kwargs: Any) -> None:
+        """The actor starts with this `reluctance` to preempt a young packet, and its spacings at tanh(`first_spacing`).
+
+        It only climbs its critic's slope, so from long spacings it may never find that quick resends pay.
+        """
+        super().__init__(*args, **kwargs)
+        actor: Any = self.actor
+        with torch.no_grad():
+            actor.own.weight *= reluctance / _RELUCTANCE
+            actor.mu.bias.chunk(3)[0].add_(first_spacing)
+
     def make_actor(self, features_extractor: BaseFeaturesExtractor | None = None) -> Actor:
         return SpacingActor(**self._update_features_extractor(self.actor_kwargs, features_extractor)).to(self.device)
 

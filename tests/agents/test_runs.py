@@ -10,7 +10,7 @@ from agents.results import load_result
 from agents.runs import load_run, start_run
 from agents.settings import Settings
 from agents.training import train
-from aoi_env import States
+from aoi_env import States, load_scenario
 from aoi_env.base.files import strict_json
 
 
@@ -66,3 +66,10 @@ def test_a_run_is_written_in_version_5_only_on_a_real_network(data, tmp_path, ve
     run = load_run(data / f"format-{version}" / "sac")
     start_run(tmp_path, run.scenario, run.settings, run.command)
     assert json.loads((tmp_path / "run.json").read_text())["format_version"] == version
+
+
+@pytest.mark.parametrize("changes", [{}, {"preset": "small", "discount_time": 5}])
+def test_settings_that_earlier_releases_would_refuse_are_written_in_version_5(tmp_path, changes):
+    scenario = load_scenario("S3")
+    start_run(tmp_path, scenario, Settings(**changes).resolved(scenario), "")
+    assert json.loads((tmp_path / "run.json").read_text())["format_version"] == 5

@@ -26,7 +26,7 @@ def test_naming_a_default_changes_nothing(name, algo):
     ("name", "algo", "overrides"),
     [
         ("S3", "ppo", {"actions": "flat"}),
-        ("S3", "sac", {"actions": "spacing-box"}),
+        ("S3", "sac", {"actions": "box"}),
         ("Quad", "sac", {"actions": "box", "gamma": 0.5}),
         ("Quad", "ppo", {"wait_buckets": 16, "steady_rate": False}),
         ("Unknown", "ppo", {"actions": "flat"}),
@@ -40,9 +40,18 @@ def test_an_override_changes_its_own_value_alone(name, algo, overrides):
     assert settings.changes() == overrides
 
 
+@pytest.mark.parametrize("algo", ["ppo", "sac"])
+def test_a_short_budget_has_defaults_of_its_own_which_count_as_no_change(algo):
+    full, short = (Settings(algo=algo, steps=steps).resolved(load("S3")) for steps in (3_000_000, 300_000))
+    assert short.envs < full.envs and short.options["batch_size"] < full.options["batch_size"]
+    assert short.changes() == {"steps": 300_000}
+    named = Settings(algo=algo, steps=300_000, envs=full.envs).resolved(load("S3"))
+    assert (named.changes(), named.options) == ({"steps": 300_000, "envs": full.envs}, short.options)
+
+
 def test_a_key_of_policy_kwargs_leaves_the_others():
     settings = Settings.from_flat({"algo": "sac", "policy_kwargs.net_arch": [8]}).resolved(load("S3"))
-    assert settings.options["policy_kwargs"] == {"net_arch": [8], "activation_fn": "ReLU", "n_critics": 2}
+    assert settings.options["policy_kwargs"] == Settings(algo="sac").options["policy_kwargs"] | {"net_arch": [8]}
 
 
 @pytest.mark.parametrize(("overrides", "actions"), [({}, "flat"), ({"actions": "spacing"}, "spacing")])

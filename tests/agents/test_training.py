@@ -12,6 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from agents.policies import load_policy
 from agents.runs import load_run
+from agents.sb3.model import make_model
 from agents.settings import Settings
 from agents.training import train
 from aoi_env import InputError, Performance, States, from_predict, load_scenario
@@ -50,8 +51,8 @@ def last_weights(run):
 @pytest.mark.parametrize(
     ("algo", "steps"),
     [
-        ("ppo", 300_000),
-        pytest.param("sac", 250_000, marks=pytest.mark.slow),
+        ("ppo", 80_000),
+        pytest.param("sac", 150_000, marks=pytest.mark.slow),
         pytest.param("dqn", 120_000, marks=pytest.mark.slow),
     ],
 )
@@ -106,7 +107,7 @@ def test_a_killed_command_resumes_and_its_recorded_command_repeats_it(tmp_path, 
         ("ppo", PPO, {"actions": "pair", "wait_buckets": [0, 1, 2], "policy_kwargs.activation_fn": "Tanh"}),
         ("sac", SAC, {"policy_kwargs.net_arch": [16], "policy_kwargs.activation_fn": "SiLU"}),
         ("sac", SAC, {"use_sde": True}),
-        ("sac", SAC, {"actions": "spacing-box"}),
+        ("sac", SAC, {"actions": "box"}),
         ("dqn", DQN, {"policy_kwargs.activation_fn": "ELU"}),
     ],
 )
@@ -118,6 +119,15 @@ def test_a_policy_file_and_the_zip_act_as_the_trained_model_did(tmp_path, algo, 
     for source in (tmp_path, tmp_path / "model.zip"):
         ours = load_policy(source, "S3")(states)
         assert ours[0] == pytest.approx(wait, abs=1e-5) and (ours[1] == activation).all()
+
+
+def test_runs_with_neighbouring_seeds_share_no_stream_of_delays():
+    streams = set()
+    for seed in range(3):
+        _, env = make_model(load_scenario("S3"), small("ppo", seed=seed).resolved(load_scenario("S3")))
+        env.reset()
+        streams |= set(env.carried_arrays()["streams"].tolist())
+    assert len(streams) == 3 * 16
 
 
 def test_training_does_not_depend_on_the_optimum(tmp_path, monkeypatch):
