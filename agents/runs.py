@@ -209,7 +209,8 @@ def _needs_version_5(settings: RunSettings) -> bool:
 
 def write_record(path: Path, record: BaseModel, scenario: ScenarioOrFamily) -> None:
     is_new = isinstance(record, Plan) and _needs_version_5(record.settings)
-    version = FORMAT_VERSION if is_new or Feature.REAL_NETWORK in scenario.features else _FORMAT_OF_THE_PAPERS_MODEL
+    is_new |= Feature.REAL_NETWORK in scenario.features or Feature.BATTERY in scenario.features
+    version = FORMAT_VERSION if is_new else _FORMAT_OF_THE_PAPERS_MODEL
     write_text(path, strict_json({"format_version": version} | record.model_dump()) + "\n")
 
 

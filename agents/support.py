@@ -8,18 +8,18 @@ LEARNERS = {
     "ppo": Support(
         "ppo",
         "route prices, preemption cost, budget, penalty, 4 to 8 routes, memory, large memory, replay, partial replay, "
-        "family, real network, packets that travel on",
+        "family, real network, packets that travel on, battery, large battery",
     ),
     "sac": Support(
         "sac",
         "route prices, preemption cost, budget, penalty, 4 to 8 routes, memory, large memory, replay, partial replay, "
-        "real network, packets that travel on",
+        "real network, packets that travel on, battery, large battery",
         _USE_PPO,
     ),
     "dqn": Support(
         "dqn",
         "route prices, preemption cost, budget, penalty, 4 to 8 routes, memory, large memory, replay, partial replay, "
-        "real network, packets that travel on",
+        "real network, packets that travel on, battery, large battery",
         _USE_PPO,
     ),
     "planner": Support(

@@ -37,11 +37,14 @@ def _focus_on_two_routes(weight: torch.Tensor, routes: int) -> None:
 
 
 @torch.no_grad()
-def steepen_first_layers(policy: Any, routes: int, gain: float, with_newest: bool) -> None:
-    """`with_newest` tells whether the age of the newest sample follows the observation."""
+def steepen_first_layers(policy: Any, routes: int, gain: float, with_newest: bool, with_charge: bool) -> None:
+    """`with_newest` tells whether the age of the newest sample follows the observation.
+
+    `with_charge` tells whether a battery's charge follows the service ages. Its weights start as steep as theirs.
+    """
     observed = policy.observation_space.shape[0]
     width = observed + 1 if with_newest else observed
-    flags, features = Layout(routes).busy, slice(Layout(routes).state_width, observed)
+    flags, features = Layout(routes).busy, slice(Layout(routes).state_width + with_charge, observed)
     for weights, bias in _first_layers(policy):
         units, inputs = weights.shape
         if inputs < width:

@@ -23,6 +23,7 @@ from agents.settings import RunSettings, Settings
 from aoi_env import InputError
 from aoi_env.base.errors import brief, choose, suggest
 from aoi_env.scenarios.family import ScenarioOrFamily
+from aoi_env.scenarios.support import Feature
 from aoi_env.spaces.knowledge import LAW_LEVELS
 from baselines.trained.mlp import ACTIVATIONS
 
@@ -158,7 +159,8 @@ def make_model(scenario: ScenarioOrFamily, settings: RunSettings) -> tuple[BaseA
     if isinstance(model.policy, SetPolicy | SpacingPolicy):
         model.policy.route_entropy = settings.route_entropy
     if settings.input_gain:
-        steepen_first_layers(model.policy, scenario.route_count, settings.input_gain, env.native.task.actions.spaced)
+        inputs = {"with_newest": env.native.task.actions.spaced, "with_charge": Feature.BATTERY in scenario.features}
+        steepen_first_layers(model.policy, scenario.route_count, settings.input_gain, **inputs)
     return model, env
 
 

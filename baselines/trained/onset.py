@@ -69,7 +69,8 @@ def _most_harm(scenario: ScenarioOrFamily, measured: Measurement, onset: float) 
     waits, masks = sample.wait.copy(), sample.mask.copy()
     back_off(sample.states, Guard(backoff_period(scenario), scale, onset), waits, masks)
     later = np.subtract(waits, sample.wait, out=np.zeros_like(waits), where=waits > sample.wait)
-    most_decisions = 2 * figures.sampling_rate  # Per unit time.
+    # Per unit time. Each sample brings a send, a delivery at most, and with a battery a unit for each of its packets.
+    most_decisions = (2 + (scenario.route_count if single(scenario).battery else 0)) * figures.sampling_rate
     penalties = single(scenario).ageing.at(sample.states.age)
     return float(np.mean(penalties * (later + scale * (masks != sample.mask)))) * most_decisions / figures.cost
 

@@ -19,7 +19,8 @@ def hasty(scenario, actions="flat"):
     """An MLP that always sends on route 1 after the shortest wait or spacing."""
     scale, routes, spaced = time_scale(scenario), scenario.route_count, actions.startswith("spacing")
     outputs = {"flat": 2 * (2**routes - 1), "box": 1 + routes, "spacing": 4 * routes, "spacing-box": 3 * routes}
-    inputs = 2 * (2 + 2 * routes) if spaced else 1 + 2 * routes
+    width = 1 + 2 * routes + bool(scenario.battery)
+    inputs = 2 * (width + 1) if spaced else width
     header = Header(
         scenario={},
         actions=actions,
@@ -52,6 +53,12 @@ def test_a_policy_that_always_resends_too_soon_starves_only_without_the_guard(sc
     assert "starves" in simulate(scenario, unguarded(policy), 200_000).diverged
     performance = simulate(scenario, policy, 200_000)
     assert performance.diverged is None and performance.age < 20 * time_scale(scenario)
+
+
+def test_one_unit_of_charge_still_reaches_the_second_route_when_the_first_is_dead(scenario_of):
+    scenario = scenario_of(FLOOR | {"shift": 1e9}, FLOOR, battery={"capacity": 1, "recharge_rate": 5})
+    performance = simulate(scenario, hasty(scenario, "spacing"), 100_000)
+    assert performance.route_shares[1] > 0 and performance.age < 40 * time_scale(scenario)
 
 
 def test_the_least_timeout_grows_as_the_root_of_the_age_and_holds_back_only_a_preemption(scenario_of):
