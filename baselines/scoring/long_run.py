@@ -186,6 +186,6 @@ class LongRun:
             over_budget=reference.is_over_budget(figures),
             steps=measured.steps,
             copies=measured.copies,
-            decisions=measured.sample and _kept(measured.sample),
+            decisions=None if measured.sample is None else _kept(measured.sample),
             **scenario_fields(self.scenario),
         )
