@@ -4,7 +4,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from aoi_cli.figures.plots import COLOURS, label, own_style, plain_log_ticks, save, shortened
+from aoi_cli.figures.plots import COLOURS, chart_style, label, plain_log_ticks, save, shortened
 from aoi_cli.inputs import claim_picture_and_data, open_policy, open_scenario
 from aoi_cli.scores import penalty_in_words
 from aoi_cli.sheets import FORMAT_VERSION, write_csv
@@ -17,6 +17,7 @@ from baselines.rules.named import TUNED_RULES
 from baselines.scoring.frontier import IN_REAL_ORDER, FrontierPoint, points_at, prices
 
 _AT_ITS_COSTS = " (at the scenario's costs)"  # It tells a baseline's one point from its curve.
+_MARKERS = "*DsP^v"
 _LEAST_DRAWN = 1e-6  # Of the highest point. A deadline that is always met has no place on a logarithmic axis.
 
 
@@ -28,7 +29,7 @@ def _mark_label(name: str) -> str:
     return name.replace(" (", "\n(") if name.endswith(_AT_ITS_COSTS) else shortened(name)
 
 
-@own_style
+@chart_style
 def _draw(scenario: Scenario, curves: dict[str, list[FrontierPoint]], marks: list[FrontierPoint]) -> Figure:
     picture = Figure(figsize=(8, 4.4), layout="constrained")
     axes, highest = picture.subplots(), max(point.penalty for points in curves.values() for point in points)
@@ -37,29 +38,16 @@ def _draw(scenario: Scenario, curves: dict[str, list[FrontierPoint]], marks: lis
         rates, penalties = [point.sampling_rate for point in drawn], [point.penalty for point in drawn]
         axes.plot(rates, penalties, ".-", label=name, color=COLOURS[index - 1], linewidth=1.2 if index else 3)
     for index, mark in enumerate(marks):
-        axes.plot(
-            mark.sampling_rate,
-            mark.penalty,
-            "*DsP^v"[index % 6],
-            color=COLOURS[6],
-            ms=9,
-            label=_mark_label(mark.policy),
-        )
+        marker = _MARKERS[index % len(_MARKERS)]
+        axes.plot(mark.sampling_rate, mark.penalty, marker, color=COLOURS[6], ms=9, label=_mark_label(mark.policy))
     if scenario.max_sampling_rate:
         axes.axvline(scenario.max_sampling_rate, color="grey", linestyle=":", label="budget")
-    axes.set(
-        xscale="log",
-        yscale="log",
-        xlabel="samples per unit time",
-        ylabel=scenario.penalty.in_words if scenario.penalty else "average age",
-    )
+    average = scenario.penalty.in_words if scenario.penalty else "average age"
+    axes.set(xscale="log", yscale="log", xlabel="samples per unit time", ylabel=average)
     axes.set_title(label(f"{scenario.name}: {_quantity(scenario)} against sampling rate, other costs aside"))
-    for axis in (axes.xaxis, axes.yaxis):
-        low, high = axis.get_view_interval()
-        ticks = (1,) if high > 3000 * low else (1, 2, 5) if high > 8 * low else (1, 1.2, 1.5, 2, 3, 4, 6, 8)
-        plain_log_ticks(axis, ticks)
-    axes.grid(alpha=0.25)
-    axes.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    plain_log_ticks(axes.xaxis)
+    plain_log_ticks(axes.yaxis)
+    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
     return picture
 
 

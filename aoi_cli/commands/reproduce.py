@@ -68,7 +68,7 @@ def _cost_and_age(rows: Rows) -> Figure:
             axes.plot(places, published, "kD", markersize=4, label="published" if index == 0 else None)
         axes.set(yscale="log", ylabel=f"average {key}", ylim=(0.5, 200))
         axes.set_xticks(range(len(SCENARIOS)), SCENARIOS)
-        axes.legend(frameon=False)
+        axes.legend()
     return picture
 
 
@@ -84,7 +84,7 @@ def _route_shares(rows: Rows) -> Figure:
         axes.plot(SCENARIOS, published, "kD", clip_on=False, label="route 1, where the paper states it")
         axes.set(title=policy, ylim=(0, 1.04))
     picture.axes[0].set_ylabel("share of transmissions")
-    picture.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+    picture.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3)
     return picture
 
 

@@ -59,7 +59,7 @@ def _draw_spells(beliefs: Axes, packets: Axes, scenario: Scenario, moments: Sequ
             belief = _belief_now(law, states["belief"][:, route], states["service_age"][:, route])
             beliefs.plot(times, belief[:, bad], color=colour, linewidth=1.2, label=f"route {route + 1}")
     beliefs.set(ylabel="belief in a\nbad spell", ylim=(-0.05, 1.05))
-    beliefs.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    beliefs.legend(loc="center left", bbox_to_anchor=(1, 0.5))
     packets.text(1.015, 0.5, "bad spells\nare shaded", transform=packets.transAxes, verticalalignment="center")
 
 

@@ -28,7 +28,9 @@ _TRUETYPE = 42  # Publishers refuse the Type 3 fonts that a PDF gets by default.
 
 # Decorates each function that builds or saves a figure, so that a user's matplotlibrc has no effect on it.
 # Such a file may ask for another format, for LaTeX, or for colours and sizes that our layouts are not made for.
-own_style = matplotlib.style.context(["default", {"pdf.fonttype": _TRUETYPE}])
+_STYLE = {"pdf.fonttype": _TRUETYPE, "legend.frameon": False, "grid.alpha": 0.25}
+own_style = matplotlib.style.context(["default", _STYLE])
+chart_style = matplotlib.style.context(["default", _STYLE, {"axes.grid": True}])  # The same, for a figure of curves.
 
 
 def label(text: object) -> str:
@@ -59,14 +61,16 @@ def shortened(name: str, length: int = 32) -> str:
     return label(name if len(name) <= length else f"…{name[1 - length :]}")
 
 
-def plain_log_ticks(axis: Axis, subs: Sequence[float]) -> None:
-    """Label a logarithmic axis with plain numbers, at these multiples of each power of ten."""
+def plain_log_ticks(axis: Axis) -> None:
+    """Label a logarithmic axis with plain numbers: the narrower its range, the more of them in each power of ten."""
+    low, high = axis.get_view_interval()
+    subs = (1,) if high > 300 * low else (1, 2, 5) if high > 8 * low else (1, 1.5, 2, 3, 4, 6, 8)
     axis.set_major_locator(LogLocator(subs=subs))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())
 
 
-@own_style
+@chart_style
 def ages_figure(scenario: Scenario, policies: dict[str, Policy], seed: int) -> Figure:
     limits = time_scale(scenario) * _AGE_LIMITS
     figure = Figure(figsize=(7.4, 4.2), layout="constrained")
@@ -84,12 +88,11 @@ def ages_figure(scenario: Scenario, policies: dict[str, Policy], seed: int) -> F
         reach = max(reach, ages.max(initial=0.0))
     axes.set(yscale="log", xlim=(0, 1.03 * reach), xlabel="age limit", ylabel="share of time with the age above it")
     axes.set_title(label(f"{scenario.name}: how often the age is high"))
-    axes.grid(alpha=0.25)
-    axes.legend(frameon=False)
+    axes.legend()
     return figure
 
 
-@own_style
+@chart_style
 def regret_over_time_figure(family: Family, curves: Mapping[str, Sequence[float]]) -> Figure:
     """One curve far above the others would flatten them, so it runs off the top."""
     figure = Figure(figsize=(8.4, 4.2), layout="constrained")
@@ -105,17 +108,15 @@ def regret_over_time_figure(family: Family, curves: Mapping[str, Sequence[float]
     axes.set(xlim=(0, horizon), xlabel="time since the reset", ylabel="regret ÷ the optimum's cost rate")
     networks = f", as a mean over {len(family.tests)} networks" if family.tests[1:] else ""
     axes.set_title(label(f"{family.name}: regret while learning{networks}"))
-    axes.grid(alpha=0.25)
-    axes.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5), title="gap at the end")
+    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), title="gap at the end")
     return figure
 
 
-@own_style
+@chart_style
 def survival_figure(links: dict[str, Recording], name: str) -> Figure:
     """A curve for each of the first links that have replies. A file of one link has it under the name ""."""
     figure = Figure(figsize=(6.4, 4), layout="constrained")
-    axes = figure.subplots()
-    axes.set_yscale("log")
+    axes = figure.add_subplot(yscale="log")
     shown = [(link, recording) for link, recording in links.items() if len(recording.delivered)][: len(COLOURS)]
     for (link, recording), colour in zip(shown, COLOURS, strict=False):
         text = ", ".join(
@@ -129,11 +130,10 @@ def survival_figure(links: dict[str, Recording], name: str) -> Figure:
         axes.step(np.append(values[0], values), survival, where="post", color=colour, label=text or None)
         axes.set_ylim(min(0.5 * max(recording.lost, 1) / len(recording.delays) for _, recording in shown), 1.2)
     if axes.get_legend_handles_labels()[0]:
-        axes.legend(frameon=False)
+        axes.legend()
     unit, every = shown[0][1].unit, np.concatenate([recording.delivered for _, recording in shown])
     axes.set(
         title=label(name), xlabel=f"delay ({unit})" if unit else "delay", ylabel="fraction of probes not yet answered"
     )
     axes.set(xscale="log" if every.max() > 30 * every.min() > 0 else "linear")
-    axes.grid(alpha=0.25)
     return figure

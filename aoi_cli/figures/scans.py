@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis as PlotAxis
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import PercentFormatter
 
-from aoi_cli.figures.plots import COLOURS, label, own_style, plain_log_ticks, shortened
+from aoi_cli.figures.plots import COLOURS, chart_style, label, own_style, plain_log_ticks, shortened
 from aoi_cli.scores import row_name
 from aoi_env import Scenario
 from aoi_env.scenarios.varying import numbers_of
@@ -39,12 +38,6 @@ def axis_label(scenario: Scenario, key: str) -> str:
         places.append(f"{words[0].removesuffix('s')} {words[1]}")
         words = words[2:]
     return label(": ".join(filter(None, [", ".join(places), " ".join(words).replace("_", " ")])))
-
-
-def _fit_log_ticks(axis: PlotAxis) -> None:
-    low, high = axis.get_view_interval()
-    subs = (1,) if high > 300 * low else (1, 2, 5) if high > _WIDE_RANGE * low else (1, 1.5, 2, 3, 4, 6, 8)
-    plain_log_ticks(axis, subs)
 
 
 def _title(name: str, scenario: Scenario) -> str:
@@ -82,10 +75,9 @@ def _draw_costs(axes: Axes, scenario: Scenario, scan: Scan) -> None:
         axes.plot(failed, [0.03] * len(failed), "x", color=COLOURS[5], transform=on_the_floor, label="not solved")
     if axes.dataLim.y1 > _WIDE_RANGE * axes.dataLim.y0 > 0:
         axes.set_yscale("log")
-        _fit_log_ticks(axes.yaxis)
+        plain_log_ticks(axes.yaxis)
     axes.set_ylabel(axis_label(scenario, _COST))
-    axes.grid(alpha=0.25)
-    axes.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
 
 
 def _draw_shares(axes: Axes, scenario: Scenario, scan: Scan, name: str) -> dict[str, Any]:
@@ -113,7 +105,6 @@ def _draw_shares(axes: Axes, scenario: Scenario, scan: Scan, name: str) -> dict[
     axes.set_ylim(-0.05, 1.05)
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.tick_params(labelsize=8)
-    axes.grid(alpha=0.25)
     return drawn
 
 
@@ -129,7 +120,7 @@ def _panels(parent: Any, count: int) -> list[Axes]:
     return panels[:count]
 
 
-@own_style
+@chart_style
 def curves_figure(scenario: Scenario, scan: Scan, asked: Sequence[str]) -> Figure:
     """The costs; and below them the shares of the main policies that have a choice of route and a finite cost."""
     (axis,) = scan.axes
@@ -157,12 +148,12 @@ def curves_figure(scenario: Scenario, scan: Scan, asked: Sequence[str]) -> Figur
             margin = (len(axis.values) - 1) / 40
             axes.set_xlim(axis.at(-margin), axis.at(len(axis.values) - 1 + margin))
         if axis.is_log:
-            _fit_log_ticks(axes.xaxis)
+            plain_log_ticks(axes.xaxis)
         elif axis.is_whole:
             axes.locator_params(axis="x", integer=True)
     if choosers:
         parts[1].supylabel("share of the packets", fontsize=10)
-        parts[1].legend(drawn.values(), drawn.keys(), frameon=False, loc="outside right center", fontsize=9)
+        parts[1].legend(drawn.values(), drawn.keys(), loc="outside right center", fontsize=9)
     return figure
 
 
@@ -230,9 +221,9 @@ def map_figure(scenario: Scenario, scan: Scan, names: Sequence[str], disagree: S
         marks |= _mark_the_scenario(axes, scenario, scan)
         for axis, plotted in ((across, axes.xaxis), (up, axes.yaxis)):
             if axis.is_log:
-                _fit_log_ticks(plotted)
+                plain_log_ticks(plotted)
             elif axis.is_whole:
                 plotted.get_major_locator().set_params(integer=True)
     drawn = dict(sorted(fills.items(), key=lambda item: (not item[0].startswith("route"), item[0]))) | marks
-    figure.legend(drawn.values(), drawn.keys(), frameon=False, loc="outside right center")
+    figure.legend(drawn.values(), drawn.keys(), loc="outside right center")
     return figure

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter, SymmetricalLogLocator
 
 from agents.runs import Checkpoint
-from aoi_cli.figures.plots import COLOURS, label, legend_label, own_style
+from aoi_cli.figures.plots import COLOURS, chart_style, label, legend_label
 from aoi_cli.report.summary import Method
 from aoi_env.base.arrays import Floats
 from baselines.scoring.reference import Reference
@@ -56,7 +56,7 @@ def _draw(axes: Axes, method: Method, style: dict[str, Any]) -> None:
         axes.plot([point.steps / _MILLION for point in curve], [point.gap for point in curve], **style, **_PALE)
 
 
-@own_style
+@chart_style
 def curves_figure(
     methods: list[Method], styles: Styles, reference: Reference, rule_name: str, rule_gap: float
 ) -> Figure:
@@ -84,6 +84,5 @@ def curves_figure(
     if axes.get_ylim()[1] < 1:
         axes.yaxis.set_major_locator(SymmetricalLogLocator(base=10, linthresh=0.01, subs=(1, 2, 5)))
     axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    axes.grid(alpha=0.25)
-    axes.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
     return picture

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
-from aoi_cli.figures.plots import legend_label, own_style
+from aoi_cli.figures.plots import chart_style, legend_label
 from aoi_cli.report.curves import Styles
 from aoi_cli.report.summary import ByName, Method
 from aoi_env.base.arrays import Floats
@@ -75,7 +75,7 @@ def overview(methods: ByName) -> list[dict[str, Any]]:
     return sorted(rows, key=lambda row: (-row["scenarios"], math.isnan(row["iqm_gap"]), row["iqm_gap"]))
 
 
-@own_style
+@chart_style
 def profile_figure(methods: ByName, styles: Styles) -> Figure:
     """For each gap, the share of runs that are within it. Each scenario counts the same."""
     known = {name: each for name, each in methods.items() if all(method.has_gaps for method in each)}
@@ -95,7 +95,6 @@ def profile_figure(methods: ByName, styles: Styles) -> Figure:
     axes.set(xscale="log", xlabel="gap", ylabel="share of runs within that gap", ylim=(-0.02, 1.02))
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:g}%"))
-    axes.grid(alpha=0.25)
     if gaps:
-        axes.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+        axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
     return picture

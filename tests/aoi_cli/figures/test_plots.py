@@ -32,4 +32,5 @@ def test_every_figure_is_built_in_our_own_style():
         for node in ast.parse(file.read_bytes()).body
         if isinstance(node, ast.FunctionDef) and " Figure(" in ast.unparse(node)
     ]
-    assert builders and all("own_style" in map(ast.unparse, node.decorator_list) for node in builders)
+    styles = {"own_style", "chart_style"}
+    assert builders and all(styles & {*map(ast.unparse, node.decorator_list)} for node in builders)
