@@ -37,8 +37,8 @@ class Entry:
     def is_shipped(self) -> bool:
         return self.folder is None
 
-    def keyword_columns(self) -> dict[str, Any]:
-        return {name: self.keywords.get(name) for name in KEYWORDS}
+    def set_up_columns(self) -> dict[str, Any]:
+        return {"budget": self.budget} | {name: self.keywords.get(name) for name in KEYWORDS}
 
 
 def _name(algo: str, settings: dict[str, Any]) -> str:
@@ -66,14 +66,17 @@ def _ours(folder: Path) -> Entry:
     )
 
 
+def entry_of(folder: Path | None, scenario: ScenarioOrFamily, score: SavedScore) -> Entry:
+    curve, keywords = _shown_curve(score.curve or [], score.reference.cost), score.env_keywords or {}
+    if (plan := score.learner) is None:
+        return Entry(folder, scenario, score.method, score.seed, score, curve, score.steps, keywords)
+    name = _name(score.method, dict(sorted(plan.options.items())))
+    return Entry(folder, scenario, name, score.seed, score, curve, plan.steps, keywords, plan.command, plan.files)
+
+
 def open_entry(folder: Path) -> Entry:
-    if not (folder / runs.SCORE).exists():
-        if (folder / runs.LEARNER).exists() and not (folder / runs.PLAN).exists():
-            raise InputError(f"{folder}: the run is unfinished, or has failed.")
-        return _ours(folder)
-    scenario, result = load_result(folder)
-    curve, keywords = _shown_curve(result.curve or [], result.reference.cost), result.env_keywords or {}
-    if (plan := result.learner) is None:
-        return Entry(folder, scenario, result.method, result.seed, result, curve, result.steps, keywords)
-    name = _name(result.method, dict(sorted(plan.options.items())))
-    return Entry(folder, scenario, name, result.seed, result, curve, plan.steps, keywords, plan.command, plan.files)
+    if (folder / runs.SCORE).exists():
+        return entry_of(folder, *load_result(folder))
+    if (folder / runs.LEARNER).exists() and not (folder / runs.PLAN).exists():
+        raise InputError(f"{folder}: the run is unfinished, or has failed.")
+    return _ours(folder)

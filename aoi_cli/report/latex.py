@@ -88,7 +88,7 @@ def _failures(row: dict[str, Any]) -> list[str]:
 
 def _cell(section: dict[str, Any], name: str) -> str:
     """Gaps from a best known policy change when a better one is found, so there the costs are given too."""
-    row = next((row for row in section["methods"] if row["name"] == name), None)
+    row = next((row for row in section["rows"] if row["method"] == name), None)
     if row is None:
         return "--"
     if math.isnan(row["median_gap"]):
@@ -116,10 +116,10 @@ def _band(sections: list[dict[str, Any]], names: list[str], usual_seeds: int) ->
     """A few scenarios side by side, with a row for each method."""
     yield _line(r"\textbf{Median gap (\%)}", *map(_heading, sections))
     for name in names:
-        if counts := [row["seeds"] for section in sections for row in section["methods"] if row["name"] == name]:
+        if counts := [row["seeds"] for section in sections for row in section["rows"] if row["method"] == name]:
             seeds = "" if {*counts} == {usual_seeds} else _small(f"({_seeds(*counts)})")
             yield _line(escaped(name) + seeds, *(_cell(section, name) for section in sections))
-    yield _line("best rule", *(_rule_cell(section["rules"]) for section in sections))
+    yield _line("best rule", *(_rule_cell(section["rows"][0]) for section in sections))
     yield r"\midrule"
 
 
@@ -127,7 +127,7 @@ def latex_table(
     names: list[str], sections: list[dict[str, Any]], overall: list[dict[str, Any]], remarks: Iterable[str]
 ) -> str:
     """`names` are the methods', in the order of the rows."""
-    seeds = statistics.mode(row["seeds"] for section in sections for row in section["methods"])
+    seeds = statistics.mode(row["seeds"] for section in sections for row in section["rows"])
     lines = [
         f"% From `aoi report`, format_version {FORMAT_VERSION}. With booktabs loaded, it has that package's rules.",
         rf"\begingroup\footnotesize\setlength{{\tabcolsep}}{{2pt}}{_RULES}",

@@ -3,8 +3,9 @@
 import base64
 import io
 from collections.abc import Sequence
+from dataclasses import asdict
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import Any
 
 import jinja2
 import numpy as np
@@ -23,17 +24,17 @@ from aoi_cli.report.entries import Entry
 from aoi_cli.report.latex import latex_table
 from aoi_cli.report.overview import overview, profile_figure
 from aoi_cli.report.remarks import cautions, on_references, set_ups
-from aoi_cli.report.summary import ByName, Method, gather
+from aoi_cli.report.summary import Method, gather
 from aoi_cli.scores import WORTH_SHOWING, describe_gaps, half_width, has_horizon, row_name
 from aoi_cli.sheets import FORMAT_VERSION, write_csv
 from aoi_cli.terminal import explain, figure, note, percent, plain, print_json, print_table, say, track
-from aoi_env import Family, InputError, Scenario, load_family
+from aoi_env import Family, InputError, Performance, Scenario, load_family
 from aoi_env.base.files import write_text
 from aoi_env.rollout.calling.policy import bind
 from aoi_env.rollout.measuring.figures import MEANS
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.loading import single
-from baselines import FamilyScore, rule
+from baselines import rule
 from baselines.rules.simulated import EVENTS
 from baselines.scoring.comparison import compare
 from baselines.scoring.estimators import reference_for
@@ -68,80 +69,55 @@ def _mapped(scenario: Scenario, methods: list[Method]) -> dict[str, Drawn]:
     return policies
 
 
-def _pictures(scenario: Scenario, drawn: dict[str, Drawn]) -> dict[str, Any]:
+def _pictures(scenario: Scenario, drawn: dict[str, Drawn]) -> dict[str, Figure]:
     """Maps show all the decision states of few routes. With many, or with knowledge, they would mislead."""
     policies = {name: each for name, each in drawn.items() if not isinstance(each, tuple)}
     actors = [bind(policy, scenario, 1) for policy in policies.values()]
     has_few_routes = scenario.route_count <= MAX_PANEL_ROUTES
     if has_few_routes and not any(actor.knowledge or actor.needs_belief for actor in actors):
         return {"maps": policy_figure(scenario, drawn)}
-    pictures = {"paths": [path_figure(scenario, policy, name, 0) for name, policy in policies.items()]}
+    pictures = {f"path-{n}": path_figure(scenario, policies[name], name, 0) for n, name in enumerate(policies, 1)}
     kept = {name: each for name, each in drawn.items() if name not in policies}  # These can give no path.
     return pictures | ({"maps": policy_figure(scenario, kept)} if kept and has_few_routes else {})
 
 
-class _Context(NamedTuple):
-    """What a section shows beside the methods: the best rule's figures, and pictures."""
-
-    rule_name: str
-    rule_gap: float
-    rule_gap_ci95: float
-    rule_shares: tuple[float, ...]
-    timeout_gap: float  # For the JSON and the CSV alone.
-    pictures: dict[str, Any]
-
-
-def _long_run_context(scenario: Scenario, methods: list[Method], reference: Reference) -> _Context:
-    name = best_rule(scenario, reference)
-    best, timeout = (rule(scenario, each).performance for each in (name, "timeout"))
-    policies = {row_name(reference.name, scenario): reference.policy} | _mapped(scenario, methods)
-    gaps, timeout_gap = reference.gaps(best), reference.gaps(timeout)["gap"]
-    return _Context(name, gaps["gap"], gaps["gap_ci95"], best.route_shares, timeout_gap, _pictures(scenario, policies))
-
-
-def _finite_horizon_context(family: Family, methods: list[Method]) -> _Context:
-    _, scores = compare(family, {}, EVENTS // 4, 0)
-    curves: dict[str, Any] = {row_name(name, family): cast(FamilyScore, row).regret for name, row in scores.items()}
-    for method in methods:
-        curves[method.name] = method.from_the_median[0].result.regret
-    picture = regret_over_time_figure(family, {name: curve for name, curve in curves.items() if curve})
-    timeout = scores["timeout"]  # The best rule that a family's comparison has.
-    pictures = {"regret": picture}
-    return _Context(
-        row_name("timeout", family), timeout.gap, timeout.gap_ci95, timeout.route_shares, timeout.gap, pictures
-    )
+def _regret_figure(family: Family, methods: list[Method], baselines: dict[str, Any]) -> Figure:
+    curves = {row_name(name, family): score.regret for name, score in baselines.items()}
+    curves |= {method.name: method.from_the_median[0].result.regret for method in methods}
+    return regret_over_time_figure(family, {name: curve for name, curve in curves.items() if curve})
 
 
 def _section(scenario: ScenarioOrFamily, methods: list[Method], reference: Reference, styles: Styles) -> dict[str, Any]:
+    """One scenario's part of the report. Its `rows` are those of the CSV, and its `pictures` are named as the PDFs."""
+    reference_name = row_name(reference.name, scenario)
+    best: Performance
     if has_horizon(scenario):
-        context = _finite_horizon_context(load_family(scenario), methods)
+        _, scores = compare(scenario, {}, EVENTS // 4, 0)
+        rule_name, best = row_name("timeout", scenario), scores["timeout"]  # The best rule that a family has.
+        gaps = timeout_gaps = asdict(best)
+        pictures = {"regret": _regret_figure(load_family(scenario), methods, scores)}
     else:
-        context = _long_run_context(single(scenario), methods, reference)
-    shares: dict[str, Any] = {
-        row_name(reference.name, scenario): reference.performance.route_shares,
-        context.rule_name: context.rule_shares,
-    }
+        network = single(scenario)
+        rule_name = best_rule(network, reference)
+        best, timeout = (rule(network, name).performance for name in (rule_name, "timeout"))
+        gaps, timeout_gaps = reference.gaps(best), reference.gaps(timeout)
+        pictures = _pictures(network, {reference_name: reference.policy} | _mapped(network, methods))
+    if any(entry.curve for method in methods for entry in method.entries):
+        pictures["curves"] = curves_figure(methods, styles, reference, rule_name, gaps["gap"])
+    shares: dict[str, Any] = {reference_name: reference.performance.route_shares, rule_name: best.route_shares}
     for method in methods:
         of_runs = [entry.result.route_shares for entry in method.entries]
         complete = [each for each in of_runs if len(each) == scenario.route_count]
         shares[method.name] = np.mean(complete, axis=0) if complete else ()
-    has_curves = any(entry.curve for method in methods for entry in method.entries)
-    curves = curves_figure(methods, styles, reference, context.rule_name, context.rule_gap) if has_curves else None
     commands = (next(filter(None, (entry.command for entry in m.from_the_median)), None) for m in methods)
-    rules = {"timeout_gap": context.timeout_gap, "best_rule": context.rule_name, "best_rule_gap": context.rule_gap}
-    rule_noise = {"best_rule_gap_ci95": context.rule_gap_ci95}  # In the CSV it follows the released columns.
-    return context.pictures | {
+    rules = {"timeout_gap": timeout_gaps["gap"], "best_rule": rule_name, "best_rule_gap": gaps["gap"]}
+    return {
         "name": methods[0].scenario_name,
         "reference": reference,
         "gaps": describe_gaps(scenario, StoredReference.of(reference)),
-        "budget": reference.budget,
-        "rules": rules | rule_noise,
-        "methods": [
-            {"name": method.name} | method.statistics() | rules | method.later_columns() | rule_noise
-            for method in methods
-        ],
+        "rows": [method.row(rules) | {"best_rule_gap_ci95": gaps["gap_ci95"]} for method in methods],
         "shares": {name: [float(share) for share in row if np.isfinite(share)] for name, row in shares.items()},
-        "curves": curves,
+        "pictures": pictures,
         "commands": [*filter(None, commands)],
     }
 
@@ -150,12 +126,8 @@ def _run_row(scenario_name: str, entry: Entry) -> dict[str, Any]:
     reference = entry.result.reference
     figures = entry.result.model_dump() | {"reference": reference.kind, "reference_cost": reference.cost}
     names = {"scenario": scenario_name, "method": entry.method, "seed": entry.seed}
-    return (
-        names
-        | {name: figures[name] for name in (*_RELEASED_COLUMNS, *MEANS)}
-        | {"budget": entry.budget}
-        | entry.keyword_columns()
-    )
+    columns = {name: figures[name] for name in (*_RELEASED_COLUMNS, *MEANS)}
+    return names | columns | entry.set_up_columns()
 
 
 def _print_tables(summary: list[dict[str, Any]], overall: list[dict[str, Any]], is_bracketed: bool) -> None:
@@ -195,9 +167,7 @@ def _figure_files(folder: Path, profile: Figure, sections: list[dict[str, Any]])
         while stem.lower() in stems:  # Different names may be alike without their signs, or their case.
             stem += f"-{number}"
         stems.add(stem.lower())
-        pictures = {kind: section.get(kind) for kind in ("curves", "maps", "regret")}
-        pictures |= {f"path-{index}": picture for index, picture in enumerate(section.get("paths", ()), 1)}
-        files |= {folder / f"{stem}-{kind}.pdf": picture for kind, picture in pictures.items() if picture}
+        files |= {folder / f"{stem}-{kind}.pdf": picture for kind, picture in section["pictures"].items()}
     return files
 
 
@@ -235,18 +205,10 @@ def report(
         if not has_horizon(scenario):  # A family's gap needs the cost in each network, which is not stored.
             methods[:] = [method.measured_from(reference) for method in methods]
         sections.append(_section(scenario, methods, reference, styles))
-    summary = [
-        {"scenario": section["name"], "method": method["name"]}
-        | {key: value for key, value in method.items() if key != "name"}
-        for section in sections
-        for method in section["methods"]
-    ]
-    runs: list[dict[str, Any]] = []
-    by_name: ByName = {name: [] for name in names}
-    for _, methods in groups:
-        for method in methods:
-            runs += [_run_row(method.scenario_name, entry) for entry in method.entries]
-            by_name[method.name].append(method)
+    summary = [row for section in sections for row in section["rows"]]
+    every = [method for _, methods in groups for method in methods]
+    runs = [_run_row(method.scenario_name, entry) for method in every for entry in method.entries]
+    by_name = {name: [method for method in every if method.name == name] for name in names}
     overall, profile = overview(by_name), profile_figure(by_name, styles)
     remarks = [*cautions(by_name), *(on_references(by_name) if references else ()), *set_ups(by_name)]
     if left_out:

@@ -8,7 +8,7 @@ from pydantic import BaseModel
 
 from agents import runs
 from agents.results import SavedScore
-from aoi_cli.report.entries import Entry
+from aoi_cli.report.entries import Entry, entry_of
 from aoi_env import load_scenario
 from aoi_env.scenarios.identity import same_dynamics
 
@@ -30,22 +30,13 @@ class References(BaseModel):
 
 
 def shipped() -> list[Entry]:
-    return [
-        Entry(
-            folder=None,
-            scenario=load_scenario(name),
-            method=f"reference: {score.method}",
-            seed=score.seed,
-            result=score,
-            curve=score.curve or [],
-            budget=sweep.budget,
-            keywords=score.env_keywords or {},
-            command=sweep.command,
-        )
-        for sweep in runs.read_record(FILE, References).sweeps
-        for name, scores in sweep.runs.items()
-        for score in scores
-    ]
+    entries = []
+    for sweep in runs.read_record(FILE, References).sweeps:
+        for name, scores in sweep.runs.items():
+            for entry in (entry_of(None, load_scenario(name), score) for score in scores):
+                method = f"reference: {entry.method}"
+                entries.append(replace(entry, method=method, budget=sweep.budget, command=sweep.command))
+    return entries
 
 
 def _nearest(budget: int | None, budgets: set[int]) -> int:

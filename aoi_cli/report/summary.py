@@ -78,8 +78,10 @@ class Method:
 
         return replace(self, entries=[*map(anew, self.entries)])
 
-    def statistics(self) -> dict[str, Any]:
-        """`ci95_gap` is the half-width of Student's interval on the mean gap, or what the scores' own noise leaves if
+    def row(self, rules: dict[str, Any]) -> dict[str, Any]:
+        """Its row of the CSV, whose columns keep the order of their release. `rules` has those of the best rule.
+
+        `ci95_gap` is the half-width of Student's interval on the mean gap, or what the scores' own noise leaves if
         that is more. `gap_at_most` is a median, and `steps` the most that a run took. If the gap of any run is
         unknown, so are all the gaps here: to leave that run out would favour the others."""
         gaps, results = self.gaps, [entry.result for entry in self.entries]
@@ -87,7 +89,10 @@ class Method:
         spread = student_factor(len(gaps) - 1) * float(np.std(gaps, ddof=1)) if known else math.nan
         seconds = [result.seconds for result in results if result.seconds is not None]
         bounded = [each.gap_at_most for each in results if each.reference.lower_bound and each.gap_at_most is not None]
+        cost = float(np.median([result.cost for result in results]))
         return {
+            "scenario": self.scenario_name,
+            "method": self.name,
             "seeds": len(gaps),
             "median_gap": float(np.median(gaps)),
             "mean_gap": float(np.mean(gaps)),
@@ -99,13 +104,11 @@ class Method:
             "seconds": float(np.median(seconds)) if seconds else None,
             "gap_at_most": float(np.median(bounded)) if bounded and self.has_gaps else None,
             "over_budget": self.over_budget,
+            **rules,
+            "median_cost": cost if self.has_gaps else math.nan,
+            **self.entries[0].set_up_columns(),
+            "gap_ci95": self.gap_ci95,
         }
-
-    def later_columns(self) -> dict[str, Any]:
-        """They follow the released columns of the CSV, which keep their places."""
-        first, cost = self.entries[0], float(np.median([entry.result.cost for entry in self.entries]))
-        cost = cost if self.has_gaps else math.nan
-        return {"median_cost": cost, "budget": first.budget} | first.keyword_columns() | {"gap_ci95": self.gap_ci95}
 
 
 ByName = dict[str, list[Method]]  # For each method's name, its runs on each of its scenarios.

@@ -174,7 +174,7 @@ def test_the_bold_curve_is_the_median_of_the_seeds_also_if_they_were_scored_at_d
     save(middling, curve={600: bad, 900: middling})
     methods = by_name(tmp_path)
     (axes,) = curves_figure(methods["mine"], line_styles(methods), reference_for("S3"), "timeout", 0.04).axes
-    medians = [bad.gap, (bad.gap + middling.gap) / 2, methods["mine"][0].statistics()["median_gap"]]
+    medians = [bad.gap, (bad.gap + middling.gap) / 2, methods["mine"][0].row({})["median_gap"]]
     assert axes.lines[0].get_xydata().T.tolist() == [[0.0006, 0.0009, 0.001], pytest.approx(medians)]
 
 
