@@ -187,8 +187,10 @@ def claim_picture(path: Path, overwrite: bool) -> Path:
     return claim(path, overwrite)
 
 
-def claim_picture_and_data(out: Path, source: str, overwrite: bool) -> list[Path]:
-    """The picture, and a CSV and a JSON file beside it. `source` is the scenario as the user gave it."""
+def claim_picture_and_data(out: Path, name: str, source: str, overwrite: bool) -> list[Path]:
+    """The picture, and a CSV and a JSON file beside it. If `out` is a folder, the picture gets this `name` there.
+    `source` is the scenario as the user gave it."""
+    out = out if out.suffix else out / name
     if out.with_suffix(".json").resolve() == Path(source).resolve():
         raise InputError(f"{out}: the JSON file beside it would replace the scenario; give --out another name.")
     return [claim_picture(out, overwrite), *(claim(out.with_suffix(each), overwrite) for each in (".csv", ".json"))]

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from agents.runs import StoredReference
+from aoi_cli import arguments
 from aoi_cli.commands.policy_table import RULE, PolicyTable
 from aoi_cli.inputs import (
     IDEALISED_RULES,
@@ -74,28 +75,18 @@ def _write_table(best: Solution, path: Path) -> dict[str, float]:
     return {name: getattr(found, name) for name in ("cost", "ci95", "gap", "gap_ci95", "sampling_rate")}
 
 
-def solve(
-    source: str,
-    tolerance: float | None,
-    step: float | None,
-    max_age: float | None,
-    waits: int,
-    cache: bool,
-    json: bool,
-    table: Path | None,
-    overwrite: bool,
-) -> None:
-    if (step is None) != (max_age is None):
+def solve(args: arguments.Solve) -> None:
+    if (args.step is None) != (args.max_age is None):
         raise InputError("--step and --max-age go together; give both, or neither to let the solver choose.")
-    if table:
-        claim(table, overwrite)
-    scenario = open_scenario(source)
-    grid = None if step is None or max_age is None else Grid(step, max_age, waits)
-    best = solve_optimum(scenario, tolerance=tolerance, grid=grid, cache=cache)
-    real_order = optimum_in_real_order(scenario, tolerance, grid)
+    if args.table:
+        claim(args.table, args.overwrite)
+    scenario = open_scenario(args.scenario)
+    grid = None if args.step is None or args.max_age is None else Grid(args.step, args.max_age, args.waits)
+    best = solve_optimum(scenario, tolerance=args.tolerance, grid=grid, cache=args.cache)
+    real_order = optimum_in_real_order(scenario, args.tolerance, grid)
     _tell_of_alike_routes(scenario)
-    of_table = _write_table(best, table) if table else None
-    if json:
+    of_table = _write_table(best, args.table) if args.table else None
+    if args.json:
         figures = {name: getattr(best, name) for name in ("cost", *MEANS, "route_shares", "error", "seconds", "price")}
         return print_json({"scenario": scenario.name} | figures | real_order_json(real_order) | {"table": of_table})
     model = " of independent delays, which is no bound in replay" if real_order else ""
@@ -116,7 +107,7 @@ def solve(
         say()
         explain(describe_real_order(real_order))
         say("For rules that are tuned on that order, run:")
-        say(f"  aoi compare {source}{'' if scenario.replay else ' --replay'}")
+        say(f"  aoi compare {args.scenario}{'' if scenario.replay else ' --replay'}")
     else:
         say()
         _show_in_short(scenario, Reference.of_optimum(best))
@@ -134,14 +125,12 @@ def _show_in_short(scenario: Scenario, optimum: Reference) -> None:
     spell_out(f"The optimum in short is this threshold rule, whose {merit}:", thresholds)
 
 
-def compare(
-    source: str, paths: list[str], events: int, seed: int, replay: bool, age_limit: float | None, json: bool
-) -> None:
-    age_limits(age_limit)
-    scenario = open_either(source, replay)
-    if Feature.REAL_NETWORK in scenario.features:
-        paths = [*paths, f"{BEST_RULE}-idealised"]
-    show_comparison(scenario, with_shipped(scenario, paths, replay), events, seed, json, age_limit)
+def compare(args: arguments.Compare) -> None:
+    age_limits(args.age_limit)
+    scenario = open_either(args.scenario, args.replay)
+    idealised = [f"{BEST_RULE}-idealised"] if Feature.REAL_NETWORK in scenario.features else []
+    policies = with_shipped(scenario, [*(args.policy or ()), *idealised], args.replay)
+    show_comparison(scenario, policies, args.events, args.seed, args.json, args.age_limit)
 
 
 def with_shipped(scenario: ScenarioOrFamily, paths: list[str], replay: bool = False) -> dict[str, Policy]:

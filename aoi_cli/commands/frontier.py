@@ -1,9 +1,8 @@
 """`aoi frontier`."""
 
-from pathlib import Path
-
 from matplotlib.figure import Figure
 
+from aoi_cli import arguments
 from aoi_cli.figures.plots import COLOURS, chart_style, label, plain_log_ticks, save, shortened
 from aoi_cli.inputs import claim_picture_and_data, open_policy, open_scenario
 from aoi_cli.scores import penalty_in_words
@@ -51,20 +50,17 @@ def _draw(scenario: Scenario, curves: dict[str, list[FrontierPoint]], marks: lis
     return picture
 
 
-def frontier(
-    source: str, names: list[str], out: Path, count: int, events: int, seed: int, overwrite: bool, json: bool
-) -> None:
-    out = out if out.suffix else out / "frontier.png"
-    paths = claim_picture_and_data(out, source, overwrite)
-    scenario, marks = open_scenario(source), []
-    for name in names:
-        measured = run_policy(scenario, open_policy(name, scenario), events, seed).performance
+def frontier(args: arguments.Frontier) -> None:
+    paths = claim_picture_and_data(args.out, "frontier.png", args.scenario, args.overwrite)
+    scenario, marks = open_scenario(args.scenario), []
+    for name in args.policy or ():
+        measured = run_policy(scenario, open_policy(name, scenario), args.events, args.seed).performance
         if measured.diverged or measured.warning:
             raise InputError(f"{name} has no point to draw, because {measured.diverged or measured.warning}.")
         mark = name + _AT_ITS_COSTS if name in ("optimum", *RULES) else name
         marks.append(FrontierPoint.of(mark, measured))
     curves: dict[str, list[FrontierPoint]] = {}
-    for price in track(prices(scenario, count)[::-1], "Solving and tuning"):
+    for price in track(prices(scenario, args.points)[::-1], "Solving and tuning"):
         for point in points_at(scenario, price):
             curve = curves.setdefault(point.policy, [])
             if (point.sampling_rate, point.age) not in [(earlier.sampling_rate, earlier.age) for earlier in curve]:
@@ -77,7 +73,7 @@ def frontier(
     write_csv(paths[1], rows)
     write_text(paths[2], strict_json({"format_version": FORMAT_VERSION} | content) + "\n")
     note(f"Wrote {', '.join(map(str, paths))}")
-    if json:
+    if args.json:
         return print_json(content)
     order = " in the real order" if scenario.replay else ""
     explain(f"{scenario.name}: {_quantity(scenario)} against sampling rate{order}, with all other costs set aside")

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from aoi_cli import arguments
 from aoi_cli.commands.comparing import with_shipped
 from aoi_cli.figures import maps, paths, plots
 from aoi_cli.inputs import claim_picture, open_either, open_policy, open_scenario
@@ -25,6 +26,7 @@ from baselines.scoring.regret import Loss
 from baselines.support import SOLVER
 from baselines.trained.shipped import PRETRAINED_ON_FAMILY
 
+_KINDS = ("map", "path", "ages", "regret")
 _AGENTS_OF_UNKNOWN = {f"pretrained-{algo}": f"{unknown.NAME}:{algo}" for algo in PRETRAINED_ON_FAMILY}
 
 
@@ -42,23 +44,14 @@ def _regret_over_time(family: Family, names: list[str], seed: int) -> Figure:
     return plots.regret_over_time_figure(family, curves)
 
 
-def plot(
-    source: str,
-    kind: str | None,
-    names: list[str],
-    out: Path | None,
-    seed: int,
-    replay: bool,
-    overwrite: bool,
-    charge: int | None,
-) -> None:
-    either = open_either(source, replay)
-    kind = choose("--kind", kind or ("regret" if has_horizon(either) else "map"), ("map", "path", "ages", "regret"))
-    if charge is not None and kind != "map":
+def plot(args: arguments.Plot) -> None:
+    either, names = open_either(args.scenario, args.replay), args.policy or []
+    kind = choose("--kind", args.kind or ("regret" if has_horizon(either) else "map"), _KINDS)
+    if args.charge is not None and kind != "map":
         raise InputError(f"--charge is for --kind map, and this is {kind}; leave it out.")
-    out = claim_picture(out or Path(f"{kind}.png"), overwrite)
+    out = claim_picture(args.out or Path(f"{kind}.png"), args.overwrite)
     if kind == "regret":
-        plots.save(_regret_over_time(load_family(either), names, seed), out)
+        plots.save(_regret_over_time(load_family(either), names, args.seed), out)
         explain(
             "The curves show what it costs to learn a network while sending on it, as docs/unknown.md describes. "
             "Informed policies are told the delay laws. For the states in which one policy loses, use `aoi regret`."
@@ -67,56 +60,47 @@ def plot(
     scenario = single(either)
     if kind == "path" and names[1:]:
         note(f"warning: a path shows one policy, so only {names[-1]} is drawn.")
-    policies = {row_name(name, scenario): open_policy(name, scenario, replay) for name in names}
+    policies = {row_name(name, scenario): open_policy(name, scenario, args.replay) for name in names}
     if not names:
         best = reference_for(scenario)
         rules = TUNED_RULES if kind == "ages" else ()
         policies = {row_name(best.name, scenario): best.policy} | {name: rule(scenario, name) for name in rules}
     if kind == "map":
-        figure = maps.policy_figure(scenario, policies, charge)
+        figure = maps.policy_figure(scenario, policies, args.charge)
     elif kind == "ages":
-        figure = plots.ages_figure(scenario, policies, seed)
+        figure = plots.ages_figure(scenario, policies, args.seed)
     else:
         name, policy = policies.popitem()
-        figure = paths.path_figure(scenario, policy, name, seed)
+        figure = paths.path_figure(scenario, policy, name, args.seed)
     plots.save(figure, out)
     say(f"Wrote {out}")
 
 
-def regret(
-    source: str,
-    name: str,
-    picture: Path | None,
-    events: int,
-    seed: int,
-    overwrite: bool,
-    json: bool,
-    charge: int | None,
-) -> None:
-    if picture:
-        claim_picture(picture, overwrite)
-    elif charge is not None:
+def regret(args: arguments.Regret) -> None:
+    if args.plot:
+        claim_picture(args.plot, args.overwrite)
+    elif args.charge is not None:
         raise InputError("--charge chooses what the picture shows; give --plot too, or leave it out.")
-    stated = open_scenario(source)
+    stated = open_scenario(args.scenario)
     scenario = stated.independent() if stated.replay else stated
     SOLVER.check(scenario)
-    policy = open_policy(name, scenario)
-    regrets = regret_map(solve(scenario), policy, events, seed)
+    policy = open_policy(args.policy, scenario)
+    regrets = regret_map(solve(scenario), policy, args.events, args.seed)
     gap, worst = float(regrets.gaps.sum()), regrets.losses[:10]
     if scenario.max_sampling_rate:
         note("Under a budget, regrets charge every sample at the optimum's price. Budget left unused adds to the gap.")
     if real_order := optimum_in_real_order(stated):
         note(f"Regrets are with independent delays, and from their optimum. {describe_real_order(real_order)}")
-    if picture:
-        plots.save(maps.regret_figure(scenario, regrets, name, charge), picture)
-        note(f"Wrote {picture}")
-    if json:
+    if args.plot:
+        plots.save(maps.regret_figure(scenario, regrets, args.policy, args.charge), args.plot)
+        note(f"Wrote {args.plot}")
+    if args.json:
         return print_json({"scenario": scenario.name, "gap": gap, "losses": [asdict(loss) for loss in worst]})
 
     def decision(wait: float, routes: tuple[int, ...]) -> str:
         return f"{wait:.3g} then {'+'.join(map(str, routes))}"
 
-    explain(f"{scenario.name}: the states in which {name} loses most of its gap of {percent(gap)}")
+    explain(f"{scenario.name}: the states in which {args.policy} loses most of its gap of {percent(gap)}")
     columns: dict[str, Callable[[Loss], str]] = {
         "loses": lambda loss: f"{loss.gap:.3%}",
         "visits": lambda loss: f"{loss.visits:.1%}",

@@ -1,11 +1,11 @@
 """`aoi reproduce`: the comparison in Atasayar, Li and Uysal, "Worse Routes, Fresher Information", recomputed."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from aoi_cli import arguments
 from aoi_cli.figures.plots import COLOURS, own_style, save
 from aoi_cli.inputs import claim
 from aoi_cli.sheets import write_csv
@@ -99,24 +99,24 @@ def _check_cells(check: dict[str, Any]) -> list[str]:
     return [check["scenario"], *costs, figure(check["ci95"], 2), *changes]
 
 
-def reproduce(out: Path, events: int, overwrite: bool, json: bool) -> None:
-    paths = [claim(out / name, overwrite) for name in _FILES]
+def reproduce(args: arguments.Reproduce) -> None:
+    paths = [claim(args.out / name, args.overwrite) for name in _FILES]
     rows: Rows = []
     checks: Rows = []
     for name in track(SCENARIOS, "Solving and simulating"):
         rows += _comparison(name)
-        checks.append(_grid_check(name, events))
+        checks.append(_grid_check(name, args.events))
     write_csv(paths[0], rows)
     write_csv(paths[1], checks)
     save(_cost_and_age(rows), paths[2])
     save(_route_shares(rows), paths[3])
-    note(f"Wrote {', '.join(_FILES)} in {out}")
-    if json:
+    note(f"Wrote {', '.join(_FILES)} in {args.out}")
+    if args.json:
         return print_json({"comparison": rows, "grid_check": checks})
     headings = ["scenario", "policy", "cost", "published", "difference", "age", "published"]
     print_table(headings, map(_comparison_cells, rows), left=(0, 1))
     say()
-    explain(f"The paper's settings: step 0.1, largest age 10, 60 waits; {events:,} simulated events.")
+    explain(f"The paper's settings: step 0.1, largest age 10, 60 waits; {args.events:,} simulated events.")
     headings = ["scenario", "optimum", "on that grid", "simulated", "±95%", "step 0.05", "largest age 15"]
     print_table(headings, map(_check_cells, checks))
     say()

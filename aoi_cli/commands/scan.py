@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from agents.runs import StoredReference
+from aoi_cli import arguments
 from aoi_cli.commands.axes import read_axes
 from aoi_cli.inputs import POLICY_NAMES, claim_picture_and_data, open_policy, open_scenario
 from aoi_cli.rules import rule_numbers
@@ -185,25 +186,14 @@ def _explain_limits(scenario: Scenario, scan: Scan) -> None:
         explain(f"--policy {BEST_RULE} adds the best rule, which takes seconds at each point.")
 
 
-def scan(
-    source: str,
-    varied: list[str],
-    asked: list[str],
-    out: Path,
-    events: int,
-    seed: int,
-    replay: bool,
-    overwrite: bool,
-    json: bool,
-) -> None:
-    out = out if out.suffix else out / "scan.png"
-    scenario = open_scenario(source, replay)
-    axes = read_axes(scenario, varied)
-    paths = claim_picture_and_data(out, source, overwrite)
+def scan(args: arguments.Scan) -> None:
+    scenario, asked = open_scenario(args.scenario, args.replay), args.policy or []
+    axes = read_axes(scenario, args.vary or [])
+    paths = claim_picture_and_data(args.out, "scan.png", args.scenario, args.overwrite)
     for name in asked:
         if not _is_made_anew(name):
             open_policy(name, scenario, scenario.replay)
-    scorer = Scorer(policies_for(scenario, asked), partial(_policy_at, scenario), rule_numbers, events, seed)
+    scorer = Scorer(policies_for(scenario, asked), partial(_policy_at, scenario), rule_numbers, args.events, args.seed)
     with listening(partial(show_progress, at_once=True)):
         found = scan_over(scenario, axes, scorer)
     if all(point.error for point in found.points):
@@ -214,7 +204,7 @@ def scan(
     write_text(paths[2], strict_json({"format_version": FORMAT_VERSION} | content) + "\n")
     _draw(scenario, found, asked, paths[0])
     note(f"Wrote {', '.join(map(str, paths))}")
-    if json:
+    if args.json:
         return print_json(content)
     if len(axes) == 1:
         _show_curves(scenario, found)

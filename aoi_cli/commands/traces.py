@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from aoi_cli import arguments
 from aoi_cli.inputs import USE_REPLAY, claim, claim_picture, warn_of_correlation
 from aoi_cli.terminal import figure, note, plain, print_json, print_table, say
 from aoi_env import InputError
@@ -57,10 +58,11 @@ def _replay_advice(is_timed: bool) -> str:
     return USE_REPLAY if is_timed else f"{USE_REPLAY} But first give each route its interval, the time between probes."
 
 
-def trace(file: Path, options: Options, link: str | None, plot: Path | None, overwrite: bool, json: bool) -> None:
-    if plot:
-        claim_picture(plot, overwrite)
-    read = read_trace(file, *options, link=link)
+def trace(args: arguments.Trace) -> None:
+    if args.plot:
+        claim_picture(args.plot, args.overwrite)
+    file, link = args.file, args.link
+    read = read_trace(file, args.column, args.decimal, args.kind, args.lost, args.unclear, link=link)
     links, warnings = _links(read), list(read.notes)
     for name, link_read in (links or {"": read}).items():
         if len(link_read.delivered) and (pauses := pause_note(link_read)):
@@ -69,13 +71,13 @@ def trace(file: Path, options: Options, link: str | None, plot: Path | None, ove
             warn_of_correlation(link_read, f"{file}, {name}" if name else file, _replay_advice(link_read.has_times))
     for text in warnings:
         note(f"warning: {file}: {text}.")
-    if plot:
+    if args.plot:
         from aoi_cli.figures.plots import save, survival_figure
 
-        save(survival_figure(links or {"": read}, file.name), plot)
-        note(f"Wrote {plot}")
+        save(survival_figure(links or {"": read}, file.name), args.plot)
+        note(f"Wrote {args.plot}")
     figures, by_link = _figures(read), {name: _figures(link_read) for name, link_read in links.items()}
-    if json:
+    if args.json:
         about = {"unit": read.unit, "column": read.column, "kind": read.kind, "links": by_link, "warnings": warnings}
         account = {"no_reply": {} if link else read.account.of(LOST), "skipped": read.skipped, "lines": _lines(read)}
         return print_json(figures | about | account)
@@ -222,24 +224,16 @@ def _all_routes(files: list[Path], columns: list[str], links: list[str], options
     return routes
 
 
-def init(
-    files: list[Path],
-    out: Path,
-    columns: list[str],
-    links: list[str],
-    options: Options,
-    unit: str | None,
-    interval: float | None,
-    part: tuple[float, float] | None,
-    overwrite: bool,
-) -> None:
+def init(args: arguments.Init) -> None:
+    out, interval, part = args.out, args.interval, args.part
+    options = Options(None, args.decimal, args.kind, args.lost, args.unclear)
     if interval is not None and not 0 < interval < np.inf:
         raise InputError(f"--interval is {interval:g}; it must be above 0.")
-    if out.suffix.lower() == ".json" or out.resolve() in [file.resolve() for file in files]:
+    if out.suffix.lower() == ".json" or out.resolve() in [file.resolve() for file in args.files]:
         raise InputError(f"{out}: the scenario is a new TOML file; give it a name that ends in .toml.")
-    claim(out, overwrite)
-    routes = _all_routes(files, columns, links, options)
-    common, scales = _scales(routes, unit and choose("--unit", unit, MILLISECONDS_IN))
+    claim(out, args.overwrite)
+    routes = _all_routes(args.files, args.column or [], args.link or [], options)
+    common, scales = _scales(routes, args.unit and choose("--unit", args.unit, MILLISECONDS_IN))
     median = min(scale * route.read.quantiles([0.5])[0] for scale, route in zip(scales, routes, strict=True))
     if part:  # The costs and the unit come from the whole files, so that all parts pose one problem.
         routes = [route._replace(read=route.read.part(part), part=part) for route in routes]

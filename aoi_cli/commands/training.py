@@ -4,6 +4,7 @@ import ast
 import json as json_text
 import math
 import re
+import sys
 import tempfile
 import warnings
 from collections.abc import Callable
@@ -22,6 +23,7 @@ from agents.sweep.learners import Learner, find_learner
 from agents.sweep.naming import distinct_name
 from agents.sweep.suites import expand
 from agents.training import train as train_run
+from aoi_cli import arguments
 from aoi_cli.commands.comparing import show_comparison
 from aoi_cli.inputs import open_either
 from aoi_cli.scores import cost_cell, describe_gaps, half_width, real_order_json, score_columns
@@ -124,46 +126,37 @@ def _verdict(score: Score, reference: str) -> str:
     return f"The agent is {score.gap:.2%} above {reference}."
 
 
-def demo(source: str, steps: int | None, seed: int, out: Path | None, json: bool) -> None:
+def demo(args: arguments.Demo) -> None:
     require("train", "the demo")
-    scenario, settings = open_either(source), _settings("ppo", seed, steps, [])
+    scenario, settings = open_either(args.scenario), _settings("ppo", args.seed, args.steps, [])
     budget = settings.resolved(scenario).steps
     note(f"1/3 Solving {scenario.name}. A first run also compiles the kernels.")
     reference = reference_for(scenario)
     note(f"    {describe_gaps(scenario, StoredReference.of(reference))}")
     note(f"2/3 Training PPO from scratch for {budget:,} steps.")
     with tempfile.TemporaryDirectory() as scratch:
-        policy = load_policy(_train_with_bar(scenario, out or Path(scratch), settings).folder, scenario)
+        policy = load_policy(_train_with_bar(scenario, args.out or Path(scratch), settings).folder, scenario)
     note("3/3 Scoring.")
-    score = show_comparison(scenario, {"ppo": policy}, EVENTS, seed, json)["ppo"]
-    if not json:
+    score = show_comparison(scenario, {"ppo": policy}, EVENTS, args.seed, args.json)["ppo"]
+    if not args.json:
         say()
         explain(_verdict(score, "the optimum" if reference.kind == "optimum" else "the best known policy"))
 
 
-def train(
-    source: str,
-    algo: str,
-    seed: int,
-    out: Path | None,
-    steps: int | None,
-    overrides: list[str],
-    replay: bool,
-    overwrite: bool,
-    json: bool,
-) -> None:
-    scenario, settings = open_either(source, replay), _settings(algo, seed, steps, overrides)
-    out = out or plan_jobs([(scenario, [settings])], Path("runs"))[0].folder
+def train(args: arguments.Train) -> None:
+    scenario = open_either(args.scenario, args.replay)
+    settings = _settings(args.algo, args.seed, args.steps, args.overrides or [])
+    out = args.out or plan_jobs([(scenario, [settings])], Path("runs"))[0].folder
     try:
-        result = _train_with_bar(scenario, out, settings, overwrite).result
+        result = _train_with_bar(scenario, out, settings, args.overwrite).result
     except KeyboardInterrupt:
         note("Stopped. The same command, without --overwrite, resumes from the last checkpoint.")
         raise
     assert result is not None
-    if json:
+    if args.json:
         content = {"scenario": scenario.name, "algo": settings.algo, "out": str(out)} | result.model_dump()
         return print_json(content | real_order_json(optimum_in_real_order(scenario)))
-    say(f"{scenario.name}: {settings.algo}, seed {seed}, saved in {out}")
+    say(f"{scenario.name}: {settings.algo}, seed {args.seed}, saved in {out}")
     columns = score_columns(scenario, result.reference)
     row = [*(show(result) for show in columns.values()), f"{result.steps:,}", f"{result.seconds:.0f}"]
     print_table([*columns, "steps", "seconds"], [row], left=())
@@ -195,31 +188,20 @@ def _result_of(job: Job) -> Any:
     return result
 
 
-def sweep(
-    sources: list[str],
-    algos: list[str],
-    seeds: str,
-    out: Path,
-    steps: int | None,
-    overrides: list[str],
-    workers: int | None,
-    ray: str | None,
-    replay: bool,
-    json: bool,
-) -> bool:
-    """Returns whether every run is now finished."""
-    makers = [_maker(name, overrides) for algo in algos for name in algo.split(",")]
+def sweep(args: arguments.Sweep) -> None:
+    makers = [_maker(name, args.overrides or []) for algo in args.algo or ["ppo"] for name in algo.split(",")]
+    seeds = _seeds(args.seeds)
     asked = [
-        (open_either(source, replay), [make(seed, steps or budget) for make in makers for seed in _seeds(seeds)])
-        for word in sources or SCENARIOS
+        (open_either(source, args.replay), [make(seed, args.steps or budget) for make in makers for seed in seeds])
+        for word in args.scenarios or SCENARIOS
         for source, budget in expand(word)
     ]
-    jobs, scenarios = plan_jobs(asked, out), [scenario for scenario, _ in asked]
-    check_writable(out / "run")
-    note(f"{len(jobs)} run(s) in {out}")
+    jobs, scenarios = plan_jobs(asked, args.out), [scenario for scenario, _ in asked]
+    check_writable(args.out / "run")
+    note(f"{len(jobs)} run(s) in {args.out}")
     rows: list[dict[str, Any]] = []
     cells: dict[str, list[str]] = {}  # The figures of each finished run, by its folder.
-    for job, status, error in run_jobs(jobs, workers, ray):
+    for job, status, error in run_jobs(jobs, args.jobs, args.ray):
         result = None if error else _result_of(job)
         row = {"scenario": distinct_name(job.scenario, scenarios), "algo": job.settings.algo, "seed": job.settings.seed}
         figures = {key: getattr(result, key, None) for key in _SWEEP_FIGURES}
@@ -230,9 +212,10 @@ def sweep(
             if result.warning:
                 note(f"warning: {job.folder}: {result.warning}.")
     rows.sort(key=lambda row: (row["scenario"], row["algo"], row["seed"]))
-    if json:
+    if args.json:
         print_json({"runs": rows})
     else:
         table = ([r["scenario"], r["algo"], str(r["seed"]), r["status"], *cells.get(r["out"], _NO_CELLS)] for r in rows)
         print_table(["scenario", "algo", "seed", "status", "cost", "gap", "±95%"], table, left=(0, 1, 3))
-    return all(row["status"] != "failed" for row in rows)
+    if any(row["status"] == "failed" for row in rows):
+        sys.exit(1)

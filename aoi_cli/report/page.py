@@ -2,7 +2,6 @@
 
 import base64
 import io
-from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,7 @@ from agents.policies import load_policy
 from agents.results import load_decisions
 from agents.runs import DECISIONS, StoredReference
 from agents.sweep.naming import file_name
+from aoi_cli import arguments
 from aoi_cli.figures.maps import MAX_PANEL_ROUTES, Drawn, policy_figure
 from aoi_cli.figures.paths import path_figure
 from aoi_cli.figures.plots import COLOURS, regret_over_time_figure, render, save
@@ -171,30 +171,22 @@ def _figure_files(folder: Path, profile: Figure, sections: list[dict[str, Any]])
     return files
 
 
-def report(
-    folders: list[Path],
-    out: Path,
-    overwrite: bool,
-    json: bool,
-    latex: Path | None = None,
-    figures: Path | None = None,
-    references: bool = False,
-    renames: Sequence[str] = (),
-) -> None:
-    if out.suffix.lower() not in (".html", ".htm"):
-        out /= "report.html"
+def report(args: arguments.Report) -> None:
+    folders = args.folders or ([] if args.references and not Path("runs").exists() else [Path("runs")])
+    out = args.out if args.out.suffix.lower() in (".html", ".htm") else args.out / "report.html"
     if out.parent.is_file():
         raise InputError(f"{out.parent}: this is a file; give a name that ends in .html, or a folder.")
-    groups, left_out = gather(folders, references, renames)
-    paths = [claim(path, overwrite) for path in (out, out.with_suffix(".csv"), out.with_name(f"{out.stem}-runs.csv"))]
-    if latex:
+    groups, left_out = gather(folders, args.references, args.rename or ())
+    sheets = out.with_suffix(".csv"), out.with_name(f"{out.stem}-runs.csv")
+    paths = [claim(path, args.overwrite) for path in (out, *sheets)]
+    if latex := args.latex:
         if latex.suffix.lower() != ".tex":
             raise InputError(f"--latex {latex}: give a name that ends in .tex.")
-        paths.append(claim(latex, overwrite))
-    if figures:
+        paths.append(claim(latex, args.overwrite))
+    if figures := args.figures:
         if figures.is_file():
             raise InputError(f"--figures {figures}: this is a file; give a folder.")
-        claim(figures / _PROFILE, overwrite)  # The other names are known only after the work.
+        claim(figures / _PROFILE, args.overwrite)  # The other names are known only after the work.
     for reason in left_out:
         note(f"warning: left out: {reason}")
     names = dict.fromkeys(method.name for _, methods in groups for method in methods if not method.is_shipped)
@@ -210,26 +202,26 @@ def report(
     runs = [_run_row(method.scenario_name, entry) for method in every for entry in method.entries]
     by_name = {name: [method for method in every if method.name == name] for name in names}
     overall, profile = overview(by_name), profile_figure(by_name, styles)
-    remarks = [*cautions(by_name), *(on_references(by_name) if references else ()), *set_ups(by_name)]
+    remarks = [*cautions(by_name), *(on_references(by_name) if args.references else ()), *set_ups(by_name)]
     if left_out:
         remarks.insert(0, f"{len(left_out)} run(s) were left out as unfinished, failed, damaged or repeated.")
     pdfs = _figure_files(figures, profile, sections) if figures else {}
     for path in pdfs:
-        claim(path, overwrite)
+        claim(path, args.overwrite)
     pages = jinja2.Environment(loader=jinja2.FileSystemLoader(_TEMPLATES), autoescape=True, finalize=plain)
     pages.filters |= {"percent": percent, "half_width": half_width, "figure": figure, "embedded": _embedded}
     page = pages.get_template("report.html")
     content: dict[str, Any] = {"overview": overall, "profile": profile, "sections": sections}
     content["bracketed"] = any(row["gap_at_most"] is not None for row in summary)
     write_text(out, page.render(content | {"remarks": remarks, "colours": COLOURS, "version": FORMAT_VERSION}))
-    write_csv(paths[1], summary)
-    write_csv(paths[2], runs)
+    write_csv(sheets[0], summary)
+    write_csv(sheets[1], runs)
     if latex:
         write_text(latex, latex_table([*names], sections, overall, remarks))
     for path, picture in pdfs.items():
         save(picture, path)
     note(f"Wrote {', '.join(map(str, paths))}" + (f", and {len(pdfs)} figure(s) in {figures}" if pdfs else ""))
-    if json:
+    if args.json:
         return print_json({"summary": summary, "runs": runs, "overview": overall, "remarks": remarks})
     _print_tables(summary, overall, content["bracketed"])
     say()

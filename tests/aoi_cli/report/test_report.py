@@ -11,6 +11,7 @@ from scipy import stats
 
 from agents.settings import Settings
 from agents.training import train
+from aoi_cli.arguments import Report
 from aoi_cli.report.page import report
 
 NAMES = ["<script>document.title = 'ran'</script>", "=1+1"]
@@ -23,7 +24,7 @@ def folder(tmp_path_factory):
     for index, seed in ((0, 0), (0, 1), (0, 2), (1, 0)):
         settings = Settings(seed=seed, steps=8192, checkpoints=2)
         train(scenario | {"name": NAMES[index]}, folder / f"{index}-{seed}", settings)
-    report([folder], folder / "report.html", overwrite=False, json=False)
+    report(Report([folder], folder / "report.html"))
     return folder
 
 
