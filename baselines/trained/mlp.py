@@ -8,12 +8,13 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 
 from aoi_env import Decisions, InputError, Predictor, States
 from aoi_env.base.arrays import Array
 from aoi_env.base.validation import validated
 from aoi_env.kernel.estimates import BLIND_COST
+from aoi_env.laws.parametric import Table
 from aoi_env.rollout.calling.policy import Actor, StatePolicy, check_same_parts
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.identity import same_ack_and_replaced, same_but_for_traces, same_problem
@@ -43,10 +44,8 @@ ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
 }
 
 
-class Header(BaseModel):
-    """The JSON part of a policy file."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+class Header(Table):
+    """The JSON part of a policy file. A key with a default may be missing in what an earlier release stored."""
 
     format_version: int = _LEAST_FORMAT
     scenario: dict[str, Any]
@@ -63,10 +62,6 @@ class Header(BaseModel):
     algo: str
     steps: int
     command: str  # The one that made it.
-
-    def __setstate__(self, state: dict[Any, Any]) -> None:
-        """A pickle from an earlier release has no guard, or no onset for it."""
-        super().__setstate__(state | {"__dict__": {"backoff_period": 0.0, "backoff_onset": 1.0} | state["__dict__"]})
 
 
 def _typical_price(scenario: ScenarioOrFamily) -> float:
