@@ -223,7 +223,7 @@ def map_figure(scenario: Scenario, scan: Scan, names: Sequence[str], disagree: S
             if axis.is_log:
                 plain_log_ticks(plotted)
             elif axis.is_whole:
-                plotted.get_major_locator().set_params(integer=True)
+                axes.locator_params(axis="x" if axis is across else "y", integer=True)
     drawn = dict(sorted(fills.items(), key=lambda item: (not item[0].startswith("route"), item[0]))) | marks
     figure.legend(drawn.values(), drawn.keys(), loc="outside right center")
     return figure
