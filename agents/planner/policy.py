@@ -37,10 +37,7 @@ class PlannedPolicy(StatePolicy):
     estimate: Scenario
     scenario: Scenario  # That of its run. It tells where the policy fits, and has no part in any decision.
     assumptions: tuple[str, ...] = ()
-
-    @property
-    def cannot_starve(self) -> bool:
-        return True
+    cannot_starve = True  # It always has the guard.
 
     @cached_property
     def _plan(self) -> Any:
