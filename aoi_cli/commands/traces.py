@@ -94,17 +94,16 @@ def trace(args: arguments.Trace) -> None:
     print_table(["in the whole file", "count", "example"], rows, left=(0, 2))
 
 
-def _quoted(text: str) -> str:
-    """A TOML string. JSON's escapes are valid there, but it leaves out DEL."""
-    return json_text.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
+def _toml(value: str | float) -> str:
+    """JSON's escapes are valid in a TOML string, but it leaves out DEL."""
+    text = json_text.dumps(value, ensure_ascii=False) if isinstance(value, str) else repr(value)
+    return text.replace("\x7f", "\\u007f")
 
 
 class _Route(NamedTuple):
     file: Path
     options: Options
-    link: str | None
     read: Recording
-    part: tuple[float, float] | None = None
 
 
 def _scales(routes: list[_Route], unit: str | None) -> tuple[str | None, list[float]]:
@@ -122,27 +121,31 @@ def _scales(routes: list[_Route], unit: str | None) -> tuple[str | None, list[fl
     return common, [MILLISECONDS_IN[str(own)] / MILLISECONDS_IN[common] for own in units]
 
 
-def _routes(file: Path, options: Options, wanted: list[str], link: str | None = None) -> list[_Route]:
+def _routes(file: Path, options: Options, wanted: list[str]) -> list[_Route]:
     """One for the file, or one for each of its links or columns of delays; for those that are `wanted`, if any are."""
+    routes = []
     try:
-        read = read_trace(file, *options, link=link)
+        read = read_trace(file, *options)
     except Several as several:
-        names = _chosen(file, several, wanted)
-        if several.option == "link":
-            return [route for name in names for route in _routes(file, options, [], name)]
-        return [route for name in names for route in _column(file, options, name)]
+        for name in _chosen(file, several, wanted):
+            narrower = options._replace(link=name) if several.option == "link" else options._replace(column=name)
+            try:
+                routes += _routes(file, narrower, [])
+            except InputError as error:
+                note(f"warning: {several.option} {name} gets no route. {error}")
+        return routes
     for text in read.notes:
         if text not in pooling_doubt(read):  # Here each link gets its own route.
             note(f"warning: {file}: {text}.")
     if read.links is None:
-        return [_Route(file, options, link, read)]
+        return [_Route(file, options, read)]
     doubt = f"{file}: it is not clear that the kinds of rows in {read.links.told_by} are links."
-    names = _chosen(file, Several(doubt, "link", read.links.names, read.links.are_sure), wanted)
-    routes = [_Route(file, options, name, read.only(name)) for name in names]
-    for route in routes:
-        if not len(route.read.delivered):
-            note(f"warning: {file}: the link {route.link} has no reply, and gets no route.")
-    return [route for route in routes if len(route.read.delivered)]
+    for name in _chosen(file, Several(doubt, "link", read.links.names, read.links.are_sure), wanted):
+        if len((link := read.only(name)).delivered):
+            routes.append(_Route(file, options._replace(link=name), link))
+        else:
+            note(f"warning: {file}: the link {name} has no reply, and gets no route.")
+    return routes
 
 
 def _chosen(file: Path, several: Several, wanted: list[str]) -> list[str]:
@@ -156,30 +159,19 @@ def _chosen(file: Path, several: Several, wanted: list[str]) -> list[str]:
     return chosen
 
 
-def _column(file: Path, options: Options, name: str) -> list[_Route]:
+def _route_lines(route: _Route, scale: float, unit: str | None, args: arguments.Init) -> list[str]:
+    read, options, interval = route.read, route.options, args.interval
     try:
-        return _routes(file, options._replace(column=name), [])
-    except InputError as error:
-        note(f"warning: column {name} gets no route. {error}")
-        return []
-
-
-def _route_lines(route: _Route, out: Path, scale: float, unit: str | None, interval: float | None) -> list[str]:
-    read, options = route.read, route.options
-    try:
-        path = Path(os.path.relpath(route.file.resolve(), out.resolve().parent))
+        path = Path(os.path.relpath(route.file.resolve(), args.out.resolve().parent))
     except ValueError:  # On another Windows drive.
         path = route.file.resolve()
     counts = f"{len(read.delivered)} delivered, {read.lost} lost, " if read.survival is None else ""
-    keys = {"file": path.as_posix(), "column": read.column and (options.column or read.column), "link": route.link}
-    keys |= {"decimal": options.decimal, "kind": options.kind or (None if read.survival is None else read.kind)}
-    keys["unclear"] = options.unclear
+    column, kind = read.column and str(options.column or read.column), None if read.survival is None else read.kind
+    keys = {"file": path.as_posix(), **options._replace(column=column, kind=options.kind or kind)._asdict()}
     lines = ["", f"[[routes]]  # {counts}median {read.quantiles([0.5])[0] * scale:.4g}", 'law = "trace"']
-    lines += [f"{key} = {_quoted(str(value))}" for key, value in keys.items() if value]
-    if options.lost is not None:
-        lines.append(f"lost = {options.lost!r}")
-    if route.part:
-        lines.append(f"part = {list(route.part)}  # fractions of the probes, in their order")
+    lines += [f"{key} = {_toml(value)}" for key, value in keys.items() if value not in (None, "")]
+    if args.part:
+        lines.append(f"part = {list(args.part)}  # fractions of the probes, in their order")
     lines.append(f"scale = {scale!r}  # multiplies the delays")
     lines.append(f"# For a log of round trips, set scale = {scale / 2!r} above, and remove the # before ack.")
     lines.append('# ack = { law = "same" }  # the acknowledgement takes as long as its packet did')
@@ -215,10 +207,10 @@ def _all_routes(files: list[Path], columns: list[str], links: list[str], options
     sources = zip(files, cycle(columns or [None]))
     routes = [route for file, column in sources for route in _routes(file, options._replace(column=column), links)]
     for link in links:
-        if plainly(link) not in [plainly(str(route.link or route.options.column)) for route in routes]:
+        if plainly(link) not in [plainly(str(route.options.link or route.options.column)) for route in routes]:
             raise InputError(f"--link {link} names no link with replies; `aoi trace` lists the links of a file.")
     if not routes:
-        raise InputError("no column has a reply, so there is no route.")
+        raise InputError("no column or link has a reply, so there is no route.")
     if len(routes) > MAX_ROUTES:
         raise InputError(f"these make {len(routes)} routes; choose up to {MAX_ROUTES} files, columns or links.")
     return routes
@@ -236,23 +228,23 @@ def init(args: arguments.Init) -> None:
     common, scales = _scales(routes, args.unit and choose("--unit", args.unit, MILLISECONDS_IN))
     median = min(scale * route.read.quantiles([0.5])[0] for scale, route in zip(scales, routes, strict=True))
     if part:  # The costs and the unit come from the whole files, so that all parts pose one problem.
-        routes = [route._replace(read=route.read.part(part), part=part) for route in routes]
+        routes = [route._replace(read=route.read.part(part)) for route in routes]
     are_samples = all(route.read.survival is None for route in routes)
-    has_options = part or options.kind or options.lost is not None or any(route.link for route in routes)
+    has_options = part or options.kind or options.lost is not None or any(route.options.link for route in routes)
     version = 5 if options.unclear else 2 if has_options or not are_samples else 1
     are_timed = are_samples and (interval is not None or all(common and r.read.seconds is not None for r in routes))
     replay = are_timed and any(route.read.is_correlated for route in routes)
     switch = "replay = true  # use the traces in their real order, not as independent draws"
-    lines = [f"format_version = {version}", f"name = {_quoted(out.stem)}", "", *_cost_lines(median, common), ""]
+    lines = [f"format_version = {version}", f"name = {_toml(out.stem)}", "", *_cost_lines(median, common), ""]
     lines.append(switch if replay else f"# {switch}")
     lines.append('# replaced = "travels"  # as on IP, where no packet is taken back; on a tunnel, "in-order"')
     for route, scale in zip(routes, scales, strict=True):
-        name = ", ".join(str(word) for word in (route.file, route.options.column, route.link) if word)
+        name = ", ".join(str(word) for word in (route.file, route.options.column, route.options.link) if word)
         if route.read.is_correlated and not replay:
             warn_of_correlation(route.read, name, _replay_advice(are_timed))
         if pauses := pause_note(route.read):
             note(f"warning: {name}: {pauses}.")
-        lines += _route_lines(route, out, scale, common, interval)
+        lines += _route_lines(route, scale, common, args)
     write_text(out, "\n".join(lines) + "\n")
     if replay:
         say("The delays are correlated, so replay is on: the traces are used in their real order.")

@@ -70,7 +70,7 @@ class Trace(Law):
         if not path.exists():  # A scenario written on Windows has backslashes.
             path = Path(str(path).replace("\\", "/"))
         try:
-            recording = read_trace(path, **{key: content.get(key) for key in ("link", *Options._fields)})
+            recording = read_trace(path, **{key: content.get(key) for key in Options._fields})
             recording = recording if content.get("part") is None else recording.part(content["part"])
         except InputError as error:
             raise ValueError(f"cannot be read from its file: {error}") from None

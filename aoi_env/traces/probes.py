@@ -150,9 +150,7 @@ def merged(by_link: dict[str, Probes], told_by: str) -> Recording:
     """The probes of all links, by their times if they have any."""
     delays = np.concatenate([probes.delays for probes in by_link.values()])
     seconds = np.concatenate([probes.times() for probes in by_link.values()])
-    links = None
-    if len(by_link) > 1:
-        links = Links.among(told_by, (name for name, probes in by_link.items() for _ in probes.delays))
+    links = Links.among(told_by, [name for name, probes in by_link.items() for _ in range(len(probes.delays))])
     notes = tuple(f"{name}: {note}" if name else note for name, probes in by_link.items() for note in probes.notes)
     rounds = np.concatenate([np.arange(len(probes.delays), dtype=float) for probes in by_link.values()])
     return Recording(delays, notes=notes, links=links, ticks=rounds).timed(seconds)

@@ -30,10 +30,10 @@ _CHOICES = {"decimal": (".", ","), "kind": ("samples", "histogram", "cdf"), "unc
 _LINE_START = 300  # So many characters tell what a line is.
 
 
-def read_trace(path: Path, *given: Any, link: object = None, **named: Any) -> Recording:
+def read_trace(path: Path, *given: Any, **named: Any) -> Recording:
     """What a file holds. The other arguments are the `Options`. Without `link`, several links come pooled."""
     check_file(content := path, MAX_BYTES)
-    column, _, kind, lost, _ = options = Options(*given, **named)
+    column, _, kind, lost, _, link = options = Options(*given, **named)
     try:
         if isinstance(lost, bool) or not isinstance(lost, Real | None):
             raise InputError(f"lost is {brief(lost)}; it must be the number that stands for no reply.")

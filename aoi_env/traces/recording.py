@@ -5,7 +5,6 @@ import hashlib
 import math
 import unicodedata
 import zlib
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -41,6 +40,7 @@ class Options(NamedTuple):
     kind: str | None = None
     lost: float | None = None
     unclear: str | None = None
+    link: str | None = None
 
 
 def within_limit(count: int, what: str) -> int:
@@ -63,16 +63,14 @@ class Links(NamedTuple):
     of_delays: tuple[str, ...] = ()  # Where they differ in quantity or unit: those that may be read, one at a time.
 
     @classmethod
-    def among(cls, told_by: str, labels: Iterable[str]) -> "Links | None":
+    def among(cls, told_by: str, labels: list[str]) -> "Links | None":
         """None unless there are several. Names that differ in letter case or the like are one."""
-        numbers: dict[str, int] = {}
-        of_probe = np.array([numbers.setdefault(label, len(numbers)) for label in labels], dtype=np.int64)
         spellings: dict[str, str] = {}
-        first = [spellings.setdefault(plainly(label), label) for label in numbers]
-        order = {name: index for index, name in enumerate(spellings.values())}
-        if len(order) < 2:
+        first = {label: spellings.setdefault(plainly(label), label) for label in dict.fromkeys(labels)}
+        numbers = {name: number for number, name in enumerate(spellings.values())}
+        if len(numbers) < 2:
             return None
-        return cls(told_by, list(order), np.array([order[name] for name in first])[of_probe])
+        return cls(told_by, list(numbers), np.array([numbers[first[label]] for label in labels]))
 
     def rounds(self) -> Floats:
         """The round of each probe, for a file without times. A round ends before a link's second probe in it."""

@@ -67,8 +67,7 @@ def _choose_sheet(sheets: list[Any], options: Options, read_lines: LineReader) -
         reasons = [f"sheet {title}: {error}" for title, error in errors.items()]
         raise InputError(" ".join(reasons[:3]) or "the workbook has no sheets; save it again.")
     if len(rivals := tables or recordings) > 1:
-        choices = ", ".join(f"{title}!{recording.column}" for title, recording in rivals.items())
-        raise InputError(f"several sheets hold numbers. The choices are {choices}; name one as the column.")
+        raise Several("several sheets hold numbers.", "column", [f"{title}!{rivals[title].column}" for title in rivals])
     return next(iter(rivals.values()))
 
 

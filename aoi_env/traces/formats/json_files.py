@@ -102,7 +102,7 @@ def _read_irtt(runs: list[Any], options: Options) -> Recording:
         notes.append(f"{len(untold)} probe(s) arrived, but their replies were lost; each takes the delay before it")
     start = next(filter(None, walls), 0)
     seconds = fill_times(np.array([(wall - start) / 1e9 if wall else math.nan for wall in walls]))
-    links = Links.among("remote_address", (address for _, _, address in rows))
+    links = Links.among("remote_address", [address for _, _, address in rows])
     return Recording(delays, seconds, "ms", None, column, account, tuple(notes), links)
 
 
@@ -129,6 +129,6 @@ def _read_atlas(results: list[Any], options: Options) -> Recording:
     account.quote(json.dumps(probe) for _, probe in entries)
     delays, seconds = np.array([(delay, time) for delay, time, _, _ in rows], dtype=float).reshape(-1, 2).T.copy()
     versions = Counter(link for link, _ in {(link, version) for _, _, link, version in rows})
-    names = (f"{link} over IPv{version}" if versions[link] > 1 else link for _, _, link, version in rows)
+    names = [f"{link} over IPv{version}" if versions[link] > 1 else link for _, _, link, version in rows]
     links = Links.among("prb_id with the target", names)
     return replace(Recording(delays, None, "ms", None, "rtt", account, links=links).timed(seconds), start=0.0)

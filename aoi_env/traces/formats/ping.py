@@ -253,7 +253,7 @@ def read_ping(lines: Iterable[str], options: Options) -> Recording:
     probes, links, names = log.probes, None, [target for _, target in log.targets]
     if len(set(names)) > 1:
         runs = np.searchsorted([first for first, _ in log.targets[1:]], np.arange(len(probes.delays)), side="right")
-        links = Links.among("the target", (names[run] for run in runs.tolist()))
+        links = Links.among("the target", [names[run] for run in runs.tolist()])
     delays, seconds = np.frombuffer(probes.delays), fill_times(np.frombuffer(probes.seconds))
     resolution, notes = 1.0 if log.has_whole_ms else None, tuple(probes.notes[-_MOST_NOTES:])
     return Recording(delays, seconds, "ms", resolution, account=account, notes=notes, links=links)

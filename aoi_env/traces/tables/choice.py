@@ -30,10 +30,9 @@ class Choice:
     """The delay is `delay` itself; or with `sent`, it is `delay` minus that."""
 
     delay: Column
-    time: Column | None
+    clock: list[Column]  # That of the probes' times, if any; or those of their whole seconds and their fraction.
     sent: Column | None = None
     notes: tuple[str, ...] = ()
-    fraction: Column | None = None  # Of a second, where `time` has the whole seconds only.
 
     @property
     def label(self) -> str:
@@ -41,21 +40,21 @@ class Choice:
 
     def clock_terms(self) -> list[tuple[int, float]]:
         """The columns that add up to a probe's time, each with its unit in seconds."""
-        units = [(c, MILLISECONDS_IN[c.clock_unit or "s"] / 1e3) for c in (self.time, self.fraction) if c]
+        units = [(c, MILLISECONDS_IN[c.clock_unit or "s"] / 1e3) for c in self.clock]
         # Stored runs know a trace by its digest, which a nanosecond that is off in its last bit would change.
         return [(c.index, 1000.0 ** round(math.log(unit, 1000)) if c.holds_epochs else unit) for c, unit in units]
 
     def time_reader(self) -> Callable[[list[str]], float] | None:
         """For a row. 09/10/2016 may be either of two days, so of dates, only ISO ones give times."""
-        if self.time is None:
+        if not self.clock:
             return None
         (index, unit), *fraction = terms = self.clock_terms()
         if fraction:
             return lambda row: sum(float(row[index]) * unit for index, unit in terms)
-        if not self.time.holds_dates:
+        if not (time := self.clock[0]).holds_dates:
             return lambda row: float(row[index].replace(",", ".")) * unit
         with suppress(ValueError, OverflowError):
-            iso_seconds(self.time.cells[len(self.time.cells) // 2])
+            iso_seconds(time.cells[len(time.cells) // 2])
             return lambda row: iso_seconds(row[index])
         return None
 
@@ -72,15 +71,15 @@ def choose_columns(layout: Layout, wanted: str | int | None) -> Choice:
                 raise not_understood("it names no delay, and its rows seem to be sends and receipts; pair the rows")
     if isinstance(wanted, str) and " - " in wanted and fold(wanted) not in [fold(column.label) for column in columns]:
         received, sent = (named(columns, part) for part in wanted.split(" - ", 1))
-        return Choice(received, sent, sent)
+        return Choice(received, [sent], sent)
     delay = _guess(layout) if wanted is None else named(columns, wanted)
     if delay.is_timestamp:
         raise InputError(f"column {delay.label} holds timestamps, not delays. {_offer(columns)}")
     may_be_size = delay.is_whole and not delay.name and len(columns) > 2
     is_plain = wanted is not None or delay.says_delay or delay.unit or (delay.says(_NEUTRAL) and not may_be_size)
     note = f"column {delay.label} is taken for the delays, which its name does not say; confirm it with column"
-    time, fraction = _time_columns([column for column in columns if column is not delay and not column.says_delay])
-    return Choice(delay, time, notes=() if is_plain else (note,), fraction=fraction)
+    clock = _time_columns([column for column in columns if column is not delay and not column.says_delay])
+    return Choice(delay, clock, notes=() if is_plain else (note,))
 
 
 def _offer(columns: list[Column], word: str = "") -> str:
@@ -93,25 +92,24 @@ def _stamp_pair(columns: list[Column]) -> Choice | None:
 
     def is_clock(end: Column, start: Column) -> bool:
         """Whether `end` holds times that may follow those of `start`, and not durations."""
-        is_as_late = end.unit == start.unit and max(end.values, default=0) > np.median(start.values or [np.inf])
-        return end is not start and bool(end.is_timestamp or end.is_sorted or is_as_late)
+        is_as_late = len(start.values) and max(end.values, default=0) > np.median(start.values)
+        return end is not start and bool(end.is_timestamp or end.is_sorted or (is_as_late and end.unit == start.unit))
 
     stamps, halves = [c for c in columns if c.holds_dates or c.holds_epochs], _split_stamps(columns)
     timed = [c for c in columns if c in stamps or ((c.unit or c.says(_TIME_WORD)) and not c.says(NOT_DELAY))]
     sent = [c for c in timed if c.says(_SENT) and (c in stamps or c.is_sorted) and c not in halves]
     received = [column for column in reversed(timed) if column.says(_RECEIVED) and column not in halves]
-    pairs = [(end, start) for start, end in product(sent, received) if is_clock(end, start)]
+    pairs = [Choice(end, [start], start) for start, end in product(sent, received) if is_clock(end, start)]
     if len(pairs) == 1:
-        return Choice(*pairs[0], sent=pairs[0][1])
+        return pairs[0]
     if pairs:
-        choices = [column.label for column in candidates(columns) if not any(column in pair for pair in pairs)]
-        choices += [f"{end.label} - {start.label}" for end, start in pairs]
-        raise Several("several columns hold send or receive times.", "column", choices)
-    if len(stamps) == 2 and not candidates(columns) and all(column.values for column in stamps):
+        others = [c for c in candidates(columns) if not any(c in (pair.delay, pair.sent) for pair in pairs)]
+        raise Several("several columns hold send or receive times.", "column", [each.label for each in others + pairs])
+    if len(stamps) == 2 and not candidates(columns) and all(len(column.values) for column in stamps):
         first, second = sorted(stamps, key=lambda column: column.values[0])
         if 0 < second.values[0] - first.values[0] < _JUST_AHEAD * first.values[0] and np.ptp(first.values) > 0:
             note = f"the delays are taken to be column {second.label} minus column {first.label}"
-            return Choice(second, first, first, (note,))
+            return Choice(second, [first], first, (note,))
     return None
 
 
@@ -147,7 +145,7 @@ def _lose_their_own_probes(columns: list[Column]) -> bool:
 
 def _guess(layout: Layout) -> Column:
     columns, choices = layout.columns, candidates(layout.columns)
-    filled = [column for column in choices if column.values] or choices
+    filled = [column for column in choices if len(column.values)] or choices
     if len(filled) == 1 and filled[0].says_delay == any(c.says_delay and not c.is_timestamp for c in columns):
         return filled[0]
     if choices:
@@ -174,12 +172,12 @@ def _split_stamps(columns: list[Column]) -> list[Column]:
     return [c for one, two in pairs if set(one.words.split()) ^ set(two.words.split()) <= {*UNITS} for c in (one, two)]
 
 
-def _time_columns(others: list[Column]) -> tuple[Column | None, Column | None]:
+def _time_columns(others: list[Column]) -> list[Column]:
     """The times; or their whole seconds, and their fraction. A fraction alone, or a day alone, is no time."""
     if halves := _split_stamps(others):
-        return halves[0], halves[1]
+        return halves[:2]
     has_seconds = any(column.is_whole and column.unit == "s" for column in others)
     others = [c for c in others if not (c.holds_dates and ":" not in c.cells[0] and len(set(c.cells)) < len(c.cells))]
     others = [c for c in others if not (_is_fraction(c) and (has_seconds or c.holds_epochs))]
     stamps = [c for c in others if c.holds_dates or (c.holds_epochs and c.is_sorted)]
-    return next(iter(stamps + [c for c in others if c.is_sorted and c.unit]), None), None
+    return (stamps or [c for c in others if c.is_sorted and c.unit])[:1]

@@ -9,6 +9,7 @@ from itertools import islice
 
 import numpy as np
 
+from aoi_env.base.arrays import Floats
 from aoi_env.traces.doubts import not_understood
 from aoi_env.traces.recording import MILLISECONDS_IN, SINCE_2001, UNITS, is_monotone
 from aoi_env.traces.tables.cells import is_blank, is_date, is_failure, is_no_reply, is_value, split_number
@@ -27,12 +28,12 @@ _LONGEST_NAME = 4  # In words.
 _RAGGED = 0.2  # A longer row widens the table if this share of the rows are as long.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Column:
     index: int
     name: str | None
     cells: list[str]
-    values: list[float]
+    values: Floats
 
     @property
     def label(self) -> str:
@@ -59,7 +60,7 @@ class Column:
 
     @cached_property
     def is_whole(self) -> bool:
-        return bool(self.values) and all(value % 1 == 0 for value in self.values)
+        return len(self.values) > 0 and all(map(float.is_integer, self.values))
 
     @cached_property
     def may_be_measured(self) -> bool:
@@ -77,7 +78,7 @@ class Column:
 
     @cached_property
     def holds_epochs(self) -> bool:
-        low, high = np.quantile(self.values or [0], [0.1, 0.9], method="nearest")
+        low, high = np.quantile(self.values if len(self.values) else [0], [0.1, 0.9], method="nearest")
         may_be = low > LEAST_EPOCH and high < _EPOCH_SPREAD * low
         return bool(may_be and (low > _LEAST_MS_EPOCH or self.is_sorted or not self.says_delay))
 
@@ -194,7 +195,7 @@ def find_layout(all_rows: Rows, delimiter: str) -> Layout:
     for index, name in enumerate(names + [""] * (width - len(names))):
         cells = [row[index] for row in data if index < len(row) and row[index]]
         values = [value for value in map(to_value, cells) if not math.isnan(value)] if index in valued else []
-        fields.append(Column(index, name or None, cells, values))
+        fields.append(Column(index, name or None, cells, np.array(values)))
     # A column named for delays is kept even with none in it, so that the choice is not left to some other column.
     columns = [each for each in fields if each.index in valued or each.says_delay]
     return Layout(head[:start], start, fields, columns, names, len(data), all_rows, delimiter)

@@ -121,7 +121,7 @@ def find_links(layout: Layout, cells: Cells, delays: Floats, delay: Column) -> L
             if (finer := len(set(zip(*chosen.values(), texts, strict=True)))) > count:
                 chosen, count = chosen | {column.label: texts}, finer
                 are_sure &= is_named or _are_hosts(links) or name_links(links.names)
-    rows = (" / ".join(parts) if any(parts) else NO_LINK for parts in zip(*chosen.values(), strict=True))
+    rows = [" / ".join(parts) if any(parts) else NO_LINK for parts in zip(*chosen.values(), strict=True)]
     links = Links.among(("columns " if len(chosen) > 1 else "column ") + " and ".join(chosen), rows)
     names = tuple(links.names) if links and are_mixed else ()
     of_delays = tuple(name for name in names if says_delay(words_of(name))) or names

@@ -1,15 +1,18 @@
 """Tables that hold a law and not its samples: histograms, and cumulative distribution functions."""
 
 import re
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
 from aoi_env.base.arrays import Floats
 from aoi_env.base.errors import InputError
+from aoi_env.traces.account import COMMENT, DELAY, SKIPPED, Reason
+from aoi_env.traces.doubts import Several
 from aoi_env.traces.recording import Options, Recording
 from aoi_env.traces.tables.choice import named
 from aoi_env.traces.tables.columns import Column, Layout
+from aoi_env.traces.tables.dialect import to_value
 
 _CUMULATIVE = re.compile(r"\b[ce]?cdf\b|\bcum|survival|percentile|quantile|exceed|累[计积]")
 _WEIGHT = re.compile(
@@ -22,6 +25,8 @@ _LOWER = re.compile(r"\b(low|lower|left|from|start|min|edge)\b")
 _FROM_PERCENTILES = re.compile(r"^1 1 |inver[st]|total ?count")  # Such as 1/(1-Percentile).
 _SETTLE = 'kind = "histogram", "cdf" or "samples" (--kind on the command line)'
 _MAX_COLUMNS = 12
+_MOST_ROWS = 200_000  # A longer table is a law only if `kind` says so.
+_MOST_SLOW_ROWS = 21_000  # The same, where numpy cannot read it.
 _LEAST_ROWS = 5  # With fewer, only the names tell a law from samples.
 _ROUNDING = 0.001  # Printed shares may pass 1 by this much,
 _SUM_ERROR = 0.005  # and their sum may miss it by this much.
@@ -32,28 +37,43 @@ _LOW, _EMPTY = 0.1, 0.02  # Of a histogram's highest bin.
 _MOST_TRAVEL = 5  # In heights of the highest bin: up and down twice, and a little more.
 
 
-class _Series(NamedTuple):
-    column: Column
-    values: Floats
+def read_law(layout: Layout, table: Floats | None, options: Options) -> Recording | None:
+    """None for a table of samples. `table` has all the rows, if they hold nothing but numbers."""
+    # A quick look at the first rows spares most tables of samples a longer one.
+    is_small = 2 <= len(layout.columns) <= _MAX_COLUMNS and (table is None or len(table) <= _MOST_ROWS)
+    has_bins = any(column.is_sorted or column.says(_WEIGHT) for column in layout.columns)
+    may_be_law = is_small and has_bins and not any(column.is_timestamp for column in layout.columns)
+    if options.kind == "samples" or not (options.kind or may_be_law):
+        return None
+    columns, most = _law_columns(layout), None if options.kind or table is not None else _MOST_SLOW_ROWS
+    if table is not None:
+        numbers = table[:, [column.index for column in columns]]
+    else:
+        cells = [[cell.removesuffix("%") for cell in layout.whole(column, most)] for column in columns]
+        marks = [options.decimal or layout.decimal_of(c, cells[n], c.says_delay) for n, c in enumerate(columns)]
+        numbers = np.array([[to_value(cell, mark) for cell in cells[n]] for n, mark in enumerate(marks)], ndmin=2).T
+    found = np.isfinite(numbers).sum(axis=1)
+    is_full, is_broken = found == len(columns), (found > 0) & (found < len(columns))
+    whole = [replace(column, values=numbers[is_full, n]) for n, column in enumerate(columns) if is_full.any()]
+    if not (law := _law_in(whole, layout, options)):
+        return None
+    if len(numbers) + layout.start == most:
+        raise InputError(f"it starts like a {law.kind}, but is very long; say what it is with kind (--kind).")
+    lines = np.arange(len(numbers)) + layout.start + 1
+    law.account.add(Reason(DELAY, f"row of the {law.kind}"), lines[is_full])
+    law.account.add(Reason(SKIPPED, "not a number"), lines[is_broken])
+    law.account.add(COMMENT, lines[found == 0])
+    note = f"{is_broken.sum()} of its rows lack a number, and were left out"
+    return replace(law, notes=(note, *law.notes)) if is_broken.any() else law
 
 
-def law_columns(layout: Layout) -> list[Column]:
+def _law_columns(layout: Layout) -> list[Column]:
     """Those with numbers, less those that restate the percentiles, or have no name where the names tell all."""
-    columns = [column for column in layout.columns if column.values]
+    columns = [column for column in layout.columns if len(column.values)]
     if any(column.says(_WEIGHT, _CUMULATIVE) for column in columns) and any(map(_names_delays, columns)):
         columns = [column for column in columns if column.name]
     plain = [column for column in columns if not column.says(_FROM_PERCENTILES)]
     return plain if any(re.search("percentile|quantile", column.words) for column in plain) else columns
-
-
-def may_be_law(layout: Layout, options: Options) -> bool:
-    """A quick look at the first rows, which spares most tables of samples a longer one."""
-    if options.kind:
-        return options.kind != "samples"
-    columns = layout.columns
-    if not 2 <= len(columns) <= _MAX_COLUMNS or any(column.is_timestamp for column in columns):
-        return False
-    return any(column.is_sorted or column.says(_WEIGHT) for column in columns)
 
 
 def _is_counter(values: Floats) -> bool:
@@ -84,13 +104,13 @@ def _cumulative(values: Floats, words: str) -> Floats | None:
     return (1 - values / total).clip(0) if (steps <= 0).all() else None
 
 
-def _kind_of(axis: _Series, weight: _Series) -> str | None:
+def _kind_of(axis: Column, weight: Column) -> str | None:
     """One of "histogram" and "cdf" where that is plain, "unclear" where it may be, and None for samples."""
-    delays, weights, words = axis.values, weight.values, weight.column.words
+    delays, weights, words = axis.values, weight.values, weight.words
     is_rising, is_named = bool((np.diff(delays) >= 0).all()), bool(_WEIGHT.search(words))
     if _CUMULATIVE.search(words):
         return "unclear" if _cumulative(weights[np.lexsort((weights, delays))], words) is None else "cdf"
-    if (weight.column.says_delay and not is_named) or weights.min() < 0 or np.ptp(weights) == 0 or weight.column.unit:
+    if (weight.says_delay and not is_named) or weights.min() < 0 or np.ptp(weights) == 0 or weight.unit:
         return None
     if _is_counter(weights) and not (is_named and is_rising):
         return None
@@ -99,7 +119,7 @@ def _kind_of(axis: _Series, weight: _Series) -> str | None:
     sum_to_one = has_shape and (are_percent or _is_one(weights.sum()) or _is_one(weights[:-1] @ np.diff(delays)))
     if has_shape and not sum_to_one and _cumulative(weights, words) is not None:
         return "cdf" if top <= 1 + _ROUNDING and np.ptp(weights) > _LEAST_SPAN else "unclear"
-    if is_named or (is_rising and _names_delays(axis.column) and (_MAYBE_WEIGHT.search(words) or sum_to_one)):
+    if is_named or (is_rising and _names_delays(axis) and (_MAYBE_WEIGHT.search(words) or sum_to_one)):
         return "histogram" if len(set(delays)) == len(delays) and not _is_counter(weights) else "unclear"
     if not has_shape:
         return None
@@ -127,25 +147,25 @@ def _bins(words: str, delays: Floats, weights: Floats) -> tuple[Floats, Floats, 
     return (delays - gaps.min() / 2).clip(0), delays + gaps.min() / 2, how
 
 
-def _as_law(kind: str, axis: _Series, weight: _Series, upper: _Series | None, options: Options) -> Recording:
+def _as_law(kind: str, axis: Column, weight: Column, upper: Column | None, options: Options) -> Recording:
     order = np.lexsort((weight.values, axis.values))
-    delays, weights, label, notes = axis.values[order], weight.values[order], weight.column.label, []
+    delays, weights, label, notes = axis.values[order], weight.values[order], weight.label, []
     if delays[0] < 0 or weights.min() < 0 or not weights.any():
-        raise InputError(f"a {kind} needs delays and weights from 0 up; check columns {axis.column.label} and {label}.")
+        raise InputError(f"a {kind} needs delays and weights from 0 up; check columns {axis.label} and {label}.")
     if kind == "histogram":
         if (np.diff(delays) == 0).any():
-            raise InputError(f"a histogram has each delay once, and column {axis.column.label} repeats some; give one.")
+            raise InputError(f"a histogram has each delay once, and column {axis.label} repeats some; give one.")
         if upper:
             low, high, how = delays, upper.values[order], "between their two edges"
         else:
-            low, high, how = _bins(axis.column.words, delays, weights)
+            low, high, how = _bins(axis.words, delays, weights)
         has_unit_area = _is_one(weights[:-1] @ np.diff(delays)) and not _is_one(weights.sum())
-        mass = weights * (high - low) if has_unit_area or re.search("pdf|density", weight.column.words) else weights
+        mass = weights * (high - low) if has_unit_area or re.search("pdf|density", weight.words) else weights
         below = np.append(0.0, np.cumsum(mass)) / mass.sum()
         edges, shares = np.column_stack([low, high]).ravel(), np.column_stack([below[:-1], below[1:]]).ravel()
         what = f"a histogram, with weights in column {label} and bins {how}"
     else:
-        if (cdf := _cumulative(weights, f"cdf {weight.column.words}")) is None:
+        if (cdf := _cumulative(weights, f"cdf {weight.words}")) is None:
             raise InputError(f"column {label} neither rises nor falls with the delay, so it is no cdf.")
         edges, shares, what = np.r_[delays[0], delays, delays[-1]], np.r_[0.0, cdf, 1.0], f"a cdf, in column {label}"
         if cdf[0] > _LOW:
@@ -158,53 +178,51 @@ def _as_law(kind: str, axis: _Series, weight: _Series, upper: _Series | None, op
     if not options.kind:
         notes.append(f"it is read as {what}. To confirm that, or not, set {_SETTLE}")
     survival = 1 - shares[kept] / shares[-1]
-    return Recording(edges, None, axis.column.unit, column=label, notes=tuple(notes), kind=kind, survival=survival)
+    return Recording(edges, None, axis.unit, column=label, notes=tuple(notes), kind=kind, survival=survival)
 
 
-def _axis(table: list[_Series]) -> _Series:
+def _axis(table: list[Column]) -> Column:
     """The column of delays: by its name, or else the first; of two edges, the lower."""
-    unweighted = [series for series in table if not series.column.says(_WEIGHT, _CUMULATIVE)]
-    if by_name := [series for series in unweighted if _names_delays(series.column)]:
-        return next((series for series in by_name if _upper_edges(series, table)), by_name[0])
+    unweighted = [column for column in table if not column.says(_WEIGHT, _CUMULATIVE)]
+    if by_name := [column for column in unweighted if _names_delays(column)]:
+        return next((column for column in by_name if _upper_edges(column, table)), by_name[0])
     first = (unweighted or table)[0]
-    are_shares = len(table) == 2 and not first.column.name and first.values.max() == 1 != table[1].values.max()
-    return table[1] if are_shares and table[1].column.is_sorted else first
+    are_shares = len(table) == 2 and not first.name and first.values.max() == 1 != table[1].values.max()
+    return table[1] if are_shares and table[1].is_sorted else first
 
 
-def _upper_edges(axis: _Series, table: list[_Series]) -> _Series | None:
-    above = (series for series in table if len(axis.values) > 2 and (series.values > axis.values).all())
-    return next((series for series in above if np.allclose(series.values[:-1], axis.values[1:])), None)
+def _upper_edges(axis: Column, table: list[Column]) -> Column | None:
+    above = (column for column in table if len(axis.values) > 2 and (column.values > axis.values).all())
+    return next((column for column in above if np.allclose(column.values[:-1], axis.values[1:])), None)
 
 
-def read_law(layout: Layout, numbers: dict[int, Floats], options: Options) -> Recording | None:
-    """The law in these columns of numbers; None if they are samples. `column` may name its delays or its weights."""
-    table = [_Series(column, numbers[column.index]) for column in layout.columns if len(numbers.get(column.index, ()))]
+def _law_in(table: list[Column], layout: Layout, options: Options) -> Recording | None:
+    """The law in these columns, which have all their values. `column` may name its delays or its weights."""
     if len(table) != 2:
-        table = [series for series in table if _names_delays(series.column) or not _is_counter(series.values)]
+        table = [column for column in table if _names_delays(column) or not _is_counter(column.values)]
     axis = _axis(table) if table else None
     upper = axis and _upper_edges(axis, table)
-    weights = [series for series in table if series is not axis and series is not upper]
+    weights = [column for column in table if column is not axis and column is not upper]
     if axis is None or not weights:
         if options.kind:
             raise InputError(f"a {options.kind} needs a column of delays and one of weights.")
         return None
     wanted = None if options.column is None or " - " in str(options.column) else named(layout.columns, options.column)
-    by_name = [series for series in weights if series.column.says(_WEIGHT, _CUMULATIVE)]
-    weights = [series for series in weights if series.column is wanted] or by_name or weights
+    by_name = [column for column in weights if column.says(_WEIGHT, _CUMULATIVE)]
+    weights = [column for column in weights if wanted and column.index == wanted.index] or by_name or weights
     if options.kind:  # Among several columns, the names tell which are of that kind.
         is_cdf = options.kind == "cdf"
-        weights = [series for series in weights if series.column.says(_CUMULATIVE) == is_cdf] or weights
-    laws = [(kind, series) for series in weights if (kind := options.kind or _kind_of(axis, series))]
+        weights = [column for column in weights if column.says(_CUMULATIVE) == is_cdf] or weights
+    laws = [(kind, column) for column in weights if (kind := options.kind or _kind_of(axis, column))]
     if not laws:
         return None
-    kind, weight = next(((kind, series) for kind, series in laws if kind != "unclear"), laws[0])
+    kind, weight = next(((kind, column) for kind, column in laws if kind != "unclear"), laws[0])
     if kind == "unclear":
-        either = f"holds delays, or the weights of a histogram or cdf over column {axis.column.label}"
-        raise InputError(f"it is not clear whether column {weight.column.label} {either}. Settle it with {_SETTLE}.")
+        either = f"holds delays, or the weights of a histogram or cdf over column {axis.label}"
+        raise InputError(f"it is not clear whether column {weight.label} {either}. Settle it with {_SETTLE}.")
     # Counts beside their shares or their sums are one law. Two laws need a choice.
-    alike = [series for other_kind, series in laws if other_kind == kind]
-    shapes = [series.values / series.values.max(initial=1e-300) for series in alike]
+    alike = [column for other_kind, column in laws if other_kind == kind]
+    shapes = [column.values / column.values.max(initial=1e-300) for column in alike]
     if not all(np.allclose(shape, shapes[0], atol=_SAME_SHAPE) for shape in shapes):
-        choices = ", ".join(series.column.label for series in alike)
-        raise InputError(f"it has several laws. The choices are {choices}; name one as the column.")
+        raise Several("it has several laws.", "column", [column.label for column in alike])
     return _as_law(kind, axis, weight, upper, options)

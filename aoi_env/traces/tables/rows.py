@@ -6,7 +6,7 @@ from array import array
 from contextlib import suppress
 from decimal import Decimal
 from functools import cached_property
-from itertools import islice
+from itertools import chain, islice, pairwise
 from sys import intern
 
 import numpy as np
@@ -27,6 +27,7 @@ _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average|avg|median|min|ma
 _FRACTION = re.compile(r"(?<=:\d\d)[.,](\d+)")  # Of a second.
 _MINUS = set("-−–(")  # At either end of a number.
 _NEIGHBOURS = 0.1  # Between random losses, more than this share of the delays are in neighbouring rows.
+_WELL_FILLED = 0.75  # With a delay in this share of its first rows, a table is not searched for sparse delays.
 _UNMEASURED, _OUTSIDE = Reason(SKIPPED, "nothing measured", SKIPPED), Reason(SKIPPED, "outside this series", SKIPPED)
 _CUT_SHORT, _OTHER_TEXT = Reason(SKIPPED, "row cut short", SKIPPED), Reason(SKIPPED, "other text", SKIPPED)
 
@@ -44,8 +45,8 @@ class Delays:
             self._units = [unit or next(filter(None, self._units), None) for unit in self._units]
             self.unit = self._units[0] and "ms"
         # A column that is negative beside real delays, such as a signal's strength, marks nothing.
-        zeros, numeric = column.values.count(0), [other for other in layout.columns if other.values]
-        self._signs = [c.index for c in numeric if 2 * sum(value < 0 for value in c.values) <= len(c.values) + zeros]
+        zeros, numeric = (column.values == 0).sum(), [other for other in layout.columns if len(other.values)]
+        self._signs = [c.index for c in numeric if 2 * (c.values < 0).sum() <= len(c.values) + zeros]
         self.siblings = [other for other in candidates(layout.columns) if other is not column and not choice.sent]
         self.flags = own_flags(layout, column)
         # A count of losses that every probe has. Where it is blank too, there was no probe.
@@ -99,30 +100,30 @@ class Delays:
         return NOT_A_NUMBER
 
     @cached_property
-    def _filled(self) -> tuple[float, float, bool]:
-        """The lines from and to which this series was measured, and whether it was in only every few of them."""
+    def _filled(self) -> tuple[range, bool]:
+        """The lines over which this series was measured, and whether it was in only every few of them."""
         cells = self.layout.whole(self.choice.delay)
         lines = np.flatnonzero([c[:1].isdigit() or not is_blank(c) for c in cells]) + self.layout.start + 1
         # One series among several may start late or end early, by more rows than it ever loses at a stretch.
         distances, end = np.diff(lines), self.layout.start + len(cells)
         first = lines[0] if len(lines) and lines[0] - self.layout.start > distances.max(initial=1) else 0
         last = lines[-1] if len(lines) and end - lines[-1] >= distances.max(initial=1) else end
-        return first, last, len(distances) > 1 and (distances == 1).mean() < _NEIGHBOURS
+        return range(first, last + 1), len(distances) > 1 and (distances == 1).mean() < _NEIGHBOURS
 
     def _blank(self, cells: list[str], line: int) -> Reason:
         """A row without a delay had a lost probe, or none at all."""
         marker, series = cells[self.choice.delay.index] or "empty cell", [self.choice.delay, *self.siblings]
         if self.choice.sent or any(says_lost(flag, cells[flag.index]) for flag in self.flags):
             return Reason(LOST, marker)
-        first, last, is_sparse = self._filled
         take_turns = sum(len(column.values) for column in series) <= self.layout.rows
         has_sibling = not all(is_blank(cells[other.index]) for other in self.siblings)
-        if has_sibling and (take_turns or not first <= line <= last):
+        if has_sibling and (take_turns or line not in self._filled[0]):
             # Where the rows have no time and no number, the series only stand side by side.
             return _OUTSIDE._replace(if_not_lost=None) if take_turns or len(series) == len(cells) else _OUTSIDE
         if any(cells[column.index].isdigit() for column in self._sequences):
             return Reason(LOST, marker)
         is_uncounted = any(is_blank(cells[other.index]) for other in self._counts)
+        is_sparse = len(self.choice.delay.values) < _WELL_FILLED * self.layout.rows and self._filled[1]
         return _UNMEASURED if is_sparse or is_uncounted else Reason(LOST, marker, SKIPPED)
 
     def _exact_time(self, cell: str, unit: str | None) -> Decimal:
@@ -174,10 +175,9 @@ def read_rows(careful: Delays, cells: Cells, account: Account) -> tuple[Floats, 
     # Between spaces, the last column may be a status of several words.
     ends_in_text = layout.delimiter == SPACES and all(column.index < width - 1 for column in layout.columns)
 
-    numbered = islice(enumerate(layout.all_rows(), 1), layout.start, None)
-    upcoming = next(numbered, None)
-    while upcoming:
-        (line, row), upcoming = upcoming, next(numbered, None)
+    end: list[str] = []  # Stands after the last row.
+    rows = chain(islice(layout.all_rows(), layout.start, None), [end])
+    for line, (row, upcoming) in enumerate(pairwise(rows), layout.start + 1):
         if len(row) > width and ends_in_text:
             row = [*row[: width - 1], " ".join(row[width - 1 :])]
         value: float | Reason
@@ -187,7 +187,7 @@ def read_rows(careful: Delays, cells: Cells, account: Account) -> tuple[Floats, 
         except (IndexError, ValueError):
             value = -1.0
         if choice.sent or not (0 < value < math.inf and len(row) >= width and row[0][:1].isdigit()):
-            value = careful.read(row, line, is_last=upcoming is None)
+            value = careful.read(row, line, is_last=upcoming is end)
         if len(row) > width and layout.delimiter == "," and THOUSANDS.fullmatch(",".join(row[index : index + 2])):
             value = NOT_A_NUMBER  # Without quotes, 1,234 has fallen into two cells.
         if isinstance(value, Reason):

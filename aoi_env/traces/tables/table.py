@@ -10,7 +10,7 @@ import numpy as np
 
 from aoi_env.base.arrays import Floats, Ints
 from aoi_env.base.errors import InputError
-from aoi_env.traces.account import COMMENT, DELAY, HEADING, LOST, SKIPPED, Account, Reason
+from aoi_env.traces.account import HEADING, LOST, SKIPPED, Account, Reason
 from aoi_env.traces.probes import counter_column, with_gaps
 from aoi_env.traces.recording import Options, Recording
 from aoi_env.traces.tables.cells import is_value
@@ -18,13 +18,11 @@ from aoi_env.traces.tables.choice import choose_columns
 from aoi_env.traces.tables.columns import Layout, find_layout
 from aoi_env.traces.tables.dialect import SPACES, Rows, shown_mark, to_value
 from aoi_env.traces.tables.labels import Cells, find_links, mark_flagged, telling_columns
-from aoi_env.traces.tables.laws import law_columns, may_be_law, read_law
+from aoi_env.traces.tables.laws import read_law
 from aoi_env.traces.tables.names import says_delay, words_of
 from aoi_env.traces.tables.rows import Delays, read_rows
 from aoi_env.traces.text import Text
 
-_LAW_ROWS = 200_000  # A longer table is a law only if `kind` says so.
-_SLOW_LAW_ROWS = 21_000  # The same, where numpy cannot read it.
 _MOST_CODES = 3  # A program may have so many negative codes for its errors.
 _POINTS = 'its points are taken as decimal marks; if they part thousands, set decimal = "," (--decimal ,)'
 
@@ -46,7 +44,7 @@ def read_table(rows: Rows, delimiter: str, options: Options, lines: Iterable[str
     table = _plain(lines, layout) if isinstance(lines, Text) and options.decimal != "," else None
     misfit = _misfit(layout)
     try:
-        recording = _law(layout, table, options) or _samples(layout, table, options)
+        recording = read_law(layout, table, options) or _samples(layout, table, options)
     except InputError as error:
         error.args = (f"{misfit}. As it is, {error}",) if misfit else error.args
         raise
@@ -62,42 +60,17 @@ def _misfit(layout: Layout) -> str:
     are_words = layout.delimiter != SPACES and " " not in "".join(last)
     is_header = len(last) > 1 and not any(map(is_value, last)) and (are_words or says_delay(words_of(" ".join(last))))
     names, cells = max(len(layout.names), len(last) * is_header), sum(bool(field.cells) for field in layout.fields)
-    has_units = any(c.cells[0][-1].isalpha() for c in layout.columns if c.values)  # They show which is which.
+    has_units = any(c.cells[0][-1].isalpha() for c in layout.columns if len(c.values))  # They show which is which.
     is_long = layout.delimiter == SPACES and names > cells and names >= width and not has_units
     how = f"{'more' if is_long else 'fewer'} names than it has columns ({names} for {cells if is_long else width})"
     text = f"its header has {how}, so a name may be over the wrong column. Give each column one name, without spaces"
     return text if is_long or 0 < names < width else ""
 
 
-def _law(layout: Layout, table: Floats | None, options: Options) -> Recording | None:
-    """The histogram or cdf that the table holds, if it is one."""
-    if not may_be_law(layout, options) or not (options.kind or table is None or len(table) <= _LAW_ROWS):
-        return None
-    columns, most = law_columns(layout), None if options.kind or table is not None else _SLOW_LAW_ROWS
-    if table is not None:
-        numbers = table[:, [column.index for column in columns]]
-    else:
-        cells = [[cell.removesuffix("%") for cell in layout.whole(column, most)] for column in columns]
-        marks = [options.decimal or layout.decimal_of(c, cells[n], c.says_delay) for n, c in enumerate(columns)]
-        numbers = np.array([[to_value(cell, mark) for cell in cells[n]] for n, mark in enumerate(marks)], ndmin=2).T
-    found = np.isfinite(numbers).sum(axis=1)
-    whole = numbers[found == len(columns)].T
-    if not (law := read_law(layout, {column.index: whole[n] for n, column in enumerate(columns)}, options)):
-        return None
-    if len(numbers) + layout.start == most:
-        raise InputError(f"it starts like a {law.kind}, but is very long; say what it is with kind (--kind).")
-    lines, is_broken = np.arange(len(numbers)) + layout.start + 1, (found > 0) & (found < len(columns))
-    law.account.add(Reason(DELAY, f"row of the {law.kind}"), lines[found == len(columns)])
-    law.account.add(Reason(SKIPPED, "not a number"), lines[is_broken])
-    law.account.add(COMMENT, lines[found == 0])
-    note = f"{is_broken.sum()} of its rows lack a number, and were left out"
-    return replace(law, notes=(note, *law.notes)) if is_broken.any() else law
-
-
 def _samples(layout: Layout, table: Floats | None, options: Options) -> Recording:
     choice, account = choose_columns(layout, options.column), Account(options.unclear)
     careful = Delays(layout, choice, options.decimal)
-    used = {column.index for column in (choice.delay, choice.sent, choice.time, choice.fraction) if column}
+    used = {column.index for column in (choice.delay, choice.sent, *choice.clock) if column}
     counter = counter_column([column for column in layout.columns if column.index not in used])
     telling = telling_columns(layout, used | {counter.index} if counter else used)
     cells: Cells = {}
@@ -127,10 +100,8 @@ def _is_plain(table: Floats, careful: Delays, telling: list[int]) -> bool:
     """Whether each delay can be understood without the rest of its row."""
     column, mark = careful.choice.delay, careful.decimal
     values = table[:, column.index]
-    if (
-        mark is None and values.max().is_integer() and (values != np.floor(values)).any()
-    ):  # Beside 987, 1.234 may be 1234.
-        mark = careful.layout.decimal_of(column, careful.layout.whole(column))
+    if mark is None and values.max().is_integer() and (values != np.floor(values)).any():
+        mark = careful.layout.decimal_of(column, careful.layout.whole(column))  # Beside 987, 1.234 may be 1234.
     needs_row = np.isnan(values).any() or (table.shape[1] > 1 and not values.all())
     return not (careful.choice.sent or mark == "," or needs_row or any(np.ptp(table[:, i]) for i in telling))
 

@@ -303,3 +303,8 @@ def test_columns_are_links_if_each_times_out_in_rows_of_its_own(aoi):
         Path("a.csv").write_text(table(header, "{d},1{d}", others))
         aoi("init", "a.csv", "--overwrite", code=code)
     assert load_scenario("scenario.toml").route_count == 2
+
+
+def test_empty_lines_between_the_rows_do_not_change_what_a_blank_delay_means(read):
+    rows = ["time_s,rtt_ms", *(f"{n},{'' if n in (4, 11) else 20 + n * 7 % 5}" for n in range(20))]
+    assert [read(gap.join(rows)).lost for gap in ("\n", "\n\n")] == [2, 2]
