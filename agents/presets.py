@@ -65,14 +65,27 @@ _STANDARD_PPO: Table = {
     "wait_buckets": 48,  # A route with a minimum delay needs fine timing just above that minimum.
     "discount_time": 18.0,
     "steady_rate": True,
+    "lead_only": 0.02,
+    "route_entropy": 0.2,
+    "least_entropy": 0.08,
+    "learning_rate": 3.5e-3,
+    "n_steps": 16,
+    "n_epochs": 2,
+    "gamma": 1.0,
+    "gae_lambda": 0.65,
+    "ent_coef": 0.08,
+    "policy_kwargs": _MLP | {"reluctance": 3.0},
+}
+# With less than half the full budget, PPO learns faster, explores less, and uses each rollout more.
+_SHORT_PPO: Table = {
     "lead_only": 0.08,
     "route_entropy": 0.12,
     "least_entropy": 0.03,
     "learning_rate": 5.5e-3,
-    "gamma": 1.0,
+    "n_steps": 8,
+    "n_epochs": 3,
     "gae_lambda": 0.7,
     "ent_coef": 0.06,
-    "policy_kwargs": _MLP | {"reluctance": 3.0},
 }
 _STANDARD_SAC: Table = {
     "actions": "spacing-box",
@@ -194,7 +207,7 @@ def _for_budget(algo: str, steps: int) -> Table:
     scale = 1.0 if steps >= _FULL_BUDGET / 2 else 0.5 if steps >= _FULL_BUDGET / 8 else 0.25
     is_full, envs = scale == 1, round(512 * scale)
     if algo == "ppo":
-        return {"envs": envs, "batch_size": 4 * envs, "n_steps": 16 if is_full else 8, "n_epochs": 2 if is_full else 3}
+        return {"envs": envs, "batch_size": 4 * envs} | ({} if is_full else _SHORT_PPO)
     memory = {"buffer_size": round(300_000 * scale), "learning_starts": round(10_000 * scale)}
     return {"envs": envs, "batch_size": 512 if is_full else 256} | memory
 
