@@ -18,7 +18,7 @@ SHIPPED = PRETRAINED_FOLDER / "S3-ppo.npz"
 
 
 @pytest.mark.parametrize(("algo", "target"), [("ppo", 0.01), ("sac", 0.02)])
-@pytest.mark.parametrize("name", [name for name in SCENARIOS if name not in ("Internet", "Harvest")])
+@pytest.mark.parametrize("name", [name for name in SCENARIOS if name != "Internet"])
 def test_a_pretrained_policy_meets_its_target_and_tells_its_command(name, algo, target):
     if algo == "sac" and load_scenario(name).longest_memory:
         with pytest.raises(InputError, match="no sac policy ships"):
