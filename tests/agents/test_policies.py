@@ -27,7 +27,7 @@ def test_a_pretrained_policy_meets_its_target_and_tells_its_command(name, algo, 
     policy = pretrained(name, algo)
     found = simulate(name, policy, 400_000)
     least, best = (REFERENCE_RATES[name],) * 2 if name in REFERENCE_RATES else (lower_bound(name), SPACING[name])
-    target = {"Constellation": 0.02, "Lottery": 0.03 if algo == "sac" else target}.get(name, target)
+    target = 0.02 if name == "Constellation" else target
     assert least - 2 * found.ci95 < found.cost < (1 + target) * best + 2 * found.ci95
     assert shlex.split(policy.header.command)[:5] == ["aoi", "train", name, "--algo", algo]
 
