@@ -33,27 +33,11 @@ COMMON: Table = {
 PLANNER: Table = {"steps": 3000, "checkpoints": 6, "envs": 1, "actions": "exact", "reward": "cost"}
 _MLP: Table = {"net_arch": [64, 64], "activation_fn": "ReLU"}
 
-_DQN: Table = {
-    "actions": "flat",
-    "steps": 2_000_000,
-    "envs": 64,
-    "learning_rate": 3e-3,
-    "buffer_size": 400_000,
-    "learning_starts": 10_000,
-    "batch_size": 256,
-    "gamma": 0.95,
-    "train_freq": 1,
-    "target_update_interval": 10_000,
-    "exploration_fraction": 0.5,
-    "exploration_final_eps": 0.03,
-    "policy_kwargs": _MLP,
-}
-
 # The defaults of earlier releases. Stored runs and some shipped policies have them, and a user can still name them.
 _RETIRED = json.loads(Path(__file__).with_name("retired_presets.json").read_text(encoding="utf-8"))
 # The presets for replay, a memory and real networks are variations on this one, which discounts by the step.
 _SMALL = _RETIRED["small"]
-_SMALL_PPO, _SMALL_SAC = _SMALL["ppo"], _SMALL["sac"]
+_SMALL_PPO, _SMALL_SAC, _DQN = _SMALL["ppo"], _SMALL["sac"], _SMALL["dqn"]
 
 # The preset for one to three routes discounts by time alone. `_for_budget` adds the values that depend on the steps.
 STANDARD = "standard"
@@ -120,20 +104,14 @@ _THREE_ROUTES_PPO: Table = {
 }
 
 # With many routes, a packet arrives a dozen steps after it is sent, and the returns must reach that far.
-_LARGE_PPO: Table = {
-    "actions": "spacing",
+_LARGE_PPO: Table = _THREE_ROUTES_PPO | {
     "steps": 5_000_000,
     "envs": 128,
     "steady_rate": True,
-    "lead_only": 0.2,
-    "learning_rate": 2e-3,
+    "least_entropy": 0.0,
     "n_steps": 64,
-    "batch_size": 2048,
-    "n_epochs": 2,
-    "gamma": 0.99,
     "gae_lambda": 0.98,
     "ent_coef": 0.03,
-    "policy_kwargs": _MLP,
 }
 _THREE_ROUTES_SAC: Table = _SMALL_SAC | {
     "actions": "spacing-box",

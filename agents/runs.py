@@ -21,7 +21,7 @@ from agents.presets import STANDARD
 from agents.settings import RunSettings, Settings
 from aoi_env import InputError, Performance
 from aoi_env.base.files import check_file, check_version, strict_json, write_text
-from aoi_env.base.validation import validated
+from aoi_env.base.validation import Record, validated
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.identity import same_dynamics
 from aoi_env.scenarios.loading import is_built_in, load_either
@@ -118,7 +118,7 @@ _NOT_STORED |= {"sampling_rate_ci95"}
 _RENAMED = {"steps": "scored_steps", "copies": "scored_copies"}  # A run has `steps` of its own.
 _STORED = {_RENAMED.get(each.name, each.name): each for each in fields(FamilyScore) if each.name not in _NOT_STORED}
 _STORED_TYPES: Any = {name: _stored_type(field) for name, field in _STORED.items()}
-_ScoreFields: Any = create_model("ScoreFields", **_STORED_TYPES)
+_ScoreFields: Any = create_model("ScoreFields", __base__=Record, **_STORED_TYPES)
 
 
 class Figures(_ScoreFields):
@@ -137,11 +137,6 @@ class Figures(_ScoreFields):
             record.gap, record.gap_at_most = math.nan, None
             record.warning = record.warning or why_no_gap(*figures, record.scored_steps or EVENTS)
         return self
-
-    def __setstate__(self, state: dict[Any, Any]) -> None:
-        """A pickle of an earlier release lacks the later fields."""
-        defaults = {name: field.default for name, field in type(self).model_fields.items() if not field.is_required()}
-        super().__setstate__(state | {"__dict__": defaults | state["__dict__"]})
 
 
 def stored_fields(score: Score) -> dict[str, Any]:

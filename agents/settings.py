@@ -2,12 +2,12 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, JsonValue, field_validator, model_validator
+from pydantic import AfterValidator, ConfigDict, Field, JsonValue, field_validator, model_validator
 
 from agents.presets import PRESETS, STANDARD, Table, defaults_of, preset_for
 from agents.support import LEARNERS
 from aoi_env.base.errors import brief, suggest
-from aoi_env.base.validation import validated
+from aoi_env.base.validation import Record, validated
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.spaces.knowledge import LAW_LEVELS
 
@@ -37,7 +37,7 @@ _Knowledge = Literal["state", "estimates", "laws", "belief"]
 _Preset = Annotated[str, AfterValidator(_check_preset)]
 
 
-class Settings(BaseModel):
+class Settings(Record):
     """What to change from the defaults, which depend on the algorithm and the scenario.
 
     `resolved` fills in the rest for a scenario, as a run's own `settings` have it. Until then, a value that is left
@@ -99,11 +99,6 @@ class Settings(BaseModel):
     steady_rate: bool | None = None
     route_entropy: _Fraction | None = None
     discount_time: _NonNegative | None = None
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle of an earlier release lacks the newer fields."""
-        defaults = {name: field.default for name, field in type(self).model_fields.items()}
-        super().__setstate__(state | {"__dict__": defaults | state["__dict__"]})
 
     @model_validator(mode="before")
     @classmethod

@@ -61,9 +61,6 @@ _VARY_HELP = (
     "A number of the scenario and its values: routes.1.mean=1:4:13 for 13 even steps from 1 to 4, "
     "sampling_cost=0.01:10:7:log for logarithmic ones, or routes.2.loss=0,0.1,0.5. Give it twice for a map."
 )
-Charge = Annotated[
-    int | None, Option(help="With a battery: the charge to draw. By default, half for a policy, and all for regret.")
-]
 AnyPolicy = Annotated[str, Option(help=_POLICY_HELP)]
 
 
@@ -211,7 +208,6 @@ class Regret(NamedTuple):
     seed: Seed = 0
     overwrite: Overwrite = False
     json: Json = False
-    charge: Charge = None
 
 
 @command("aoi_cli.commands.inspecting")
@@ -225,7 +221,7 @@ class Plot(NamedTuple):
     seed: Seed = 0
     replay: Replay = False
     overwrite: Overwrite = False
-    charge: Charge = None
+    charge: Annotated[int | None, Option(help="With a battery: the charge of a map. By default, half.")] = None
 
 
 @command("aoi_cli.commands.frontier")

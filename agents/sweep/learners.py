@@ -88,10 +88,11 @@ def check(learner: Learner) -> None:
         _load(learner, code, None, Path())
 
 
-def _differences(stored: results.LearnerPlan, learner: Learner, files: Digests) -> list[str]:
+def _differences(stored: results.LearnerPlan, learner: Learner, files: Digests, is_same_scenario: bool) -> list[str]:
     """The arguments and the files in which the learner differs from a stored run. `files` has that run's digests."""
     arguments = [key for key in ("algo", "seed", "steps", "options") if getattr(stored, key) != getattr(learner, key)]
-    return arguments + [name for name, now in learner.code.digests(files).items() if now != files.get(name)]
+    changed = [name for name, now in learner.code.digests(files).items() if now != files.get(name)]
+    return arguments + changed + ([] if is_same_scenario else ["scenario"])
 
 
 def is_finished(scenario: ScenarioOrFamily, folder: Path, learner: Learner) -> bool:
@@ -103,10 +104,7 @@ def is_finished(scenario: ScenarioOrFamily, folder: Path, learner: Learner) -> b
     its_scenario, result = results.load_result(folder)
     if (stored := result.learner) is None:
         raise InputError(f"{folder}: it holds a score that no sweep has made; choose another folder.")
-    differences = _differences(stored, learner, stored.files)
-    if not same_dynamics(its_scenario, scenario):
-        differences.append("scenario")
-    if differences:
+    if differences := _differences(stored, learner, stored.files, same_dynamics(its_scenario, scenario)):
         raise InputError(
             f"{folder}: it holds a run that differs in {', '.join(differences)}; choose another folder, or delete it."
         )
@@ -151,9 +149,7 @@ def set_aside_if_changed(scenario: ScenarioOrFamily, folder: Path, learner: Lear
         return {}
     stored = runs.read_record(folder / runs.LEARNER, results.LearnerPlan)
     files = Inputs(learner.code, folder, ()).without_outputs(stored.files)
-    differences = _differences(stored, learner, files)
-    if not same_dynamics(load_either(folder / runs.SCENARIO), scenario):
-        differences.append("scenario")
+    differences = _differences(stored, learner, files, same_dynamics(load_either(folder / runs.SCENARIO), scenario))
     if not differences:
         return files
     names = (folder / f"{runs.LEARNER_FOLDER}-old-{number}" for number in itertools.count(1))

@@ -79,8 +79,6 @@ def plot(args: arguments.Plot) -> None:
 def regret(args: arguments.Regret) -> None:
     if args.plot:
         claim_picture(args.plot, args.overwrite)
-    elif args.charge is not None:
-        raise InputError("--charge chooses what the picture shows; give --plot too, or leave it out.")
     stated = open_scenario(args.scenario)
     scenario = stated.independent() if stated.replay else stated
     SOLVER.check(scenario)
@@ -92,7 +90,7 @@ def regret(args: arguments.Regret) -> None:
     if real_order := optimum_in_real_order(stated):
         note(f"Regrets are with independent delays, and from their optimum. {describe_real_order(real_order)}")
     if args.plot:
-        plots.save(maps.regret_figure(scenario, regrets, args.policy, args.charge), args.plot)
+        plots.save(maps.regret_figure(scenario, regrets, args.policy), args.plot)
         note(f"Wrote {args.plot}")
     if args.json:
         return print_json({"scenario": scenario.name, "gap": gap, "losses": [asdict(loss) for loss in worst]})

@@ -12,6 +12,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize, to_rgb
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 from matplotlib.patches import Patch
 
 from aoi_cli.figures.paths import bad_part
@@ -22,7 +23,7 @@ from aoi_env.base.errors import whole_number
 from aoi_env.kernel.battery import lowest_routes
 from aoi_env.rollout.calling.policy import bind, decide
 from aoi_env.scenarios.timescale import time_scale
-from aoi_env.spaces.actions import to_activation
+from aoi_env.spaces.actions import route_numbers
 from baselines import Solution
 from baselines.scoring.regret import RegretMap
 
@@ -66,8 +67,7 @@ def _panels(routes: int) -> list[Panel]:
     return [Panel(None, False)] + [Panel(route, fresh) for fresh in others_fresh for route in shown]
 
 
-def _frame(axes: Axes, panel: Panel, reach: float, titled: str | None) -> None:
-    axes.set(xlim=(0, reach), ylim=(0, reach))
+def _draw(axes: Axes, cells: Floats, panel: Panel, reach: float, titled: str | None, **colouring: Any) -> AxesImage:
     axes.tick_params(labelsize=7)
     if panel.route is None:
         axes.set_yticks([])
@@ -75,24 +75,18 @@ def _frame(axes: Axes, panel: Panel, reach: float, titled: str | None) -> None:
         axes.set_ylabel(f"service age {panel.route + 1}", fontsize=8, labelpad=1)
     if titled:
         axes.set_title(titled, fontsize=9)
+    extent = (0, reach, 0, reach)
+    return axes.imshow(cells, origin="lower", extent=extent, aspect="auto", interpolation="nearest", **colouring)
 
 
-def _routes_name(mask: int, routes: int) -> str:
-    return "+".join(str(route + 1) for route in np.flatnonzero(to_activation(np.array(mask), routes))) or "none"
-
-
-def _checked_charge(scenario: Scenario, charge: int | None) -> int | None:
-    if charge is not None and not scenario.battery:
+def _charge_to_draw(scenario: Scenario, charge: int | None) -> int | None:
+    """A battery is half full by default, since a good policy seldom lets it fill up."""
+    if scenario.battery:
+        capacity = scenario.battery.capacity
+        return math.ceil(capacity / 2) if charge is None else whole_number("charge", charge, 0, capacity)
+    if charge is not None:
         raise InputError(f"charge is {charge}, but {scenario.name} has no battery; leave it out.")
-    return (
-        None if charge is None or not scenario.battery else whole_number("charge", charge, 0, scenario.battery.capacity)
-    )
-
-
-def _charge_in_words(scenario: Scenario, charge: int | None) -> str:
-    if not scenario.battery:
-        return ""
-    return ", over all charges" if charge is None else f", at a charge of {charge} out of {scenario.battery.capacity}"
+    return None
 
 
 class _Block(NamedTuple):
@@ -134,15 +128,8 @@ def _blocks(scenario: Scenario, name: str, policy: Policy) -> list[_Block]:
 
 @own_style
 def policy_figure(scenario: Scenario, policies: dict[str, Policy], charge: int | None = None) -> Figure:
-    """For each policy, a row of waits and a row of routes; for one that acts on a belief, at several of them.
-
-    A battery is half full by default, since a good policy seldom lets it fill up.
-    """
-    charge = (
-        math.ceil(scenario.battery.capacity / 2)
-        if scenario.battery and charge is None
-        else _checked_charge(scenario, charge)
-    )
+    """For each policy, a row of waits and a row of routes; for one that acts on a belief, at several of them."""
+    charge = _charge_to_draw(scenario, charge)
     blocks = [block for name, policy in policies.items() for block in _blocks(scenario, name, policy)]
     routes, scale = len(scenario.routes), time_scale(scenario)
     panels, reach = _panels(routes), _REACH * scale
@@ -150,14 +137,9 @@ def policy_figure(scenario: Scenario, policies: dict[str, Policy], charge: int |
     figure = Figure(figsize=(2.1 * len(panels) + 1.6, 3.7 * len(blocks) + 0.7), layout="constrained")
     has_beliefs = any(block.belief is not None for block in blocks)
     legend = f": the sender is {_FAIRLY_SURE:.0%} sure that a route's spell is good, or bad" if has_beliefs else ""
-    figure.suptitle(label(scenario.name) + _charge_in_words(scenario, charge) + legend)
+    at_charge = f", at a charge of {charge} out of {scenario.battery.capacity}" if scenario.battery else ""
+    figure.suptitle(label(scenario.name) + at_charge + legend)
     rows = figure.subplots(2 * len(blocks), len(panels), squeeze=False, sharex=True)
-    placed: dict[str, Any] = {
-        "origin": "lower",
-        "extent": (0, reach, 0, reach),
-        "aspect": "auto",
-        "interpolation": "nearest",
-    }
     palette = np.array([to_rgb(COLOURS[(mask - 1) % len(COLOURS)]) for mask in range(1 << routes)])
     shades, longest = Normalize(0, scale), 0.05 * scale  # One range of colours for all, fitted to the first policy.
     for index, (name, policy, belief) in enumerate(blocks):
@@ -176,18 +158,18 @@ def policy_figure(scenario: Scenario, policies: dict[str, Policy], charge: int |
                 masks, waits[possible] = lowest_routes(masks, charge, routes), waits[possible] if charge else np.inf
             colours[possible] = palette[masks]
             used |= set(masks.tolist())
-            image = top[column].imshow(np.minimum(waits, reach).reshape(_CELLS, _CELLS), norm=shades, **placed)
+            cells, title = np.minimum(waits, reach).reshape(_CELLS, _CELLS), panel.title(routes)
+            image = _draw(top[column], cells, panel, reach, title if index == 0 else None, norm=shades)
             if index == 0:
                 longest = max(longest, min(np.nanmax(waits), scale))
                 shades.vmax = 1.1 * longest
-            bottom[column].imshow(colours.reshape(_CELLS, _CELLS, 3), **placed)
-            _frame(top[column], panel, reach, panel.title(routes) if index == 0 else None)
-            _frame(bottom[column], panel, reach, None)
+            _draw(bottom[column], colours.reshape(_CELLS, _CELLS, 3), panel, reach, None)
         top[0].set_ylabel(f"{name}\nthe wait")
         bottom[0].set_ylabel(f"{name}\nthe routes")
         bar = top[-1].inset_axes((1.08, 0, 0.08, 1))
         figure.colorbar(image, cax=bar, label="wait before sending", extend="max")
-        handles = [Patch(color=palette[mask], label=_routes_name(mask, routes)) for mask in sorted(used)[:8]]
+        names = {mask: "+".join(map(str, route_numbers(mask))) or "none" for mask in sorted(used)[:8]}
+        handles = [Patch(color=palette[mask], label=routes_sent) for mask, routes_sent in names.items()]
         bottom[-1].legend(
             handles=handles, title="routes", loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize=8
         )
@@ -198,17 +180,15 @@ def policy_figure(scenario: Scenario, policies: dict[str, Policy], charge: int |
 
 
 @own_style
-def regret_figure(scenario: Scenario, regrets: RegretMap, name: str, charge: int | None = None) -> Figure:
-    """With a battery, the losses at one `charge`, or by default at all together."""
+def regret_figure(scenario: Scenario, regrets: RegretMap, name: str) -> Figure:
     routes, reach = len(scenario.routes), _REACH * time_scale(scenario)
     panels, edges = _panels(routes), np.linspace(0, reach, 21)
     figure = Figure(figsize=(2.2 * len(panels) + 1.6, 3), layout="constrained")
-    is_shown = True if _checked_charge(scenario, charge) is None else regrets.states.charge == charge
-    title = f"{scenario.name}: where {name} loses its {regrets.gaps.sum():.2%}{_charge_in_words(scenario, charge)}"
-    figure.suptitle(label(title))
+    charges = ", over all charges" if scenario.battery else ""
+    figure.suptitle(label(f"{scenario.name}: where {name} loses its {regrets.gaps.sum():.2%}{charges}"))
     tables = []
     for panel in panels:
-        chosen = panel.holds(regrets.states) & is_shown
+        chosen = panel.holds(regrets.states)
         ages = np.minimum([regrets.states.age[chosen], regrets.states.service_age[chosen].max(axis=1)], reach)
         bins = edges, edges[[0, -1]] if panel.route is None else edges
         visits, *_ = np.histogram2d(ages[0], ages[1], bins)
@@ -216,11 +196,8 @@ def regret_figure(scenario: Scenario, regrets: RegretMap, name: str, charge: int
         tables.append(np.where(visits > 0, percentages, np.nan).T)
     largest = max(max(np.nan_to_num(table).max() for table in tables), 1e-3)
     for axes, panel, table in zip(figure.subplots(1, len(panels)), panels, tables, strict=True):
-        image = axes.imshow(
-            table, "YlOrRd", vmin=0, vmax=largest, origin="lower", extent=(0, reach, 0, reach), aspect="auto"
-        )
         title = panel.title(routes).replace("just sent", "busy") + f"\n{np.nansum(table):.2f}%"
-        _frame(axes, panel, reach, title)
+        image = _draw(axes, table, panel, reach, title, cmap="YlOrRd", vmin=0, vmax=largest)
         axes.set_xlabel("age", fontsize=8)
     figure.colorbar(image, ax=figure.axes, label="part of the gap (%)")
     return figure

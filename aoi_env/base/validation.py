@@ -99,3 +99,11 @@ def _sentence(problem: Any, schema: type[BaseModel], unions: Unions, hints: Mapp
         return f"{place} {context['error']}".strip().rstrip(".") + "."
     rule = f"it must be {_RULES[kind].format(**context)}" if kind in _RULES else problem["msg"].lower()
     return f"{place or 'the content'} is {brief(problem['input'])}; {rule}."
+
+
+class Record(BaseModel):
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """A pickle from an earlier release lacks the fields that came later."""
+        stored = state["__dict__"]
+        complete = {key: stored.get(key, field.default) for key, field in type(self).model_fields.items()}
+        super().__setstate__(state | {"__dict__": complete})

@@ -6,7 +6,6 @@ from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import (
-    BaseModel,
     BeforeValidator,
     ConfigDict,
     Field,
@@ -18,6 +17,7 @@ from pydantic import (
 from scipy import special
 
 from aoi_env.base.arrays import Floats
+from aoi_env.base.validation import Record
 
 LONGEST_TIME = 1e15  # Eleven days in nanoseconds. Squares and cubes of it are still far from overflow.
 
@@ -51,16 +51,10 @@ class Pieces(NamedTuple):
     high: Floats
 
 
-class Table(BaseModel):
+class Table(Record):
     """A table of a scenario file."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
-
-    def __setstate__(self, state: dict[Any, Any]) -> None:
-        """A pickle from an earlier release lacks the keys that came later."""
-        stored = state["__dict__"]
-        complete = {key: stored.get(key, field.default) for key, field in type(self).model_fields.items()}
-        super().__setstate__(state | {"__dict__": complete})
 
 
 class Law(Table):

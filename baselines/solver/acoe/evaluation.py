@@ -10,18 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_env.base.arrays import Floats
-from baselines.solver.acoe.aggregation import ByCharge
 from baselines.solver.acoe.battery_chain import BatteryChain
 from baselines.solver.acoe.problem import GridPolicy, GridProblem, value_unit
 from baselines.solver.acoe.products import Chain
 
 AnyChain = Chain | BatteryChain
-_Map = Callable[[Floats], Floats]
 
 # The true residual may exceed the one that a Krylov method tracks. Above the tolerance times the first factor, LGMRES
 # takes over from BiCGSTAB. Above the tolerance times both factors, the solve has failed.
 _RESIDUAL_DRIFT, _RESIDUAL_SLACK = 10, 100
-_FEW_CHARGES = 6  # With no more, the preconditioner takes longer to set up than it saves.
 _BICGSTAB_ROUNDS = 150  # Several times what a healthy solve takes.
 _LGMRES_PRODUCTS = 1200
 _LGMRES_NUMBERS = 6e7  # The most floats in its Krylov basis, which is then about 500 MB.
@@ -31,13 +28,7 @@ _FIRST_DELIVERIES = 6  # The first guess of the visits follows the start state t
 _LAZINESS = 0.1  # It stays put with this chance at each of them, so that it covers all of a periodic chain.
 
 
-def _by_charge(problem: GridProblem, chain: AnyChain) -> ByCharge | None:
-    return ByCharge(problem, chain) if isinstance(chain, BatteryChain) and problem.charges > _FEW_CHARGES else None
-
-
-def _solve(
-    product: _Map, target: Floats, start: Floats, tolerance: float, preconditioner: _Map | None
-) -> tuple[Floats, bool]:
+def _solve(product: Callable[[Floats], Floats], target: Floats, start: Floats, tolerance: float) -> tuple[Floats, bool]:
     """The x with product(x) = target, and whether it was found to the relative tolerance."""
     from scipy.sparse.linalg import LinearOperator, bicgstab, lgmres  # A cached solution spares this import.
 
@@ -45,10 +36,9 @@ def _solve(
         return float(np.nan_to_num(np.linalg.norm(product(unknowns) - target), nan=np.inf))
 
     system = LinearOperator((len(target), len(target)), matvec=product, dtype=float)
-    rough_inverse = LinearOperator(system.shape, matvec=preconditioner, dtype=float) if preconditioner else None
     allowed = _RESIDUAL_DRIFT * tolerance * np.linalg.norm(target)
     with np.errstate(all="ignore"):
-        solution, _ = bicgstab(system, target, x0=start, rtol=tolerance, maxiter=_BICGSTAB_ROUNDS, M=rough_inverse)
+        solution, _ = bicgstab(system, target, x0=start, rtol=tolerance, maxiter=_BICGSTAB_ROUNDS)
         error = residual(solution)
         if error > allowed:  # BiCGSTAB is light on memory, but can break down on near-periodic chains.
             vectors = int(np.clip(_LGMRES_NUMBERS // len(target), *_LGMRES_VECTORS))
@@ -114,9 +104,7 @@ def evaluate(
     if guess is not None:
         start = (guess.values.T.ravel() - guess.values[origin, 0]) / units
         start[origin] = guess.cost_rate * problem.scale / units[origin]
-    by_charge = _by_charge(problem, chain)
-    preconditioner = (lambda residual: by_charge.apply(residual * units) / units) if by_charge else None
-    solution, solved = _solve(scaled_product, target, start, tolerance, preconditioner)
+    solution, solved = _solve(scaled_product, target, start, tolerance)
     solution *= units
     rate = solution[origin] / problem.scale
     solution[origin] = 0.0
@@ -142,8 +130,6 @@ def visit_rates(problem: GridProblem, chain: AnyChain) -> tuple[Floats, bool]:
     start = target
     for _ in range(_FIRST_DELIVERIES):
         start = _LAZINESS * start + (1 - _LAZINESS) * chain.pass_on(start, visits)
-    by_charge = _by_charge(problem, chain)
-    preconditioner = by_charge.apply_transposed if by_charge else None
-    solution, solved = _solve(product, target, start, _VISITS_TOLERANCE, preconditioner)
+    solution, solved = _solve(product, target, start, _VISITS_TOLERANCE)
     product(solution)  # This fills in `visits`.
     return visits.T / problem.scale, solved

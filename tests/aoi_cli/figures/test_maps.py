@@ -24,11 +24,10 @@ def test_a_policy_map_states_its_charge_and_shows_the_routes_that_there_is_charg
     assert waits == pytest.approx(1 / (1 + shown) if shown else figure.axes[0].get_xlim()[1])
 
 
-@pytest.mark.parametrize(("charge", "lost"), [(None, "3.00%"), (3, "2.00%")])
-def test_a_regret_map_shows_one_charge_or_all(charge, lost):
+def test_a_regret_map_adds_up_all_charges():
     states = States(np.ones(2), np.zeros((2, 2), dtype=bool), np.zeros((2, 2)), charge=np.array([1, 3]))
-    figure = regret_figure(HARVEST, RegretMap(states, np.array([0.01, 0.02]), []), "it", charge)
-    assert figure.axes[0].get_title().endswith(lost) and "charge" in figure.get_suptitle()
+    figure = regret_figure(HARVEST, RegretMap(states, np.array([0.01, 0.02]), []), "it")
+    assert figure.axes[0].get_title().endswith("3.00%") and "charge" in figure.get_suptitle()
 
 
 @pytest.mark.parametrize(("name", "charge", "words"), [("Harvest", 5, "from 0 to 4"), ("S3", 1, "no battery")])

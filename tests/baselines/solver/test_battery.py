@@ -11,9 +11,6 @@ from scipy.optimize import minimize_scalar
 
 from aoi_env import AoIVectorEnv, InputError, States, evaluate, load_scenario, simulate
 from baselines import Grid, TooLarge, bucket_optimum, regret_map, score, solve
-from baselines.solver.acoe import evaluation
-from baselines.solver.acoe.battery_chain import BatteryChain
-from baselines.solver.refinement import refinements
 
 REFERENCES = json.loads((Path(__file__).parents[2] / "data" / "reference-battery.json").read_text())["cases"]
 EXPONENTIAL, AT_ONCE = {"law": "exponential", "mean": 1}, {"law": "constant", "value": 0}
@@ -137,16 +134,6 @@ def test_the_optimum_acts_in_the_env_with_next_to_no_regret():
     scenario = with_battery(3, 1, HEAVY_TAIL)
     found = evaluate(solve(scenario), AoIVectorEnv(32, scenario, wait_buckets=256), events=20_000)
     assert found.gap == pytest.approx(0, abs=2e-3)
-
-
-def test_the_preconditioner_saves_most_products_with_a_large_battery(monkeypatch):
-    back_up, products = BatteryChain.back_up, []
-    monkeypatch.setattr(BatteryChain, "back_up", lambda *arguments: products.append(1) or back_up(*arguments))
-    scenario = with_battery(32, 1, HEAVY_TAIL)
-    cost, with_it = next(refinements(scenario)).cost_rate, len(products)
-    monkeypatch.setattr(evaluation, "_FEW_CHARGES", 100)
-    assert next(refinements(scenario)).cost_rate == pytest.approx(cost, rel=1e-6)
-    assert with_it < (len(products) - with_it) / 2
 
 
 def test_what_the_solver_cannot_take_is_refused_by_name():
