@@ -1,5 +1,3 @@
 """Zips of earlier releases name this module. The code is in `agents.sb3.sac_spacing`."""
 
-from agents.sb3.sac_spacing import SpacingSACPolicy
-
-__all__ = ["SpacingSACPolicy"]
+from agents.sb3.sac_spacing import SpacingSACPolicy  # noqa: F401

@@ -127,8 +127,7 @@ _THREE_ROUTES_SAC: Table = _SMALL_SAC | {
 }
 _LARGE_SAC: Table = _THREE_ROUTES_SAC | {"least_entropy": 0.0, "n_steps": 8}
 
-_UNKNOWN_PPO: Table = {
-    "actions": "spacing",
+_UNKNOWN_PPO: Table = _THREE_ROUTES_PPO | {
     "knowledge": "estimates",
     "steps": 16_000_000,
     "envs": 1024,
@@ -136,10 +135,8 @@ _UNKNOWN_PPO: Table = {
     "episode_steps": 1000,
     "wait_buckets": 48,
     "lead_only": 0.1,
-    "learning_rate": 2e-3,
+    "least_entropy": 0.0,
     "n_steps": 8,
-    "batch_size": 2048,
-    "n_epochs": 2,
     "gamma": 0.995,
     "gae_lambda": 0.7,
     "ent_coef": 0.05,

@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from aoi_env import Decisions, InputError, Policy, Predictor, Scenario, States
+from aoi_env import Decisions, InputError, Policy, Scenario, States
 from aoi_env.base.arrays import Floats
 from aoi_env.base.files import strict_json
-from aoi_env.rollout.calling.policy import Actor, StatePolicy, bind
+from aoi_env.rollout.calling.adapters import PredictingPolicy, Predictor
+from aoi_env.rollout.calling.policy import Actor, bind
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.identity import same_but_for_traces
 from aoi_env.scenarios.loading import build_scenario, single
@@ -33,7 +34,7 @@ _NEARLY = 1 - 1e-6  # A wait that the solver aims at the end of a law may fall t
 
 
 @dataclass(eq=False)
-class PlannedPolicy(StatePolicy):
+class PlannedPolicy(PredictingPolicy):
     estimate: Scenario
     scenario: Scenario  # That of its run. It tells where the policy fits, and has no part in any decision.
     assumptions: tuple[str, ...] = ()
@@ -75,12 +76,6 @@ class PlannedPolicy(StatePolicy):
 
     def __call__(self, states: States) -> Any:
         return self._guarded(self._plan)(states)
-
-    def predict(
-        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
-    ) -> tuple[Any, None]:
-        """Act in an env with the default modes. For other modes, use `aoi_env.Predictor`."""
-        return self._predictor.predict(observation)
 
     @cached_property
     def _predictor(self) -> Predictor:

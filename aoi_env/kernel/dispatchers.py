@@ -19,8 +19,6 @@ from numba.core import codegen, compiler, types
 from numba.core.registry import CPUDispatcher
 
 NUMBA_IS_TESTED = numba.version_info.short <= (0, 68)
-# The llvmlite of numba 0.60 puts a function's attribute on its return value. We know that this one does not.
-_CAN_MARK_FUNCTIONS = numba.version_info.short >= (0, 68)
 
 
 @cache
@@ -46,28 +44,14 @@ class _AnnouncedCompiler(compiler.Compiler):
                 gc.enable()
 
 
-def _is_wrapper(function: Any) -> bool:
-    return bool(function.name.startswith("_ZN7cpython"))  # numba puts wrappers in the C++ namespace `cpython`.
-
-
 class _WholeProgram(codegen.JITCodeLibrary):
     """An entry with all its callees, and the wrapper that converts its arguments from Python."""
-
-    optimises_wrapper = True
-
-    def _optimize_functions(self, ll_module: Any) -> None:
-        wrapper = next(filter(_is_wrapper, ll_module.functions), None)
-        if wrapper is None or self.optimises_wrapper or not _CAN_MARK_FUNCTIONS:
-            super()._optimize_functions(ll_module)
-        else:
-            ll_module.data_layout = self._final_module.data_layout
-            wrapper.add_function_attribute("noinline")  # LLVM requires it beside the next.
-            wrapper.add_function_attribute("optnone")
 
     def _optimize_final_module(self) -> None:
         """Tell LLVM that only the wrapper is called from outside. It may then drop unused arguments and code."""
         for function in self._final_module.functions:
-            if not function.is_declaration and not _is_wrapper(function):
+            is_wrapper = function.name.startswith("_ZN7cpython")  # numba puts wrappers in the C++ namespace `cpython`.
+            if not function.is_declaration and not is_wrapper:
                 function.linkage = "internal"
         super()._optimize_final_module()
 
@@ -75,8 +59,6 @@ class _WholeProgram(codegen.JITCodeLibrary):
 class _EntryCompiler(_AnnouncedCompiler):
     def compile_extra(self, func: Any) -> Any:
         self.state.library = _WholeProgram(self.state.targetctx.codegen(), func.__qualname__)
-        # Named tuples of arrays make a huge wrapper. They cross slowly in any case, so optimising it gains nothing.
-        self.state.library.optimises_wrapper = not any(isinstance(arg, types.NamedTuple) for arg in self.state.args)
         self.state.library.enable_object_caching()
         return super().compile_extra(func)
 

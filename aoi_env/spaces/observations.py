@@ -63,8 +63,6 @@ class Observations:
     def to_columns(self, name: str, values: Floats) -> Array:
         """An optional field as an observation shows it."""
         shown = values[:, self._is_shown[name]]
-        if FIELDS[name].kind is Kind.TIME and self.mode == "scaled":
-            shown = np.log1p(SCALED_SLOPE * shown / self.scale)
         if FIELDS[name].kind is Kind.STOCK and self.mode == "scaled":
             shown = shown / self.starts[name]
         return np.minimum(shown.astype(np.float32), self._parts[name].high)

@@ -11,8 +11,8 @@ import numpy as np
 from aoi_env.base.arrays import Array, Floats, Ints
 from aoi_env.base.errors import InputError
 from aoi_env.base.threads import in_parts
-from aoi_env.rollout.calling.adapters import Predictor
-from aoi_env.rollout.calling.policy import Actor, Decisions, StatePolicy, check_same_parts
+from aoi_env.rollout.calling.adapters import PredictingPolicy, Predictor
+from aoi_env.rollout.calling.policy import Actor, Decisions, check_same_parts
 from aoi_env.rollout.measuring.figures import Performance
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.scenario import Scenario
@@ -49,7 +49,7 @@ class _TakingTurns:
 
 
 @dataclass(frozen=True, eq=False)
-class Solution(StatePolicy):
+class Solution(PredictingPolicy):
     """The optimum of a scenario, from `solve` or `bucket_optimum`. It is a policy too: call it with `States`.
 
     Attributes:
@@ -143,12 +143,6 @@ class Solution(StatePolicy):
         """Q* − h, as a price: what each `wait` and `activation` loses in its row of `states`, up to the grid."""
         decisions = check_decisions(wait, activation, len(states.age), len(self.scenario.routes), "the")
         return self.regret_and_duration(states, *decisions)[0]
-
-    def predict(
-        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
-    ) -> tuple[Any, None]:
-        """Act on an `observation` in the default modes, with any belief. `aoi_env.Predictor` serves other modes."""
-        return self._predictor.predict(observation)
 
     def regret_and_duration(self, states: States, waits: Floats, masks: Ints) -> tuple[Floats, Floats]:
         """Internal: the regrets of valid decisions, and the expected durations of their steps."""

@@ -4,20 +4,6 @@ import numpy as np
 
 from aoi_env.base.arrays import Array
 from aoi_env.kernel.compiling import hot, routine
-from aoi_env.kernel.layout import AGE, BUSY, SERVICE_AGE, column
-
-
-@routine
-def lay_out(observations: Array, routes: int, inputs: Array) -> None:
-    """Transpose the observations. If there is a further row, it gets the age of the newest sample."""
-    for row in range(len(observations)):
-        newest = observations[row, AGE]
-        for route in range(routes):
-            service_age = observations[row, column(SERVICE_AGE, route, routes)]
-            newest = min(newest, service_age) if observations[row, column(BUSY, route, routes)] else newest
-        inputs[-1, row] = newest
-        for index in range(observations.shape[1]):
-            inputs[index, row] = observations[row, index]
 
 
 @routine

@@ -10,12 +10,13 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field
 
-from aoi_env import Decisions, InputError, Predictor, States
+from aoi_env import Decisions, InputError, States
 from aoi_env.base.arrays import Array
 from aoi_env.base.validation import validated
 from aoi_env.kernel.estimates import BLIND_COST
 from aoi_env.laws.parametric import Table
-from aoi_env.rollout.calling.policy import Actor, StatePolicy, check_same_parts
+from aoi_env.rollout.calling.adapters import PredictingPolicy, Predictor
+from aoi_env.rollout.calling.policy import Actor, check_same_parts
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.identity import same_ack_and_replaced, same_but_for_traces, same_problem
 from aoi_env.scenarios.loading import build_either
@@ -28,7 +29,7 @@ from aoi_env.spaces.states import pick_routes
 from aoi_env.spaces.task import Task
 from baselines.trained.backoff import Guard, back_off
 from baselines.trained.files import damaged, read_policy_file, write_policy_file
-from baselines.trained.forward_pass import add_bias, choose_spacings, lay_out
+from baselines.trained.forward_pass import add_bias, choose_spacings
 
 _LEAST_FORMAT = 4  # A file is written in this version, unless its scenario needs a later one.
 _SCALE_MARGIN = 3  # A policy with knowledge copes with time scales up to this factor from that of its training.
@@ -77,7 +78,7 @@ def _change_of_network(trained_on: ScenarioOrFamily, scenario: ScenarioOrFamily)
     return (f"it was trained on {trained_on.name}, whose ack or replaced is not that of this {scenario.name}",)
 
 
-class TrainedPolicy(StatePolicy):
+class TrainedPolicy(PredictingPolicy):
     """An MLP on scaled observations. It takes the most likely action."""
 
     _original: "TrainedPolicy | None" = None  # Before it was fitted to another scenario.
@@ -103,7 +104,11 @@ class TrainedPolicy(StatePolicy):
         width = len(hidden[-1][1]) if hidden else inputs
         last = np.empty((width + inputs + 1, len(observations)), dtype=np.float32)
         signal = last[width:-1]
-        lay_out(observations, self._task.routes, signal)
+        signal[: observations.shape[1]] = observations.T
+        if spaced:  # These policies also see the age of the newest sample.
+            layout = self._task.observations.layout
+            under_way = np.where(signal[layout.busy], signal[layout.service_age], np.inf)
+            signal[-1] = np.minimum(signal[layout.age], under_way.min(axis=0))
         for count, (weight, bias) in enumerate(hidden, 1):
             signal = np.matmul(weight.T, signal, out=last[:width] if count == len(hidden) else None)
             add_bias(signal, bias, 0.0 if self.header.activation == "ReLU" else -np.inf)
@@ -183,12 +188,6 @@ class TrainedPolicy(StatePolicy):
             resends = np.logical_and(activation & (states.service_age == 0), states.busy).any(axis=1)
             waits = np.where(resends, np.maximum(waits, self.header.least_wait), waits)
         return Decisions(waits, activation)
-
-    def predict(
-        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
-    ) -> tuple[Any, None]:
-        """Act in an env with the default modes and its `knowledge`. For other modes, use `aoi_env.Predictor`."""
-        return self._predictor.predict(observation)
 
     @cached_property
     def _predictor(self) -> Predictor:

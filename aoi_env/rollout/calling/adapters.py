@@ -183,3 +183,13 @@ class Predictor:
     ) -> tuple[Any, None]:
         """The action for an `observation` or a batch of them, and None. The other arguments are not used."""
         return act_on_observation(self._actor, self._task, observation), None
+
+
+class PredictingPolicy(StatePolicy):
+    """The base of our policies that can also act on observations. Each has a `_predictor` for the default modes."""
+
+    def predict(
+        self: Any, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[Any, None]:
+        """Act on an `observation` in the default modes, with any knowledge it needs. `Predictor` serves other modes."""
+        return self._predictor.predict(observation)

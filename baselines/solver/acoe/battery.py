@@ -21,7 +21,7 @@ from aoi_env.base.arrays import Array, Floats, Ints
 from aoi_env.base.threads import in_parts
 from aoi_env.kernel.compiling import hot, routine
 from baselines.solver.acoe.ageing import accrue, ageing_cost
-from baselines.solver.acoe.interpolation import Start, Stencil, beyond, blend, new_stencil, place, surround
+from baselines.solver.acoe.interpolation import Start, Stencil, beyond, blend, locate_near, new_stencil, place, surround
 from baselines.solver.acoe.line import (
     NEGLIGIBLE,
     Line,
@@ -89,15 +89,8 @@ def recharge_chances(problem: GridProblem, line: Line, node: int) -> tuple[float
 @hot
 def locate_ages(nodes: Floats, ages: Floats, elapsed: float, scratch: Scratch) -> None:
     """Fill in `cells` and `fractions`, by a walk from the cells of the neighbouring node of the line."""
-    last_cell, one = np.uint64(len(nodes) - 2), np.uint64(1)
     for index in range(len(ages)):
-        age, cell = ages[index] + elapsed, scratch.cells[index]
-        while cell > 0 and nodes[cell] > age:
-            cell -= one
-        while cell < last_cell and nodes[cell + one] <= age:
-            cell += one
-        scratch.cells[index] = cell
-        scratch.fractions[index] = min((age - nodes[cell]) / (nodes[cell + one] - nodes[cell]), 1.0)
+        _, scratch.fractions[index] = locate_near(nodes, ages[index] + elapsed, scratch.cells, index)
 
 
 @hot

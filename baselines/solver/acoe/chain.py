@@ -16,14 +16,6 @@ from baselines.solver.acoe.tables import locate
 _MOST_STAYING = 1 - 1e-15  # Keeps a division by the chance of leaving finite.
 
 
-class Steps(NamedTuple):
-    """[layout, age]: the expectations of one step."""
-
-    cost: Floats
-    duration: Floats
-    sends: Floats  # The probability that it ends in a send.
-
-
 class SendMoves(NamedTuple):
     """[age, layout, corner]: where a send leads. Each corner has two states, at the ends of a cell of ages."""
 
@@ -44,7 +36,9 @@ class DeliveryMoves(NamedTuple):
 
 
 class Moves(NamedTuple):
-    steps: Steps
+    cost: Floats  # [layout, age]: the expected cost of one step,
+    duration: Floats  # its expected duration,
+    send_chance: Floats  # and the probability that it ends in a send.
     sends: SendMoves
     deliveries: DeliveryMoves
 
@@ -63,8 +57,11 @@ def build_moves(problem: GridProblem, policy: GridPolicy) -> Moves:
     shape = ages, layouts, corners
     room_per_layout = nodes * routes * 2 * corners  # At each node any route may deliver, into two ages at each corner.
     room = layouts * room_per_layout  # The pages that stay unwritten cost nothing.
+    cost, duration, send_chance = np.empty((3, layouts, ages))
     moves = Moves(
-        Steps(*np.empty((3, layouts, ages))),
+        cost,
+        duration,
+        send_chance,
         SendMoves(np.empty(shape, dtype=np.uint32), np.empty(shape), *np.empty((2, ages, layouts))),
         DeliveryMoves(
             np.empty(layouts, dtype=np.int64),
@@ -141,7 +138,7 @@ def _fill(
     so_far: _SoFar,
 ) -> None:
     ages = problem.axes.ages
-    steps, sends, deliveries = moves
+    sends, deliveries = moves.sends, moves.deliveries
     for layout in range(start, stop):
         service_age, longest = problem.layouts[layout], 0.0
         origin = service_age, problem.beliefs[layout]
@@ -166,8 +163,8 @@ def _fill(
             survival, age = line.survival[node], ages[index] + line.time[node]
             running = ageing_cost(problem.penalty, line, node, ages, index) + so_far.far_cost[node]
             at_send = send_cost(problem, service_age, mask) + beyond(problem, age)
-            steps.cost[layout, index] = running + survival * at_send
-            steps.duration[layout, index], steps.sends[layout, index] = line.duration[node], survival
+            moves.cost[layout, index] = running + survival * at_send
+            moves.duration[layout, index], moves.send_chance[layout, index] = line.duration[node], survival
             deliveries.used[layout, index] = so_far.entries[node]
             cell, sends.fraction[index, layout] = locate(ages, age)
             for corner in range(sends.state.shape[2]):

@@ -49,7 +49,7 @@ def new_stencil(routes: int) -> Stencil:
 
 
 @hot
-def _locate_near(nodes: Floats, value: float, hint: Ints, axis: int) -> tuple[int, float]:
+def locate_near(nodes: Floats, value: float, hint: Ints, axis: int) -> tuple[int, float]:
     """`locate`, by a walk from the cell in `hint[axis]`. Along a line that is the same cell, or the next."""
     cell, one = np.uint64(hint[axis]), np.uint64(1)
     while cell > 0 and nodes[cell] > value:
@@ -68,7 +68,7 @@ def _cell_of(problem: GridProblem, route: int, service_age: float, hint: Ints) -
     that it has just outlived, and the solver would aim for that second chance. Weights that are linear in
     1 / survival keep its chance of arriving exact.
     """
-    cell, fraction = _locate_near(problem.axes.service_ages, service_age, hint, route)
+    cell, fraction = locate_near(problem.axes.service_ages, service_age, hint, route)
     lean = problem.laws.lean[route, cell]
     if lean > 0 and 0 < fraction < 1:
         left, right = problem.laws.at_nodes[route, cell], problem.laws.at_nodes[route, cell + 1]
@@ -194,7 +194,7 @@ def older_share(penalty: Segments | None, fraction: float, weight: float, weight
 @hot
 def blend(problem: GridProblem, values: Floats, age: float, corners: int, stencil: Stencil) -> float:
     """h at this age, among the layouts that `surround` has filled in."""
-    cell, fraction = _locate_near(problem.axes.ages, age, stencil.hint, len(stencil.cell))
+    cell, fraction = locate_near(problem.axes.ages, age, stencil.hint, len(stencil.cell))
     total, weight_after = beyond(problem, age), 1.0
     for corner in range(corners):
         layout, weight = stencil.layout[corner], stencil.weight[corner]

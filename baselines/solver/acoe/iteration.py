@@ -77,9 +77,7 @@ def _step_size(problem: GridProblem, unit: float, durations: Floats, values: Flo
 
 
 def _is_stable(policy: GridPolicy, improved: GridPolicy, gains: Floats) -> bool:
-    if gains.max() <= _GAIN:
-        return True
-    return all(map(np.array_equal, improved, policy))
+    return gains.max() <= _GAIN or all(map(np.array_equal, improved, policy))
 
 
 def _has_settled(previous_rate: float, cost_rate: float, gains: Floats) -> bool:

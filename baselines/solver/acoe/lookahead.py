@@ -110,34 +110,18 @@ def decide(
         _, waits[row], masks[row] = _search(solution, batch, row, horizon, line, stencil, battery)
 
 
+@routine
 def relative_values(
     solution: GridSolution, batch: Batch, out: Floats, line: Line, stencil: Stencil, battery: Charging
 ) -> None:
-    """h in `out`. The states that an env visits are all stored, so few programs ever need the search compiled."""
-    if _interpolate_stored(solution, batch, out, stencil) < len(out):
-        _search_unstored(solution, batch, out, line, stencil, battery)
-
-
-@routine
-def _interpolate_stored(solution: GridSolution, batch: Batch, out: Floats, stencil: Stencil) -> int:
-    """Returns how many of the states are stored."""
+    """h in `out`: interpolated where the state lies among the layouts, and from the ACOE elsewhere."""
     ages, service_ages, beliefs, charges = batch
-    stored = 0
     for row in range(len(out)):
         if _is_stored(service_ages[row]):
             place(solution.problem, (service_ages[row], beliefs[row]), 0.0, np.inf, stencil)
             values = solution.values[first_row(solution.problem, charges[row]) :]
             out[row] = value_at(solution.problem, values, ages[row], 0, stencil)
-            stored += 1
-    return stored
-
-
-@routine
-def _search_unstored(
-    solution: GridSolution, batch: Batch, out: Floats, line: Line, stencil: Stencil, battery: Charging
-) -> None:
-    for row in range(len(out)):
-        if not _is_stored(batch.service_ages[row]):
+        else:
             out[row], _, _ = _search(solution, batch, row, np.inf, line, stencil, battery)
 
 

@@ -75,9 +75,7 @@ class GridProblem(NamedTuple):
     beliefs: Any = None  # [layout, route, term]. Only the pickles of earlier releases lack it.
     penalty: Segments | None = None  # Without it, kernels are compiled for the plain age.
     slope: float = 1.0  # The cost scale over the time scale.
-    charges: int = (
-        1  # With a battery, its capacity plus 1. Each table by layout then has a row for each at each charge.
-    )
+    charges: int = 1  # With a battery, its capacity plus 1. A table by layout then has a block for each charge.
     recharge_rate: float = 0.0
 
 

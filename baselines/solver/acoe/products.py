@@ -87,7 +87,7 @@ class Chain:
     """What policy evaluation needs of a chain. `cost` and `duration` are those of one step, by [layout, age]."""
 
     def __init__(self, problem: GridProblem, policy: GridPolicy) -> None:
-        (self.cost, self.duration, self._send_chances), self._sends, self._deliveries = build_moves(problem, policy)
+        self.cost, self.duration, self._send_chances, self._sends, self._deliveries = build_moves(problem, policy)
         self._masks, self._mask_count = policy.mask, len(problem.impulse_costs)
         self._partial = np.empty((self._deliveries.ends - self._deliveries.starts).max() + 1)
 

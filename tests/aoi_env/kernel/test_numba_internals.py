@@ -19,7 +19,7 @@ SUBCLASSES = [
     if inspect.isclass(ours) and any(base.__module__.startswith("numba.") for base in ours.__mro__[1:])
     if ours.__module__ == module.__name__
 ]
-OUR_OWN = {"optimises_wrapper", "_abc_impl"}  # The second is from Python's abstract classes.
+OUR_OWN = {"_abc_impl"}  # From Python's abstract classes.
 OVERRIDES = [(ours, name) for ours in SUBCLASSES for name in vars(ours) if name[:2] != "__" and name not in OUR_OWN]
 
 
@@ -70,5 +70,4 @@ def test_numba_still_calls_each_override_and_the_code_is_right(tmp_path, monkeyp
     unused = sorted(f"{ours.__name__}.{name}" for ours, name in methods - called)
     assert methods and not unused, f"{CHANGED}it no longer calls {unused}."
     assert warm.stats.cache_hits.total() == 1 and list(tmp_path.glob("*.nbc")), f"{CHANGED}our cache is not used."
-    if dispatchers._CAN_MARK_FUNCTIONS:
-        assert "optnone" in cold.inspect_llvm(cold.signatures[0]), f"{CHANGED}the wrapper has another name."
+    assert "_ZN7cpython" in cold.inspect_llvm(cold.signatures[0]), f"{CHANGED}the wrapper has another name."
