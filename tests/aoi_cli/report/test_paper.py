@@ -124,14 +124,16 @@ def test_two_versions_of_a_learner_are_two_methods_but_a_file_for_each_seed_is_n
 
 def test_our_runs_are_one_method_also_where_the_budget_is_the_default_and_show_their_keywords(data, tmp_path):
     default = Settings(algo="sac").resolved(load_scenario("Triple")).steps
-    for name in ("S3", "Triple"):
+    for name in ("Fading", "Triple"):  # Their default budgets differ.
         folder, scenario = shutil.copytree(data / "format-4" / "sac", tmp_path / name), load_scenario(name)
         runs.write_scenario(folder, scenario)
         settings = Settings(algo="sac", steps=default).resolved(scenario)
         runs.write_record(folder / runs.PLAN, runs.Plan(settings=settings, command="", versions={}), scenario)
     assert seeds(tmp_path) == {f"sac (steps={default})": [1, 1]}
-    on_s3, on_triple = set_ups(by_name(tmp_path))
-    assert "actions=box" in on_s3 and "actions=spacing-box" in on_triple and "not told the optimal cost" in on_s3
+    on_triple, on_fading = set_ups(by_name(tmp_path))
+    assert (
+        "actions=box" in on_fading and "actions=spacing-box" in on_triple and "not told the optimal cost" in on_fading
+    )
 
 
 def test_different_scenarios_of_one_name_are_told_apart_and_none_passes_for_a_built_in_one(save, tmp_path):
