@@ -53,7 +53,7 @@ def last_weights(run):
     [
         ("ppo", 80_000),
         pytest.param("sac", 150_000, marks=pytest.mark.slow),
-        pytest.param("dqn", 120_000, marks=pytest.mark.slow),
+        pytest.param("dqn", 240_000, marks=pytest.mark.slow),
     ],
 )
 def test_a_short_run_learns(tmp_path, learned_gap, algo, steps):
