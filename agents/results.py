@@ -7,19 +7,22 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 from pydantic import BaseModel, Field, JsonValue
 
 from agents import runs
 from agents.record_checks import check_figures
-from aoi_env import InputError
+from aoi_env import Decisions, InputError
 from aoi_env.base.errors import whole_number
-from aoi_env.base.files import strict_json
+from aoi_env.base.files import strict_json, write_text
 from aoi_env.base.validation import validated
 from aoi_env.rollout.calling.inner_envs import task_of
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.loading import load_either
+from aoi_env.spaces.actions import check_decisions
+from aoi_env.spaces.states import check_states, start_of
 from baselines.scoring.estimators import reference_for
-from baselines.scoring.scores import NO_GAP, FamilyScore, Score, scenario_id
+from baselines.scoring.scores import NO_GAP, FamilyScore, KeptDecisions, Score, scenario_id
 
 __all__ = ["save_result"]
 
@@ -45,6 +48,12 @@ class SavedScore(runs.Figures):
     seconds: float | None = Field(ge=0)
     curve: list[runs.Checkpoint] | None = None
     learner: LearnerPlan | None = None  # Only from a sweep.
+
+
+class _StoredDecisions(BaseModel):
+    states: dict[str, list[Any]]
+    wait: list[runs.Figure]
+    activation: list[list[bool]]
 
 
 class Saved(NamedTuple):
@@ -151,7 +160,22 @@ def write_result(
     as_stored = SavedScore.model_validate_json(strict_json(record.model_dump()))
     _check_saved(as_stored, scenario, "save_result")
     runs.write_scenario(folder, scenario)
+    (folder / runs.DECISIONS).unlink(missing_ok=True)
     runs.write_record(folder / runs.SCORE, record, scenario)
+    if score.decisions:
+        states, (wait, activation) = score.decisions
+        columns = {name: part.tolist() for name, part in states._asdict().items()}
+        content = {"states": columns, "wait": wait.tolist(), "activation": activation.tolist()}
+        write_text(folder / runs.DECISIONS, strict_json({"format_version": runs.FORMAT_VERSION} | content, indent=None))
+
+
+def load_decisions(folder: Path, scenario: ScenarioOrFamily) -> KeptDecisions:
+    stored = runs.read_record(folder / runs.DECISIONS, _StoredDecisions)
+    try:
+        wait, _ = check_decisions(stored.wait, stored.activation, len(stored.wait), scenario.route_count, "the")
+        return check_states(stored.states, len(wait), start_of(scenario)), Decisions(wait, np.array(stored.activation))
+    except InputError as error:
+        raise InputError(f"{folder / runs.DECISIONS}: {error}") from None
 
 
 def load_result(folder: Path) -> Saved:

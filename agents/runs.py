@@ -37,6 +37,7 @@ _FORMAT_OF_THE_PAPERS_MODEL = 4  # For a record that needs nothing of version 5,
 PLAN, SCENARIO, CURVE, RESULT = "run.json", "scenario.json", "curve.json", "result.json"
 POLICY, MODEL, CHECKPOINTS, TENSORBOARD = "policy.npz", "model.zip", "checkpoints", "tensorboard"
 SCORE = "score.json"  # In place of all but the scenario, for a result from another framework.
+DECISIONS = "decisions.json"  # Beside a score: a sample of the decisions that were scored.
 LEARNER = "learner.json"  # The plan of a user's learner in a sweep, until its score holds that.
 LEARNER_FOLDER = "learner"  # That learner's own logs and checkpoints.
 INDEPENDENT_OPTIMUM = "independent-optimum"  # The kind of reference that earlier releases stored in replay.

@@ -128,6 +128,8 @@ class Solve(NamedTuple):
     waits: Annotated[int, Option(help="The number of waits that the uniform grid tries.")] = 60
     cache: Annotated[bool, Option(help="Reuse a stored solution.")] = True
     json: Json = False
+    table: Annotated[Path | None, Option(help="Write the policy and its relative values into this CSV file.")] = None
+    overwrite: Overwrite = False
 
 
 @command("aoi_cli.commands.comparing")

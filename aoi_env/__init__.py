@@ -15,6 +15,7 @@ from aoi_env.env import AoIEnv
 from aoi_env.kernel.state import Event
 from aoi_env.moved import OLD_NAMES
 from aoi_env.rollout.calling.adapters import Predictor, from_predict
+from aoi_env.rollout.calling.converter import Converter
 from aoi_env.rollout.calling.policy import Decisions, Policy
 from aoi_env.rollout.measuring.figures import Performance
 from aoi_env.rollout.measuring.simulation import simulate
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
     from agents.settings import Settings
     from agents.training import train
     from agents.vec_env import SB3VecEnv as SB3VecEnv
+    from aoi_cli.figures.any_agent import plot_policy, plot_regret
     from baselines import (
         RULES,
         FamilyScore,
@@ -50,14 +52,16 @@ if TYPE_CHECKING:
         rule,
         score,
         solve,
+        true_values,
     )
 
-# The names that need torch are left out, so that `from aoi_env import *` works without it.
+# The two names that need torch are left out, so that `from aoi_env import *` works without it.
 __all__ = [
     "RULES",
     "SCENARIOS",
     "AoIEnv",
     "AoIVectorEnv",
+    "Converter",
     "Decisions",
     "Event",
     "Family",
@@ -82,6 +86,8 @@ __all__ = [
     "load_run",
     "load_scenario",
     "lower_bound",
+    "plot_policy",
+    "plot_regret",
     "pretrained",
     "regret_map",
     "rule",
@@ -90,6 +96,7 @@ __all__ = [
     "simulate",
     "solve",
     "train",
+    "true_values",
 ]
 
 _NEEDING_TORCH = {
@@ -101,6 +108,8 @@ _MODULES_BY_NAME = {
     "Settings": "agents.settings",
     "load_policy": "agents.policies",
     "load_run": "agents.runs",
+    "plot_policy": "aoi_cli.figures.any_agent",
+    "plot_regret": "aoi_cli.figures.any_agent",
     "pretrained": "agents.policies",
     "save_result": "agents.results",
     "train": "agents.training",

@@ -9,6 +9,7 @@ from baselines.rules.named import RULES, rule
 from baselines.scoring.evaluation import evaluate, score
 from baselines.scoring.regret import regret_map
 from baselines.scoring.scores import FamilyScore, Score
+from baselines.scoring.values import true_values
 from baselines.solver.acoe.grid import Grid
 from baselines.solver.optimum import bucket_optimum, solve
 from baselines.solver.solution import Solution
@@ -28,6 +29,7 @@ __all__ = [
     "rule",
     "score",
     "solve",
+    "true_values",
 ]
 
 keep_importable(__name__, OLD_NAMES)

@@ -49,3 +49,12 @@ TIMEOUT_FORMULA = Support("the formula of timeout", "route prices, preemption co
 WAITING_FORMULAS = Support(
     "the formulas of jsr, uowv and zw", "route prices, preemption cost, budget, penalty, 4 to 8 routes"
 )
+TRUE_VALUES = Support(
+    "true values",
+    "route prices, preemption cost, budget, penalty, 4 to 8 routes, memory, large memory, battery",
+    dict.fromkeys(_IN_REPLAY, "An observation does not tell the place in the trace. Turn replay off.")
+    | {
+        Feature.FAMILY: "An observation does not tell the network. Make an env of one of them.",
+        Feature.REAL_NETWORK: "An observation tells neither the true age nor what is under way.",
+    },
+)

@@ -17,7 +17,7 @@ from aoi_env import AoIVectorEnv, InputError, Scenario, load_family, load_scenar
 from aoi_env.laws.parametric import Law
 from aoi_env.scenarios.support import Feature
 from aoi_env.spaces.actions import to_activation
-from baselines import RULES, Grid, lower_bound, rule, solve
+from baselines import RULES, Grid, lower_bound, rule, solve, true_values
 from baselines.support import SIMPLE_RULES, TIMEOUT_FORMULA, WAITING_FORMULAS
 
 ROOT = Path(__file__).parents[1]
@@ -101,6 +101,16 @@ def rules(scenario):
         assert_agrees(scenario, rule(scenario, name), figures.cost, figures.ci95)
 
 
+def values(scenario):
+    """With gamma 0, the value of the start state is the reward of a first step that surely sends."""
+    knowledge = "belief" if scenario.longest_memory else "state"
+    env = AoIVectorEnv(COPIES, scenario, actions="exact", reward="cost", knowledge=knowledge)
+    action = np.full(COPIES, env.time_scale), np.ones((COPIES, env.task.routes))
+    start, rewards = env.reset(seed=0)[0][:1], env.step(action)[1]
+    result = true_values(lambda _: action, env, start, gamma=0, rollouts=16, control_variate=False)
+    assert result.value == pytest.approx(rewards[:1])
+
+
 def formula(name, scenario):
     figures = rule(scenario, name).performance
     assert figures.ci95 == 0
@@ -118,6 +128,7 @@ CHECKS = {
     "a uniform grid": partial(solver, grid=Grid(0.1, 12)),
     "the lower bound": bound,
     "the rules": rules,
+    "true values": values,
     "the planner": planner,
     **{support: partial(formula, name) for support, name in FORMULAS.items()},
 } | {algo: partial(learner, algo) for algo in ("ppo", "sac", "dqn")}

@@ -3,13 +3,16 @@
 import math
 import os
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 from agents.runs import StoredReference
 from aoi_cli import arguments
+from aoi_cli.commands.policy_table import RULE, PolicyTable
 from aoi_cli.inputs import (
     IDEALISED_RULES,
     POLICY_NAMES,
+    claim,
     open_either,
     open_policy,
     open_scenario,
@@ -30,6 +33,7 @@ from aoi_cli.scores import (
     row_name,
     score_columns,
 )
+from aoi_cli.sheets import write_csv
 from aoi_cli.terminal import explain, figure, note, percent, print_json, print_table, say, shares
 from aoi_env import InputError, Policy, Scenario, load_family
 from aoi_env.rollout.measuring.figures import MEANS
@@ -38,15 +42,19 @@ from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.loading import single
 from aoi_env.scenarios.support import Feature
 from aoi_env.scenarios.timescale import start_bias
-from baselines import Grid, Score, rule
+from baselines import Grid, Score, Solution, rule
 from baselines import solve as solve_optimum
 from baselines.rules.named import BEST_RULE, TUNED_RULES
 from baselines.scoring import comparison
+from baselines.scoring.estimators import score_policy
 from baselines.scoring.finite_horizon import INFORMED, UNINFORMED
+from baselines.scoring.long_run import LongRun
 from baselines.scoring.preference import alike_routes
 from baselines.scoring.real_order import optimum_in_real_order
 from baselines.scoring.reference import AS_IDEALISED, Reference
 from baselines.trained.shipped import shipped
+
+_TABLE_EVENTS = 1_000_000
 
 
 def _tell_of_alike_routes(scenario: ScenarioOrFamily) -> None:
@@ -54,17 +62,33 @@ def _tell_of_alike_routes(scenario: ScenarioOrFamily) -> None:
         note(f"Routes {' and '.join(map(str, routes))} are equally good, so the split between them is arbitrary.")
 
 
+def _write_table(best: Solution, path: Path) -> dict[str, float]:
+    table = PolicyTable(best)
+    write_csv(path, table.rows)
+    found = score_policy(LongRun(best.scenario, Reference.of_optimum(best)), table, _TABLE_EVENTS, seed=0)
+    cost = (
+        f"{figure(found.cost)} ± {figure(found.ci95, 2)}, a gap of {percent(found.gap)} ± {half_width(found.gap_ci95)}"
+    )
+    doubt = found.diverged or found.warning
+    note(f"Wrote {path}, with {len(table.rows):,} rows. To act on it, {RULE}.")
+    note(f"warning: the table is no good policy: {doubt}." if doubt else f"As a policy, the table costs {cost}.")
+    return {name: getattr(found, name) for name in ("cost", "ci95", "gap", "gap_ci95", "sampling_rate")}
+
+
 def solve(args: arguments.Solve) -> None:
     if (args.step is None) != (args.max_age is None):
         raise InputError("--step and --max-age go together; give both, or neither to let the solver choose.")
+    if args.table:
+        claim(args.table, args.overwrite)
     scenario = open_scenario(args.scenario)
     grid = None if args.step is None or args.max_age is None else Grid(args.step, args.max_age, args.waits)
     best = solve_optimum(scenario, tolerance=args.tolerance, grid=grid, cache=args.cache)
     real_order = optimum_in_real_order(scenario, args.tolerance, grid)
     _tell_of_alike_routes(scenario)
+    of_table = _write_table(best, args.table) if args.table else None
     if args.json:
         figures = {name: getattr(best, name) for name in ("cost", *MEANS, "route_shares", "error", "seconds", "price")}
-        return print_json({"scenario": scenario.name} | figures | real_order_json(real_order))
+        return print_json({"scenario": scenario.name} | figures | real_order_json(real_order) | {"table": of_table})
     model = " of independent delays, which is no bound in replay" if real_order else ""
     explain(f"{scenario.name}: the optimum{model}")
     row = {"cost": figure(best.cost, 6), "error": f"{best.error:.2g}"}

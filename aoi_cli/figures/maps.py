@@ -5,27 +5,29 @@ gone out on all the other routes. With one or two routes, those are all the stat
 """
 
 import math
+from collections.abc import Mapping
 from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize, to_rgb
 from matplotlib.figure import Figure
-from matplotlib.image import AxesImage
 from matplotlib.patches import Patch
 
 from aoi_cli.figures.paths import bad_part
 from aoi_cli.figures.plots import COLOURS, label, own_style, shortened
 from aoi_env import InputError, Policy, Scenario, States
-from aoi_env.base.arrays import Bools, Floats
+from aoi_env.base.arrays import Bools, Floats, Ints
 from aoi_env.base.errors import whole_number
 from aoi_env.kernel.battery import lowest_routes
 from aoi_env.rollout.calling.policy import bind, decide
 from aoi_env.scenarios.timescale import time_scale
-from aoi_env.spaces.actions import route_numbers
+from aoi_env.spaces.actions import route_numbers, to_masks
 from baselines import Solution
 from baselines.scoring.regret import RegretMap
+from baselines.scoring.scores import KeptDecisions
 
 _REACH = 2.0  # In time scales.
 _CELLS = 90
@@ -33,6 +35,11 @@ MAX_PANEL_ROUTES = 3
 _LONGEST_NAME = 21  # That fits beside a panel.
 _FAIRLY_SURE = 0.9
 _MOST_VARIED_BELIEFS = 2  # Each doubles the height. Further routes keep their weights.
+_DOT_AREA = 12  # In square points.
+_MARGIN = 0.05  # Of the reach. It keeps the dots of packets that have just been sent off the axis.
+_ON_DOTS = "\nDots are the decisions of a run, each in the panel of its oldest packet."
+
+Drawn = Policy | KeptDecisions
 
 
 class Panel(NamedTuple):
@@ -67,16 +74,16 @@ def _panels(routes: int) -> list[Panel]:
     return [Panel(None, False)] + [Panel(route, fresh) for fresh in others_fresh for route in shown]
 
 
-def _draw(axes: Axes, cells: Floats, panel: Panel, reach: float, titled: str | None, **colouring: Any) -> AxesImage:
+def _frame(axes: Axes, panel: Panel, reach: float, titled: str | None) -> None:
+    axes.set(xlim=(0, reach), ylim=(-_MARGIN * reach if axes.collections else 0, reach))
+    axes.locator_params(nbins=4)
     axes.tick_params(labelsize=7)
     if panel.route is None:
         axes.set_yticks([])
     else:
-        axes.set_ylabel(f"service age {panel.route + 1}", fontsize=8, labelpad=1)
+        axes.set_ylabel(f"service age $b_{panel.route + 1}$", fontsize=8, labelpad=1)
     if titled:
         axes.set_title(titled, fontsize=9)
-    extent = (0, reach, 0, reach)
-    return axes.imshow(cells, origin="lower", extent=extent, aspect="auto", interpolation="nearest", **colouring)
 
 
 def _charge_to_draw(scenario: Scenario, charge: int | None) -> int | None:
@@ -93,7 +100,7 @@ class _Block(NamedTuple):
     """A row of waits and a row of routes."""
 
     name: str
-    policy: Policy
+    policy: Drawn
     belief: Floats | None = None  # [route, part]
 
 
@@ -112,7 +119,10 @@ def _typical_beliefs(scenario: Scenario) -> dict[str, Floats]:
     return beliefs
 
 
-def _blocks(scenario: Scenario, name: str, policy: Policy) -> list[_Block]:
+def _blocks(scenario: Scenario, name: str, policy: Drawn) -> list[_Block]:
+    short = shortened(name, _LONGEST_NAME)
+    if isinstance(policy, tuple):
+        return [_Block(short, policy)]
     actor = bind(policy, scenario, 1)
     if actor.knowledge is not None:
         raise InputError(
@@ -120,20 +130,45 @@ def _blocks(scenario: Scenario, name: str, policy: Policy) -> list[_Block]:
             "alone. Draw its path instead, with --kind path."
         )
     acting = policy.main_policy if isinstance(policy, Solution) else actor.policy
-    short = shortened(name, _LONGEST_NAME)
     if not actor.needs_belief:
         return [_Block(short, acting)]
     return [_Block(f"{short}\n{words}", acting, belief) for words, belief in _typical_beliefs(scenario).items()]
 
 
+def _decisions(block: _Block, panel: Panel, routes: int, reach: float, charge: int | None) -> tuple[Any, Floats, Ints]:
+    """Those in a panel: where they go, their waits and their masks. A policy is asked in the cells that can occur."""
+    if isinstance(block.policy, tuple):
+        states, (waits, activation) = block.policy
+        shown = panel.holds(states) & (states.charge == charge)
+        heights = np.random.default_rng(0).uniform(0, reach, len(waits))  # They keep the dots of idle states apart.
+        heights = heights if panel.route is None else states.service_age[:, panel.route]
+        return (states.age[shown], heights[shown]), waits[shown], to_masks(activation[shown])
+    age, service_age = np.meshgrid(*[(np.arange(_CELLS) + 0.5) / _CELLS * reach] * 2)
+    possible = (service_age <= age) | (panel.route is None)
+    states = panel.states(routes, age[possible], service_age[possible])
+    fields = {"belief": block.belief, "charge": charge}
+    states = states._replace(
+        **{name: np.array([each] * len(states.age)) for name, each in fields.items() if each is not None}
+    )
+    return possible, *decide(block.policy, states)
+
+
+def _paint(axes: Axes, where: Any, colours: Floats, reach: float) -> None:
+    """`where` has the coordinates of dots, or marks the cells of the grid."""
+    if isinstance(where, tuple):
+        axes.scatter(where[0], where[1], s=_DOT_AREA, c=colours, linewidths=0, rasterized=True)
+        return
+    image = np.ones((_CELLS, _CELLS, 3))
+    image[where] = colours
+    axes.imshow(image, origin="lower", extent=(0, reach, 0, reach), aspect="auto", interpolation="nearest")
+
+
 @own_style
-def policy_figure(scenario: Scenario, policies: dict[str, Policy], charge: int | None = None) -> Figure:
+def policy_figure(scenario: Scenario, policies: Mapping[str, Drawn], charge: int | None = None) -> Figure:
     """For each policy, a row of waits and a row of routes; for one that acts on a belief, at several of them."""
-    charge = _charge_to_draw(scenario, charge)
     blocks = [block for name, policy in policies.items() for block in _blocks(scenario, name, policy)]
-    routes, scale = len(scenario.routes), time_scale(scenario)
+    routes, scale, charge = len(scenario.routes), time_scale(scenario), _charge_to_draw(scenario, charge)
     panels, reach = _panels(routes), _REACH * scale
-    age, service_age = (grid.ravel() for grid in np.meshgrid(*[(np.arange(_CELLS) + 0.5) / _CELLS * reach] * 2))
     figure = Figure(figsize=(2.1 * len(panels) + 1.6, 3.7 * len(blocks) + 0.7), layout="constrained")
     has_beliefs = any(block.belief is not None for block in blocks)
     legend = f": the sender is {_FAIRLY_SURE:.0%} sure that a route's spell is good, or bad" if has_beliefs else ""
@@ -141,51 +176,46 @@ def policy_figure(scenario: Scenario, policies: dict[str, Policy], charge: int |
     figure.suptitle(label(scenario.name) + at_charge + legend)
     rows = figure.subplots(2 * len(blocks), len(panels), squeeze=False, sharex=True)
     palette = np.array([to_rgb(COLOURS[(mask - 1) % len(COLOURS)]) for mask in range(1 << routes)])
-    shades, longest = Normalize(0, scale), 0.05 * scale  # One range of colours for all, fitted to the first policy.
-    for index, (name, policy, belief) in enumerate(blocks):
+    decided = [[_decisions(block, panel, routes, reach, charge) for panel in panels] for block in blocks]
+    longest = max(waits.max(initial=0.05 * scale) for _, waits, _ in decided[0])
+    shades = ScalarMappable(Normalize(0, 1.1 * min(longest, scale)))  # One range for all, fitted to the first policy.
+    for index, block in enumerate(blocks):
         top, bottom = rows[2 * index], rows[2 * index + 1]
         used: set[int] = set()
-        for column, panel in enumerate(panels):
-            possible = (service_age <= age) | (panel.route is None)
-            waits, colours = np.full(len(age), np.nan), np.ones((len(age), 3))
-            states = panel.states(routes, age[possible], service_age[possible])
-            if belief is not None:
-                states = states.with_belief(np.tile(belief, (len(states.age), 1, 1)))
-            if charge is not None:
-                states = states._replace(charge=np.full(len(states.age), charge))
-            waits[possible], masks = decide(policy, states)
+        for column, (panel, (where, waits, masks)) in enumerate(zip(panels, decided[index], strict=True)):
             if charge is not None:  # Show what is truly sent. An empty battery waits for its next unit.
-                masks, waits[possible] = lowest_routes(masks, charge, routes), waits[possible] if charge else np.inf
-            colours[possible] = palette[masks]
+                masks, waits = lowest_routes(masks, charge, routes), np.where(charge, waits, np.inf)
             used |= set(masks.tolist())
-            cells, title = np.minimum(waits, reach).reshape(_CELLS, _CELLS), panel.title(routes)
-            image = _draw(top[column], cells, panel, reach, title if index == 0 else None, norm=shades)
-            if index == 0:
-                longest = max(longest, min(np.nanmax(waits), scale))
-                shades.vmax = 1.1 * longest
-            _draw(bottom[column], colours.reshape(_CELLS, _CELLS, 3), panel, reach, None)
-        top[0].set_ylabel(f"{name}\nthe wait")
-        bottom[0].set_ylabel(f"{name}\nthe routes")
+            _paint(top[column], where, shades.to_rgba(np.minimum(waits, reach))[:, :3], reach)
+            _paint(bottom[column], where, palette[masks], reach)
+            _frame(top[column], panel, reach, panel.title(routes) if index == 0 else None)
+            _frame(bottom[column], panel, reach, None)
+        top[0].set_ylabel(f"{block.name}\nthe wait")
+        bottom[0].set_ylabel(f"{block.name}\nthe routes")
         bar = top[-1].inset_axes((1.08, 0, 0.08, 1))
-        figure.colorbar(image, cax=bar, label="wait before sending", extend="max")
+        figure.colorbar(shades, cax=bar, label="wait τ before sending", extend="max")
         names = {mask: "+".join(map(str, route_numbers(mask))) or "none" for mask in sorted(used)[:8]}
         handles = [Patch(color=palette[mask], label=routes_sent) for mask, routes_sent in names.items()]
         bottom[-1].legend(
             handles=handles, title="routes", loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize=8
         )
     for axes in rows[-1]:
-        axes.set_xlabel("known age" if scenario.is_real_network else "age", fontsize=8)
-    figure.supxlabel("White states cannot occur: no packet under way is older than the age.", fontsize=8)
+        axes.set_xlabel("known age" if scenario.is_real_network else "age Δ", fontsize=8)
+    dots = _ON_DOTS if any(isinstance(block.policy, tuple) for block in blocks) else ""
+    figure.supxlabel(
+        f"States above the diagonal cannot occur: no packet under way is older than the age.{dots}", fontsize=8
+    )
     return figure
 
 
 @own_style
 def regret_figure(scenario: Scenario, regrets: RegretMap, name: str) -> Figure:
+    """With a battery, the losses at one `charge`, or by default at all together."""
     routes, reach = len(scenario.routes), _REACH * time_scale(scenario)
     panels, edges = _panels(routes), np.linspace(0, reach, 21)
     figure = Figure(figsize=(2.2 * len(panels) + 1.6, 3), layout="constrained")
     charges = ", over all charges" if scenario.battery else ""
-    figure.suptitle(label(f"{scenario.name}: where {name} loses its {regrets.gaps.sum():.2%}{charges}"))
+    figure.suptitle(label(f"{scenario.name}: where {name} loses its gap of {regrets.gaps.sum():.2%}{charges}"))
     tables = []
     for panel in panels:
         chosen = panel.holds(regrets.states)
@@ -196,8 +226,11 @@ def regret_figure(scenario: Scenario, regrets: RegretMap, name: str) -> Figure:
         tables.append(np.where(visits > 0, percentages, np.nan).T)
     largest = max(max(np.nan_to_num(table).max() for table in tables), 1e-3)
     for axes, panel, table in zip(figure.subplots(1, len(panels)), panels, tables, strict=True):
+        image = axes.imshow(
+            table, "YlOrRd", vmin=0, vmax=largest, origin="lower", extent=(0, reach, 0, reach), aspect="auto"
+        )
         title = panel.title(routes).replace("just sent", "busy") + f"\n{np.nansum(table):.2f}%"
-        image = _draw(axes, table, panel, reach, title, cmap="YlOrRd", vmin=0, vmax=largest)
-        axes.set_xlabel("age", fontsize=8)
+        _frame(axes, panel, reach, title)
+        axes.set_xlabel("age Δ", fontsize=8)
     figure.colorbar(image, ax=figure.axes, label="part of the gap (%)")
     return figure

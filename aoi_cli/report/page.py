@@ -11,10 +11,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from agents.policies import load_policy
-from agents.runs import StoredReference
+from agents.results import load_decisions
+from agents.runs import DECISIONS, StoredReference
 from agents.sweep.naming import file_name
 from aoi_cli import arguments
-from aoi_cli.figures.maps import MAX_PANEL_ROUTES, policy_figure
+from aoi_cli.figures.maps import MAX_PANEL_ROUTES, Drawn, policy_figure
 from aoi_cli.figures.paths import path_figure
 from aoi_cli.figures.plots import COLOURS, regret_over_time_figure, render, save
 from aoi_cli.inputs import claim
@@ -27,7 +28,7 @@ from aoi_cli.report.summary import Method, gather
 from aoi_cli.scores import WORTH_SHOWING, describe_gaps, half_width, has_horizon, row_name
 from aoi_cli.sheets import FORMAT_VERSION, write_csv
 from aoi_cli.terminal import explain, figure, note, percent, plain, print_json, print_table, say, track
-from aoi_env import Family, InputError, Performance, Policy, Scenario, load_family
+from aoi_env import Family, InputError, Performance, Scenario, load_family
 from aoi_env.base.files import write_text
 from aoi_env.rollout.calling.policy import bind
 from aoi_env.rollout.measuring.figures import MEANS
@@ -53,25 +54,31 @@ def _embedded(picture: Figure) -> str:
     return "data:image/png;base64," + base64.b64encode(content.getvalue()).decode()
 
 
-def _mapped(scenario: Scenario, methods: list[Method]) -> dict[str, Policy]:
+def _mapped(scenario: Scenario, methods: list[Method]) -> dict[str, Drawn]:
     """Each method's median policy. If its file is damaged, its score still counts, and the next one is drawn."""
-    policies: dict[str, Policy] = {}
+    policies: dict[str, Drawn] = {}
     for method in methods:
-        for run in (entry.run for entry in method.from_the_median if entry.run):
+        for entry in method.from_the_median:
             try:
-                policies.setdefault(method.name, load_policy(run.folder, scenario))
+                if entry.run:
+                    policies.setdefault(method.name, load_policy(entry.run.folder, scenario))
+                elif entry.folder and (entry.folder / DECISIONS).exists():
+                    policies.setdefault(method.name, load_decisions(entry.folder, scenario))
             except InputError as error:
                 note(f"warning: not drawn: {error}")
     return policies
 
 
-def _pictures(scenario: Scenario, policies: dict[str, Policy]) -> dict[str, Figure]:
+def _pictures(scenario: Scenario, drawn: dict[str, Drawn]) -> dict[str, Figure]:
     """Maps show all the decision states of few routes. With many, or with knowledge, they would mislead."""
+    policies = {name: each for name, each in drawn.items() if not isinstance(each, tuple)}
     actors = [bind(policy, scenario, 1) for policy in policies.values()]
-    act_on_states = not any(actor.knowledge or actor.needs_belief for actor in actors)
-    if scenario.route_count <= MAX_PANEL_ROUTES and act_on_states:
-        return {"maps": policy_figure(scenario, policies)}
-    return {f"path-{n}": path_figure(scenario, policies[name], name, 0) for n, name in enumerate(policies, 1)}
+    has_few_routes = scenario.route_count <= MAX_PANEL_ROUTES
+    if has_few_routes and not any(actor.knowledge or actor.needs_belief for actor in actors):
+        return {"maps": policy_figure(scenario, drawn)}
+    pictures = {f"path-{n}": path_figure(scenario, policies[name], name, 0) for n, name in enumerate(policies, 1)}
+    kept = {name: each for name, each in drawn.items() if name not in policies}  # These can give no path.
+    return pictures | ({"maps": policy_figure(scenario, kept)} if kept and has_few_routes else {})
 
 
 def _regret_figure(family: Family, methods: list[Method], baselines: dict[str, Any]) -> Figure:

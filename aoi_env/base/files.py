@@ -141,7 +141,7 @@ def write_text(path: Path, text: str) -> None:
     write_bytes(path, text.encode())
 
 
-def strict_json(value: Any) -> str:
+def strict_json(value: Any, indent: int | None = 2) -> str:
     """JSON that any parser reads: a figure that is not finite becomes null."""
 
     def clean(item: Any) -> Any:
@@ -151,7 +151,7 @@ def strict_json(value: Any) -> str:
             return [clean(entry) for entry in item]
         return None if isinstance(item, float) and not math.isfinite(item) else item
 
-    return json.dumps(clean(value), indent=2, allow_nan=False)
+    return json.dumps(clean(value), indent=indent, allow_nan=False)
 
 
 def check_version(version: object, newest: int, where: object) -> None:

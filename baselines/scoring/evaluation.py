@@ -19,7 +19,7 @@ from aoi_env.scenarios.family import Family, ScenarioOrFamily, check_networks
 from aoi_env.scenarios.loading import FamilyLike
 from aoi_env.scenarios.support import Feature
 from baselines.rules.simulated import EVENTS
-from baselines.scoring.estimators import estimator_for, score_policy
+from baselines.scoring.estimators import Estimator, estimator_for, score_policy
 from baselines.scoring.reference import Reference
 from baselines.scoring.scores import Score
 
@@ -46,6 +46,22 @@ def _env_keywords(env: UsersEnv, optimal_cost: float) -> dict[str, Any] | None:
         return None
     is_optimal = math.isclose(env.task.reference_rate, optimal_cost, rel_tol=_TELLS_THE_OPTIMUM)
     return keywords | {"told_optimum": env.task.is_centered and is_optimal}
+
+
+def run_in_env(
+    agent: Any,
+    env: UsersEnv,
+    scenario: ScenarioOrFamily,
+    estimator: Estimator,
+    events: int,
+    seed: int,
+    deterministic: bool,
+    age_limit: AgeLimit = None,
+) -> Any:
+    events, seed = whole_number("events", events, 1, MAX_EVENTS), whole_number("seed", seed, 0)
+    limits, player = age_limits(age_limit), player_for(agent, env, scenario, deterministic)
+    with recording(env.inner), left_as_it_was(agent):
+        return estimator.run_agent(Driver(env, player, seed, cannot_starve(agent)), events, limits)
 
 
 def evaluate(
@@ -97,12 +113,10 @@ def evaluate(
         >>> result.steps, result.copies, f"{result.gap:.0%}"
         (64000, 64, '7%')
     """
-    events, seed = whole_number("events", events, 1, MAX_EVENTS), whole_number("seed", seed, 0)
-    users_env, limits = UsersEnv(env), age_limits(age_limit)
+    users_env = UsersEnv(env)
     scenario = users_env.task.scenario if on is None else _other_family(users_env.task.scenario, on)
-    estimator, player = estimator_for(scenario, events=events), player_for(agent, users_env, scenario, deterministic)
-    with recording(users_env.inner), left_as_it_was(agent):
-        run: Any = estimator.run_agent(Driver(users_env, player, seed, cannot_starve(agent)), events, limits)
+    estimator = estimator_for(scenario, events=whole_number("events", events, 1, MAX_EVENTS))
+    run = run_in_env(agent, users_env, scenario, estimator, events, seed, deterministic, age_limit)
     (result,) = estimator.judge([run])
     return _with_its_warning(replace(result, env_keywords=_env_keywords(users_env, estimator.reference.cost)))
 

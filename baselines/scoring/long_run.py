@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from aoi_env import Decisions
 from aoi_env.base.arrays import Floats
 from aoi_env.base.threads import one_blas_thread
 from aoi_env.rollout.measuring.cost_rate import STEPS_IF_TOGETHER, Measurement, measure
@@ -16,21 +17,23 @@ from aoi_env.rollout.measuring.driving import Driver
 from aoi_env.rollout.measuring.env_source import EnvSource
 from aoi_env.rollout.measuring.figures import Performance
 from aoi_env.rollout.measuring.intervals import ratio_of
-from aoi_env.rollout.measuring.samples import AgeLimit
+from aoi_env.rollout.measuring.samples import AgeLimit, DecisionLog
 from aoi_env.rollout.measuring.simulation import run_policy
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.stretch import warn_if_short
+from aoi_env.spaces.actions import to_activation
 from baselines.errors import NeverSend
 from baselines.rules.named import RULES, has_formula, rule
 from baselines.rules.simulated import EVENTS, simulated_performance, with_more_events
 from baselines.scoring.reference import Reference, reference_of_network, solved_as_independent
-from baselines.scoring.scores import FAULT_CAUSES, Method, Score, is_swamped, scenario_fields, why_no_gap
+from baselines.scoring.scores import FAULT_CAUSES, KeptDecisions, Method, Score, is_swamped, scenario_fields, why_no_gap
 from baselines.solver.optimum import bucket_optimum
 from baselines.solver.plain_age import PLAIN_AGE_OPTIMUM, plain_age_optimum
 from baselines.solver.solution import Solution
 from baselines.support import SOLVER
 
 _REGRET_SAMPLE = 200_000  # The decisions whose regrets are taken. One costs about as much as ten simulated events.
+_KEPT_DECISIONS = 4000  # Those that stay with a score, for its policy map.
 _REGRET_PARTS = 4  # The sample is split into so many parts, so that the work can stop early.
 _ENOUGH_PRECISION = 1 / 3  # It stops once the regrets' half-width is below this share of the solver's error.
 _AGREEMENT = 2  # Two estimates agree if they are within so many of their joint half-widths.
@@ -40,6 +43,11 @@ _CUT_SPELLS = (
     "the cost is below the optimum. Each reset cuts the routes' spells short, which may make the task easier than the "
     "scenario; score in an env with max_episode_steps=-1"
 )
+
+
+def _kept(sample: DecisionLog) -> KeptDecisions:
+    kept = sample.rows(np.random.default_rng(0).permutation(sample.size)[:_KEPT_DECISIONS])
+    return kept.states, Decisions(kept.wait, to_activation(kept.mask, kept.states.busy.shape[1]))
 
 
 class LongRun:
@@ -178,5 +186,6 @@ class LongRun:
             over_budget=reference.is_over_budget(figures),
             steps=measured.steps,
             copies=measured.copies,
+            decisions=None if measured.sample is None else _kept(measured.sample),
             **scenario_fields(self.scenario),
         )

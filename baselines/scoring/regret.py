@@ -8,7 +8,7 @@ from aoi_env.base.arrays import Floats, Ints
 from aoi_env.base.errors import InputError, whole_number
 from aoi_env.kernel.stepping import SCALED_SLOPE
 from aoi_env.rollout.calling.policy import Policy, decide
-from aoi_env.rollout.measuring.cost_rate import LEAST_EVENTS
+from aoi_env.rollout.measuring.cost_rate import LEAST_EVENTS, Measurement
 from aoi_env.rollout.measuring.samples import DecisionLog
 from aoi_env.rollout.measuring.simulation import run_policy
 from aoi_env.scenarios.timescale import time_scale
@@ -87,7 +87,12 @@ def regret_map(optimum: Solution, policy: Policy, events: int = 200_000, seed: i
         InputError: If the policy diverges or is invalid, or the run is too short.
     """
     whole_number("events", events, 1, MAX_EVENTS)
-    measured = run_policy(optimum.scenario, policy, events, seed, sample_size=max(int(events), LEAST_EVENTS))
+    return split_gap(
+        optimum, run_policy(optimum.scenario, policy, events, seed, sample_size=max(int(events), LEAST_EVENTS))
+    )
+
+
+def split_gap(optimum: Solution, measured: Measurement) -> RegretMap:
     sample = measured.sample
     if sample is None:
         reason = measured.performance.diverged or measured.performance.warning

@@ -1,9 +1,10 @@
 """What a score holds."""
 
 import math
-from dataclasses import dataclass, field, make_dataclass
+from dataclasses import InitVar, dataclass, field, make_dataclass
 from typing import Any, Literal
 
+from aoi_env import Decisions, States
 from aoi_env.rollout.measuring.divergence import events_advice
 from aoi_env.rollout.measuring.figures import Performance
 from aoi_env.scenarios.family import ScenarioOrFamily
@@ -11,6 +12,7 @@ from aoi_env.scenarios.identity import fingerprint
 
 FAULT_CAUSES = "If other seeds agree, the agent sees what a sender cannot, or aoi-env is wrong"
 Method = Literal["solver", "formula", "simulation", "regret"]
+KeptDecisions = tuple[States, Decisions]
 NO_GAP = "the run was too short to give a gap"
 # The widest half-width that still gives a figure, as a share of the cost. It takes about 25 rare events to get there.
 _WIDEST = 0.5
@@ -48,6 +50,8 @@ class Score(Performance, _InOrder):
         env_keywords: From `evaluate`: the env's `actions`, `wait_buckets`, `observation`, `knowledge`, `reward` and
             `reference_rate`, and `told_optimum`: whether the reward was centered within 1% of the reference's cost.
             None for a score that comes from no env, or from copies that differ in these.
+        decisions: `States` and `Decisions`: a random sample of the run, from which the report draws a policy map. It is
+            no field, so `asdict` leaves it out. None on a family, in replay, and where there was no run or no cost.
     """
 
     # mypy does not see that order. `field()` takes away the default that `ci95` has in `Performance`.
@@ -63,6 +67,10 @@ class Score(Performance, _InOrder):
     scenario_id: str | None = field(default=None, kw_only=True, repr=False)
     env_keywords: dict[str, Any] | None = field(default=None, kw_only=True, repr=False, hash=False)
     penalty: float = field(default=math.nan, kw_only=True)
+    decisions: InitVar[KeptDecisions | None] = field(default=None, kw_only=True)
+
+    def __post_init__(self, decisions: KeptDecisions | None) -> None:
+        object.__setattr__(self, "decisions", decisions)
 
 
 @dataclass(frozen=True)

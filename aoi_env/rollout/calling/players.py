@@ -56,16 +56,18 @@ def _check_normalisers(agent: Any, env: UsersEnv) -> None:
         )
 
 
-def _agent_player(agent: Any, env: UsersEnv, deterministic: bool) -> Player:
+def caller_for(agent: Any, env: UsersEnv, deterministic: bool) -> AgentCaller:
     action_space = single_space(env.outer, "action_space")
     has_own_masks = has_discrete_actions(action_space) and action_space == env.task.actions.space
     has_masks = has_own_masks or any(wrapper.has_action_masks for wrapper in env.wrappers)
-    masks = partial(action_masks_of, env.outer)
-    caller_of = partial(AgentCaller, action_space=action_space, deterministic=deterministic, has_masks=has_masks)
-    of_all_runs = caller_of(agent, has_memory=True)
+    return AgentCaller(agent, action_space, deterministic, has_masks, has_memory=True)
+
+
+def _agent_player(agent: Any, env: UsersEnv, deterministic: bool) -> Player:
+    masks, of_all_runs = partial(action_masks_of, env.outer), caller_for(agent, env, deterministic)
 
     def player() -> tuple[Act, None]:
-        caller = caller_of(copy.copy(agent), has_memory=True) if isinstance(agent, Predictor) else of_all_runs
+        caller = caller_for(copy.copy(agent), env, deterministic) if isinstance(agent, Predictor) else of_all_runs
         state = None
 
         def act(observation: Any, starts: Bools) -> Any:
@@ -113,18 +115,24 @@ def _policy_player(policy: StatePolicy, env: UsersEnv, scenario: ScenarioOrFamil
     return player
 
 
-def player_for(agent: Any, env: UsersEnv, scenario: ScenarioOrFamily, deterministic: bool) -> Player:
-    """Check that the agent fits the env, and warn where its score may not be the one that the user means."""
+def own_policy(agent: Any, env: UsersEnv) -> StatePolicy | None:
+    """The policy on states that the agent stands for, if any. Any other agent is checked against the env."""
     if isinstance(agent, StatePolicy):
-        return _policy_player(agent, env, scenario)
+        return agent
     owner = agent.__self__ if inspect.ismethod(agent) and agent.__name__ == "predict" else agent
     if isinstance(owner, StatePolicy) and _has_own_spaces(env):  # Its own `predict` knows only the default modes.
-        return _policy_player(owner, env, scenario)
+        return owner
     _check_spaces(agent, env)
     if isinstance(owner, Predictor) and (modes := [mode for task in env.tasks for mode in owner.modes_unlike(task)]):
         warn_user(f"the Predictor was made for an env with other {modes[0]}. Give it this env, or score its policy.")
     _check_normalisers(agent, env)
-    return _agent_player(agent, env, deterministic)
+    return None
+
+
+def player_for(agent: Any, env: UsersEnv, scenario: ScenarioOrFamily, deterministic: bool) -> Player:
+    """Check that the agent fits the env, and warn where its score may not be the one that the user means."""
+    policy = own_policy(agent, env)
+    return _agent_player(agent, env, deterministic) if policy is None else _policy_player(policy, env, scenario)
 
 
 def exact_player(policy: Policy | StatePolicy, env: AoIVectorEnv) -> Player:

@@ -30,6 +30,7 @@ class Wrapper(NamedTuple):
 
     name: str
     is_transparent: bool
+    changes_rewards: bool
     step_limit: float
     has_action_masks: bool
     normalises_observations: bool
@@ -54,6 +55,7 @@ def _describe(wrapper: Any) -> Wrapper:
     return Wrapper(
         name=name,
         is_transparent=name in _TRANSPARENT or changes_rewards_only,
+        changes_rewards=isinstance(wrapper, gym.RewardWrapper) or "Reward" in name or "norm_reward" in vars(wrapper),
         step_limit=step_limit or math.inf,
         has_action_masks=defines(wrapper, "action_masks"),
         normalises_observations=bool(statistics),

@@ -17,7 +17,7 @@ from aoi_env.traces.law import Trace
 MAX_EVENTS = 10**10
 STOPS_THE_CLOCK = "it stops the clock: it keeps choosing a wait of 0"
 _WAITS_FOR_EVER = "it waits for ever, for a packet that is lost or was never sent"
-_STARVES = "it starves the receiver: its packets are preempted or lost before they arrive"
+STARVES = "it starves the receiver: its packets are preempted or lost before they arrive"
 
 _NO_TIME = 1e-12  # In time scales: a window that lasts no longer has not moved the clock.
 _NO_CHANCE = 1e-12  # Of a delivery in a step.
@@ -173,7 +173,7 @@ class DivergenceMonitor:
             return
         self._hopeless[copy] += decisions.size
         if self._hopeless[copy] >= WINDOW_STEPS and not self.source.cannot_starve:
-            raise AgesWithoutBound(_STARVES, window.at(copy))
+            raise AgesWithoutBound(STARVES, window.at(copy))
 
 
 def _still_in_flight(scenario: Scenario, decisions: DecisionLog) -> DecisionLog:
