@@ -50,7 +50,7 @@ _KIND_HELP = (
     "age. regret (the default for a family): what it costs to learn a network while sending."
 )
 _SWEPT_HELP = (
-    "Scenarios, or a suite, which also sets the steps: core, extended, many-routes, memory or adaptation. "
+    "Scenarios, or a suite, which also sets the steps: core, extended, hard, many-routes, memory or adaptation. "
     "By default, all scenarios that are built in."
 )
 _ALGO_HELP = (
@@ -61,6 +61,9 @@ _VARY_HELP = (
     "A number of the scenario and its values: routes.1.mean=1:4:13 for 13 even steps from 1 to 4, "
     "sampling_cost=0.01:10:7:log for logarithmic ones, or routes.2.loss=0,0.1,0.5. Give it twice for a map."
 )
+_REFERENCES_HELP = "Add the reference runs that ship with aoi-env. With no FOLDER and no runs here, show those alone."
+_REFERENCE_HELP = "Add only the references with this text in their name, such as ppo or planner. Repeat it for several."
+_WIDTH_HELP = "Lay out the curves and the profile of --figures for this width, such as 3.4 for one column of two."
 AnyPolicy = Annotated[str, Option(help=_POLICY_HELP)]
 
 
@@ -184,19 +187,14 @@ class Report(NamedTuple):
     out: Annotated[Path, Option(help="The page; the CSV files go beside it.")] = Path("report.html")
     latex: Annotated[Path | None, Option(metavar="FILE", help="Also write the main table into this .tex file.")] = None
     figures: Annotated[Path | None, Option(metavar="FOLDER", help="Also write each figure there, as a PDF.")] = None
-    references: Annotated[
-        bool,
-        Option(
-            "--references",
-            help="Add the shipped runs of six methods on the suites core and extended. "
-            "With no FOLDER and no runs here, show those alone.",
-        ),
-    ] = False
+    references: Annotated[bool, Option("--references", help=_REFERENCES_HELP)] = False
     rename: Annotated[
         list[str] | None, Option(metavar="OLD=NEW", help="Show a method under another name. Repeat it for several.")
     ] = None
     overwrite: Overwrite = False
     json: Json = False
+    reference: Annotated[list[str] | None, Option(metavar="NAME", help=_REFERENCE_HELP)] = None
+    width: Annotated[float | None, Option(metavar="INCHES", min=2.5, max=20, help=_WIDTH_HELP)] = None
 
 
 @command("aoi_cli.commands.inspecting")

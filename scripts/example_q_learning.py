@@ -12,6 +12,7 @@ It reads the cost and the duration from `info`, and never the reward, so it is t
 
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
@@ -29,7 +30,8 @@ def learn(
     scenario: Any, steps: int, seed: int, step_size: float = 0.1, exploration: float = 0.2, cell: float = 0.25
 ) -> Iterator[tuple[int, Score]]:
     """`--set` reaches the keywords. `cell` is the width of the table's cells, in scaled observations."""
-    envs: Any = gym.make_vec(
+    make_envs = partial(
+        gym.make_vec,
         "aoi_env:AoI-v0",
         COPIES,
         scenario=scenario,
@@ -39,6 +41,9 @@ def learn(
         reference_rate=None,
         autoreset_mode="SameStep",
     )
+    envs: Any = make_envs()
+    # A reset draws a route's hidden state afresh, so a scenario with a memory is scored without episodes.
+    scoring_envs = make_envs(max_episode_steps=-1) if scenario.longest_memory else envs
     scale, cost_scale, routes = envs.unwrapped.time_scale, envs.unwrapped.cost_scale, scenario.route_count
     # An action is a spacing, a lead route, and a bit for each route that joins it. We send on one route, or on all.
     senders = [[lead] + [0] * routes for lead in range(routes)] + [[0] + [1] * routes]
@@ -68,4 +73,4 @@ def learn(
                 here[copy][chosen[copy]] += pace * error
                 rate += RATE_STEP * pace * error
             here, done = there, done + COPIES
-        yield done, evaluate(greedy, envs, events=50_000)
+        yield done, evaluate(greedy, scoring_envs, events=50_000)

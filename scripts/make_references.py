@@ -2,7 +2,8 @@
 
     python scripts/make_references.py runs/references
 
-Run it in the project's folder. It takes hours; finished runs are skipped, so it can be stopped and started again.
+Run it in the project's folder. A sweep whose command is among the shipped ones is kept, unless --anew names it.
+All of them take about twelve hours of one core. Finished runs are skipped, so it can be stopped and started again.
 It prints the tables for docs/results.md.
 """
 
@@ -15,11 +16,11 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 from agents import runs
 from agents.results import SavedScore
-from agents.sweep.suites import SUITES
+from agents.sweep.suites import SUITES, suite_named
 from aoi_cli.report import references
 from aoi_cli.report.entries import Entry, open_entry
 from aoi_env import load_scenario
@@ -28,23 +29,51 @@ from baselines import rule
 from baselines.scoring.estimators import reference_for
 from baselines.scoring.reference import best_rule
 
-METHODS = {  # By its name in a report, each method's --algo.
+SHORT, FULL, ON_MEMORY = 300_000, 3_000_000, 8_000_000
+# No setting was tuned on these seeds. Our PPO's settings were changed after a look at the seed 200.
+FIVE_SEEDS, THREE_SEEDS = range(200, 205), range(201, 204)
+STOCK = {  # By its name in a report, each method's --algo.
     "SB3 PPO": "scripts/stock_learners.py:ppo",
     "SB3 SAC": "scripts/stock_learners.py:sac",
     "SB3 DQN": "scripts/stock_learners.py:dqn",
-    "aoi-env PPO": "ppo",
-    "aoi-env SAC": "sac",
     "Q-learning": "scripts/example_q_learning.py:learn",
 }
-BUDGETS = (300_000, SUITES["core"].steps)
-SCENARIOS = (*SUITES["core"].scenarios, *SUITES["extended"].scenarios)
-SEEDS = range(200, 205)  # No setting was tuned on these.
+OURS = {"aoi-env PPO": "ppo", "aoi-env SAC": "sac"}
 DIGITS = 7  # Far finer than any score's interval, and the file is half the size.
 
 
-def sweep_words(method: str, budget: int) -> list[str]:
-    seeds = f"{SEEDS[0]}-{SEEDS[-1]}"
-    return ["sweep", "core", "extended", "--algo", METHODS[method], "--seeds", seeds, "--steps", str(budget)]
+class Plan(NamedTuple):
+    """One call of `aoi sweep`."""
+
+    method: str
+    algo: str
+    suites: tuple[str, ...]
+    budget: int
+    seeds: range = THREE_SEEDS
+    flags: tuple[str, ...] = ()
+
+    @property
+    def scenarios(self) -> list[str]:
+        return [name for word in self.suites for name in suite_named(word).scenarios]
+
+    @property
+    def command(self) -> str:
+        seeds = f"{self.seeds[0]}-{self.seeds[-1]}"
+        flags = ["--algo", self.algo, "--seeds", seeds, "--steps", str(self.budget), *self.flags]
+        return shlex.join(["aoi", "sweep", *self.suites, *flags])
+
+
+def plans() -> Iterator[Plan]:
+    for budget in (SHORT, FULL):
+        yield from (Plan(method, algo, ("core", "extended"), budget, FIVE_SEEDS) for method, algo in STOCK.items())
+        yield from (Plan(method, algo, ("core", "extended"), budget) for method, algo in OURS.items())
+    yield from (Plan(method, algo, ("hard",), FULL) for method, algo in (STOCK | OURS).items())
+    without_memory = [name for name in SUITES["hard"].scenarios if not load_scenario(name).longest_memory]
+    for budget in (3000, 30_000):
+        yield Plan(f"planner, {budget:,} steps", "planner", ("core", "extended", *without_memory), budget)
+    yield Plan("aoi-env PPO", "ppo", ("memory",), ON_MEMORY, flags=("--set", "knowledge=state"))
+    yield Plan("aoi-env PPO with the belief", "ppo", ("memory",), ON_MEMORY)
+    yield Plan("SB3 PPO on frames", "scripts/stock_learners.py:ppo_on_frames", ("memory",), ON_MEMORY)
 
 
 def rounded(value: Any) -> Any:
@@ -70,20 +99,22 @@ def library_versions(entry: Entry) -> dict[str, str]:
     return cast(Any, entry.result).learner.versions
 
 
-def packed(method: str, budget: int, folder: Path) -> references.Sweep:
-    entries = sorted(map(open_entry, runs.find_runs([folder])[0]), key=lambda entry: entry.seed)
-    by_scenario = {name: [entry for entry in entries if entry.scenario.name == name] for name in SCENARIOS}
-    if any([entry.seed for entry in each] != list(SEEDS) for each in by_scenario.values()):
-        sys.exit(f"{folder}: it does not hold exactly one run for each scenario and seed.")
+def made(plan: Plan, out: Path) -> references.Sweep:
+    folder = out / str(plan.budget) / plan.method.partition(",")[0].replace(" ", "-")
+    words = [sys.executable, "-m", "aoi_cli", *shlex.split(plan.command)[1:], "--out", str(folder), "--json"]
+    sweep = subprocess.run(words, stdout=subprocess.PIPE, check=False)
+    if sweep.returncode:
+        sys.exit(f"The sweep of {plan.method} failed, so nothing was packed.")
+    entries = [open_entry(Path(run["out"])) for run in json.loads(sweep.stdout)["runs"]]
     versions = library_versions(entries[0])
     if any(library_versions(entry) != versions for entry in entries):
         sys.exit(f"{folder}: its runs were made with different versions of the libraries; make them again.")
+    scores = {
+        name: [figures(plan.method, entry) for entry in entries if entry.scenario.name == name]
+        for name in plan.scenarios
+    }
     return references.Sweep(
-        budget=budget,
-        command=shlex.join(["aoi", *sweep_words(method, budget)]),
-        versions=versions,
-        files=entries[0].files,
-        runs={name: [figures(method, entry) for entry in each] for name, each in by_scenario.items()},
+        budget=plan.budget, command=plan.command, versions=versions, files=entries[0].files, runs=scores
     )
 
 
@@ -97,31 +128,38 @@ def cell(scores: list[SavedScore]) -> str:
     return percent(statistics.median(score.gap for score in scores)) + (f" ({diverged})" if diverged else "")
 
 
+def rule_cell(name: str) -> str:
+    scenario = load_scenario(name)
+    reference = reference_for(scenario)
+    best = rule(scenario, best_rule(scenario, reference)).performance
+    return percent(reference.gap(best.cost, best.sampling_rate))
+
+
 def table(sweeps: list[references.Sweep], budget: int) -> Iterator[list[str]]:
-    yield [f"{budget:,} steps", "Best rule", *METHODS]
-    yield ["---"] * (2 + len(METHODS))
-    for scenario in map(load_scenario, SCENARIOS):
-        reference = reference_for(scenario)
-        best = rule(scenario, best_rule(scenario, reference)).performance
-        cells = (cell(sweep.runs[scenario.name]) for sweep in sweeps if sweep.budget == budget)
-        yield [scenario.name, percent(reference.gap(best.cost, best.sampling_rate)), *cells]
+    """The planner has budgets of its own, and stands in the table of the full one."""
+    shown = [each for each in sweeps if each.budget == budget or (budget == FULL and each.budget < SHORT)]
+    cells = {(name, scores[0].method): cell(scores) for sweep in shown for name, scores in sweep.runs.items()}
+    names, methods = (dict.fromkeys(part) for part in zip(*cells, strict=True))
+    yield [f"{budget:,} steps", "Best rule", *methods]
+    yield ["---"] * (2 + len(methods))
+    for name in names:
+        yield [name, rule_cell(name), *(cells.get((name, method), "") for method in methods)]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("out", type=Path, help="the folder for the runs")
-    out, sweeps = parser.parse_args().out, []
-    for budget in BUDGETS:
-        for method in METHODS:
-            folder = out / str(budget) / method.replace(" ", "-")
-            words = [sys.executable, "-m", "aoi_cli", *sweep_words(method, budget), "--out", str(folder)]
-            if subprocess.run(words, check=False).returncode:
-                sys.exit(f"The sweep of {method} failed, so nothing was packed.")
-            sweeps.append(packed(method, budget, folder))
+    parser.add_argument("--anew", nargs="+", default=[], metavar="TEXT", help="remake the methods whose name has this")
+    options = parser.parse_args()
+    shipped = {sweep.command: sweep for sweep in runs.read_record(references.FILE, references.References).sweeps}
+    sweeps = []
+    for plan in plans():
+        is_kept = plan.command in shipped and not any(text in plan.method for text in options.anew)
+        sweeps.append(shipped[plan.command] if is_kept else made(plan, options.out))
     content = references.References(sweeps=sweeps).model_dump(exclude_defaults=True)
     record = {"format_version": runs.FORMAT_VERSION} | rounded(content)
     write_text(references.FILE, json.dumps(record, separators=(",", ":")) + "\n")
-    for budget in BUDGETS:
+    for budget in (FULL, SHORT, ON_MEMORY):
         print(*(f"| {' | '.join(row)} |" for row in table(sweeps, budget)), "", sep="\n")
 
 

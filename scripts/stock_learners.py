@@ -2,7 +2,7 @@
 
     aoi sweep core --algo stock_learners.py:ppo --seeds 5 --out runs/stock
 
-docs/results.md tells how the settings were tuned. `--set` reaches `copies`, and the keywords of the library's class.
+docs/results.md tells how the settings were tuned. `--set` reaches `copies`, `frames` and the library's keywords.
 """
 
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 from stable_baselines3 import DQN, PPO, SAC
-from stable_baselines3.common.vec_env import VecNormalize
+from stable_baselines3.common.vec_env import VecEnv, VecFrameStack, VecNormalize
 
 from agents.callbacks import GapCallback
 from agents.vec_env import SB3VecEnv
@@ -20,6 +20,9 @@ Scores = Iterator[tuple[int, Score]]
 
 SHORT_BUDGET = 1_000_000  # Below this many steps, each takes fewer copies of the env, and so more updates for a step.
 POLICY = {"net_arch": [64, 64], "activation_fn": torch.nn.ReLU, "optimizer_kwargs": {"fused": True}}
+# The library sets this eps for PPO's Adam only if it is given no optimizer_kwargs at all.
+PPO_POLICY = POLICY | {"optimizer_kwargs": {"fused": True, "eps": 1e-5}}
+FRAMES = 8
 CURVE_POINTS, LEAST_STEPS_BETWEEN_POINTS = 10, 100_000
 CURVE_COPIES, CURVE_EPISODE_STEPS = 128, 200  # A point of the curve is one short episode in each copy.
 FINAL_EVENTS = 250_000
@@ -30,30 +33,43 @@ def train(
 ) -> Scores:
     """The learning rate falls to 0. The reward is centered on the env's own cost rate, and not on the optimum's."""
 
-    def make_envs(copies: int, **keywords: Any) -> VecNormalize:
+    frames = settings.pop("frames", 1)
+    if frames > 1:
+        env_keywords = env_keywords | {"knowledge": "deliveries"}
+
+    def make_envs(copies: int, **keywords: Any) -> VecEnv:
         envs = SB3VecEnv(scenario, copies, observation="scaled", reference_rate=None, **env_keywords | keywords)
-        return VecNormalize(envs, norm_reward=False)
+        normalised = VecNormalize(envs, norm_reward=False)
+        return VecFrameStack(normalised, frames) if frames > 1 else normalised
 
     torch.distributions.Distribution.set_default_validate_args(False)  # Those checks only cost time.
     envs, first_rate = make_envs(settings.pop("copies")), settings.pop("learning_rate")
     settings = {"policy_kwargs": dict(POLICY), "seed": seed, "device": "cpu"} | settings
     model = algorithm("MlpPolicy", envs, lambda share_left: first_rate * max(share_left, 0), **settings)
+    # A reset draws a route's hidden state afresh, so a scenario with a memory is scored without episodes.
+    has_memory = scenario.longest_memory > 0
+    curve_envs = make_envs(CURVE_COPIES, max_episode_steps=-1 if has_memory else CURVE_EPISODE_STEPS)
     curve = GapCallback(
-        make_envs(CURVE_COPIES, max_episode_steps=CURVE_EPISODE_STEPS),
+        curve_envs,
         every=max(steps // CURVE_POINTS, LEAST_STEPS_BETWEEN_POINTS),
         events=CURVE_COPIES * CURVE_EPISODE_STEPS,
     )
     model.learn(steps, curve)
     yield from curve.scores.items()
-    yield model.num_timesteps, evaluate(model, envs, events=FINAL_EVENTS)
+    yield model.num_timesteps, evaluate(model, curve_envs if has_memory else envs, events=FINAL_EVENTS)
 
 
 def ppo(scenario: Any, steps: int, seed: int, **changes: Any) -> Scores:
     settings = {"copies": 512, "n_steps": 16, "batch_size": 2048, "n_epochs": 2, "gae_lambda": 0.6}
     if steps < SHORT_BUDGET:
         settings = {"copies": 128, "n_steps": 8, "batch_size": 512, "n_epochs": 4, "gae_lambda": 0.3}
-    settings |= {"learning_rate": 4e-3, "gamma": 0.98, "ent_coef": 0.04}
+    settings |= {"learning_rate": 4e-3, "gamma": 0.98, "ent_coef": 0.04, "policy_kwargs": dict(PPO_POLICY)}
     return train(PPO, scenario, steps, seed, {"actions": "spacing", "max_episode_steps": 200}, settings | changes)
+
+
+def ppo_on_frames(scenario: Any, steps: int, seed: int, **changes: Any) -> Scores:
+    """The same PPO sees its last few observations, each with the flags of the routes that delivered."""
+    return ppo(scenario, steps, seed, **{"frames": FRAMES} | changes)
 
 
 def sac(scenario: Any, steps: int, seed: int, **changes: Any) -> Scores:

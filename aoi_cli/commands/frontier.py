@@ -1,9 +1,13 @@
 """`aoi frontier`."""
 
+from itertools import cycle
+from typing import Any
+
 from matplotlib.figure import Figure
 
 from aoi_cli import arguments
-from aoi_cli.figures.plots import COLOURS, chart_style, label, plain_log_ticks, save, shortened
+from aoi_cli.figures.plots import chart_style, label, plain_log_ticks, save, shortened
+from aoi_cli.figures.styles import line_styles
 from aoi_cli.inputs import claim_picture_and_data, open_policy, open_scenario
 from aoi_cli.scores import penalty_in_words
 from aoi_cli.sheets import FORMAT_VERSION, write_csv
@@ -28,17 +32,30 @@ def _mark_label(name: str) -> str:
     return name.replace(" (", "\n(") if name.endswith(_AT_ITS_COSTS) else shortened(name)
 
 
+def _cell(value: float, ci95: float) -> str:
+    return f"{figure(value, 4)} ± {figure(ci95, 2)}" if ci95 else figure(value, 4)
+
+
 @chart_style
 def _draw(scenario: Scenario, curves: dict[str, list[FrontierPoint]], marks: list[FrontierPoint]) -> Figure:
     picture = Figure(figsize=(8, 4.4), layout="constrained")
     axes, highest = picture.subplots(), max(point.penalty for points in curves.values() for point in points)
+    styles = line_styles([*curves, *(mark.policy.removesuffix(_AT_ITS_COSTS) for mark in marks)])
+
+    def draw(points: list[FrontierPoint], **style: Any) -> None:
+        rates, penalties, rate_widths, widths = (
+            [getattr(point, name) for point in points]
+            for name in ("sampling_rate", "penalty", "sampling_rate_ci95", "penalty_ci95")
+        )
+        axes.plot(rates, penalties, **style)
+        axes.errorbar(rates, penalties, widths, rate_widths, "none", ecolor=style["color"], elinewidth=0.8)
+
     for index, (name, points) in enumerate(curves.items()):
         drawn = [point for point in points if point.penalty > _LEAST_DRAWN * highest]
-        rates, penalties = [point.sampling_rate for point in drawn], [point.penalty for point in drawn]
-        axes.plot(rates, penalties, ".-", label=name, color=COLOURS[index - 1], linewidth=1.2 if index else 3)
-    for index, mark in enumerate(marks):
-        marker = _MARKERS[index % len(_MARKERS)]
-        axes.plot(mark.sampling_rate, mark.penalty, marker, color=COLOURS[6], ms=9, label=_mark_label(mark.policy))
+        draw(drawn, marker=".", label=name, linewidth=1.2 if index else 3, **styles[name])
+    for mark, marker in zip(marks, cycle(_MARKERS)):
+        colour = styles[mark.policy.removesuffix(_AT_ITS_COSTS)]["color"]
+        draw([mark], marker=marker, linestyle="none", color=colour, mec="white", ms=9, label=_mark_label(mark.policy))
     if scenario.max_sampling_rate:
         axes.axvline(scenario.max_sampling_rate, color="grey", linestyle=":", label="budget")
     average = scenario.penalty.in_words if scenario.penalty else "average age"
@@ -79,8 +96,11 @@ def frontier(args: arguments.Frontier) -> None:
     explain(f"{scenario.name}: {_quantity(scenario)} against sampling rate{order}, with all other costs set aside")
     listed = {next(iter(curves)), IN_REAL_ORDER, *(TUNED_RULES if scenario.replay or scenario.is_real_network else ())}
     shown = [point for name, points in curves.items() if name in listed for point in points] + marks
-    table = ([point.policy, figure(point.sampling_rate, 4), figure(point.penalty, 4)] for point in shown)
+    table = (
+        [point.policy, _cell(point.sampling_rate, point.sampling_rate_ci95), _cell(point.penalty, point.penalty_ci95)]
+        for point in shown
+    )
     print_table(["policy", "sampling rate", _quantity(scenario)], table)
     if scenario.penalty:
         explain(f"{penalty_in_words(scenario.penalty)}.")
-    explain(f"{paths[1]} has the points of every curve.")
+    explain(f"{paths[1]} has the points of every curve. Simulated ones have 95% intervals, drawn as bars.")

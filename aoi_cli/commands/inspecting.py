@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from aoi_cli import arguments
 from aoi_cli.commands.comparing import with_shipped
 from aoi_cli.figures import maps, paths, plots
+from aoi_cli.figures.styles import line_styles
 from aoi_cli.inputs import claim_picture, open_either, open_policy, open_scenario
 from aoi_cli.scores import describe_real_order, has_horizon, row_name
 from aoi_cli.terminal import explain, note, percent, print_json, print_table, say
@@ -41,7 +42,7 @@ def _regret_over_time(family: Family, names: list[str], seed: int) -> Figure:
             curves[guests.get(name) or row_name(name, family)] = score.regret
         else:
             note(f"warning: {name} is not drawn, because {score.diverged or score.warning}.")
-    return plots.regret_over_time_figure(family, curves)
+    return plots.regret_over_time_figure(family, curves, line_styles(curves))
 
 
 def plot(args: arguments.Plot) -> None:

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from aoi_cli import arguments
 from aoi_cli.figures.plots import COLOURS, own_style, save
+from aoi_cli.figures.styles import line_styles
 from aoi_cli.inputs import claim
 from aoi_cli.sheets import write_csv
 from aoi_cli.terminal import explain, figure, note, percent, print_json, print_table, say, track
@@ -60,12 +61,12 @@ def _grid_check(name: str, events: int) -> dict[str, Any]:
 def _cost_and_age(rows: Rows) -> Figure:
     picture = Figure(figsize=(10, 4), layout="constrained")
     for axes, key in zip(picture.subplots(1, 2), ("cost", "age"), strict=True):
-        for index, policy in enumerate(PUBLISHED):
+        for index, (policy, style) in enumerate(line_styles(PUBLISHED).items()):
             chosen = [row for row in rows if row["policy"] == policy]
             places = np.arange(len(chosen)) + 0.2 * (index - 1.5)
-            axes.bar(places, [row[key] for row in chosen], 0.19, color=COLOURS[index], label=policy)
+            axes.bar(places, [row[key] for row in chosen], 0.19, color=style["color"], label=policy)
             published = [row[f"published_{key}"] for row in chosen]
-            axes.plot(places, published, "kD", markersize=4, label="published" if index == 0 else None)
+            axes.plot(places, published, "kD", markersize=4, mfc="white", label="published" if index == 0 else None)
         axes.set(yscale="log", ylabel=f"average {key}", ylim=(0.5, 200))
         axes.set_xticks(range(len(SCENARIOS)), SCENARIOS)
         axes.legend()

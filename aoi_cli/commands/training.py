@@ -9,7 +9,6 @@ import tempfile
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +20,7 @@ from agents.settings import Settings
 from agents.sweep.jobs import Job, plan_jobs, run_jobs
 from agents.sweep.learners import Learner, find_learner
 from agents.sweep.naming import distinct_name
-from agents.sweep.suites import expand
+from agents.sweep.suites import Suite, suite_named
 from agents.training import train as train_run
 from aoi_cli import arguments
 from aoi_cli.commands.comparing import show_comparison
@@ -77,15 +76,15 @@ def _settings(algo: str, seed: int, steps: int | None, overrides: list[str]) -> 
     return Settings.from_flat({"algo": algo, "seed": seed, "steps": steps} | _values(overrides))
 
 
-def _maker(algo: str, overrides: list[str]) -> Callable[[int, int | None], Settings | Learner]:
-    """A function from a seed and a budget to a run's settings. A user's code is read here, once for all runs."""
+def _maker(algo: str, steps: int | None, overrides: list[str]) -> Callable[[int, Suite], Settings | Learner]:
+    """A function from a seed and a suite to a run's settings. A user's code is read here, once for all runs."""
     if not _is_users(algo):
-        return partial(_settings, algo, overrides=overrides)
+        return lambda seed, suite: _settings(algo, seed, steps or suite.steps, [*suite.settings, *overrides])
     (code, function), options = find_learner(algo), _values(overrides)
-    own_steps = whole_number("steps", options.pop("steps"), 1) if "steps" in options else None
+    steps = whole_number("steps", options.pop("steps"), 1) if "steps" in options else steps
     if json_text.loads(strict_json(options)) != options:
         raise InputError("--set: a number must be finite, so that the run can store it.")
-    return lambda seed, steps: Learner(code, function, options, seed, own_steps or steps)
+    return lambda seed, suite: Learner(code, function, options, seed, steps or suite.steps)
 
 
 def _train_with_bar(scenario: ScenarioOrFamily, out: Path, settings: Settings, overwrite: bool = False) -> Run:
@@ -189,12 +188,12 @@ def _result_of(job: Job) -> Any:
 
 
 def sweep(args: arguments.Sweep) -> None:
-    makers = [_maker(name, args.overrides or []) for algo in args.algo or ["ppo"] for name in algo.split(",")]
-    seeds = _seeds(args.seeds)
+    algos, seeds = ",".join(args.algo or ["ppo"]).split(","), _seeds(args.seeds)
+    makers = [_maker(algo, args.steps, args.overrides or []) for algo in algos]
     asked = [
-        (open_either(source, args.replay), [make(seed, args.steps or budget) for make in makers for seed in seeds])
-        for word in args.scenarios or SCENARIOS
-        for source, budget in expand(word)
+        (open_either(source, args.replay), [make(seed, suite) for make in makers for seed in seeds])
+        for suite in map(suite_named, args.scenarios or SCENARIOS)
+        for source in suite.scenarios
     ]
     jobs, scenarios = plan_jobs(asked, args.out), [scenario for scenario, _ in asked]
     check_writable(args.out / "run")

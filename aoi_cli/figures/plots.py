@@ -4,14 +4,16 @@ import textwrap
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import matplotlib.style
 import numpy as np
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from aoi_cli.figures.styles import Styles, line_styles
 from aoi_cli.terminal import plain
 from aoi_env import Family, InputError, Policy, Scenario
 from aoi_env.base.files import atomic
@@ -24,11 +26,13 @@ COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F
 _AGE_LIMITS = np.linspace(0, 5, 200)  # In time scales.
 _AGE_EVENTS = 1_000_000
 _LEGEND_WIDTH, _LEGEND_LINES = 36, 6
+_PRINTED_POINTS, _PRINTED_SMALL_POINTS = 8, 7  # The sizes of the text in a figure for a paper's column.
+_PRINTED_SHAPE = 0.65  # Its height as a share of its width, without the legend.
 _TRUETYPE = 42  # Publishers refuse the Type 3 fonts that a PDF gets by default.
 
 # Decorates each function that builds or saves a figure, so that a user's matplotlibrc has no effect on it.
 # Such a file may ask for another format, for LaTeX, or for colours and sizes that our layouts are not made for.
-_STYLE = {"pdf.fonttype": _TRUETYPE, "legend.frameon": False, "grid.alpha": 0.25}
+_STYLE = {"pdf.fonttype": _TRUETYPE, "legend.frameon": False, "legend.handlelength": 3, "grid.alpha": 0.25}
 own_style = matplotlib.style.context(["default", _STYLE])
 chart_style = matplotlib.style.context(["default", _STYLE, {"axes.grid": True}])  # The same, for a figure of curves.
 
@@ -56,6 +60,27 @@ def save(figure: Figure, path: Path) -> None:
         render(figure, scratch)
 
 
+@own_style
+def fit_to_width(chart: Figure, inches: float) -> None:
+    """Lay out a figure of one panel for printing at this width, with its legend below."""
+    (axes,), height = chart.axes, _PRINTED_SHAPE * inches
+    chart.set_size_inches(inches, height)
+    for text in chart.findobj(Text):
+        text.set_fontsize(_PRINTED_POINTS)
+    axes.tick_params(labelsize=_PRINTED_SMALL_POINTS)
+    axes.title.set_wrap(True)
+    if (beside := axes.get_legend()) is None:
+        return
+    beside.remove()
+    below: dict[str, Any] = {"loc": "outside lower center", "fontsize": _PRINTED_SMALL_POINTS, "columnspacing": 0.8}
+    for columns in (3, 2, 1):  # The most that fit.
+        chart.legends.clear()
+        box = chart.legend(ncols=columns, handletextpad=0.4, borderpad=0, **below).get_window_extent()
+        if box.width <= 0.98 * chart.bbox.width:
+            break
+    chart.set_figheight(height + box.height / chart.dpi)
+
+
 def shortened(name: str, length: int = 32) -> str:
     """A policy's name for a legend. A long one is a path, whose end tells most."""
     return label(name if len(name) <= length else f"…{name[1 - length :]}")
@@ -75,16 +100,15 @@ def ages_figure(scenario: Scenario, policies: dict[str, Policy], seed: int) -> F
     limits = time_scale(scenario) * _AGE_LIMITS
     figure = Figure(figsize=(7.4, 4.2), layout="constrained")
     axes, reach = figure.subplots(), time_scale(scenario) / 2
-    for index, (name, policy) in enumerate(policies.items()):
-        measured = run_policy(scenario, policy, _AGE_EVENTS, seed, age_limit=limits).performance
+    for name, style in line_styles(policies).items():
+        measured = run_policy(scenario, policies[name], _AGE_EVENTS, seed, age_limit=limits).performance
         if measured.violation is None:
             raise InputError(f"{name} has no shares to draw, because {measured.diverged or measured.warning}.")
         share, spread = np.array(measured.violation), np.array(measured.violation_ci95)
         is_clear = share > 2 * spread  # Smaller shares would be mostly noise.
         ages, share, spread = limits[is_clear], share[is_clear], spread[is_clear]
-        colour = COLOURS[(index - 1) % len(COLOURS)]  # The first is black, as on the frontier.
-        axes.plot(ages, share, color=colour, label=shortened(name))
-        axes.fill_between(ages, share - spread, share + spread, color=colour, alpha=0.2, linewidth=0)
+        axes.plot(ages, share, label=shortened(name), **style)
+        axes.fill_between(ages, share - spread, share + spread, color=style["color"], alpha=0.2, linewidth=0)
         reach = max(reach, ages.max(initial=0.0))
     axes.set(yscale="log", xlim=(0, 1.03 * reach), xlabel="age limit", ylabel="share of time with the age above it")
     axes.set_title(label(f"{scenario.name}: how often the age is high"))
@@ -93,15 +117,14 @@ def ages_figure(scenario: Scenario, policies: dict[str, Policy], seed: int) -> F
 
 
 @chart_style
-def regret_over_time_figure(family: Family, curves: Mapping[str, Sequence[float]]) -> Figure:
+def regret_over_time_figure(family: Family, curves: Mapping[str, Sequence[float]], styles: Styles) -> Figure:
     """One curve far above the others would flatten them, so it runs off the top."""
     figure = Figure(figsize=(8.4, 4.2), layout="constrained")
     axes, horizon = figure.subplots(), horizon_of(family)
     ranked = sorted(curves.items(), key=lambda item: -item[1][-1])
     for name, regret in ranked:
         times, text = np.linspace(0, horizon, len(regret) + 1), f"{shortened(name)}: {regret[-1] / horizon:.1%}"
-        colour = COLOURS[list(curves).index(name) % len(COLOURS)]
-        axes.plot(times, [0, *regret], "--" if name.endswith("(informed)") else "-", color=colour, label=text)
+        axes.plot(times, [0, *regret], label=text, **styles[name])
     ends = [regret[-1] for _, regret in ranked]
     if len(ends) > 2 and ends[0] > 2 * ends[1] > 0:
         axes.set_ylim(min(ends[-1], -0.03 * ends[1]), 1.5 * ends[1])

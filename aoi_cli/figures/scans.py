@@ -13,17 +13,18 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import PercentFormatter
 
 from aoi_cli.figures.plots import COLOURS, chart_style, label, own_style, plain_log_ticks, shortened
+from aoi_cli.figures.styles import line_styles
 from aoi_cli.scores import row_name
 from aoi_env import Scenario
 from aoi_env.scenarios.varying import numbers_of
 from baselines.scoring.scan import Axis, Scan, ScanPoint
 
 _COST = "cost"
-_POLICY_COLOURS = [*COLOURS[:6], "#7F7F7F", "#882255", "#999933"]  # Yellow is too pale for a line.
 _MARKERS = "osD^vP<>X"
 _ROUTE_COLOURS = [*COLOURS[:7], "#882255"]
 _TIE, _SHARED, _NO_COST, _FAILED = "#BBBBBB", "#B8A9D9", "#FFFFFF", "#555555"
 _OUTLINED = [withStroke(linewidth=3, foreground="black")]
+_LEADING: dict[str, Any] = {"linewidth": 2.4, "zorder": 1.9}  # The best policy's line is wide, and behind the others.
 _WIDE_RANGE = 8  # Costs that differ by more than this factor get a logarithmic axis.
 _PANELS_IN_A_ROW = 4
 _LONGEST_NAME = 22
@@ -44,26 +45,22 @@ def _title(name: str, scenario: Scenario) -> str:
     return shortened(row_name(name, scenario), _LONGEST_NAME)
 
 
-def _series(points: Sequence[ScanPoint], name: str, figure: str, missing: Any = math.nan) -> Any:
-    """A cost that is infinite or in doubt leaves a hole."""
-    scores = [point.scores[name] if point.preference(name).routes else None for point in points]
-    return np.array([getattr(score, figure) if score else missing for score in scores])
+def _series(scan: Scan, name: str, figure: str, missing: Any = math.nan) -> tuple[list[float], Any]:
+    """The values that were tried, and a figure at each. A cost that is infinite or in doubt leaves a hole."""
+    trials = scan.trials[name]
+    figures = [getattr(trial.figures, figure) if trial.preference.routes else missing for trial in trials]
+    return [trial.value for trial in trials], np.array(figures)
 
 
 def _draw_costs(axes: Axes, scenario: Scenario, scan: Scan) -> None:
-    (axis,), bases = scan.axes, list(dict.fromkeys(name.removesuffix("-cost") for name in scan.names))
-    for name in scan.names:
-        costs, spread = _series(scan.points, name, "cost"), _series(scan.points, name, "ci95")
-        index = bases.index(name.removesuffix("-cost")) - 1  # A rule and its variant share a colour.
-        is_variant, text = name.endswith("-cost"), _title(name, scenario)
-        colour = "black" if index < 0 else _POLICY_COLOURS[index % len(_POLICY_COLOURS)]
-        if any(name in point.scores and point.scores[name].diverged for point in scan.points):
+    (axis,) = scan.axes
+    for name, style in line_styles(scan.names).items():
+        (values, costs), (_, spread) = _series(scan, name, "cost"), _series(scan, name, "ci95")
+        text, weight = _title(name, scenario), _LEADING if name == scan.names[0] else {"linewidth": 1.2}
+        if any(trial.figures and trial.figures.diverged for trial in scan.trials[name]):
             text += " (infinite)" if np.isnan(costs).all() else " (infinite in part)"
-        style: dict[str, Any] = {"marker": _MARKERS[(index + 1) % len(_MARKERS)], "ms": 4}
-        style |= {"linestyle": "--", "ms": 2} if is_variant else {}
-        style |= {"linewidth": 2.4, "zorder": 1.9} if index < 0 else {"linewidth": 1.2}
-        axes.plot(axis.values, costs, color=colour, label=text, **style)
-        axes.fill_between(axis.values, costs - spread, costs + spread, color=colour, alpha=0.2, linewidth=0)
+        axes.plot(values, costs, marker=".", label=text, **style | weight)
+        axes.fill_between(values, costs - spread, costs + spread, color=style["color"], alpha=0.2, linewidth=0)
     scores = [(point.values[axis.key], score) for point in scan.points for score in point.scores.values()]
     if over := [(value, score.cost) for value, score in scores if score.over_budget]:
         axes.plot(*zip(*over, strict=True), "o", ms=11, mfc="none", mec="red", label="over the budget")
@@ -84,13 +81,13 @@ def _draw_shares(axes: Axes, scenario: Scenario, scan: Scan, name: str) -> dict[
     """Returns what it drew, for the legend."""
     (axis,) = scan.axes
     drawn: dict[str, Any] = {}
-    shares = _series(scan.points, name, "route_shares", (math.nan,) * scenario.route_count)
-    is_arbitrary = np.array([point.preference(name).equally_good for point in scan.points])
+    values, shares = _series(scan, name, "route_shares", (math.nan,) * scenario.route_count)
+    is_arbitrary = np.array([trial.preference.equally_good for trial in scan.trials[name]])
     for route, column in enumerate(shares.T):
         style: dict[str, Any] = {"color": _ROUTE_COLOURS[route], "marker": _MARKERS[route], "ms": 3.5}
         style["linestyle"] = "--" if route % 2 else "-"  # Equal shares would hide each other.
-        (drawn[f"route {route + 1}"],) = axes.plot(axis.values, np.where(is_arbitrary, np.nan, column), **style)
-        axes.plot(axis.values, np.where(is_arbitrary, column, np.nan), alpha=0.3, **style)
+        (drawn[f"route {route + 1}"],) = axes.plot(values, np.where(is_arbitrary, np.nan, column), **style)
+        axes.plot(values, np.where(is_arbitrary, column, np.nan), alpha=0.3, **style)
     for stretch in scan.stretches:
         if stretch.policy == name and stretch.equally_good:
             band = axes.axvspan(stretch.low, stretch.high, color="#DDDDDD", linewidth=4, zorder=0)

@@ -37,6 +37,11 @@ class Entry:
     def is_shipped(self) -> bool:
         return self.folder is None
 
+    @property
+    def has_own_budget(self) -> bool:
+        """Whether it is a reference that is named by its budget, as the planner is. It is shown beside any other."""
+        return self.is_shipped and f"{self.budget:,} steps" in self.method
+
     def set_up_columns(self) -> dict[str, Any]:
         return {"budget": self.budget} | {name: self.keywords.get(name) for name in KEYWORDS}
 

@@ -4,9 +4,10 @@ import math
 import re
 import statistics
 import unicodedata
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
+from aoi_cli.report.remarks import is_within_budget
 from aoi_cli.scores import LEAST_SHOWN, WORTH_SHOWING
 from aoi_cli.sheets import FORMAT_VERSION
 from aoi_cli.terminal import figure, plain
@@ -26,8 +27,10 @@ _ESCAPES = (
 _ACCENTS = dict(
     zip("\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327", "`'^~=u.\"rHvc", strict=True)
 )
-_SIDE_BY_SIDE = 3  # Scenarios. One page then holds both suites that have references.
-_COLUMNS = r"@{}p{0.28\linewidth}" + r"p{0.22\linewidth}" * _SIDE_BY_SIDE + "@{}"
+# The columns of gaps that fit side by side on a narrow page: under short headings, and under any others.
+_MOST_COLUMNS, _SHORT_HEADING, _FEWER_COLUMNS = 7, 9, 5
+_NAME_WIDTH, _GAPS_WIDTH, _WIDEST_COLUMN = 0.22, 0.775, 0.2  # As shares of the line.
+_MARKS = {"best": r"\textbf", "tied": r"\underline", "": ""}
 _BREAK = re.compile(r"(?<=[_=/:])(?=.)|(?<=-)(?=[^-])")  # Where a word may be broken at the end of a line.
 _LONGEST_PIECE = 14  # A longer one would run into the next column, so it may be broken anywhere.
 _LIGATURE = re.compile(r"([-',])(?=\1)")  # TeX would set -- as one dash.
@@ -54,99 +57,109 @@ def escaped(text: str) -> str:
     return " ".join(map(_word, unicodedata.normalize("NFC", plain(text)).split(" ")))
 
 
-def _percent(gap: float) -> str:
-    return "--" if math.isnan(gap) else r"$\infty$" if math.isinf(gap) else f"${100 * gap:.2f}$"
+def _percent(gap: float, mark: str = "", decimals: int = 2) -> str:
+    if not math.isfinite(gap):
+        return "--" if math.isnan(gap) else r"$\infty$"
+    number = f"{100 * gap:.{decimals}f}".replace("-", "$-$")
+    return f"{_MARKS[mark]}{{{number}}}" if mark else number
 
 
 def _plus_or_minus(half_width: float) -> str:
-    return rf"$\pm {100 * max(half_width, LEAST_SHOWN):.2f}$"
+    return rf"\,{{\fontsize{{6}}{{9}}\selectfont$\pm${100 * max(half_width, LEAST_SHOWN):.2f}}}"
 
 
 def _span(low: float, high: float) -> str:
-    return "--" if math.isnan(low) else f"{_percent(low)} to {_percent(high)}"
+    """Gaps above 10% lose a decimal, so that the span fits its column."""
+    ends = (_percent(end, decimals=2 if high < 0.1 else 1) for end in (low, high))
+    return (" to " if low < 0 else r"--\allowbreak{}").join(ends)
 
 
-def _line(name: str, *cells: object) -> str:
+def _line(name: str, *cells: str) -> str:
     """`name` and the cells are LaTeX. In a column of the kind p, the usual end of a line would not end the row."""
-    set_right = (rf"\raggedleft {cell}\strut" for cell in cells)
-    return " & ".join([rf"\raggedright\hangindent=1em {name}\strut", *set_right]) + r" \tabularnewline"
+    centered = (rf"\centering {cell}\strut" for cell in cells)
+    return " & ".join([rf"\raggedright\hangindent 1em {name}\strut", *centered]) + r" \tabularnewline"
 
 
-def _small(*asides: str) -> str:
-    return rf" {{\scriptsize {', '.join(asides)}}}" if asides else ""
-
-
-def _seeds(*counts: int) -> str:
-    """One count if they are alike, and otherwise each in turn."""
-    shown = "/".join(map(str, counts if len({*counts}) > 1 else counts[:1]))
-    return "1 seed" if shown == "1" else f"{shown} seeds"
+def _below(*asides: str) -> str:
+    return rf"\par{{\fontsize{{7}}{{9}}\selectfont {', '.join(asides)}}}" if asides else ""
 
 
 def _failures(row: dict[str, Any]) -> list[str]:
-    return [f"{row[key]}~{key.replace('_', ' ')}" for key in ("diverged", "over_budget") if row[key]]
+    return [f"{row[key]} {key.replace('_', ' ')}" for key in ("diverged", "over_budget") if row[key]]
 
 
-def _cell(section: dict[str, Any], name: str) -> str:
+def _cell(section: dict[str, Any], row: dict[str, Any]) -> str:
     """Gaps from a best known policy change when a better one is found, so there the costs are given too."""
-    row = next((row for row in section["rows"] if row["method"] == name), None)
-    if row is None:
-        return "--"
     if math.isnan(row["median_gap"]):
-        return "--" + _small("see below", *_failures(row))
-    asides = [rf"\mbox{{({_span(row['best_gap'], row['worst_gap'])})}}"] if row["seeds"] > 1 else []
-    if math.isfinite(row["median_gap"]) and row["gap_ci95"] > 0:
-        asides.insert(0, _plus_or_minus(row["gap_ci95"]))
+        return "--" + _below("no figure", *_failures(row))
+    asides = [_span(row["best_gap"], row["worst_gap"])] if row["seeds"] > 1 else []
     if section["reference"].kind != "optimum":
-        asides.append(f"cost~{figure(row['median_cost'])}")
-    return _percent(row["median_gap"]) + _small(*asides, *_failures(row))
+        asides.append(f"cost {figure(row['median_cost'])}")
+    noise = _plus_or_minus(row["gap_ci95"]) if math.isfinite(row["median_gap"]) and row["gap_ci95"] > 0 else ""
+    return _percent(row["median_gap"], row["mark"]) + r"\allowbreak" + noise + _below(*asides, *_failures(row))
 
 
-def _rule_cell(rules: dict[str, Any]) -> str:
-    noise = [_plus_or_minus(rules["best_rule_gap_ci95"])] if rules["best_rule_gap_ci95"] >= WORTH_SHOWING else []
-    return _percent(rules["best_rule_gap"]) + _small(*noise, f"({escaped(rules['best_rule'])})")
-
-
-def _heading(section: dict[str, Any]) -> str:
-    reference = section["reference"]
+def _scenario_column(section: dict[str, Any], names: list[str]) -> list[str]:
+    """Its heading, a cell for each method, and one for the best rule."""
+    reference, rules = section["reference"], section["rows"][0]
     origin = [] if reference.kind == "optimum" else [f"from the best known cost, {figure(reference.cost)}"]
-    return rf"\textbf{{{escaped(section['name'])}}}{_small(*origin)}"
+    cells = {row["method"]: _cell(section, row) for row in section["rows"]}
+    noise = _plus_or_minus(rules["best_rule_gap_ci95"]) if rules["best_rule_gap_ci95"] >= WORTH_SHOWING else ""
+    rule = _percent(rules["best_rule_gap"], section["rule_mark"]) + r"\allowbreak" + noise
+    heading = escaped(section["name"]) + _below(*origin)
+    return [heading, *(cells.get(name, "--") for name in names), rule + _below(escaped(rules["best_rule"]))]
 
 
-def _band(sections: list[dict[str, Any]], names: list[str], usual_seeds: int) -> Iterator[str]:
-    """A few scenarios side by side, with a row for each method."""
-    yield _line(r"\textbf{Median gap (\%)}", *map(_heading, sections))
+def _mean_column(overall: list[dict[str, Any]], names: list[str], scenarios: int) -> list[str]:
+    cells = {}
+    for row in overall:
+        asides = [] if math.isnan(row["iqm_low"]) else [_span(row["iqm_low"], row["iqm_high"])]
+        asides += [f"on {row['scenarios']} of {scenarios}"] if row["scenarios"] < scenarios else []
+        cells[row["method"]] = _percent(row["iqm_gap"]) + _below(*asides)
+    return ["IQM", *(cells[name] for name in names), ""]
+
+
+def _conditions(rows: list[dict[str, Any]]) -> Iterator[str]:
+    """What a comparison of these runs must take into account."""
+    seeds = "/".join(map(str, sorted({row["seeds"] for row in rows})))
+    yield "1 seed" if seeds == "1" else f"{seeds} seeds"
+    steps = {row["budget"] if is_within_budget(row["steps"], row["budget"]) else row["steps"] for row in rows}
+    yield " or ".join(sorted(f"{count:,}" if count else "an unknown number of" for count in steps)) + " steps"
+    yield "told the reference's cost" if any(row["told_optimum"] for row in rows) else ""
+    yield "given the belief" if any(row["knowledge"] == "belief" for row in rows) else ""
+
+
+def latex_table(names: list[str], sections: list[dict[str, Any]], overall: list[dict[str, Any]], page: str) -> str:
+    """`names` are the methods', in the order of the rows. `page` names the report's page, which has the other notes."""
+    rows = [row for section in sections for row in section["rows"]]
+    conditions = {name: [*_conditions([row for row in rows if row["method"] == name])] for name in names}
+    seeds, steps, *_ = map(statistics.mode, zip(*conditions.values(), strict=True))
+    labels = ["Gap (\\%)"]
     for name in names:
-        if counts := [row["seeds"] for section in sections for row in section["rows"] if row["method"] == name]:
-            seeds = "" if {*counts} == {usual_seeds} else _small(f"({_seeds(*counts)})")
-            yield _line(escaped(name) + seeds, *(_cell(section, name) for section in sections))
-    yield _line("best rule", *(_rule_cell(section["rows"][0]) for section in sections))
-    yield r"\midrule"
-
-
-def latex_table(
-    names: list[str], sections: list[dict[str, Any]], overall: list[dict[str, Any]], remarks: Iterable[str]
-) -> str:
-    """`names` are the methods', in the order of the rows."""
-    seeds = statistics.mode(row["seeds"] for section in sections for row in section["rows"])
+        unusual = [words for words in conditions[name] if words not in (seeds, steps) and words not in name]
+        labels.append(escaped(f"{name} ({', '.join(unusual)})" if unusual else name))
+    labels.append("best rule")
+    columns = [*(_scenario_column(section, names) for section in sections), _mean_column(overall, names, len(sections))]
+    is_short = all(len(word) <= _SHORT_HEADING for section in sections for word in _BREAK.split(section["name"]))
+    side_by_side = math.ceil(len(columns) / math.ceil(len(columns) / (_MOST_COLUMNS if is_short else _FEWER_COLUMNS)))
+    widths = [_NAME_WIDTH, *[min(_GAPS_WIDTH / side_by_side, _WIDEST_COLUMN)] * side_by_side]
     lines = [
         f"% From `aoi report`, format_version {FORMAT_VERSION}. With booktabs loaded, it has that package's rules.",
-        rf"\begingroup\footnotesize\setlength{{\tabcolsep}}{{2pt}}{_RULES}",
-        rf"\begin{{tabular}}{{{_COLUMNS}}}",
-        r"\toprule",
+        rf"\begingroup\fontsize{{8}}{{9}}\selectfont\setlength{{\tabcolsep}}{{0pt}}{_RULES}",
+        r"\begin{tabular}{" + "".join(rf"p{{{width:.4f}\linewidth}}" for width in widths) + "}",
     ]
-    for start in range(0, len(sections), _SIDE_BY_SIDE):
-        lines += _band(sections[start : start + _SIDE_BY_SIDE], names, seeds)
-    lines.append(_line(r"\textbf{Interquartile mean}", "Runs", r"Gap (\%)", r"95\% interval"))
-    for row in overall:
-        part = [f"on {row['scenarios']} of {len(sections)} scenarios"] if row["scenarios"] < len(sections) else []
-        runs = f"{row['runs']}{_small(*part, *_failures(row))}"
-        lines.append(
-            _line(escaped(row["method"]), runs, _percent(row["iqm_gap"]), _span(row["iqm_low"], row["iqm_high"]))
-        )
-    lines += [r"\bottomrule", r"\end{tabular}\par\smallskip", r"\scriptsize\raggedright"]
-    key = (
-        f"A median is over {_seeds(seeds)}, unless its row says otherwise. After ± comes the 95% interval of one "
-        "seed's score. The best and the worst are in brackets."
+    for start in range(0, len(columns), side_by_side):
+        heading, *of_methods, of_rule = zip(labels, *columns[start : start + side_by_side], strict=True)
+        lines += [r"\midrule" if start else r"\toprule", _line(*heading), r"\midrule"]
+        lines += [_line(*cells) for cells in of_methods if any(cell != "--" for cell in cells[1:])] + [_line(*of_rule)]
+    notes = (
+        rf"Medians of {seeds} after {steps}, unless a row says otherwise; $\pm$ one score's 95\% interval; below, the "
+        r"range. \textbf{Bold}: the lowest. \underline{Underlined}: cannot be told from it. IQM: interquartile mean, "
+        r"with its 95\% interval."
     )
-    lines += [rf"\hangindent=1em {escaped(remark)}\par" for remark in (key, *remarks)]
-    return "\n".join([*lines, r"\endgroup", ""])
+    lines += [
+        r"\bottomrule",
+        r"\end{tabular}\par\smallskip",
+        rf"\fontsize{{7}}{{8}}\selectfont\raggedright {notes}\par",
+    ]
+    return "\n".join([*lines, f"% {escaped(page)} has each method's settings, and any cautions.", r"\endgroup", ""])

@@ -9,11 +9,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
 from aoi_cli.figures.plots import chart_style, legend_label
-from aoi_cli.report.curves import Styles
+from aoi_cli.figures.styles import Styles
 from aoi_cli.report.summary import ByName, Method
 from aoi_env.base.arrays import Floats
 
 _RESAMPLES = 2000
+_TAIL, _NORMAL_FACTOR = 0.025, 1.96  # Of a 95% interval: the chance beyond each end, and its standard errors.
 
 
 def _weights(scenarios: list[list[float]]) -> Floats:
@@ -22,12 +23,31 @@ def _weights(scenarios: list[list[float]]) -> Floats:
 
 
 def interquartile_mean(gaps: Floats, weights: Floats) -> Floats:
-    """Along the last axis: the mean over the middle half of the weight. A run on the edge of that counts in part."""
-    order = np.argsort(gaps, axis=-1)
+    """Along the last axis. A quarter of the runs, rounded down, is cut from each end, and the rest are averaged.
+
+    With equal weights this is rliable's figure, `scipy.stats.trim_mean(gaps, 0.25)`. With others, that share of the
+    weight is cut, so a run on the edge counts in part.
+    """
+    order, cut = np.argsort(gaps, axis=-1), len(weights) // 4 / len(weights)
     gaps, upper = np.take_along_axis(gaps, order, axis=-1), weights[order].cumsum(axis=-1)
-    inside = upper.clip(0.25, 0.75) - (upper - weights[order]).clip(0.25, 0.75)
-    counted = np.where(inside > 1e-12, gaps, 0.0)  # An infinite gap outside the middle half must add nothing.
-    return (counted * inside).sum(axis=-1) / 0.5
+    inside = upper.clip(cut, 1 - cut) - (upper - weights[order]).clip(cut, 1 - cut)
+    counted = np.where(inside > 1e-12, gaps, 0.0)  # An infinite gap that is cut must add nothing.
+    return (counted * inside).sum(axis=-1) / (1 - 2 * cut)
+
+
+def marks(contestants: list[tuple[list[float], float]]) -> list[str]:
+    """For each, given as its seeds' gaps and a score's half-width: "best" for the lowest median, "tied" for one that
+    cannot be told from it, or "". A tie does as well as the best in at least 2.5% of the bootstrap's resamples, in
+    which the seeds are drawn anew and each score gets its noise."""
+    generator, resampled = np.random.default_rng(0), []
+    for gaps, ci95 in contestants:
+        drawn = generator.choice(gaps, (_RESAMPLES, len(gaps)))
+        resampled.append(np.median(generator.normal(drawn, np.nan_to_num(ci95) / _NORMAL_FACTOR), axis=1))
+    medians = np.array([np.median(gaps) for gaps, _ in contestants])
+    is_finite = np.isfinite(medians)
+    best = np.where(is_finite, medians, np.inf).argmin()
+    is_tied = np.mean(np.array(resampled) <= resampled[best], axis=1) >= _TAIL
+    return np.select([~is_finite, medians == medians[best], is_tied], ["", "best", "tied"], "").tolist()
 
 
 def _resampled(scenarios: list[list[float]]) -> Floats | None:
@@ -39,7 +59,7 @@ def _resampled(scenarios: list[list[float]]) -> Floats | None:
 
 
 def _interval(values: Floats) -> Floats:
-    return np.quantile(values, [0.025, 0.975], axis=0, method="inverted_cdf")  # This method can take infinities.
+    return np.quantile(values, [_TAIL, 1 - _TAIL], axis=0, method="inverted_cdf")  # This method can take infinities.
 
 
 def _scores_noise(methods: list[Method]) -> float:

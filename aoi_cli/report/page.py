@@ -17,12 +17,13 @@ from agents.sweep.naming import file_name
 from aoi_cli import arguments
 from aoi_cli.figures.maps import MAX_PANEL_ROUTES, Drawn, policy_figure
 from aoi_cli.figures.paths import path_figure
-from aoi_cli.figures.plots import COLOURS, regret_over_time_figure, render, save
+from aoi_cli.figures.plots import COLOURS, fit_to_width, regret_over_time_figure, render, save
+from aoi_cli.figures.styles import Styles, line_styles
 from aoi_cli.inputs import claim
-from aoi_cli.report.curves import Styles, curves_figure, line_styles
+from aoi_cli.report.curves import curve_rows, curves_figure
 from aoi_cli.report.entries import Entry
 from aoi_cli.report.latex import latex_table
-from aoi_cli.report.overview import overview, profile_figure
+from aoi_cli.report.overview import marks, overview, profile_figure
 from aoi_cli.report.remarks import cautions, on_references, set_ups
 from aoi_cli.report.summary import Method, gather
 from aoi_cli.scores import WORTH_SHOWING, describe_gaps, half_width, has_horizon, row_name
@@ -38,6 +39,7 @@ from baselines import rule
 from baselines.rules.simulated import EVENTS
 from baselines.scoring.comparison import compare
 from baselines.scoring.estimators import reference_for
+from baselines.scoring.finite_horizon import INFORMED, UNINFORMED
 from baselines.scoring.reference import Reference, best_rule
 
 _RELEASED_COLUMNS = (  # Of the runs' CSV, in the order that they keep. New figures follow them.
@@ -81,10 +83,10 @@ def _pictures(scenario: Scenario, drawn: dict[str, Drawn]) -> dict[str, Figure]:
     return pictures | ({"maps": policy_figure(scenario, kept)} if kept and has_few_routes else {})
 
 
-def _regret_figure(family: Family, methods: list[Method], baselines: dict[str, Any]) -> Figure:
+def _regret_figure(family: Family, methods: list[Method], baselines: dict[str, Any], styles: Styles) -> Figure:
     curves = {row_name(name, family): score.regret for name, score in baselines.items()}
     curves |= {method.name: method.from_the_median[0].result.regret for method in methods}
-    return regret_over_time_figure(family, {name: curve for name, curve in curves.items() if curve})
+    return regret_over_time_figure(family, {name: curve for name, curve in curves.items() if curve}, styles)
 
 
 def _section(scenario: ScenarioOrFamily, methods: list[Method], reference: Reference, styles: Styles) -> dict[str, Any]:
@@ -95,15 +97,15 @@ def _section(scenario: ScenarioOrFamily, methods: list[Method], reference: Refer
         _, scores = compare(scenario, {}, EVENTS // 4, 0)
         rule_name, best = row_name("timeout", scenario), scores["timeout"]  # The best rule that a family has.
         gaps = timeout_gaps = asdict(best)
-        pictures = {"regret": _regret_figure(load_family(scenario), methods, scores)}
+        pictures = {"regret": _regret_figure(load_family(scenario), methods, scores, styles)}
     else:
         network = single(scenario)
         rule_name = best_rule(network, reference)
         best, timeout = (rule(network, name).performance for name in (rule_name, "timeout"))
         gaps, timeout_gaps = reference.gaps(best), reference.gaps(timeout)
         pictures = _pictures(network, {reference_name: reference.policy} | _mapped(network, methods))
-    if any(entry.curve for method in methods for entry in method.entries):
-        pictures["curves"] = curves_figure(methods, styles, reference, rule_name, gaps["gap"])
+    if with_curves := [method for method in methods if method.has_curve]:
+        pictures["curves"] = curves_figure(with_curves, styles, reference, rule_name, gaps["gap"])
     shares: dict[str, Any] = {reference_name: reference.performance.route_shares, rule_name: best.route_shares}
     for method in methods:
         of_runs = [entry.result.route_shares for entry in method.entries]
@@ -111,11 +113,14 @@ def _section(scenario: ScenarioOrFamily, methods: list[Method], reference: Refer
         shares[method.name] = np.mean(complete, axis=0) if complete else ()
     commands = (next(filter(None, (entry.command for entry in m.from_the_median)), None) for m in methods)
     rules = {"timeout_gap": timeout_gaps["gap"], "best_rule": rule_name, "best_rule_gap": gaps["gap"]}
+    *of_methods, rule_mark = marks([*((m.gaps, m.gap_ci95) for m in methods), ([gaps["gap"]], gaps["gap_ci95"])])
+    more_columns = ({"best_rule_gap_ci95": gaps["gap_ci95"], "mark": mark} for mark in of_methods)
     return {
         "name": methods[0].scenario_name,
         "reference": reference,
         "gaps": describe_gaps(scenario, StoredReference.of(reference)),
-        "rows": [method.row(rules) | {"best_rule_gap_ci95": gaps["gap_ci95"]} for method in methods],
+        "rows": [method.row(rules) | more for method, more in zip(methods, more_columns, strict=True)],
+        "rule_mark": rule_mark,
         "shares": {name: [float(share) for share in row if np.isfinite(share)] for name, row in shares.items()},
         "pictures": pictures,
         "commands": [*filter(None, commands)],
@@ -172,12 +177,16 @@ def _figure_files(folder: Path, profile: Figure, sections: list[dict[str, Any]])
 
 
 def report(args: arguments.Report) -> None:
-    folders = args.folders or ([] if args.references and not Path("runs").exists() else [Path("runs")])
+    with_references = args.references or bool(args.reference)
+    if args.width and not args.figures:
+        raise InputError("--width is for the files of --figures; give that too, with a folder.")
+    folders = args.folders or ([] if with_references and not Path("runs").exists() else [Path("runs")])
     out = args.out if args.out.suffix.lower() in (".html", ".htm") else args.out / "report.html"
     if out.parent.is_file():
         raise InputError(f"{out.parent}: this is a file; give a name that ends in .html, or a folder.")
-    groups, left_out = gather(folders, args.references, args.rename or ())
-    sheets = out.with_suffix(".csv"), out.with_name(f"{out.stem}-runs.csv")
+    groups, left_out = gather(folders, with_references, args.rename or (), args.reference or ())
+    endings = ["", "-runs"] + ["-curves"] * any(method.has_curve for _, methods in groups for method in methods)
+    sheets = [out.with_name(f"{out.stem}{ending}.csv") for ending in endings]
     paths = [claim(path, args.overwrite) for path in (out, *sheets)]
     if latex := args.latex:
         if latex.suffix.lower() != ".tex":
@@ -191,7 +200,9 @@ def report(args: arguments.Report) -> None:
         note(f"warning: left out: {reason}")
     names = dict.fromkeys(method.name for _, methods in groups for method in methods if not method.is_shipped)
     names |= dict.fromkeys(method.name for _, methods in groups for method in methods)  # The references come last.
-    sections, styles = [], line_styles(names)
+    families = [scenario for scenario, _ in groups if has_horizon(scenario)]  # Their figures show baselines too.
+    baselines = [row_name(name, family) for family in families for name in (*INFORMED, *UNINFORMED)]
+    sections, styles = [], line_styles([*names, *baselines])
     for scenario, methods in track(groups, "Solving and drawing"):
         reference = reference_for(scenario)
         if not has_horizon(scenario):  # A family's gap needs the cost in each network, which is not stored.
@@ -202,7 +213,7 @@ def report(args: arguments.Report) -> None:
     runs = [_run_row(method.scenario_name, entry) for method in every for entry in method.entries]
     by_name = {name: [method for method in every if method.name == name] for name in names}
     overall, profile = overview(by_name), profile_figure(by_name, styles)
-    remarks = [*cautions(by_name), *(on_references(by_name) if args.references else ()), *set_ups(by_name)]
+    remarks = [*cautions(by_name), *(on_references(by_name) if with_references else ()), *set_ups(by_name)]
     if left_out:
         remarks.insert(0, f"{len(left_out)} run(s) were left out as unfinished, failed, damaged or repeated.")
     pdfs = _figure_files(figures, profile, sections) if figures else {}
@@ -214,11 +225,14 @@ def report(args: arguments.Report) -> None:
     content: dict[str, Any] = {"overview": overall, "profile": profile, "sections": sections}
     content["bracketed"] = any(row["gap_at_most"] is not None for row in summary)
     write_text(out, page.render(content | {"remarks": remarks, "colours": COLOURS, "version": FORMAT_VERSION}))
-    write_csv(sheets[0], summary)
-    write_csv(sheets[1], runs)
+    curves = [row for method in every if method.has_curve for row in curve_rows(method)]
+    for sheet, rows in zip(sheets, (summary, runs, curves), strict=False):
+        write_csv(sheet, rows)
     if latex:
-        write_text(latex, latex_table([*names], sections, overall, remarks))
+        write_text(latex, latex_table([*names], sections, overall, out.name))
     for path, picture in pdfs.items():
+        if args.width and len(picture.axes) == 1:  # Maps and paths have several panels, and need the width of a page.
+            fit_to_width(picture, args.width)
         save(picture, path)
     note(f"Wrote {', '.join(map(str, paths))}" + (f", and {len(pdfs)} figure(s) in {figures}" if pdfs else ""))
     if args.json:

@@ -1,6 +1,7 @@
 """The shipped reference runs: figures only, for `aoi report --references`. scripts/make_references.py makes them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,7 +10,7 @@ from pydantic import BaseModel
 from agents import runs
 from agents.results import SavedScore
 from aoi_cli.report.entries import Entry, entry_of
-from aoi_env import load_scenario
+from aoi_env import InputError, load_scenario
 from aoi_env.scenarios.identity import same_dynamics
 
 FILE = Path(__file__).with_name("references.json")
@@ -29,14 +30,19 @@ class References(BaseModel):
     sweeps: list[Sweep]
 
 
-def shipped() -> list[Entry]:
+def shipped(chosen: Sequence[str] = ()) -> list[Entry]:
+    """All of them; or those whose name holds one of the `chosen` texts, in any case."""
     entries = []
     for sweep in runs.read_record(FILE, References).sweeps:
         for name, scores in sweep.runs.items():
             for entry in (entry_of(None, load_scenario(name), score) for score in scores):
                 method = f"reference: {entry.method}"
                 entries.append(replace(entry, method=method, budget=sweep.budget, command=sweep.command))
-    return entries
+    names = dict.fromkeys(entry.method for entry in entries)
+    for text in chosen:
+        if not any(text.lower() in name.lower() for name in names):
+            raise InputError(f"--reference {text}: no reference has that in its name. They are: {'; '.join(names)}.")
+    return [entry for entry in entries if not chosen or any(text.lower() in entry.method.lower() for text in chosen)]
 
 
 def _nearest(budget: int | None, budgets: set[int]) -> int:
@@ -44,21 +50,13 @@ def _nearest(budget: int | None, budgets: set[int]) -> int:
     return min(budgets, key=lambda each: abs(math.log(each / budget))) if budget else max(budgets)
 
 
-def beside(entries: list[Entry]) -> list[Entry]:
-    """The references on the scenarios of these runs, whatever their names, and at the budgets nearest to theirs."""
-    references = shipped()
-    built_in = {reference.scenario for reference in references}
-    twins = {
-        scenario: twin
-        for scenario in dict.fromkeys(entry.scenario for entry in entries)
-        for twin in built_in
-        if same_dynamics(scenario, twin)
-    }
-    budgets = {reference.budget for reference in references if reference.budget}
-    wanted = {_nearest(entry.budget, budgets) for entry in entries if entry.scenario in twins}
-    return [
-        replace(reference, scenario=scenario)
-        for scenario, twin in twins.items()
-        for reference in references
-        if reference.scenario == twin and reference.budget in wanted
-    ]
+def beside(entries: list[Entry], references: list[Entry]) -> list[Entry]:
+    """Those on the scenarios of these runs, whatever their names, and at the budgets nearest to theirs on each."""
+    found = []
+    for scenario in dict.fromkeys(entry.scenario for entry in entries):
+        twins = {each for each in {reference.scenario for reference in references} if same_dynamics(scenario, each)}
+        here = [replace(reference, scenario=scenario) for reference in references if reference.scenario in twins]
+        budgets = {reference.budget for reference in here if reference.budget and not reference.has_own_budget}
+        wanted = {_nearest(entry.budget, budgets) for entry in entries if entry.scenario == scenario and budgets}
+        found += [reference for reference in here if reference.has_own_budget or reference.budget in wanted]
+    return found

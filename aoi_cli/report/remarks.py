@@ -1,4 +1,4 @@
-"""What a reader of the tables must be told. The terminal, the page and the LaTeX table all carry these sentences."""
+"""What a reader of the tables must be told. The terminal and the page carry these sentences."""
 
 import math
 from collections import defaultdict
@@ -11,6 +11,11 @@ from baselines.scoring.scores import NO_GAP
 
 _ENOUGH_SEEDS = 5  # A bootstrap of fewer understates their spread.
 _BUDGET_SLACK = 0.1  # Learners stop at the end of a batch, so they miss their budget by a little.
+
+
+def is_within_budget(steps: int | None, budget: int | None) -> bool:
+    """Also if either was not recorded."""
+    return steps is None or not budget or abs(steps / budget - 1) <= _BUDGET_SLACK
 
 
 def _set_up(entry: Entry) -> list[str]:
@@ -54,18 +59,16 @@ def cautions(methods: ByName) -> Iterator[str]:
     if len({tuple(method.scenario_name for method in each) for each in methods.values()}) > 1:
         yield "The methods do not all cover the same scenarios. Compare the interquartile means of those that do."
     for name, on_each_scenario in methods.items():
-        entries = [entry for method in on_each_scenario for entry in method.entries]
-        taken = [
-            (entry.result.steps, entry.budget) for entry in entries if entry.budget and entry.result.steps is not None
-        ]
-        steps, budget = max(taken, key=lambda pair: abs(pair[0] / pair[1] - 1), default=(1, 1))
-        if abs(steps / budget - 1) > _BUDGET_SLACK:
+        taken = ((entry.result.steps, entry.budget) for method in on_each_scenario for entry in method.entries)
+        for steps, budget in [pair for pair in taken if not is_within_budget(*pair)][:1]:
             yield f"{name} did not keep to its budget: a run ended after {steps:,} steps, where it had {budget:,}."
 
 
-def _is_level_with(budgets: list[int], method: Method) -> bool:
+def _is_level(method: Method, references: list[Method]) -> bool:
+    """Whether it had the budget of the references on its scenario, if there are any."""
     own = method.entries[0].budget
-    return own is not None and any(abs(own / budget - 1) <= _BUDGET_SLACK for budget in budgets)
+    budgets = [each.entries[0].budget for each in references if each.scenario_name == method.scenario_name]
+    return not budgets or any(own and is_within_budget(own, budget) for budget in budgets)
 
 
 def on_references(methods: ByName) -> Iterator[str]:
@@ -74,12 +77,12 @@ def on_references(methods: ByName) -> Iterator[str]:
     shipped = [method for method in every if method.is_shipped]
     covered = {method.scenario_name for method in shipped}
     if bare := dict.fromkeys(method.scenario_name for method in every if method.scenario_name not in covered):
-        yield f"There are no references for {', '.join(bare)}. They cover the suites core and extended, unchanged."
+        yield f"There are no references for {', '.join(bare)}. They cover the suites core, extended, hard and memory."
     if not shipped:
         return
-    budgets = sorted({budget for method in shipped if (budget := method.entries[0].budget)})
-    compared = [method for method in every if method.scenario_name in covered]
-    if uneven := dict.fromkeys(method.name for method in compared if not _is_level_with(budgets, method)):
+    matched = [method for method in shipped if not method.entries[0].has_own_budget]
+    if uneven := dict.fromkeys(each.name for each in every if not each.is_shipped and not _is_level(each, matched)):
+        budgets = sorted({budget for method in matched if (budget := method.entries[0].budget)})
         yield (
             f"The references had {' or '.join(f'{budget:,}' for budget in budgets)} steps, and these had another "
             f"budget or recorded none: {'; '.join(uneven)}. For an even comparison, train with --steps {budgets[-1]}."
@@ -87,5 +90,6 @@ def on_references(methods: ByName) -> Iterator[str]:
     yield (
         "The references ship with aoi-env. SB3 is stable-baselines3 with its stock policy classes. Those and "
         "Q-learning count with their last score. aoi-env's PPO and SAC count with their best checkpoint, scored anew. "
-        "They had far more tuning than the others, and their defaults have seen the extended suite."
+        "They had far more tuning than the others, and their defaults have seen the extended suite. The planner "
+        "learns a model: it estimates the delay laws, and solves its estimate."
     )

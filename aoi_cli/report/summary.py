@@ -35,6 +35,10 @@ class Method:
         return self.entries[0].is_shipped
 
     @property
+    def has_curve(self) -> bool:
+        return any(entry.curve for entry in self.entries)
+
+    @property
     def gaps(self) -> list[float]:
         return [entry.result.gap for entry in self.entries]
 
@@ -137,12 +141,15 @@ def _read(folders: list[Path]) -> tuple[list[Entry], list[str]]:
 
 
 def gather(
-    folders: list[Path], with_references: bool = False, renames: Sequence[str] = ()
+    folders: list[Path], with_references: bool = False, renames: Sequence[str] = (), chosen: Sequence[str] = ()
 ) -> tuple[list[tuple[ScenarioOrFamily, list[Method]]], list[str]]:
-    """The methods of each scenario, and why any run was left out. Without folders, the references come in full."""
+    """The methods of each scenario, and why any run was left out. Without folders, the references come in full.
+
+    `chosen` selects among the references, as in `references.shipped`."""
     entries, left_out = _read(folders)
     if with_references:
-        entries += references.beside(entries) if folders else references.shipped()
+        shipped = references.shipped(chosen)
+        entries += references.beside(entries, shipped) if folders else shipped
     groups: dict[ScenarioOrFamily, dict[str, dict[int, Entry]]] = {}
     for entry in renamed(named_by_method(entries), renames):
         seeds = groups.setdefault(entry.scenario, {}).setdefault(entry.method, {})

@@ -20,9 +20,19 @@ def _scenario(sampling_cost: float, transmission_cost: float, *routes: dict[str,
     return {"sampling_cost": sampling_cost, "transmission_cost": transmission_cost, "routes": routes}
 
 
+def _deadline(limit: float) -> dict[str, Any]:
+    return {"penalty": {"kind": "deadline", "limit": limit}}
+
+
+def _battery(capacity: int, recharge_rate: float) -> dict[str, Any]:
+    return {"battery": {"capacity": capacity, "recharge_rate": recharge_rate}}
+
+
 _MATCHED = _gamma(2, sqrt(10)), _lognormal(2, sqrt(10))  # Two shapes with one mean and one variance.
+_LOSSY = _gamma(0.1, 0.05, shift=1, loss=0.1), _lognormal(0.15, 0.1, shift=1.1, loss=0.05)
 _LATE_AND_LOSSY = {"law": "same", "loss": 0.1}  # An acknowledgement takes as long as its packet did.
 _FAST_OR_STALLED = [_lognormal(0.1, 0.05, shift=0.2, weight=0.25), _lognormal(4, 4, shift=2, weight=0.75)]
+_QUICK_OR_NOT = [_gamma(0.02, 0.02, shift=0.3, weight=0.6), _gamma(0.2, 0.2, shift=0.8, weight=0.4)]
 _DRAWS = [
     _gamma(0.02, 0.02, weight=0.13),
     _gamma(0.15, 0.2, shift=0.8, weight=0.48),
@@ -36,7 +46,7 @@ BUILT_IN = {
     "S4": _scenario(0.1, 1, *_MATCHED),
     "S5": _scenario(5, 1, _gamma(2, 6), _lognormal(4, sqrt(10))),
     "Twin": _scenario(0.02, 0.02, _gamma(0.2, 0.1, shift=1), _gamma(0.2, 0.1, shift=1)),
-    "Lossy": _scenario(0.05, 0.05, _gamma(0.1, 0.05, shift=1, loss=0.1), _lognormal(0.15, 0.1, shift=1.1, loss=0.05)),
+    "Lossy": _scenario(0.05, 0.05, *_LOSSY),
     "Satellite": _scenario(0.01, 0.01, {"law": "mixture", "parts": _FAST_OR_STALLED}, _gamma(0.1, 0.05, shift=1)),
     "Triple": _scenario(
         0.02,
@@ -82,10 +92,23 @@ BUILT_IN = {
     "Lottery": _scenario(0.01, 0.01, _gamma(0.05, 0.05, shift=0.45, loss=0.75), {"law": "mixture", "parts": _DRAWS})
     | {"preemption_cost": 0.2},
     "Flash": _scenario(0.005, 0, _lognormal(2, 3, shift=0.1), _gamma(0.01, 0.01, loss=0.9, transmission_cost=0.2)),
-    "Deadline": _scenario(0.02, 0.02, *_MATCHED) | {"penalty": {"kind": "deadline", "limit": 2}},
+    "Deadline": _scenario(0.02, 0.02, *_MATCHED) | _deadline(2),
     "Internet": _scenario(0.1, 0.1, *(route | {"ack": _LATE_AND_LOSSY} for route in _MATCHED))
     | {"replaced": "travels"},
-    "Harvest": _scenario(0, 0, *_MATCHED) | {"battery": {"capacity": 4, "recharge_rate": 1.5}},
+    "Harvest": _scenario(0, 0, *_MATCHED) | _battery(4, 1.5),
+    "Metered": _scenario(
+        0.002, 0, _lognormal(0.7, 0.4, shift=0.25), _lognormal(1, 1.2, shift=0.1, transmission_cost=0.02)
+    )
+    | _deadline(2.2),
+    "Backup": _scenario(
+        0.002,
+        0,
+        _lognormal(0.4, 0.4, shift=0.65),
+        {"law": "mixture", "parts": _QUICK_OR_NOT, "loss": 0.15, "transmission_cost": 0.025},
+    )
+    | _deadline(2.2),
+    "Sensor": _scenario(0, 0, *_LOSSY) | _battery(3, 2) | _deadline(2.4),
+    "Solar": _scenario(0, 0, *_MATCHED) | _battery(5, 2) | _deadline(2.5),
 }
 
 # The default reference_rate of each built-in id: what `aoi solve` prints, and a test holds it to that.
@@ -106,4 +129,8 @@ REFERENCE_RATES = {
     "Flash": 1.71327,
     "Deadline": 0.10607,
     "Harvest": 1.21693,
+    "Metered": 0.036947,
+    "Backup": 0.033529,
+    "Sensor": 0.027612,
+    "Solar": 0.032713,
 }

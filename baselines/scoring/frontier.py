@@ -35,10 +35,13 @@ class FrontierPoint(NamedTuple):
     age: float
     price: float | None = None
     penalty: float = math.nan
+    penalty_ci95: float = 0.0  # These two are 0 unless the point is simulated.
+    sampling_rate_ci95: float = 0.0
 
     @classmethod
     def of(cls, policy: str, figures: Performance, price: float | None = None) -> "FrontierPoint":
-        return cls(policy, figures.sampling_rate, figures.age, price, figures.penalty)
+        half_widths = figures.penalty_ci95, figures.sampling_rate_ci95
+        return cls(policy, figures.sampling_rate, figures.age, price, figures.penalty, *half_widths)
 
 
 def _ages_alone(scenario: Scenario, price: float, budget: float | None = None) -> Scenario:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from aoi_env import InputError, Policy, Scenario
+from aoi_env import InputError, Performance, Policy, Scenario
 from aoi_env.base.progress import ProgressCallback, listening, working_on
 from aoi_env.base.threads import thread_count, thread_limit
 from aoi_env.base.workers import Failed, Workers, attempt
@@ -81,12 +81,21 @@ class ScanPoint:
         return self.preferences.get(name, Preference())
 
 
+class Trial(NamedTuple):
+    """One policy at one value of a scan along one axis: a point of the grid, or one that the bisection tried."""
+
+    value: float
+    figures: Performance | None = None  # None if it could not be solved there.
+    preference: Preference = Preference()
+
+
 class Scan(NamedTuple):
     axes: Sequence[Axis]
     names: Sequence[str]  # The first is the optimum, or the best rule where there is none.
     points: list[ScanPoint]  # The last axis changes fastest.
-    stretches: list[Stretch]  # These two are found along one axis only.
+    stretches: list[Stretch]  # These three are found along one axis only.
     crossings: list[Crossing]
+    trials: dict[str, list[Trial]]  # For each policy, by ascending value.
 
 
 def rival_in(scenario: Scenario) -> str:
@@ -99,7 +108,7 @@ def policies_for(scenario: Scenario, asked: Sequence[str]) -> list[str]:
     lead = "optimum" if SOLVER.covers(scenario) else BEST_RULE
     beside = [BEST_RULE] if any(name not in ("optimum", *RULES) for name in asked) else []
     quick = [name for name in RULES if has_formula(scenario.idealised().independent().battery_as_budget(), name)]
-    return list(dict.fromkeys([lead, *quick, rival_in(scenario), *beside, *asked]))
+    return list(dict.fromkeys([lead, "timeout", *quick, rival_in(scenario), *beside, *asked]))
 
 
 def _with_warnings(call: Callable[[], _Result], threads: int) -> tuple[_Result, tuple[str, ...]]:
@@ -137,12 +146,12 @@ class Scorer:
             details={name: self.details(policy) for name, policy in policies.items()},
         )
 
-    def preference(self, base: Scenario, values: dict[str, float], name: str) -> Preference:
-        scenario = with_numbers(base, values)
+    def trial(self, base: Scenario, key: str, value: float, name: str) -> Trial:
+        scenario = with_numbers(base, {key: value})
         figures = baseline_figures(scenario, name)
         if figures is None:
             figures = run_policy(scenario, self.open_policy(name, scenario), self.events, self.seed).performance
-        return preference(scenario, name, figures)
+        return Trial(value, figures, preference(scenario, name, figures))
 
 
 def _run(workers: Workers, calls: Sequence[Callable[[], Any]], report: ProgressCallback) -> list[tuple[Any, Any, Any]]:
@@ -157,29 +166,33 @@ def _run(workers: Workers, calls: Sequence[Callable[[], Any]], report: ProgressC
     return [outcomes[index] for index in range(len(calls))]
 
 
-def _bisect(
-    workers: Workers, scenario: Scenario, axis: Axis, scorer: Scorer, points: list[ScanPoint]
-) -> tuple[list[Stretch], list[Crossing]]:
+def _bisect(workers: Workers, scenario: Scenario, axis: Axis, scorer: Scorer, points: list[ScanPoint]) -> Scan:
     """Find where each policy's preferred routes change. All are bisected together, to keep the workers busy."""
-    courses = {
-        name: {float(place): point.preference(name) for place, point in enumerate(points)} for name in scorer.names
-    }
+    trials: dict[str, dict[float, Trial]] = {name: {} for name in scorer.names}  # By policy and place.
+    for name, (place, point) in product(scorer.names, enumerate(points)):
+        trials[name][place] = Trial(axis.values[place], point.scores.get(name), point.preference(name))
     with working_on("Bisecting") as report_progress:
         for round_number in count():
+            courses = {name: {at: trial.preference for at, trial in each.items()} for name, each in trials.items()}
             tries = [
-                (name, place)
+                (name, at)
                 for name, course in courses.items()
-                for place in map(axis.allowed_place, places_to_try(course, has_formula(scenario, name)))
-                if place not in course
+                for at in map(axis.allowed_place, places_to_try(course, has_formula(scenario, name)))
+                if at not in course
             ]
             if not tries:
                 break
             report_progress(min(round_number / _USUAL_ROUNDS, 1.0))
-            calls = [partial(scorer.preference, scenario, {axis.key: axis.allowed_at(at)}, name) for name, at in tries]
-            for (name, place), (found, _, _) in zip(tries, _run(workers, calls, lambda _: None), strict=True):
-                courses[name][place] = found or Preference()
-    read = [read_course(name, course, axis.allowed_at) for name, course in courses.items()]
-    return [each for stretches, _ in read for each in stretches], [each for _, crossings in read for each in crossings]
+            calls = [partial(scorer.trial, scenario, axis.key, axis.allowed_at(at), name) for name, at in tries]
+            for (name, at), (found, _, _) in zip(tries, _run(workers, calls, lambda _: None), strict=True):
+                trials[name][at] = found or Trial(axis.allowed_at(at))
+    scan = Scan([axis], scorer.names, points, [], [], {})
+    for name, course in courses.items():
+        stretches, crossings = read_course(name, course, axis.allowed_at)
+        scan.stretches.extend(stretches)
+        scan.crossings.extend(crossings)
+        scan.trials[name] = [trials[name][at] for at in sorted(course)]
+    return scan
 
 
 def scan_over(scenario: Scenario, axes: Sequence[Axis], scorer: Scorer) -> Scan:
@@ -193,5 +206,6 @@ def scan_over(scenario: Scenario, axes: Sequence[Axis], scorer: Scorer) -> Scan:
             replace(point, warnings=warned) if point else ScanPoint(values, error)
             for values, (point, error, warned) in zip(grid, outcomes, strict=True)
         ]
-        stretches, crossings = _bisect(workers, scenario, axes[0], scorer, points) if len(axes) == 1 else ([], [])
-    return Scan(axes, scorer.names, points, stretches, crossings)
+        if len(axes) == 1:
+            return _bisect(workers, scenario, axes[0], scorer, points)
+    return Scan(axes, scorer.names, points, [], [], {})

@@ -247,6 +247,7 @@ def _figures(source: Source, totals: Totals, sample: DecisionLog | None, rare_co
     performance = Performance(
         cost=cost.value,
         ci95=float(math.hypot(cost.ci95, unseen_cost) + rare_cost + 1e-9 * cost.value),
+        penalty_ci95=float(math.hypot(ratio_of(totals.ageing, totals.time).ci95, unseen_cost) + rare_cost),
         **means,
         sampling_rate_ci95=sampling_rate.ci95,
         violation=per_age_limit(np.array([share.value for share in violations])),

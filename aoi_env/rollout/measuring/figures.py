@@ -52,6 +52,7 @@ class Performance:
         violation_ci95: The half-width of the 95% interval on that share, in the same form.
         penalty: The mean penalty, which is the cost without that of the sends. Without a penalty, it is `age`.
         sampling_rate_ci95: The half-width of the 95% interval on `sampling_rate`; 0 for a formula.
+        penalty_ci95: The same for `penalty`.
     """
 
     cost: float
@@ -66,6 +67,7 @@ class Performance:
     violation_ci95: float | tuple[float, ...] | None = None
     penalty: float = math.nan
     sampling_rate_ci95: float = field(default=0.0, kw_only=True, repr=False)
+    penalty_ci95: float = field(default=0.0, kw_only=True, repr=False)
 
     @staticmethod
     def infinite(routes: int, reason: str) -> "Performance":
