@@ -1,12 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo lint test test-slow test-frameworks test-installs
+.PHONY: setup demo docs lint test test-slow test-frameworks test-installs
 
 setup: .venv/.ready
 
 demo: setup
 	$(BIN)/aoi demo
+
+# Every warning fails the build, and a broken link is one.
+docs: setup
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --doctree-dir build/doctrees docs site
 
 lint: setup
 	$(BIN)/ruff check .
@@ -33,7 +37,7 @@ test-installs: setup
 
 .venv/.ready: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet -c constraints.txt -e ".[train,ray,dev]"
+	$(BIN)/pip install --quiet -c constraints.txt -e ".[train,ray,dev,docs]"
 	touch $@
 
 .venv-%/.ready: pyproject.toml scripts/requirements-%.txt

@@ -55,7 +55,9 @@ if TYPE_CHECKING:
         true_values,
     )
 
-# The two names that need torch are left out, so that `from aoi_env import *` works without it.
+__version__ = "0.2.0"
+
+# The three names that need torch are left out, so that `from aoi_env import *` works without it.
 __all__ = [
     "RULES",
     "SCENARIOS",
