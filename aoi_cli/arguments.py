@@ -21,9 +21,9 @@ app = typer.Typer(
 
 _SCENARIO_HELP = (
     "A built-in scenario: S1 to S5, Twin, Lossy, Satellite, Triple, Quad, Constellation, Fading, Handover, Lottery, "
-    "Flash, Deadline, Internet or Harvest. Or a TOML or JSON file, or the scenario of a run or a policy file. "
-    "Or a family, which is a set of networks: Unknown is the built-in one, and Unknown:network-3 is one of its "
-    "networks."
+    "Flash, Deadline, Internet, Harvest, Metered, Backup or Solar. Or a TOML or JSON file, or the scenario of a run or "
+    "a policy file. Or a family, which is a set of networks: Unknown is the built-in one, and Unknown:network-3 is one "
+    "of its networks."
 )
 _POLICY_HELP = (
     "optimum, a baseline such as thresholds, or pretrained-ppo. Or your own: a run, a policy file, a stable-baselines3 "

@@ -1,16 +1,17 @@
-import importlib
+import importlib.metadata
 import inspect
 import json
 import re
 from pathlib import Path
 
 import pytest
+import yaml
 
-from aoi_env import load_scenario
+from aoi_env import __version__, load_scenario
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW_PAGES = ("unknown", "frameworks", "thresholds")
+SLOW_PAGES = ("unknown", "frameworks", "values")
 
 
 def blocks(page, language):
@@ -110,3 +111,8 @@ def test_the_tutorial_prints_what_it_shows(aoi, capsys):
         else:
             assert content == printed
     assert variables["result"].gap < 0.064  # That of the best constant action.
+
+
+def test_the_citation_has_the_packages_version():
+    citation = yaml.safe_load((ROOT / "CITATION.cff").read_text(encoding="utf-8"))
+    assert citation["version"] == __version__ == importlib.metadata.version("aoi-env")

@@ -14,7 +14,7 @@ SUITES = {
     "core": Suite(("S3", "S4", "Twin", "Lossy", "Satellite", "Triple"), _CORE_STEPS),
     "extended": Suite(("Lottery", "Flash", "Deadline"), _CORE_STEPS),
     # On Handover, an agent is not given the belief.
-    "hard": Suite(("Metered", "Backup", "Sensor", "Solar", "Handover"), _CORE_STEPS, ("knowledge=state",)),
+    "hard": Suite(("Metered", "Backup", "Solar", "Handover"), _CORE_STEPS, ("knowledge=state",)),
     "many-routes": Suite(("Quad", "Constellation"), 5_000_000),
     "memory": Suite(("Fading", "Handover"), 8_000_000),
     "adaptation": Suite(("Unknown",), 16_000_000),

@@ -29,7 +29,6 @@ def _battery(capacity: int, recharge_rate: float) -> dict[str, Any]:
 
 
 _MATCHED = _gamma(2, sqrt(10)), _lognormal(2, sqrt(10))  # Two shapes with one mean and one variance.
-_LOSSY = _gamma(0.1, 0.05, shift=1, loss=0.1), _lognormal(0.15, 0.1, shift=1.1, loss=0.05)
 _LATE_AND_LOSSY = {"law": "same", "loss": 0.1}  # An acknowledgement takes as long as its packet did.
 _FAST_OR_STALLED = [_lognormal(0.1, 0.05, shift=0.2, weight=0.25), _lognormal(4, 4, shift=2, weight=0.75)]
 _QUICK_OR_NOT = [_gamma(0.02, 0.02, shift=0.3, weight=0.6), _gamma(0.2, 0.2, shift=0.8, weight=0.4)]
@@ -46,7 +45,7 @@ BUILT_IN = {
     "S4": _scenario(0.1, 1, *_MATCHED),
     "S5": _scenario(5, 1, _gamma(2, 6), _lognormal(4, sqrt(10))),
     "Twin": _scenario(0.02, 0.02, _gamma(0.2, 0.1, shift=1), _gamma(0.2, 0.1, shift=1)),
-    "Lossy": _scenario(0.05, 0.05, *_LOSSY),
+    "Lossy": _scenario(0.05, 0.05, _gamma(0.1, 0.05, shift=1, loss=0.1), _lognormal(0.15, 0.1, shift=1.1, loss=0.05)),
     "Satellite": _scenario(0.01, 0.01, {"law": "mixture", "parts": _FAST_OR_STALLED}, _gamma(0.1, 0.05, shift=1)),
     "Triple": _scenario(
         0.02,
@@ -107,7 +106,6 @@ BUILT_IN = {
         {"law": "mixture", "parts": _QUICK_OR_NOT, "loss": 0.15, "transmission_cost": 0.025},
     )
     | _deadline(2.2),
-    "Sensor": _scenario(0, 0, *_LOSSY) | _battery(3, 2) | _deadline(2.4),
     "Solar": _scenario(0, 0, *_MATCHED) | _battery(5, 2) | _deadline(2.5),
 }
 
@@ -131,6 +129,5 @@ REFERENCE_RATES = {
     "Harvest": 1.21693,
     "Metered": 0.036947,
     "Backup": 0.033529,
-    "Sensor": 0.027612,
     "Solar": 0.032713,
 }

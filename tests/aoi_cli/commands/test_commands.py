@@ -150,6 +150,8 @@ def test_a_budget_goes_through_solve_compare_train_and_the_plots(aoi):
     best = [each for each in curves if each["policy"] == "optimum"]
     assert [each["age"] for each in best] == pytest.approx([1 + 0.5 / each["sampling_rate"] for each in best], rel=1e-3)
     assert (len(best), point["policy"]) == (3, "run") and point["age"] == pytest.approx(2, rel=0.05)
+    assert {each["penalty_ci95"] for each in best} == {0} and 0 < point["penalty_ci95"] < 0.05
+    assert 0 < point["sampling_rate_ci95"] < 0.02
     assert (
         len(Path("frontier.csv").read_text().splitlines())
         == len(json.loads(Path("frontier.json").read_text())["points"]) + 1

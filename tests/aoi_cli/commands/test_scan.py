@@ -9,6 +9,9 @@ from pathlib import Path
 
 import pytest
 
+from aoi_cli.figures import plots
+from aoi_cli.figures.styles import line_styles
+from aoi_env import load_scenario
 from baselines import NotConverged
 from baselines.scoring import scan
 
@@ -146,3 +149,21 @@ def test_ctrl_c_ends_it_quietly_and_keeps_the_finished_points(tmp_path):
         errors = running.communicate(timeout=30)[1]  # It returns only once the workers have closed their copies too.
     assert running.returncode == 130 and b"Traceback" not in errors
     assert finished <= set(cache.iterdir()) and os.listdir(tmp_path) == ["cache"]
+
+
+def test_the_curves_go_through_the_values_that_the_bisection_tried(aoi, monkeypatch):
+    figures = []
+    monkeypatch.setattr(plots, "save", lambda figure, _: figures.append(figure))
+    found = aoi("scan", written(EXPONENTIAL, EXPONENTIAL | {"mean": 1.3}), "--vary", "routes.1.mean=1,2", "--json")
+    (crossing,) = (each for each in found["crossings"] if each["policy"] == "zw")
+    (line,) = (line for line in figures[0].axes[0].lines if line.get_label() == "zw")
+    costs = dict(line.get_xydata().tolist())
+    assert list(costs) == sorted(costs) and {1, crossing["low"], crossing["high"], 2} <= costs.keys()
+    assert costs[crossing["low"]] == pytest.approx(
+        2 * crossing["low"] + 1 / crossing["low"]
+    )  # Zero wait's closed form.
+    assert line.get_color() == line_styles(["zw"])["zw"]["color"]
+
+
+def test_timeout_is_among_the_curves_under_a_penalty_too():
+    assert "timeout" in scan.policies_for(load_scenario("Deadline"), [])

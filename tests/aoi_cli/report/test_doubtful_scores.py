@@ -108,7 +108,8 @@ def test_no_table_of_the_report_gives_a_swamped_gap_even_if_an_earlier_release_s
     outputs = [aoi("report", "runs", "--latex", "table.tex"), *map(Path.read_text, Path().glob("*.[ht][te]*"))]
     assert len(outputs) == 3 and "its ±" in outputs[0]  # The best rule's cost is simulated too, and as noisy.
     for text in (" ".join(output.split()) for output in outputs):
-        assert "For 2 of its seeds" in text and "events would do" in text and not re.search(r"-(99|100)\.\d\d", text)
+        assert "no figure" in text and not re.search(r"-\$?(99|100)\.\d", text)
+        assert "tabular" in text or ("For 2 of its seeds" in text and "events would do" in text)
 
 
 def test_seeds_that_agree_leave_the_interval_of_their_scores(aoi):

@@ -1,6 +1,7 @@
 """What a paper takes from the report: rows that pool seeds alone, the remarks on them, the table and the figures."""
 
 import os
+import re
 import shutil
 import subprocess
 from dataclasses import replace
@@ -14,7 +15,8 @@ import pytest
 from agents import runs
 from agents.results import LearnerPlan, load_result, save_result
 from agents.settings import Settings
-from aoi_cli.report.curves import curves_figure, line_styles
+from aoi_cli.figures.styles import line_styles
+from aoi_cli.report.curves import curve_rows, curves_figure
 from aoi_cli.report.latex import escaped
 from aoi_cli.report.remarks import cautions, set_ups
 from aoi_cli.report.summary import gather
@@ -164,7 +166,7 @@ def test_a_saved_curve_is_drawn_in_order_and_goes_with_its_score(save, tmp_path)
     folder = save(method=AWKWARD[-1], curve={np.int64(1000): scored(), 500: early, 700: doubtful})
     methods = by_name(tmp_path)
     (axes,) = curves_figure(methods[AWKWARD[-1]], line_styles(methods), reference_for("S3"), "timeout", 0.04).axes
-    assert axes.lines[0].get_xydata().tolist() == [[0.0005, early.gap], [0.001, scored().gap]]
+    assert axes.lines[0].get_xydata().tolist() == [[500, early.gap], [1000, scored().gap]]
     assert "".join(axes.get_legend().texts[0].get_text().split()) == AWKWARD[-1]
     save_result(folder, scored(), "S3", method="mine", overwrite=True)
     assert load_result(folder).result.curve is None
@@ -177,7 +179,13 @@ def test_the_bold_curve_is_the_median_of_the_seeds_also_if_they_were_scored_at_d
     methods = by_name(tmp_path)
     (axes,) = curves_figure(methods["mine"], line_styles(methods), reference_for("S3"), "timeout", 0.04).axes
     medians = [bad.gap, (bad.gap + middling.gap) / 2, methods["mine"][0].row({})["median_gap"]]
-    assert axes.lines[0].get_xydata().T.tolist() == [[0.0006, 0.0009, 0.001], pytest.approx(medians)]
+    assert axes.lines[0].get_xydata().T.tolist() == [[600, 900, 1000], pytest.approx(medians)]
+    rows = [*curve_rows(methods["mine"][0])]
+    assert [(row["steps"], row["seeds"]) for row in rows] == [(600, 2), (900, 2), (1000, 2)]
+    assert [row["median_gap"] for row in rows] == pytest.approx(medians)
+    assert (rows[-1]["best_gap"], rows[-1]["worst_gap"]) == (good.gap, middling.gap)
+    (band,) = axes.collections[0].get_paths()
+    assert {y for steps, y in band.vertices if steps == 1000} == {good.gap, middling.gap}
 
 
 def test_a_method_can_be_renamed_but_never_merged_with_another(save, tmp_path):
@@ -207,30 +215,57 @@ def test_latex_gets_users_text_as_text():
     assert escaped("λ学\n") == r"$\lambda$(U+5B66)\textbackslash{}n"
 
 
-@pytest.mark.slow
-def test_the_table_and_the_figures_compile_into_a_paper_and_are_never_replaced_unasked(save, aoi):
+# The first has the page of llncs. In the second, = is active, as under Turkish babel.
+PREAMBLES = [
+    r"\documentclass{article}\textwidth122mm\textheight193mm",
+    r"\documentclass[12pt]{article}\AtBeginDocument{\catcode61 13 }",
+]
+
+
+def compile_paper(preamble, more=""):
     if not shutil.which("pdflatex") and not os.environ.get("AOI_REQUIRE_LATEX"):
         pytest.skip("there is no pdflatex on PATH")
+    body = rf"\begin{{table}}\centering\caption{{Gaps.}}\input{{table}}\end{{table}}{more}"
+    active_equals = r"{\catcode61 13 \gdef={\thinspace\string=}}"
+    Path("paper.tex").write_text(rf"{preamble}" + active_equals + rf"\begin{{document}}{body}\end{{document}}")
+    words = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "-no-shell-escape", "paper.tex"]
+    compiled = subprocess.run(words, capture_output=True, text=True, errors="replace", timeout=120)
+    assert compiled.returncode == 0, compiled.stdout
+    assert "Overfull" not in compiled.stdout and "too large" not in compiled.stdout, compiled.stdout
+
+
+@pytest.mark.slow
+def test_the_table_with_all_references_fits_a_small_page_and_tells_of_unequal_terms(save, aoi):
+    for scenario in ("S3", "S4", "Twin", "Lossy", "Satellite", "Lottery", "Flash"):  # They take two blocks of columns.
+        save(scenario=scenario, steps=3_000_000, method="mine (lr=1)")
+    save(scored(reference_rate=1.26477), method="other", steps=2_000_000)
+    aoi("report", "--references", "--latex", "table.tex")
+    table = Path("table.tex").read_text("ascii")
+    assert "other (1 seed, 2,000,000 steps, told the reference's cost)" in table
+    assert table.count(r"\textbf{") == 7 + 1  # One in each scenario, and one in the notes.
+    for preamble in PREAMBLES:
+        compile_paper(preamble)
+
+
+@pytest.mark.slow
+def test_the_table_and_the_figures_compile_into_a_paper_and_are_never_replaced_unasked(save, aoi):
     scenario = load_scenario(load_scenario("S3").to_dict() | {"name": "../" + AWKWARD[0]})
     for method in AWKWARD:
         for bucket in (15, 31):
             save(scored(bucket=bucket), scenario, method, curve={500: scored(bucket=20), 1000: scored(bucket=bucket)})
     save(scored(bucket=0), scenario, "stops the clock")
-    assert "understates the uncertainty" in aoi("report", "--latex", "table.tex", "--figures", "figures")
+    assert "understates the uncertainty" in aoi("report", "--latex", "table.tex", "--figures", "figures", "--width", 3)
+    assert b"/MediaBox [ 0 0 216 " in Path("figures/profile.pdf").read_bytes()
+    assert len(Path("report-curves.csv").read_text("utf-8").splitlines()) == 1 + 2 * len(AWKWARD)
     figures = sorted(path.as_posix() for path in Path("figures").iterdir())
     assert [name.rpartition("-")[2] for name in figures] == ["curves.pdf", "maps.pdf", "figures/profile.pdf"]
     table, low, high = Path("table.tex").read_text("ascii"), 100 * scored().gap, 100 * scored(bucket=31).gap
     own = 100 * np.hypot(scored().gap_ci95, scored(bucket=31).gap_ci95) / 2**0.5
-    cell = rf"${(low + high) / 2:.2f}$ {{\scriptsize $\pm {own:.2f}$, \mbox{{(${low:.2f}$ to ${high:.2f}$)}}}}"
-    assert table.count(cell) == len(AWKWARD)
-    assert r"(1 seed)}\strut & \raggedleft $\infty$ {\scriptsize 1~diverged}" in table
-    assert "A median is over 2 seeds" in table
+    cell = rf"{(low + high) / 2:.2f}\S+ *\$\\pm\${own:.2f}\S+ {low:.1f}--\\allowbreak{{}}{high:.1f}"
+    assert len(re.findall(cell, table)) == len(AWKWARD)
+    assert re.search(r"stops the clock \(1 seed\).*infty.* 1 diverged", table) and "Medians of 2 seeds" in table
     pictures = "".join(rf"\pdfximage width 9cm{{{name}}}\noindent\pdfrefximage\pdflastximage\par" for name in figures)
-    body = rf"\begin{{table}}\centering\input{{table}}\end{{table}}{pictures}"
-    Path("paper.tex").write_text(rf"\documentclass{{article}}\begin{{document}}{body}\end{{document}}")
-    words = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "-no-shell-escape", "paper.tex"]
-    compiled = subprocess.run(words, capture_output=True, text=True, errors="replace", timeout=120)
-    assert compiled.returncode == 0 and "Overfull \\hbox" not in compiled.stdout, compiled.stdout
+    compile_paper(PREAMBLES[0], pictures)
     for flag, name in (("--latex", "table.tex"), ("--figures", "figures")):
         assert "--overwrite" in aoi("report", "--out", "again.html", flag, name, code=2)
     assert not Path("again.html").exists()

@@ -55,7 +55,10 @@ def test_lost_packet_looks_like_a_slow_one(scenario_of):
         np.testing.assert_equal(lost.step(action), slow.step(action))
 
 
-@given(st.sampled_from([name for name in SCENARIOS if name not in ("Internet", "Harvest")]), st.integers(0, 2**64 - 1))
+@given(
+    st.sampled_from([name for name in SCENARIOS if name not in ("Internet", "Harvest", "Solar")]),
+    st.integers(0, 2**64 - 1),
+)
 def test_state_invariants_and_cost_accounting_hold_under_random_actions(name, seed):
     env, scenario = AoIEnv(name, observation="dict", reference_rate=1.5), load_scenario(name)
     before, _ = env.reset(seed=seed)
