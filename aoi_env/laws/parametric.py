@@ -108,9 +108,6 @@ class Law(Table):
         """The laws that can be in force, each with its share of the time. Without a memory, that is this one alone."""
         return [(1.0, self)]
 
-    def without_memory(self) -> "Law":
-        return self
-
     def _survival(self, time: Floats) -> Floats:
         raise NotImplementedError
 

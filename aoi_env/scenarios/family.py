@@ -26,8 +26,8 @@ class Family:
     """
 
     name: str
-    scenarios: tuple[Scenario, ...] = field(repr=False)
-    tests: tuple[Scenario, ...] = field(repr=False)
+    scenarios: tuple[Scenario, ...] = field(repr=False, hash=False)  # To hash them all would be slow.
+    tests: tuple[Scenario, ...] = field(repr=False, hash=False)
     horizon: float | None = None
     replay = False
     max_sampling_rate = None
@@ -55,14 +55,6 @@ class Family:
     @property
     def part_weights(self) -> Floats:
         return self.scenarios[0].part_weights
-
-    @cached_property
-    def _hash(self) -> int:
-        """Of numbers alone, so that it holds in any process to which the family is sent."""
-        return hash((len(self.scenarios), *(float(route.survival(1.0)) for route in self.scenarios[0].routes)))
-
-    def __hash__(self) -> int:
-        return self._hash
 
     def __deepcopy__(self, memo: Any) -> "Family":
         return self

@@ -49,10 +49,6 @@ class Penalty(Table):
         """The age at which p reaches this level; or, if it never does, at which it has all but stopped rising."""
         raise NotImplementedError
 
-    def typical_time(self, price: float) -> float:
-        """A time that follows the scenario's unit, given the `price` of a send."""
-        return self.age_at(self.ceiling)
-
     def corners(self) -> Floats:
         """The ages at which p has a jump or a kink, the sharpest first."""
         return np.empty(0)
@@ -60,7 +56,7 @@ class Penalty(Table):
     @property
     def ceiling(self) -> float:
         """The limit of p at high ages, and so the cost of never sending."""
-        return 1.0
+        return math.inf if self.growth else 1.0
 
     @property
     def growth(self) -> float:
@@ -88,13 +84,6 @@ class Power(Penalty):
     def age_at(self, level: float) -> float:
         with np.errstate(over="ignore"):
             return float(np.float64(level) ** (1 / self.exponent))
-
-    def typical_time(self, price: float) -> float:
-        return price ** (1 / (self.exponent + 1))
-
-    @property
-    def ceiling(self) -> float:
-        return math.inf
 
     @property
     def growth(self) -> float:

@@ -1,11 +1,10 @@
 """A scenario: the routes' delay laws and the two costs."""
 
 import math
-from functools import cache
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, ConfigDict, Field, TypeAdapter, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, TypeAdapter, model_validator
 
 from aoi_env.base.arrays import Floats
 from aoi_env.laws import parametric as laws
@@ -84,9 +83,6 @@ class Mixture(Law):
 
         return [(weight, whole(part)) for weight, part in self._weighted()]
 
-    def without_memory(self) -> Law:
-        return self.model_copy(update={"memory": None})
-
     def _survival(self, time: Floats) -> Floats:
         return np.sum([weight * part.survival(time) for weight, part in self._weighted()], axis=0)
 
@@ -115,15 +111,11 @@ AnyLaw = (
 )
 Route = Annotated[AnyLaw, Field(discriminator="law"), BeforeValidator(_wrap_scipy)]
 Mixture.model_rebuild()
-
-
-@cache
-def _ack_schema() -> TypeAdapter[Law]:
-    return TypeAdapter(Annotated[AnyLaw | laws.Same, Field(discriminator="law"), BeforeValidator(_wrap_scipy)])
+_ACK: Any = TypeAdapter(Annotated[AnyLaw | laws.Same, Field(discriminator="law"), BeforeValidator(_wrap_scipy)])
 
 
 def _read_ack(content: Any, context: Any) -> Law:
-    ack = _ack_schema().validate_python(content, context=context)
+    ack = _ACK.validate_python(content, context=context)
     for key in ("weight", "transmission_cost", "ack", "memory"):
         if getattr(ack, key, None) is not None:
             raise ValueError(f"has the key {key}, which an acknowledgement cannot have; remove it")
@@ -171,18 +163,13 @@ class Scenario(Table):
     name: str = Field("scenario", min_length=1, max_length=200)
     sampling_cost: Cost
     transmission_cost: Cost
-    routes: tuple[Route, ...] = Field(min_length=1, max_length=MAX_ROUTES)
+    routes: Annotated[tuple[Route, ...], Field(min_length=1, max_length=MAX_ROUTES), AfterValidator(share_clocks)]
     replay: bool = False
     preemption_cost: Cost = 0.0
     max_sampling_rate: Rate | None = None
     penalty: Annotated[AnyPenalty, Field(discriminator="kind")] | None = None
     replaced: Literal["dropped", "travels", "in-order"] = "dropped"
     battery: Battery | None = None
-
-    @field_validator("routes")
-    @classmethod
-    def _links_share_a_clock(cls, routes: tuple[Law, ...]) -> tuple[Law, ...]:
-        return share_clocks(routes)
 
     @model_validator(mode="after")
     def _is_well_posed(self) -> Self:
@@ -356,8 +343,8 @@ class Scenario(Table):
         """The same scenario with independent delays: with neither replay nor a memory."""
         if self.has_independent_delays:
             return self
-        routes = tuple(route.without_memory() for route in self.routes)
-        return self.model_copy(update={"replay": False, "routes": routes})
+        routes = (law.model_copy(update={"memory": None}) if isinstance(law, Mixture) else law for law in self.routes)
+        return self.model_copy(update={"replay": False, "routes": tuple(routes)})
 
     def idealised(self) -> "Scenario":
         """The same scenario in the paper's model: with neither `ack` nor `replaced`. A battery stays."""

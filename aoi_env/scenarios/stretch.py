@@ -57,7 +57,7 @@ class Parts(NamedTuple):
     """A stretch, cut where the delays are low, so that no cut runs through a stall."""
 
     edges: Floats
-    mean_waits: Floats  # For each part, the mean of `Stretch.least_waits`. No sender has a lower mean age there.
+    mean_waits: Floats  # For each part, the mean of `least_waits` on the best route. No sender's mean age is lower.
 
 
 class Stretch:
@@ -71,15 +71,11 @@ class Stretch:
         self.length = self.period * self._passes
         self._repeats = math.isclose(min(periods), max(periods), rel_tol=_SAME_PERIOD)
 
-    def least_waits(self, times: Floats) -> Floats:
-        """On the best of the replayed routes."""
-        return np.min([timeline.least_waits(times) for timeline in self.timelines], axis=0)
-
     def _look(self, parts: int) -> tuple[Floats, Floats]:
         """Even times and their least waits, by [part, point]. A wait of a whole stretch stands for one without end."""
         points = max(_POINTS_PER_PART, _LEAST_POINTS // parts)
         times = ((np.arange(parts * points) + 0.5) * self.length / (parts * points)).reshape(parts, points)
-        return times, np.minimum(self.least_waits(times), self.length)
+        return times, np.min([timeline.least_waits(times) for timeline in self.timelines], axis=0, initial=self.length)
 
     @cached_property
     def longest_stall(self) -> float:
@@ -107,9 +103,7 @@ class Stretch:
         return Parts(first_edge + points * self.length / times.size, mean_waits)
 
 
-@lru_cache(maxsize=16)
-def stretch_of(scenario: Scenario) -> Stretch:
-    return Stretch(scenario)
+stretch_of = lru_cache(maxsize=16)(Stretch)
 
 
 def warn_if_short(scenario: Scenario) -> None:

@@ -74,7 +74,9 @@ def _rough_period(scenario: Scenario) -> float:
     cost, budget = scenario.impulse_cost(1), scenario.max_sampling_rate
     if budget and cost < LEAST_COST:
         return 1 / budget
-    for_the_price = scenario.penalty.typical_time(cost) if scenario.penalty else math.sqrt(cost)
+    for_the_price = math.sqrt(cost)
+    if penalty := scenario.penalty:  # A bounded one has a time of its own: the age at which it stops rising.
+        for_the_price = cost ** (1 / (penalty.growth + 1)) if penalty.growth else penalty.age_at(penalty.ceiling)
     if not scenario.battery:
         return for_the_price
     typical_delay = min(float(np.median(route.knots())) for route in scenario.routes)

@@ -75,21 +75,17 @@ def find_key(scenario: Scenario, written: str) -> str:
     return key
 
 
-def _share_the_rest(parts: list[dict[str, Any]], given: list[dict[str, Any]]) -> None:
+def _other_weights(scenario: Scenario, values: Mapping[str, float]) -> Iterator[tuple[str, float]]:
     """A mixture's weights must sum to 1, so its other parts share what is left, in the proportions that they had."""
-    others = [part for part in parts if all(part is not each for each in given)]
-    left = 1 - math.fsum(part["weight"] for part in parts if any(part is each for each in given))
-    had = math.fsum(part["weight"] for part in others)
-    for part in others:
-        part["weight"] = min(max(left, 0.0), 1.0) * (part["weight"] / had if had else float(len(others) == 1))
-
-
-def _mixtures(table: dict[str, Any]) -> Iterator[list[dict[str, Any]]]:
-    for law in table.get("routes") or table.get("parts") or ():
-        for each in (law, law.get("ack") or {}):
-            if "parts" in each:
-                yield each["parts"]
-                yield from _mixtures(each)
+    numbers = numbers_of(scenario)
+    weights = {key: number for key, number in numbers.items() if key.endswith(".weight") and number is not None}
+    mixture_of = {key: key.rsplit(".", 2)[0] for key in weights}  # Such as routes.1.parts.
+    for key in weights.keys() - values.keys():
+        parts = [each for each in weights if mixture_of[each] == mixture_of[key]]
+        if given := [values[each] for each in parts if each in values]:
+            others = [weights[each] for each in parts if each not in values]
+            share = weights[key] / math.fsum(others) if any(others) else float(len(others) == 1)
+            yield key, share * min(max(1 - math.fsum(given), 0.0), 1.0)
 
 
 def describe(values: Mapping[str, float]) -> str:
@@ -100,11 +96,7 @@ def with_numbers(scenario: Scenario, values: Mapping[str, float]) -> Scenario:
     """The scenario with these values, checked as a file would be."""
     content = _content(scenario)
     places = dict(_places(content))
-    for key, value in values.items():
+    for key, value in (*values.items(), *_other_weights(scenario, values)):
         holder, place = places[key]
         holder[place] = value
-    weighted = [places[key][0] for key in values if places[key][1] == "weight"]
-    for parts in _mixtures(content):
-        if any(part is each for part in parts for each in weighted):
-            _share_the_rest(parts, weighted)
     return build_scenario(content, f"{scenario.name} with {describe(values)}")
