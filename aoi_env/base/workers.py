@@ -10,15 +10,17 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import suppress
 from multiprocessing.connection import wait
 from typing import Any, NamedTuple, Self, TypeVar
 
+import psutil
+
 from aoi_env.base.errors import InputError
-from aoi_env.base.process_tree import become_root, kill, process_tree, terminate
 
 _SECONDS_TO_EXIT = 10.0  # For a worker's exit handlers, which flush a learner's logs. After that it is killed.
+_SECONDS_TO_CLEAN_UP = 1.0  # After SIGTERM. A pool's resource tracker ignores that signal, and frees shared memory.
 # A forked child keeps a worker's pipe open, so the pipe may not show that the worker has died. Hence we also poll.
 _POLL_SECONDS = 0.05
 _Result = TypeVar("_Result")
@@ -43,14 +45,33 @@ def attempt(call: Callable[[], _Result]) -> _Result | Failed:
         return Failed(describe(error))
 
 
+def _process_trees(roots: Collection[int]) -> set[psutil.Process]:
+    """The processes with these ids, the other members of their sessions, and their descendants."""
+    trees: set[psutil.Process] = set()
+    for pid in psutil.pids():
+        with suppress(psutil.Error, OSError):  # It may have ended since the listing.
+            if pid in roots or (os.name == "posix" and os.getsid(pid) in roots):
+                member = psutil.Process(pid)
+                trees |= {member, *member.children(recursive=True)}
+    return trees
+
+
+def _stop(processes: set[psutil.Process], how: Callable[[psutil.Process], None]) -> None:
+    """If the calling process is among them, it goes last."""
+    for process in sorted(processes, key=lambda process: process.pid == os.getpid()):
+        with suppress(psutil.Error):
+            how(process)
+
+
 def _end_with_parent() -> None:
     multiprocessing.parent_process().join()  # type: ignore[union-attr]
-    kill(process_tree(os.getpid()))
+    _stop(_process_trees([os.getpid()]), psutil.Process.kill)
 
 
 def _serve(pipe: Any, gc_thresholds: tuple[int, int, int]) -> None:
     """A worker's main function: answer each call that comes through the pipe, until the parent closes it."""
-    become_root()
+    if os.name == "posix":
+        os.setsid()  # The processes that this one starts stay in its session, so they can be found after a crash too.
     gc.set_threshold(*gc_thresholds)
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # On Windows, this is not inherited.
     os.dup2(2, 1)  # Standard output holds the parent's results alone, whatever a user's code prints.
@@ -63,16 +84,6 @@ def _serve(pipe: Any, gc_thresholds: tuple[int, int, int]) -> None:
     for child in multiprocessing.active_children():
         if not child.daemon:
             child.terminate()
-
-
-@contextmanager
-def _ignoring_ctrl_c() -> Iterator[None]:
-    """A process that starts in this block inherits the setting, so only the parent reacts to Ctrl-C."""
-    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
 
 
 class Workers:
@@ -111,8 +122,12 @@ class Workers:
         context = multiprocessing.get_context("spawn")
         ours, theirs = context.Pipe()
         process = context.Process(target=_serve, args=(theirs, gc.get_threshold()), daemon=True)
-        with theirs, _ignoring_ctrl_c():
+        handler = signal.signal(signal.SIGINT, signal.SIG_IGN)  # A worker inherits this, so Ctrl-C is ours alone.
+        try:
             process.start()
+        finally:
+            signal.signal(signal.SIGINT, handler)
+            theirs.close()
         self._processes[ours] = process
 
     def _has_ended_call(self, pipe: Any) -> bool:
@@ -132,22 +147,20 @@ class Workers:
     def _end(self, pipes: list[Any], patience: float) -> None:
         """Give these workers `patience` seconds to exit by themselves. Then end what is left of their process trees."""
         workers = [self._processes[pipe] for pipe in pipes]
-
-        def trees() -> set[Any]:
-            return {process for worker in workers for process in process_tree(worker.pid)}
-
+        roots = [worker.pid for worker in workers]
         # A child that has left the session can be found only while its parent lives.
-        started = trees()
+        started = _process_trees(roots)
         for pipe in pipes:
             pipe.close()
         deadline = time.monotonic() + patience
         while any(worker.is_alive() for worker in workers) and time.monotonic() < deadline:
             time.sleep(_POLL_SECONDS)
-        started |= trees()
+        started |= _process_trees(roots)
         for worker in workers:
             worker.kill()
             worker.join()
-        terminate(started)
-        kill(started | trees())
+        _stop(started, psutil.Process.terminate)
+        psutil.wait_procs(started, _SECONDS_TO_CLEAN_UP)
+        _stop(started | _process_trees(roots), psutil.Process.kill)
         for pipe in pipes:
             del self._processes[pipe]
