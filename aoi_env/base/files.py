@@ -3,7 +3,6 @@
 import codecs
 import errno
 import json
-import math
 import os
 import re
 import tempfile
@@ -16,13 +15,6 @@ from typing import Any
 
 from aoi_env.base.errors import InputError, brief
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp850", "cp866", "cp932", "gbk", "cp949", "cp950"]
 _CONTROL_BYTES = bytes([*range(8), *range(14, 26), *range(28, 32)])
 SNIFF_BYTES = 1 << 16
@@ -51,9 +43,8 @@ def detect_encoding(path: Path, telling: re.Pattern[str] | None = None) -> str:
     """The encoding of a text file, by its first 64 KiB. A code page in which `telling` words appear is the one."""
     with path.open("rb") as file:
         head = file.read(SNIFF_BYTES)
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
+    if (marked := json.detect_encoding(head)) in ("utf-8-sig", "utf-16", "utf-32"):  # By a byte order mark.
+        return marked
     head = head.rstrip(b"\0") or head  # A crash can leave a log padded with zeros.
     even, odd = head[0::2].count(0), head[1::2].count(0)
     if max(even, odd) > _WIDE_ZEROS * len(head) and min(even, odd) < _STRAY_ZEROS * len(head):
@@ -143,15 +134,10 @@ def write_text(path: Path, text: str) -> None:
 
 def strict_json(value: Any, indent: int | None = 2) -> str:
     """JSON that any parser reads: a figure that is not finite becomes null."""
-
-    def clean(item: Any) -> Any:
-        if isinstance(item, dict):
-            return {key: clean(entry) for key, entry in item.items()}
-        if isinstance(item, list | tuple):
-            return [clean(entry) for entry in item]
-        return None if isinstance(item, float) and not math.isfinite(item) else item
-
-    return json.dumps(clean(value), indent=indent, allow_nan=False)
+    with suppress(ValueError):  # Most values have no such figure.
+        return json.dumps(value, indent=indent, allow_nan=False)
+    finite = json.loads(json.dumps(value), parse_constant=lambda _: None)  # The constants are NaN and ±Infinity.
+    return json.dumps(finite, indent=indent)
 
 
 def check_version(version: object, newest: int, where: object) -> None:
