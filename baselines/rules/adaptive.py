@@ -4,8 +4,6 @@ It explores in two ways, both of which fade. Some sends go on all routes, which 
 first. And its timeouts run long, since nothing is learnt of the delays beyond them.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from aoi_env import Decisions, States
@@ -21,18 +19,15 @@ from baselines.rules.timeout import renewal
 _GROWTH = 1.3  # Of the steps, from one tuning to the next.
 _ROUNDS = 2  # Of the iteration for the threshold. The estimates are rougher than what is left after so many.
 _WIDTHS = np.diff(EDGES)
+# These two were chosen on draws from the law of Unknown that are neither trained nor tested on.
+_ON_ALL = 6.0  # After n deliveries, a send goes on all routes with the chance _ON_ALL / n.
+_STRETCH = 1.2  # A timeout is then longer by this fraction over √n.
 
 
-@dataclass(frozen=True)
 class AdaptiveRule(StatePolicy):
-    """Its settings were chosen on draws from the law of Unknown that are neither trained nor tested on."""
-
-    on_all: float = 6.0  # After n deliveries, a send goes on all routes with the chance on_all / n.
-    stretch: float = 1.2  # A timeout is then longer by this fraction over √n.
-
     def bind(self, scenario: ScenarioOrFamily, copies: int) -> Actor:
         knowledge = Knowledge("estimates", copies, scenario.route_count, time_scale(scenario))
-        return Actor(_Run(self, knowledge), knowledge)
+        return Actor(_Run(knowledge), knowledge)
 
 
 def _best_rule(knowledge: Knowledge, chosen: Bools) -> Floats:
@@ -69,8 +64,8 @@ def _best_rule(knowledge: Knowledge, chosen: Bools) -> Floats:
 
 
 class _Run:
-    def __init__(self, rule: AdaptiveRule, knowledge: Knowledge) -> None:
-        self._rule, self._knowledge, self._generator = rule, knowledge, np.random.default_rng(0)
+    def __init__(self, knowledge: Knowledge) -> None:
+        self._knowledge, self._generator = knowledge, np.random.default_rng(0)
         self._steps = self._next_tuning = 0
 
     def _retune(self) -> None:
@@ -92,7 +87,7 @@ class _Run:
         self._steps += 1
         copies = slice(len(states.age))  # A run may go on with fewer copies.
         seen = 1 + self._knowledge.life_tables.facts[copies, :, DELIVERED].sum(axis=1)
-        timeouts = self._timeouts[copies] * (1 + self._rule.stretch / np.sqrt(seen))
+        timeouts = self._timeouts[copies] * (1 + _STRETCH / np.sqrt(seen))
         wait = np.where(states.busy.any(axis=1), timeouts - states.newest, self._thresholds[copies] - states.age)
-        explores = self._generator.random(len(seen)) * seen < self._rule.on_all
+        explores = self._generator.random(len(seen)) * seen < _ON_ALL
         return Decisions(np.maximum(wait, 0.0), self._routes[copies] | explores[:, None])

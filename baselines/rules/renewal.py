@@ -21,7 +21,6 @@ from aoi_env.laws.integrals import FirstDelivery
 from aoi_env.rollout.calling.policy import Decisions, StatePolicy
 from aoi_env.rollout.measuring.divergence import infinite_moment
 from aoi_env.rollout.measuring.figures import Performance
-from aoi_env.scenarios.penalty import PLAIN_AGE
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import cost_scale, quadrature, time_scale, typical_slope
 from aoi_env.spaces.actions import to_activation
@@ -72,8 +71,7 @@ class _Steps(NamedTuple):
     chances: Floats
     lengths: Floats
     areas: Floats  # Under the age.
-    ageing: Floats  # Under the penalty.
-    tuned_to: Floats  # What the tuning counts in the place of that.
+    ageing: Floats  # Under the penalty. When tuning, it includes the charge of `_TIE_SLOPE` for the wait.
 
 
 class _Values(NamedTuple):
@@ -90,9 +88,6 @@ class _Options:
         self.impulses = np.array([scenario.impulse_cost(delay.mask) for delay in delays])
         _, self.means, self.squares = np.array([delay.below(math.inf) for delay in delays]).T
 
-    def typical_age(self, rate: float) -> float:
-        return rate
-
     def has_settled(self, before: _Values, now: _Values) -> bool:
         rate_stands = abs(now.rate - before.rate) <= _RATE_TOLERANCE * now.rate
         return rate_stands and np.allclose(now.relative, before.relative, _VALUE_RTOL, _VALUE_ATOL * now.rate**2)
@@ -105,7 +100,7 @@ class _Options:
         start = np.maximum(ages[:, None], thresholds)
         return (start - ages[:, None]) * (start + ages[:, None]) / 2 + start * self.means + self.squares / 2
 
-    def steps(self, plan: Plan) -> _Steps:
+    def steps(self, plan: Plan, is_tuning: bool) -> _Steps:
         count = len(self.delays)
         chances, lengths, areas = np.zeros((count, count)), -self.means.copy(), -self.squares / 2
         for last, delay in enumerate(self.delays):
@@ -113,12 +108,7 @@ class _Options:
             for end, option in zip(plan.ends, plan.options, strict=True):
                 threshold = plan.thresholds[option]
                 upper = delay.below(end)
-                if threshold <= start:
-                    middle = lower
-                elif threshold >= end:
-                    middle = upper
-                else:
-                    middle = delay.below(threshold)
+                middle = lower if threshold <= start else delay.below(min(threshold, end))
                 # The moments 0, 1 and 2 of A over this span: it is the threshold below `middle`, and the age above.
                 chance_of_waiting = middle[0] - lower[0]
                 chance, first, second = upper - middle + chance_of_waiting * threshold ** np.arange(3)
@@ -127,19 +117,19 @@ class _Options:
                 if chance > 0:  # The option's second moment may be infinite.
                     areas[last] += second / 2 + first * self.means[option] + chance * self.squares[option] / 2
                 start, lower = end, upper
-        return _Steps(chances, lengths, areas, areas, areas)
+        return _Steps(chances, lengths, areas, areas)
 
     def evaluate(self, plan: Plan, impulses: Floats) -> _Values:
-        steps = self.steps(plan)
+        steps = self.steps(plan, is_tuning=True)
         chances = steps.chances * (1 - _MIXING) + _MIXING / len(self.delays)
         system = np.eye(len(self.delays)) - chances
         system[:, 0] = steps.lengths  # The first option's relative value is 0, so its column carries the rate.
-        unknowns = np.linalg.solve(system, steps.tuned_to + chances @ impulses)
+        unknowns = np.linalg.solve(system, steps.ageing + chances @ impulses)
         return _Values(unknowns[0], np.append(0.0, unknowns[1:]))
 
     def greedy(self, rate: float, to_come: Floats) -> Plan:
         """The best plan for this cost rate, and these costs still to come after each option."""
-        thresholds, typical_age = self.thresholds(rate), self.typical_age(rate)
+        thresholds, typical_age = self.thresholds(rate), self.scale if self.scenario.penalty else rate
 
         def best(ages: Floats) -> Ints:
             lengths = np.maximum(thresholds - ages[:, None], 0.0) + self.means
@@ -175,7 +165,7 @@ class _Options:
 
     def rule(self, plan: Plan) -> WaitingRule:
         routes, count = len(self.scenario.routes), len(self.delays)
-        chances, lengths, areas, ageing, _ = self.steps(plan)
+        chances, lengths, areas, ageing = self.steps(plan, is_tuning=False)
         # Staying put half of the time keeps the stationary law, and damps a chain that alternates between options.
         # Matrix powers subtract nothing, so even a tiny share keeps its digits.
         share = np.linalg.matrix_power((np.eye(count) + chances) / 2, _LONG_RUN)[plan.options[0]]
@@ -199,9 +189,6 @@ class _PenalisedOptions(_Options):
         self.ageings, self.penalty = ageings, scenario.ageing
         self.tie_slope = _TIE_SLOPE * typical_slope(scenario) if math.isfinite(self.penalty.ceiling) else 0.0
 
-    def typical_age(self, rate: float) -> float:
-        return self.scale
-
     def has_settled(self, before: _Values, now: _Values) -> bool:
         """The thresholds come from a discrete law, so nearly equal plans may take turns. Stop once none gains."""
         return now.rate >= before.rate * (1 - _PENALISED_TOLERANCE)
@@ -223,49 +210,40 @@ class _PenalisedOptions(_Options):
     def thresholds(self, rate: float) -> Floats:
         return np.array([self._threshold(ageing, rate) for ageing in self.ageings])
 
-    def _in_step(self, ages: Floats, option: int, threshold: float) -> tuple[Floats, Floats]:
-        """The cost of ageing until the delivery, and the area under the age in the wait alone."""
+    def _in_step(self, ages: Floats, option: int, threshold: float, tie_slope: float) -> Floats:
+        """The cost of ageing until the delivery. In the wait, the penalty is higher by `tie_slope` times the age."""
         ageing, early = self.ageings[option], np.minimum(ages, threshold)
         waiting = self.penalty.integral(threshold) - self.penalty.integral(early)
         in_transit = np.where(ages < threshold, ageing.in_transit(threshold), ageing.in_transit_from.at(ages))
-        return waiting + in_transit, (threshold**2 - early**2) / 2
+        return waiting + in_transit + tie_slope * (threshold**2 - early**2) / 2
 
     def until_delivery(self, ages: Floats, thresholds: Floats) -> Floats:
-        steps = (self._in_step(ages, option, threshold) for option, threshold in enumerate(thresholds))
-        return np.column_stack([cost + self.tie_slope * waiting for cost, waiting in steps])
+        return np.column_stack([self._in_step(ages, *each, self.tie_slope) for each in enumerate(thresholds)])
 
-    def _span(self, last: Ageing, start: float, end: float, option: int, threshold: float) -> tuple[float, ...]:
-        """For the deliveries by `last` that leave an age above `start` and up to `end`: their chance, and what they
-        add to the means of the two results of `_in_step`."""
+    def _rise(self, last: Ageing, start: float, end: float, option: int, threshold: float, tie_slope: float) -> float:
+        """E[f(Y) − f(start); start < Y ≤ end], where f is `_in_step`, and Y is the age that `last` leaves."""
         in_transit, corners = self.ageings[option].in_transit_from, self.penalty.corners()
-        chance = (last.later_than(start) if start else 1.0) - last.later_than(end)  # The first span includes the age 0.
-        if chance <= 0:
-            return 0.0, 0.0, 0.0
-        at_start = self._in_step(np.array([start]), option, threshold)
-        cost, waiting = (chance * amount.item() for amount in at_start)
         # A higher age shortens the wait while it is below the threshold. Above it, it raises the cost in transit.
         middle = min(max(threshold, start), end)
-        cost -= last.mean_rise(self.penalty.at, corners, start, middle, end)
-        waiting -= last.mean_rise(PLAIN_AGE.at, np.empty(0), start, middle, end)
+        rise = -last.mean_rise(lambda age: self.penalty.at(age) + tie_slope * age, corners, start, middle, end)
         if start < threshold < end:  # The interpolant is accurate only at likely ages, and the threshold may be none.
             offset = in_transit.at(np.array([threshold])).item() - self.ageings[option].in_transit(threshold)
-            cost += offset * (last.later_than(threshold) - last.later_than(end))
-        cost += last.mean_rise(in_transit.slope, in_transit.edges, middle, end, end)
-        return chance, max(cost, 0.0), waiting
+            rise += offset * (last.later_than(threshold) - last.later_than(end))
+        return rise + last.mean_rise(in_transit.slope, in_transit.edges, middle, end, end)
 
-    def steps(self, plan: Plan) -> _Steps:
+    def steps(self, plan: Plan, is_tuning: bool) -> _Steps:
         with np.errstate(invalid="ignore"):  # With an infinite variance, the area under the age comes out as ∞ − ∞.
-            plain = super().steps(plan)
-        count = len(self.delays)
-        chances, (ageing, waited) = np.zeros((count, count)), np.zeros((2, count))
+            plain = super().steps(plan, is_tuning)
+        chances, ageing = np.zeros_like(plain.chances), np.zeros_like(plain.areas)
         for last, of_last in enumerate(self.ageings):
             for start, end, option in zip([0.0, *plan.ends[:-1]], plan.ends, plan.options, strict=True):
-                chance, cost, waiting = self._span(of_last, start, end, option, plan.thresholds[option])
-                chances[last, option] += chance
-                ageing[last] += cost
-                waited[last] += waiting
-        areas = np.where(np.isfinite(plain.areas), plain.areas, np.inf)
-        return _Steps(chances, plain.lengths, areas, ageing, ageing + self.tie_slope * waited)
+                # The first span includes the age 0.
+                if (chance := (of_last.later_than(start) if start else 1.0) - of_last.later_than(end)) > 0:
+                    step = option, plan.thresholds[option], self.tie_slope if is_tuning else 0.0
+                    at_start = self._in_step(np.array([start]), *step).item()
+                    chances[last, option] += chance
+                    ageing[last] += max(chance * at_start + self._rise(of_last, start, end, *step), 0.0)
+        return _Steps(chances, plain.lengths, np.where(np.isfinite(plain.areas), plain.areas, np.inf), ageing)
 
 
 def _at_once(option: int, count: int) -> Plan:

@@ -1,7 +1,5 @@
 """The one timeout rule that does best over a whole family. It is chosen on the training networks."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from aoi_env import Family, Scenario
@@ -30,12 +28,6 @@ def _costs(network: Scenario, timeouts: Floats, thresholds: Floats) -> Floats:
     )
 
 
-def _best_point(ratios: Iterable[Floats]) -> tuple[int, ...]:
-    """The indices at which the mean over the networks is least."""
-    total = sum((np.fmin(ratio, _HOPELESS) for ratio in ratios), np.zeros(()))
-    return tuple(map(int, np.unravel_index(total.argmin(), total.shape)))
-
-
 def _around(axis: Floats, index: int) -> Floats:
     return np.linspace(axis[max(index - 1, 0)], axis[min(index + 1, len(axis) - 1)], _FINE_POINTS)
 
@@ -49,18 +41,18 @@ def _tune(family: Family) -> tuple[int, float, float]:
     low, high = scale_range(family)
     timeouts = np.geomspace(low / _TIMEOUTS_BELOW, _TIMEOUTS_ABOVE * high, _TIMEOUTS)
     thresholds = np.append(0.0, np.geomspace(low / _THRESHOLDS_BELOW, high, _THRESHOLDS))
-    least_costs = []
+    least_costs: dict[int, float] = {}  # By network. The first grid sets them.
 
-    def wide_ratios(network: Scenario) -> Floats:
-        costs = _costs(network, timeouts, thresholds)
-        least_costs.append(costs.min())
-        return costs / least_costs[-1]
+    def best_point(timeouts: Floats, thresholds: Floats) -> list[int]:
+        total = np.zeros(())
+        for index, network in enumerate(networks):
+            costs = _costs(network, timeouts, thresholds)
+            total = total + np.fmin(costs / least_costs.setdefault(index, costs.min()), _HOPELESS)
+        return [int(index) for index in np.unravel_index(total.argmin(), total.shape)]
 
-    _, row, column = _best_point(map(wide_ratios, networks))
+    _, row, column = best_point(timeouts, thresholds)
     timeouts, thresholds = _around(timeouts, column), _around(thresholds, row)
-    route_set, row, column = _best_point(
-        _costs(network, timeouts, thresholds) / least for network, least in zip(networks, least_costs, strict=True)
-    )
+    route_set, row, column = best_point(timeouts, thresholds)
     return route_set + 1, float(timeouts[column]), float(thresholds[row])  # Masks count from 1.
 
 

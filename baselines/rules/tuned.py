@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from aoi_env.base.arrays import Floats
-from aoi_env.base.progress import working_on
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.spaces.actions import to_masks
 from baselines.cache import remembered
@@ -15,7 +14,7 @@ from baselines.rules.simulated import UNSCORED, scored
 from baselines.rules.thresholds import ThresholdRule
 from baselines.rules.timeout import TimeoutRule
 from baselines.rules.tuning.kernels import AGE, BACKOFF, SPACING, TIMEOUT
-from baselines.rules.tuning.search import SETTLING, Starts, search, within_limits
+from baselines.rules.tuning.search import SETTLING, search, within_limits
 from baselines.rules.tuning.simplifying import LEAST_WORTH, simplified
 from baselines.rules.tuning.starts import (
     spacing_starts,
@@ -34,11 +33,6 @@ _MOST_SIMPLIFIED = 2 * LEAST_WORTH  # What all the dropped clauses together may 
 _MOST_ABOVE_KNOWN = LEAST_WORTH / 5  # By how much dropping them may leave the rule above those that it contains.
 
 
-def _searched(trials: Trials, name: str, starts: Starts, settling: int = SETTLING) -> Floats:
-    with working_on(f"Tuning the {name} rule for {trials.scenario.name}") as report_progress:
-        return search(trials, starts, report_progress, settling)
-
-
 def _table(scenario: Scenario, name: str, tune: Callable[[Trials], Floats]) -> Floats:
     def numbers() -> list[list[float]]:
         trials = Trials(scenario, as_timeout=name == "timeout")
@@ -54,7 +48,7 @@ def timeout_rule(scenario: Scenario, periodic: PeriodicRule | None) -> TimeoutRu
         starts = timeout_starts(scenario)
         if periodic:  # It replaces the first start of its route set.
             starts.candidates[periodic.mask - 1, 0, [AGE, TIMEOUT]] = np.log(periodic.period / trials.scale)
-        return _searched(trials, "timeout", starts)
+        return search(trials, "timeout", starts)
 
     table = _table(scenario, "timeout", tune)
     timeout, threshold, backoff = table[[TIMEOUT, AGE, BACKOFF], 0].tolist()
@@ -63,7 +57,7 @@ def timeout_rule(scenario: Scenario, periodic: PeriodicRule | None) -> TimeoutRu
 
 
 def tune_spacing(trials: Trials) -> Floats:
-    found = np.array([_searched(trials, "spacing", each) for each in spacing_starts(trials.scenario, trials.generator)])
+    found = np.array([search(trials, "spacing", each) for each in spacing_starts(trials.scenario, trials.generator)])
     best = found[trials.draw_long()(found).costs.argmin()]
     best[SPACING] = np.minimum(best[SPACING], np.log(_LONGEST_SPACING))
     return best
@@ -96,11 +90,11 @@ def threshold_rule(
     def tune(trials: Trials) -> Floats:
         known = trials.candidate(with_no_savings(scenario, np.array(simpler)))
         trial = trials.draw_long()
-        found = _searched(trials, "threshold", threshold_starts(scenario, trials.generator, known, _FIRST_VARIED))
+        found = search(trials, "threshold", threshold_starts(scenario, trials.generator, known, _FIRST_VARIED))
         *known_costs, cost = trial(np.array([*known, found])).costs
         for settling in _further_searches(scenario):
             variations = threshold_starts(scenario, trials.generator, found[None], 1.0)
-            varied = _searched(trials, "threshold", variations, settling)
+            varied = search(trials, "threshold", variations, settling)
             if (its_cost := trial(varied).costs) < cost:
                 found, cost = varied, its_cost
         if cost > min(known_costs) * (1 - LEAST_WORTH):

@@ -10,7 +10,7 @@ import numpy as np
 
 from aoi_env.base.arrays import Floats
 from aoi_env.base.errors import InputError
-from aoi_env.base.progress import ProgressCallback
+from aoi_env.base.progress import working_on
 from aoi_env.kernel.state import MOST_UNDER_WAY
 from baselines.rules.tuning.kernels import ROWS, TIMES
 from baselines.rules.tuning.trials import Trials
@@ -120,7 +120,7 @@ def within_limits(trials: Trials, candidate: Floats) -> Floats:
     return candidate
 
 
-def search(trials: Trials, starts: Starts, report_progress: ProgressCallback, settling: int) -> Floats:
+def search(trials: Trials, name: str, starts: Starts, settling: int = SETTLING) -> Floats:
     routes = 1 if starts.are_tied else trials.scenario.route_count
     events = trials.events
     searches = min(_FIRST_SEARCHES.get(routes, _FEWEST_SEARCHES), len(starts.candidates))
@@ -130,13 +130,14 @@ def search(trials: Trials, starts: Starts, report_progress: ProgressCallback, se
         (math.ceil(searches / 5), 8 + 4 * routes, events // 3),
         (math.ceil(searches / 16), 6 + 6 * routes, events),
     )
-    ranked = _best_of_each(trials, starts.candidates, events // 8)
-    for number, (survivors, generations, length) in enumerate(stages, 1):
-        ranked = _improved(trials, starts, ranked[:survivors], generations, length)
-        report_progress(number / (len(stages) + 1))
-    best = ranked[0]
-    for spread in _SPREADS_IN_REPLAY if trials.scenario.replay else _SPREADS:
-        best = _best_mutation(trials, starts, best, spread)
-    if not trials.scenario.replay:  # The cost is smooth, so small steps can settle what a mutation has changed.
-        best = _improved(trials, starts, best[None], 8 + 2 * routes, settling * events)[0]
-    return within_limits(trials, best)
+    with working_on(f"Tuning the {name} rule for {trials.scenario.name}") as report_progress:
+        ranked = _best_of_each(trials, starts.candidates, events // 8)
+        for number, (survivors, generations, length) in enumerate(stages, 1):
+            ranked = _improved(trials, starts, ranked[:survivors], generations, length)
+            report_progress(number / (len(stages) + 1))
+        best = ranked[0]
+        for spread in _SPREADS_IN_REPLAY if trials.scenario.replay else _SPREADS:
+            best = _best_mutation(trials, starts, best, spread)
+        if not trials.scenario.replay:  # The cost is smooth, so small steps can settle what a mutation has changed.
+            best = _improved(trials, starts, best[None], 8 + 2 * routes, settling * events)[0]
+        return within_limits(trials, best)

@@ -44,6 +44,7 @@ class _Alone(NamedTuple):
     timeouts: list[float]  # That rule's; and then each at which retrying gets a delivery soonest, among those near it.
 
 
+@lru_cache(maxsize=32)
 def _alone(scenario: Scenario, route: int) -> _Alone:
     """A penalty counts here as a line with its typical slope. The search then tunes to the penalty itself."""
     scale, scenario = time_scale(scenario), scenario.with_plain_age(typical_slope(scenario)).battery_as_budget()
@@ -66,11 +67,6 @@ def _alone(scenario: Scenario, route: int) -> _Alone:
         is_dip = (transit[1:-1] < transit[:-2] * (1 - 1e-6)) & (transit[1:-1] <= transit[2:]) & (survival[1:-1] < 1)
         timeouts += _TRIED_TIMEOUTS[1:-1][is_dip].tolist()
     return _Alone(best.performance.cost / scale, timeouts)
-
-
-@lru_cache(maxsize=4)
-def _routes_alone(scenario: Scenario) -> list[_Alone]:
-    return [_alone(scenario, route) for route in range(scenario.route_count)]
 
 
 def _period(scenario: Scenario) -> float:
@@ -125,7 +121,7 @@ def _random_tables(scenario: Scenario, generator: np.random.Generator, groups: i
     def either(*choices: Any) -> Floats:
         return np.choose(generator.integers(len(choices), size=(groups, 1, routes)), choices)
 
-    timeouts = np.stack([generator.choice(route.timeouts, (groups, 1)) for route in _routes_alone(scenario)], axis=-1)
+    timeouts = np.dstack([generator.choice(_alone(scenario, route).timeouts, (groups, 1)) for route in range(routes)])
     tables = np.zeros((groups, _MEMBERS, ROWS, routes))
     tables[..., SPACING, :] = _period(scenario) * log_uniform(_RANDOM_SPACINGS) * either(0.0, 1.0)
     tables[..., TIMEOUT, :] = timeouts * log_uniform((1, max(_STRETCHES) if scenario.replay else _JUST_PAST))
@@ -140,7 +136,7 @@ def spacing_starts(scenario: Scenario, generator: np.random.Generator) -> list[S
 
     On many routes, and with a memory, the even ones would lose the noisy early rounds. So they get their own search.
     """
-    alone, period = _routes_alone(scenario), _period(scenario)
+    alone, period = [_alone(scenario, route) for route in range(scenario.route_count)], _period(scenario)
     timeouts, costs = np.array([(route.timeouts[0], route.cost) for route in alone]).T
     excess = costs - costs.min()
     even = [
