@@ -34,9 +34,8 @@ from aoi_env.scenarios.loading import single
 from baselines.rules.simulated import EVENTS
 from baselines.scoring.estimators import score_policy
 from baselines.scoring.scores import Score
-from baselines.trained.backoff import backoff_period
+from baselines.trained.backoff import backoff_period, choose_onset, first_onset
 from baselines.trained.mlp import Header, TrainedPolicy
-from baselines.trained.onset import choose_onset, first_onset
 
 _CHECK_EVENTS = 128_000  # Simulated for each checkpoint: enough to know its cost to about half a percent.
 _STEPS_BETWEEN_WEIGHT_CHECKS = 10_000

@@ -15,7 +15,7 @@ from agents.training import train
 from aoi_env import Scenario, load_scenario
 from baselines import NotConverged, TooLarge, rule, score, solve
 from baselines.scoring.reference import best_rule, reference_of_network
-from baselines.trained.onset import choose_onset, with_guard
+from baselines.trained.backoff import choose_onset, with_guard
 
 AWKWARD = 0.03
 GUARD_EVENTS = 300_000

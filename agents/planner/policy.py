@@ -25,9 +25,9 @@ from aoi_env.spaces.actions import to_activation
 from aoi_env.spaces.task import Task
 from baselines.errors import NotConverged, TooLarge
 from baselines.solver.optimum import coarse_optimum
+from baselines.trained.backoff import first_onset, with_guard
 from baselines.trained.files import FORMAT_VERSION, damaged, read_policy_file, write_policy_file
 from baselines.trained.mlp import TrainedPolicy
-from baselines.trained.onset import first_onset, with_guard
 
 _PATIENCES = 2.0 ** np.arange(-3, 40)  # In time scales: the candidates for how long an overdue packet is waited for.
 _NEARLY = 1 - 1e-6  # A wait that the solver aims at the end of a law may fall this much short of it.

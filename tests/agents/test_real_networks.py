@@ -15,8 +15,7 @@ from agents.settings import Settings
 from agents.training import train
 from agents.vec_env import SB3VecEnv
 from aoi_env import InputError, load_scenario, simulate
-from baselines.trained.backoff import backoff_period, feedback_lag
-from baselines.trained.onset import first_onset
+from baselines.trained.backoff import backoff_period, feedback_lag, first_onset
 from baselines.trained.shipped import PRETRAINED_FOLDER, shipped
 
 ROUTE = {"law": "exponential", "mean": 0.5, "shift": 0.2}

@@ -7,9 +7,8 @@ from agents.policies import load_policy, pretrained
 from aoi_env import SCENARIOS, States, load_scenario, simulate
 from aoi_env.scenarios.timescale import time_scale
 from baselines import score, solve
-from baselines.trained.backoff import backoff_period
+from baselines.trained.backoff import backoff_period, choose_onset, with_guard
 from baselines.trained.mlp import Header, TrainedPolicy
-from baselines.trained.onset import choose_onset, with_guard
 from baselines.trained.shipped import shipped as shipped_for
 
 FLOOR = {"law": "gamma", "mean": 0.1, "std": 0.05, "shift": 1}
