@@ -5,15 +5,7 @@ from collections.abc import Callable
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
-from pydantic import (
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    ValidationInfo,
-    field_validator,
-    model_serializer,
-    model_validator,
-)
+from pydantic import BeforeValidator, ConfigDict, Field, ValidationInfo, model_serializer, model_validator
 from scipy import special
 
 from aoi_env.base.arrays import Floats
@@ -57,6 +49,10 @@ class Table(Record):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
+def _as_ack(content: Any, info: ValidationInfo) -> "Law | None":
+    return None if content is None else Law.read_ack(content, info.context)
+
+
 class Law(Table):
     """What all laws share. A subclass describes the draw."""
 
@@ -64,15 +60,11 @@ class Law(Table):
     loss: Probability = 0.0
     weight: Probability | None = None
     transmission_cost: Cost | None = None
-    ack: Any = None  # On a route, the `Law` of the acknowledgement's delay. None for one that is instant and sure.
+    # On a route, the `Law` of the acknowledgement's delay. None for one that is instant and sure.
+    ack: Annotated[Any, BeforeValidator(_as_ack)] = None
 
     # Only `scenarios/scenario.py` knows all kinds of law, so it sets this.
     read_ack: ClassVar[Callable[[Any, Any], "Law"]]
-
-    @field_validator("ack")
-    @classmethod
-    def _is_a_law(cls, ack: Any, info: ValidationInfo) -> "Law | None":
-        return None if ack is None else Law.read_ack(ack, info.context)
 
     def survival(self, time: Floats | float) -> Floats:
         """P(delay > time), lost packets included."""
@@ -135,16 +127,15 @@ def _between(quantiles: Floats) -> Pieces:
 class _Smooth(Law):
     """A law with a smooth density, given by its quantile function."""
 
-    def _lower(self, level: Floats) -> Floats:
-        """The time below which the draw falls with probability `level`."""
-        raise NotImplementedError
+    def _inverse(self, lower: Floats, upper: Floats) -> Floats:
+        """The inverse of the cdf at the probabilities `lower`, followed by that of the survival function at `upper`.
 
-    def _upper(self, level: Floats) -> Floats:
-        """The time above which the draw falls with probability `level`."""
+        The upper tail has probabilities of its own, since 1 - p would round the smallest away.
+        """
         raise NotImplementedError
 
     def _quantiles(self, levels: Floats) -> Floats:
-        times = np.concatenate([self._lower(levels), self._upper(levels[-2::-1])])
+        times = self._inverse(levels, levels[-2::-1])
         return np.minimum(np.fmax.accumulate(np.fmax(times, 0.0)), _LARGEST_QUANTILE)
 
     def _pieces(self) -> Pieces:
@@ -181,11 +172,9 @@ class Gamma(_ByMoments):
     def _survival(self, time: Floats) -> Floats:
         return special.gammaincc(self._shape, time / self.mean * self._shape)
 
-    def _lower(self, level: Floats) -> Floats:
-        return special.gammaincinv(self._shape, level) / self._shape * self.mean
-
-    def _upper(self, level: Floats) -> Floats:
-        return special.gammainccinv(self._shape, level) / self._shape * self.mean
+    def _inverse(self, lower: Floats, upper: Floats) -> Floats:
+        standard = np.append(special.gammaincinv(self._shape, lower), special.gammainccinv(self._shape, upper))
+        return standard / self._shape * self.mean
 
 
 class LogNormal(_ByMoments):
@@ -199,11 +188,9 @@ class LogNormal(_ByMoments):
     def _survival(self, time: Floats) -> Floats:
         return special.ndtr(-np.log(time / self.mean) / self.sigma - self.sigma / 2)
 
-    def _lower(self, level: Floats) -> Floats:
-        return self.mean * np.exp(self.sigma * (special.ndtri(level) - self.sigma / 2))
-
-    def _upper(self, level: Floats) -> Floats:
-        return self.mean * np.exp(self.sigma * (-special.ndtri(level) - self.sigma / 2))
+    def _inverse(self, lower: Floats, upper: Floats) -> Floats:
+        standard = np.append(special.ndtri(lower), -special.ndtri(upper))
+        return self.mean * np.exp(self.sigma * (standard - self.sigma / 2))
 
 
 def normal_pieces() -> Pieces:
@@ -212,31 +199,23 @@ def normal_pieces() -> Pieces:
     return _between(np.concatenate([lower, -lower[-2::-1]]))
 
 
-class _ByHazard(_Smooth):
-    """A law given by the inverse of its cumulative hazard."""
-
-    def _time_at(self, hazard: Floats) -> Floats:
-        raise NotImplementedError
-
-    def _lower(self, level: Floats) -> Floats:
-        return self._time_at(-np.log1p(-level))
-
-    def _upper(self, level: Floats) -> Floats:
-        return self._time_at(-np.log(level))
+def _hazards(lower: Floats, upper: Floats) -> Floats:
+    """The cumulative hazard, -log(survival), at the quantiles that `_inverse` asks for."""
+    return -np.append(np.log1p(-lower), np.log(upper))
 
 
-class Exponential(_ByHazard):
+class Exponential(_Smooth):
     law: Literal["exponential"] = "exponential"
     mean: Positive
 
     def _survival(self, time: Floats) -> Floats:
         return np.exp(-time / self.mean)
 
-    def _time_at(self, hazard: Floats) -> Floats:
-        return self.mean * hazard
+    def _inverse(self, lower: Floats, upper: Floats) -> Floats:
+        return self.mean * _hazards(lower, upper)
 
 
-class Weibull(_ByHazard):
+class Weibull(_Smooth):
     law: Literal["weibull"] = "weibull"
     shape: Positive
     scale: Positive
@@ -244,11 +223,11 @@ class Weibull(_ByHazard):
     def _survival(self, time: Floats) -> Floats:
         return np.exp(-((time / self.scale) ** self.shape))
 
-    def _time_at(self, hazard: Floats) -> Floats:
-        return self.scale * hazard ** (1 / self.shape)
+    def _inverse(self, lower: Floats, upper: Floats) -> Floats:
+        return self.scale * _hazards(lower, upper) ** (1 / self.shape)
 
 
-class Lomax(_ByHazard):
+class Lomax(_Smooth):
     law: Literal["lomax"] = "lomax"
     shape: Positive
     scale: Positive
@@ -256,8 +235,8 @@ class Lomax(_ByHazard):
     def _survival(self, time: Floats) -> Floats:
         return np.exp(-self.shape * np.log1p(time / self.scale))
 
-    def _time_at(self, hazard: Floats) -> Floats:
-        return self.scale * np.expm1(hazard / self.shape)
+    def _inverse(self, lower: Floats, upper: Floats) -> Floats:
+        return self.scale * np.expm1(_hazards(lower, upper) / self.shape)
 
 
 class Uniform(Law):
@@ -368,11 +347,8 @@ class ScipyLaw(_Smooth):
     def _survival(self, time: Floats) -> Floats:
         return np.clip(np.nan_to_num(self._call("sf", "ccdf", time)), 0.0, 1.0)
 
-    def _lower(self, level: Floats) -> Floats:
-        return self._call("ppf", "icdf", level)
-
-    def _upper(self, level: Floats) -> Floats:
-        return self._call("isf", "iccdf", level)
+    def _inverse(self, lower: Floats, upper: Floats) -> Floats:
+        return np.append(self._call("ppf", "icdf", lower), self._call("isf", "iccdf", upper))
 
     def _corners(self) -> Floats:
         ends = np.array(self.distribution.support(), dtype=float)
