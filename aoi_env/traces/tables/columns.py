@@ -4,7 +4,6 @@ import math
 import re
 from collections import Counter
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import islice
 
 import numpy as np
@@ -28,27 +27,26 @@ _LONGEST_NAME = 4  # In words.
 _RAGGED = 0.2  # A longer row widens the table if this share of the rows are as long.
 
 
-@dataclass(frozen=True, eq=False)
 class Column:
-    index: int
-    name: str | None
-    cells: list[str]
-    values: Floats
+    """A column's name, its filled cells and the numbers among them; and what those suggest that it holds."""
 
-    @property
-    def label(self) -> str:
-        return self.name or str(self.index + 1)
+    def __init__(self, index: int, name: str, cells: list[str], values: Floats) -> None:
+        self.index, self.name, self.cells, self.values = index, name, cells, values
+        self.label = name or str(index + 1)
+        self.words = words_of(name)
+        self.unit = unit_in(self.words)
+        self.says_delay = says_delay(self.words)
 
-    @cached_property
-    def words(self) -> str:
-        return words_of(self.name or "")
+        self.is_whole = len(values) > 0 and bool((np.isfinite(values) & (values == np.floor(values))).all())
+        self.is_sorted = is_monotone(values, least_steps=2)
+        self.holds_dates = 2 * sum(map(is_date, cells)) > len(cells)
+        low, high = np.quantile(values if len(values) else [0], [0.1, 0.9], method="nearest").tolist()
+        may_be_epochs = low > LEAST_EPOCH and high < _EPOCH_SPREAD * low  # Times since 1970.
+        self.holds_epochs = may_be_epochs and (low > _LEAST_MS_EPOCH or self.is_sorted or not self.says_delay)
+        self.is_timestamp = self.holds_dates or self.holds_epochs or (self.says(STAMP) and self.is_sorted)
 
     def says(self, *patterns: re.Pattern[str]) -> bool:
         return any(pattern.search(self.words) for pattern in patterns)
-
-    @property
-    def unit(self) -> str | None:
-        return unit_in(self.words)
 
     @property
     def clock_unit(self) -> str | None:
@@ -58,11 +56,7 @@ class Column:
             return dict(enumerate(MILLISECONDS_IN)).get(power, self.unit)
         return "s" if self.holds_dates else self.unit
 
-    @cached_property
-    def is_whole(self) -> bool:
-        return len(self.values) > 0 and all(map(float.is_integer, self.values))
-
-    @cached_property
+    @property
     def may_be_measured(self) -> bool:
         """Not if it never varies, as a setting; or, without a unit, counts, or has but two values, as a size may."""
         distinct, steps = len(set(self.values)), np.diff(self.values)
@@ -71,28 +65,6 @@ class Column:
         is_counter = (steps == 1).sum() > max(_COUNTING * np.count_nonzero(steps), _FEW)
         has_two_values = distinct == 2 and len(self.values) > 2 * _FEW and not self.says_delay
         return bool(self.unit or not self.is_whole or self.cells[0][-1].isalpha()) or not (is_counter or has_two_values)
-
-    @cached_property
-    def holds_dates(self) -> bool:
-        return 2 * sum(map(is_date, self.cells)) > len(self.cells)
-
-    @cached_property
-    def holds_epochs(self) -> bool:
-        low, high = np.quantile(self.values if len(self.values) else [0], [0.1, 0.9], method="nearest")
-        may_be = low > LEAST_EPOCH and high < _EPOCH_SPREAD * low
-        return bool(may_be and (low > _LEAST_MS_EPOCH or self.is_sorted or not self.says_delay))
-
-    @cached_property
-    def is_sorted(self) -> bool:
-        return is_monotone(self.values, least_steps=2)
-
-    @property
-    def says_delay(self) -> bool:
-        return says_delay(self.words)
-
-    @property
-    def is_timestamp(self) -> bool:
-        return self.holds_dates or self.holds_epochs or (self.says(STAMP) and self.is_sorted)
 
 
 @dataclass(frozen=True)
@@ -195,7 +167,7 @@ def find_layout(all_rows: Rows, delimiter: str) -> Layout:
     for index, name in enumerate(names + [""] * (width - len(names))):
         cells = [row[index] for row in data if index < len(row) and row[index]]
         values = [value for value in map(to_value, cells) if not math.isnan(value)] if index in valued else []
-        fields.append(Column(index, name or None, cells, np.array(values)))
+        fields.append(Column(index, name, cells, np.array(values)))
     # A column named for delays is kept even with none in it, so that the choice is not left to some other column.
     columns = [each for each in fields if each.index in valued or each.says_delay]
     return Layout(head[:start], start, fields, columns, names, len(data), all_rows, delimiter)

@@ -54,7 +54,7 @@ def read_law(layout: Layout, table: Floats | None, options: Options) -> Recordin
         numbers = np.array([[to_value(cell, mark) for cell in cells[n]] for n, mark in enumerate(marks)], ndmin=2).T
     found = np.isfinite(numbers).sum(axis=1)
     is_full, is_broken = found == len(columns), (found > 0) & (found < len(columns))
-    whole = [replace(column, values=numbers[is_full, n]) for n, column in enumerate(columns) if is_full.any()]
+    whole = [Column(c.index, c.name, c.cells, numbers[is_full, n]) for n, c in enumerate(columns) if is_full.any()]
     if not (law := _law_in(whole, layout, options)):
         return None
     if len(numbers) + layout.start == most:
