@@ -3,16 +3,16 @@
 import math
 import re
 from collections import Counter
-from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
 
 from aoi_env.base.arrays import Floats
+from aoi_env.base.errors import InputError
 from aoi_env.traces.doubts import not_understood
 from aoi_env.traces.recording import MILLISECONDS_IN, SINCE_2001, UNITS, is_monotone
 from aoi_env.traces.tables.cells import is_blank, is_date, is_failure, is_no_reply, is_value, split_number
-from aoi_env.traces.tables.dialect import SPACES, Rows, decimal_mark, shown_mark, to_value
+from aoi_env.traces.tables.dialect import SPACES, Rows, shown_mark, to_value
 from aoi_env.traces.tables.names import STAMP, says_delay, unit_in, words_of
 
 HEAD_ROWS = 1000  # So many tell the format and the layout.
@@ -25,6 +25,7 @@ _COUNTING = 0.7  # A counter, even one that starts again or that rows share, ris
 _FEW = 3  # So many values, or rises, may be alike by chance.
 _LONGEST_NAME = 4  # In words.
 _RAGGED = 0.2  # A longer row widens the table if this share of the rows are as long.
+_SETTLE = 'decimal = "." or "," (--decimal on the command line)'
 
 
 class Column:
@@ -67,16 +68,42 @@ class Column:
         return bool(self.unit or not self.is_whole or self.cells[0][-1].isalpha()) or not (is_counter or has_two_values)
 
 
-@dataclass(frozen=True)
 class Layout:
-    above: list[list[str]]  # The rows before the data.
-    start: int  # The first row of data.
-    fields: list[Column]  # All columns. Those of text have no values.
-    columns: list[Column]  # Those of numbers or dates.
-    names: list[str]  # Empty without a header.
-    rows: int  # Of data, among the first rows.
-    all_rows: Rows
-    delimiter: str
+    """Where a table's data start, and its columns."""
+
+    def __init__(self, all_rows: Rows, delimiter: str) -> None:
+        self.all_rows, self.delimiter = all_rows, delimiter
+        head, is_spaced = list(islice(all_rows(), HEAD_ROWS)), delimiter == SPACES
+        rows = [_trimmed(row) for row in head]
+        filled = [row for row in rows if any(map(is_value, row)) and not row[0].startswith("#")]
+        if not filled:
+            raise not_understood(f"it has no numbers that fill a cell by themselves, in its first {len(rows)} line(s)")
+        # Between spaces, the words of an error message are no cells.
+        filled = [row for row in filled if not (is_spaced and is_failure(" ".join(row)))] or filled
+        body = filled[len(filled) // 3 :]  # Titles and notes come first.
+        sizes = Counter(map(len, body))
+        width = max(size for size, n in sizes.items() if n == max(sizes.values()) or n > _RAGGED * len(body))
+        valued = _valued(body, width)
+
+        self.start = _first_row(head, rows, valued, width, is_spaced)  # The first row of data.
+        self.above = head[: self.start]
+        self.names = names = _header(self.above, valued, width, is_spaced)  # Empty without a header.
+        data = [row for row in rows[self.start :] if row and not row[0].startswith("#")]
+        self.rows = len(data)  # Among the first rows only.
+
+        # The last columns may be filled in a few rows only. The header tells that they are columns.
+        width = max([width, *(len(r) for r in data if width < len(r) <= len(names) and any(map(is_value, r[width:])))])
+        numeric = (row for row in data if all(is_value(row[i]) or is_blank(row[i]) for i in valued if i < len(row)))
+        valued = sorted({*valued, *_valued(list(numeric), width)}) if len(valued) < width else valued
+        if len(names) == width - 1 and [r[0] for r in data[:3]] == ["1", "2", "3"] and says_delay(words_of(names[0])):
+            self.names = ["", *names]  # R writes no name for its row numbers.
+        self.fields: list[Column] = []  # All columns. Those of text have no values.
+        for index, name in enumerate(self.names + [""] * (width - len(self.names))):
+            cells = [row[index] for row in data if index < len(row) and row[index]]
+            values = [value for value in map(to_value, cells) if not math.isnan(value)] if index in valued else []
+            self.fields.append(Column(index, name, cells, np.array(values)))
+        # Those of numbers or dates. One named for delays counts even if empty, so that no other is chosen in its place.
+        self.columns = [each for each in self.fields if each.index in valued or each.says_delay]
 
     def whole(self, column: Column, end: int | None = None) -> list[str]:
         """Its cell in each row from the start of the data. This reads the file once more."""
@@ -84,9 +111,37 @@ class Layout:
         return [row[column.index].strip() if column.index < len(row) else "" for row in rows]
 
     def decimal_of(self, column: Column, cells: list[str], may_ask: bool = True) -> str:
-        """Where both marks fit a column that is not worth a question, such as one of counts, its numbers are whole."""
-        elsewhere = shown_mark(cell for other in self.columns if not other.is_timestamp for cell in other.cells)
-        return decimal_mark(cells, self.delimiter, elsewhere, column.label if may_ask else None)
+        """The only decimal mark that fits all `cells`, with numbers such as 1,234. Where both fit, it asks the user;
+        but without `may_ask`, as for a column of counts, the numbers are taken to be whole."""
+        numbers = [digits for digits, _ in filter(None, map(split_number, dict.fromkeys(cells)))]
+        mark, other = ",." if any("," in number for number in numbers) else ".,"
+        marked = [number for number in numbers if mark in number]
+        if (shown := shown_mark(numbers)) or not marked or (mark, self.delimiter) == (".", ","):
+            return shown or "."
+        plain = {int(number) for number in numbers if number.isdigit()} - {0}
+        elsewhere = shown_mark(cell for each in self.columns if not each.is_timestamp for cell in each.cells)
+        # A spreadsheet uses semicolons where the comma is its decimal mark.
+        is_usual = (mark == "." or self.delimiter == ";") and min(plain, default=0) < 2 * max(map(to_value, marked))
+        if max(plain, default=0) >= 1000 or elsewhere == mark or (is_usual and not elsewhere):
+            return mark
+        # A format that keeps the last 0 of 1,050 as a decimal would not write 987 without any.
+        has_last_zero = len(plain) > 1 and any(number.endswith("0") for number in marked)
+        if not may_ask or (not is_usual and (elsewhere or has_last_zero)):
+            return other
+        either = f"{marked[0]} may be {marked[0].replace(mark, '')} or about {marked[0].split(mark)[0]}"
+        raise InputError(f"column {column.label}: {either}; say which mark is the decimal one, with {_SETTLE}.")
+
+    def header_doubt(self) -> str:
+        """What to say if the header lacks names; or if it has too many, as where names with spaces are split."""
+        last, width, is_spaced = self.above[-1] if self.above else [], len(self.fields), self.delimiter == SPACES
+        are_names = (not is_spaced and " " not in "".join(last)) or says_delay(words_of(" ".join(last)))
+        is_header = len(last) > 1 and not any(map(is_value, last)) and are_names
+        names, cells = max(len(self.names), len(last) * is_header), sum(bool(field.cells) for field in self.fields)
+        has_units = any(c.cells[0][-1].isalpha() for c in self.columns if len(c.values))  # They show which is which.
+        is_long = is_spaced and names > cells and names >= width and not has_units
+        how = f"{'more' if is_long else 'fewer'} names than it has columns ({names} for {cells if is_long else width})"
+        text = f"its header has {how}, so a name may be over the wrong column. Give each one name, without spaces"
+        return text if is_long or 0 < names < width else ""
 
 
 def _trimmed(row: list[str]) -> list[str]:
@@ -141,36 +196,6 @@ def _first_row(head: list[list[str]], rows: list[list[str]], valued: list[int], 
         if is_header and not names_delays(header) and (names_delays(row) or (index == start + 1 and not header)):
             return index + 1
     return start
-
-
-def find_layout(all_rows: Rows, delimiter: str) -> Layout:
-    head, is_spaced = list(islice(all_rows(), HEAD_ROWS)), delimiter == SPACES
-    rows = [_trimmed(row) for row in head]
-    filled = [row for row in rows if any(map(is_value, row)) and not row[0].startswith("#")]
-    if not filled:
-        raise not_understood(f"it has no numbers that fill a cell by themselves, in its first {len(rows)} line(s)")
-    filled = [row for row in filled if not (is_spaced and is_failure(" ".join(row)))] or filled  # Words are no cells.
-    body = filled[len(filled) // 3 :]  # Titles and notes come first.
-    sizes = Counter(map(len, body))
-    width = max(size for size, count in sizes.items() if count == max(sizes.values()) or count > _RAGGED * len(body))
-    valued = _valued(body, width)
-    start = _first_row(head, rows, valued, width, is_spaced)
-    names = _header(head[:start], valued, width, is_spaced)
-    data = [row for row in rows[start:] if row and not row[0].startswith("#")]
-    # The last columns may be filled in a few rows only. The header tells that they are columns.
-    width = max([width, *(len(r) for r in data if width < len(r) <= len(names) and any(map(is_value, r[width:])))])
-    numeric = (row for row in data if all(is_value(row[i]) or is_blank(row[i]) for i in valued if i < len(row)))
-    valued = sorted({*valued, *_valued(list(numeric), width)}) if len(valued) < width else valued
-    if len(names) == width - 1 and [row[0] for row in data[:3]] == ["1", "2", "3"] and says_delay(words_of(names[0])):
-        names = ["", *names]  # R writes no name for its row numbers.
-    fields = []
-    for index, name in enumerate(names + [""] * (width - len(names))):
-        cells = [row[index] for row in data if index < len(row) and row[index]]
-        values = [value for value in map(to_value, cells) if not math.isnan(value)] if index in valued else []
-        fields.append(Column(index, name, cells, np.array(values)))
-    # A column named for delays is kept even with none in it, so that the choice is not left to some other column.
-    columns = [each for each in fields if each.index in valued or each.says_delay]
-    return Layout(head[:start], start, fields, columns, names, len(data), all_rows, delimiter)
 
 
 def _header(above: list[list[str]], valued: list[int], width: int, is_spaced: bool) -> list[str]:

@@ -1,4 +1,4 @@
-"""A table's delimiter, which splits its lines into cells, and its decimal mark.
+"""A table's delimiter, which splits its lines into cells, and how its numbers are read.
 
 The `csv` module does the splitting. Its sniffer does not choose the delimiter: it takes a decimal comma for one, and
 a title above the header misleads it.
@@ -121,28 +121,6 @@ def shown_mark(cells: Iterable[str]) -> str | None:
         if not all(map(GROUPED[mark].fullmatch, last)):
             return mark
     return next((other for mark, other in (",.", ".,") if any(number.count(mark) > 1 for number in numbers)), None)
-
-
-def decimal_mark(cells: list[str], delimiter: str, elsewhere: str | None, label: str | None) -> str:
-    """The only mark that fits a whole column of numbers such as 1,234. `elsewhere` is what other columns show."""
-    numbers = [digits for digits, _ in filter(None, map(split_number, dict.fromkeys(cells)))]
-    mark, other = ",." if any("," in number for number in numbers) else ".,"
-    marked = [number for number in numbers if mark in number]
-    if (shown := shown_mark(numbers)) or not marked or (mark, delimiter) == (".", ","):
-        return shown or "."
-    plain = {int(number) for number in numbers if number.isdigit()} - {0}
-    # A spreadsheet uses semicolons where the comma is its decimal mark.
-    is_usual = (mark == "." or delimiter == ";") and min(plain, default=0) < 2 * max(map(to_value, marked))
-    if max(plain, default=0) >= 1000 or elsewhere == mark or (is_usual and not elsewhere):
-        return mark
-    # A format that keeps the last 0 of 1,050 as a decimal would not write 987 without any.
-    has_last_zero = len(plain) > 1 and any(number.endswith("0") for number in marked)
-    if label is None or (not is_usual and (elsewhere or has_last_zero)):
-        return other
-    raise InputError(
-        f"column {label}: {marked[0]} may be {marked[0].replace(mark, '')} or about {marked[0].split(mark)[0]}; "
-        'say which mark is the decimal one, with decimal = "." or "," (--decimal on the command line).'
-    )
 
 
 def plain_number(number: str, decimal: str | None) -> str:

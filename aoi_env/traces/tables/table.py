@@ -15,11 +15,10 @@ from aoi_env.traces.probes import counter_column, with_gaps
 from aoi_env.traces.recording import Options, Recording
 from aoi_env.traces.tables.cells import is_value
 from aoi_env.traces.tables.choice import choose_columns
-from aoi_env.traces.tables.columns import Layout, find_layout
+from aoi_env.traces.tables.columns import Layout
 from aoi_env.traces.tables.dialect import SPACES, Rows, shown_mark, to_value
 from aoi_env.traces.tables.labels import Cells, find_links, mark_flagged, telling_columns
 from aoi_env.traces.tables.laws import read_law
-from aoi_env.traces.tables.names import says_delay, words_of
 from aoi_env.traces.tables.rows import Delays, read_rows
 from aoi_env.traces.text import Text
 
@@ -40,9 +39,9 @@ def _plain(text: Text, layout: Layout) -> Floats | None:
 
 def read_table(rows: Rows, delimiter: str, options: Options, lines: Iterable[str] = ()) -> Recording:
     """`lines` are the rows as the file has them, if it is text."""
-    layout = find_layout(rows, delimiter)
+    layout = Layout(rows, delimiter)
     table = _plain(lines, layout) if isinstance(lines, Text) and options.decimal != "," else None
-    misfit = _misfit(layout)
+    misfit = layout.header_doubt()
     try:
         recording = read_law(layout, table, options) or _samples(layout, table, options)
     except InputError as error:
@@ -52,19 +51,6 @@ def read_table(rows: Rows, delimiter: str, options: Options, lines: Iterable[str
         recording.account.add(Reason(SKIPPED, "above the table") if any(map(is_value, row)) else HEADING, [line])
     recording.account.quote(lines or map(",".join, rows()))
     return replace(recording, notes=(*[misfit] * bool(misfit), *recording.notes))
-
-
-def _misfit(layout: Layout) -> str:
-    """What to say if the header lacks names; or if it has too many, as where names with spaces are split."""
-    last, width = layout.above[-1] if layout.above else [], len(layout.fields)
-    are_words = layout.delimiter != SPACES and " " not in "".join(last)
-    is_header = len(last) > 1 and not any(map(is_value, last)) and (are_words or says_delay(words_of(" ".join(last))))
-    names, cells = max(len(layout.names), len(last) * is_header), sum(bool(field.cells) for field in layout.fields)
-    has_units = any(c.cells[0][-1].isalpha() for c in layout.columns if len(c.values))  # They show which is which.
-    is_long = layout.delimiter == SPACES and names > cells and names >= width and not has_units
-    how = f"{'more' if is_long else 'fewer'} names than it has columns ({names} for {cells if is_long else width})"
-    text = f"its header has {how}, so a name may be over the wrong column. Give each column one name, without spaces"
-    return text if is_long or 0 < names < width else ""
 
 
 def _samples(layout: Layout, table: Floats | None, options: Options) -> Recording:
