@@ -1,18 +1,15 @@
 """Which column of a table holds the delays, or which two give them, and which the times."""
 
-import math
 import re
-from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import dataclass
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
 from aoi_env.base.errors import InputError, brief, suggest
 from aoi_env.traces.doubts import Several, not_understood
 from aoi_env.traces.recording import MILLISECONDS_IN, UNITS
-from aoi_env.traces.tables.cells import is_blank, is_no_reply, iso_seconds
+from aoi_env.traces.tables.cells import is_blank, is_no_reply
 from aoi_env.traces.tables.columns import Column, Layout
 from aoi_env.traces.tables.names import NOT_DELAY, OTHER_QUANTITY, STAMP, fold, name_links, says_delay, words_of
 
@@ -25,8 +22,7 @@ _PART = re.compile(r"\b(min|max|best|worst|spread|p\d\d|up\w*|down\w*|[ud]l|fwd|
 _JUST_AHEAD = 1e-7  # Of a time since 1970: about three minutes.
 
 
-@dataclass(frozen=True)
-class Choice:
+class Choice(NamedTuple):
     """The delay is `delay` itself; or with `sent`, it is `delay` minus that."""
 
     delay: Column
@@ -37,26 +33,6 @@ class Choice:
     @property
     def label(self) -> str:
         return f"{self.delay.label} - {self.sent.label}" if self.sent else self.delay.label
-
-    def clock_terms(self) -> list[tuple[int, float]]:
-        """The columns that add up to a probe's time, each with its unit in seconds."""
-        units = [(c, MILLISECONDS_IN[c.clock_unit or "s"] / 1e3) for c in self.clock]
-        # Stored runs know a trace by its digest, which a nanosecond that is off in its last bit would change.
-        return [(c.index, 1000.0 ** round(math.log(unit, 1000)) if c.holds_epochs else unit) for c, unit in units]
-
-    def time_reader(self) -> Callable[[list[str]], float] | None:
-        """For a row. 09/10/2016 may be either of two days, so of dates, only ISO ones give times."""
-        if not self.clock:
-            return None
-        (index, unit), *fraction = terms = self.clock_terms()
-        if fraction:
-            return lambda row: sum(float(row[index]) * unit for index, unit in terms)
-        if not (time := self.clock[0]).holds_dates:
-            return lambda row: float(row[index].replace(",", ".")) * unit
-        with suppress(ValueError, OverflowError):
-            iso_seconds(time.cells[len(time.cells) // 2])
-            return lambda row: iso_seconds(row[index])
-        return None
 
 
 def choose_columns(layout: Layout, wanted: str | int | None) -> Choice:
