@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -126,26 +126,24 @@ class Trace(Law):
         step = np.median(spans.lengths) if self.data.seconds is None else spans.lengths.mean()
         return self.interval / float(step)
 
-    def replay_notes(self) -> list[str]:
+    def replay_notes(self) -> Iterator[str]:
         """What the replay leaves out of the log, and what it has to assume."""
-        notes = []
         is_plain = any(math.isclose(self.scale, share * self._unit_change) for share in (1, 0.5))
         if not (is_plain or self.interval or self.clock_scale):
-            notes.append(
+            yield (
                 f"does scale = {self.scale:g} change the unit of time, or the delays alone? The probes' times are "
                 f"now multiplied by {self._unit_change:g}. Set clock_scale = {self.scale:g} for a change of unit, or "
                 "clock_scale = 1 for the delays alone"
             )
         if self.interval is None and (pauses := pause_note(self.data)):
-            notes.append(pauses)
+            yield pauses
         if self.schedule is not None:
             played = len(np.unique(self.schedule.probes))
             if played < _MOSTLY_PLAYED * len(self.data.delays):
-                notes.append(
+                yield (
                     f"replay plays {played:,} of its {len(self.data.delays):,} probes: "
                     "those from the time in which the file's other routes were measured too"
                 )
-        return notes
 
     def _curve(self) -> tuple[Floats, Floats]:
         edges, survival = _survival_curve(self.data, self.resolution)
@@ -169,16 +167,16 @@ def share_clocks(routes: Sequence[Law]) -> tuple[Law, ...]:
         if len(links) < 2:
             continue
         spans = {index: probe_spans(trace.data, trace.data.clock) for index, trace in links.items()}
-        for schedules in on_one_clock(spans):
-            ticks = [links[index].tick(spans[index]) for index in schedules]
+        for group in on_one_clock(spans):
+            ticks = [links[index].tick(spans[index]) for index in group]
             if not math.isclose(min(ticks), max(ticks), rel_tol=_SAME_PACE):
                 continue
-            holds = {index: schedules[index].holds * (ticks[0] / links[index].hold_unit()) for index in schedules}
-            ends = [(np.cumsum(holds[index]), np.cumsum(links[index].own_holds())) for index in schedules]
+            holds = {index: cut.lengths * (ticks[0] / links[index].hold_unit()) for index, (cut, _) in group.items()}
+            ends = [(np.cumsum(holds[index]), np.cumsum(links[index].own_holds())) for index in group]
             if all(len(new) == len(own) and np.allclose(new, own, rtol=0, atol=_CLOCK_ROUNDING) for new, own in ends):
                 continue  # They are in step as they are.
-            for index, schedule in schedules.items():
-                shared[index] = links[index].model_copy(update={"schedule": Schedule.of(schedule.probes, holds[index])})
+            for index, (_, probes) in group.items():
+                shared[index] = links[index].model_copy(update={"schedule": Schedule.of(probes, holds[index])})
     return tuple(shared)
 
 

@@ -5,6 +5,7 @@ import hashlib
 import math
 import unicodedata
 import zlib
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -22,6 +23,7 @@ _BEYOND_CHANCE = 2.5  # In standard errors of the correlation.
 _STRAY_STEPS = 20  # Sorted values may step the other way once in so many times, as at the start of a new run.
 _LATEST_TIME = 1e18  # A larger number is no time in seconds, and differences of such would overflow.
 _RESTART_STEPS = 10  # A clock that falls by so many steps, and by half of its way so far, has started again.
+UNPACKING_ERRORS = (LookupError, TypeError, ValueError, zlib.error)  # What damaged `pack`ed data raise.
 NO_LINK = "(none)"  # Stands for the link of a probe that names none.
 MILLISECONDS_IN = {"s": 1e3, "ms": 1.0, "us": 1e-3, "ns": 1e-6}
 UNITS = {
@@ -220,7 +222,7 @@ class Recording:
 
     @classmethod
     def unpack(cls, packed: Any) -> "Recording":
-        try:
+        with suppress(*UNPACKING_ERRORS):
             delays = unpack_floats(packed["delays"])
             seconds = None if packed.get("seconds") is None else unpack_floats(packed["seconds"])
             unit, resolution = packed.get("unit"), packed.get("resolution")
@@ -232,14 +234,11 @@ class Recording:
                     return cls(delays, None, unit, kind=str(packed["kind"]), survival=survival)
             elif sound and (seconds is None or (len(seconds) == len(delays) and (np.diff(seconds) >= 0).all())):
                 return cls(delays, seconds, unit, resolution)
-        except (IndexError, KeyError, TypeError, ValueError):
-            pass
         raise ValueError("has damaged data; restore the file, or name the trace with file")
 
 
-def is_monotone(values: Floats | list[float], least_steps: int) -> bool:
+def is_monotone(values: Floats, least_steps: int) -> bool:
     """Whether nearly all steps go one way, and at least so many."""
-    values = np.asarray(values)
     rises, falls = np.count_nonzero(values[1:] > values[:-1]), np.count_nonzero(values[1:] < values[:-1])
     return bool(max(rises, falls) >= least_steps and min(rises, falls) <= max(rises, falls) // _STRAY_STEPS)
 
@@ -259,16 +258,13 @@ def fill_times(seconds: Floats) -> Floats | None:
     return filled - filled[0]
 
 
-def pack_floats(values: Floats) -> str:
+def pack_floats(values: Floats | Ints) -> str:
     return base64.b64encode(zlib.compress(values.astype("<f8").tobytes(), 1)).decode()
 
 
 def unpack_floats(text: str) -> Floats:
     inflater = zlib.decompressobj()
-    try:
-        content = inflater.decompress(base64.b64decode(text), 8 * MAX_SAMPLES + 8)
-    except zlib.error as error:
-        raise ValueError(str(error)) from None
+    content = inflater.decompress(base64.b64decode(text), 8 * MAX_SAMPLES + 8)
     if not inflater.eof:
         raise ValueError("cut off or too long")
     return np.frombuffer(content, dtype="<f8")

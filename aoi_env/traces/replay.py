@@ -1,12 +1,13 @@
 """When each probe's value is in force in a replay: pauses are cut out, and the links of one file share a clock."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from aoi_env.base.arrays import Floats, Ints
-from aoi_env.traces.recording import MILLISECONDS_IN, Recording, pack_floats, unpack_floats
+from aoi_env.traces.recording import MILLISECONDS_IN, UNPACKING_ERRORS, Recording, pack_floats, unpack_floats
 
 _PAUSE_STEPS = 10  # A gap of more steps than this is a pause. Probes at Poisson times leave one in a thousand.
 _NEARBY_STEPS = 11  # The usual step is the median of so many, since a log may change its rate.
@@ -48,27 +49,26 @@ class Schedule:
         return np.frombuffer(self._holds)
 
     def pack(self) -> dict[str, str]:
-        return {"probes": pack_floats(self.probes.astype(float)), "holds": pack_floats(self.holds)}
+        return {"probes": pack_floats(self.probes), "holds": pack_floats(self.holds)}
 
     @classmethod
     def unpack(cls, packed: Any, count: int) -> "Schedule":
         """`count` is the number of the trace's probes."""
-        try:
+        with suppress(*UNPACKING_ERRORS):
             probes, holds = unpack_floats(packed["probes"]), unpack_floats(packed["holds"])
             are_probes = len(probes) == len(holds) > 0 and ((probes >= 0) & (probes < count)).all()
             if are_probes and ((holds > 0) & (holds < np.inf)).all():
                 return cls.of(probes, holds)
-        except (KeyError, TypeError, ValueError):
-            pass
         raise ValueError("has a damaged schedule; restore the file, or name the trace with file")
 
 
-def _gaps(recording: Recording, times: Floats) -> tuple[Floats, Floats, Ints]:
-    """For each distinct time: the gap to the next, that gap without its pause, and the number of probes."""
+def probe_spans(recording: Recording, times: Floats) -> Spans:
+    """When each probe holds: until the next, or for one usual step before a pause and at the end."""
     _, first, counts = np.unique(times, return_index=True, return_counts=True)
     gaps = np.diff(times[first])
     if not len(gaps):
-        return np.ones(1), np.ones(1), counts
+        holds = np.full(len(times), 1 / len(times))
+        return Spans(times + np.arange(len(times)) * holds, holds)
     # The times of lost probes may be interpolated across a pause, so only replies tell the usual step.
     slowest = np.maximum.reduceat(recording.delays, first)
     slowest = np.maximum(slowest[:-1], slowest[1:])
@@ -82,15 +82,8 @@ def _gaps(recording: Recording, times: Floats) -> tuple[Floats, Floats, Ints]:
     long = np.flatnonzero(gaps > _PAUSE_STEPS * np.median(steps) + waits)
     nearby = np.cumsum(is_telling)[long, None] - 1 + np.arange(_NEARBY_STEPS) - _NEARBY_STEPS // 2
     usual = np.maximum(np.median(np.take(steps, nearby, mode="wrap"), axis=1), np.median(steps))
-    kept = gaps.copy()
-    kept[long] = np.where(gaps[long] > _PAUSE_STEPS * usual + waits[long], usual, gaps[long])
-    return np.append(gaps, np.median(kept)), np.append(kept, np.median(kept)), counts
-
-
-def probe_spans(recording: Recording, times: Floats) -> Spans:
-    """When each probe holds: until the next, or for one usual step before a pause and at the end."""
-    _, kept, counts = _gaps(recording, times)
-    holds = np.repeat(kept / counts, counts)
+    gaps[long] = np.where(gaps[long] > _PAUSE_STEPS * usual + waits[long], usual, gaps[long])
+    holds = np.repeat(np.append(gaps, np.median(gaps)) / counts, counts)
     # Probes that share a coarse timestamp are spread evenly up to the next one.
     ranks = np.arange(len(times)) - np.repeat(np.cumsum(counts) - counts, counts)
     return Spans(times + ranks * holds, holds)
@@ -100,10 +93,10 @@ def pause_note(recording: Recording) -> str | None:
     """What a replay by the file's own times cuts out, if anything."""
     if recording.seconds is None:
         return None
-    gaps, kept, _ = _gaps(recording, recording.seconds)
-    if not (count := np.count_nonzero(gaps > kept)):
+    measured = _joined(probe_spans(recording, recording.seconds))
+    if not len(gaps := measured.starts[1:] - measured.ends[:-1]):
         return None
-    pauses = f"{count:,} pause(s) in the measuring, of {(gaps - kept).sum():,.6g} s in all"
+    pauses = f"{len(gaps):,} pause(s) in the measuring, of {gaps.sum():,.6g} s in all"
     return f"it has {pauses}, which replay cuts out. If the link was down then, add those probes as lost"
 
 
@@ -127,8 +120,8 @@ def _overlap(spans: Spans, others: Spans) -> tuple[Spans, Ints]:
     return Spans(starts[is_real], lengths[is_real]), ours[is_real]
 
 
-def on_one_clock(links: dict[int, Spans]) -> list[dict[int, Schedule]]:
-    """Groups of links that were measured together, each cut to the stretches in which all of its group were."""
+def on_one_clock(links: dict[int, Spans]) -> list[dict[int, tuple[Spans, Ints]]]:
+    """Groups of links that were measured together. For each link: its spans within their common time, and probes."""
     groups: list[tuple[list[int], Spans]] = []
     for key, spans in links.items():
         measured = _joined(spans)
@@ -139,9 +132,4 @@ def on_one_clock(links: dict[int, Spans]) -> list[dict[int, Schedule]]:
                 break
         else:
             groups.append(([key], measured))
-
-    def schedule(key: int, common: Spans) -> Schedule:
-        played, probes = _overlap(links[key], common)
-        return Schedule.of(probes, played.lengths)
-
-    return [{key: schedule(key, common) for key in keys} for keys, common in groups if len(keys) > 1]
+    return [{key: _overlap(links[key], common) for key in keys} for keys, common in groups if len(keys) > 1]
