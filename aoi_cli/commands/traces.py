@@ -62,7 +62,7 @@ def trace(args: arguments.Trace) -> None:
     if args.plot:
         claim_picture(args.plot, args.overwrite)
     file, link = args.file, args.link
-    read = read_trace(file, args.column, args.decimal, args.kind, args.lost, args.unclear, link=link)
+    read = read_trace(file, **{key: getattr(args, key) for key in Options.model_fields})
     links, warnings = _links(read), list(read.notes)
     for name, link_read in (links or {"": read}).items():
         if len(link_read.delivered) and (pauses := pause_note(link_read)):
@@ -102,7 +102,7 @@ def _toml(value: str | float) -> str:
 
 class _Route(NamedTuple):
     file: Path
-    options: Options
+    options: dict[str, Any]  # Each of the `Options`, by its name.
     read: Recording
 
 
@@ -110,27 +110,24 @@ def _scales(routes: list[_Route], unit: str | None) -> tuple[str | None, list[fl
     """The scenario's unit, and the factor that brings each file to it."""
     units = [route.read.unit or unit for route in routes]
     known = sorted(set(filter(None, units)))
-    if not known:
-        return None, [1.0] * len(routes)
-    if None in units:
+    if known and None in units:
         raise InputError(
             f"{routes[units.index(None)].file}: the file does not state its unit, and another is in {known[0]}. "
             f"The choices are {', '.join(MILLISECONDS_IN)}; give one with --unit."
         )
-    common = known[0] if len(known) == 1 else "ms"
-    return common, [MILLISECONDS_IN[str(own)] / MILLISECONDS_IN[common] for own in units]
+    common = "ms" if len(known) > 1 else units[0]
+    return common, [MILLISECONDS_IN[own] / MILLISECONDS_IN[common] if own and common else 1.0 for own in units]
 
 
-def _routes(file: Path, options: Options, wanted: list[str]) -> list[_Route]:
+def _routes(file: Path, options: dict[str, Any], wanted: list[str]) -> list[_Route]:
     """One for the file, or one for each of its links or columns of delays; for those that are `wanted`, if any are."""
     routes = []
     try:
-        read = read_trace(file, *options)
+        read = read_trace(file, **options)
     except Several as several:
         for name in _chosen(file, several, wanted):
-            narrower = options._replace(link=name) if several.option == "link" else options._replace(column=name)
             try:
-                routes += _routes(file, narrower, [])
+                routes += _routes(file, options | {several.option: name}, [])
             except InputError as error:
                 note(f"warning: {several.option} {name} gets no route. {error}")
         return routes
@@ -142,7 +139,7 @@ def _routes(file: Path, options: Options, wanted: list[str]) -> list[_Route]:
     doubt = f"{file}: it is not clear that the kinds of rows in {read.links.told_by} are links."
     for name in _chosen(file, Several(doubt, "link", read.links.names, read.links.are_sure), wanted):
         if len((link := read.only(name)).delivered):
-            routes.append(_Route(file, options._replace(link=name), link))
+            routes.append(_Route(file, options | {"link": name}, link))
         else:
             note(f"warning: {file}: the link {name} has no reply, and gets no route.")
     return routes
@@ -166,8 +163,8 @@ def _route_lines(route: _Route, scale: float, unit: str | None, args: arguments.
     except ValueError:  # On another Windows drive.
         path = route.file.resolve()
     counts = f"{len(read.delivered)} delivered, {read.lost} lost, " if read.survival is None else ""
-    column, kind = read.column and str(options.column or read.column), None if read.survival is None else read.kind
-    keys = {"file": path.as_posix(), **options._replace(column=column, kind=options.kind or kind)._asdict()}
+    column, kind = read.column and str(options["column"] or read.column), None if read.survival is None else read.kind
+    keys = {"file": path.as_posix()} | options | {"column": column, "kind": options["kind"] or kind}
     lines = ["", f"[[routes]]  # {counts}median {read.quantiles([0.5])[0] * scale:.4g}", 'law = "trace"']
     lines += [f"{key} = {_toml(value)}" for key, value in keys.items() if value not in (None, "")]
     if args.part:
@@ -199,15 +196,15 @@ def _cost_lines(median: float, unit: str | None) -> list[str]:
     ]
 
 
-def _all_routes(files: list[Path], columns: list[str], links: list[str], options: Options) -> list[_Route]:
+def _all_routes(files: list[Path], columns: list[str], links: list[str], options: dict[str, Any]) -> list[_Route]:
     if len(files) == 1 < len(columns):
         files = files * len(columns)
     if len(columns) not in (0, 1, len(files)):
         raise InputError(f"--column is given {len(columns)} times; give it once, or once for each of the files.")
     sources = zip(files, cycle(columns or [None]))
-    routes = [route for file, column in sources for route in _routes(file, options._replace(column=column), links)]
+    routes = [route for file, column in sources for route in _routes(file, options | {"column": column}, links)]
     for link in links:
-        if plainly(link) not in [plainly(str(route.options.link or route.options.column)) for route in routes]:
+        if plainly(link) not in [plainly(str(route.options["link"] or route.options["column"])) for route in routes]:
             raise InputError(f"--link {link} names no link with replies; `aoi trace` lists the links of a file.")
     if not routes:
         raise InputError("no column or link has a reply, so there is no route.")
@@ -218,7 +215,7 @@ def _all_routes(files: list[Path], columns: list[str], links: list[str], options
 
 def init(args: arguments.Init) -> None:
     out, interval, part = args.out, args.interval, args.part
-    options = Options(None, args.decimal, args.kind, args.lost, args.unclear)
+    options = {key: getattr(args, key) for key in Options.model_fields} | {"link": None}
     if interval is not None and not 0 < interval < np.inf:
         raise InputError(f"--interval is {interval:g}; it must be above 0.")
     if out.suffix.lower() == ".json" or out.resolve() in [file.resolve() for file in args.files]:
@@ -230,8 +227,8 @@ def init(args: arguments.Init) -> None:
     if part:  # The costs and the unit come from the whole files, so that all parts pose one problem.
         routes = [route._replace(read=route.read.part(part)) for route in routes]
     are_samples = all(route.read.survival is None for route in routes)
-    has_options = part or options.kind or options.lost is not None or any(route.options.link for route in routes)
-    version = 5 if options.unclear else 2 if has_options or not are_samples else 1
+    has_options = part or args.kind or args.lost is not None or any(route.options["link"] for route in routes)
+    version = 5 if args.unclear else 2 if has_options or not are_samples else 1
     are_timed = are_samples and (interval is not None or all(common and r.read.seconds is not None for r in routes))
     replay = are_timed and any(route.read.is_correlated for route in routes)
     switch = "replay = true  # use the traces in their real order, not as independent draws"
@@ -239,7 +236,7 @@ def init(args: arguments.Init) -> None:
     lines.append(switch if replay else f"# {switch}")
     lines.append('# replaced = "travels"  # as on IP, where no packet is taken back; on a tunnel, "in-order"')
     for route, scale in zip(routes, scales, strict=True):
-        name = ", ".join(str(word) for word in (route.file, route.options.column, route.options.link) if word)
+        name = ", ".join(str(word) for word in (route.file, route.options["column"], route.options["link"]) if word)
         if route.read.is_correlated and not replay:
             warn_of_correlation(route.read, name, _replay_advice(are_timed))
         if pauses := pause_note(route.read):

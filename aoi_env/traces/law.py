@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, InstanceOf, PlainSerializer, ValidationInfo, model_validator
+from pydantic import InstanceOf, PlainSerializer, ValidationInfo, model_validator
 
 from aoi_env.base.arrays import Floats
 from aoi_env.base.errors import InputError
@@ -26,21 +26,15 @@ _CLOCK_ROUNDING = 1e-6  # That of times since 1970 is under a microsecond.
 _MOSTLY_PLAYED = 0.95  # Links seldom start in the same instant, so a smaller cut is not worth a warning.
 
 
-class Trace(Law):
+class Trace(Options, Law):
     """Delays from a `file`, from a list of `samples`, or from the packed `data` of a saved scenario."""
 
     law: Literal["trace"] = "trace"
     file: str | None = None
-    column: str | int | None = None
-    decimal: Literal[".", ","] | None = None
     scale: Positive = 1.0
     clock_scale: Positive | None = None
     resolution: NonNegative | None = None
     interval: Positive | None = None
-    link: Annotated[str, BeforeValidator(str)] | None = None
-    kind: Literal["samples", "histogram", "cdf"] | None = None
-    lost: Number | None = None
-    unclear: Literal["lost", "not-lost"] | None = None
     part: tuple[Number, Number] | None = None
     data: Annotated[InstanceOf[Recording], PlainSerializer(Recording.pack)]
     # Set by the scenario, where sharing a clock with other links of the file changes what is replayed.
@@ -70,7 +64,7 @@ class Trace(Law):
         if not path.exists():  # A scenario written on Windows has backslashes.
             path = Path(str(path).replace("\\", "/"))
         try:
-            recording = read_trace(path, **{key: content.get(key) for key in Options._fields})
+            recording = read_trace(path, **{key: content.get(key) for key in Options.model_fields})
             recording = recording if content.get("part") is None else recording.part(content["part"])
         except InputError as error:
             raise ValueError(f"cannot be read from its file: {error}") from None

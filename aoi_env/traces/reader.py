@@ -4,14 +4,14 @@ import re
 from collections.abc import Iterable
 from dataclasses import replace
 from itertools import islice
-from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from aoi_env.base.errors import InputError, brief
+from aoi_env.base.errors import InputError
 from aoi_env.base.files import check_file
+from aoi_env.base.validation import validated
 from aoi_env.traces.account import DELAY, LOST, NOT_A_NUMBER, NOT_UNDERSTOOD, Reason
 from aoi_env.traces.doubts import PLAIN_TABLE, Several, doubts, not_understood, pooling_doubt
 from aoi_env.traces.formats.binary import read_array, read_workbook
@@ -26,20 +26,15 @@ from aoi_env.traces.tables.dialect import split_rows
 from aoi_env.traces.tables.table import read_table
 from aoi_env.traces.text import MAX_BYTES, Text, unpacked
 
-_CHOICES = {"decimal": (".", ","), "kind": ("samples", "histogram", "cdf"), "unclear": (LOST, "not-lost")}
 _LINE_START = 300  # So many characters tell what a line is.
 
 
-def read_trace(path: Path, *given: Any, **named: Any) -> Recording:
-    """What a file holds. The other arguments are the `Options`. Without `link`, several links come pooled."""
+def read_trace(path: Path, **given: Any) -> Recording:
+    """What a file holds. The keywords are the `Options`. Without `link`, several links come pooled."""
     check_file(content := path, MAX_BYTES)
-    column, _, kind, lost, _, link = options = Options(*given, **named)
+    options = validated(Options, given, path)
+    kind, link = options.kind, options.link
     try:
-        if isinstance(lost, bool) or not isinstance(lost, Real | None):
-            raise InputError(f"lost is {brief(lost)}; it must be the number that stands for no reply.")
-        for key, choices in _CHOICES.items():
-            if (value := getattr(options, key)) not in (None, *choices):
-                raise InputError(f"{key} is {brief(value)}; it must be {' or '.join(map(repr, choices))}.")
         with unpacked(path) as content:
             recording = _read(content, options)
         if kind not in (None, recording.kind):
@@ -47,12 +42,12 @@ def read_trace(path: Path, *given: Any, **named: Any) -> Recording:
         offered = recording.links.of_delays if recording.links else ()
         if recording.links and offered and plainly(str(link)) not in map(plainly, offered):
             raise Several(f"its rows hold several quantities or units, by {recording.links.told_by}.", "link", offered)
-        recording = _balanced(recording, lost) if recording.survival is None else recording
-        recording = _checked(recording if link is None else recording.only(str(link)))
+        recording = _balanced(recording, options.lost) if recording.survival is None else recording
+        recording = _checked(recording if link is None else recording.only(link))
     except InputError as error:
         error.args = (f"{path}: {str(error).removeprefix(f'{content}: ')}",)
         raise
-    sheet = str(column).rpartition("!")[0].casefold()
+    sheet = str(options.column).rpartition("!")[0].casefold()
     return replace(recording, source=f"{path.resolve()}!{sheet}")
 
 

@@ -8,12 +8,14 @@ import zlib
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
+from pydantic import BaseModel, BeforeValidator
 
 from aoi_env.base.arrays import Bools, Floats, Ints
 from aoi_env.base.errors import InputError, brief, suggest
+from aoi_env.laws.parametric import Number
 from aoi_env.traces.account import HEADING, SKIPPED, Account
 
 SINCE_2001 = 1e9  # Seconds since 1970 have been above this since then. No fraction of a second is, even in ns.
@@ -34,15 +36,15 @@ UNITS = {
 }
 
 
-class Options(NamedTuple):
-    """What a user may say about a file. docs/traces.md explains each."""
+class Options(BaseModel):
+    """What a user may say about a file, on the command line or as keys of a route. docs/traces.md explains each."""
 
-    column: str | int | None = None
-    decimal: str | None = None
-    kind: str | None = None
-    lost: float | None = None
-    unclear: str | None = None
-    link: str | None = None
+    column: Annotated[str | int, BeforeValidator(lambda name: name if type(name) is int else str(name))] | None = None
+    decimal: Literal[".", ","] | None = None
+    kind: Literal["samples", "histogram", "cdf"] | None = None
+    lost: Number | None = None
+    unclear: Literal["lost", "not-lost"] | None = None
+    link: Annotated[str, BeforeValidator(str)] | None = None
 
 
 def within_limit(count: int, what: str) -> int:

@@ -50,13 +50,13 @@ def read_workbook(path: Path, options: Options, read_lines: LineReader) -> Recor
 
 
 def _choose_sheet(sheets: list[Any], options: Options, read_lines: LineReader) -> Recording:
-    title, _, name = str((column := options.column) or "").partition("!")
-    if chosen := [sheet for sheet in sheets if "!" in str(column) and sheet.title.casefold() == title.casefold()]:
-        sheets, column = chosen, name or None
+    title, mark, name = str(options.column or "").partition("!")
+    if chosen := [sheet for sheet in sheets if mark and sheet.title.casefold() == title.casefold()]:
+        sheets, options = chosen, options.model_copy(update={"column": name or None})
     recordings, errors = {}, {}
     for sheet in sheets:
         try:
-            recordings[sheet.title] = _read_sheet(sheet, options._replace(column=column), read_lines)
+            recordings[sheet.title] = _read_sheet(sheet, options, read_lines)
         except InputError as error:
             errors[sheet.title] = error
     # A note such as "Version 2" on another sheet is no rival to a table.

@@ -88,7 +88,7 @@ def test_a_workbook_reads_as_the_clean_file_does(tmp_path):
     book.save(tmp_path / "a.xlsx")
     with pytest.raises(InputError, match="choices are Data!RTT"):
         read_trace(tmp_path / "a.xlsx")
-    assert read_trace(tmp_path / "a.xlsx", "data!rtt").delays.tolist() == DELAYS
+    assert read_trace(tmp_path / "a.xlsx", column="data!rtt").delays.tolist() == DELAYS
 
 
 def test_marks_for_no_reply_are_counted_as_loss(read):

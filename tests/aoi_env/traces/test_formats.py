@@ -277,7 +277,7 @@ def test_fping_with_several_hosts_stamps_and_its_list_of_times(read):
 
 
 def test_irtts_one_way_delays_count_only_their_own_losses():
-    up, down = (read_trace(SAMPLES / "irtt.json", column) for column in ("send", "receive"))
+    up, down = (read_trace(SAMPLES / "irtt.json", column=column) for column in ("send", "receive"))
     assert up.delays.tolist() == [11.1, 10.35, INF, 13.05, 11.4, 11.4, 18.3, 10.8] and up.seconds[1] == 0.02
     assert down.delays.tolist() == [7.4, 6.9, 8.7, 7.6, INF, 12.2, 7.2]
 
