@@ -1,9 +1,6 @@
 """One entry for every kind of trace file. It tells the format by the content, and hands over to that reader."""
 
-import re
-from collections.abc import Iterable
 from dataclasses import replace
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -15,18 +12,17 @@ from aoi_env.base.validation import validated
 from aoi_env.traces.account import DELAY, LOST, NOT_A_NUMBER, NOT_UNDERSTOOD, Reason
 from aoi_env.traces.doubts import PLAIN_TABLE, Several, doubts, not_understood, pooling_doubt
 from aoi_env.traces.formats.binary import read_array, read_workbook
-from aoi_env.traces.formats.fping import fping_lines, read_fping
 from aoi_env.traces.formats.json_files import is_json, read_json
-from aoi_env.traces.formats.ping import Stamps, delay_in, is_sure_reply, ping_lines, read_ping
-from aoi_env.traces.formats.refused import refuse_by_bytes, refuse_by_lines
+from aoi_env.traces.formats.lines import read_lines
 from aoi_env.traces.recording import Options, Recording, plainly
-from aoi_env.traces.tables.cells import split_number
-from aoi_env.traces.tables.columns import HEAD_ROWS
-from aoi_env.traces.tables.dialect import split_rows
-from aoi_env.traces.tables.table import read_table
 from aoi_env.traces.text import MAX_BYTES, Text, unpacked
 
-_LINE_START = 300  # So many characters tell what a line is.
+_REFUSED = {  # By their first bytes.
+    "a packet capture; export its delays as a table": (b"\xd4\xc3\xb2\xa1", b"\x4d\x3c\xb2\xa1", b"\n\r\r\n"),
+    "packed with something other than gzip, or twice; unpack it": (b"BZh9", b"\xfd7zXZ", b"(\xb5/\xfd", b"\x1f\x8b"),
+    "a Parquet file; export it as CSV": (b"PAR1",),
+    "an old Excel workbook; save it as xlsx or CSV": (b"\xd0\xcf\x11\xe0",),
+}
 
 
 def read_trace(path: Path, **given: Any) -> Recording:
@@ -54,48 +50,15 @@ def read_trace(path: Path, **given: Any) -> Recording:
 def _read(path: Path, options: Options) -> Recording:
     with path.open("rb") as file:
         head = file.read(8)
-    refuse_by_bytes(head)
+    for what, marks in _REFUSED.items():
+        if head.startswith(marks):
+            raise InputError(f"this is {what}.")
     if head.startswith(b"PK\x03\x04"):
-        return read_workbook(path, options, _read_lines)
+        return read_workbook(path, options)
     if head.startswith(b"\x93NUMPY"):
         return read_array(path, options)
     text = Text(path)
-    return read_json(text, options) if is_json(text) else _read_lines(text, options)
-
-
-def _is_row(line: str, unstamped: str) -> bool:
-    """Whether a line could be a table's: a number between delimiters, or one among a few words."""
-    cells = re.split(r"[,;|\t]", line.replace('"', ""))
-    if any(split_number(cell.strip()) for cell in cells) and unstamped.strip() + "".join(cells[1:]):
-        return not is_sure_reply(line)
-    words = unstamped.split()
-    return "=" not in line and 3 * sum(bool(split_number(word)) for word in words) >= len(words) > 0
-
-
-def _read_lines(lines: Iterable[str], options: Options) -> Recording:
-    """The format is the one that most of the first lines look like. `lines` can be gone through more than once."""
-    head = list(islice(lines, HEAD_ROWS))
-    refuse_by_lines(head)
-    voters, stamps = [line for line in head if line.strip() and not line.lstrip().startswith("#")], Stamps()
-    unstamped = [stamps.split(line)[0] for line in voters]
-    fping, rows, others = fping_lines(unstamped), 0, []
-    # A time that changes from line to line is a measurement. A setting stays the same.
-    times_vary = options.column is None and len({delay_in(line) for line in voters if "=" in line} - {None}) > 2
-    for line, rest in zip(voters, unstamped, strict=True):
-        is_probe = fping_lines([rest]) or (times_vary and delay_in(line))
-        if _is_row(line[:_LINE_START], rest[:_LINE_START]) and not is_probe:
-            rows += 1
-        else:
-            others.append(line[:_LINE_START])
-    # A script may print a line of its own for each probe, so a line that only ping prints counts twice.
-    ping = ping_lines(others) + sum(map(is_sure_reply, others))
-    if max(fping, ping) < max(rows, 1):
-        return read_table(*split_rows(head, lines, options.decimal), options, lines)
-    recording = read_fping(lines, options) if fping >= ping else read_ping(lines, options)
-    recording.account.quote(lines)
-    if options.column is None:
-        return recording
-    return replace(recording, notes=(*recording.notes, "it is a log of ping or fping, so column is not used"))
+    return read_json(text, options) if is_json(text) else read_lines(text, options)
 
 
 def _balanced(recording: Recording, lost: float | None) -> Recording:

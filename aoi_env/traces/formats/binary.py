@@ -3,7 +3,7 @@
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ import numpy as np
 from aoi_env.base.errors import InputError
 from aoi_env.traces.account import LOST, Account, Reason
 from aoi_env.traces.doubts import Several
+from aoi_env.traces.formats.lines import read_lines
 from aoi_env.traces.recording import MAX_SAMPLES, Options, Recording
 from aoi_env.traces.tables.cells import split_number
 from aoi_env.traces.tables.columns import HEAD_ROWS, LEAST_EPOCH
@@ -24,10 +25,9 @@ _STREAMED = ("worksheets/", "media/")
 _EXCEL_ROWS, _MAX_COLUMNS = 1 << 20, 1024
 _MAX_ARRAY_COLUMNS = 64  # A wider array has its probes along the rows, or is no table.
 _NUMBERS = re.compile(r"\d[ ,;\t|]+[\d.]+($|[ ,;\t|])")
-LineReader = Callable[[Iterable[str], Options], Recording]
 
 
-def read_workbook(path: Path, options: Options, read_lines: LineReader) -> Recording:
+def read_workbook(path: Path, options: Options) -> Recording:
     """The one sheet that has delays. Where several do, `column` names it, as in "Sheet2!rtt"."""
     import openpyxl
 
@@ -42,21 +42,21 @@ def read_workbook(path: Path, options: Options, read_lines: LineReader) -> Recor
         with path.open("rb") as file, warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # They concern styles and the like, not values.
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            return _choose_sheet(book.worksheets, options, read_lines)
+            return _choose_sheet(book.worksheets, options)
     except InputError:
         raise
     except Exception as error:  # openpyxl passes on whatever zipfile and the XML parser raise.
         raise InputError(f"this is no xlsx workbook, or is cut off ({error}); save it again as xlsx or CSV.") from None
 
 
-def _choose_sheet(sheets: list[Any], options: Options, read_lines: LineReader) -> Recording:
+def _choose_sheet(sheets: list[Any], options: Options) -> Recording:
     title, mark, name = str(options.column or "").partition("!")
     if chosen := [sheet for sheet in sheets if mark and sheet.title.casefold() == title.casefold()]:
         sheets, options = chosen, options.model_copy(update={"column": name or None})
     recordings, errors = {}, {}
     for sheet in sheets:
         try:
-            recordings[sheet.title] = _read_sheet(sheet, options, read_lines)
+            recordings[sheet.title] = _read_sheet(sheet, options)
         except InputError as error:
             errors[sheet.title] = error
     # A note such as "Version 2" on another sheet is no rival to a table.
@@ -78,7 +78,7 @@ def _is_whole_line(cells: list[str]) -> bool:
     return len(cells) == 1 or bool(_NUMBERS.search(cells[0]) and not split_number(cells[0]))
 
 
-def _read_sheet(sheet: Any, options: Options, read_lines: LineReader) -> Recording:
+def _read_sheet(sheet: Any, options: Options) -> Recording:
     """Text that was pasted into one column is read as text."""
     width = min(sheet.max_column or 0, _MAX_COLUMNS)
     sheet.reset_dimensions()  # Some programs record a wrong size.
