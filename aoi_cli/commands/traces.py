@@ -16,9 +16,8 @@ from aoi_env.base.errors import choose
 from aoi_env.base.files import write_text
 from aoi_env.scenarios.scenario import MAX_ROUTES
 from aoi_env.traces.account import LOST
-from aoi_env.traces.doubts import Several, pooling_doubt
 from aoi_env.traces.reader import read_trace
-from aoi_env.traces.recording import MILLISECONDS_IN, Options, Recording, plainly
+from aoi_env.traces.recording import MILLISECONDS_IN, Options, Recording, Several, plainly
 from aoi_env.traces.replay import pause_note, probe_spans
 
 _MOST_LINKS = 100  # So many are listed.
@@ -132,7 +131,7 @@ def _routes(file: Path, options: dict[str, Any], wanted: list[str]) -> list[_Rou
                 note(f"warning: {several.option} {name} gets no route. {error}")
         return routes
     for text in read.notes:
-        if text not in pooling_doubt(read):  # Here each link gets its own route.
+        if not (read.links and text == read.links.pooling_doubt()):  # Here each link gets its own route.
             note(f"warning: {file}: {text}.")
     if read.links is None:
         return [_Route(file, options, read)]

@@ -1,5 +1,6 @@
 """One entry for every kind of trace file. It tells the format by the content, and hands over to that reader."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,13 +11,14 @@ from aoi_env.base.errors import InputError
 from aoi_env.base.files import check_file
 from aoi_env.base.validation import validated
 from aoi_env.traces.account import DELAY, LOST, NOT_A_NUMBER, NOT_UNDERSTOOD, Reason
-from aoi_env.traces.doubts import PLAIN_TABLE, Several, doubts, not_understood, pooling_doubt
 from aoi_env.traces.formats.binary import read_array, read_workbook
 from aoi_env.traces.formats.json_files import is_json, read_json
 from aoi_env.traces.formats.lines import read_lines
-from aoi_env.traces.recording import Options, Recording, plainly
+from aoi_env.traces.recording import PLAIN_TABLE, Options, Recording, Several, is_monotone, not_understood, plainly
 from aoi_env.traces.text import MAX_BYTES, Text, unpacked
 
+_ZEROS_APART = 5  # Zeros stand apart if the next delay is so many of the smallest steps above them.
+_LEAST_RISES = 5  # Six delays in a random order rise throughout once in 720 times.
 _REFUSED = {  # By their first bytes.
     "a packet capture; export its delays as a table": (b"\xd4\xc3\xb2\xa1", b"\x4d\x3c\xb2\xa1", b"\n\r\r\n"),
     "packed with something other than gzip, or twice; unpack it": (b"BZh9", b"\xfd7zXZ", b"(\xb5/\xfd", b"\x1f\x8b"),
@@ -83,4 +85,31 @@ def _checked(recording: Recording) -> Recording:
             where = "most of it" if len(recording.delivered) else "it"
             raise not_understood("; ".join([f"no delay is found in {where}{example}", *recording.notes[:1]]))
         raise InputError(f"none of its {recording.lost} probes has a reply, it seems{example}. {PLAIN_TABLE}")
-    return replace(recording, notes=(*recording.notes, *doubts(recording), *pooling_doubt(recording)))
+    return replace(recording, notes=(*recording.notes, *_doubts(recording)))
+
+
+def _doubts(recording: Recording) -> Iterator[str]:
+    """What may mislead in a file of any format."""
+    account, delivered = recording.account, recording.delivered
+    for reason in (reason for reason in account.counts if reason.if_not_lost):
+        yield (
+            f"{account.counts[reason]:,} line(s) {'count' if reason.fate == LOST else 'do not count'} as loss on weak "
+            f'evidence ({reason.text}; {account.examples[reason]}). Settle it with unclear = "lost" or "not-lost" '
+            "(--unclear on the command line)"
+        )
+    if 2 * recording.lost > len(recording.delays):
+        yield f"{recording.lost:,} of its {len(recording.delays):,} probes count as lost; `aoi trace` shows why"
+    if len(delivered) > 2 and delivered.min() == delivered.max():
+        yield f"all its delays are {delivered[0]:g}. Check that this is a measurement, and not a setting or a size"
+    elif delivered.min() == 0:
+        above = np.unique(delivered)[1:]
+        if len(above) > 1 and above[0] > _ZEROS_APART * np.diff(above).min():
+            yield (
+                f"{np.count_nonzero(delivered == 0)} delay(s) are 0, and the next is {above[0]:g}. They count as "
+                "instant deliveries. If 0 stands for no reply, set lost = 0 (--lost 0 on the command line)"
+            )
+    if is_monotone(delivered, _LEAST_RISES):
+        way = "rise" if np.sign(np.diff(delivered)).sum() > 0 else "fall"
+        yield f"its values only {way}, as bins, counts or times do. If they are sorted delays, do not replay them"
+    if recording.links:
+        yield recording.links.pooling_doubt()

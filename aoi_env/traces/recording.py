@@ -1,10 +1,12 @@
-"""What was read from a trace file."""
+"""What the readers of trace files share: the user's options, the recording that they return, and their refusals."""
 
 import base64
 import hashlib
 import math
+import shlex
 import unicodedata
 import zlib
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -26,6 +28,8 @@ _STRAY_STEPS = 20  # Sorted values may step the other way once in so many times,
 _LATEST_TIME = 1e18  # A larger number is no time in seconds, and differences of such would overflow.
 _RESTART_STEPS = 10  # A clock that falls by so many steps, and by half of its way so far, has started again.
 UNPACKING_ERRORS = (LookupError, TypeError, ValueError, zlib.error)  # What damaged `pack`ed data raise.
+_NAMES_SHOWN = 8
+PLAIN_TABLE = 'A plain table always works: the line "time_s,delay_ms", then rows such as "0.5,21.4" and "1,timeout".'
 NO_LINK = "(none)"  # Stands for the link of a probe that names none.
 MILLISECONDS_IN = {"s": 1e3, "ms": 1.0, "us": 1e-3, "ns": 1e-6}
 UNITS = {
@@ -45,6 +49,25 @@ class Options(BaseModel):
     lost: Number | None = None
     unclear: Literal["lost", "not-lost"] | None = None
     link: Annotated[str, BeforeValidator(str)] | None = None
+
+
+class Several(InputError):
+    """The file has several series, and `option` chooses among their `names`. Each is a route if they `are_links`."""
+
+    def __init__(self, what: str, option: str = "", names: Sequence[str] = (), are_links: bool = False) -> None:
+        self.option, self.names, self.are_links = option, names, are_links
+        flags = " ".join(f"--{option} {shlex.quote(name)}" for name in names[:_NAMES_SHOWN])
+        how = f" The choices are {_listed(names)}; name one with {option} (--{option} on the command line)."
+        routes = " `aoi init` makes a route of each." if are_links else f" For a route of each: aoi init FILE {flags}"
+        super().__init__(what + how * bool(names) + routes * (len(names) > 1))
+
+
+def not_understood(reason: str) -> InputError:
+    return InputError(f"this file is not understood: {reason}. {PLAIN_TABLE}")
+
+
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(names if len(names) <= _NAMES_SHOWN else [*names[:_NAMES_SHOWN], "..."])
 
 
 def within_limit(count: int, what: str) -> int:
@@ -75,6 +98,10 @@ class Links(NamedTuple):
         if len(numbers) < 2:
             return None
         return cls(told_by, list(numbers), np.array([numbers[first[label]] for label in labels]))
+
+    def pooling_doubt(self) -> str:
+        what = f"{len(self.names)} {'links' if self.are_sure else 'kinds of rows'} ({_listed(self.names)})"
+        return f'{self.told_by} names {what}, which are pooled. Choose one with link = "NAME" (or --link NAME)'
 
     def rounds(self) -> Floats:
         """The round of each probe, for a file without times. A round ends before a link's second probe in it."""

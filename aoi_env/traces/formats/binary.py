@@ -12,9 +12,8 @@ import numpy as np
 
 from aoi_env.base.errors import InputError
 from aoi_env.traces.account import LOST, Account, Reason
-from aoi_env.traces.doubts import Several
 from aoi_env.traces.formats.lines import read_lines
-from aoi_env.traces.recording import MAX_SAMPLES, Options, Recording
+from aoi_env.traces.recording import MAX_SAMPLES, Options, Recording, Several
 from aoi_env.traces.tables.cells import split_number
 from aoi_env.traces.tables.columns import HEAD_ROWS, LEAST_EPOCH
 from aoi_env.traces.tables.table import read_table, with_marked_loss

@@ -11,8 +11,7 @@ import numpy as np
 
 from aoi_env.base.errors import InputError, brief, choose
 from aoi_env.traces.account import DELAY, DUPLICATE, LOST, SKIPPED, Account, Reason
-from aoi_env.traces.doubts import not_understood
-from aoi_env.traces.recording import Links, Options, Recording, fill_times
+from aoi_env.traces.recording import Links, Options, Recording, fill_times, not_understood
 from aoi_env.traces.text import Text
 
 MAX_BYTES = 512 << 20

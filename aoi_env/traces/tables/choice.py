@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_env.base.errors import InputError, brief, suggest
-from aoi_env.traces.doubts import Several, not_understood
-from aoi_env.traces.recording import MILLISECONDS_IN, UNITS
+from aoi_env.traces.recording import MILLISECONDS_IN, UNITS, Several, not_understood
 from aoi_env.traces.tables.cells import is_blank, is_no_reply
 from aoi_env.traces.tables.columns import Column, Layout
 from aoi_env.traces.tables.names import NOT_DELAY, OTHER_QUANTITY, STAMP, fold, name_links, says_delay, words_of

@@ -9,8 +9,7 @@ import numpy as np
 
 from aoi_env.base.arrays import Floats
 from aoi_env.base.errors import InputError
-from aoi_env.traces.doubts import not_understood
-from aoi_env.traces.recording import MILLISECONDS_IN, SINCE_2001, UNITS, is_monotone
+from aoi_env.traces.recording import MILLISECONDS_IN, SINCE_2001, UNITS, is_monotone, not_understood
 from aoi_env.traces.tables.cells import is_blank, is_date, is_failure, is_no_reply, is_value, split_number
 from aoi_env.traces.tables.dialect import SPACES, Rows, shown_mark, to_value
 from aoi_env.traces.tables.names import STAMP, says_delay, unit_in, words_of

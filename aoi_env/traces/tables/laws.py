@@ -8,8 +8,7 @@ import numpy as np
 from aoi_env.base.arrays import Floats
 from aoi_env.base.errors import InputError
 from aoi_env.traces.account import COMMENT, DELAY, SKIPPED, Reason
-from aoi_env.traces.doubts import Several
-from aoi_env.traces.recording import Options, Recording
+from aoi_env.traces.recording import Options, Recording, Several
 from aoi_env.traces.tables.choice import named
 from aoi_env.traces.tables.columns import Column, Layout
 from aoi_env.traces.tables.dialect import to_value

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from aoi_env import InputError, load_scenario
-from aoi_env.traces.doubts import PLAIN_TABLE
+from aoi_env.traces.recording import PLAIN_TABLE
 from aoi_env.traces.tables.names import words_of
 
 INF = np.inf
