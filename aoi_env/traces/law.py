@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -175,13 +176,11 @@ def share_clocks(routes: Sequence[Law]) -> tuple[Law, ...]:
 
 
 def _from_samples(samples: Any) -> Recording:
-    try:
+    with suppress(TypeError, ValueError):
         values = np.array(samples, dtype=float)
-    except (TypeError, ValueError):
-        values = np.empty(0)
-    if values.ndim != 1 or not len(values):
-        raise ValueError("has samples that are not a list of numbers")
-    return Recording(np.where(values >= 0, values, np.inf))
+        if values.ndim == 1 and len(values):
+            return Recording(np.where(values >= 0, values, np.inf))
+    raise ValueError("has samples that are not a list of numbers")
 
 
 def rounding_steps(values: Floats) -> Floats:

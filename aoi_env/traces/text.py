@@ -48,17 +48,14 @@ class Text:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.encoding = detect_encoding(path, _TELLING)
-        self.count = self._count_lines()
-
-    def _count_lines(self) -> int:
-        """Counting is a hundred times faster than parsing, so a file past the limit is refused first."""
+        # Counting lines is a hundred times faster than parsing them, so a file past the limit is refused first.
         feeds, returns, last = 0, 0, b""
         with self.path.open("rb") as file:
             while chunk := file.read(_CHUNK):
                 feeds, returns, last = feeds + chunk.count(b"\n"), returns + chunk.count(b"\r"), chunk
                 within_limit(max(feeds, returns), "lines")
         is_closed = last.rstrip(b"\0").endswith((b"\n", b"\r"))
-        return max(feeds, returns) + (0 if is_closed else 1)
+        self.count = max(feeds, returns) + (0 if is_closed else 1)
 
     def read(self, size: int = -1) -> str:
         with self.path.open(encoding=self.encoding, errors="replace") as file:
