@@ -1,16 +1,12 @@
-"""Numbered probes, in a log or in a table: what their numbers tell about loss, order and runs."""
+"""Numbered probes: what their numbers tell about loss, order and runs."""
 
 import math
-import re
 from array import array
-from dataclasses import replace
 
 import numpy as np
 
-from aoi_env.base.arrays import Floats, Ints
-from aoi_env.traces.account import LOST, Reason
-from aoi_env.traces.recording import Links, Recording, fill_times, is_monotone, within_limit
-from aoi_env.traces.tables.columns import Column
+from aoi_env.base.arrays import Floats
+from aoi_env.traces.recording import Links, Recording, fill_times, within_limit
 
 ICMP_WRAP = 1 << 16
 _MOST_LATE = 1000  # A reply is never this many probes behind.
@@ -18,14 +14,6 @@ _MOST_BEFORE_FIRST = 100  # Nor this many before the first that a run has shown.
 _FIRST_FEW = 10  # A run that starts again at one of its first few numbers has lost those before.
 _LONG_SILENCE = 60  # In seconds. After it, even the next number may be a whole turn of the counter later.
 _CLOCK_ERROR = 0.1  # The share by which the times may misjudge the number of probes in an outage.
-SEQUENCE = re.compile(
-    r"\b(icmp ?)?seq(uence|uenz)? ?(no|nr|num|number|nummer|id)?\b"
-    r"|^(sn|packet|pkt|msg|message)( ?(no|nr|num|number|id))?$|^probe( (no|nr|num|number))?$|序列?号"
-)
-_COUNTER = re.compile(r"^(|n|no|nr|num|number|id|idx|index|count|counter|sample)$")  # May count probes, or rows.
-_LONGEST_USUAL_GAP = 100  # A counter that mostly rises by more counts something else than probes.
-_MOSTLY = 0.6  # Random values rise half of the time.
-_ONE_STRIDE = 2 / 3  # If this share of a counter's steps are equal, they are its stride, and not loss.
 
 
 class Probes:
@@ -154,56 +142,3 @@ def merged(by_link: dict[str, Probes], told_by: str) -> Recording:
     notes = tuple(f"{name}: {note}" if name else note for name, probes in by_link.items() for note in probes.notes)
     rounds = np.concatenate([np.arange(len(probes.delays), dtype=float) for probes in by_link.values()])
     return Recording(delays, notes=notes, links=links, ticks=rounds).timed(seconds)
-
-
-def counter_column(columns: list[Column]) -> Column | None:
-    """The column of sequence numbers, or else one that counts up and may be that."""
-    whole = [column for column in columns if column.is_whole and not (column.is_timestamp or column.unit)]
-    # A name such as "packet" may also be that of a size, which does not mostly rise.
-    rising = [c for c in whole if "seq" in c.words or (np.diff(c.values) > 0).sum() >= _MOSTLY * len(c.values)]
-    counters = [c for c in rising if c.says(SEQUENCE)] + [c for c in whole if c.says(_COUNTER) and c.is_sorted]
-    return counters[0] if counters else None
-
-
-def _counts_probes(steps: Floats) -> bool:
-    """Whether these rises come from loss. A count of bytes, or of every tenth probe, has a stride of its own."""
-    sizes, counts = np.unique(steps[steps > 0], return_counts=True)
-    has_stride = sizes[counts.argmax()] > 1 and counts.max() > max(_ONE_STRIDE * counts.sum(), 2)
-    return bool(not has_stride and np.median(steps[steps > 0]) <= _LONGEST_USUAL_GAP)
-
-
-def _in_sending_order(rows: Ints, numbers: Floats) -> Ints:
-    """Rows may stand in the order of their replies. Numbers that neither repeat nor wrap give the true one."""
-    is_one_run = len(np.unique(own := numbers[rows])) == len(own) > 0 and np.ptp(own) < ICMP_WRAP / 2
-    return rows[np.argsort(own)] if is_one_run else rows
-
-
-def with_gaps(recording: Recording, times: Floats, counter: Column, numbers: Floats) -> Recording:
-    """With its times, and with a lost probe for each number that a link's sequence skips."""
-    if (np.diff(numbers) == 1).all():
-        return recording.timed(times)
-    links, known = recording.links, numbers[np.isfinite(numbers)]
-    # Links may share one counter. Then it does not tell whose probe is missing.
-    is_shared = links is not None and len(np.unique(known)) == len(known) and is_monotone(known, least_steps=2)
-    of_probe = links.of_probe if links and not is_shared else np.zeros(len(numbers), dtype=int)
-    by_link = np.split(np.argsort(of_probe, kind="stable"), np.cumsum(np.bincount(of_probe))[:-1])
-    by_link = [_in_sending_order(rows, numbers) for rows in by_link]
-    wrap = ICMP_WRAP if known.max(initial=0) < ICMP_WRAP else math.inf
-    steps = np.concatenate([np.diff(numbers[rows][np.isfinite(numbers[rows])]) for rows in by_link])
-    steps = np.where(steps < -wrap / 2, steps + wrap, steps)
-    is_sequence = counter.says(SEQUENCE)
-    if not ((steps > 1).any() and ((steps == 1).any() or (is_sequence and _counts_probes(steps)))):
-        return recording.timed(times)
-    if is_shared or not (is_sequence and _counts_probes(steps)):
-        note = f"column {counter.label} skips {(steps[steps > 1] - 1).sum():,.0f} number(s), which do not count as loss"
-        note += ". If they are lost probes, add their rows, or number each link's probes in a column named seq"
-        return replace(recording, notes=(note,)).timed(times)
-    table = np.column_stack([numbers, recording.delays, times if len(times) else np.full(len(numbers), np.nan)])
-    probes = {name: Probes(int(known.min()), wrap) for name in (links.names if links else [""])}
-    for link, rows in zip(probes.values(), by_link, strict=True):
-        for number, delay, time in table[rows].tolist():
-            link.add(int(number) if math.isfinite(number) else None, delay, time)
-    filled = merged(probes, links.told_by if links else "")
-    recording.account.counts[Reason(LOST, f"by a gap in {counter.label}")] += filled.lost - recording.lost
-    links = links and filled.links and links._replace(of_probe=filled.links.of_probe)
-    return replace(filled, account=recording.account, links=links)

@@ -17,11 +17,11 @@ import numpy as np
 from aoi_env.base.arrays import Floats, Ints
 from aoi_env.base.errors import InputError
 from aoi_env.traces.account import COMMENT, DELAY, HEADING, LOST, NOT_A_NUMBER, SKIPPED, Account, Reason
-from aoi_env.traces.probes import SEQUENCE, counter_column, with_gaps
-from aoi_env.traces.recording import MILLISECONDS_IN, Options, Recording
+from aoi_env.traces.probes import ICMP_WRAP, Probes, merged
+from aoi_env.traces.recording import MILLISECONDS_IN, Options, Recording, is_monotone
 from aoi_env.traces.tables.cells import DURATION, is_blank, is_failure, is_no_reply, is_value, iso_seconds, split_number
 from aoi_env.traces.tables.choice import Choice, candidates, choose_columns
-from aoi_env.traces.tables.columns import RULE, Layout
+from aoi_env.traces.tables.columns import RULE, Column, Layout
 from aoi_env.traces.tables.dialect import SPACES, THOUSANDS, Rows, plain_number, shown_mark, to_value
 from aoi_env.traces.tables.labels import Cells, find_links, mark_flagged, own_flags, says_lost, telling_columns
 from aoi_env.traces.tables.laws import read_law
@@ -35,6 +35,14 @@ _NEIGHBOURS = 0.1  # Between random losses, more than this share of the delays a
 _WELL_FILLED = 0.75  # With a delay in this share of its first rows, a table is not searched for sparse delays.
 _UNMEASURED, _OUTSIDE = Reason(SKIPPED, "nothing measured", SKIPPED), Reason(SKIPPED, "outside this series", SKIPPED)
 _CUT_SHORT, _OTHER_TEXT = Reason(SKIPPED, "row cut short", SKIPPED), Reason(SKIPPED, "other text", SKIPPED)
+_SEQUENCE = re.compile(
+    r"\b(icmp ?)?seq(uence|uenz)? ?(no|nr|num|number|nummer|id)?\b"
+    r"|^(sn|packet|pkt|msg|message)( ?(no|nr|num|number|id))?$|^probe( (no|nr|num|number))?$|序列?号"
+)
+_COUNTER = re.compile(r"^(|n|no|nr|num|number|id|idx|index|count|counter|sample)$")  # May count probes, or rows.
+_LONGEST_USUAL_GAP = 100  # A counter that mostly rises by more counts something else than probes.
+_MOSTLY = 0.6  # Random values rise half of the time.
+_ONE_STRIDE = 2 / 3  # If this share of a counter's steps are equal, they are its stride, and not loss.
 _MOST_CODES = 3  # A program may have so many negative codes for its errors.
 _POINTS = 'its points are taken as decimal marks; if they part thousands, set decimal = "," (--decimal ,)'
 
@@ -70,7 +78,7 @@ def _samples(layout: Layout, table: Floats | None, options: Options) -> Recordin
     choice, account = choose_columns(layout, options.column), Account(options.unclear)
     reader = _RowReader(layout, choice, options.decimal)
     used = {column.index for column in (choice.delay, choice.sent, *choice.clock) if column}
-    counter = counter_column([column for column in layout.columns if column.index not in used])
+    counter = _counter_column([column for column in layout.columns if column.index not in used])
     telling = telling_columns(layout, used | {counter.index} if counter else used)
     cells: Cells = {}
     if table is not None and reader.is_plain(table, telling):
@@ -89,7 +97,7 @@ def _samples(layout: Layout, table: Floats | None, options: Options) -> Recordin
         mark_flagged(layout.fields[index], texts, delays, layout.fields[index] in reader.flags, lines, account)
     ticks = np.arange(len(lines), dtype=float) + np.searchsorted(reader.idle, lines) if reader.idle else None
     recording = Recording(delays, account=account, links=find_links(layout, cells, delays, choice.delay), ticks=ticks)
-    recording = with_gaps(recording, times, counter, numbers) if counter else recording.timed(times)
+    recording = _with_gaps(recording, times, counter, numbers) if counter else recording.timed(times)
     is_open = not (options.decimal or any(shown_mark(c.cells) for c in layout.columns if not c.holds_dates))
     doubt = [_POINTS] if is_open and layout.delimiter == ";" and "." in "".join(choice.delay.cells) else []
     return replace(recording, unit=reader.unit, column=choice.label, notes=(*choice.notes, *doubt, *recording.notes))
@@ -118,7 +126,7 @@ class _RowReader:
         self.flags = own_flags(layout, column)
         # A count of losses that every probe has. Where it is blank too, there was no probe.
         self._counts = [c for c in layout.columns if c.says(LOSS) and len(c.values) >= len(column.values)]
-        self._sequences = [c for c in layout.columns if c.says(SEQUENCE) and c.is_whole]
+        self._sequences = [c for c in layout.columns if c.says(_SEQUENCE) and c.is_whole]
         self.idle: list[int] = []  # The lines that had no probe of this series. They take their time in a replay.
 
     def is_plain(self, table: Floats, telling: list[int]) -> bool:
@@ -316,8 +324,61 @@ def with_marked_loss(values: Floats, lines: Ints, account: Account, lost: float 
     return np.where(is_mark | is_negative | np.isnan(values), np.inf, values)
 
 
+def _counter_column(columns: list[Column]) -> Column | None:
+    """The column of sequence numbers, or else one that counts up and may be that."""
+    whole = [column for column in columns if column.is_whole and not (column.is_timestamp or column.unit)]
+    # A name such as "packet" may also be that of a size, which does not mostly rise.
+    rising = [c for c in whole if "seq" in c.words or (np.diff(c.values) > 0).sum() >= _MOSTLY * len(c.values)]
+    counters = [c for c in rising if c.says(_SEQUENCE)] + [c for c in whole if c.says(_COUNTER) and c.is_sorted]
+    return counters[0] if counters else None
+
+
 def _counted(cells: list[str]) -> Floats:
     """NaN where a cell is no number."""
     with suppress(ValueError):
         return np.array(cells, dtype=float)
     return np.array([to_value(cell) for cell in cells])
+
+
+def _counts_probes(steps: Floats) -> bool:
+    """Whether these rises come from loss. A count of bytes, or of every tenth probe, has a stride of its own."""
+    sizes, counts = np.unique(steps[steps > 0], return_counts=True)
+    has_stride = sizes[counts.argmax()] > 1 and counts.max() > max(_ONE_STRIDE * counts.sum(), 2)
+    return bool(not has_stride and np.median(steps[steps > 0]) <= _LONGEST_USUAL_GAP)
+
+
+def _in_sending_order(rows: Ints, numbers: Floats) -> Ints:
+    """Rows may stand in the order of their replies. Numbers that neither repeat nor wrap give the true one."""
+    is_one_run = len(np.unique(own := numbers[rows])) == len(own) > 0 and np.ptp(own) < ICMP_WRAP / 2
+    return rows[np.argsort(own)] if is_one_run else rows
+
+
+def _with_gaps(recording: Recording, times: Floats, counter: Column, numbers: Floats) -> Recording:
+    """With its times, and with a lost probe for each number that a link's sequence skips."""
+    if (np.diff(numbers) == 1).all():
+        return recording.timed(times)
+    links, known = recording.links, numbers[np.isfinite(numbers)]
+    # Links may share one counter. Then it does not tell whose probe is missing.
+    is_shared = links is not None and len(np.unique(known)) == len(known) and is_monotone(known, least_steps=2)
+    of_probe = links.of_probe if links and not is_shared else np.zeros(len(numbers), dtype=int)
+    by_link = np.split(np.argsort(of_probe, kind="stable"), np.cumsum(np.bincount(of_probe))[:-1])
+    by_link = [_in_sending_order(rows, numbers) for rows in by_link]
+    wrap = ICMP_WRAP if known.max(initial=0) < ICMP_WRAP else math.inf
+    steps = np.concatenate([np.diff(numbers[rows][np.isfinite(numbers[rows])]) for rows in by_link])
+    steps = np.where(steps < -wrap / 2, steps + wrap, steps)
+    is_sequence = counter.says(_SEQUENCE)
+    if not ((steps > 1).any() and ((steps == 1).any() or (is_sequence and _counts_probes(steps)))):
+        return recording.timed(times)
+    if is_shared or not (is_sequence and _counts_probes(steps)):
+        note = f"column {counter.label} skips {(steps[steps > 1] - 1).sum():,.0f} number(s), which do not count as loss"
+        note += ". If they are lost probes, add their rows, or number each link's probes in a column named seq"
+        return replace(recording, notes=(note,)).timed(times)
+    table = np.column_stack([numbers, recording.delays, times if len(times) else np.full(len(numbers), np.nan)])
+    probes = {name: Probes(int(known.min()), wrap) for name in (links.names if links else [""])}
+    for link, rows in zip(probes.values(), by_link, strict=True):
+        for number, delay, time in table[rows].tolist():
+            link.add(int(number) if math.isfinite(number) else None, delay, time)
+    filled = merged(probes, links.told_by if links else "")
+    recording.account.counts[Reason(LOST, f"by a gap in {counter.label}")] += filled.lost - recording.lost
+    links = links and filled.links and links._replace(of_probe=filled.links.of_probe)
+    return replace(filled, account=recording.account, links=links)
