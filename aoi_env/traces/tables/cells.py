@@ -8,16 +8,17 @@ from functools import lru_cache
 from aoi_env.traces.recording import MILLISECONDS_IN, UNITS
 
 _BLANK = r"[-–—]{0,4}|#?n/?a|<na>|nan|null|none|nil"  # No value, which may or may not be a lost probe.
-_NO_REPLY = re.compile(
-    rf"(?i){_BLANK}|[-–—*?x]+|[-+]?inf(inity)?|(request )?time[d _-]*out\.?|lost|loss|drop(ped)?"
+is_blank = re.compile(_BLANK, re.IGNORECASE).fullmatch
+is_no_reply = re.compile(
+    rf"(?i)(?=.)(?:{_BLANK})|[-–—*?x]+|[-+]?inf(inity)?|(request )?time[d _-]*out\.?|lost|loss|drop(ped)?"
     r"|fail(ed)?|unreachable|no[ _-]?(reply|answer|response)"
-)
+).fullmatch
 # Not after a denial, as in "no error", and not as a part of a host's name or of a setting, as in timeout=100.
-_FAILURE = re.compile(
+is_failure = re.compile(
     r"(?i)(?<!\bno)(?<!\bno[ _-])(?<!\b0 )(time[d _-]*out|fail(ed|ure|s)?|errors?|exception|unreach\w*|unavailable|lost"
     r"|dropped|refused|offline|disconnected|cannot|can't|could ?n[o']t|unable|not (known|found|reachable|connected)"
     r"|no[ _-]?(reply|answer|response|route|connection|internet))(?![a-z=]|[.-]\w)"
-)
+).search
 _OCTET = r"(?:25[0-5]|2[0-4]\d|1?\d?\d)"
 _ADDRESS = re.compile(rf"{_OCTET}(\.{_OCTET}){{3}}([:/.]\d+)?|\S*::\S*|([\da-f]{{1,4}}:){{5,7}}[\da-f]{{1,4}}", re.I)
 _DURATION_PART = re.compile(r"(\d+(?:\.\d+)?)([mnuµμ]?s) ?")  # As in 4ms978us.
@@ -27,18 +28,6 @@ _FULL_WIDTH = {0xFF00 + code: 0x20 + code for code in range(1, 95)}
 _GROUP_SPACE = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'’](?=\d{3}(?!\d))")
 GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+") for mark in ".,"}
 _CLOCK = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{2,4}(?:[ T]|$)|\d{1,2}:\d\d")
-
-
-def is_no_reply(cell: str) -> bool:
-    return bool(cell) and _NO_REPLY.fullmatch(cell) is not None
-
-
-def is_failure(text: str) -> bool:
-    return _FAILURE.search(text) is not None
-
-
-def is_blank(cell: str) -> bool:
-    return re.fullmatch(_BLANK, cell, re.IGNORECASE) is not None
 
 
 def is_date(cell: str) -> bool:

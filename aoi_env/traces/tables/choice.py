@@ -112,7 +112,7 @@ def candidates(columns: list[Column]) -> list[Column]:
 
 def _lose_their_own_probes(columns: list[Column]) -> bool:
     """Whether they differ in a first word that may be a link's name, and time out in different rows, as links do."""
-    losses = {tuple(is_no_reply(cell) and not is_blank(cell) for cell in column.cells) for column in columns}
+    losses = {tuple(bool(is_no_reply(cell)) and not is_blank(cell) for cell in column.cells) for column in columns}
     rests = {column.words.partition(" ")[2] for column in columns}
     are_named = len(rests) == 1 and not any(column.says(_SENT, _RECEIVED, _PART, _WHOLE_WAY) for column in columns)
     return are_named and says_delay(rests.pop()) and len(set(filter(any, losses))) == len(columns)

@@ -176,7 +176,7 @@ def _first_row(head: list[list[str]], rows: list[list[str]], valued: list[int], 
         """A header may have a word of failure too, but it has about one short name for each column."""
         are_short = all(len(cell.split()) <= _LONGEST_NAME for cell in row) and not any(map(is_value, row))
         may_be_header = are_short and (len(row) == width or 1 < len(row) <= (2 * width if is_spaced else math.inf))
-        return is_failure(" ".join(row)) and not (may_be_header or row[0].startswith("#"))
+        return bool(is_failure(" ".join(row))) and not (may_be_header or row[0].startswith("#"))
 
     start = next((index for index, row in enumerate(rows) if is_data(row) and len(head[index]) >= width), None)
     if start is None:

@@ -44,10 +44,10 @@ def telling_columns(layout: Layout, used: set[int]) -> list[int]:
 
 def says_lost(column: Column, cell: str) -> bool:
     if not column.says(LOSS, _SUCCESS, _STATUS):
-        return is_failure(cell) or (not column.name and cell.lower() == "down")
+        return bool(is_failure(cell)) or (not column.name and cell.lower() == "down")
     value = _TRUTHS.get(cell.lower().partition("_")[0], to_value(cell.rstrip(" %")))
     is_marked = value in (1, _WHOLE_ROUND) if column.says(LOSS) else value == 0 and column.says(_SUCCESS)
-    return is_marked or is_failure(cell) or bool(_BAD_STATE.search(cell))
+    return is_marked or bool(is_failure(cell) or _BAD_STATE.search(cell))
 
 
 def own_flags(layout: Layout, delay: Column) -> list[Column]:
@@ -62,7 +62,7 @@ def mark_flagged(column: Column, cells: list[str], delays: Floats, is_own: bool,
     """Put infinity for the probes that this column marks as lost, though they have a number for a delay."""
     (kinds, kind_of), is_flag = np.unique(cells, return_inverse=True), column.says(LOSS, _SUCCESS, _STATUS)
     bad = np.array([says_lost(column, kind) for kind in kinds.tolist()], dtype=bool)
-    are_words = np.array([kind[:1].isalpha() if is_flag else is_failure(kind) for kind in kinds.tolist()], dtype=bool)
+    are_words = np.array([kind[:1].isalpha() if is_flag else bool(is_failure(kind)) for kind in kinds.tolist()], bool)
     marked, in_words = (each[kind_of] & np.isfinite(delays) for each in (bad, bad & are_words))
     # A number may be a count, and a word a remark. Those that mark loss stand beside one value, such as 0.
     if not (is_flag and in_words.any()) and (len(set(delays[marked])) > 1 or (marked.sum() == 1 and not is_flag)):
