@@ -56,23 +56,18 @@ class FirstDelivery:
         self.mask = mask
         self._routes = [quadrature.routes[route] for route in chosen]
         self.nodes = quadrature.nodes
+        times, widths = quadrature.inner, quadrature.widths
         self.survival_at_nodes: Floats = np.prod([quadrature.at_nodes[route] for route in chosen], axis=0)
         inner = np.prod([quadrature.at_inner[route] for route in chosen], axis=0) * GAUSS_WEIGHTS
         # E[min(Y, t)] and E[min(Y, t)²] at the nodes.
-        self.first_at_nodes: Floats = np.cumsum(np.append(0.0, inner.sum(axis=1) * quadrature.widths))
-        self.second_at_nodes: Floats = np.cumsum(
-            np.append(0.0, 2 * (inner * quadrature.inner).sum(axis=1) * quadrature.widths)
-        )
+        self.first_at_nodes: Floats = np.cumsum(np.append(0.0, inner.sum(axis=1) * widths))
+        self.second_at_nodes: Floats = np.cumsum(np.append(0.0, 2 * (inner * times).sum(axis=1) * widths))
 
     def survival(self, time: Floats | float) -> Floats:
         return np.prod([route.survival(time) for route in self._routes], axis=0)
 
     def capped(self, time: Floats | float) -> Capped:
-        """At the single time ∞ it gives the moments of Y, which may be infinite."""
-        if np.ndim(time) == 0 and time == math.inf:
-            return Capped(
-                0.0, self.first_at_nodes[-1] + self.tail_moment(1), self.second_at_nodes[-1] + self.tail_moment(2)
-            )
+        """For finite times. `below` gives the whole moments."""
         node = np.searchsorted(self.nodes, time, side="right") - 1
         start, end = self.nodes[node, None], np.asarray(time)[..., None]
         points = start + (end - start) * GAUSS_POINTS
@@ -88,10 +83,11 @@ class FirstDelivery:
         return Capped(*(np.interp(times, self.nodes, table) for table in tables))
 
     def below(self, time: float) -> Floats:
-        """E[Y^k; Y ≤ t] for k = 0, 1, 2."""
+        """E[Y^k; Y ≤ t] for k = 0, 1, 2. At t = ∞ these are the moments of Y, which may be infinite."""
+        if time == math.inf:
+            first, second = self.first_at_nodes[-1], self.second_at_nodes[-1]
+            return np.array([1.0, first + self.tail_moment(1), second + self.tail_moment(2)])
         survival, first, second = self.capped(time)
-        if survival == 0:
-            return np.array([1.0, first, second])
         return np.array([1 - survival, first - time * survival, second - time**2 * survival])
 
     def tail_moment(self, order: float, start: float | None = None) -> float:

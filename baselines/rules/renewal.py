@@ -293,7 +293,7 @@ def waiting_rule(scenario: Scenario, price: float, on_all_routes: bool, counts_c
         ageings = [ageing for mask in masks if math.isfinite((ageing := _ageing(scenario, mask)).in_transit(0.0))]
         options: _Options | None = _PenalisedOptions(scenario, ageings) if ageings else None
     else:
-        usable = [delay for delay in delays if math.isfinite(delay.capped(math.inf).square)]
+        usable = [delay for delay in delays if math.isfinite(delay.below(math.inf)[2])]
         options = _Options(scenario, usable) if usable else None
     if options is None:
         lossy = all(map(_loses_packets, delays))
