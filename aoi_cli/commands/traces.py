@@ -34,14 +34,6 @@ def _figures(read: Recording) -> dict[str, Any]:
     return figures if read.survival is None else figures | dict.fromkeys([*counts, "correlation"])
 
 
-def _links(read: Recording) -> dict[str, Recording]:
-    """The links with the most probes, in the file's order."""
-    if read.links is None:
-        return {}
-    largest = np.argsort(-np.bincount(read.links.of_probe), kind="stable")[:_MOST_LINKS]
-    return {read.links.names[index]: read.only(read.links.names[index]) for index in sorted(largest)}
-
-
 def _lines(read: Recording) -> list[dict[str, Any]]:
     """What became of the whole file's lines: first the delays, then the losses, then what was skipped."""
     counts, examples = sorted(read.account.counts.items(), key=lambda item: item[0].fate), read.account.examples
@@ -62,7 +54,10 @@ def trace(args: arguments.Trace) -> None:
         claim_picture(args.plot, args.overwrite)
     file, link = args.file, args.link
     read = read_trace(file, **{key: getattr(args, key) for key in Options.model_fields})
-    links, warnings = _links(read), list(read.notes)
+    links, warnings = {}, list(read.notes)
+    if read.links:  # Those with the most probes are listed, in the file's order.
+        largest = np.argsort(-np.bincount(read.links.of_probe), kind="stable")[:_MOST_LINKS]
+        links = {read.links.names[index]: read.only(read.links.names[index]) for index in sorted(largest)}
     for name, link_read in (links or {"": read}).items():
         if len(link_read.delivered) and (pauses := pause_note(link_read)):
             warnings.append(f"{name}: {pauses}" if name else pauses)
@@ -94,9 +89,8 @@ def trace(args: arguments.Trace) -> None:
 
 
 def _toml(value: str | float) -> str:
-    """JSON's escapes are valid in a TOML string, but it leaves out DEL."""
-    text = json_text.dumps(value, ensure_ascii=False) if isinstance(value, str) else repr(value)
-    return text.replace("\x7f", "\\u007f")
+    """JSON's numbers and strings are valid in TOML, once DEL is escaped too."""
+    return json_text.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
 class _Route(NamedTuple):

@@ -130,8 +130,10 @@ def _kind_of(axis: Column, weight: Column) -> str | None:
     return "unclear" if is_hump and (weights.min() <= _EMPTY * top or not _is_counter(delays)) else None
 
 
-def _bins(words: str, delays: Floats, weights: Floats) -> tuple[Floats, Floats, str]:
-    """The two edges of each bin, from one column of delays, and how they were taken."""
+def _bins(words: str, delays: Floats, weights: Floats, ends: Floats | None) -> tuple[Floats, Floats, str]:
+    """The two edges of each bin, and how they were taken. `ends` are the upper ones, if a second column has them."""
+    if ends is not None:
+        return delays, ends, "between their two edges"
     gaps = np.diff(delays) if len(delays) > 1 else np.maximum(delays, 1e-9) * 1e-9
     if _UPPER.search(words):
         return np.append(max(delays[0] - gaps[0], 0), delays[:-1]), delays, "that end at the given delays"
@@ -154,10 +156,7 @@ def _as_law(kind: str, axis: Column, weight: Column, upper: Column | None, optio
     if kind == "histogram":
         if (np.diff(delays) == 0).any():
             raise InputError(f"a histogram has each delay once, and column {axis.label} repeats some; give one.")
-        if upper:
-            low, high, how = delays, upper.values[order], "between their two edges"
-        else:
-            low, high, how = _bins(axis.words, delays, weights)
+        low, high, how = _bins(axis.words, delays, weights, upper.values[order] if upper else None)
         has_unit_area = _is_one(weights[:-1] @ np.diff(delays)) and not _is_one(weights.sum())
         mass = weights * (high - low) if has_unit_area or re.search("pdf|density", weight.words) else weights
         below = np.append(0.0, np.cumsum(mass)) / mass.sum()
