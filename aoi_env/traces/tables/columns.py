@@ -139,7 +139,7 @@ class Layout:
         has_units = any(c.cells[0][-1].isalpha() for c in self.columns if len(c.values))  # They show which is which.
         is_long = is_spaced and names > cells and names >= width and not has_units
         how = f"{'more' if is_long else 'fewer'} names than it has columns ({names} for {cells if is_long else width})"
-        text = f"its header has {how}, so a name may be over the wrong column. Give each one name, without spaces"
+        text = f"its header has {how}, so a name may be over the wrong one. Give each column one name, without spaces"
         return text if is_long or 0 < names < width else ""
 
 
