@@ -2,13 +2,14 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, InstanceOf, PlainSerializer, ValidationInfo, model_validator
+from pydantic import InstanceOf, PlainSerializer, ValidationInfo, model_validator
 
 from aoi_env.base.arrays import Floats
 from aoi_env.base.errors import InputError
@@ -26,21 +27,15 @@ _CLOCK_ROUNDING = 1e-6  # That of times since 1970 is under a microsecond.
 _MOSTLY_PLAYED = 0.95  # Links seldom start in the same instant, so a smaller cut is not worth a warning.
 
 
-class Trace(Law):
+class Trace(Options, Law):
     """Delays from a `file`, from a list of `samples`, or from the packed `data` of a saved scenario."""
 
     law: Literal["trace"] = "trace"
     file: str | None = None
-    column: str | int | None = None
-    decimal: Literal[".", ","] | None = None
     scale: Positive = 1.0
     clock_scale: Positive | None = None
     resolution: NonNegative | None = None
     interval: Positive | None = None
-    link: Annotated[str, BeforeValidator(str)] | None = None
-    kind: Literal["samples", "histogram", "cdf"] | None = None
-    lost: Number | None = None
-    unclear: Literal["lost", "not-lost"] | None = None
     part: tuple[Number, Number] | None = None
     data: Annotated[InstanceOf[Recording], PlainSerializer(Recording.pack)]
     # Set by the scenario, where sharing a clock with other links of the file changes what is replayed.
@@ -70,7 +65,7 @@ class Trace(Law):
         if not path.exists():  # A scenario written on Windows has backslashes.
             path = Path(str(path).replace("\\", "/"))
         try:
-            recording = read_trace(path, **{key: content.get(key) for key in Options._fields})
+            recording = read_trace(path, **{key: content.get(key) for key in Options.model_fields})
             recording = recording if content.get("part") is None else recording.part(content["part"])
         except InputError as error:
             raise ValueError(f"cannot be read from its file: {error}") from None
@@ -126,26 +121,24 @@ class Trace(Law):
         step = np.median(spans.lengths) if self.data.seconds is None else spans.lengths.mean()
         return self.interval / float(step)
 
-    def replay_notes(self) -> list[str]:
+    def replay_notes(self) -> Iterator[str]:
         """What the replay leaves out of the log, and what it has to assume."""
-        notes = []
         is_plain = any(math.isclose(self.scale, share * self._unit_change) for share in (1, 0.5))
         if not (is_plain or self.interval or self.clock_scale):
-            notes.append(
+            yield (
                 f"does scale = {self.scale:g} change the unit of time, or the delays alone? The probes' times are "
                 f"now multiplied by {self._unit_change:g}. Set clock_scale = {self.scale:g} for a change of unit, or "
                 "clock_scale = 1 for the delays alone"
             )
         if self.interval is None and (pauses := pause_note(self.data)):
-            notes.append(pauses)
+            yield pauses
         if self.schedule is not None:
             played = len(np.unique(self.schedule.probes))
             if played < _MOSTLY_PLAYED * len(self.data.delays):
-                notes.append(
+                yield (
                     f"replay plays {played:,} of its {len(self.data.delays):,} probes: "
                     "those from the time in which the file's other routes were measured too"
                 )
-        return notes
 
     def _curve(self) -> tuple[Floats, Floats]:
         edges, survival = _survival_curve(self.data, self.resolution)
@@ -169,27 +162,25 @@ def share_clocks(routes: Sequence[Law]) -> tuple[Law, ...]:
         if len(links) < 2:
             continue
         spans = {index: probe_spans(trace.data, trace.data.clock) for index, trace in links.items()}
-        for schedules in on_one_clock(spans):
-            ticks = [links[index].tick(spans[index]) for index in schedules]
+        for group in on_one_clock(spans):
+            ticks = [links[index].tick(spans[index]) for index in group]
             if not math.isclose(min(ticks), max(ticks), rel_tol=_SAME_PACE):
                 continue
-            holds = {index: schedules[index].holds * (ticks[0] / links[index].hold_unit()) for index in schedules}
-            ends = [(np.cumsum(holds[index]), np.cumsum(links[index].own_holds())) for index in schedules]
+            holds = {index: cut.lengths * (ticks[0] / links[index].hold_unit()) for index, (cut, _) in group.items()}
+            ends = [(np.cumsum(holds[index]), np.cumsum(links[index].own_holds())) for index in group]
             if all(len(new) == len(own) and np.allclose(new, own, rtol=0, atol=_CLOCK_ROUNDING) for new, own in ends):
                 continue  # They are in step as they are.
-            for index, schedule in schedules.items():
-                shared[index] = links[index].model_copy(update={"schedule": Schedule.of(schedule.probes, holds[index])})
+            for index, (_, probes) in group.items():
+                shared[index] = links[index].model_copy(update={"schedule": Schedule.of(probes, holds[index])})
     return tuple(shared)
 
 
 def _from_samples(samples: Any) -> Recording:
-    try:
+    with suppress(TypeError, ValueError):
         values = np.array(samples, dtype=float)
-    except (TypeError, ValueError):
-        values = np.empty(0)
-    if values.ndim != 1 or not len(values):
-        raise ValueError("has samples that are not a list of numbers")
-    return Recording(np.where(values >= 0, values, np.inf))
+        if values.ndim == 1 and len(values):
+            return Recording(np.where(values >= 0, values, np.inf))
+    raise ValueError("has samples that are not a list of numbers")
 
 
 def rounding_steps(values: Floats) -> Floats:

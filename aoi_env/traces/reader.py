@@ -1,45 +1,38 @@
 """One entry for every kind of trace file. It tells the format by the content, and hands over to that reader."""
 
-import re
-from collections.abc import Iterable
+from collections.abc import Iterator
 from dataclasses import replace
-from itertools import islice
-from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from aoi_env.base.errors import InputError, brief
+from aoi_env.base.errors import InputError
 from aoi_env.base.files import check_file
+from aoi_env.base.validation import validated
 from aoi_env.traces.account import DELAY, LOST, NOT_A_NUMBER, NOT_UNDERSTOOD, Reason
-from aoi_env.traces.doubts import PLAIN_TABLE, Several, doubts, not_understood, pooling_doubt
 from aoi_env.traces.formats.binary import read_array, read_workbook
-from aoi_env.traces.formats.fping import fping_lines, read_fping
 from aoi_env.traces.formats.json_files import is_json, read_json
-from aoi_env.traces.formats.ping import Stamps, delay_in, is_sure_reply, ping_lines, read_ping
-from aoi_env.traces.formats.refused import refuse_by_bytes, refuse_by_lines
-from aoi_env.traces.recording import Options, Recording, plainly
-from aoi_env.traces.tables.cells import split_number
-from aoi_env.traces.tables.columns import HEAD_ROWS
-from aoi_env.traces.tables.dialect import split_rows
-from aoi_env.traces.tables.table import read_table
+from aoi_env.traces.formats.lines import read_lines
+from aoi_env.traces.recording import PLAIN_TABLE, Options, Recording, Several, is_monotone, not_understood, plainly
 from aoi_env.traces.text import MAX_BYTES, Text, unpacked
 
-_CHOICES = {"decimal": (".", ","), "kind": ("samples", "histogram", "cdf"), "unclear": (LOST, "not-lost")}
-_LINE_START = 300  # So many characters tell what a line is.
+_ZEROS_APART = 5  # Zeros stand apart if the next delay is so many of the smallest steps above them.
+_LEAST_RISES = 5  # Six delays in a random order rise throughout once in 720 times.
+_REFUSED = {  # By their first bytes.
+    "a packet capture; export its delays as a table": (b"\xd4\xc3\xb2\xa1", b"\x4d\x3c\xb2\xa1", b"\n\r\r\n"),
+    "packed with something other than gzip, or twice; unpack it": (b"BZh9", b"\xfd7zXZ", b"(\xb5/\xfd", b"\x1f\x8b"),
+    "a Parquet file; export it as CSV": (b"PAR1",),
+    "an old Excel workbook; save it as xlsx or CSV": (b"\xd0\xcf\x11\xe0",),
+}
 
 
-def read_trace(path: Path, *given: Any, **named: Any) -> Recording:
-    """What a file holds. The other arguments are the `Options`. Without `link`, several links come pooled."""
+def read_trace(path: Path, **given: Any) -> Recording:
+    """What a file holds. The keywords are the `Options`. Without `link`, several links come pooled."""
     check_file(content := path, MAX_BYTES)
-    column, _, kind, lost, _, link = options = Options(*given, **named)
+    options = validated(Options, given, path)
+    kind, link = options.kind, options.link
     try:
-        if isinstance(lost, bool) or not isinstance(lost, Real | None):
-            raise InputError(f"lost is {brief(lost)}; it must be the number that stands for no reply.")
-        for key, choices in _CHOICES.items():
-            if (value := getattr(options, key)) not in (None, *choices):
-                raise InputError(f"{key} is {brief(value)}; it must be {' or '.join(map(repr, choices))}.")
         with unpacked(path) as content:
             recording = _read(content, options)
         if kind not in (None, recording.kind):
@@ -47,60 +40,27 @@ def read_trace(path: Path, *given: Any, **named: Any) -> Recording:
         offered = recording.links.of_delays if recording.links else ()
         if recording.links and offered and plainly(str(link)) not in map(plainly, offered):
             raise Several(f"its rows hold several quantities or units, by {recording.links.told_by}.", "link", offered)
-        recording = _balanced(recording, lost) if recording.survival is None else recording
-        recording = _checked(recording if link is None else recording.only(str(link)))
+        recording = _balanced(recording, options.lost) if recording.survival is None else recording
+        recording = _checked(recording if link is None else recording.only(link))
     except InputError as error:
         error.args = (f"{path}: {str(error).removeprefix(f'{content}: ')}",)
         raise
-    sheet = str(column).rpartition("!")[0].casefold()
+    sheet = str(options.column).rpartition("!")[0].casefold()
     return replace(recording, source=f"{path.resolve()}!{sheet}")
 
 
 def _read(path: Path, options: Options) -> Recording:
     with path.open("rb") as file:
         head = file.read(8)
-    refuse_by_bytes(head)
+    for what, marks in _REFUSED.items():
+        if head.startswith(marks):
+            raise InputError(f"this is {what}.")
     if head.startswith(b"PK\x03\x04"):
-        return read_workbook(path, options, _read_lines)
+        return read_workbook(path, options)
     if head.startswith(b"\x93NUMPY"):
         return read_array(path, options)
     text = Text(path)
-    return read_json(text, options) if is_json(text) else _read_lines(text, options)
-
-
-def _is_row(line: str, unstamped: str) -> bool:
-    """Whether a line could be a table's: a number between delimiters, or one among a few words."""
-    cells = re.split(r"[,;|\t]", line.replace('"', ""))
-    if any(split_number(cell.strip()) for cell in cells) and unstamped.strip() + "".join(cells[1:]):
-        return not is_sure_reply(line)
-    words = unstamped.split()
-    return "=" not in line and 3 * sum(bool(split_number(word)) for word in words) >= len(words) > 0
-
-
-def _read_lines(lines: Iterable[str], options: Options) -> Recording:
-    """The format is the one that most of the first lines look like. `lines` can be gone through more than once."""
-    head = list(islice(lines, HEAD_ROWS))
-    refuse_by_lines(head)
-    voters, stamps = [line for line in head if line.strip() and not line.lstrip().startswith("#")], Stamps()
-    unstamped = [stamps.split(line)[0] for line in voters]
-    fping, rows, others = fping_lines(unstamped), 0, []
-    # A time that changes from line to line is a measurement. A setting stays the same.
-    times_vary = options.column is None and len({delay_in(line) for line in voters if "=" in line} - {None}) > 2
-    for line, rest in zip(voters, unstamped, strict=True):
-        is_probe = fping_lines([rest]) or (times_vary and delay_in(line))
-        if _is_row(line[:_LINE_START], rest[:_LINE_START]) and not is_probe:
-            rows += 1
-        else:
-            others.append(line[:_LINE_START])
-    # A script may print a line of its own for each probe, so a line that only ping prints counts twice.
-    ping = ping_lines(others) + sum(map(is_sure_reply, others))
-    if max(fping, ping) < max(rows, 1):
-        return read_table(*split_rows(head, lines, options.decimal), options, lines)
-    recording = read_fping(lines, options) if fping >= ping else read_ping(lines, options)
-    recording.account.quote(lines)
-    if options.column is None:
-        return recording
-    return replace(recording, notes=(*recording.notes, "it is a log of ping or fping, so column is not used"))
+    return read_json(text, options) if is_json(text) else read_lines(text, options)
 
 
 def _balanced(recording: Recording, lost: float | None) -> Recording:
@@ -125,4 +85,31 @@ def _checked(recording: Recording) -> Recording:
             where = "most of it" if len(recording.delivered) else "it"
             raise not_understood("; ".join([f"no delay is found in {where}{example}", *recording.notes[:1]]))
         raise InputError(f"none of its {recording.lost} probes has a reply, it seems{example}. {PLAIN_TABLE}")
-    return replace(recording, notes=(*recording.notes, *doubts(recording), *pooling_doubt(recording)))
+    return replace(recording, notes=(*recording.notes, *_doubts(recording)))
+
+
+def _doubts(recording: Recording) -> Iterator[str]:
+    """What may mislead in a file of any format."""
+    account, delivered = recording.account, recording.delivered
+    for reason in (reason for reason in account.counts if reason.if_not_lost):
+        yield (
+            f"{account.counts[reason]:,} line(s) {'count' if reason.fate == LOST else 'do not count'} as loss on weak "
+            f'evidence ({reason.text}; {account.examples[reason]}). Settle it with unclear = "lost" or "not-lost" '
+            "(--unclear on the command line)"
+        )
+    if 2 * recording.lost > len(recording.delays):
+        yield f"{recording.lost:,} of its {len(recording.delays):,} probes count as lost; `aoi trace` shows why"
+    if len(delivered) > 2 and delivered.min() == delivered.max():
+        yield f"all its delays are {delivered[0]:g}. Check that this is a measurement, and not a setting or a size"
+    elif delivered.min() == 0:
+        above = np.unique(delivered)[1:]
+        if len(above) > 1 and above[0] > _ZEROS_APART * np.diff(above).min():
+            yield (
+                f"{np.count_nonzero(delivered == 0)} delay(s) are 0, and the next is {above[0]:g}. They count as "
+                "instant deliveries. If 0 stands for no reply, set lost = 0 (--lost 0 on the command line)"
+            )
+    if is_monotone(delivered, _LEAST_RISES):
+        way = "rise" if np.sign(np.diff(delivered)).sum() > 0 else "fall"
+        yield f"its values only {way}, as bins, counts or times do. If they are sorted delays, do not replay them"
+    if recording.links:
+        yield recording.links.pooling_doubt()

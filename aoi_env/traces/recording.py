@@ -1,18 +1,23 @@
-"""What was read from a trace file."""
+"""What the readers of trace files share: the user's options, the recording that they return, and their refusals."""
 
 import base64
 import hashlib
 import math
+import shlex
 import unicodedata
 import zlib
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
+from pydantic import BaseModel, BeforeValidator
 
 from aoi_env.base.arrays import Bools, Floats, Ints
 from aoi_env.base.errors import InputError, brief, suggest
+from aoi_env.laws.parametric import Number
 from aoi_env.traces.account import HEADING, SKIPPED, Account
 
 SINCE_2001 = 1e9  # Seconds since 1970 have been above this since then. No fraction of a second is, even in ns.
@@ -22,6 +27,9 @@ _BEYOND_CHANCE = 2.5  # In standard errors of the correlation.
 _STRAY_STEPS = 20  # Sorted values may step the other way once in so many times, as at the start of a new run.
 _LATEST_TIME = 1e18  # A larger number is no time in seconds, and differences of such would overflow.
 _RESTART_STEPS = 10  # A clock that falls by so many steps, and by half of its way so far, has started again.
+UNPACKING_ERRORS = (LookupError, TypeError, ValueError, zlib.error)  # What damaged `pack`ed data raise.
+_NAMES_SHOWN = 8
+PLAIN_TABLE = 'A plain table always works: the line "time_s,delay_ms", then rows such as "0.5,21.4" and "1,timeout".'
 NO_LINK = "(none)"  # Stands for the link of a probe that names none.
 MILLISECONDS_IN = {"s": 1e3, "ms": 1.0, "us": 1e-3, "ns": 1e-6}
 UNITS = {
@@ -32,15 +40,34 @@ UNITS = {
 }
 
 
-class Options(NamedTuple):
-    """What a user may say about a file. docs/traces.md explains each."""
+class Options(BaseModel):
+    """What a user may say about a file, on the command line or as keys of a route. docs/traces.md explains each."""
 
-    column: str | int | None = None
-    decimal: str | None = None
-    kind: str | None = None
-    lost: float | None = None
-    unclear: str | None = None
-    link: str | None = None
+    column: Annotated[str | int, BeforeValidator(lambda name: name if type(name) is int else str(name))] | None = None
+    decimal: Literal[".", ","] | None = None
+    kind: Literal["samples", "histogram", "cdf"] | None = None
+    lost: Number | None = None
+    unclear: Literal["lost", "not-lost"] | None = None
+    link: Annotated[str, BeforeValidator(str)] | None = None
+
+
+class Several(InputError):
+    """The file has several series, and `option` chooses among their `names`. Each is a route if they `are_links`."""
+
+    def __init__(self, what: str, option: str = "", names: Sequence[str] = (), are_links: bool = False) -> None:
+        self.option, self.names, self.are_links = option, names, are_links
+        flags = " ".join(f"--{option} {shlex.quote(name)}" for name in names[:_NAMES_SHOWN])
+        how = f" The choices are {_listed(names)}; name one with {option} (--{option} on the command line)."
+        routes = " `aoi init` makes a route of each." if are_links else f" For a route of each: aoi init FILE {flags}"
+        super().__init__(what + how * bool(names) + routes * (len(names) > 1))
+
+
+def not_understood(reason: str) -> InputError:
+    return InputError(f"this file is not understood: {reason}. {PLAIN_TABLE}")
+
+
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(names if len(names) <= _NAMES_SHOWN else [*names[:_NAMES_SHOWN], "..."])
 
 
 def within_limit(count: int, what: str) -> int:
@@ -71,6 +98,10 @@ class Links(NamedTuple):
         if len(numbers) < 2:
             return None
         return cls(told_by, list(numbers), np.array([numbers[first[label]] for label in labels]))
+
+    def pooling_doubt(self) -> str:
+        what = f"{len(self.names)} {'links' if self.are_sure else 'kinds of rows'} ({_listed(self.names)})"
+        return f'{self.told_by} names {what}, which are pooled. Choose one with link = "NAME" (or --link NAME)'
 
     def rounds(self) -> Floats:
         """The round of each probe, for a file without times. A round ends before a link's second probe in it."""
@@ -220,7 +251,7 @@ class Recording:
 
     @classmethod
     def unpack(cls, packed: Any) -> "Recording":
-        try:
+        with suppress(*UNPACKING_ERRORS):
             delays = unpack_floats(packed["delays"])
             seconds = None if packed.get("seconds") is None else unpack_floats(packed["seconds"])
             unit, resolution = packed.get("unit"), packed.get("resolution")
@@ -232,14 +263,11 @@ class Recording:
                     return cls(delays, None, unit, kind=str(packed["kind"]), survival=survival)
             elif sound and (seconds is None or (len(seconds) == len(delays) and (np.diff(seconds) >= 0).all())):
                 return cls(delays, seconds, unit, resolution)
-        except (IndexError, KeyError, TypeError, ValueError):
-            pass
         raise ValueError("has damaged data; restore the file, or name the trace with file")
 
 
-def is_monotone(values: Floats | list[float], least_steps: int) -> bool:
+def is_monotone(values: Floats, least_steps: int) -> bool:
     """Whether nearly all steps go one way, and at least so many."""
-    values = np.asarray(values)
     rises, falls = np.count_nonzero(values[1:] > values[:-1]), np.count_nonzero(values[1:] < values[:-1])
     return bool(max(rises, falls) >= least_steps and min(rises, falls) <= max(rises, falls) // _STRAY_STEPS)
 
@@ -259,16 +287,13 @@ def fill_times(seconds: Floats) -> Floats | None:
     return filled - filled[0]
 
 
-def pack_floats(values: Floats) -> str:
+def pack_floats(values: Floats | Ints) -> str:
     return base64.b64encode(zlib.compress(values.astype("<f8").tobytes(), 1)).decode()
 
 
 def unpack_floats(text: str) -> Floats:
     inflater = zlib.decompressobj()
-    try:
-        content = inflater.decompress(base64.b64decode(text), 8 * MAX_SAMPLES + 8)
-    except zlib.error as error:
-        raise ValueError(str(error)) from None
+    content = inflater.decompress(base64.b64decode(text), 8 * MAX_SAMPLES + 8)
     if not inflater.eof:
         raise ValueError("cut off or too long")
     return np.frombuffer(content, dtype="<f8")

@@ -8,8 +8,7 @@ import numpy as np
 from aoi_env.base.arrays import Floats
 from aoi_env.base.errors import InputError
 from aoi_env.traces.account import COMMENT, DELAY, SKIPPED, Reason
-from aoi_env.traces.doubts import Several
-from aoi_env.traces.recording import Options, Recording
+from aoi_env.traces.recording import Options, Recording, Several
 from aoi_env.traces.tables.choice import named
 from aoi_env.traces.tables.columns import Column, Layout
 from aoi_env.traces.tables.dialect import to_value
@@ -54,7 +53,7 @@ def read_law(layout: Layout, table: Floats | None, options: Options) -> Recordin
         numbers = np.array([[to_value(cell, mark) for cell in cells[n]] for n, mark in enumerate(marks)], ndmin=2).T
     found = np.isfinite(numbers).sum(axis=1)
     is_full, is_broken = found == len(columns), (found > 0) & (found < len(columns))
-    whole = [replace(column, values=numbers[is_full, n]) for n, column in enumerate(columns) if is_full.any()]
+    whole = [Column(c.index, c.name, c.cells, numbers[is_full, n]) for n, c in enumerate(columns) if is_full.any()]
     if not (law := _law_in(whole, layout, options)):
         return None
     if len(numbers) + layout.start == most:
@@ -131,8 +130,10 @@ def _kind_of(axis: Column, weight: Column) -> str | None:
     return "unclear" if is_hump and (weights.min() <= _EMPTY * top or not _is_counter(delays)) else None
 
 
-def _bins(words: str, delays: Floats, weights: Floats) -> tuple[Floats, Floats, str]:
-    """The two edges of each bin, from one column of delays, and how they were taken."""
+def _bins(words: str, delays: Floats, weights: Floats, ends: Floats | None) -> tuple[Floats, Floats, str]:
+    """The two edges of each bin, and how they were taken. `ends` are the upper ones, if a second column has them."""
+    if ends is not None:
+        return delays, ends, "between their two edges"
     gaps = np.diff(delays) if len(delays) > 1 else np.maximum(delays, 1e-9) * 1e-9
     if _UPPER.search(words):
         return np.append(max(delays[0] - gaps[0], 0), delays[:-1]), delays, "that end at the given delays"
@@ -155,10 +156,7 @@ def _as_law(kind: str, axis: Column, weight: Column, upper: Column | None, optio
     if kind == "histogram":
         if (np.diff(delays) == 0).any():
             raise InputError(f"a histogram has each delay once, and column {axis.label} repeats some; give one.")
-        if upper:
-            low, high, how = delays, upper.values[order], "between their two edges"
-        else:
-            low, high, how = _bins(axis.words, delays, weights)
+        low, high, how = _bins(axis.words, delays, weights, upper.values[order] if upper else None)
         has_unit_area = _is_one(weights[:-1] @ np.diff(delays)) and not _is_one(weights.sum())
         mass = weights * (high - low) if has_unit_area or re.search("pdf|density", weight.words) else weights
         below = np.append(0.0, np.cumsum(mass)) / mass.sum()
