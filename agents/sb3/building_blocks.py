@@ -55,15 +55,18 @@ class RouteSkipConnection(nn.Module):
         route_states = observations[:, Layout(self._routes).blocks(BUSY, FIRST_FEATURE)].T.reshape(_STATE_TERMS, -1)
         return (self.weight @ route_states).view(len(self.weight), self._routes, -1)
 
-    def merged_with(self, layer: Any, inputs: int) -> Tensor:
-        """One matrix for a linear layer plus this connection, which feeds the layer's last outputs.
+    def as_matrix(self, inputs: int) -> Tensor:
+        """The weights on all of the MLP's inputs, as [output and route, input]."""
+        return self(torch.eye(inputs, device=self.weight.device)).flatten(0, 1)
 
-        Its columns are the layer's weights, the weights on the MLP's inputs, and the bias, as in a policy file.
-        """
-        identity = torch.eye(inputs, device=self.weight.device)
-        on_inputs, skip_weights = identity.new_zeros(len(layer.bias), inputs), self(identity).flatten(0, 1)
-        on_inputs[-len(skip_weights) :] = skip_weights
-        return torch.column_stack([layer.weight, on_inputs, layer.bias])
+
+def with_skip(layer: Any, skip: Tensor) -> Tensor:
+    """One matrix for a linear layer plus the weights of a `skip` connection from the MLP's inputs to its last outputs.
+
+    Its columns are the layer's weights, the weights on those inputs, and the bias, as in a policy file.
+    """
+    on_inputs = nn.functional.pad(skip, (0, 0, len(layer.bias) - len(skip), 0))
+    return torch.column_stack([layer.weight, on_inputs, layer.bias])
 
 
 def radial_basis(positions: Tensor, count: int) -> Tensor:

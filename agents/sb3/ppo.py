@@ -7,7 +7,7 @@ Stored zips hold the weights under the names of the attributes, so `curve`, `mem
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from stable_baselines3.common.policies import ActorCriticPolicy
@@ -15,7 +15,7 @@ from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor, nn
 from torch.nn import functional
 
-from agents.sb3.building_blocks import RouteSkipConnection, linear_batch_last, radial_basis, rank_routes
+from agents.sb3.building_blocks import RouteSkipConnection, linear_batch_last, radial_basis, rank_routes, with_skip
 from aoi_env.kernel.layout import Layout
 
 _BASIS_SIZE = 12  # Enough for a peak about a tenth of the buckets wide.
@@ -88,30 +88,29 @@ class _RoutesThenSpacing(ActorCriticPolicy):
         is_chosen = by_option.new_zeros(by_option.shape[1:]).scatter_(0, option, 1.0)
         return (self.curve @ (shared + (by_option * is_chosen).sum(1))).log_softmax(0), is_chosen
 
-    def _sample(self, obs: Tensor, deterministic: bool) -> tuple[Tensor, Tensor, Tensor]:
-        """`forward`, with the routes in the order that the MLP sees."""
-        raise NotImplementedError
+    def _decide(self, obs: Tensor, taken: Tensor | None = None, deterministic: bool = False) -> tuple[Any, ...]:
+        """The actions, the values, the log-probabilities and the entropies, with the routes in the MLP's order.
 
-    def _evaluate(self, obs: Tensor, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """`evaluate_actions`, with the routes in the order that the MLP sees."""
+        To evaluate actions, give them as `taken`, [component, batch]. Else they are drawn, and the entropies are None.
+        """
         raise NotImplementedError
 
     def forward(self, obs: Tensor, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
         """With the laws, the MLP sees the routes from the best to the worst, so that it need not learn each order."""
         if not self._sees_laws:
-            return self._sample(obs, deterministic)
+            return self._decide(obs, deterministic=deterministic)[:3]
         obs, order = rank_routes(obs, self._routes)
-        by_rank, values, log_prob = self._sample(obs, deterministic)
+        by_rank, values, log_prob, _ = self._decide(obs, deterministic=deterministic)
         lead, bits = order.gather(1, by_rank[:, 1:2]), torch.empty_like(order).scatter_(1, order, by_rank[:, 2:])
         return torch.column_stack([by_rank[:, 0], lead, bits]), values, log_prob
 
     def evaluate_actions(self, obs: Any, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         actions = actions.long()
-        if not self._sees_laws:
-            return self._evaluate(obs, actions)
-        obs, order = rank_routes(obs, self._routes)
-        lead_rank = (order == actions[:, 1:2]).long().argmax(1)
-        return self._evaluate(obs, torch.column_stack([actions[:, 0], lead_rank, actions[:, 2:].gather(1, order)]))
+        if self._sees_laws:
+            obs, order = rank_routes(obs, self._routes)
+            lead_rank = (order == actions[:, 1:2]).long().argmax(1)
+            actions = torch.column_stack([actions[:, 0], lead_rank, actions[:, 2:].gather(1, order)])
+        return self._decide(obs, actions.T.contiguous())[1:]
 
     def predict_values(self, obs: Any) -> Tensor:
         return super().predict_values(rank_routes(obs, self._routes)[0] if self._sees_laws else obs)
@@ -139,57 +138,35 @@ class SetPolicy(_RoutesThenSpacing):
         """`reluctance` is in log-odds, against each route of a set that has just been sent on."""
         super().__init__(*args, **kwargs)
         with torch.no_grad():
-            by_route = RouteSkipConnection(self._routes, 1, (reluctance,))(torch.eye(self.features_dim))[0]
+            by_route = RouteSkipConnection(self._routes, 1, (reluctance,)).as_matrix(self.features_dim)
         self.register_buffer("prior", self.members.float() @ by_route, persistent=False)
 
     def _build_heads(self, routes: int) -> None:
         self.register_buffer("members", torch.arange(1, 2**routes)[:, None] >> torch.arange(routes) & 1)
         self._add_last_layer(len(self.members), logits_per_option=1)
 
-    def _heads(self, observations: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The values, the shared basis weights, each set's own, and the log-probabilities of the sets."""
-        values, shared, outputs = self._outputs(observations)
+    def _option_of(self, taken: Tensor) -> Tensor:
+        masks = (taken[2:] << torch.arange(self._routes, device=taken.device)[:, None]).sum(0, keepdim=True)
+        return (masks | 1 << taken[1:2]) - 1
+
+    def _decide(self, obs: Tensor, taken: Tensor | None = None, deterministic: bool = False) -> tuple[Any, ...]:
+        values, shared, outputs = self._outputs(obs)
         by_set, logits = outputs.split(_BASIS_SIZE)
-        logits = logits.squeeze(0) + self.prior[:, : observations.shape[1]] @ observations.float().T
+        logits = logits.squeeze(0) + self.prior[:, : obs.shape[1]] @ obs.float().T
         if self.lead_only:
             logits = logits - _MASKED * (self.members.sum(1, keepdim=True) > 1)
-        return values, shared, by_set, logits.log_softmax(0)
-
-    def _sample(self, obs: Tensor, deterministic: bool) -> tuple[Tensor, Tensor, Tensor]:
-        values, shared, by_set, sets = self._heads(obs)
-        option = _draw(sets, deterministic)
+        sets = logits.log_softmax(0)
+        option = _draw(sets, deterministic) if taken is None else self._option_of(taken)
         spacings, _ = self._spacings(shared, by_set, option)
-        bucket, bits = _draw(spacings, deterministic), self.members[option[0]]
-        actions = torch.column_stack([bucket[0], self.members.argmax(1)[option[0]], bits])
-        return actions, values, (spacings.gather(0, bucket) + sets.gather(0, option))[0]
-
-    def _evaluate(self, obs: Tensor, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        bucket, lead, bits = actions.T.contiguous().split([1, 1, self._routes])
-        masks = (bits << torch.arange(self._routes, device=bits.device)[:, None]).sum(0, keepdim=True)
-        option = (masks | 1 << lead) - 1
-        values, shared, by_set, sets = self._heads(obs)
-        spacings, _ = self._spacings(shared, by_set, option)
+        bucket = _draw(spacings, deterministic) if taken is None else taken[:1]
         log_prob = (spacings.gather(0, bucket) + sets.gather(0, option)).squeeze(0)
-        return values, log_prob, _entropy(spacings) + self.route_entropy * _entropy(sets)
+        if taken is None:
+            actions = torch.column_stack([bucket[0], self.members.argmax(1)[option[0]], self.members[option[0]]])
+            return actions, values, log_prob, None
+        return taken.T, values, log_prob, _entropy(spacings) + self.route_entropy * _entropy(sets)
 
     def last_layer(self) -> Tensor:
-        """Its columns are those of `RouteSkipConnection.merged_with`."""
-        layer: Any = self.action_net
-        on_inputs = layer.weight.new_zeros(len(layer.bias), self.features_dim)
-        on_inputs[-len(self.prior) :] = self.prior
-        return self._as_logits(torch.column_stack([layer.weight, on_inputs, layer.bias]))
-
-
-class _LeadHeads(NamedTuple):
-    values: Tensor  # [batch, 1]
-    lead: Tensor  # [1, batch]
-    spacings: Tensor  # Log-probabilities, given that lead: [bucket, batch]
-    leads: Tensor  # Log-probabilities: [route, batch]
-    join_logits: Tensor  # [route, batch]
-
-    def log_prob(self, bucket: Tensor, bits: Tensor) -> Tensor:
-        joins = (self.join_logits * bits - functional.softplus(self.join_logits)).sum(0)
-        return (self.spacings.gather(0, bucket) + self.leads.gather(0, self.lead))[0] + joins
+        return self._as_logits(with_skip(self.action_net, self.prior))
 
 
 class SpacingPolicy(_RoutesThenSpacing):
@@ -201,33 +178,24 @@ class SpacingPolicy(_RoutesThenSpacing):
         # At first about one route joins, however many there are.
         nn.init.constant_(self.action_net.bias[-routes:], -math.log(routes))  # type: ignore[index]
 
-    def _heads(self, observations: Tensor, lead: Tensor | None, deterministic: bool = False) -> _LeadHeads:
-        """The lead route is drawn unless it is given."""
-        values, shared, outputs = self._outputs(observations)
-        by_lead, leads, joins = (outputs + self.own(observations.float())).split([_BASIS_SIZE, 1, 1])
+    def _decide(self, obs: Tensor, taken: Tensor | None = None, deterministic: bool = False) -> tuple[Any, ...]:
+        values, shared, outputs = self._outputs(obs)
+        by_lead, leads, joins = (outputs + self.own(obs.float())).split([_BASIS_SIZE, 1, 1])
         leads = leads.squeeze(0).log_softmax(0)
-        lead = _draw(leads, deterministic) if lead is None else lead
+        lead = _draw(leads, deterministic) if taken is None else taken[1:2]
         spacings, is_lead = self._spacings(shared, by_lead, lead)
-        cannot_join = 1.0 if self.lead_only else is_lead
-        return _LeadHeads(values, lead, spacings, leads, joins.squeeze(0) - _MASKED * cannot_join)
-
-    def _sample(self, obs: Tensor, deterministic: bool) -> tuple[Tensor, Tensor, Tensor]:
-        heads = self._heads(obs, None, deterministic)
-        logits = heads.join_logits
-        # A uniform float32 can be exactly 0, which without the offset would let a masked route join.
-        bits = logits > 0 if deterministic else torch.rand_like(logits) + 1e-9 < logits.sigmoid()
-        bucket = _draw(heads.spacings, deterministic)
-        return torch.vstack([bucket, heads.lead, bits]).T, heads.values, heads.log_prob(bucket, bits)
-
-    def _evaluate(self, obs: Tensor, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        bucket, lead, bits = actions.T.contiguous().split([1, 1, self._routes])
-        heads = self._heads(obs, lead)
-        logits = heads.join_logits
-        # The joins count as one choice in all, or their entropy would fill many routes with copies.
-        join_entropy = (functional.softplus(logits) - logits * logits.sigmoid()).sum(0) / max(self._routes - 1, 1)
-        weight = self.route_entropy
-        entropy = weight * join_entropy + _entropy(heads.spacings) + weight * _entropy(heads.leads)
-        return heads.values, heads.log_prob(bucket, bits), entropy
+        joins = joins.squeeze(0) - _MASKED * (1.0 if self.lead_only else is_lead)
+        if taken is None:
+            # A uniform float32 can be exactly 0, which without the offset would let a masked route join.
+            bits = joins > 0 if deterministic else torch.rand_like(joins) + 1e-9 < joins.sigmoid()
+            taken, entropy = torch.vstack([_draw(spacings, deterministic), lead, bits]), None
+        else:
+            # The joins count as one choice in all, or the entropy bonus would have many routes send the same sample.
+            join_entropy = (functional.softplus(joins) - joins * joins.sigmoid()).sum(0) / max(self._routes - 1, 1)
+            entropy = self.route_entropy * join_entropy + _entropy(spacings) + self.route_entropy * _entropy(leads)
+        join_log_prob = (joins * taken[2:] - functional.softplus(joins)).sum(0)
+        log_prob = (spacings.gather(0, taken[:1]) + leads.gather(0, lead))[0] + join_log_prob
+        return taken.T, values, log_prob, entropy
 
     def last_layer(self) -> Tensor:
-        return self._as_logits(self.own.merged_with(self.action_net, self.features_dim))
+        return self._as_logits(with_skip(self.action_net, self.own.as_matrix(self.features_dim)))

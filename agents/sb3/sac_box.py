@@ -1,6 +1,7 @@
 """SAC's policy for the "box" actions: the library's own in fewer tensor operations, with a better start.
 
 An action is the wait, and then an activation number for each route, which is used if that number is above 0.
+The policy for "spacing-box" actions builds on the same base classes.
 """
 
 import math
@@ -14,65 +15,59 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.sac.policies import LOG_STD_MAX, LOG_STD_MIN, Actor, SACPolicy
 from torch import Tensor, nn
 
-from agents.sb3.building_blocks import RouteSkipConnection
+from agents.sb3.building_blocks import RouteSkipConnection, with_skip
 
 # Against preempting a young packet. Without it, about one run in three on two like routes does not learn to stagger.
 _RELUCTANCE = (2.0,)
 _EPSILON = 1e-6  # The library's own, which keeps the log-probability finite where tanh saturates.
 
 
-def sample_squashed_normal(mean: Tensor, log_std: Tensor) -> tuple[Tensor, Tensor]:
-    """A draw from a normal law through tanh, and its log-probability."""
-    noise = torch.randn_like(mean)
-    actions = torch.addcmul(mean, log_std.exp(), noise).tanh()
-    log_slope = log_std + (1 + _EPSILON - actions.square()).log()  # Of an action by its noise.
-    return actions, -(log_slope + (noise.square() + math.log(2 * math.pi)) / 2).sum(1)
+class SkipActor(Actor):
+    """A squashed Gaussian, as in the library. A skip connection from each route's state adds to its last means."""
 
-
-class BoxActor(Actor):
-    lead_only = False  # While set, only the route with the largest activation number is used.
-
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        if self.use_sde:
-            raise ValueError('use_sde needs preset="waits"')
-        self.own = RouteSkipConnection(self.action_space.shape[0] - 1, 1, _RELUCTANCE)
+    lead_only = False  # While set, a send uses one route.
+    own: RouteSkipConnection
 
     def get_action_dist_params(self, obs: Any) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
         obs = obs.float()
-        hidden = self.latent_pi(obs)
-        skip = nn.functional.pad(self.own(obs)[0].T, (1, 0))  # The wait gets none.
-        return self.mu(hidden) + skip, self.log_std(hidden).clamp(LOG_STD_MIN, LOG_STD_MAX), {}  # type: ignore[operator]
+        hidden = self.latent_pi(self.features_extractor(obs))
+        means, skip = self.mu(hidden), self.own(obs).flatten(0, 1).T
+        means = means + nn.functional.pad(skip, (means.shape[1] - skip.shape[1], 0))
+        return means, self.log_std(hidden).clamp(LOG_STD_MIN, LOG_STD_MAX), {}  # type: ignore[operator]
 
     def forward(self, obs: Any, deterministic: bool = False) -> Tensor:
         return self.get_action_dist_params(obs)[0].tanh() if deterministic else self.action_log_prob(obs)[0]
 
     def action_log_prob(self, obs: Any) -> tuple[Tensor, Tensor]:
-        mean, log_std, _ = self.get_action_dist_params(obs)
-        actions, log_prob = sample_squashed_normal(mean, log_std)
-        if self.lead_only:
+        means, log_std, _ = self.get_action_dist_params(obs)
+        noise = torch.randn_like(means)
+        actions = torch.addcmul(means, log_std.exp(), noise).tanh()
+        log_slope = log_std + (1 + _EPSILON - actions.square()).log()  # Of an action by its noise.
+        return actions, -(log_slope + (noise.square() + math.log(2 * math.pi)) / 2).sum(1)
+
+    def last_layer(self) -> Tensor:
+        return with_skip(self.mu, self.own.as_matrix(self.features_dim))
+
+
+class BoxActor(SkipActor):
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.own = RouteSkipConnection(self.action_space.shape[0] - 1, 1, _RELUCTANCE)
+
+    def action_log_prob(self, obs: Any) -> tuple[Tensor, Tensor]:
+        actions, log_prob = super().action_log_prob(obs)
+        if self.lead_only:  # Only the route with the largest activation number is used.
             activations = actions.detach()[:, 1:]
             joins = (activations > 0) & (activations < activations.amax(1, keepdim=True))
             actions = torch.where(nn.functional.pad(joins, (1, 0)), -actions, actions)
         return actions, log_prob
 
-    def last_layer(self) -> Tensor:
-        return self.own.merged_with(self.mu, self.features_dim)
-
 
 class StackedCritic(BaseModel):
     """All the Q networks in one batched product for each layer."""
 
-    def __init__(
-        self,
-        net_arch: list[int],
-        features_dim: int,
-        activation_fn: type[nn.Module],
-        n_critics: int,
-        share_features_extractor: bool,
-        **kwargs: Any,
-    ) -> None:
-        super().__init__(**kwargs)
+    def __init__(self, net_arch: list[int], features_dim: int, activation_fn: Any, n_critics: int, **rest: Any) -> None:
+        super().__init__(**rest)
         self.activation, self._count = activation_fn(), n_critics
         self._layers: list[tuple[Tensor, Tensor]] = []
         widths = [features_dim + self.action_space.shape[0], *net_arch, 1]  # type: ignore[index]
@@ -100,6 +95,17 @@ class StackedCritic(BaseModel):
 class QuickSACPolicy(SACPolicy):
     """The library spends a sixth of its time on switching modes and on checking observations."""
 
+    actor_class: type[SkipActor]
+    critic_class: type[BaseModel]
+
+    def make_actor(self, features_extractor: BaseFeaturesExtractor | None = None) -> Actor:
+        return self.actor_class(**self._update_features_extractor(self.actor_kwargs, features_extractor))
+
+    def make_critic(self, features_extractor: BaseFeaturesExtractor | None = None) -> Any:
+        keywords = self._update_features_extractor(self.critic_kwargs, features_extractor)
+        del keywords["share_features_extractor"]  # Ours has no weights to share.
+        return self.critic_class(**keywords)
+
     def set_training_mode(self, mode: bool) -> None:
         self.training = mode  # No layer here acts otherwise in training.
 
@@ -113,8 +119,4 @@ class QuickSACPolicy(SACPolicy):
 
 
 class BoxSACPolicy(QuickSACPolicy):
-    def make_actor(self, features_extractor: BaseFeaturesExtractor | None = None) -> Actor:
-        return BoxActor(**self._update_features_extractor(self.actor_kwargs, features_extractor)).to(self.device)
-
-    def make_critic(self, features_extractor: BaseFeaturesExtractor | None = None) -> Any:
-        return StackedCritic(**self._update_features_extractor(self.critic_kwargs, features_extractor)).to(self.device)
+    actor_class, critic_class = BoxActor, StackedCritic

@@ -7,13 +7,12 @@ from typing import Any
 
 import torch
 from stable_baselines3.common.policies import BaseModel
-from stable_baselines3.common.torch_layers import BaseFeaturesExtractor, create_mlp
-from stable_baselines3.sac.policies import LOG_STD_MAX, LOG_STD_MIN, Actor
+from stable_baselines3.common.torch_layers import create_mlp
 from torch import Tensor, nn
 from torch.nn import functional
 
 from agents.sb3.building_blocks import RouteSkipConnection, linear_batch_last, radial_basis
-from agents.sb3.sac_box import QuickSACPolicy, sample_squashed_normal
+from agents.sb3.sac_box import QuickSACPolicy, SkipActor
 from aoi_env.spaces.actions import SpacingBoxActions
 
 _BASIS_SIZE = 16  # The radial basis functions of a Q curve over the spacing.
@@ -25,9 +24,7 @@ _BID_SHARPNESS = 3  # In the soft choice of a lead, the highest possible bid has
 _EVEN_SHARE = 0.3  # Of the gradient for the spacings, spread evenly, so that a route that never leads still learns one.
 
 
-class SpacingActor(Actor):
-    lead_only = False  # While set, no route joins.
-
+class SpacingActor(SkipActor):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         if self.use_sde:
@@ -38,27 +35,17 @@ class SpacingActor(Actor):
     def _allowed(self, actions: Tensor) -> Tensor:
         return functional.pad(actions[:, : -self._routes], (0, self._routes), value=-1.0) if self.lead_only else actions
 
-    def get_action_dist_params(self, obs: Any) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
-        obs = obs.float()
-        hidden = self.latent_pi(self.features_extractor(obs))
-        log_std = self.log_std(hidden).clamp(LOG_STD_MIN, LOG_STD_MAX)  # type: ignore[operator]
-        return self.mu(hidden) + self.own(obs).flatten(0, 1).T, log_std, {}
-
     def forward(self, obs: Any, deterministic: bool = False) -> Tensor:
+        actions = super().forward(obs, deterministic)
         if deterministic:
-            return self.get_action_dist_params(obs)[0].tanh()
-        actions = self.action_log_prob(obs)[0]
+            return actions
         is_random = torch.rand_like(actions) < _EXPLORATION / max(self._routes, 2)
         return self._allowed(torch.where(is_random, 2 * torch.rand_like(actions) - 1, actions))
 
     def action_log_prob(self, obs: Any) -> tuple[Tensor, Tensor]:
         """The log-probability is that of an average route's three numbers, so one `ent_coef` suits any count."""
-        mean, log_std, _ = self.get_action_dist_params(obs)
-        actions, log_prob = sample_squashed_normal(mean, log_std)
+        actions, log_prob = super().action_log_prob(obs)
         return self._allowed(actions), log_prob / self._routes
-
-    def last_layer(self) -> Tensor:
-        return self.own.merged_with(self.mu, self.features_dim)
 
 
 class RouteCritic(BaseModel):
@@ -68,16 +55,8 @@ class RouteCritic(BaseModel):
     the actor gets that of a softmax over the bids: a straight-through estimator.
     """
 
-    def __init__(
-        self,
-        net_arch: list[int],
-        features_dim: int,
-        activation_fn: type[nn.Module],
-        n_critics: int,
-        share_features_extractor: bool,
-        **kwargs: Any,
-    ) -> None:
-        super().__init__(**kwargs)
+    def __init__(self, net_arch: list[int], features_dim: int, activation_fn: Any, n_critics: int, **rest: Any) -> None:
+        super().__init__(**rest)
         self._routes = self.action_space.shape[0] // 3  # type: ignore[index]
         self._sizes = [1, _BASIS_SIZE, (_BASIS_SIZE + 2) * self._routes]
         self.own = RouteSkipConnection(self._routes, _BASIS_SIZE + 2)
@@ -115,6 +94,8 @@ class RouteCritic(BaseModel):
 
 
 class SpacingSACPolicy(QuickSACPolicy):
+    actor_class, critic_class = SpacingActor, RouteCritic
+
     def __init__(self, *args: Any, reluctance: float = _RELUCTANCE, first_spacing: float = 0.0, **kwargs: Any) -> None:
         """The actor starts with this `reluctance` to preempt a young packet, and its spacings at tanh(`first_spacing`).
 
@@ -125,9 +106,3 @@ class SpacingSACPolicy(QuickSACPolicy):
         with torch.no_grad():
             actor.own.weight *= reluctance / _RELUCTANCE
             actor.mu.bias.chunk(3)[0].add_(first_spacing)
-
-    def make_actor(self, features_extractor: BaseFeaturesExtractor | None = None) -> Actor:
-        return SpacingActor(**self._update_features_extractor(self.actor_kwargs, features_extractor)).to(self.device)
-
-    def make_critic(self, features_extractor: BaseFeaturesExtractor | None = None) -> Any:
-        return RouteCritic(**self._update_features_extractor(self.critic_kwargs, features_extractor)).to(self.device)
