@@ -1,6 +1,7 @@
 """The default settings, for each kind of scenario and each algorithm. They hold no units.
 
 A table has fields of `Settings`, and keywords of the stable-baselines3 class. docs/training.md gives the reasons.
+A field that a table leaves out has the default that `RunSettings` declares.
 A stored run is recognised by the defaults of its preset, so released values never change: new ones get a new name,
 and the old ones move to `retired_presets.json`.
 """
@@ -14,21 +15,6 @@ from aoi_env.scenarios.support import Feature
 
 Table = dict[str, Any]
 
-COMMON: Table = {
-    "threads": 1,
-    "checkpoints": 16,
-    # Short episodes keep the start state in the data. Untrained there, a policy may stop the clock at once.
-    "episode_steps": 200,
-    "reward": "centered",
-    "decay": True,
-    "input_gain": 2.5,
-    "lead_only": 0.0,
-    "knowledge": "state",
-    "least_entropy": 0.0,
-    "steady_rate": False,
-    "route_entropy": 1.0,
-    "discount_time": 0.0,
-}
 # The planner has these defaults under every preset. It never resets its env.
 PLANNER: Table = {"steps": 3000, "checkpoints": 6, "envs": 1, "actions": "exact", "reward": "cost"}
 _MLP: Table = {"net_arch": [64, 64], "activation_fn": "ReLU"}
@@ -39,7 +25,7 @@ _RETIRED = json.loads(Path(__file__).with_name("retired_presets.json").read_text
 _SMALL = _RETIRED["small"]
 _SMALL_PPO, _SMALL_SAC, _DQN = _SMALL["ppo"], _SMALL["sac"], _SMALL["dqn"]
 
-# The preset for one to three routes discounts by time alone. `_for_budget` adds the values that depend on the steps.
+# The preset for one to three routes discounts by time alone. `_BY_BUDGET` adds the values that depend on the steps.
 STANDARD = "standard"
 _FULL_BUDGET = 3_000_000
 _STANDARD_PPO: Table = {
@@ -85,22 +71,28 @@ _STANDARD_SAC: Table = {
     "ent_coef": 0.004,
     "policy_kwargs": _MLP | {"n_critics": 2, "reluctance": 4.0, "first_spacing": -0.7},
 }
+# A run gets the first row whose key is at most its steps. A shorter run makes smaller updates, and more for each step.
+_BY_BUDGET: dict[str, dict[int, Table]] = {
+    "ppo": {
+        _FULL_BUDGET // 2: {"envs": 512, "batch_size": 2048},
+        _FULL_BUDGET // 8: {"envs": 256, "batch_size": 1024} | _SHORT_PPO,
+        0: {"envs": 128, "batch_size": 512} | _SHORT_PPO,
+    },
+    "sac": {
+        _FULL_BUDGET // 2: {"envs": 512, "batch_size": 512, "buffer_size": 300_000, "learning_starts": 10_000},
+        _FULL_BUDGET // 8: {"envs": 256, "batch_size": 256, "buffer_size": 150_000, "learning_starts": 5000},
+        0: {"envs": 128, "batch_size": 256, "buffer_size": 75_000, "learning_starts": 2500},
+    },
+}
 
 # With the settings of `_SMALL_PPO`, PPO on three routes settles for sending on two of them together.
-_THREE_ROUTES_PPO: Table = {
-    "actions": "spacing",
+_THREE_ROUTES_PPO: Table = _SMALL_PPO | {
     "steps": 8_000_000,
-    "envs": 512,
+    "wait_buckets": None,  # The env's default.
+    "steady_rate": False,
     "lead_only": 0.2,
-    "least_entropy": 0.1,
     "learning_rate": 2e-3,
-    "n_steps": 16,
-    "batch_size": 2048,
-    "n_epochs": 2,
-    "gamma": 0.99,
     "gae_lambda": 0.6,
-    "ent_coef": 0.1,
-    "policy_kwargs": _MLP,
 }
 
 # With many routes, a packet arrives a dozen steps after it is sent, and the returns must reach that far.
@@ -177,22 +169,12 @@ PRESETS: dict[str, dict[str, Table]] = {
 } | _RETIRED
 
 
-def _for_budget(algo: str, steps: int) -> Table:
-    """A shorter run makes smaller updates, and more of them for each step."""
-    scale = 1.0 if steps >= _FULL_BUDGET / 2 else 0.5 if steps >= _FULL_BUDGET / 8 else 0.25
-    is_full, envs = scale == 1, round(512 * scale)
-    if algo == "ppo":
-        return {"envs": envs, "batch_size": 4 * envs} | ({} if is_full else _SHORT_PPO)
-    memory = {"buffer_size": round(300_000 * scale), "learning_starts": round(10_000 * scale)}
-    return {"envs": envs, "batch_size": 512 if is_full else 256} | memory
-
-
 def defaults_of(preset: str, algo: str, steps: int | None) -> Table:
     """For a run of so many `steps`; None stands for the preset's own. Its "steps" are always the preset's own."""
-    if algo == "planner":
-        return COMMON | PLANNER
-    table = COMMON | PRESETS[preset][algo]
-    return table | _for_budget(algo, steps or table["steps"]) if preset == STANDARD and algo != "dqn" else table
+    table = dict(PLANNER if algo == "planner" else PRESETS[preset][algo])
+    if preset == STANDARD and algo in _BY_BUDGET:
+        table |= next(row for least, row in _BY_BUDGET[algo].items() if least <= (steps or table["steps"]))
+    return table
 
 
 def preset_for(algo: str, scenario: ScenarioOrFamily) -> str:

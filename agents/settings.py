@@ -2,11 +2,11 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, ConfigDict, Field, JsonValue, field_validator, model_validator
+from pydantic import ConfigDict, Field, JsonValue, field_validator, model_validator
 
 from agents.presets import PRESETS, STANDARD, Table, defaults_of, preset_for
 from agents.support import LEARNERS
-from aoi_env.base.errors import brief, suggest
+from aoi_env.base.errors import choose
 from aoi_env.base.validation import Record, validated
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.spaces.knowledge import LAW_LEVELS
@@ -16,13 +16,6 @@ __all__ = ["Settings"]
 _ACTIONS = {"ppo": ("spacing", "flat", "pair"), "sac": ("spacing-box", "box"), "dqn": ("flat",), "planner": ("exact",)}
 _OF_THE_PLANNER = {"algo", "seed", "steps", "checkpoints", "threads"}
 _WAIT_ACTIONS = {"ppo": "flat", "sac": "box", "dqn": "flat"}
-
-
-def _check_preset(name: str) -> str:
-    if name not in PRESETS:
-        raise ValueError(f"is {brief(name)}. {suggest(name, PRESETS)}")
-    return name
-
 
 _Count = Annotated[int, Field(ge=1)]
 _Envs = Annotated[int, Field(ge=1, le=65536)]
@@ -34,7 +27,6 @@ _Fraction = Annotated[float, Field(ge=0, le=1)]
 _ActionMode = Literal["pair", "flat", "box", "spacing", "spacing-box", "exact"]
 _Reward = Literal["centered", "cost"]
 _Knowledge = Literal["state", "estimates", "laws", "belief"]
-_Preset = Annotated[str, AfterValidator(_check_preset)]
 
 
 class Settings(Record):
@@ -93,7 +85,7 @@ class Settings(Record):
     input_gain: _NonNegative | None = None
     options: dict[str, JsonValue] = Field(default_factory=dict)
     lead_only: _Start | None = None
-    preset: _Preset | None = None
+    preset: str | None = None
     knowledge: _Knowledge | None = None
     least_entropy: _Fraction | None = None
     steady_rate: bool | None = None
@@ -113,16 +105,18 @@ class Settings(Record):
         return algo.lower() if isinstance(algo, str) else algo
 
     @model_validator(mode="after")
-    def _suits_the_algorithm(self) -> Self:
-        actions, knowledge = self.as_flat().get("actions"), self.as_flat().get("knowledge", "state")
-        foreign = sorted(self.as_flat().keys() - _OF_THE_PLANNER)
+    def _check_choices(self) -> Self:
+        values = self.as_flat()
+        choose("preset", values.get("preset", STANDARD), PRESETS)
+        actions, knowledge = values.get("actions"), values.get("knowledge", "state")
+        foreign = sorted(values.keys() - _OF_THE_PLANNER)
         if self.algo == "planner" and foreign and not isinstance(self, RunSettings):
             raise ValueError(f"the planner has no setting {foreign[0]}; it takes steps, checkpoints and threads")
         if actions and actions not in _ACTIONS[self.algo]:
             raise ValueError(f"actions is {actions}; {self.algo} takes {' or '.join(_ACTIONS[self.algo])}")
         if knowledge in LAW_LEVELS and self.algo != "ppo":
             raise ValueError(f"knowledge is {knowledge}, which needs ppo")
-        if self.algo != "ppo" and self.as_flat().get("route_entropy", 1) != 1:
+        if self.algo != "ppo" and values.get("route_entropy", 1) != 1:
             raise ValueError("route_entropy is for ppo")
         return self
 
@@ -165,8 +159,8 @@ class Settings(Record):
         """What differs from the preset's defaults, apart from the seed, in the form that `from_flat` takes."""
         preset = self.preset or STANDARD
         values = self.with_preset(preset).as_flat()
-        defaults = defaults_of(preset, self.algo, values["steps"])
-        defaults |= {"algo": self.algo, "seed": self.seed, "preset": preset}
+        identity = {"algo": self.algo, "seed": self.seed, "preset": preset}
+        defaults = RunSettings.from_flat(defaults_of(preset, self.algo, values["steps"]) | identity).as_flat()
         changes = {key: value for key, value in values.items() if key not in defaults or value != defaults[key]}
         if _implies_waits(values):
             changes["actions"] = values["actions"]  # Left out, it would not be the preset's.
@@ -187,19 +181,20 @@ def _implies_waits(values: Table) -> bool:
 
 
 class RunSettings(Settings):
-    """Settings with every value filled in. The defaults here are for stored runs that are older than the field."""
+    """Settings with every value filled in. A default here holds where a preset, or an older stored run, has none."""
 
     steps: _Count
     envs: _Envs
-    threads: _Threads
-    checkpoints: _Checkpoints
-    episode_steps: _Count
     actions: _ActionMode
-    reward: _Reward
-    decay: bool
-    input_gain: _NonNegative
+    threads: _Threads = 1
+    checkpoints: _Checkpoints = 16
+    # Short episodes keep the start state in the data. Untrained there, a policy may stop the clock at once.
+    episode_steps: _Count = 200
+    reward: _Reward = "centered"
+    decay: bool = True
+    input_gain: _NonNegative = 2.5
     lead_only: _Start = 0.0
-    preset: _Preset = "waits"
+    preset: str = "waits"
     knowledge: _Knowledge = "state"
     least_entropy: _Fraction = 0.0
     steady_rate: bool = False

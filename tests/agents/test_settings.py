@@ -49,6 +49,11 @@ def test_a_short_budget_has_defaults_of_its_own_which_count_as_no_change(algo):
     assert (named.changes(), named.options) == ({"steps": 300_000, "envs": full.envs}, short.options)
 
 
+def test_a_misspelt_preset_is_refused_with_the_nearest_one():
+    with pytest.raises(InputError, match=r"settings: preset is 'lage'\. Did you mean large"):
+        Settings.from_flat({"preset": "lage"})
+
+
 def test_a_key_of_policy_kwargs_leaves_the_others():
     settings = Settings.from_flat({"algo": "sac", "policy_kwargs.net_arch": [8]}).resolved(load("S3"))
     assert settings.options["policy_kwargs"] == Settings(algo="sac").options["policy_kwargs"] | {"net_arch": [8]}
