@@ -26,17 +26,14 @@ from agents.sb3.logs import TensorBoardWriter
 from agents.sb3.model import anneal, check_weights, make_model, rejected
 from agents.sb3.semi_markov import SemiMarkovBuffer
 from agents.sb3.training_env import TrainingEnv
-from agents.settings import RunSettings
 from aoi_env.base.files import write_bytes
 from aoi_env.base.threads import thread_limit
-from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.loading import single
 from baselines.rules.simulated import EVENTS
 from baselines.scoring.estimators import score_policy
 from baselines.scoring.scores import Score
-from baselines.trained.backoff import backoff_period
-from baselines.trained.mlp import Header, TrainedPolicy
-from baselines.trained.onset import choose_onset, first_onset
+from baselines.trained.mlp import TrainedPolicy
+from baselines.trained.onset import choose_onset
 
 _CHECK_EVENTS = 128_000  # Simulated for each checkpoint: enough to know its cost to about half a percent.
 _STEPS_BETWEEN_WEIGHT_CHECKS = 10_000
@@ -48,28 +45,27 @@ _RESUME = "resume.pt"
 def train_model(recorder: Recorder) -> None:
     with _threads(recorder.settings.threads):
         # All that can be refused comes before the folder is touched.
-        model, env = make_model(recorder.scenario, recorder.settings)
-        trainer = _Trainer(recorder, _header(recorder.scenario, recorder.settings, env, recorder.command))
+        trainer = _Trainer(recorder, *make_model(recorder.scenario, recorder.settings))
         with recorder.recording():
-            trainer.learn(model, env)
+            trainer.learn()
             trainer.finish()
 
 
 class _Trainer(BaseCallback):
     """Takes the checkpoints, between one update and the next rollout."""
 
-    def __init__(self, recorder: Recorder, header: Header) -> None:
+    def __init__(self, recorder: Recorder, model: Any, env: TrainingEnv) -> None:
         super().__init__()
-        self._recorder, self._header = recorder, header
+        self._recorder, self.model, self._env = recorder, model, env
         self._folder, self._scenario, self._settings = recorder.folder, recorder.scenario, recorder.settings
         self._curve, self._checkpoints = recorder.curve, recorder.folder / runs.CHECKPOINTS
         self._check_events_and_seed = min(_CHECK_EVENTS, self._settings.steps), recorder.check_seed
         self._next_check = 0
 
-    def learn(self, model: Any, env: TrainingEnv) -> None:
-        self.model, self._env = model, env
+    def learn(self) -> None:
+        model: Any = self.model
         if (self._checkpoints / _RESUME).exists():
-            saved = restore_checkpoint(self._checkpoints / _RESUME, model, env)
+            saved = restore_checkpoint(self._checkpoints / _RESUME, model, self._env)
             self._curve.extend(Checkpoint(**point) for point in saved["curve"])
             self._recorder.started -= saved["seconds"]
         np.empty(_LARGE_BLOCK_BYTES, dtype=np.uint8)
@@ -110,7 +106,7 @@ class _Trainer(BaseCallback):
     def _checkpoint(self) -> None:
         check_weights(self.model, self._settings)
         steps = self.model.num_timesteps
-        policy = export(self.model, self._scenario, self._header)
+        policy = export(self.model, self._scenario, self._settings, self._recorder.command)
         performance, gap = self._recorder.estimator.quick_check(policy, *self._check_events_and_seed)
         point = Checkpoint.of(steps, performance, gap)
         if math.isfinite(point.cost):
@@ -146,33 +142,12 @@ class _Trainer(BaseCallback):
 
     def finish(self) -> None:
         best, policy, final = self._choose()
-        policy.save(self._folder / runs.POLICY)
         packed = io.BytesIO()
         self.model.save(packed)
         write_bytes(self._folder / runs.MODEL, packed.getbuffer())
-        self._recorder.write_result(final, self.model.num_timesteps, best.steps, self._env.price)
+        self._recorder.finish(policy, final, self.model.num_timesteps, best.steps, self._env.price)
         with suppress(OSError):
             (self._checkpoints / _RESUME).unlink()  # It holds the replay buffer, and is of no more use.
-
-
-def _header(scenario: ScenarioOrFamily, settings: RunSettings, env: TrainingEnv, command: str) -> Header:
-    policy_kwargs: Any = settings.options["policy_kwargs"]
-    return Header.model_validate(
-        {
-            "scenario": runs.storable(scenario),
-            "actions": settings.actions,
-            "wait_buckets": env.native.wait_buckets.tolist(),
-            "time_scale": env.native.time_scale,
-            "activation": policy_kwargs["activation_fn"],
-            "least_wait": next(wait for wait in env.native.wait_buckets.tolist() if wait > 0),
-            "backoff_period": backoff_period(scenario),
-            "backoff_onset": first_onset(scenario),
-            "knowledge": settings.knowledge,
-            "algo": settings.algo,
-            "steps": 0,
-            "command": command,
-        }
-    )
 
 
 @contextmanager

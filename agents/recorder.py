@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from agents import runs
 from agents.locks import exclusive
@@ -37,7 +38,8 @@ class Recorder:
 
     @contextmanager
     def recording(self) -> Iterator[None]:
-        """Lock the folder, and begin the run unless it has begun. A scenario without a reference is refused first."""
+        """Lock the folder, and begin the run unless it has begun. What cannot be stored or scored is refused first."""
+        runs.storable(self.scenario)
         self.estimator = estimator_for(self.scenario)
         self._reference = StoredReference.of(self.estimator.reference)
         with exclusive(self.folder), listening(None):  # `progress` tells of the whole.
@@ -58,8 +60,9 @@ class Recorder:
     def write_curve(self) -> None:
         runs.write_record(self.folder / runs.CURVE, Curve(points=self.curve), self.scenario)
 
-    def write_result(self, final: Score, steps: int, best_steps: int, price: float) -> None:
-        """This marks the run as finished."""
+    def finish(self, policy: Any, final: Score, steps: int, best_steps: int, price: float) -> None:
+        """Store the chosen policy, and then its score, which marks the run as finished."""
+        policy.save(self.folder / runs.POLICY)
         own = {"price": price, "steps": steps, "best_steps": best_steps, "seconds": self.seconds}
         result = Result(**runs.stored_fields(final), **own, reference=self._reference)
         self.write_curve()

@@ -21,9 +21,10 @@ from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.identity import same_but_for_traces
 from aoi_env.scenarios.loading import build_scenario, single
 from aoi_env.scenarios.timescale import best_open_loop, time_scale
-from aoi_env.spaces.actions import to_activation
 from aoi_env.spaces.task import Task
 from baselines.errors import NotConverged, TooLarge
+from baselines.rules.periodic import PeriodicRule
+from baselines.rules.simulated import UNSCORED
 from baselines.solver.optimum import coarse_optimum
 from baselines.trained.files import FORMAT_VERSION, damaged, read_policy_file, write_policy_file
 from baselines.trained.mlp import TrainedPolicy
@@ -46,12 +47,8 @@ class PlannedPolicy(PredictingPolicy):
             return coarse_optimum(self.estimate)
         except (NotConverged, TooLarge) as error:
             warnings.warn(f"the planner cannot solve its estimate, so it sends periodically: {error}", stacklevel=1)
-            return self._periodic
-
-    def _periodic(self, states: States) -> Decisions:
-        best = best_open_loop(self.estimate)
-        masks = np.full(len(states.age), best.mask)
-        return Decisions((best.period - states.newest).clip(min=0), to_activation(masks, self.estimate.route_count))
+            best = best_open_loop(self.estimate)
+            return PeriodicRule(best.mask, best.period, UNSCORED)
 
     @cached_property
     def _longest_delays(self) -> Floats:

@@ -20,7 +20,6 @@ _CHECK_EVENTS = 32_000  # Scores of checkpoints may use the optimum as a control
 def run_planner(recorder: Recorder) -> None:
     """Probing is quick, so an unfinished run takes its steps again, and is spared the checkpoints that it has."""
     scenario, settings = single(recorder.scenario), recorder.settings
-    runs.storable(scenario)  # Or it is refused, before the folder is touched.
     spaced = np.geomspace(settings.steps, min(_FIRST_CHECKPOINT, settings.steps), settings.checkpoints)
     env, prober = AoIEnv(scenario, actions="exact", reward="cost"), Prober(without_laws(scenario))
     env.reset(seed=settings.seed)
@@ -37,6 +36,5 @@ def run_planner(recorder: Recorder) -> None:
                 recorder.curve.append(Checkpoint.of(steps, score, score.gap))
                 recorder.write_curve()
                 recorder.report_progress(steps)
-        policy.save(recorder.folder / runs.POLICY)
         final = score_policy(recorder.estimator, policy, EVENTS, recorder.final_seed)
-        recorder.write_result(final, settings.steps, settings.steps, price=0.0)
+        recorder.finish(policy, final, settings.steps, settings.steps, price=0.0)

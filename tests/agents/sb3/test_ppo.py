@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 import torch
 
-from agents.model_training import _header
 from agents.sb3.export import export
 from agents.sb3.model import make_model
 from agents.settings import Settings
@@ -18,7 +17,7 @@ def scrambled_model(name, **overrides):
     observations = env.reset()
     for _ in range(12):
         observations = env.step(model.predict(observations)[0])[0]
-    return model, env, observations, _header(scenario, settings, env, "")
+    return model, env, observations, settings
 
 
 @pytest.mark.parametrize("lead_only", [False, True])
@@ -49,11 +48,11 @@ def test_actions_are_drawn_as_often_as_their_log_probabilities_say(name):
 
 @pytest.mark.parametrize(("name", "actions"), [("Triple", "spacing"), ("Quad", "spacing"), ("Triple", "flat")])
 def test_with_knowledge_torch_and_numpy_take_the_routes_in_the_same_order(name, actions):
-    model, env, observations, header = scrambled_model(name, knowledge="estimates", actions=actions)
+    model, env, observations, settings = scrambled_model(name, knowledge="estimates", actions=actions)
     task = env.native.task
     states, features, _ = task.observations.decode(observations)
     wait, masks = task.actions.to_decisions(model.predict(observations, deterministic=True)[0], states)
-    unguarded = header.model_copy(update={"backoff_period": 0.0, "least_wait": 0.0})
-    ours = export(model, task.scenario, unguarded).with_features(states, features)
+    unguarded = export(model, task.scenario, settings, "").with_header(backoff_period=0.0, least_wait=0.0)
+    ours = unguarded.with_features(states, features)
     assert ours.wait == pytest.approx(wait, abs=1e-5) and len(set(masks)) > 2
     assert (ours.activation @ (1 << np.arange(task.routes)) == masks).all()
