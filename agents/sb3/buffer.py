@@ -6,7 +6,7 @@ import numpy as np
 from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.type_aliases import ReplayBufferSamples
 
-from agents.sb3.centering import update_recent
+from agents.sb3.rewards import update_recent
 from aoi_env.base.arrays import Array
 
 

@@ -18,7 +18,7 @@ from gymnasium import spaces
 from stable_baselines3.common.buffers import RolloutBuffer
 from stable_baselines3.common.callbacks import BaseCallback
 
-from agents.sb3.centering import update_recent
+from agents.sb3.rewards import update_recent
 from aoi_env import InputError
 from aoi_env.base.arrays import Array
 from aoi_env.base.errors import brief

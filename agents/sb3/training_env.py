@@ -4,11 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from agents.sb3.centering import FamilyCentering, SteadyCentering
-from agents.sb3.pricing import SamplePrice
+from agents.sb3.rewards import FamilyCentering, SamplePrice, SteadyCentering
 from agents.settings import RunSettings
 from agents.vec_env import SB3VecEnv
-from aoi_env import Event
 from aoi_env.base.arrays import Array
 from aoi_env.scenarios.family import Family, ScenarioOrFamily
 
@@ -25,9 +23,7 @@ class TrainingEnv(SB3VecEnv):
         if settings.reward == "centered" and isinstance(scenario, Family):
             self._centering = FamilyCentering(scenario)
         elif settings.reward == "centered" and settings.steady_rate:
-            self._centering = SteadyCentering(scale, cost_scale)
-        # Whether each copy has had a delivery in this episode. It is kept only where the centering needs it.
-        self._is_steady = np.zeros(self.num_envs, dtype=bool) if isinstance(self._centering, SteadyCentering) else None
+            self._centering = SteadyCentering(scale, cost_scale, self.num_envs)
 
     @property
     def price(self) -> float:
@@ -36,10 +32,8 @@ class TrainingEnv(SB3VecEnv):
 
     def carried_arrays(self) -> dict[str, Array]:
         """Views of all that carries over from one step to the next."""
-        arrays = self.native.carried_arrays()
-        for part in (self._centering, self._price):
-            arrays = arrays | (part.arrays() if part else {})
-        return arrays if self._is_steady is None else arrays | {"is_steady": self._is_steady}
+        centering, price = (part.carried if part else {} for part in (self._centering, self._price))
+        return self.native.carried_arrays() | centering | price
 
     def step_wait(self) -> Any:
         networks = self.native.network_indices().copy()  # A truncation draws new ones.
@@ -47,10 +41,7 @@ class TrainingEnv(SB3VecEnv):
         final = infos.get("final_info")
         # A truncated copy has its figures in the final info and 0 in the other, and any other copy the reverse.
         batch = {key: infos[key] + final[key] if final else infos[key] for key in ("cost", "duration", "event")}
-        batch["network"] = networks
-        if self._is_steady is not None:
-            batch["is_steady"] = self._is_steady.copy()
-            self._is_steady[:] = (self._is_steady | (batch["event"] == Event.DELIVERY)) & ~truncated
+        batch["network"], batch["truncated"] = networks, truncated
         if self._centering:
             rewards = self._centering.rewards(batch)
         if self._price:
@@ -59,6 +50,6 @@ class TrainingEnv(SB3VecEnv):
             extra_samples = batch["sent"] - batch["rate"] * batch["duration"]
             rewards = rewards - batch["price"] * extra_samples / self._reward_unit
         rows: list[dict[str, Any]] = [{"batch": batch}] * self.num_envs
-        for lane in np.flatnonzero(truncated):
-            rows[lane] = {"batch": batch, "TimeLimit.truncated": True, "terminal_observation": infos["final_obs"][lane]}
+        for copy in np.flatnonzero(truncated):
+            rows[copy] = {"batch": batch, "TimeLimit.truncated": True, "terminal_observation": infos["final_obs"][copy]}
         return observations, rewards.astype(np.float32), truncated, rows
