@@ -44,7 +44,5 @@ def local_ray(**options: Any) -> Iterator[str]:
             # Newer Ray guards the instance with a token in that home. Child processes need it to connect.
             if (token := Path(home, ".ray", "auth_token")).exists():
                 os.environ.setdefault("RAY_AUTH_TOKEN_PATH", str(token))
-            try:
+            with context:
                 yield context.address_info["address"]
-            finally:
-                ray.shutdown()

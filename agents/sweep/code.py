@@ -15,31 +15,26 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
-from typing import NamedTuple
 
 from aoi_env import InputError
 from aoi_env.base import caches
-from aoi_env.base.files import check_file
+from aoi_env.base.files import check_file, write_bytes
 from aoi_env.base.packages import PACKAGES, ROOT
 
 _MAX_SOURCE_BYTES = 16 << 20
 Digests = dict[str, str | None]  # By the file's name. None for one that cannot be read.
 
 
-class Source(NamedTuple):
-    base: str  # The entry of `sys.path` under which it is imported.
-    content: bytes
-
-
 @dataclass(frozen=True)
 class Code:
     module: str  # A dotted name, or that of a file in `folder`.
     folder: str  # That of the file; for a dotted name, the working folder.
-    sources: dict[str, Source]  # By their paths from their bases.
+    sources: dict[str, bytes]  # By their paths from their bases.
+    bases: dict[str, str]  # For each source, the entry of `sys.path` under which it is imported.
 
     def digests(self, others: Iterable[str] = ()) -> Digests:
         """Of the sources as they were found, and of these other files as they are now."""
-        own = {name: hashlib.sha256(source.content).hexdigest() for name, source in self.sources.items()}
+        own = {name: hashlib.sha256(source).hexdigest() for name, source in self.sources.items()}
         return {name: digest_of(Path(self.folder, name)) for name in others if name not in own} | own
 
     @contextmanager
@@ -47,17 +42,13 @@ class Code:
         """Put the code on a worker's `sys.path`. If its files are missing here or were edited, a copy is used."""
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
             code = self
-            if self.digests() != {name: digest_of(Path(source.base, name)) for name, source in self.sources.items()}:
-                code = self._copied_to(Path(scratch).resolve())
-            sys.path[:] = [code.folder, *sys.path, *{source.base for source in code.sources.values()}]
+            if self.digests() != {name: digest_of(Path(base, name)) for name, base in self.bases.items()}:
+                copy = Path(scratch).resolve()
+                for name, source in self.sources.items():
+                    write_bytes(copy / name, source)
+                code = replace(self, folder=str(copy), bases=dict.fromkeys(self.bases, str(copy)))
+            sys.path[:] = [code.folder, *sys.path, *set(code.bases.values())]
             yield code
-
-    def _copied_to(self, folder: Path) -> "Code":
-        for name, source in self.sources.items():
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            (folder / name).write_bytes(source.content)
-        sources = {name: source._replace(base=str(folder)) for name, source in self.sources.items()}
-        return replace(self, folder=str(folder), sources=sources)
 
 
 def digest_of(path: Path) -> str | None:
@@ -113,15 +104,13 @@ def find_code(module: str) -> Code:
         if not waiting:
             raise InputError(f"{module}: there is no such module here or installed; for a file, write {module}.py.")
     own_package = f"{module.partition('.')[0]}/"  # It counts even if it is installed.
-    sources: dict[str, Source] = {}
+    code = Code(module, str(folder), sources={}, bases={})
     while waiting:
         name, base = waiting.pop()
-        if name not in sources:
-            sources[name] = Source(str(base), (base / name).read_bytes())
-            found = (
-                each for imported in {*_imports(name, sources[name].content)} for each in _files_of(imported, folder)
-            )
+        if name not in code.sources:
+            code.sources[name], code.bases[name] = (base / name).read_bytes(), str(base)
+            found = (each for imported in {*_imports(name, code.sources[name])} for each in _files_of(imported, folder))
             waiting += [
                 (path, home) for path, home in found if path.startswith(own_package) or not is_library(home / path)
             ]
-    return Code(module, str(folder), sources)
+    return code

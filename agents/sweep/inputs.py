@@ -23,14 +23,15 @@ class Inputs:
     """The inputs of the run in `folder`.
 
     They are Python sources anywhere, files that are `named`, and those under the learner's or the working folder.
+    `known` has the digests from before this process began to watch.
     """
 
-    def __init__(self, code: Code, folder: Path, named: Iterable[Any]) -> None:
+    def __init__(self, code: Code, folder: Path, known: Digests, named: Iterable[Any] = ()) -> None:
         self._home, self._run_folder = Path(code.folder), folder.resolve()
-        self._names = {Path(source.base, name).resolve(): name for name, source in code.sources.items()}
+        self._names = {Path(base, name).resolve(): name for name, base in code.bases.items()}
         self._named = {os.path.realpath(each) for each in named if isinstance(each, str)}
         self._first_working_folder, self._started = Path.cwd(), time.time()
-        self._digests: Digests = {}
+        self._digests = dict(known)
         self._seen: set[tuple[str, bool]] = set()
 
     def watch(self) -> None:
@@ -38,11 +39,8 @@ class Inputs:
         sys.addaudithook(self._on_event)
 
     def digests(self) -> Digests:
-        """Of the inputs so far, each as it was when it was first read."""
-        return self.without_outputs(self._digests.copy())  # Another thread may be adding to them.
-
-    def without_outputs(self, digests: Digests) -> Digests:
-        """Leave out what the learner wrote itself, in this attempt at the run or in one that was cut off."""
+        """Of the inputs so far, each as first read. What the learner wrote, in any attempt at the run, is left out."""
+        digests = self._digests.copy()  # Another thread may be adding to them.
         written = set()
         with suppress(FileNotFoundError):
             written = set((self._run_folder / WRITTEN).read_text(encoding="utf-8", errors="replace").splitlines())

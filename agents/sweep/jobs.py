@@ -4,7 +4,7 @@ import logging
 import os
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -108,14 +108,12 @@ def run_jobs(jobs: Sequence[Job], workers: int | None = None, ray_address: str |
     pending = []
     for job in jobs:
         try:
-            is_finished = job.is_finished()
+            if job.is_finished():
+                yield Outcome(job, "skipped")
+            else:
+                pending.append(job)
         except InputError as error:
             yield Outcome(job, "failed", str(error))
-            continue
-        if is_finished:
-            yield Outcome(job, "skipped")
-        else:
-            pending.append(job)
     if ray_address in (None, "local"):  # A cluster may have libraries that this machine lacks.
         _check_learners(pending)
     for job in pending:
@@ -134,18 +132,10 @@ def run_jobs(jobs: Sequence[Job], workers: int | None = None, ray_address: str |
                 yield Outcome(pending[index], "failed", failed.reason) if failed else Outcome(pending[index], "done")
 
 
-def _files_in(folder: Path) -> dict[str, Path]:
-    """By their names within the run's folder. Hidden files, such as the lock, count only if they are a learner's."""
-    paths = {path.relative_to(folder).as_posix(): path for path in folder.rglob("*") if path.is_file()}
-    return {name: path for name, path in paths.items() if _is_learners(name) or not path.name.startswith(".")}
-
-
-def _is_learners(name: str) -> bool:
-    return name.startswith(f"{runs.LEARNER_FOLDER}/")
-
-
 def _collect(folder: Path) -> Files:
-    return {name: path.read_bytes() for name, path in _files_in(folder).items()}
+    """By their names within the run's folder. Hidden files, such as the lock, count only if they are a learner's."""
+    paths = {*folder.rglob("[!.]*"), *(folder / runs.LEARNER_FOLDER).rglob("*")}
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths if path.is_file()}
 
 
 def _deposit(folder: Path, files: Files) -> None:
@@ -154,8 +144,8 @@ def _deposit(folder: Path, files: Files) -> None:
     with exclusive(folder):
         for name in sorted(files, key=lambda name: places.get(name, 0)):
             write_bytes(folder / name, files[name])
-        for name, path in _files_in(folder).items():
-            if _is_learners(name) and name not in files:  # The learner has deleted it.
+        for path in list((folder / runs.LEARNER_FOLDER).rglob("*")):
+            if path.is_file() and path.relative_to(folder).as_posix() not in files:  # The learner has deleted it.
                 path.unlink()
 
 
@@ -168,19 +158,14 @@ def _train_remotely(scenario: dict[str, Any], settings: Settings | Learner, begu
         return _collect(Path(scratch)), failed.reason if failed else None
 
 
-@contextmanager
-def _connected(address: str) -> Iterator[None]:
+def _connected(address: str) -> AbstractContextManager[Any]:
     with patch.dict(os.environ, NO_UV_HOOK):
         import ray
 
     try:
-        ray.init(address, log_to_driver=False, logging_level=logging.ERROR)
+        return ray.init(address, log_to_driver=False, logging_level=logging.ERROR)
     except (ConnectionError, RuntimeError, ValueError) as error:
         raise InputError(f"cannot join the Ray cluster at {address} ({error}); check the address.") from None
-    try:
-        yield
-    finally:
-        ray.shutdown()
 
 
 def _on_ray(jobs: list[Job], address: str) -> Iterator[Outcome]:

@@ -57,7 +57,7 @@ def _blamed_on(learner: Learner, code: Code) -> Iterator[None]:
     try:
         yield
     except (Exception, SystemExit) as error:
-        names = {str(Path(source.base, name)): name for name, source in code.sources.items()}
+        names = {str(Path(base, name)): name for name, base in code.bases.items()}
         frames = [*traceback.extract_tb(error.__traceback__)]
         frames += traceback.extract_tb(error.__cause__.__traceback__) if error.__cause__ else []
         places = [f"{names[frame.filename]}, line {frame.lineno}" for frame in frames if frame.filename in names]
@@ -148,7 +148,7 @@ def set_aside_if_changed(scenario: ScenarioOrFamily, folder: Path, learner: Lear
     if not ((folder / runs.LEARNER).exists() and any(own_folder.glob("*"))):
         return {}
     stored = runs.read_record(folder / runs.LEARNER, results.LearnerPlan)
-    files = Inputs(learner.code, folder, ()).without_outputs(stored.files)
+    files = Inputs(learner.code, folder, stored.files).digests()
     differences = _differences(stored, learner, files, same_dynamics(load_either(folder / runs.SCENARIO), scenario))
     if not differences:
         return files
@@ -168,11 +168,12 @@ def run(scenario: ScenarioOrFamily, folder: Path, learner: Learner) -> None:
     with exclusive(folder), learner.code.importable() as code:
         if is_finished(scenario, folder, learner):
             return
-        plan, inputs = _plan(scenario, learner), Inputs(code, folder, learner.options.values())
+        plan = _plan(scenario, learner)
         known = plan.files | set_aside_if_changed(scenario, folder, learner)
+        inputs = Inputs(code, folder, known, learner.options.values())
 
         def record_plan() -> None:
-            plan.files = inputs.without_outputs(known) | inputs.digests()
+            plan.files = inputs.digests()
             runs.write_record(folder / runs.LEARNER, plan, scenario)
 
         runs.write_scenario(folder, scenario)

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from agents.runs import load_run
-from agents.sweep.jobs import Outcome
+from agents.sweep.jobs import Outcome, _collect, _deposit
 from agents.sweep.suites import SUITES
 
 SMALL = ["--steps", "2048", "--set", "envs=16", "--set", "batch_size=128", "--set", "checkpoints=1", "--json"]
@@ -69,6 +69,15 @@ def test_the_manual_lists_each_suite_as_it_is():
     page = (Path(__file__).parents[3] / "docs" / "benchmark.md").read_text(encoding="utf-8")
     for name, suite in SUITES.items():
         assert f"| `{name}` | {', '.join(suite.scenarios)} | {suite.steps:,} |" in page
+
+
+def test_a_run_travels_without_its_lock_and_only_a_learners_files_are_ever_deleted(tmp_path):
+    files = {"run.json": b"1", "checkpoints/step-1.npz": b"2", "learner/.log": b"3", "learner/old/net.pt": b"4"}
+    _deposit(tmp_path, files)
+    (tmp_path / ".lock").touch()
+    assert _collect(tmp_path) == files
+    _deposit(tmp_path, {"learner/.log": b"5"})
+    assert _collect(tmp_path) == {"run.json": b"1", "checkpoints/step-1.npz": b"2", "learner/.log": b"5"}
 
 
 @pytest.mark.skipif(not importlib.util.find_spec("ray"), reason="needs the ray extra")

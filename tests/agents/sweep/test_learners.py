@@ -261,14 +261,14 @@ def test_a_learner_resumes_from_its_folder_unless_it_has_changed_and_its_own_fil
         return aoi(*words, code=code)["runs"][0]["status"]
 
     assert status(1) == "failed"
-    assert "unfinished run of a learner" in aoi("compare", "S3", "--policy", run, code=2)
+    assert "a learner of yours, holds no policy" in aoi("compare", "S3", "--policy", run, code=2)
     write({"config.json": "[]"})
     assert status(1) == "failed" and "differs in config.json, so" in aoi.errors
     assert status(0) == "done"
     assert [(run / name / "calls").read_text() for name in ("learner-old-1", "learner")] == ["x", "xx"]
     assert set(load_result(run).result.learner.files) == {"resumes.py", "mine.py", "parts/wait.py", "config.json"}
     assert status(0) == "skipped" and runs.find_runs([Path("runs")]) == ([run.resolve()], [])
-    assert "resumes.py:learn, but no policy" in aoi("compare", "S3", "--policy", run, code=2)
+    assert "a learner of yours, holds no policy" in aoi("compare", "S3", "--policy", run, code=2)
 
 
 @pytest.mark.slow
