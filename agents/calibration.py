@@ -5,7 +5,6 @@ and an *excess* the logarithm of the sampling rate over the budget.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,31 +19,23 @@ _SLOPES = (0.2, 2.0)  # The excess falls with the stretch at about 1. Estimates 
 _MOVES = (-0.1, 0.7)  # Of one trial. Shorter waits soon preempt packets, while longer ones are safe.
 
 
-class _Trial(NamedTuple):
-    stretch: float
-    excess: float
-    charged_cost: float
-    policy: TrainedPolicy
-
-
 def fit_to_budget(scenario: Scenario, policy: TrainedPolicy, price: float, events: int, seed: int) -> TrainedPolicy:
     """The policy with all its buckets stretched by the factor that does best, judging by simulation alone."""
     budget = scenario.max_sampling_rate or math.inf
-    trials: list[_Trial] = []
-    stretch, slope = 0.0, 1.0
+    ranks: dict[TrainedPolicy, tuple[float, float]] = {}  # Each trial's overrun of the budget, and then its cost.
+    stretch, slope, last_stretch, last_excess = 0.0, 1.0, 0.0, 0.0
     for _ in range(_MAX_TRIALS):
         candidate = policy.stretched(math.exp(stretch))
         performance = run_policy(scenario, candidate, events, seed, patient=False).performance
         if not math.isfinite(performance.cost):
             break
         excess = math.log(performance.sampling_rate / budget)
-        if trials and stretch != trials[-1].stretch:
-            slope = float(np.clip((trials[-1].excess - excess) / (stretch - trials[-1].stretch), *_SLOPES))
         charged_cost = performance.cost + price * max(performance.sampling_rate - budget, 0)
-        trials.append(_Trial(stretch, excess, charged_cost, candidate))
+        ranks[candidate] = max(excess - _ALLOWED_EXCESS, 0), charged_cost
         if abs(excess) < _CLOSE_ENOUGH:
             break
+        if stretch != last_stretch:
+            slope = float(np.clip((last_excess - excess) / (stretch - last_stretch), *_SLOPES))
+        last_stretch, last_excess = stretch, excess
         stretch += float(np.clip(excess / slope, *_MOVES))
-    if not trials:
-        return policy
-    return min(trials, key=lambda trial: (max(trial.excess - _ALLOWED_EXCESS, 0), trial.charged_cost)).policy
+    return min(ranks, key=lambda candidate: ranks[candidate], default=policy)

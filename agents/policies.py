@@ -12,7 +12,6 @@ from typing import Any
 
 from agents import runs
 from agents.planner.policy import load_policy_file
-from agents.results import load_result
 from agents.zips import is_model, load_model
 from aoi_env import SCENARIOS, AoIVectorEnv, InputError, Policy, from_predict
 from aoi_env.base.packages import add_users_baselines, explain_clash
@@ -53,7 +52,12 @@ def load_policy(source: str | os.PathLike[str], scenario: FamilyLike | None = No
     if not path.exists() and (named := NAMED_IN_CODE.fullmatch(str(source))):
         return _from_code(named[1], named[2], target)
     if path.is_dir():
-        _refuse_scores_alone(path)
+        if not (path / runs.PLAN).exists() and ((path / runs.SCORE).exists() or (path / runs.LEARNER).exists()):
+            raise InputError(
+                f"{path}: a saved score, or a run of a learner of yours, holds no policy; `aoi report` shows its "
+                "scores once it is finished. To use the agent itself, have your learner save it (a parameter `folder` "
+                f"gets {path / runs.LEARNER_FOLDER}). Then give its stable-baselines3 zip. Or {_LOAD_IT_YOURSELF}"
+            )
         if runs.load_run(path).result is None:
             raise InputError(f"{path}: the run is unfinished; resume it, or give a file in {runs.CHECKPOINTS}/.")
         path /= runs.POLICY
@@ -63,22 +67,6 @@ def load_policy(source: str | os.PathLike[str], scenario: FamilyLike | None = No
         raise InputError(f"{path}: a checkpoint of torch does not tell how its network acts. So {_LOAD_IT_YOURSELF}")
     policy = load_policy_file(path)
     return policy if target is None else policy.fitted_to(target, path)
-
-
-def _refuse_scores_alone(folder: Path) -> None:
-    """A run of a user's learner, like a saved score, has no policy that we could load."""
-    if (folder / runs.PLAN).exists():
-        return
-    if (folder / runs.SCORE).exists():
-        holds = f"the scores of {load_result(folder).result.method}, but no policy. `aoi report` shows them"
-    elif (folder / runs.LEARNER).exists():
-        holds = "an unfinished run of a learner of yours, and no policy. The same `aoi sweep` command finishes it"
-    else:
-        return
-    raise InputError(
-        f"{folder}: it holds {holds}. To use the agent itself, have your learner save it (a parameter `folder` gets "
-        f"{folder / runs.LEARNER_FOLDER}). Then give its stable-baselines3 zip. Or {_LOAD_IT_YOURSELF}"
-    )
 
 
 def pretrained(scenario: FamilyLike, algo: str = "ppo") -> TrainedPolicy:

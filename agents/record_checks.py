@@ -93,11 +93,8 @@ def _faults(record: Any, scenario: ScenarioOrFamily) -> Iterator[str]:
         is_family = Feature.FAMILY in scenario.features
         yield from (_family_contradictions if is_family else _scenario_contradictions)(record, scenario)
         has_bound = record.reference.lower_bound or record.reference.kind == "optimum"
-        if (
-            has_bound
-            and record.gap_at_most is not None
-            and not record.gap - _ROUNDING <= record.gap_at_most <= _LARGEST
-        ):
+        at_most = record.gap_at_most if has_bound else None
+        if at_most is not None and not record.gap - _ROUNDING <= at_most <= _LARGEST:
             yield "gap_at_most must be a number, and no less than gap"
 
 

@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 from gymnasium.utils.env_checker import data_equivalence
 from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices
 
-from aoi_env import AoIVectorEnv, InputError
+from aoi_env import AoIVectorEnv, InputError, States
 from aoi_env.base.arrays import Array
 from aoi_env.scenarios.loading import FamilyLike
 
@@ -72,10 +71,10 @@ class SB3VecEnv(VecEnv):
         rows = _rows(infos)
         if "final_info" in infos:
             finals = _rows(infos["final_info"])
-            for lane in np.flatnonzero(truncated):
-                rows[lane] = finals[lane] | {
+            for copy in np.flatnonzero(truncated):
+                rows[copy] = finals[copy] | {
                     "TimeLimit.truncated": True,
-                    "terminal_observation": infos["final_obs"][lane],
+                    "terminal_observation": infos["final_obs"][copy],
                 }
         return observations, rewards.astype(np.float32), truncated, rows
 
@@ -94,19 +93,13 @@ class SB3VecEnv(VecEnv):
         setattr(self.native, attr_name, value)
 
     def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
-        if method_name == "action_masks":
-            return list(self.native.action_masks()[list(self._get_indices(indices))])
-        if method_name == "get_network":
-            networks = self.native.get_network()
-            return [networks[lane] for lane in self._get_indices(indices)]
-        if method_name == "get_state":
-            return [self.native.get_state().rows(lane) for lane in self._get_indices(indices)]
+        if method_name in ("action_masks", "get_network", "get_state"):  # These have a result for each copy.
+            batch, copies = getattr(self.native, method_name)(), self._get_indices(indices)
+            return [batch.rows(copy) if isinstance(batch, States) else batch[copy] for copy in copies]
         self._require_all(indices)
         return [getattr(self.native, method_name)(*args, **kwargs)] * self.num_envs
 
-    def env_is_wrapped(
-        self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None
-    ) -> list[bool]:
+    def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]
 
     def _require_all(self, indices: VecEnvIndices) -> None:

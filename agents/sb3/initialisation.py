@@ -11,6 +11,8 @@ import torch
 
 from agents.sb3.sac_box import StackedCritic
 from aoi_env.kernel.layout import AGE, BUSY, FIRST_FEATURE, Layout
+from aoi_env.scenarios.support import Feature
+from aoi_env.spaces.task import Task
 
 _GENTLE = 0.3  # The weights on busy flags and on knowledge are this much smaller: those have no sharp thresholds.
 _ACTION_WEIGHT = 0.5  # The size of a critic's weights on the action, which runs from -1 to 1.
@@ -37,13 +39,10 @@ def _focus_on_two_routes(weight: torch.Tensor, routes: int) -> None:
 
 
 @torch.no_grad()
-def steepen_first_layers(policy: Any, routes: int, gain: float, with_newest: bool, with_charge: bool) -> None:
-    """`with_newest` tells whether the age of the newest sample follows the observation.
-
-    `with_charge` tells whether a battery's charge follows the service ages. Its weights start as steep as theirs.
-    """
-    observed = policy.observation_space.shape[0]
-    width = observed + 1 if with_newest else observed
+def steepen_first_layers(policy: Any, task: Task, gain: float) -> None:
+    """A battery's charge, and with spacings the age of the newest sample, get weights as steep as the ages'."""
+    routes, observed, with_newest = task.routes, task.observations.width, task.actions.spaced
+    width, with_charge = observed + with_newest, Feature.BATTERY in task.scenario.features
     flags, features = Layout(routes).busy, slice(Layout(routes).state_width + with_charge, observed)
     for weights, bias in _first_layers(policy):
         units, inputs = weights.shape

@@ -3,9 +3,9 @@
 import copy
 import inspect
 import math
-import os
 from typing import Any
 
+import psutil
 import torch
 from stable_baselines3 import DQN, PPO, SAC
 from stable_baselines3.common.base_class import BaseAlgorithm
@@ -23,7 +23,6 @@ from agents.settings import RunSettings, Settings
 from aoi_env import InputError
 from aoi_env.base.errors import brief, choose, suggest
 from aoi_env.scenarios.family import ScenarioOrFamily
-from aoi_env.scenarios.support import Feature
 from aoi_env.spaces.knowledge import LAW_LEVELS
 from baselines.trained.mlp import ACTIVATIONS
 
@@ -59,10 +58,7 @@ def _check_options(settings: RunSettings) -> None:
 
 def _check_memory(settings: RunSettings, env: TrainingEnv) -> None:
     """The system grants large arrays before it has them, and kills the process once they fill."""
-    try:
-        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError):  # Windows refuses the allocation itself.
-        return
+    memory = psutil.virtual_memory().total
     floats = 2 * env.native.task.observations.width + math.prod(env.action_space.shape or ()) + _SCALARS_PER_STEP
     step_bytes = _FLOAT_BYTES * floats
     if settings.algo == "ppo":
@@ -151,16 +147,13 @@ def make_model(scenario: ScenarioOrFamily, settings: RunSettings) -> tuple[BaseA
     algorithm, policy_class = ALGORITHMS[settings.algo], _policy_class(settings, scenario.route_count)
     try:
         model = algorithm(policy_class, env, seed=settings.seed, **_library_keywords(scenario, settings, env))
-    except InputError:
-        raise
     except (AssertionError, AttributeError, TypeError, ValueError, RuntimeError, ArithmeticError, MemoryError) as error:
         raise rejected(settings, error) from error
     env.seed((settings.seed + 1) * _ENV_SEEDS_APART)
     if isinstance(model.policy, SetPolicy | SpacingPolicy):
         model.policy.route_entropy = settings.route_entropy
     if settings.input_gain:
-        inputs = {"with_newest": env.native.task.actions.spaced, "with_charge": Feature.BATTERY in scenario.features}
-        steepen_first_layers(model.policy, scenario.route_count, settings.input_gain, **inputs)
+        steepen_first_layers(model.policy, env.native.task, settings.input_gain)
     return model, env
 
 
