@@ -1,6 +1,8 @@
 """The recorder that a score puts inside each AoI env. No wrapper can hide or change the steps that it logs.
 
-It is reached through `InnerEnvs`, since the env may be in a worker process.
+The user's wrappers hold the env itself, so nothing can be put between them and it. The env is therefore handed the
+recorder, which it tells of each step and each reset. It then makes one unbroken run, whatever resets the wrappers ask
+for. The recorder is reached through `InnerEnvs`, since the env may be in a worker process.
 """
 
 from collections.abc import Iterator, Sequence
@@ -17,13 +19,14 @@ from aoi_env.base.errors import InputError
 from aoi_env.core import Core
 from aoi_env.kernel.battery import lowest_routes
 from aoi_env.kernel.real_network import is_real, last_arrivals, true_ages
-from aoi_env.kernel.state import FIELDS, RESET
+from aoi_env.kernel.state import FIELDS, IDLE, RESET, SEND
 from aoi_env.kernel.totals import Steps
 from aoi_env.rollout.calling.inner_envs import InnerEnvs, wrappers_in_worker
 from aoi_env.rollout.calling.wrappers import FrozenWrappers
 from aoi_env.rollout.measuring.samples import DecisionLog, joined
-from aoi_env.rollout.measuring.unbroken import UnbrokenRun, has_one_episode
 from aoi_env.scenarios.scenario import Scenario
+from aoi_env.scenarios.support import Feature
+from aoi_env.spaces.actions import to_activation
 from aoi_env.spaces.knowledge import Transition
 from aoi_env.spaces.states import visible
 
@@ -47,12 +50,17 @@ class StepLog(DecisionLog):
         return self.batch, self.true_age, mask, self.duration, self.impulse, self.event, self.arrivals
 
 
-class StepRecorder(UnbrokenRun):
-    """The run of one AoI env, with a log of its steps."""
+def _has_one_episode(aoi_env: Core) -> bool:
+    """In a family, an episode is one network, and it lasts until the horizon."""
+    return Feature.FAMILY in aoi_env.scenario.features
+
+
+class StepRecorder:
+    """The run of one AoI env, with a log of its steps. At the end it puts back the env and these wrappers."""
 
     def __init__(self, aoi_env: Any, wrappers: FrozenWrappers) -> None:
-        super().__init__(aoi_env)
-        self._wrappers = wrappers
+        self._env, self._saved, self._wrappers = aoi_env, aoi_env.save_all(), wrappers
+        self._part_weights: Floats = aoi_env.scenario.part_weights  # Empty if no route has a memory.
         self._is_vector = isinstance(aoi_env, gym.vector.VectorEnv)
         self.calls = 0
         # The lists of a real network are far larger than the rest of a record, so the log leaves them out.
@@ -61,7 +69,7 @@ class StepRecorder(UnbrokenRun):
         self._logged_type = repack_fields(whole[[name for name in whole.names if "packet" not in FIELDS[name].axes]])
 
     def start(self, seed: int, first_copy: int, networks: Sequence[Scenario], keeps_transitions: bool) -> None:
-        """The env is reset directly, so that no wrapper can drop or change the seed and the networks.
+        """The one real reset. It goes past the wrappers, so that none can drop or change the seed and the networks.
 
         `first_copy` is its place among the copies of all the envs. In a family, it takes a network for each copy.
         It `keeps_transitions` for a policy whose knowledge the run keeps up to date.
@@ -71,14 +79,45 @@ class StepRecorder(UnbrokenRun):
         self._pending: list[tuple[Any, ...]] = []
         self._arrivals: list[Floats] = []
         self._transitions: list[Transition] = []
-        self.begin(seed, {"scenario": networks if self._is_vector else networks[0]} if networks else None)
+        # [copy, route]: whether its packet was sent before the route's hidden state was drawn anew.
+        self._is_inherited = np.zeros(self._env.records["delay"].shape, dtype=bool)
+        options = {"scenario": networks if self._is_vector else networks[0]} if networks else None
+        self._env.join_episodes(None, without_step_limit=_has_one_episode(self._env))
+        try:
+            self._env.reset(seed=seed, options=options)
+        finally:
+            self._env.join_episodes(self)
 
     def end(self) -> None:
-        super().end()
+        self._env.restore_all(self._saved)
         self._wrappers.thaw()
 
+    def set_clocks(self, clocks: Floats) -> None:
+        """Move each copy to another time of the replayed traces. The packets under way keep their delays."""
+        self._env.records["clock"] = clocks
+
+    def on_reset(self, copies: Ints) -> None:
+        """Routes with a memory get new hidden states (parts), of which the sender knows nothing."""
+        state, weights = self._env.records, self._part_weights
+        if not weights.size:
+            return
+        levels = self._env.np_random.random((len(copies), len(weights), 1))
+        state["part"][copies], state["belief"][copies] = np.argmax(levels < weights.cumsum(axis=1), axis=2), weights
+        self._is_inherited[copies] = state["delay"][copies] < IDLE
+
+    def _follow_resets(self, step: Transition) -> None:
+        """Inherited packets tell nothing of the new hidden states, so they must not move the belief."""
+        if self._is_inherited.any():
+            state = self._env.records
+            np.copyto(state["belief"], self._part_weights, where=self._is_inherited[..., None])
+            is_replaced = to_activation(np.where(step.event == SEND, step.mask, 0), self._env.task.routes)
+            self._is_inherited &= (state["delay"] < IDLE) & ~is_replaced
+        if np.any(is_restarted := step.event == RESET):  # A vector env restarts copies within its step.
+            self.on_reset(np.flatnonzero(is_restarted))
+
     def on_step(self, transition: Transition) -> None:
-        super().on_step(transition)
+        if self._part_weights.size:
+            self._follow_resets(transition)
         self.calls += 1
         before, after, *action_and_outcome = transition
         if self._is_vector:  # Wrappers may change the arrays that they are given.
@@ -123,7 +162,7 @@ class StepRecorder(UnbrokenRun):
 def _attach(aoi_env: Core, is_in_worker: bool) -> None:
     if aoi_env.unbroken_run:
         raise InputError("env holds the same AoI env twice, or one that is being scored; give each copy its own.")
-    wrappers = FrozenWrappers(wrappers_in_worker(aoi_env) if is_in_worker else [], has_one_episode(aoi_env))
+    wrappers = FrozenWrappers(wrappers_in_worker(aoi_env) if is_in_worker else [], _has_one_episode(aoi_env))
     aoi_env.join_episodes(StepRecorder(aoi_env, wrappers))
 
 
@@ -135,7 +174,7 @@ def _detach(aoi_env: Core) -> None:
 @contextmanager
 def recording(inner: InnerEnvs) -> Iterator[None]:
     """Within this, each AoI env has a recorder, and normalisers learn nothing. Afterwards all is as it was before."""
-    wrappers = FrozenWrappers(inner.wrappers, all(inner.call(has_one_episode)))
+    wrappers = FrozenWrappers(inner.wrappers, all(inner.call(_has_one_episode)))
     try:
         inner.call(_attach, not inner.local)
         yield
