@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_env.base.arrays import Bools, Floats, Ints
-from aoi_env.rollout.measuring.figures import means_of
+from aoi_env.rollout.measuring.figures import means_of, per_age_limit
 from aoi_env.rollout.measuring.horizon import SPANS, Episodes
 from aoi_env.rollout.measuring.intervals import student_factor
-from aoi_env.rollout.measuring.samples import per_age_limit
 from aoi_env.scenarios.timescale import time_scale
 from baselines.solver.solution import Solution
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env.base.progress import ProgressCallback, working_on
+from aoi_env.base.progress import working_on
 from aoi_env.kernel.sampling import tabulate
 from aoi_env.kernel.totals import Totals
 from aoi_env.rollout.measuring.divergence import (
@@ -20,23 +20,14 @@ from aoi_env.rollout.measuring.divergence import (
     TooShort,
     area_of_blocking,
     check_endless_waits,
-    events_advice,
     has_infinite_age,
     rare_area,
     unseen_area,
 )
-from aoi_env.rollout.measuring.figures import Performance, means_of
+from aoi_env.rollout.measuring.figures import Performance, means_of, per_age_limit
 from aoi_env.rollout.measuring.intervals import LEAST_BATCHES, copies_move_together, drift, ratio_of
 from aoi_env.rollout.measuring.passes import TooLongToCover, count_passes
-from aoi_env.rollout.measuring.samples import (
-    SETTLING_STEPS,
-    WARM_UP_DELIVERIES,
-    WINDOW_STEPS,
-    DecisionLog,
-    Source,
-    Window,
-    per_age_limit,
-)
+from aoi_env.rollout.measuring.samples import SETTLING_STEPS, WARM_UP_DELIVERIES, WINDOW_STEPS, DecisionLog, Source
 from aoi_env.scenarios.scenario import Scenario
 
 LEAST_EVENTS = 16_000
@@ -137,7 +128,7 @@ def _outlast_memory(monitor: DivergenceMonitor) -> None:
     source, warm_up = monitor.source, _WARM_UP_MEMORIES * monitor.source.scenario.longest_memory
     if warm_up / monitor.time_per_step * source.copies > monitor.event_limit / 4:
         source.narrow(2 * LEAST_BATCHES)
-    while (time_left := warm_up - monitor.least_time) > 0:
+    while (time_left := warm_up - monitor.elapsed[: source.copies].min()) > 0:
         needed = monitor.events + 2 * time_left / monitor.time_per_step * source.copies
         if needed > monitor.event_limit:
             raise TooShort(f"each copy must outlast a memory of {source.scenario.longest_memory:g}", needed)
@@ -155,26 +146,21 @@ def _outlast_charge(monitor: DivergenceMonitor, capacity: int, events: int) -> N
         monitor.run(WINDOW_STEPS)
 
 
-def _count(
-    monitor: DivergenceMonitor, plan: _Plan, sample_size: int, report_progress: ProgressCallback
-) -> tuple[Totals, DecisionLog]:
+def _count(monitor: DivergenceMonitor, plan: _Plan, sample_size: int) -> tuple[Totals, DecisionLog]:
     """The totals by [period, copy], and a sample of the decisions."""
     source, periods = monitor.source, len(plan.period_steps)
     totals = Totals.zeros((periods, source.copies), source.scenario.route_count, len(source.age_limits))
     samples, keep_chance, steps_done = [], sample_size / (plan.steps * source.copies), 0
-
-    def add(period: int, window: Window) -> None:
-        totals.at(period).add(window.totals)
-        samples.append(replace(window.sample, batch=period * source.copies + window.sample.batch))
-
     source.begin_counting()
     for period, period_steps in enumerate(plan.period_steps):
-        for steps in _even_parts(period_steps, max(period_steps // WINDOW_STEPS, 1)):
-            add(period, monitor.run(steps, keep_chance))
+        windows = _even_parts(period_steps, max(period_steps // WINDOW_STEPS, 1))
+        ends_with_episodes = plan.has_whole_periods or period == periods - 1
+        for number, steps in enumerate(windows, 1):
+            window = monitor.run(steps, keep_chance, whole_episodes=ends_with_episodes and number == len(windows))
+            totals.at(period).add(window.totals)
+            samples.append(replace(window.sample, batch=period * source.copies + window.sample.batch))
             steps_done += steps
-            report_progress(steps_done / plan.steps)
-        if plan.has_whole_periods or period == periods - 1:
-            add(period, monitor.finish_episodes(keep_chance))
+            monitor.report_progress(steps_done / plan.steps)
     monitor.follow_up()
     return totals, DecisionLog.join(samples)
 
@@ -194,16 +180,14 @@ def _flaw(source: Source, plan: _Plan, totals: Totals) -> str | None:
     return None
 
 
-def _measure_by_steps(
-    monitor: DivergenceMonitor, events: int, sample_size: int, report_progress: ProgressCallback
-) -> Measurement:
+def _measure_by_steps(monitor: DivergenceMonitor, events: int, sample_size: int) -> Measurement:
     """Count a fixed number of steps of each copy. A count that has a flaw is dropped for one twice as long."""
     source = monitor.source
     _check_pace(monitor)
     plan = _plan(source, max(events, _ENOUGH_DELIVERIES * monitor.steps_per_delivery))
     shortfall = "too few of its events were left for the count"
     while (counted := plan.steps * source.copies) <= monitor.events_left:
-        totals, sample = _count(monitor, plan, sample_size, report_progress)
+        totals, sample = _count(monitor, plan, sample_size)
         time = totals.time.sum()
         rare_cost = rare_area(source.scenario, source, sample, counted, totals.cost.sum() / time) / time
         _check_pace(monitor)
@@ -219,19 +203,15 @@ def _measure_by_steps(
     raise TooShort(shortfall, monitor.events + counted)
 
 
-def _measure_by_passes(
-    monitor: DivergenceMonitor, events: int, sample_size: int, report_progress: ProgressCallback
-) -> Measurement:
+def _measure_by_passes(monitor: DivergenceMonitor, events: int, sample_size: int) -> Measurement:
     """Where whole passes would take too long, the copies run from random times instead, with a warning."""
     kept_for_steps = _plan(monitor.source, events).steps * monitor.source.copies
     try:
-        totals = count_passes(monitor, events, monitor.event_limit - kept_for_steps, report_progress)
-    except TooLongToCover as too_long:
-        sampled = _measure_by_steps(monitor, events, sample_size, report_progress)
-        doubt = "the run was too short for whole passes of the trace, so it may have missed stalls"
-        warning = f"{doubt}; {events_advice(too_long.events_per_round)}"
-        return sampled._replace(performance=replace(sampled.performance, warning=warning))
-    return _figures(monitor.source, totals, None, 0.0)._replace(copies=monitor.source.copies)
+        totals = count_passes(monitor, events, monitor.event_limit - kept_for_steps)
+    except TooLongToCover as doubt:
+        sampled = _measure_by_steps(monitor, events, sample_size)
+        return sampled._replace(performance=replace(sampled.performance, warning=str(doubt)))
+    return _figures(monitor.source, totals, None, 0.0)
 
 
 def _figures(source: Source, totals: Totals, sample: DecisionLog | None, rare_cost: float) -> Measurement:
@@ -252,9 +232,8 @@ def _figures(source: Source, totals: Totals, sample: DecisionLog | None, rare_co
         violation=per_age_limit(np.array([share.value for share in violations])),
         violation_ci95=per_age_limit(np.array([max(share.ci95, unseen_share) for share in violations])),
     )
-    periods, copies = totals.time.shape
-    has_heavy_tail = rare_cost > cost.ci95 / 2
-    return Measurement(performance, int(total.steps), copies, sample, periods, has_heavy_tail, unseen_cost)
+    periods, has_heavy_tail = len(totals.time), rare_cost > cost.ci95 / 2
+    return Measurement(performance, int(total.steps), source.copies, sample, periods, has_heavy_tail, unseen_cost)
 
 
 def _in_a_trap(scenario: Scenario, trap: AgesWithoutBound) -> Performance:
@@ -276,17 +255,18 @@ def measure(source: Source, events: int, event_limit: float, sample_size: int = 
     """
     routes, events = source.scenario.route_count, max(events, LEAST_EVENTS)
     spare_steps = 2 * _SPARE_STEPS if source.is_learning else _SPARE_STEPS
-    monitor = DivergenceMonitor(source, max(event_limit, 4 * events, spare_steps * source.copies))
+    event_limit = max(event_limit, 4 * events, spare_steps * source.copies)
     sample_size = max(sample_size, LEAST_BATCHES * source.copies, _LEAST_SAMPLE)
     try:
         with working_on(f"Simulating {source.scenario.name}") as report_progress:
+            monitor = DivergenceMonitor(source, event_limit, report_progress)
             _warm_up(monitor, events)
             if source.scenario.longest_memory:
                 _outlast_memory(monitor)
             if source.scenario.battery:
                 _outlast_charge(monitor, source.scenario.battery.capacity, events)
             method = _measure_by_passes if source.scenario.replay else _measure_by_steps
-            return method(monitor, events, sample_size, report_progress)
+            return method(monitor, events, sample_size)
     except AgesWithoutBound as trap:
         performance = _in_a_trap(source.scenario, trap)
     except Diverges as reason:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from aoi_env.base.arrays import Bools, Floats
+from aoi_env.base.progress import ProgressCallback
 from aoi_env.kernel.sampling import LONGEST_WAIT
 from aoi_env.kernel.totals import Totals
 from aoi_env.laws.parametric import Law
@@ -68,16 +69,16 @@ class DivergenceMonitor:
     """Runs a source, and raises `Diverges` if a copy is caught in a trap.
 
     An agent may act otherwise when a new episode starts, so a trap must last for longer than an episode.
-    All steps of a measurement pass through here, so this is also where its limit on events is enforced.
+    All steps of a measurement pass through here, so this also holds its limit on events and its progress bar.
     """
 
-    def __init__(self, source: Source, event_limit: float) -> None:
-        self.source, self.event_limit, self._scale = source, event_limit, time_scale(source.scenario)
-        self.events = self._time = 0.0
-        self._deliveries, self._expected_steps = 0.0, 0.0
+    def __init__(self, source: Source, event_limit: float, report_progress: ProgressCallback) -> None:
+        self.source, self.event_limit, self.report_progress = source, event_limit, report_progress
+        self._scale = time_scale(source.scenario)
+        self.events = self._deliveries = self._expected_steps = 0.0
         # For each copy, the steps since its clock moved, since a delivery, and since a delivery had any chance.
         self._stalled, self._undelivered, self._hopeless = np.zeros((3, source.copies))
-        self._elapsed = np.zeros(source.copies)
+        self.elapsed = np.zeros(source.copies)  # The time for which each copy has run.
         self._generator = np.random.default_rng(0)
 
     @property
@@ -100,12 +101,7 @@ class DivergenceMonitor:
 
     @property
     def time_per_step(self) -> float:
-        return self._time / self.events
-
-    @property
-    def least_time(self) -> float:
-        """For how long the slowest copy has run."""
-        return float(self._elapsed[: self.source.copies].min())
+        return float(self.elapsed.sum() / self.events)
 
     def _overdue(self, least_steps: int = 0) -> Bools:
         usual_steps = self.steps_per_delivery
@@ -115,22 +111,17 @@ class DivergenceMonitor:
         patience = max(_SUSPECT_STEPS, _SUSPECT_FACTOR * usual_steps, least_steps)
         return self._undelivered[: self.source.copies] >= patience
 
-    def run(self, steps: int, keep_chance: float = 0.0) -> Window:
+    def run(self, steps: int, keep_chance: float = 0.0, whole_episodes: bool = False) -> Window:
         if steps * self.source.copies > self.events_left:
             raise TooShort(f"it reached its limit of {self.event_limit:,.0f} events", self.event_limit)
         suspects = np.flatnonzero(self._overdue(self.source.episode_steps))[:_MOST_EXAMINED]
-        totals, sample = self.source.run(steps, 1.0 if len(suspects) else keep_chance)
+        totals, sample = self.source.run(steps, 1.0 if len(suspects) else keep_chance, whole_episodes)
         self._track(totals)
         if not len(suspects):
             return Window(totals, sample)
         for copy in suspects[self._undelivered[suspects] > 0]:
             self._examine(copy, sample.rows(sample.batch == copy), totals)
         return Window(totals, sample.rows(self._generator.random(sample.size) < keep_chance))
-
-    def finish_episodes(self, keep_chance: float) -> Window:
-        window = self.source.finish_episodes(keep_chance)
-        self._track(window.totals)
-        return window
 
     def follow_up(self) -> None:
         """If a copy may be caught when the count ends, go on for long enough to tell."""
@@ -141,8 +132,7 @@ class DivergenceMonitor:
     def _track(self, totals: Totals) -> None:
         copies, steps = slice(self.source.copies), totals.steps
         self.events += steps.sum()
-        self._time += totals.time.sum()
-        self._elapsed[copies] += totals.time
+        self.elapsed[copies] += totals.time
         self._deliveries += totals.deliveries.sum()
         self._stalled[copies] = np.where(totals.time > _NO_TIME * self._scale, 0, self._stalled[copies] + steps)
         self._undelivered[copies] = np.where(totals.deliveries > 0, 0, self._undelivered[copies] + steps)

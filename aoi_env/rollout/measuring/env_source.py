@@ -63,16 +63,17 @@ class EnvSource:
     def narrow(self, copies: int) -> None:
         """The copies are the user's, so they all stay."""
 
-    def run(self, steps: int, keep_chance: float) -> Window:
+    def run(self, steps: int, keep_chance: float, whole_episodes: bool) -> Window:
         self._due += steps
-        return self._count_until(np.maximum(self._due, self._counted), keep_chance)
+        ends = np.maximum(self._due, self._counted)
+        return self._count_until(self._episode_ends(ends) if whole_episodes else ends, keep_chance)
 
     def begin_counting(self) -> None:
         self._log_until(self._counted + 1)
         next_steps = self._ahead.episode_step[self._ahead.step == self._counted[self._ahead.batch]]
         are_in_step = (next_steps == next_steps[0]).all()
         self._counts_from = int(next_steps[0]) if are_in_step and next_steps[0] < self.episode_steps else 0
-        self.finish_episodes(0.0)
+        self._count_until(self._episode_ends(self._counted), 0.0)
         self._due = self._counted.copy()
 
     def count_within(self, spans: ClockSpans) -> None:
@@ -80,16 +81,18 @@ class EnvSource:
         self._due, self._spans = self._counted.copy(), spans
         self._driver.set_clocks(spans.clocks)
 
-    def finish_episodes(self, keep_chance: float) -> Window:
+    def _episode_ends(self, earliest: Ints) -> Ints:
+        """For each copy, the first step from `earliest` on that lies whole episodes after the start of the count."""
         if not (self.episode_steps and self._has_resets):
-            return self._count_until(self._counted, keep_chance)
-        furthest, look_ahead = _PATIENCE * self.episode_steps, 1
+            return earliest
+        look_ahead = 1
         while True:
-            self._log_until(self._counted + look_ahead)
-            ends, at_an_end = self._counted + furthest, self._ahead.episode_step == self._counts_from
-            np.minimum.at(ends, self._ahead.batch[at_an_end], self._ahead.step[at_an_end])
+            self._log_until(earliest + look_ahead)
+            log, ends = self._ahead, earliest + _PATIENCE * self.episode_steps
+            at_an_end = (log.episode_step == self._counts_from) & (log.step >= earliest[log.batch])
+            np.minimum.at(ends, log.batch[at_an_end], log.step[at_an_end])
             if (ends <= self._driver.steps_taken).all():
-                return self._count_until(ends, keep_chance)
+                return ends
             look_ahead += min(look_ahead, WINDOW_STEPS)
 
     def _log_until(self, steps: Ints) -> None:

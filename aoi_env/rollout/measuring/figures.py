@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from aoi_env.base.arrays import Floats
 from aoi_env.kernel.totals import Totals
 from aoi_env.scenarios.scenario import Scenario
 
@@ -33,6 +34,13 @@ def means_of(totals: Totals) -> dict[str, Any]:
         shares = np.atleast_2d(totals.transmissions / totals.transmissions.sum(axis=-1, keepdims=True))
     means = {name: float(np.mean(ratio)) for name, ratio in ratios.items()}
     return means | {"route_shares": tuple(shares.mean(axis=0).tolist())}
+
+
+def per_age_limit(values: Floats) -> Any:
+    """Figures in the form that scores give them: None without an age limit, a float for one, and a tuple for more."""
+    if len(values) == 0:
+        return None
+    return values.item() if len(values) == 1 else tuple(values.tolist())
 
 
 @dataclass(frozen=True)

@@ -7,14 +7,12 @@ and differ only in the random send times. Rounds also differ in what an agent dr
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from aoi_env.base.arrays import Floats
-from aoi_env.base.progress import ProgressCallback
 from aoi_env.kernel.totals import Totals
-from aoi_env.rollout.measuring.divergence import DivergenceMonitor
+from aoi_env.rollout.measuring.divergence import DivergenceMonitor, events_advice
 from aoi_env.rollout.measuring.intervals import ratio_of
 from aoi_env.rollout.measuring.samples import SETTLING_STEPS, WARM_UP_DELIVERIES, WINDOW_STEPS, ClockSpans
 from aoi_env.scenarios.stretch import stretch_of
@@ -31,95 +29,73 @@ class TooLongToCover(Exception):
     """Whole passes would take more events than the limit allows."""
 
     def __init__(self, events_per_round: float) -> None:
-        self.events_per_round = events_per_round
+        advice = events_advice(events_per_round)
+        super().__init__(f"the run was too short for whole passes of the trace, so it may have missed stalls; {advice}")
 
 
-class _Plan(NamedTuple):
-    passes: int  # In each round.
-    warm_up: float  # The least clock time that a copy runs before its span.
+def _run_round(monitor: DivergenceMonitor, passes: int, warm_up: float, allowance: float) -> tuple[Totals, float]:
+    """The totals by pass, and the fewest deliveries in any warm-up. It may take an `allowance` of events.
 
-
-def _plan(monitor: DivergenceMonitor, events: float) -> _Plan:
-    source, stretch, step = monitor.source, stretch_of(monitor.source.scenario), monitor.time_per_step
-    settling_steps = SETTLING_STEPS if source.is_learning else 0
-    # A copy that began within a stall must be out of it, and must then have time to forget its start.
-    warm_up = stretch.longest_stall + (2 * WARM_UP_DELIVERIES * monitor.steps_per_delivery + settling_steps) * step
-    passes = max(round(events * step / stretch.length / _ROUNDS), 1)
-    source.narrow(passes * stretch.spans)
-    return _Plan(max(source.copies // stretch.spans, 1), warm_up)  # Copies that cannot be dropped make further passes.
-
-
-def _run_spans(monitor: DivergenceMonitor, plan: _Plan, first: int, event_limit: float) -> ClockSpans | None:
-    """Each copy plays one span, from the `first` on. None if it reached the limit on events."""
-    source, stretch = monitor.source, stretch_of(monitor.source.scenario)
-    length = stretch.length / stretch.spans
-    starts = (first + np.arange(source.copies, dtype=float)) % stretch.spans * length
-    clocks = starts - plan.warm_up * (1 + _SPREAD * source.generator.random(source.copies))
-    spans = ClockSpans(source.scenario, source.age_limits, clocks, starts, starts + length)
-    source.count_within(spans)
-    while (time_left := (spans.ends - spans.clocks).max()) > 0:
-        steps = int(np.clip(time_left / monitor.time_per_step, _LEAST_STEPS, WINDOW_STEPS))
-        if monitor.events + steps * source.copies > event_limit:
-            return None
-        monitor.run(steps)
-    return spans
-
-
-def _run_round(monitor: DivergenceMonitor, plan: _Plan, event_limit: float) -> tuple[Totals, float] | None:
-    """The totals by pass, and the fewest deliveries in any warm-up. Few copies play the spans in several turns."""
-    source, spans, turns = monitor.source, stretch_of(monitor.source.scenario).spans, []
+    Each copy runs for the clock time `warm_up` or more before its span. Few copies play the spans in several turns.
+    """
+    source, stretch, turns = monitor.source, stretch_of(monitor.source.scenario), []
+    length, event_limit = stretch.length / stretch.spans, monitor.events + allowance
+    steps_per_turn = ((1 + _SPREAD) * warm_up + length) / monitor.time_per_step
+    needed = source.copies * (math.ceil(stretch.spans / source.copies) * steps_per_turn + source.episode_steps / 2)
+    if needed > allowance:
+        raise TooLongToCover(needed)
     if source.episode_steps:  # Every part of an episode must count equally often.
         monitor.run(int(source.generator.integers(source.episode_steps)) + 1)
-    for first in range(0, plan.passes * spans, source.copies):
-        if (played := _run_spans(monitor, plan, first, event_limit)) is None:
-            return None
-        turns.append(played)
+    for first in range(0, passes * stretch.spans, source.copies):
+        starts = (first + np.arange(source.copies, dtype=float)) % stretch.spans * length
+        clocks = starts - warm_up * (1 + _SPREAD * source.generator.random(source.copies))
+        turns.append(spans := ClockSpans(source.scenario, source.age_limits, clocks, starts, starts + length))
+        source.count_within(spans)
+        while (time_left := (spans.ends - spans.clocks).max()) > 0:
+            steps = int(np.clip(time_left / monitor.time_per_step, _LEAST_STEPS, WINDOW_STEPS))
+            if monitor.events + steps * source.copies > event_limit:  # `needed` was only an estimate.
+                raise TooLongToCover(allowance)
+            monitor.run(steps)
 
     def by_pass(field: Floats) -> Floats:
         """Spans that are left over, and do not make up a pass, are not counted."""
-        by_span = np.concatenate(list(field))[: plan.passes * spans]
-        return by_span.reshape(plan.passes, spans, *by_span.shape[1:]).sum(axis=1)
+        by_span = np.concatenate(list(field))[: passes * stretch.spans]
+        return by_span.reshape(passes, stretch.spans, *by_span.shape[1:]).sum(axis=1)
 
     totals = Totals.stack([turn.totals for turn in turns]).map(by_pass)
     return totals, min(turn.early_deliveries.min() for turn in turns)
 
 
-def _events_per_round(monitor: DivergenceMonitor, plan: _Plan) -> float:
-    source, stretch = monitor.source, stretch_of(monitor.source.scenario)
-    steps = ((1 + _SPREAD) * plan.warm_up + stretch.length / stretch.spans) / monitor.time_per_step
-    return source.copies * (math.ceil(stretch.spans / source.copies) * steps + source.episode_steps / 2)
-
-
-def _count_rounds(
-    monitor: DivergenceMonitor, events: float, event_limit: float, report_progress: ProgressCallback
-) -> Totals:
-    plan, done = _plan(monitor, events), 0.0
+def _count_rounds(monitor: DivergenceMonitor, events: float, event_limit: float) -> Totals:
+    source, stretch, step = monitor.source, stretch_of(monitor.source.scenario), monitor.time_per_step
+    settling_steps = SETTLING_STEPS if source.is_learning else 0
+    # A copy that began within a stall must be out of it, and must then have time to forget its start.
+    warm_up = stretch.longest_stall + (2 * WARM_UP_DELIVERIES * monitor.steps_per_delivery + settling_steps) * step
+    source.narrow(max(round(events * step / stretch.length / _ROUNDS), 1) * stretch.spans)
+    passes = max(source.copies // stretch.spans, 1)  # In each round. Copies that cannot be dropped make further ones.
     rounds: list[Totals] = []
+    done = 0.0
     while done < 1:
-        events_per_round = _events_per_round(monitor, plan)
         allowance = (event_limit - monitor.events) / max(_LEAST_ROUNDS - len(rounds), 1)
-        # The pace is only an estimate, so a round that seemed to fit its allowance may still be cut off.
-        played = _run_round(monitor, plan, monitor.events + allowance) if events_per_round <= allowance else None
-        if played is None and len(rounds) < _LEAST_ROUNDS:
-            raise TooLongToCover(max(events_per_round, allowance))
-        if played is None:
+        try:
+            totals, early_deliveries = _run_round(monitor, passes, warm_up, allowance)
+        except TooLongToCover:
+            if len(rounds) < _LEAST_ROUNDS:
+                raise
             break
-        totals, early_deliveries = played
         if early_deliveries < WARM_UP_DELIVERIES:  # The policy makes stalls longer than the trace does.
-            plan, rounds, done = plan._replace(warm_up=2 * plan.warm_up), [], 0.0
+            warm_up, rounds, done = 2 * warm_up, [], 0.0
             continue
         rounds.append(totals)
         done = len(rounds) / max(_ROUNDS, round(events / totals.steps.sum()))
-        report_progress(done)
+        monitor.report_progress(done)
     return Totals.stack(rounds)
 
 
-def count_passes(
-    monitor: DivergenceMonitor, events: float, event_limit: float, report_progress: ProgressCallback
-) -> Totals:
+def count_passes(monitor: DivergenceMonitor, events: float, event_limit: float) -> Totals:
     """The totals by [round, pass]. The monitor must have run a while, since the plan rests on the policy's pace."""
     monitor.source.begin_counting()
-    totals = _count_rounds(monitor, events, event_limit, report_progress)
+    totals = _count_rounds(monitor, events, event_limit)
     counted_share = totals.steps.sum() / monitor.events
     while (cost := ratio_of(totals.cost, totals.time)).ci95 > _WIDEST * cost.value:
         counted, affordable = totals.steps.sum(), counted_share * (event_limit - monitor.events)
@@ -127,7 +103,7 @@ def count_passes(
         if events < _LEAST_GROWTH * counted:
             break
         try:
-            totals = _count_rounds(monitor, events, event_limit, report_progress)
+            totals = _count_rounds(monitor, events, event_limit)
         except TooLongToCover:
             break
     monitor.follow_up()

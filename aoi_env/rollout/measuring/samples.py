@@ -121,13 +121,6 @@ def age_limits(age_limit: Any) -> Floats:
     return limits
 
 
-def per_age_limit(values: Floats) -> Any:
-    """Figures in the form that scores give them: None without an age limit, a float for one, and a tuple for more."""
-    if len(values) == 0:
-        return None
-    return values.item() if len(values) == 1 else tuple(values.tolist())
-
-
 class Window(NamedTuple):
     """Some steps of every copy."""
 
@@ -164,14 +157,15 @@ class Source(Protocol):
     generator: np.random.Generator  # It follows from the run's seed.
     longest_waits: DecisionLog  # Of all its decisions so far, and not only of the samples.
 
-    def run(self, steps: int, keep_chance: float) -> Window:
-        """Take these steps in every copy, and keep each decision in the sample with this probability."""
+    def run(self, steps: int, keep_chance: float, whole_episodes: bool) -> Window:
+        """Take these steps in every copy, and keep each decision in the sample with this probability.
+
+        With `whole_episodes`, each copy then goes on until it has run whole episodes since `begin_counting`. Its later
+        runs are shorter by as much.
+        """
 
     def begin_counting(self) -> None:
         """Go on to a point from which whole episodes can be counted."""
-
-    def finish_episodes(self, keep_chance: float) -> Window:
-        """Go on until each copy has run whole episodes since `begin_counting`. Later runs are shorter by as much."""
 
     def count_within(self, spans: ClockSpans) -> None:
         """Move the copies to the `clocks` of the spans, and from now on add every step to them too."""

@@ -83,10 +83,7 @@ class Simulation:
     def count_within(self, spans: ClockSpans) -> None:
         self.state["clock"], self._spans = spans.clocks, spans
 
-    def finish_episodes(self, keep_chance: float) -> Window:
-        return self.run(0)
-
-    def run(self, steps: int, keep_chance: float = 0.0) -> Window:
+    def run(self, steps: int, keep_chance: float = 0.0, whole_episodes: bool = False) -> Window:
         # Whole steps are kept at random: a fixed stride could fall in step with a periodic policy.
         kept_steps = self.generator.random(steps) < keep_chance
         observer = self._observer if self._is_counting else None  # It does not see the warm-up.
