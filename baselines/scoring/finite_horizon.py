@@ -23,17 +23,16 @@ from aoi_env.rollout.calling.wrappers import UsersEnv
 from aoi_env.rollout.measuring.divergence import MAX_EVENTS, Diverges, TooShort
 from aoi_env.rollout.measuring.driving import Driver
 from aoi_env.rollout.measuring.figures import MEANS
-from aoi_env.rollout.measuring.horizon import SPANS, Episodes, episodes_for, play
+from aoi_env.rollout.measuring.horizon import COST, COST_FROM_REGRETS, SPANS, TIME, Episodes, episodes_for, play
 from aoi_env.rollout.measuring.recording import recording
 from aoi_env.rollout.measuring.samples import AgeLimit, age_limits
 from aoi_env.scenarios.timescale import horizon_of, time_scale
 from baselines.rules.adaptive import AdaptiveRule
 from baselines.rules.named import rule
 from baselines.rules.single_timeout import single_timeout_rule
-from baselines.scoring.episode_costs import NetworkCost, cost_from_regrets, half_width, plain_cost, usage
+from baselines.scoring.episode_costs import add_regrets, by_network, half_width, network_costs, usage
 from baselines.scoring.reference import Reference, reference_of_network
 from baselines.scoring.scores import FAULT_CAUSES, FamilyScore, Method, Score, scenario_fields
-from baselines.solver.solution import Solution
 
 INFORMED = ("optimum", "best-known", "timeout")  # The baselines that are told each network's laws.
 UNINFORMED = ("single-timeout", "adaptive")
@@ -111,29 +110,18 @@ class FiniteHorizon:
         played = check.run_policy(policy, events, seed)
         if isinstance(played, Exception):
             return Performance.infinite(self.scenario.route_count, str(played)), math.inf
-        costs = [plain_cost(played, network, 0.0, self.horizon) for network in range(played.network.max() + 1)]
-        mean, ci95 = float(np.mean([cost.mean for cost in costs])), half_width(played, costs, np.ones(len(costs)))
         (score,) = check.judge([played])
-        return Performance(mean, math.nan, (), ci95), score.gap
+        return Performance(float(network_costs(played, COST).mean()), math.nan, (), half_width(played, COST)), score.gap
 
     # Scoring.
 
     def judge(self, runs: Iterable[Played]) -> list[Score]:
         runs = list(runs)
-        plain: list[list[NetworkCost]] = [[] for _ in runs]
-        sharp: list[list[NetworkCost]] = [[] for _ in runs]
         for network, reference in enumerate(self._each_reference()):
-            for index, played in enumerate(runs):
-                if isinstance(played, Episodes):
-                    plain[index].append(plain_cost(played, network, reference.cost, self.horizon))
-                    if isinstance(reference.policy, Solution):
-                        sharp[index].append(cost_from_regrets(played, network, reference.policy, self.horizon))
-        return [
-            self._score_episodes(played, plain[index], sharp[index])
-            if isinstance(played, Episodes)
-            else self._failure(played)
-            for index, played in enumerate(runs)
-        ]
+            for played in runs:
+                if isinstance(played, Episodes) and reference.kind == "optimum":
+                    add_regrets(played, network, reference.policy)
+        return [self._score_episodes(run) if isinstance(run, Episodes) else self._failure(run) for run in runs]
 
     def _failure(self, reason: Exception) -> FamilyScore:
         figures_for = Performance.infinite if isinstance(reason, Diverges) else Performance.unknown
@@ -143,25 +131,25 @@ class FiniteHorizon:
             **fields, gap=figures.cost, worst_gap=figures.cost, method="simulation", horizon=self.horizon
         )
 
-    def _score_episodes(self, played: Episodes, plain: list[NetworkCost], sharp: list[NetworkCost]) -> FamilyScore:
+    def _score_episodes(self, played: Episodes) -> FamilyScore:
         weights, errors = 1 / self._of_each_reference("cost"), self._of_each_reference("error")
-        plain_costs, plain_ci95 = np.array([network.mean for network in plain]), half_width(played, plain, weights)
+        plain_costs, plain_ci95 = network_costs(played, COST), half_width(played, COST, weights)
         scales = np.array([time_scale(network) for network in self._networks])
         most_saved = np.mean(_MOST_OWED * scales**2 * weights) / self.horizon  # As a gap.
-        chosen = plain
-        if len(sharp) == len(plain):
-            difference = np.mean(([network.mean for network in sharp] - plain_costs) * weights)
-            noise = math.hypot(plain_ci95, half_width(played, sharp, weights))
+        estimate, solver_error = COST, 0.0
+        if self.reference.kind == "optimum":
+            difference = np.mean((network_costs(played, COST_FROM_REGRETS) - plain_costs) * weights)
+            noise = math.hypot(plain_ci95, half_width(played, COST_FROM_REGRETS, weights))
             # A more expensive policy has longer cycles, so the cut at the horizon saves it more.
             if abs(difference) <= _AGREEMENT * noise + most_saved * max(np.mean(plain_costs * weights), 1.0) ** 2:
-                chosen = sharp
-        solver_error = float(errors.mean()) if chosen is sharp else 0.0
+                estimate, solver_error = COST_FROM_REGRETS, self.reference.error
+        span_costs, span_times = (by_network(played, played.by_span[amount]) for amount in (estimate, TIME))
         score = self._score(
-            np.array([network.mean for network in chosen]),
-            np.array([network.excess_by_span for network in chosen]),
-            method="regret" if chosen is sharp else "simulation",
-            ci95=half_width(played, chosen, np.ones(len(chosen))) + solver_error,
-            gap_ci95=half_width(played, chosen, weights) + float(np.mean(errors * weights)),
+            network_costs(played, estimate),
+            span_costs - span_times / weights[:, None],
+            method="simulation" if estimate == COST else "regret",
+            ci95=half_width(played, estimate) + solver_error,
+            gap_ci95=half_width(played, estimate, weights) + float(np.mean(errors * weights)),
             **usage(played),
         )
         if np.mean(plain_costs / self._of_each_reference("least") - 1) + _AGREEMENT * plain_ci95 + most_saved < 0:

@@ -3,13 +3,11 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from aoi_env.base.arrays import Floats, Ints
 from aoi_env.base.progress import working_on
-from aoi_env.kernel.totals import Totals
 from aoi_env.rollout.measuring.divergence import STOPS_THE_CLOCK, Diverges, TooShort
 from aoi_env.rollout.measuring.driving import Driver
 from aoi_env.rollout.measuring.recording import StepLog
@@ -27,25 +25,16 @@ _NO_TIME = 1e-14  # As a share of the horizon: a clock that has moved no further
 _LEAST_STEP_LIMIT = 1000  # For each route and each unit of patience.
 _HOPELESS = 4  # An episode is given up early if its pace would take it this many times past its limit.
 
+# The amounts that `Episodes` adds up. The last is a second estimate of the cost, which a score fills in.
+TIME, COST, COST_FROM_REGRETS = range(3)
+
 
 @dataclass(frozen=True)
 class TimedDecisions(DecisionLog):
-    """An even sample of all decisions. The `batch` of each is its episode."""
+    """Decisions with their place in an episode. The `batch` of each is that episode."""
 
     time: Floats
     block: Ints  # Its step within the episode, divided by BLOCK_STEPS.
-
-
-class Episodes(NamedTuple):
-    """Episode k was played by copy k % `copies`, in the round k // `copies`."""
-
-    copies: int
-    network: Ints  # [episode]: its place in the list of networks.
-    totals: Totals  # [episode]
-    by_span: Floats  # [time or cost, episode, span]
-    by_block: Floats  # [time or cost, episode, block]
-    sample: TimedDecisions
-    sampled_share: float
 
 
 def _usual_steps(networks: Sequence[Scenario], horizon: float) -> Floats:
@@ -68,38 +57,49 @@ def _schedule(usual_steps: Floats, rounds: int, copies: int) -> Ints:
     return by_length[np.arange(count) % len(by_length)].reshape(copies, rounds).T
 
 
-class _Tally:
-    """Adds up the logs of all rounds."""
+class Episodes:
+    """Sums over the steps of each episode. Episode k is played by copy k % `copies`, in the round k // `copies`."""
 
-    def __init__(self, episodes: int, network: Scenario, age_limits: Floats, horizon: float) -> None:
-        self._horizon = horizon
-        self.until_horizon = ClockSpans(network, age_limits, np.zeros(episodes), starts=0.0, ends=horizon)
-        self.by_span, self.by_block = np.zeros((2, episodes, SPANS)), np.zeros((2, episodes, 0))
+    def __init__(self, schedule: Ints, scenario: Scenario, age_limits: Floats, horizon: float) -> None:
+        episodes, self.copies, self.horizon = schedule.size, schedule.shape[1], horizon
+        self.network = schedule.ravel()  # [episode]: its place in the list of networks.
+        self.until_horizon = ClockSpans(scenario, age_limits, np.zeros(episodes), starts=0.0, ends=horizon)
+        self.by_span = np.zeros((3, episodes, SPANS))  # [amount, episode, span]
+        self.by_block = np.zeros((3, episodes, 0))  # [amount, episode, block]
         self.sampled_share, self._generator = 1.0, np.random.default_rng(0)
-        self.samples: list[TimedDecisions] = []
+        self._samples: list[TimedDecisions] = []
         self._sample_size = 0
 
-    def add(self, log: StepLog, first_episode: int) -> None:
+    @property
+    def sample(self) -> TimedDecisions:
+        """Each decision before the horizon is in it with the probability `sampled_share`."""
+        self._samples = [TimedDecisions.join(self._samples)]
+        return self._samples[0]
+
+    def add(self, amount: int, decisions: TimedDecisions, values: Floats) -> None:
+        """Add a value for each decision to its span and its block."""
+        span = np.minimum(decisions.time / self.horizon * SPANS, SPANS - 1).astype(np.int64)
+        for sums, column in ((self.by_span[amount], span), (self.by_block[amount], decisions.block)):
+            np.add.at(sums.reshape(-1), decisions.batch * sums.shape[-1] + column, values)
+
+    def add_log(self, log: StepLog, first_episode: int) -> None:
         log = replace(log, batch=log.batch + first_episode)
-        time = self.until_horizon.add(log.outcomes)
-        # The step that crosses the horizon is cut there, and its send comes too late. A family has no penalty.
-        duration = np.minimum(log.duration, self._horizon - time)
-        cost = (log.true_age + duration / 2) * duration + log.impulse * (time + log.duration < self._horizon)
-        counts, block = time < self._horizon, log.step // BLOCK_STEPS
+        time, block = self.until_horizon.add(log.outcomes), log.step // BLOCK_STEPS
+        decisions = TimedDecisions(log.batch, log.states, log.wait, log.mask, time, block)
         if (missing := block.max(initial=0) + 1 - self.by_block.shape[-1]) > 0:
             self.by_block = np.pad(self.by_block, ((0, 0), (0, 0), (0, max(missing, self.by_block.shape[-1]))))
-        episode, span = log.batch[counts], np.minimum(time[counts] / self._horizon * SPANS, SPANS - 1).astype(np.int64)
-        for sums, column in ((self.by_span, span), (self.by_block, block[counts])):
-            cell = episode * sums.shape[-1] + column
-            np.add.at(sums[0].reshape(-1), cell, duration[counts])
-            np.add.at(sums[1].reshape(-1), cell, cost[counts])
+        # The step that crosses the horizon is cut there, and its send comes too late. A family has no penalty.
+        duration = np.clip(self.horizon - time, 0, log.duration)
+        cost = (log.true_age + duration / 2) * duration + log.impulse * (time + log.duration < self.horizon)
+        self.add(TIME, decisions, duration)
+        self.add(COST, decisions, cost)
 
-        kept = counts & (self._generator.random(len(time)) < self.sampled_share)
-        self.samples.append(TimedDecisions(log.batch, log.states, log.wait, log.mask, time, block).rows(kept))
+        kept = (time < self.horizon) & (self._generator.random(len(time)) < self.sampled_share)
+        self._samples.append(decisions.rows(kept))
         self._sample_size += int(kept.sum())
         if self._sample_size > _LARGEST_SAMPLE:
-            thinned = TimedDecisions.join(self.samples).rows(self._generator.random(self._sample_size) < _THINNING)
-            self.samples, self._sample_size = [thinned], thinned.size
+            thinned = self.sample.rows(self._generator.random(self._sample_size) < _THINNING)
+            self._samples, self._sample_size = [thinned], thinned.size
             self.sampled_share *= _THINNING
 
 
@@ -122,19 +122,18 @@ def play(
     copies, routes = driver.env.copies, networks[0].route_count
     usual_steps = _usual_steps(networks, horizon)
     schedule = _schedule(usual_steps, math.ceil(episodes / copies), copies)
-    tally = _Tally(schedule.size, networks[0], age_limits, horizon)
+    played = Episodes(schedule, networks[0], age_limits, horizon)
     step_limit = patience * routes * max(usual_steps.max(), _LEAST_STEP_LIMIT)
     with working_on(f"Simulating {driver.env.task.scenario.name}") as report_progress:
         for first_episode, indices in zip(range(0, schedule.size, copies), schedule, strict=True):
             driver.start([networks[index] for index in indices])
-            clocks = tally.until_horizon.clocks[first_episode : first_episode + copies]
+            clocks = played.until_horizon.clocks[first_episode : first_episode + copies]
             earlier_clocks, steps = np.zeros(copies), 0
             while clocks.min() < horizon:
                 steps += _STEPS_BETWEEN_LOGS
-                tally.add(driver.run_until(steps), first_episode)
+                played.add_log(driver.run_until(steps), first_episode)
                 if steps % _STEPS_BETWEEN_CHECKS == 0:
                     _check_pace(clocks, earlier_clocks, horizon, steps, step_limit)
                     earlier_clocks = clocks.copy()
                 report_progress((first_episode + np.minimum(clocks / horizon, 1).sum()) / schedule.size)
-    totals, sample = tally.until_horizon.totals, TimedDecisions.join(tally.samples)
-    return Episodes(copies, schedule.ravel(), totals, tally.by_span, tally.by_block, sample, tally.sampled_share)
+    return played
