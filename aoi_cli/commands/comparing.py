@@ -45,8 +45,7 @@ from aoi_env.scenarios.timescale import start_bias
 from baselines import Grid, Score, Solution, rule
 from baselines import solve as solve_optimum
 from baselines.rules.named import BEST_RULE, TUNED_RULES
-from baselines.scoring import comparison
-from baselines.scoring.estimators import score_policy
+from baselines.scoring import estimators
 from baselines.scoring.finite_horizon import INFORMED, UNINFORMED
 from baselines.scoring.long_run import LongRun
 from baselines.scoring.preference import alike_routes
@@ -65,7 +64,7 @@ def _tell_of_alike_routes(scenario: ScenarioOrFamily) -> None:
 def _write_table(best: Solution, path: Path) -> dict[str, float]:
     table = PolicyTable(best)
     write_csv(path, table.rows)
-    found = score_policy(LongRun(best.scenario, Reference.of_optimum(best)), table, _TABLE_EVENTS, seed=0)
+    found = estimators.score_policy(LongRun(best.scenario, Reference.of_optimum(best)), table, _TABLE_EVENTS, seed=0)
     cost = (
         f"{figure(found.cost)} ± {figure(found.ci95, 2)}, a gap of {percent(found.gap)} ± {half_width(found.gap_ci95)}"
     )
@@ -175,7 +174,7 @@ def show_comparison(
     json: bool,
     age_limit: float | None = None,
 ) -> dict[str, Score]:
-    reference, scores = comparison.compare(scenario, policies, events, seed, age_limit)
+    reference, scores = estimators.compare(scenario, policies, events, seed, age_limit)
     stored = StoredReference.of(reference)
     _tell_of_alike_routes(scenario)
     for name, score in scores.items():

@@ -19,8 +19,7 @@ from aoi_env.scenarios.loading import single
 from baselines import FamilyScore, regret_map, rule, solve
 from baselines.rules.named import TUNED_RULES
 from baselines.rules.simulated import EVENTS
-from baselines.scoring.comparison import compare
-from baselines.scoring.estimators import reference_for
+from baselines.scoring.estimators import compare, reference_for
 from baselines.scoring.real_order import optimum_in_real_order
 from baselines.scoring.regret import Loss
 from baselines.support import SOLVER

@@ -50,5 +50,5 @@ def plot_regret(agent: Any, env: Any, events: int = 200_000, seed: int = 0, *, d
     if scenario.replay:
         raise InputError(f"{scenario.name} replays its traces, so it has no optimum to lose against; turn replay off.")
     optimum = solve(scenario)
-    run = run_in_env(agent, UsersEnv(env), scenario, LongRun(scenario), events, seed, deterministic)
+    run = run_in_env(agent, UsersEnv(env), LongRun(scenario), events, seed, deterministic, age_limit=None)
     return regret_figure(scenario, split_gap(optimum, run), _NAME)

@@ -36,8 +36,7 @@ from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.loading import single
 from baselines import rule
 from baselines.rules.simulated import EVENTS
-from baselines.scoring.comparison import compare
-from baselines.scoring.estimators import reference_for
+from baselines.scoring.estimators import compare, reference_for
 from baselines.scoring.reference import Reference, best_rule
 
 _RELEASED_COLUMNS = (  # Of the runs' CSV, in the order that they keep. New figures follow them.

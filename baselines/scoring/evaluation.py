@@ -7,6 +7,7 @@ from typing import Any
 
 from aoi_env import InputError, Policy, load_family
 from aoi_env.base.errors import whole_number
+from aoi_env.base.threads import one_blas_thread
 from aoi_env.rollout.calling.players import player_for
 from aoi_env.rollout.calling.policy import cannot_starve
 from aoi_env.rollout.calling.torch_modules import left_as_it_was
@@ -49,18 +50,11 @@ def _env_keywords(env: UsersEnv, optimal_cost: float) -> dict[str, Any] | None:
 
 
 def run_in_env(
-    agent: Any,
-    env: UsersEnv,
-    scenario: ScenarioOrFamily,
-    estimator: Estimator,
-    events: int,
-    seed: int,
-    deterministic: bool,
-    age_limit: AgeLimit = None,
+    agent: Any, env: UsersEnv, estimator: Estimator, events: int, seed: int, deterministic: bool, age_limit: AgeLimit
 ) -> Any:
     events, seed = whole_number("events", events, 1, MAX_EVENTS), whole_number("seed", seed, 0)
-    limits, player = age_limits(age_limit), player_for(agent, env, scenario, deterministic)
-    with recording(env.inner), left_as_it_was(agent):
+    limits, player = age_limits(age_limit), player_for(agent, env, estimator.scenario, deterministic)
+    with recording(env.inner), left_as_it_was(agent), one_blas_thread():
         return estimator.run_agent(Driver(env, player, seed, cannot_starve(agent)), events, limits)
 
 
@@ -116,7 +110,7 @@ def evaluate(
     users_env = UsersEnv(env)
     scenario = users_env.task.scenario if on is None else _other_family(users_env.task.scenario, on)
     estimator = estimator_for(scenario, events=whole_number("events", events, 1, MAX_EVENTS))
-    run = run_in_env(agent, users_env, scenario, estimator, events, seed, deterministic, age_limit)
+    run = run_in_env(agent, users_env, estimator, events, seed, deterministic, age_limit)
     (result,) = estimator.judge([run])
     return _with_its_warning(replace(result, env_keywords=_env_keywords(users_env, estimator.reference.cost)))
 

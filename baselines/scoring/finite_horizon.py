@@ -89,8 +89,7 @@ class FiniteHorizon:
     def run_agent(self, driver: Driver, events: int, age_limits: Floats) -> Played:
         episodes = min(episodes_for(self._networks, self.horizon, events), _MOST_EPISODES)
         try:
-            with one_blas_thread():
-                return play(driver, self._networks, self.horizon, episodes, self._patience, age_limits)
+            return play(driver, self._networks, self.horizon, episodes, self._patience, age_limits)
         except (Diverges, TooShort) as reason:
             return reason
 
@@ -101,7 +100,7 @@ class FiniteHorizon:
         rounds = math.ceil(episodes / _MOST_COPIES)
         native = AoIVectorEnv(math.ceil(episodes / rounds), self.scenario, actions="exact", max_episode_steps=None)
         env = UsersEnv(native)
-        with recording(env.inner):
+        with recording(env.inner), one_blas_thread():
             return self.run_agent(Driver(env, exact_player(policy, native), seed), events, age_limits(age_limit))
 
     def quick_check(self, policy: Any, events: int, seed: int) -> tuple[Performance, float]:
@@ -115,8 +114,7 @@ class FiniteHorizon:
 
     # Scoring.
 
-    def judge(self, runs: Iterable[Played]) -> list[Score]:
-        runs = list(runs)
+    def judge(self, runs: Sequence[Played]) -> list[Score]:
         for network, reference in enumerate(self._each_reference()):
             for played in runs:
                 if isinstance(played, Episodes) and reference.kind == "optimum":
@@ -176,11 +174,10 @@ class FiniteHorizon:
 
     # The baselines.
 
-    def baselines_to_run(self) -> dict[str, Any]:
-        return dict(zip(UNINFORMED, (single_timeout_rule(self.scenario), AdaptiveRule()), strict=True))
-
-    def known_scores(self, events: int, seed: int, age_limit: float | None) -> dict[str, Score]:
-        """An informed policy has nothing to learn, so its long-run figures serve."""
+    def score_all_baselines(self, events: int, seed: int, age_limit: float | None) -> dict[str, Score]:
+        """The uninformed ones are played. An informed policy has nothing to learn, so its long-run figures serve."""
+        uninformed = single_timeout_rule(self.scenario), AdaptiveRule()
+        played = self.judge([self.run_policy(policy, events, seed, age_limit) for policy in uninformed])
         kind = self.reference.kind
         best = [reference.performance for reference in self._references]
         timeouts = [rule(network, "timeout") for network in self._networks]
@@ -192,7 +189,7 @@ class FiniteHorizon:
             best_policies = (reference_of_network(network).policy for network in self._networks)
             for name, policies in ((kind, best_policies), ("timeout", timeouts)):
                 scores[name] = replace(scores[name], **self._violation(policies, events, seed, age_limit))
-        return scores
+        return scores | dict(zip(UNINFORMED, played, strict=True))
 
     def _informed_score(self, performances: list[Performance], method: Method) -> FamilyScore:
         def of_each(attribute: str) -> Floats:

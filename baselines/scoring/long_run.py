@@ -11,7 +11,6 @@ import numpy as np
 
 from aoi_env import Decisions
 from aoi_env.base.arrays import Floats
-from aoi_env.base.threads import one_blas_thread
 from aoi_env.rollout.measuring.cost_rate import STEPS_IF_TOGETHER, Measurement, measure
 from aoi_env.rollout.measuring.driving import Driver
 from aoi_env.rollout.measuring.env_source import EnvSource
@@ -72,34 +71,21 @@ class LongRun:
 
     def run_agent(self, driver: Driver, events: int, age_limits: Floats) -> Measurement:
         sample_size, event_limit = self._sample_size, _AGENT_PATIENCE * events
-        with one_blas_thread():
-            source = EnvSource(driver, self.scenario, age_limits, event_limit)
-            # However many copies the user has, each may run longer if they move together, or play a few episodes.
-            event_limit += max(2 * STEPS_IF_TOGETHER, _SPARE_EPISODES * source.episode_steps) * source.copies
-            measured = measure(source, events, event_limit, sample_size)
+        source = EnvSource(driver, self.scenario, age_limits, event_limit)
+        # However many copies the user has, each may run longer if they move together, or play a few episodes.
+        event_limit += max(2 * STEPS_IF_TOGETHER, _SPARE_EPISODES * source.episode_steps) * source.copies
+        measured = measure(source, events, event_limit, sample_size)
         return measured._replace(has_cut_spells=driver.has_restarted and self.scenario.longest_memory > 0)
 
     def judge(self, runs: Iterable[Measurement]) -> list[Score]:
-        scores = []
-        for measured in runs:
-            sharpened = self._from_regrets(measured)
-            method: Method = "regret" if sharpened else "simulation"
-            scores.append(
-                self._score(measured._replace(performance=sharpened or measured.performance), method, measured.steps)
-            )
-        return scores
+        return [self._score(measured, "simulation", measured.steps) for measured in runs]
 
     def quick_check(self, policy: Any, events: int, seed: int) -> tuple[Performance, float]:
         """For ranking checkpoints: figures that owe nothing to the reference; and the gap."""
         figures = run_policy(self.scenario, policy, events, seed, patient=False).performance
         return figures, self.reference.gaps(figures)["gap"]
 
-    def baselines_to_run(self) -> dict[str, Any]:
-        """The policies of the baselines that `known_scores` leaves out."""
-        return {}
-
-    def known_scores(self, events: int, seed: int, age_limit: float | None) -> dict[str, Score]:
-        """Those of the baselines whose costs need no run of their own."""
+    def score_all_baselines(self, events: int, seed: int, age_limit: float | None) -> dict[str, Score]:
         scenario = self.scenario
         solved: dict[str, Any] = solved_as_independent(scenario)
         if "optimum" in solved and not scenario.battery:
@@ -167,6 +153,8 @@ class LongRun:
 
     def _score(self, measured: Measurement, method: Method, events: int) -> Score:
         figures, reference = measured.performance, self.reference
+        if sharpened := self._from_regrets(measured):
+            figures, method = sharpened, "regret"
         charged = reference.charged(figures.cost, figures.sampling_rate)
         charged_ci95 = figures.ci95 + reference.price * figures.sampling_rate_ci95
         if charged + charged_ci95 < reference.least and not figures.warning:

@@ -18,8 +18,8 @@ from aoi_env.rollout.measuring.simulation import run_policy
 from aoi_env.scenarios.varying import with_numbers
 from baselines.errors import NotConverged
 from baselines.rules.named import BEST_RULE, RULES, has_formula
-from baselines.scoring.comparison import compare
 from baselines.scoring.crossings import Crossing, Stretch, places_to_try, read_course
+from baselines.scoring.estimators import compare
 from baselines.scoring.long_run import LongRun
 from baselines.scoring.preference import Preference, baseline_figures, preference
 from baselines.scoring.reference import Reference, true_optimum

@@ -13,7 +13,7 @@ from aoi_env.scenarios import unknown
 from baselines import evaluate, rule, score, solve
 from baselines.rules.adaptive import AdaptiveRule
 from baselines.rules.single_timeout import single_timeout_rule
-from baselines.scoring.comparison import compare
+from baselines.scoring.estimators import compare
 
 
 def one_route(law, cost=0.1, **rest):

@@ -7,7 +7,7 @@ import pytest
 from agents.policies import pretrained
 from aoi_env import InputError, Predictor, load_scenario, simulate
 from baselines import Grid, TooLarge, evaluate, lower_bound, rule, score, solve
-from baselines.scoring.comparison import compare
+from baselines.scoring.estimators import compare
 
 GOOD = {"law": "lognormal", "mean": 0.3, "std": 0.4, "shift": 0.3, "weight": 0.8}
 CONGESTED = {"law": "gamma", "mean": 1, "std": 0.6, "shift": 1.5, "weight": 0.2}
