@@ -68,7 +68,7 @@ def _figures_fit(score: Score, scenario: ScenarioOrFamily) -> bool:
         return False
     references = [reference_for(network) for network in scenario.tests]
     implied = statistics.fmean(reference.cost * (1 + gap) for reference, gap in zip(references, gaps, strict=True))
-    return math.isclose(references[0].charged(score.cost, score.sampling_rate), implied, rel_tol=1e-9)
+    return math.isclose(references[0].charged(score), implied, rel_tol=1e-9)
 
 
 def check_score(score: Score, scenario: ScenarioOrFamily, name: str = "score") -> None:

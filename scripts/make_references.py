@@ -104,7 +104,7 @@ def table(sweeps: list[references.Sweep], budget: int) -> Iterator[list[str]]:
         reference = reference_for(scenario)
         best = rule(scenario, best_rule(scenario, reference)).performance
         cells = (cell(sweep.runs[scenario.name]) for sweep in sweeps if sweep.budget == budget)
-        yield [scenario.name, percent(reference.gap(best.cost, best.sampling_rate)), *cells]
+        yield [scenario.name, percent(reference.gaps(best)["gap"]), *cells]
 
 
 def main() -> None:

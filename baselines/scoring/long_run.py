@@ -155,7 +155,7 @@ class LongRun:
         figures, reference = measured.performance, self.reference
         if sharpened := self._from_regrets(measured):
             figures, method = sharpened, "regret"
-        charged = reference.charged(figures.cost, figures.sampling_rate)
+        charged = reference.charged(figures)
         charged_ci95 = figures.ci95 + reference.price * figures.sampling_rate_ci95
         if charged + charged_ci95 < reference.least and not figures.warning:
             floor = "lower bound" if reference.lower_bound else "optimum"

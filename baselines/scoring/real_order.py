@@ -22,21 +22,17 @@ def why_no_replay(scenario: Scenario) -> str | None:
     return None
 
 
-def _in_real_order(scenario: Scenario) -> Scenario | None:
-    if scenario.replay:
-        return scenario
-    is_correlated = any(isinstance(route, Trace) and route.data.is_correlated for route in scenario.routes)
-    if not is_correlated or why_no_replay(scenario):
-        return None
-    warn_of_replay(replayed := scenario.model_copy(update={"replay": True}))
-    return replayed
-
-
 def optimum_in_real_order(
     scenario: ScenarioOrFamily, tolerance: float | None = None, grid: Grid | None = None
 ) -> Performance | None:
     """None unless it has an optimum, and either replays its traces or has a correlated one that could be replayed."""
-    if SOLVER.refusal(scenario) or not (replayed := _in_real_order(single(scenario))):
+    if SOLVER.refusal(scenario):
         return None
+    replayed = single(scenario)
+    if not replayed.replay:
+        is_correlated = any(isinstance(route, Trace) and route.data.is_correlated for route in replayed.routes)
+        if not is_correlated or why_no_replay(replayed):
+            return None
+        warn_of_replay(replayed := replayed.model_copy(update={"replay": True}))
     name = "optimum" if tolerance is None and grid is None else f"optimum at {tolerance} on {grid}"
     return simulated_performance(replayed, solve(replayed, tolerance=tolerance, grid=grid), name)

@@ -13,7 +13,7 @@ from baselines.bounds.independent import Bound
 from baselines.bounds.lower_bound import bound
 from baselines.errors import NeverSend, NotConverged, TooLarge
 from baselines.rules.named import BEST_RULE, RULES, rule
-from baselines.rules.simulated import EVENTS, simulated_performance, with_more_events
+from baselines.rules.simulated import EVENTS, UNSCORED, simulated_performance, with_more_events
 from baselines.scoring.scores import is_swamped
 from baselines.solver.best_pair import BestPair
 from baselines.solver.optimum import solve
@@ -37,11 +37,11 @@ Kind = Literal["optimum", "best-known"]
 @dataclass(frozen=True)
 class Reference:
     kind: Kind
-    name: str  # Of the policy that attains `cost`.
-    cost: float
-    error: float
-    policy: Any  # None for a family, in which each network has its own.
-    performance: Performance  # That policy's.
+    name: str = ""  # Of the policy that attains `cost`. These five defaults stand until `best_of` has chosen one.
+    cost: float = math.inf
+    error: float = 0.0
+    policy: Any = None  # It stays None for a family, in which each network has its own.
+    performance: Performance = UNSCORED  # That policy's.
     lower_bound: float | None = None  # Only without an optimum, and only where one is known.
     budget: float | None = None
     price: float = 0.0  # Of each sample over the budget.
@@ -76,14 +76,11 @@ class Reference:
         """Whether it is only the best policy known so far, which a better one may replace."""
         return self.kind == "best-known" and self.policy is not None
 
-    def charged(self, cost: float, sampling_rate: float) -> float:
+    def charged(self, figures: Performance) -> float:
         """The cost on which gaps are measured, so that breaking the budget earns nothing."""
-        if not self.budget or not math.isfinite(cost):
-            return cost
-        return cost + self.price * max(sampling_rate - self.budget, 0.0)
-
-    def gap(self, cost: float, sampling_rate: float) -> float:
-        return (self.charged(cost, sampling_rate) - self.cost) / self.cost
+        if not self.budget or not math.isfinite(figures.cost):
+            return figures.cost
+        return figures.cost + self.price * max(figures.sampling_rate - self.budget, 0.0)
 
     def gaps(self, figures: Performance, has_own_error: bool = False) -> dict[str, Any]:
         """A score's `gap`, `gap_ci95` and `gap_at_most`. There is no gap where the interval swamps it.
@@ -91,15 +88,15 @@ class Reference:
         The half-width adds those of the cost, of the samples at the budget's price, and of the reference's cost. With
         `has_own_error`, the last is a part of the first already.
         """
-        cost, rate = figures.cost, figures.sampling_rate
+        charged = self.charged(figures)
         charged_ci95 = figures.ci95 + self.price * figures.sampling_rate_ci95
-        own_error = 0.0 if has_own_error else self.error * self.charged(cost, rate) / self.cost
+        own_error = 0.0 if has_own_error else self.error * charged / self.cost
         least = min(self.least, self.cost)  # Noise can put a simulated cost below a tight bound.
-        has_gap = not is_swamped(cost, figures.ci95, self.cost)
+        has_gap = not is_swamped(figures.cost, figures.ci95, self.cost)
         return {
-            "gap": self.gap(cost, rate) if has_gap else math.nan,
+            "gap": (charged - self.cost) / self.cost if has_gap else math.nan,
             "gap_ci95": (charged_ci95 + own_error) / self.cost,
-            "gap_at_most": self.charged(cost, rate) / least - 1 if has_gap and least > 0 else None,
+            "gap_at_most": charged / least - 1 if has_gap and least > 0 else None,
         }
 
     def is_over_budget(self, figures: Performance) -> bool:
@@ -108,11 +105,7 @@ class Reference:
 
     def best_of(self, policies: Mapping[str, Any], performances: Mapping[str, Performance]) -> "Reference":
         """The cheapest of these. One that breaks the budget, or whose cost is in doubt, only if there is no other."""
-        costs = {
-            name: self.charged(figures.cost, figures.sampling_rate)
-            for name, figures in performances.items()
-            if math.isfinite(figures.cost)
-        }
+        costs = {name: self.charged(figures) for name, figures in performances.items() if math.isfinite(figures.cost)}
         if not costs:
             reason = next((figures.warning for figures in performances.values() if figures.warning), "all diverge")
             raise NotConverged(f"no baseline has a known cost, so a gap has nothing to start from: {reason}")
@@ -190,16 +183,9 @@ def _best_known(scenario: Scenario, events: int) -> Reference:
         # A warning says that its run was too short.
         performances[name] = with_more_events(scenario, policy, figures, events) if figures.warning else figures
     least = _lower_bound(scenario)
+    price = _budget_price(scenario, least, solved.values())
     unchosen = Reference(
-        "best-known",
-        name="",
-        cost=math.inf,
-        error=0.0,
-        policy=None,
-        performance=Performance.infinite(scenario.route_count, "no policy is chosen yet"),
-        lower_bound=least.cost if least else None,
-        budget=scenario.max_sampling_rate,
-        price=_budget_price(scenario, least, solved.values()),
+        "best-known", lower_bound=least.cost if least else None, budget=scenario.max_sampling_rate, price=price
     )
     best, ceiling = unchosen.best_of(policies, performances), scenario.ageing.ceiling
     if best.cost >= ceiling - best.error:

@@ -93,9 +93,7 @@ def test_the_manual_has_todays_best_rule(name):
     best = rule(scenario, best_rule(scenario, reference)).performance
     for budget in (SHORT, FULL):
         shown = float(manuals_table(budget)[name]["Best rule"].replace("−", "-")) / 100
-        assert shown == pytest.approx(
-            reference.gap(best.cost, best.sampling_rate), abs=1e-4 + 2 * best.ci95 / reference.cost
-        )
+        assert shown == pytest.approx(reference.gaps(best)["gap"], abs=1e-4 + 2 * best.ci95 / reference.cost)
 
 
 @pytest.mark.slow
