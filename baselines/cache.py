@@ -3,7 +3,7 @@
 import contextlib
 import hashlib
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -19,39 +19,31 @@ from aoi_env.base.files import atomic
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.identity import fingerprint
 
-FORMAT_VERSION = 2
 
+@cache
+def code_version() -> tuple[str, ...]:
+    """All that a result or its format may depend on, so that no change can leave a stale entry in use.
 
-def digest_of(packages: Iterable[Path]) -> str:
-    """A digest of the name and content of every file in these folders, but for bytecode and hidden files."""
+    `baselines` imports no package of ours but `aoi_env`, so both are taken whole, but for bytecode and hidden files.
+    """
     digest = hashlib.sha256()
-    for package in packages:
+    for package in Path(aoi_env.__file__).parent, Path(__file__).parent:
         for file in sorted(package.rglob("*")):
             name = file.relative_to(package)
             if file.is_file() and not any(part.startswith(".") or part == "__pycache__" for part in name.parts):
                 digest.update(name.as_posix().encode() + hashlib.sha256(file.read_bytes()).digest())
-    return digest.hexdigest()
-
-
-@cache
-def code_version() -> tuple[str, ...]:
-    """All that a result may depend on, so that no change can leave a stale entry in use.
-
-    `baselines` imports no package of ours but `aoi_env`, so both are taken whole.
-    """
-    packages = Path(aoi_env.__file__).parent, Path(__file__).parent
-    return digest_of(packages), np.__version__, scipy.__version__, numba.__version__
+    return digest.hexdigest(), np.__version__, scipy.__version__, numba.__version__
 
 
 def entry_for(scenario: ScenarioOrFamily, *settings: object) -> Path:
-    key = FORMAT_VERSION, code_version(), fingerprint(scenario), scenario.replay, settings
+    key = code_version(), fingerprint(scenario), scenario.replay, settings
     name = hashlib.sha256(repr(key).encode()).hexdigest()[: caches.NAME_LENGTH]
     return caches.results_folder() / f"{name}.npz"
 
 
 def store(entry: Path, figures: Any, arrays: dict[str, Any]) -> None:
     with contextlib.suppress(OSError), atomic(entry) as scratch:  # A read-only home only costs time.
-        np.savez(scratch, format_version=FORMAT_VERSION, key=entry.stem, figures=json.dumps(figures), **arrays)
+        np.savez(scratch, key=entry.stem, figures=json.dumps(figures), **arrays)
     caches.prune(entry.parent, caches.RESULTS_LIMIT)
 
 
@@ -60,7 +52,7 @@ def load(entry: Path) -> tuple[Any, dict[str, Array]] | None:
     try:
         with entry.open("rb") as file, np.load(file) as stored:
             arrays = dict(stored)
-        if arrays["format_version"] != FORMAT_VERSION or arrays["key"] != entry.stem:
+        if arrays["key"] != entry.stem:
             return None
         figures = json.loads(arrays["figures"].item())
     except Exception:  # Damage shows as any of a dozen errors, from zipfile, zlib, tokenize and numpy.

@@ -4,7 +4,6 @@ docs/replay.md has the proof. The stretch is cut into parts. Each starts with a 
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -74,23 +73,21 @@ def _step(scenario: Scenario) -> float:
     return max(rough_cost / _STEPS_PER_COST, scenario.route_count * stretch.length / _MOST_NODES)
 
 
-def _best_price(bound_at: Callable[[float], float], interval: float, scale: float) -> float:
+def _best_price(scenario: Scenario, budget: float, step: float) -> float:
     """The bound is concave in the price. On a steady link the best is below half the square of the `interval`."""
     from scipy.optimize import minimize_scalar  # It is slow to import, and a cached bound does not need it.
 
-    highest_root = 2 * math.sqrt(interval * (interval + scale))  # Where delays vary, a sample can be worth more.
-    options = {"xatol": _PRICE_TOLERANCE * interval}
-    best = minimize_scalar(lambda root: -bound_at(root**2), bounds=(0, highest_root), options=options)
-    return float(best.x**2) if -best.fun > bound_at(0.0) else 0.0
+    def negated_bound(root: float) -> float:
+        return root**2 * budget - cost_on_lattice(scenario, step, root**2)
+
+    interval = 1 / budget
+    highest_root = 2 * math.sqrt(interval * (interval + time_scale(scenario)))  # Varying delays can raise the price.
+    best = minimize_scalar(negated_bound, bounds=(0, highest_root), options={"xatol": _PRICE_TOLERANCE * interval})
+    return float(best.x**2) if best.fun < negated_bound(0.0) else 0.0
 
 
 def clairvoyant_bound(scenario: Scenario) -> Bound:
     """Every route must be replayed. Under a budget, samples have a price, and the budget's worth is handed back."""
-    step, budget, price = _step(scenario), scenario.max_sampling_rate or 0.0, 0.0
-
-    def bound_at(price: float, step: float = _COARSER_FOR_PRICE * step) -> float:
-        return cost_on_lattice(scenario, step, price) - price * budget
-
-    if budget:
-        price = _best_price(bound_at, 1 / budget, time_scale(scenario))
-    return Bound(max(bound_at(price, step), 0.0) * (1 - _MARGIN), price)
+    step, budget = _step(scenario), scenario.max_sampling_rate or 0.0
+    price = _best_price(scenario, budget, _COARSER_FOR_PRICE * step) if budget else 0.0
+    return Bound(max(cost_on_lattice(scenario, step, price) - price * budget, 0.0) * (1 - _MARGIN), price)
