@@ -132,7 +132,7 @@ def rule_cell(name: str) -> str:
     scenario = load_scenario(name)
     reference = reference_for(scenario)
     best = rule(scenario, best_rule(scenario, reference)).performance
-    return percent(reference.gap(best.cost, best.sampling_rate))
+    return percent(reference.gaps(best)["gap"])
 
 
 def table(sweeps: list[references.Sweep], budget: int) -> Iterator[list[str]]:

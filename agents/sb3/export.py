@@ -7,9 +7,8 @@ import torch
 from agents.sb3.ppo import SetPolicy
 from agents.settings import RunSettings
 from aoi_env.scenarios.family import ScenarioOrFamily
-from baselines.trained.backoff import backoff_period
+from baselines.trained.backoff import backoff_period, first_onset
 from baselines.trained.mlp import Header, TrainedPolicy
-from baselines.trained.onset import first_onset
 
 
 def export(model: Any, scenario: ScenarioOrFamily, settings: RunSettings, command: str) -> TrainedPolicy:

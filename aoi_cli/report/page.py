@@ -37,8 +37,7 @@ from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.loading import single
 from baselines import rule
 from baselines.rules.simulated import EVENTS
-from baselines.scoring.comparison import compare
-from baselines.scoring.estimators import reference_for
+from baselines.scoring.estimators import compare, reference_for
 from baselines.scoring.finite_horizon import INFORMED, UNINFORMED
 from baselines.scoring.reference import Reference, best_rule
 

@@ -23,17 +23,16 @@ from aoi_env.rollout.calling.wrappers import UsersEnv
 from aoi_env.rollout.measuring.divergence import MAX_EVENTS, Diverges, TooShort
 from aoi_env.rollout.measuring.driving import Driver
 from aoi_env.rollout.measuring.figures import MEANS
-from aoi_env.rollout.measuring.horizon import SPANS, Episodes, episodes_for, play
+from aoi_env.rollout.measuring.horizon import COST, COST_FROM_REGRETS, SPANS, TIME, Episodes, episodes_for, play
 from aoi_env.rollout.measuring.recording import recording
 from aoi_env.rollout.measuring.samples import AgeLimit, age_limits
 from aoi_env.scenarios.timescale import horizon_of, time_scale
 from baselines.rules.adaptive import AdaptiveRule
 from baselines.rules.named import rule
 from baselines.rules.single_timeout import single_timeout_rule
-from baselines.scoring.episode_costs import NetworkCost, cost_from_regrets, half_width, plain_cost, usage
+from baselines.scoring.episode_costs import add_regrets, by_network, half_width, network_costs, usage
 from baselines.scoring.reference import Reference, reference_of_network
 from baselines.scoring.scores import FAULT_CAUSES, FamilyScore, Method, Score, scenario_fields
-from baselines.solver.solution import Solution
 
 INFORMED = ("optimum", "best-known", "timeout")  # The baselines that are told each network's laws.
 UNINFORMED = ("single-timeout", "adaptive")
@@ -90,8 +89,7 @@ class FiniteHorizon:
     def run_agent(self, driver: Driver, events: int, age_limits: Floats) -> Played:
         episodes = min(episodes_for(self._networks, self.horizon, events), _MOST_EPISODES)
         try:
-            with one_blas_thread():
-                return play(driver, self._networks, self.horizon, episodes, self._patience, age_limits)
+            return play(driver, self._networks, self.horizon, episodes, self._patience, age_limits)
         except (Diverges, TooShort) as reason:
             return reason
 
@@ -102,7 +100,7 @@ class FiniteHorizon:
         rounds = math.ceil(episodes / _MOST_COPIES)
         native = AoIVectorEnv(math.ceil(episodes / rounds), self.scenario, actions="exact", max_episode_steps=None)
         env = UsersEnv(native)
-        with recording(env.inner):
+        with recording(env.inner), one_blas_thread():
             return self.run_agent(Driver(env, exact_player(policy, native), seed), events, age_limits(age_limit))
 
     def quick_check(self, policy: Any, events: int, seed: int) -> tuple[Performance, float]:
@@ -111,29 +109,17 @@ class FiniteHorizon:
         played = check.run_policy(policy, events, seed)
         if isinstance(played, Exception):
             return Performance.infinite(self.scenario.route_count, str(played)), math.inf
-        costs = [plain_cost(played, network, 0.0, self.horizon) for network in range(played.network.max() + 1)]
-        mean, ci95 = float(np.mean([cost.mean for cost in costs])), half_width(played, costs, np.ones(len(costs)))
         (score,) = check.judge([played])
-        return Performance(mean, math.nan, (), ci95), score.gap
+        return Performance(float(network_costs(played, COST).mean()), math.nan, (), half_width(played, COST)), score.gap
 
     # Scoring.
 
-    def judge(self, runs: Iterable[Played]) -> list[Score]:
-        runs = list(runs)
-        plain: list[list[NetworkCost]] = [[] for _ in runs]
-        sharp: list[list[NetworkCost]] = [[] for _ in runs]
+    def judge(self, runs: Sequence[Played]) -> list[Score]:
         for network, reference in enumerate(self._each_reference()):
-            for index, played in enumerate(runs):
-                if isinstance(played, Episodes):
-                    plain[index].append(plain_cost(played, network, reference.cost, self.horizon))
-                    if isinstance(reference.policy, Solution):
-                        sharp[index].append(cost_from_regrets(played, network, reference.policy, self.horizon))
-        return [
-            self._score_episodes(played, plain[index], sharp[index])
-            if isinstance(played, Episodes)
-            else self._failure(played)
-            for index, played in enumerate(runs)
-        ]
+            for played in runs:
+                if isinstance(played, Episodes) and reference.kind == "optimum":
+                    add_regrets(played, network, reference.policy)
+        return [self._score_episodes(run) if isinstance(run, Episodes) else self._failure(run) for run in runs]
 
     def _failure(self, reason: Exception) -> FamilyScore:
         figures_for = Performance.infinite if isinstance(reason, Diverges) else Performance.unknown
@@ -143,25 +129,25 @@ class FiniteHorizon:
             **fields, gap=figures.cost, worst_gap=figures.cost, method="simulation", horizon=self.horizon
         )
 
-    def _score_episodes(self, played: Episodes, plain: list[NetworkCost], sharp: list[NetworkCost]) -> FamilyScore:
+    def _score_episodes(self, played: Episodes) -> FamilyScore:
         weights, errors = 1 / self._of_each_reference("cost"), self._of_each_reference("error")
-        plain_costs, plain_ci95 = np.array([network.mean for network in plain]), half_width(played, plain, weights)
+        plain_costs, plain_ci95 = network_costs(played, COST), half_width(played, COST, weights)
         scales = np.array([time_scale(network) for network in self._networks])
         most_saved = np.mean(_MOST_OWED * scales**2 * weights) / self.horizon  # As a gap.
-        chosen = plain
-        if len(sharp) == len(plain):
-            difference = np.mean(([network.mean for network in sharp] - plain_costs) * weights)
-            noise = math.hypot(plain_ci95, half_width(played, sharp, weights))
+        estimate, solver_error = COST, 0.0
+        if self.reference.kind == "optimum":
+            difference = np.mean((network_costs(played, COST_FROM_REGRETS) - plain_costs) * weights)
+            noise = math.hypot(plain_ci95, half_width(played, COST_FROM_REGRETS, weights))
             # A more expensive policy has longer cycles, so the cut at the horizon saves it more.
             if abs(difference) <= _AGREEMENT * noise + most_saved * max(np.mean(plain_costs * weights), 1.0) ** 2:
-                chosen = sharp
-        solver_error = float(errors.mean()) if chosen is sharp else 0.0
+                estimate, solver_error = COST_FROM_REGRETS, self.reference.error
+        span_costs, span_times = (by_network(played, played.by_span[amount]) for amount in (estimate, TIME))
         score = self._score(
-            np.array([network.mean for network in chosen]),
-            np.array([network.excess_by_span for network in chosen]),
-            method="regret" if chosen is sharp else "simulation",
-            ci95=half_width(played, chosen, np.ones(len(chosen))) + solver_error,
-            gap_ci95=half_width(played, chosen, weights) + float(np.mean(errors * weights)),
+            network_costs(played, estimate),
+            span_costs - span_times / weights[:, None],
+            method="simulation" if estimate == COST else "regret",
+            ci95=half_width(played, estimate) + solver_error,
+            gap_ci95=half_width(played, estimate, weights) + float(np.mean(errors * weights)),
             **usage(played),
         )
         if np.mean(plain_costs / self._of_each_reference("least") - 1) + _AGREEMENT * plain_ci95 + most_saved < 0:
@@ -188,11 +174,10 @@ class FiniteHorizon:
 
     # The baselines.
 
-    def baselines_to_run(self) -> dict[str, Any]:
-        return dict(zip(UNINFORMED, (single_timeout_rule(self.scenario), AdaptiveRule()), strict=True))
-
-    def known_scores(self, events: int, seed: int, age_limit: float | None) -> dict[str, Score]:
-        """An informed policy has nothing to learn, so its long-run figures serve."""
+    def score_all_baselines(self, events: int, seed: int, age_limit: float | None) -> dict[str, Score]:
+        """The uninformed ones are played. An informed policy has nothing to learn, so its long-run figures serve."""
+        uninformed = single_timeout_rule(self.scenario), AdaptiveRule()
+        played = self.judge([self.run_policy(policy, events, seed, age_limit) for policy in uninformed])
         kind = self.reference.kind
         best = [reference.performance for reference in self._references]
         timeouts = [rule(network, "timeout") for network in self._networks]
@@ -204,7 +189,7 @@ class FiniteHorizon:
             best_policies = (reference_of_network(network).policy for network in self._networks)
             for name, policies in ((kind, best_policies), ("timeout", timeouts)):
                 scores[name] = replace(scores[name], **self._violation(policies, events, seed, age_limit))
-        return scores
+        return scores | dict(zip(UNINFORMED, played, strict=True))
 
     def _informed_score(self, performances: list[Performance], method: Method) -> FamilyScore:
         def of_each(attribute: str) -> Floats:
