@@ -10,6 +10,8 @@ Kernels are serial, so they stay safe after fork.
 import contextlib
 import hashlib
 import inspect
+import pickle
+import sys
 import tempfile
 from collections.abc import Callable
 from functools import cache
@@ -18,9 +20,10 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import caching
+from numba.core import caching, compiler, serialize
 
 from aoi_env.base import caches
+from aoi_env.base.files import write_bytes
 from aoi_env.kernel.dispatchers import NUMBA_IS_TESTED, dispatcher
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -48,75 +51,36 @@ def _folder_for(package: Path) -> Path | None:
     return None
 
 
-class _Locator:
-    """What numba asks about the place of a function's cache. The folder's name already covers the sources."""
+class _Cache(caching.NullCache):
+    """A file for each signature of a kernel. One that is damaged or cannot be written only costs a compilation.
 
-    def __init__(self, folder: Path, source: str) -> None:
-        self._folder, self._py_file = folder, source
-
-    @classmethod
-    def from_function(cls, function: Any, source: str) -> "_Locator | None":
-        folder = _folder_for(Path(source).parent)
-        return None if folder is None else cls(folder, source)
-
-    def ensure_cache_path(self) -> None:
-        self._folder.mkdir(parents=True, exist_ok=True)
-
-    def get_cache_path(self) -> str:
-        return str(self._folder)
-
-    def get_source_stamp(self) -> int:
-        return 0
-
-    def get_disambiguator(self) -> str:
-        return "0"
-
-
-class _Storage(caching.CompileResultCacheImpl):
-    _locator_classes = [_Locator]  # noqa: RUF012
-
-
-class _CheckedFiles(caching.IndexDataCacheFile):
-    """Stores each piece of code with its key, which names the argument types and the processor.
-
-    numba numbers a kernel's files in the order in which they are compiled. Two processes that compile different
-    signatures at once take the same number, and one's index can end up pointing at the other's code.
+    numba's own cache numbers its files and lists them in an index. When two processes compile at once, one's index can
+    end up pointing at the other's code. Here a file's name follows from what it holds, so there is no index.
     """
 
-    def save(self, key: Any, data: Any) -> None:
-        super().save(key, (key, data))
-
-    def load(self, key: Any) -> Any:
-        stored_key, data = super().load(key) or (None, None)
-        return data if stored_key == key else None
-
-
-class _Cache(caching.FunctionCache):
-    """A cache that is damaged, full or read-only only costs a compilation."""
-
-    _impl_class = _Storage
-
-    def __init__(self, function: Callable[..., Any], digest: str) -> None:
-        super().__init__(function)
+    def __init__(self, function: Callable[..., Any], folder: Path) -> None:
         # Cached code imports its module by name, and one source file may be loaded under several names.
-        file_name = f"{function.__module__}-{self._impl.filename_base}"
-        # NUMBA_CACHE_LOCATOR_CLASSES puts the files in a folder of the user's choice, whose name tells nothing.
-        self._cache_file = _CheckedFiles(self.cache_path, file_name, source_stamp=digest)
+        self._name = f"{function.__module__}.{function.__name__}"
+        self._folder, self._bytecode = folder, function.__code__.co_code
+
+    def _file(self, signature: Any, context: Any) -> Path:
+        processor = context.codegen().magic_tuple()
+        key = signature, processor, self._bytecode, sys.implementation.cache_tag, getattr(sys, "abiflags", "")
+        return self._folder / f"{self._name}-{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}.nbc"
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            if not NUMBA_IS_TESTED:
-                return super().load_overload(sig, target_context)
-            # numba would first import all that compiling needs, which takes a third of a second.
-            return self._load_overload(sig, target_context)
-        except Exception:  # Unpickling a damaged file can raise anything.
-            with contextlib.suppress(OSError):
-                self.flush()
-            return None
+        if not NUMBA_IS_TESTED:
+            target_context.refresh()  # As numba does. It imports all that compiling needs, in a third of a second.
+        with contextlib.suppress(Exception):  # Unpickling a damaged file can raise anything.
+            stored_signature, code = pickle.loads(self._file(sig, target_context).read_bytes())
+            if stored_signature == sig:  # Two types may print alike.
+                return compiler.CompileResult._rebuild(target_context, *code)  # noqa: SLF001
+        return None
 
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with contextlib.suppress(Exception):  # Saving reads the index first.
-            super().save_overload(sig, data)
+    def save_overload(self, sig: Any, cres: Any) -> None:
+        with contextlib.suppress(Exception):
+            if not cres.library.has_dynamic_globals:  # Such code holds addresses of this process.
+                write_bytes(self._file(sig, cres.target_context), serialize.dumps((sig, cres._reduce())))  # noqa: SLF001
 
 
 def _compile(function: _Function, **options: Any) -> _Function:
@@ -125,8 +89,7 @@ def _compile(function: _Function, **options: Any) -> _Function:
     # A division by 0 gives inf or nan, as in NumPy. Without numba's runtime, arrays are spared their reference counts.
     kernel = dispatcher(function, options | {"error_model": "numpy", "_nrt": False})
     if folder := _folder_for(Path(inspect.getfile(function)).parent):
-        with contextlib.suppress(RuntimeError):  # None of the user's locators has a place for it.
-            kernel._cache = _Cache(function, folder.name)  # noqa: SLF001 (what numba's own enable_caching does)
+        kernel._cache = _Cache(function, folder)  # noqa: SLF001 (what numba's own enable_caching does)
     return cast(_Function, kernel)
 
 

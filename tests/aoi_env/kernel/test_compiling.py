@@ -35,10 +35,10 @@ def test_compiled_code_follows_every_kernel_source_and_survives_damage(tmp_path)
     source = package / "kernel" / "dynamics.py"
     source.write_text(source.read_text().replace("area, impulse, SEND", "area, 100 + impulse, SEND"))
     assert cost_of_a_send() == 100.3 and not list(package.rglob("*.nb[ic]"))
-    indexes = list((tmp_path / "compiled").rglob("*step_one*.nbi"))
-    for index in indexes:
-        index.write_bytes(b"")
-    assert cost_of_a_send() == 100.3 and any(index.stat().st_size for index in indexes)
+    files = list((tmp_path / "compiled").rglob("*step_one*.nbc"))
+    for file in files:
+        file.write_bytes(b"")
+    assert cost_of_a_send() == 100.3 and any(file.stat().st_size for file in files)
 
 
 DOUBLING = """
@@ -102,15 +102,12 @@ def test_the_plain_way_of_compiling_for_a_newer_numba_gives_the_same_figures_and
 
 
 @pytest.mark.slow
-def test_an_index_that_points_at_another_signatures_code_is_a_miss(tmp_path):
-    # Two processes race: both find no index, and take the first file's name. One's index and the other's code survive.
+def test_a_file_that_holds_another_signatures_code_is_a_miss(tmp_path):
     run_doubling(tmp_path, "float64")
-    (index,) = tmp_path.rglob("*twice*.nbi")
-    index_of_floats = index.read_bytes()
-    index.unlink()
+    (of_floats,) = tmp_path.rglob("*twice*.nbc")
     run_doubling(tmp_path, "int32")
-    index.write_bytes(index_of_floats)
-    assert len(list(tmp_path.rglob("*twice*.nbc"))) == 1
+    (of_integers,) = set(tmp_path.rglob("*twice*.nbc")) - {of_floats}
+    of_integers.replace(of_floats)
 
     assert run_doubling(tmp_path, "float64").stdout == "42.0\n"
     mended = run_doubling(tmp_path, "float64")

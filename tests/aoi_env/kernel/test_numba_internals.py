@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numba
 import numpy as np
 import pytest
-from numba.core import caching
 
 from aoi_env.kernel import compiling, dispatchers
 
@@ -19,7 +18,7 @@ SUBCLASSES = [
     if inspect.isclass(ours) and any(base.__module__.startswith("numba.") for base in ours.__mro__[1:])
     if ours.__module__ == module.__name__
 ]
-OUR_OWN = {"_abc_impl"}  # From Python's abstract classes.
+OUR_OWN = {"_abc_impl", "_file"}  # The first is from Python's abstract classes.
 OVERRIDES = [(ours, name) for ours in SUBCLASSES for name in vars(ours) if name[:2] != "__" and name not in OUR_OWN]
 
 
@@ -30,11 +29,6 @@ def test_numba_still_has_what_we_override_with_the_same_parameters(ours, name):
     if inspect.isfunction(method := vars(ours)[name]):
         expected, found = (list(inspect.signature(each).parameters) for each in (method, getattr(theirs, name)))
         assert found == expected, f"{CHANGED}{theirs.__name__}.{name} takes {found}."
-
-
-def test_our_locator_answers_all_that_numba_asks_of_one():
-    missing = caching._CacheLocator.__abstractmethods__ - set(vars(compiling._Locator))
-    assert not missing, f"{CHANGED}a locator now needs {sorted(missing)}."
 
 
 class Named(NamedTuple):
