@@ -38,33 +38,19 @@ class SamplePath(NamedTuple):
     charges: Floats | None = None  # With a battery: its charge at each of the `times`.
 
 
-def _fate(before: Moment, after: Moment, route: int) -> str | None:
-    """What became of the packet on a route in one step. None if there was none, or it is still under way."""
-    delay, lasted = before.state.delay[route], before.state.service_age[route] + (after.time - before.time)
-    if delay == IDLE:
-        return None
-    if after.state.delay[route] == IDLE:
-        return "delivered" if lasted >= delay - _ROUNDING * (delay + after.time) else "discarded"
-    if after.event == Event.SEND and after.state.service_age[route] == 0 and lasted > 0:
-        return "preempted"
-    return None
-
-
-def _senders_view(moments: Sequence[Moment]) -> SamplePath:
-    """In the paper's model, that is the whole truth."""
-    first, last = moments[0], moments[-1]
-    routes = len(first.state.delay)
-    times, ages, packets = [first.time], [first.state.age], []
+def _packets(moments: Sequence[Moment], route: int) -> Iterator[Packet]:
+    """A route's packets in the paper's model, where each ends with a step."""
     for before, after in pairwise(moments):
-        times += [after.time, after.time]
-        ages += [before.state.age + (after.time - before.time), after.state.age]
-        for route in range(routes):
-            if fate := _fate(before, after, route):
-                packets.append(Packet(route, before.time - before.state.service_age[route], after.time, fate))
-    for route in range(routes):
-        if last.state.delay[route] < IDLE:
-            packets.append(Packet(route, last.time - last.state.service_age[route], last.time, "in flight"))
-    return SamplePath(routes, np.array(times), np.array(ages), packets)
+        delay, service_age = before.state.delay[route], before.state.service_age[route]
+        start, lasted = before.time - service_age, service_age + (after.time - before.time)
+        if delay < IDLE and after.state.delay[route] == IDLE:
+            has_arrived = lasted >= delay - _ROUNDING * (delay + after.time)
+            yield Packet(route, start, after.time, "delivered" if has_arrived else "discarded")
+        elif delay < IDLE and after.event == Event.SEND and after.state.service_age[route] == 0 and lasted > 0:
+            yield Packet(route, start, after.time, "preempted")
+    last = moments[-1]
+    if last.state.delay[route] < IDLE:
+        yield Packet(route, last.time - last.state.service_age[route], last.time, "in flight")
 
 
 def _true_age(moments: Sequence[Moment]) -> tuple[Floats, Floats]:
@@ -98,11 +84,15 @@ def _real_packets(moments: Sequence[Moment], are_dropped: bool, times: Floats, a
 
 
 def sample_path(moments: Sequence[Moment], replaced: str = "dropped") -> SamplePath:
-    seen = _senders_view(moments)
-    if "charge" in moments[0].state.dtype.names:
-        return seen._replace(charges=np.repeat([moment.state.charge for moment in moments], 2)[:-1])
-    if not is_real(moments[0].state):
-        return seen
-    times, ages = _true_age(moments)
-    packets = _real_packets(moments, replaced == "dropped", times, ages)
-    return SamplePath(seen.routes, times, ages, list(packets), known=(seen.times, seen.ages))
+    first = moments[0].state
+    # A step has two corners: one at its start, and one just before its end, when the age has grown by its duration.
+    times = np.repeat([moment.time for moment in moments], 2)[1:]
+    ages = np.repeat([moment.state.age for moment in moments], 2)[:-1]
+    ages[1::2] += np.diff(times)[::2]
+    if is_real(first):
+        true_age = _true_age(moments)
+        packets = list(_real_packets(moments, replaced == "dropped", *true_age))
+        return SamplePath(len(first.delay), *true_age, packets, known=(times, ages))
+    packets = [packet for route in range(len(first.delay)) for packet in _packets(moments, route)]
+    charges = np.repeat([moment.state.charge for moment in moments], 2)[:-1] if "charge" in first.dtype.names else None
+    return SamplePath(len(first.delay), times, ages, packets, charges=charges)
