@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from gymnax.environments import environment, spaces
 from jax import Array
+from jax.scipy.ndimage import map_coordinates
 
 from aoi_env.base.errors import InputError, choose, suggest, whole_number
 from aoi_env.jax_env import sampling
@@ -149,21 +150,15 @@ class JaxEnv(environment.Environment):
 
     def decode(self, action: Array, state: State) -> tuple[Array, Array]:
         """The wait and the activation vector. Compiled code cannot raise, so an invalid flat action gives NaN."""
-        buckets, routes = (
-            jnp.asarray(self.task.actions.buckets, jnp.float32),
-            jnp.arange(self.task.routes, dtype=jnp.uint32),
-        )
+        buckets = jnp.asarray(self.task.actions.buckets, jnp.float32)
+        routes = jnp.arange(self.task.routes, dtype=jnp.uint32)
         if self.task.action_mode == "flat":
             flat = jnp.asarray(action).reshape(()).astype(jnp.uint32)  # A negative one becomes too large.
             bucket, index = jnp.divmod(flat, self.task.actions.sets)
             return buckets.at[bucket].get(mode="fill"), (index + 1) >> routes & 1 == 1
 
         def along_buckets(position: Array) -> Array:
-            place = (position + 1) / 2 * (len(buckets) - 1)
-            below = place.astype(jnp.int32)
-            return buckets[below] + (place - below) * (
-                buckets[jnp.minimum(below + 1, len(buckets) - 1)] - buckets[below]
-            )
+            return map_coordinates(buckets, [(position + 1) / 2 * (len(buckets) - 1)], order=1, mode="nearest")
 
         action = jnp.asarray(action, jnp.float32).reshape(self.num_actions).clip(-1, 1)
         if self.task.action_mode == "box":
@@ -205,17 +200,13 @@ class JaxEnv(environment.Environment):
         return state, (rate * outcome.duration - cost) / unit
 
     def _info(self, outcome: Outcome) -> Info:
-        info = {
+        info = outcome._asdict() | {
             "cost": outcome.penalty_area + outcome.impulse_cost,
-            "duration": outcome.duration,
-            "age_area": outcome.age_area,
-            "impulse_cost": outcome.impulse_cost,
-            "event": outcome.event,
             "terminated": jnp.bool_(False),
             "discount": jnp.float32(1),  # The task never ends, so a learner should always bootstrap.
         }
-        if self.task.scenario.penalty:
-            info["penalty_area"] = outcome.penalty_area
+        if not self.task.scenario.penalty:
+            del info["penalty_area"]
         if budget := self.task.scenario.max_sampling_rate:
             info["excess_samples"] = (outcome.event == SEND) - budget * outcome.duration
         return info
@@ -227,18 +218,6 @@ class SixValueEnv(JaxEnv):
     def step(self, key: Array, state: State, action: Array, params: Params | None = None) -> Any:
         observation, state, reward, truncated, info = super().step(key, state, action, params)
         return observation, state, reward, info["terminated"], truncated, info
-
-
-def _task(scenario: FamilyLike, modes: dict[str, Any]) -> Task:
-    for key, value in modes.items():
-        if key not in _KEYWORDS:
-            raise InputError(f"the JAX env has no keyword {key}. {suggest(key, _KEYWORDS)}")
-        if key in _CHOICES:
-            choose(f"in the JAX env, {key}", value, _CHOICES[key])
-    loaded = load_either(scenario)
-    JAX_ENV.check(loaded)
-    modes = {"actions": "flat", "reference_rate": built_in_rate(loaded)} | modes
-    return Task(loaded, **{key: value for key, value in modes.items() if key != "max_episode_steps"})
 
 
 def make(scenario: FamilyLike, **modes: Any) -> tuple[JaxEnv, Params]:
@@ -257,7 +236,15 @@ def make(scenario: FamilyLike, **modes: Any) -> tuple[JaxEnv, Params]:
     Raises:
         InputError: If the scenario or a keyword is invalid, or is one that only the Gymnasium env has.
     """
-    task, steps = _task(scenario, modes), modes.get("max_episode_steps", EPISODE_STEPS)
+    for key, value in modes.items():
+        if key not in _KEYWORDS:
+            raise InputError(f"the JAX env has no keyword {key}. {suggest(key, _KEYWORDS)}")
+        if key in _CHOICES:
+            choose(f"in the JAX env, {key}", value, _CHOICES[key])
+    loaded, steps = load_either(scenario), modes.pop("max_episode_steps", EPISODE_STEPS)
+    JAX_ENV.check(loaded)
+    modes = {"actions": "flat", "reference_rate": built_in_rate(loaded)} | modes
+    task = Task(loaded, **modes)
     steps = _MOST_STEPS if steps in (None, -1) else whole_number("max_episode_steps", steps, 1, _MOST_STEPS)
     networks = task.scenario.networks
 
