@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from aoi_env.base.arrays import Array, Floats, Ints
-from aoi_env.base.threads import in_parts
-from aoi_env.kernel.compiling import routine
+from aoi_env.base.threads import thread_count
 from aoi_env.kernel.sampling import ROW, Tables, independent_table, quantile_table, stack, uniform
 from aoi_env.laws.parametric import Law, LogNormal, normal_pieces
 from aoi_env.scenarios.family import Family
@@ -17,7 +17,6 @@ from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import time_scale
 
 _NORMAL_ROW = 0  # The table of the normal law, which all lognormal routes share.
-_LAWS_PER_THREAD = 16  # Fewer are not worth handing over.
 
 
 class _NetworkTables(NamedTuple):
@@ -54,26 +53,14 @@ def _tabulate_networks(networks: Sequence[Scenario]) -> _NetworkTables:
         ]
         for network in networks
     ]
-    laws = list(rows)
-    quantiles: list[Any] = [None] * len(laws)
-
-    def fill(start: int, stop: int) -> None:
-        quantiles[start:stop] = map(independent_table, laws[start:stop])
-
-    in_parts(fill, len(laws), _LAWS_PER_THREAD)
-    pieces, guide = stack([quantile_table(*normal_pieces()), *quantiles])
+    with ThreadPoolExecutor(thread_count()) as pool:
+        pieces, guide = stack([quantile_table(*normal_pieces()), *pool.map(independent_table, rows)])
     return _NetworkTables(tuple(networks), pieces, guide, np.array(terms, dtype=float))
 
 
 @lru_cache(maxsize=4)
 def _tabulate_family(family: Family) -> _NetworkTables:
     return _tabulate_networks(family.scenarios)
-
-
-@routine
-def _draw(streams: Array, copies: Ints, count: int, index: Ints) -> None:
-    for copy in copies:
-        index[copy] = int(count * uniform(streams, copy))
 
 
 class NetworkAssignment:
@@ -97,26 +84,19 @@ class NetworkAssignment:
 
     def draw(self, copies: Ints, streams: Array) -> None:
         """Give each of these copies a random member."""
-        _draw(streams, copies, len(self._members.networks), self.index)
-        self._set(copies, self.index[copies])
+        count = len(self._members.networks)
+        self.index[copies] = [int(count * uniform(streams, copy)) for copy in copies.tolist()]
+        self.terms[copies] = self._known.terms[self.index[copies]]
 
     def assign(self, copies: Ints, picks: Sequence[int | Scenario]) -> None:
-        """Give each of these copies a member, by its index, or any network."""
-        outsiders = list(dict.fromkeys(pick for pick in picks if isinstance(pick, Scenario)))
-        index_of = dict(zip(outsiders, self._add(outsiders), strict=True)) if outsiders else {}
-        self._set(
-            copies, np.array([index_of[pick] if isinstance(pick, Scenario) else pick for pick in picks], np.int64)
-        )
-
-    def _set(self, copies: Ints, indices: Ints) -> None:
-        self.index[copies], self.terms[copies] = indices, self._known.terms[indices]
-
-    def _add(self, outsiders: Sequence[Scenario]) -> range:
-        """Returns their indices. Earlier networks from outside are kept only if a copy is in them."""
-        first = len(self._members.networks)
-        copies_outside = np.flatnonzero(self.index >= first)
-        in_use, new_places = np.unique(self.index[copies_outside], return_inverse=True)
-        kept = [self._known.networks[index] for index in in_use]
-        self._known = self._members.followed_by(_tabulate_networks([*kept, *outsiders]))
-        self._set(copies_outside, first + new_places)
-        return range(first + len(kept), len(self._known.networks))
+        """Give each of these copies a member, by its index, or any network. An outsider is kept while in use."""
+        first, networks = len(self._members.networks), self._known.networks
+        all_picks: list[Any] = [index if index < first else networks[index] for index in self.index.tolist()]
+        for copy, pick in zip(copies, picks, strict=True):
+            all_picks[copy] = pick
+        outsiders = tuple(dict.fromkeys(pick for pick in all_picks if isinstance(pick, Scenario)))
+        if outsiders and outsiders != networks[first:]:
+            self._known = self._members.followed_by(_tabulate_networks(outsiders))
+        index_of = {network: index for index, network in enumerate(outsiders, first)}
+        self.index[:] = [index_of.get(pick, pick) for pick in all_picks]
+        self.terms[:] = self._known.terms[self.index]

@@ -3,8 +3,6 @@
 The first two blocks are the busy flags and the service ages. The features of any `knowledge` follow them.
 """
 
-from typing import NamedTuple
-
 from aoi_env.kernel.compiling import hot
 from aoi_env.kernel.state import BASIC
 
@@ -20,29 +18,14 @@ def _column(block: int, route: int, routes: int) -> int:
 column = hot(_column)  # For kernels. All other code takes slices from a `Layout`.
 
 
-class Layout(NamedTuple):
-    routes: int
+class Layout:
+    def __init__(self, routes: int) -> None:
+        self.routes, self.state_width = routes, _column(FIRST_FEATURE, 0, routes)
+        self.age = slice(AGE, AGE + 1)
+        self.busy = self.blocks(BUSY, BUSY + 1)
+        self.service_age = self.blocks(SERVICE_AGE, SERVICE_AGE + 1)
+        self.features = self.blocks(FIRST_FEATURE)
 
     def blocks(self, first: int, end: int | None = None) -> slice:
         """The columns from one block up to another, or to the end."""
         return slice(_column(first, 0, self.routes), None if end is None else _column(end, 0, self.routes))
-
-    @property
-    def age(self) -> slice:
-        return slice(AGE, AGE + 1)
-
-    @property
-    def busy(self) -> slice:
-        return self.blocks(BUSY, BUSY + 1)
-
-    @property
-    def service_age(self) -> slice:
-        return self.blocks(SERVICE_AGE, SERVICE_AGE + 1)
-
-    @property
-    def features(self) -> slice:
-        return self.blocks(FIRST_FEATURE)
-
-    @property
-    def state_width(self) -> int:
-        return _column(FIRST_FEATURE, 0, self.routes)
