@@ -2,20 +2,21 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from typing import Any, NoReturn, TypeVar, cast
 
 import numpy as np
 from gymnasium.error import ResetNeeded
+from gymnasium.vector import AutoresetMode
 
 from aoi_env.base.arrays import Array, Bools, Floats, Ints
 from aoi_env.base.errors import InputError, brief, suggest, whole_number
 from aoi_env.kernel.assignment import NetworkAssignment
-from aoi_env.kernel.coding import encode_states
 from aoi_env.kernel.dynamics import redraw, restart_chosen
 from aoi_env.kernel.sampling import new_streams, tabulate
 from aoi_env.kernel.state import RESET, State, new_state
+from aoi_env.kernel.stepping import StepOptions, encode_states
 from aoi_env.scenarios.family import Family, ScenarioOrFamily
 from aoi_env.scenarios.loading import pick
 from aoi_env.scenarios.scenario import Scenario
@@ -56,10 +57,11 @@ class Core:
     unbroken_run: Any = None  # Internal: see `join_episodes`.
     step_limit: float = math.inf  # Internal: only a vector env truncates by itself.
     _spec: Any = None
+    _viewers: Sequence[Viewer] = ()  # Older Gymnasium also closes an env whose __init__ failed.
 
-    def _begin(self, task: Task, copies: int, render_mode: str | None, **episode_options: Any) -> None:
+    def _begin(self, task: Task, copies: int, render_mode: str | None) -> None:
         GYMNASIUM_ENV.check(task.scenario)
-        self.task, self.lanes, self._episode_options = task, copies, episode_options
+        self.task, self.lanes, self.render_mode = task, copies, render_mode
         self.metadata = deepcopy(self.metadata)  # Some versions of Gymnasium's vector envs write into it.
         self._state = new_state(copies, task.scenario)
         self._streams = np.zeros(copies, dtype=np.uint64)
@@ -70,7 +72,6 @@ class Core:
             self._knowledge = Deliveries(copies, task.routes)
         elif task.knowledge in LAW_LEVELS:
             self._knowledge = Knowledge(task.knowledge, copies, task.routes, task.scale)
-        self._viewers = []
         if render_mode is not None:
             self._viewers = [Viewer(task, render_mode, self.metadata["render_fps"]) for _ in range(copies)]
         self._buckets = task.actions.buckets.copy()
@@ -81,12 +82,15 @@ class Core:
 
     def _prepare_kernels(self) -> None:
         self.tables = self._assignment.tables if self._assignment else tabulate(self.scenario)
-        self._is_real = self.tables.network is not None
-        self._has_penalty = self.scenario.penalty is not None
-        is_unbroken = self.unbroken_run is not None
-        self._setup = tuple(self.tables), self.task.options(**self._episode_options, continuing=is_unbroken)
+        task, penalty, is_unbroken = self.task, self.tables.penalty, self.unbroken_run is not None
+        self._is_real, self._has_penalty = self.tables.network is not None, penalty is not None
+        cost_unit = penalty.cost_scale if penalty else self.tables.scale
+        modes = task.is_centered, task.reference_rate, cost_unit, task.observations.mode == "scaled"
+        restart_next_step = getattr(self, "autoreset_mode", None) is AutoresetMode.NEXT_STEP
+        options = StepOptions(*modes, task.actions.spaced, float(self.step_limit), restart_next_step, is_unbroken)
+        self._setup = tuple(self.tables), tuple(options)
         self._step_kernel: Any = None  # It is looked up at the next step.
-        self._needs_transitions = is_unbroken or self.task.observations.width > self.task.observations.state_width
+        self._needs_transitions = is_unbroken or task.observations.width > task.observations.state_width
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_step_kernel": None, "unbroken_run": None}  # A planner's copy is not being scored.
@@ -158,6 +162,12 @@ class Core:
         if self._knowledge is not None:
             self._knowledge.learn(self.tables, transition)
 
+    def close(self, **keywords: Any) -> None:
+        """Close the windows, if there are any."""
+        for viewer in self._viewers:
+            viewer.close()
+        super().close(**keywords)  # type: ignore[misc]
+
     # Starting an episode.
 
     def _checked_options(self, options: Any, known: tuple[str, ...]) -> dict[str, Any]:
@@ -182,9 +192,14 @@ class Core:
             raise InputError(f"options['scenario'] has {len(asked)} entries; give one, or one for each of the envs.")
         return [pick(family, asked[copy], f"options['scenario'][{copy}]") for copy in copies]
 
-    def _draw_streams(self) -> None:
-        self._streams[:] = new_streams(self.np_random, self.lanes)
-        self._streams_source, self._is_copy = self.np_random, False
+    def _draw_streams(self, generator: np.random.Generator, states: States | None = None) -> None:
+        """The generator takes over all later draws. With `states`, go to those, and draw what is hidden afresh too."""
+        streams = new_streams(generator, self.lanes)
+        if states is None:
+            self._streams[:] = streams
+        else:
+            self._place(states, streams)
+        self._streams_source, self._is_copy = generator, False
 
     def _forget_running_rate(self, copies: Any) -> None:
         self._state["recent_cost"][copies] = self._state["recent_time"][copies] = 0.0
@@ -241,17 +256,9 @@ class Core:
             raise InputError(f"state has the service ages {ages}, but no packet is under way for so long; lower them.")
         self._state[chosen], self._streams[chosen] = state, streams
 
-    def _redraw(self, states: States, generator: np.random.Generator) -> None:
-        """Go to these states. The generator takes over all draws, those of the packets under way too."""
-        self._place(states, new_streams(generator, self.lanes))
-        self._streams_source, self._is_copy = generator, False
-
     def _follow_generator(self) -> None:
         """The user has set another generator. On a real network, the packets under way keep their draws."""
-        if self._is_real:
-            self._draw_streams()
-        else:
-            self._redraw(visible(self._state), self.np_random)
+        self._draw_streams(self.np_random, None if self._is_real else visible(self._state))
 
     def _set_state(self, state: Any, seed: int | None) -> Array:
         if self.unbroken_run:
@@ -263,7 +270,7 @@ class Core:
             generator = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(_SET_STATE_STREAM,)))
         else:
             generator = self.np_random
-        self._redraw(states, generator)
+        self._draw_streams(generator, states)
         self.np_random = generator
         self._restart_viewers()
         return self._observe()
@@ -276,8 +283,8 @@ class Core:
         Meanwhile a reset ignores its seed and its options, and keeps the network, the age and the packets under way.
         """
         self.unbroken_run = run
-        if without_step_limit and self._episode_options:  # A vector env has a step limit of its own.
-            self.step_limit, self._episode_options = math.inf, self._episode_options | {"step_limit": math.inf}
+        if without_step_limit:
+            self.step_limit = math.inf
         self._prepare_kernels()
 
     @property

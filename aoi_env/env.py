@@ -101,7 +101,6 @@ class AoIEnv(Core, gym.Env[Any, Any]):
         task = Task(scenario, actions, wait_buckets, observation, reward, reference_rate, registered_as, knowledge)
         self._begin(task, 1, render_mode)
         self.action_space, self.observation_space = task.actions.space, task.observations.space
-        self.render_mode = render_mode
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         """Begin an episode at age 0, or at `options["state"]` as `set_state` takes it. A `seed` fixes all draws.
@@ -114,7 +113,7 @@ class AoIEnv(Core, gym.Env[Any, Any]):
         if not self.unbroken_run:
             super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
             if self._streams_source is not self.np_random:  # A seed, or a generator that the user has set.
-                self._draw_streams()
+                self._draw_streams(self.np_random)
                 self._forget_running_rate(0)
         observations = self._start_episodes(chosen, options.get("state"), picks)
         info = {"duration": 0.0, "cost": 0.0, "age_area": 0.0, "impulse_cost": 0.0, "event": RESET}
@@ -188,8 +187,3 @@ class AoIEnv(Core, gym.Env[Any, Any]):
     def render(self) -> Any:
         """The last 40 steps, in the form of `render_mode`."""
         return self._viewers[0].render() if self._viewers else None
-
-    def close(self) -> None:
-        """Close the window, if there is one."""
-        for viewer in self._viewers:
-            viewer.close()

@@ -11,7 +11,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from aoi_env.base.arrays import Array, Bools, Floats, Ints
-from aoi_env.base.errors import InputError, brief
+from aoi_env.base.errors import InputError, brief, choose, whole_number
 from aoi_env.core import Core
 from aoi_env.kernel.compiling import for_types_of
 from aoi_env.kernel.real_network import check_for_overflow
@@ -65,27 +65,21 @@ class AoIVectorEnv(Core, VectorEnv):
         registered_as: str | None = None,
         knowledge: str = "state",
     ) -> None:
-        if not isinstance(num_envs, int | np.integer) or num_envs < 1:
-            raise InputError(f"num_envs is {brief(num_envs)}; it must be a whole number from 1 up.")
+        self.num_envs = whole_number("num_envs", num_envs, 1)
         limit = math.inf if max_episode_steps is None or max_episode_steps == -1 else max_episode_steps
         if not isinstance(limit, int | float | np.integer) or not limit >= 1:
             raise InputError(f"max_episode_steps is {brief(max_episode_steps)}; it must be 1 or more, or None.")
-        try:
-            self.autoreset_mode = AutoresetMode(autoreset_mode)
-        except ValueError:
-            choices = ", ".join(mode.value for mode in AutoresetMode)
-            raise InputError(f"autoreset_mode is {brief(autoreset_mode)}; it must be one of {choices}.") from None
+        mode = autoreset_mode.value if isinstance(autoreset_mode, AutoresetMode) else autoreset_mode
+        self.autoreset_mode = AutoresetMode(choose("autoreset_mode", mode, [each.value for each in AutoresetMode]))
         task = Task(scenario, actions, wait_buckets, observation, reward, reference_rate, registered_as, knowledge)
-        self.num_envs, self.render_mode = int(num_envs), render_mode
         self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
         self.single_action_space, self.single_observation_space = task.actions.space, task.observations.space
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.step_limit = limit
         self._has_pending_restarts = False
-        restart_next_step = self.autoreset_mode is AutoresetMode.NEXT_STEP
-        self._begin(task, self.num_envs, render_mode, step_limit=limit, restart_next_step=restart_next_step)
-        self._draw_streams()
+        self._begin(task, self.num_envs, render_mode)
+        self._draw_streams(self.np_random)
         self._all_present = np.ones((_INFO_KEYS, self.num_envs), dtype=bool)
 
     def reset(
@@ -188,11 +182,6 @@ class AoIVectorEnv(Core, VectorEnv):
     def render(self) -> Any:
         """Each copy's last 40 steps, in the form of `render_mode`."""
         return tuple(viewer.render() for viewer in self._viewers) if self._viewers else None
-
-    def close_extras(self, **kwargs: Any) -> None:
-        """Close the windows, if there are any."""
-        for viewer in getattr(self, "_viewers", []):  # Older Gymnasium also closes an env whose __init__ failed.
-            viewer.close()
 
     def _infos_with_finals(self, observations: Array, figures: Floats, events: Ints, ended: Bools) -> dict[str, Any]:
         """In the mode SameStep, a copy that has ended reports its reset, and its last step under other keys."""

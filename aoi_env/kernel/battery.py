@@ -44,9 +44,7 @@ def fill(battery: BatteryTerms | None, now: CopyState, streams: Array, copy: Any
 @hot
 def until_send_or_unit(battery: BatteryTerms | None, now: CopyState, wait: float) -> float:
     """How long a step lasts if nothing is delivered. An empty battery cannot send, so there the wait does not count."""
-    if battery is None:
-        return wait
-    if now.charge == battery.capacity:
+    if battery is None or now.charge == battery.capacity:
         return wait
     return min(wait, now.until_unit) if now.charge > 0 else now.until_unit
 
@@ -54,9 +52,7 @@ def until_send_or_unit(battery: BatteryTerms | None, now: CopyState, wait: float
 @hot
 def recharge(battery: BatteryTerms | None, now: CopyState, streams: Array, copy: Any, duration: float) -> bool:
     """Let the time pass. Returns whether a unit was stored at its end."""
-    if battery is None:
-        return False
-    if now.charge == battery.capacity:
+    if battery is None or now.charge == battery.capacity:
         return False
     now.until_unit -= duration
     if now.until_unit > 0:

@@ -58,13 +58,6 @@ def ageing_cost(penalty: PenaltyTerms | None, age: float, duration: float) -> fl
 
 
 @hot
-def cost_scale_of(penalty: PenaltyTerms | None, time_scale: float) -> float:
-    if penalty is None:
-        return time_scale
-    return penalty.cost_scale
-
-
-@hot
 def send_cost(tables: Tables, now: CopyState, copy: Any, mask: int) -> float:
     """The prices of a fresh sample, of its packet on each route of the `mask`, and of each packet that is replaced."""
     cost, _, _ = prices(tables, tables.own, copy, 0)

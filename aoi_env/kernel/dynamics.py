@@ -69,8 +69,7 @@ def advance(
     """
     now, routes = state[copy], len(tables.periods)
     if network is not None:
-        duration, area, impulse, sent = advance_on_real_network(tables, network, now, streams, copy, wait, mask)
-        return duration, area, impulse, SEND if sent else DELIVERY
+        return advance_on_real_network(tables, network, now, streams, copy, wait, mask)
     duration = until_send_or_unit(tables.battery, now, min(wait, LONGEST_WAIT * tables.scale))
     for route in range(routes):
         duration = min(duration, now.delay[route] - now.service_age[route])

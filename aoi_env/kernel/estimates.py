@@ -10,10 +10,8 @@ import numpy as np
 
 from aoi_env.base.arrays import Array, Floats, Ints
 from aoi_env.kernel.compiling import hot, routine
-from aoi_env.kernel.costs import cost_scale_of
-from aoi_env.kernel.dynamics import ARRIVED
 from aoi_env.kernel.sampling import Tables, prices
-from aoi_env.kernel.state import IDLE, RESET, SEND, State
+from aoi_env.kernel.state import ARRIVED, IDLE, RESET, SEND, State
 from aoi_env.kernel.stepping import SCALED_SLOPE, encode
 
 BINS, _BIN_WIDTH = 96, 0.04  # They reach to 15 time scales.
@@ -117,15 +115,15 @@ def _count(life: LifeTables, copy: int, route: int, service_age: float, arrived:
 
 @routine
 def learn(
-    table_fields: Any, life_fields: Any, before: State, after: State, step: tuple[Floats, Ints, Ints], scale: float
+    table_fields: Any, life_fields: Any, before: State, after: State, step: Any, scale: float, slope: float
 ) -> None:
     """Count the packets that one step ended. A drawn delay is read only to tell which route acknowledged a packet.
 
     The tables come as plain tuples, which cross into compiled code much faster than named ones.
+    A price over the penalty's `slope` is a time squared.
     """
     tables, life = Tables(*table_fields), LifeTables(*life_fields)
     durations, events, masks = step
-    slope = cost_scale_of(tables.penalty, tables.scale) / tables.scale  # A price over this is a time squared.
     for copy in range(len(after)):
         for route in range(len(tables.periods)):
             delay, service_age = before[copy].delay[route], before[copy].service_age[route] + durations[copy]

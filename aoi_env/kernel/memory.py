@@ -106,9 +106,7 @@ def pass_time(spells: Spells | None, now: CopyState, streams: Array, copy: Any, 
 @hot
 def end_packet(tables: Tables, spells: Spells | None, now: CopyState, route: int, has_arrived: bool) -> None:
     """Learn from the route's packet, if it has one, just before that is cleared or replaced."""
-    if spells is None:
-        return
-    if spells.tracks_beliefs and spells.rates[route] > 0 and now.delay[route] < IDLE:
+    if spells is not None and spells.tracks_beliefs and spells.rates[route] > 0 and now.delay[route] < IDLE:
         window = _ARRIVAL_WINDOW * now.service_age[route] + _LEAST_WINDOW * tables.scale
         _update(spells, now, route, window if has_arrived else 0.0)
 

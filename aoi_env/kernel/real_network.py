@@ -16,19 +16,8 @@ import numpy as np
 from aoi_env.base.arrays import Array, Floats
 from aoi_env.kernel.compiling import hot
 from aoi_env.kernel.costs import age_area, ageing_cost, send_cost
-from aoi_env.kernel.sampling import (
-    DROPPED,
-    IN_ORDER,
-    LONGEST_WAIT,
-    LOST,
-    PenaltyTerms,
-    RealNetwork,
-    Tables,
-    draw_delay,
-    quantile,
-    uniform,
-)
-from aoi_env.kernel.state import ARRIVED, IDLE, MOST_UNDER_WAY, CopyState, State
+from aoi_env.kernel.sampling import LONGEST_WAIT, LOST, PenaltyTerms, RealNetwork, Tables, draw_delay, quantile, uniform
+from aoi_env.kernel.state import ARRIVED, DELIVERY, IDLE, MOST_UNDER_WAY, SEND, CopyState, State
 
 # The columns of `under_way`. The second and third are the ages that the sample will have at those events.
 SAMPLE_AGE, ARRIVES_AT, ACKNOWLEDGED_AT, ROUTE = range(4)
@@ -159,24 +148,22 @@ def _append(now: CopyState, route: int, arrives_at: float, acknowledged_at: floa
 @hot
 def _send(tables: Tables, network: RealNetwork, now: CopyState, streams: Array, copy: Any, mask: int) -> None:
     """A packet that may be destroyed needs an entry of its own. Otherwise one entry stands for all with that sample."""
-    if network.replaced == DROPPED:
+    if network.drops:
         _prune(now, mask, np.inf, np.inf)
     first_arrival = first_acknowledgement = np.inf
     for route in range(len(now.delay)):
         if mask >> route & 1:
             delay = draw_delay(tables, None, route, streams, copy, now.clock)
-            if network.replaced == IN_ORDER and delay < LOST:
+            if network.keeps_order and delay < LOST:
                 delay = now.blocked_for[route] = max(delay, now.blocked_for[route])
             drawn = quantile(tables, network.ack_rows[route], uniform(streams, copy))
             acknowledged_at = delay + delay * network.ack_echoes[route] + drawn
             now.service_age[route], now.delay[route] = 0.0, delay  # It stays busy until the sender hears of an arrival.
-            first_arrival, first_acknowledgement = (
-                min(first_arrival, delay),
-                min(first_acknowledgement, acknowledged_at),
-            )
-            if network.replaced == DROPPED:
+            first_arrival = min(first_arrival, delay)
+            first_acknowledgement = min(first_acknowledgement, acknowledged_at)
+            if network.drops:
                 _append(now, route, delay, acknowledged_at)
-    if network.replaced != DROPPED:
+    if not network.drops:
         _prune(now, 0, first_arrival, first_acknowledgement)
         _append(now, 0, first_arrival, first_acknowledgement)
 
@@ -184,7 +171,7 @@ def _send(tables: Tables, network: RealNetwork, now: CopyState, streams: Array, 
 @hot
 def advance_on_real_network(
     tables: Tables, network: RealNetwork, now: CopyState, streams: Array, copy: Any, wait: float, mask: int
-) -> tuple[float, float, float, bool]:
+) -> tuple[float, float, float, int]:
     """As `advance` in `dynamics.py`."""
     duration = max(min(wait, LONGEST_WAIT * tables.scale, _time_to_acknowledgement(now)), 0.0)
     age = now.true_age
@@ -194,11 +181,11 @@ def advance_on_real_network(
     _update_senders_view(now, duration, acknowledged)
     if acknowledged < np.inf:
         _forget_acknowledgements(now)
-        return duration, area, 0.0, False
+        return duration, area, 0.0, DELIVERY
 
     impulse = send_cost(tables, now, copy, mask)
     _send(tables, network, now, streams, copy, mask)
-    return duration, area, impulse, True
+    return duration, area, impulse, SEND
 
 
 def is_real(state: State) -> bool:

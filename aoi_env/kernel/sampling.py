@@ -29,8 +29,6 @@ _STEP_WIDTH = 1e-12  # Relative. A survival function takes each jump within this
 # A copy's terms for one route. Where SIGMA is above 0, a delay is SHIFT + exp(MU + SIGMA · draw), or lost.
 ROW, SIGMA, MU, SHIFT, LOSS, SAMPLING_COST, ROUTE_COST, PREEMPTION_COST = range(8)
 
-DROPPED, TRAVELS, IN_ORDER = range(3)  # The values of a scenario's `replaced`.
-
 
 class Spells(NamedTuple):
     """The Markov-modulated routes, as `memory.py` sees them."""
@@ -57,7 +55,8 @@ class PenaltyTerms(NamedTuple):
 class RealNetwork(NamedTuple):
     """The keys `ack` and `replaced`, as `real_network.py` sees them."""
 
-    replaced: int
+    drops: bool  # Whether a send destroys its route's earlier packet.
+    keeps_order: bool  # Whether a packet arrives no sooner than the one before it on its route.
     ack_rows: tuple[int, ...]  # For each route, the table of its acknowledgement's delay, as a row of `Tables.guide`.
     ack_echoes: tuple[float, ...]  # 1 where the packet's own delay comes on top of that, and otherwise 0.
 
@@ -129,19 +128,15 @@ def _tabulate_spells(scenario: Scenario) -> tuple[Spells, list[Floats]]:
     """Also the parts' quantile tables, which are to follow those of the routes."""
     weights = scenario.part_weights
     rows, knots = np.zeros(weights.shape, dtype=np.int64), np.zeros((*weights.shape, 2), dtype=np.int64)
-    quantiles: list[Floats] = []
-    curves, first_knot = [], 0
-    for route, law in enumerate(scenario.routes):
-        for part, (_, spell) in enumerate(law.spells()):
-            times, survival = _survival_table(spell)
-            rows[route, part] = scenario.route_count + len(quantiles)
-            knots[route, part] = first_knot, first_knot + len(times)
-            first_knot += len(times)
-            quantiles.append(independent_table(spell))
-            curves.append(np.array([times, survival]))
+    laws = [spell for law in scenario.routes for _, spell in law.spells()]
+    places = [(route, part) for route, law in enumerate(scenario.routes) for part in range(len(law.spells()))]
+    curves = [np.array(_survival_table(law)) for law in laws]
+    edges = np.cumsum([0, *(curve.shape[1] for curve in curves)])
+    for index, place in enumerate(places):
+        rows[place], knots[place] = scenario.route_count + index, edges[index : index + 2]
     rates = np.array([law.switching_rate for law in scenario.routes])
-    times, survival = np.concatenate(curves, axis=1)
-    return Spells(tuple(range(weights.shape[1])), rates, weights, rows, knots, times, survival), quantiles
+    spells = Spells(tuple(range(weights.shape[1])), rates, weights, rows, knots, *np.concatenate(curves, axis=1))
+    return spells, [independent_table(law) for law in laws]
 
 
 def _tabulate_penalty(scenario: Scenario) -> PenaltyTerms | None:
@@ -159,9 +154,9 @@ def _tabulate_penalty(scenario: Scenario) -> PenaltyTerms | None:
 def _tabulate_network(scenario: Scenario) -> tuple[RealNetwork, list[Floats]]:
     """Also the acknowledgements' quantile tables, which are to follow those of the routes."""
     acks = [route.ack or Constant(value=0) for route in scenario.routes]
-    replaced = {"dropped": DROPPED, "travels": TRAVELS, "in-order": IN_ORDER}[scenario.replaced]
+    drops, keeps_order = scenario.replaced == "dropped", scenario.replaced == "in-order"
     rows, echoes = tuple(range(len(acks), 2 * len(acks))), tuple(float(isinstance(ack, Same)) for ack in acks)
-    return RealNetwork(replaced, rows, echoes), [independent_table(ack) for ack in acks]
+    return RealNetwork(drops, keeps_order, rows, echoes), [independent_table(ack) for ack in acks]
 
 
 @lru_cache(maxsize=32)

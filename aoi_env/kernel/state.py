@@ -18,7 +18,7 @@ from aoi_env.base.arrays import Array, Floats
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.support import Feature
 
-State = Array  # One record for each copy, with the fields of `state_type`.
+State = Array  # One record for each copy, with the fields of `record_type`.
 CopyState = Any  # One of those records, as a kernel sees it.
 
 IDLE = np.inf  # The delay on a route that carries no packet.
@@ -107,13 +107,9 @@ def record_type(routes: int, parts: int = 0, features: frozenset[Feature] = froz
     return np.dtype((np.record, entries))
 
 
-def state_type(scenario: ScenarioOrFamily) -> np.dtype[Any]:
-    return record_type(*scenario.part_weights.shape, frozenset(scenario.features))
-
-
 def new_state(copies: int, scenario: ScenarioOrFamily) -> State:
     """Each field at its start value."""
-    state = np.empty(copies, state_type(scenario))
+    state = np.empty(copies, record_type(*scenario.part_weights.shape, frozenset(scenario.features)))
     for name in state.dtype.names or ():
         start = FIELDS[name].start
         state[name] = start(scenario) if callable(start) else start

@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_env.base.arrays import Array, Bools, Floats, Ints
-from aoi_env.kernel.compiling import hot
-from aoi_env.kernel.costs import cost_scale_of
+from aoi_env.kernel.compiling import hot, routine
 from aoi_env.kernel.dynamics import advance, newest_sample_age, restart
 from aoi_env.kernel.layout import AGE, BUSY, SERVICE_AGE, column
 from aoi_env.kernel.real_network import true_age, true_age_area
@@ -27,6 +26,7 @@ Outcome = tuple[float, float, float, float, float, int]
 class StepOptions(NamedTuple):
     centered: bool
     reference_rate: float  # NaN for the running rate.
+    cost_scale: float
     scaled: bool
     spaced: bool  # Whether an action holds a spacing in place of a wait.
     step_limit: float
@@ -35,9 +35,56 @@ class StepOptions(NamedTuple):
 
 
 @hot
+def pack_bits(waits: Floats, bits: Ints, masks: Ints) -> int:
+    """Turn activation vectors into `masks`. Returns the first invalid copy, or -1."""
+    for copy in range(len(waits)):
+        mask = invalid_bits = 0
+        for route in range(bits.shape[1]):
+            mask |= bits[copy, route] << route
+            invalid_bits |= bits[copy, route] >> 1
+        if invalid_bits or not mask or not waits[copy] >= 0:
+            return copy
+        masks[copy] = mask
+    return -1
+
+
+@hot
+def look_up(rows: Ints, buckets: Floats, choices: int, waits: Floats, masks: Ints) -> int:
+    """Turn MultiDiscrete actions into `waits` and `masks`. Returns the first invalid copy, or -1.
+
+    A row is a bucket and one of so many `choices`: a route mask less 1; or, if a bit for each route follows, a lead.
+    """
+    bits = rows.shape[1] - 2
+    for copy in range(len(rows)):
+        bucket, choice = rows[copy, 0], rows[copy, 1]
+        mask, invalid_bits = 1 << choice if bits else choice + 1, 0
+        for route in range(bits):
+            mask |= rows[copy, 2 + route] << route
+            invalid_bits |= rows[copy, 2 + route] >> 1
+        # As an unsigned number a negative one is huge, so one comparison checks both ends.
+        if invalid_bits or np.uint64(bucket) >= np.uint64(len(buckets)) or np.uint64(choice) >= np.uint64(choices):
+            return copy
+        waits[copy], masks[copy] = buckets[np.uint64(bucket)], mask
+    return -1
+
+
+@hot
 def encode(time: float, scale: float, scaled: bool) -> float:
     """An age or a service age as an observation shows it."""
     return min(np.log1p(SCALED_SLOPE * time / scale), LARGEST_SCALED) if scaled else min(time, LARGEST_RAW)
+
+
+@routine
+def encode_states(age: Floats, busy: Bools, service_age: Floats, scale: float, scaled: bool, out: Array) -> None:
+    """Fill the first columns of `out` with the observations of these states."""
+    routes = busy.shape[1]
+    for row in range(len(age)):
+        out[row, AGE] = encode(age[row], scale, scaled)
+        for route in range(routes):
+            time = service_age[row, route]
+            out[row, column(BUSY, route, routes)] = busy[row, route]
+            shown = encode(time, scale, scaled) if time != 0 else 0.0  # It spares a logarithm.
+            out[row, column(SERVICE_AGE, route, routes)] = shown
 
 
 @hot
@@ -54,7 +101,7 @@ def _observe(tables: Tables, options: StepOptions, now: CopyState, copy: Any, ob
 def _reward(tables: Tables, options: StepOptions, now: CopyState, duration: float, cost: float) -> float:
     if not options.centered:
         return -cost
-    rate, scale, cost_scale = options.reference_rate, tables.scale, cost_scale_of(tables.penalty, tables.scale)
+    rate, scale, cost_scale = options.reference_rate, tables.scale, options.cost_scale
     if np.isnan(rate):
         rate = (now.recent_cost + RATE_PRIOR * scale * cost_scale) / (now.recent_time + RATE_PRIOR * scale)
         now.recent_cost = now.recent_cost * RATE_DECAY + cost

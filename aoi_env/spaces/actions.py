@@ -10,7 +10,7 @@ from gymnasium.vector.utils import batch_space, iterate
 
 from aoi_env.base.arrays import Array, Bools, Floats, Ints
 from aoi_env.base.errors import InputError, brief
-from aoi_env.kernel.coding import look_up, look_up_leads, pack_bits
+from aoi_env.kernel.stepping import look_up, pack_bits
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.support import Feature
 from aoi_env.scenarios.timescale import scale_range
@@ -264,7 +264,7 @@ class SpacingActions(Actions):
     def decode(self, actions: Any, copies: int) -> tuple[Floats, Ints]:
         rows = _array(actions, (copies, 2 + self.routes), "action (spacing bucket, lead route, a bit each)", whole=True)
         waits, masks = np.empty(copies), np.empty(copies, dtype=np.int64)
-        copy = look_up_leads(rows, self.buckets, self.routes, waits, masks)
+        copy = look_up(rows, self.buckets, self.routes, waits, masks)
         if copy < 0:
             return waits, masks
         counts = np.array([len(self.buckets), self.routes, *[2] * self.routes])

@@ -79,7 +79,8 @@ class Knowledge:
         if first_copy:
             life_tables = LifeTables._make(array[first_copy:] for array in life_tables)
         seen = np.array(step.duration, ndmin=1), np.array(step.event, ndmin=1), np.array(step.mask, ndmin=1)
-        estimates.learn(tuple(tables), tuple(life_tables), step.before, step.after, seen, self.scale)
+        slope = tables.penalty.cost_scale / tables.scale if tables.penalty else 1.0  # As `typical_slope` gives it.
+        estimates.learn(tuple(tables), tuple(life_tables), step.before, step.after, seen, self.scale, slope)
 
     def features(self, service_ages: Floats) -> Array:
         """A row for each of the first copies, with each feature for all routes in turn."""

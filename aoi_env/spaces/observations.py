@@ -7,11 +7,10 @@ from gymnasium import spaces
 
 from aoi_env.base.arrays import Array, Floats
 from aoi_env.base.errors import InputError
-from aoi_env.kernel.coding import encode_states
 from aoi_env.kernel.estimates import FEATURES
 from aoi_env.kernel.layout import Layout
 from aoi_env.kernel.state import FIELDS, OPTIONAL, Kind
-from aoi_env.kernel.stepping import LARGEST_RAW, LARGEST_SCALED, SCALED_SLOPE
+from aoi_env.kernel.stepping import LARGEST_RAW, LARGEST_SCALED, SCALED_SLOPE, encode_states
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.spaces.states import States, needed_field, start_of
 

@@ -118,15 +118,12 @@ def needed_field(states: States, name: str, start: Array) -> Floats:
     if getattr(states, name) is None:
         _warn_of_missing(name)
         return np.broadcast_to(start, shape)
-    values, kind = np.asarray(getattr(states, name), dtype=float), FIELDS[name].kind
-    if kind is Kind.STOCK and values.shape == shape:
-        return _check_optional(name, values, len(values), start)
-    most, words = (
-        (1 + _CHANCE_ROUNDING, "chances from 0 to 1") if kind is Kind.CHANCE else (np.inf, "no number below 0")
-    )
-    if values.shape != shape or not ((values >= 0) & (values <= most)).all():
-        raise InputError(f"states: {name} must hold {words}, in shape {shape}.")
-    return values
+    values = np.asarray(getattr(states, name), dtype=float)
+    if values.shape != shape:
+        raise InputError(f"states: {name} has shape {values.shape}; it must have shape {shape}.")
+    if FIELDS[name].kind is Kind.CHANCE and ((values >= 0) & (values <= 1 + _CHANCE_ROUNDING)).all():
+        return values  # A policy does not need them to sum to 1, and this check is quicker.
+    return _check_optional(name, values, len(values), start)
 
 
 def _check_optional(name: str, stated: Any, copies: int, start: Array) -> Floats:
@@ -154,11 +151,9 @@ def check_states(state: Any, copies: int, starts: dict[str, Array]) -> States:
     try:
         parts = [state[name] for name in BASIC] if isinstance(state, Mapping) else state
         age, busy, service_age = (np.asarray(part, dtype=float) for part in parts)
+        fits, shape = busy.shape[-1] == service_age.shape[-1] == routes, (copies, routes)
         age = np.broadcast_to(age.ravel(), copies)
-        busy, service_age = (
-            np.broadcast_to(part.reshape(-1, part.shape[-1]), (copies, routes)) for part in (busy, service_age)
-        )
-        fits = all(np.shape(part)[-1] == routes for part in list(parts)[1:])
+        busy, service_age = (np.broadcast_to(part.reshape(-1, routes), shape) for part in (busy, service_age))
     except (KeyError, TypeError, ValueError, IndexError):
         fits = False
     if not fits:

@@ -5,7 +5,6 @@ from numbers import Real
 from typing import Any
 
 from aoi_env.base.errors import InputError, brief, choose
-from aoi_env.kernel.stepping import StepOptions
 from aoi_env.scenarios.builtin import REFERENCE_RATES
 from aoi_env.scenarios.family import ScenarioOrFamily
 from aoi_env.scenarios.identity import same_dynamics
@@ -82,10 +81,3 @@ class Task:
             "reward": "centered" if self.is_centered else "cost",
             "reference_rate": None if math.isnan(self.reference_rate) else self.reference_rate,
         }
-
-    def options(
-        self, step_limit: float = math.inf, restart_next_step: bool = False, continuing: bool = False
-    ) -> tuple[object, ...]:
-        """The `StepOptions`, as the plain tuple that the kernels in `stepping` take."""
-        modes = self.is_centered, self.reference_rate, self.observations.mode == "scaled", self.actions.spaced
-        return tuple(StepOptions(*modes, float(step_limit), restart_next_step, continuing))

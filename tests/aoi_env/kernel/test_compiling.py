@@ -13,7 +13,7 @@ import pytest
 
 import aoi_env
 from aoi_env.kernel.dispatchers import NUMBA_IS_TESTED, dispatcher
-from aoi_env.kernel.state import state_type
+from aoi_env.kernel.state import new_state
 
 SEND = """
 import aoi_env
@@ -183,5 +183,6 @@ def test_a_features_kernels_compile_only_for_those_who_use_it_and_the_others_onl
 
 
 def test_a_state_with_a_memory_is_never_taken_for_one_without():
-    with_memory, without = (numba.from_dtype(state_type(aoi_env.load_scenario(name))) for name in ("Fading", "S3"))
+    states = (new_state(1, aoi_env.load_scenario(name)) for name in ("Fading", "S3"))
+    with_memory, without = (numba.from_dtype(state.dtype) for state in states)
     assert with_memory.can_convert_to(None, without) is None
