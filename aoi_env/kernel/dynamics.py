@@ -10,7 +10,7 @@ import numpy as np
 from aoi_env.base.arrays import Array, Bools
 from aoi_env.kernel.battery import affordable, draw_next_unit, fill, recharge, spend_unit, until_send_or_unit
 from aoi_env.kernel.compiling import hot, routine
-from aoi_env.kernel.costs import ageing_cost, send_cost
+from aoi_env.kernel.costs import age_area, ageing_cost, send_cost
 from aoi_env.kernel.memory import draw_in_force, end_packet, pass_time, redraw_spells, start_spells
 from aoi_env.kernel.real_network import advance_on_real_network, clear_network
 from aoi_env.kernel.sampling import LONGEST_WAIT, RealNetwork, Tables, draw_delay, draw_delay_beyond, uniform
@@ -62,8 +62,8 @@ def newest_sample_age(now: CopyState) -> float:
 @hot
 def advance(
     tables: Tables, network: RealNetwork | None, state: State, streams: Array, copy: Any, wait: float, mask: int
-) -> tuple[float, float, float, int]:
-    """One decision epoch. Returns its duration, its cost of ageing, its impulse cost, and the event that ends it.
+) -> tuple[float, float, float, float, int]:
+    """One decision epoch. Returns its duration, areas under the age and under the penalty, impulse cost and event.
 
     `network` is `tables.network`. As an argument, its type settles the branch at compile time.
     """
@@ -75,7 +75,7 @@ def advance(
         duration = min(duration, now.delay[route] - now.service_age[route])
     duration = max(duration, 0.0)
 
-    area = ageing_cost(tables.penalty, now.age, duration)
+    area, ageing = age_area(now.age, duration), ageing_cost(tables.penalty, now.age, duration)
     now.clock += duration
     pass_time(tables.spells, now, streams, copy, duration)
     has_stored_unit = recharge(tables.battery, now, streams, copy, duration)
@@ -95,9 +95,9 @@ def advance(
                 end_packet(tables, tables.spells, now, route, now.service_age[route] >= now.delay[route] * ARRIVED)
             now.service_age[route] = 0.0 if is_stale else now.service_age[route]
             now.delay[route] = IDLE if is_stale else now.delay[route]
-        return duration, area, 0.0, DELIVERY
+        return duration, area, ageing, 0.0, DELIVERY
     if has_stored_unit:
-        return duration, area, 0.0, RECHARGE
+        return duration, area, ageing, 0.0, RECHARGE
 
     mask = affordable(tables.battery, now, mask)
     impulse = send_cost(tables, now, copy, mask)
@@ -107,7 +107,7 @@ def advance(
             spend_unit(tables.battery, now)
             now.service_age[route] = 0.0
             now.delay[route] = draw_in_force(tables, tables.spells, now, route, streams, copy)
-    return duration, area, impulse, SEND
+    return duration, area, ageing, impulse, SEND
 
 
 @routine

@@ -41,14 +41,6 @@ def true_age(network: RealNetwork | None, now: CopyState) -> float:
 
 
 @hot
-def true_age_area(network: RealNetwork | None, now: CopyState, age: float, duration: float) -> float:
-    """Of the step just taken, which began at this `age`."""
-    if network is None:
-        return age_area(age, duration)
-    return now.last_area
-
-
-@hot
 def _time_to_acknowledgement(now: CopyState) -> float:
     soonest = np.inf
     for packet in range(np.uint64(now.under_way_count)):  # An unsigned index spares the check for a negative one.
@@ -57,11 +49,11 @@ def _time_to_acknowledgement(now: CopyState) -> float:
 
 
 @hot
-def _pass_time(now: CopyState, duration: float) -> float:
+def _pass_time(now: CopyState, duration: float) -> tuple[float, float]:
     """Move the packets and the true age on, and list the arrivals that lower it, the latest first.
 
-    Returns the age of the freshest sample that is acknowledged at the end, or infinity. The loop goes from the freshest
-    sample back, so a packet counts if it arrives before all so far.
+    Returns the area under the true age, and the age of the freshest sample that is acknowledged at the end, or
+    infinity. The loop goes from the freshest sample back, so a packet counts if it arrives before all so far.
     """
     packets, count, area = np.uint64(now.under_way_count), np.uint64(0), 0.0
     first_time, first_age, received, acknowledged = np.inf, np.inf, now.true_age, np.inf
@@ -79,16 +71,16 @@ def _pass_time(now: CopyState, duration: float) -> float:
         area += age_area(age + time, min(first_time, duration) - time) if counts else 0.0
         first_time, first_age = time if counts else first_time, age if counts else first_age
         received = min(received, first_age)
-    now.last_area = area + age_area(now.true_age, min(first_time, duration))
+    area += age_area(now.true_age, min(first_time, duration))
     now.arrival_count, now.true_age = count, received + duration
-    return acknowledged
+    return area, acknowledged
 
 
 @hot
-def _penalty_area(penalty: PenaltyTerms | None, now: CopyState, age: float, duration: float) -> float:
-    """Of the step just taken, which began at this `age`."""
+def _penalty_area(penalty: PenaltyTerms | None, now: CopyState, age: float, duration: float, plain: float) -> float:
+    """Of the step just taken, which began at this `age`. `plain` is its area under the age itself."""
     if penalty is None:
-        return now.last_area
+        return plain
     area, end = 0.0, duration
     for arrival in range(int(now.arrival_count)):
         area += ageing_cost(penalty, now.arrivals[arrival, AGE_AFTER], end - now.arrivals[arrival, TIME])
@@ -171,21 +163,21 @@ def _send(tables: Tables, network: RealNetwork, now: CopyState, streams: Array, 
 @hot
 def advance_on_real_network(
     tables: Tables, network: RealNetwork, now: CopyState, streams: Array, copy: Any, wait: float, mask: int
-) -> tuple[float, float, float, int]:
+) -> tuple[float, float, float, float, int]:
     """As `advance` in `dynamics.py`."""
     duration = max(min(wait, LONGEST_WAIT * tables.scale, _time_to_acknowledgement(now)), 0.0)
     age = now.true_age
-    acknowledged = _pass_time(now, duration)
-    area = _penalty_area(tables.penalty, now, age, duration)
+    area, acknowledged = _pass_time(now, duration)
+    ageing = _penalty_area(tables.penalty, now, age, duration, area)
     now.clock += duration
     _update_senders_view(now, duration, acknowledged)
     if acknowledged < np.inf:
         _forget_acknowledgements(now)
-        return duration, area, 0.0, DELIVERY
+        return duration, area, ageing, 0.0, DELIVERY
 
     impulse = send_cost(tables, now, copy, mask)
     _send(tables, network, now, streams, copy, mask)
-    return duration, area, impulse, SEND
+    return duration, area, ageing, impulse, SEND
 
 
 def is_real(state: State) -> bool:

@@ -79,7 +79,6 @@ FIELDS = {
     "true_age": Field((), Kind.TIME, feature=Feature.REAL_NETWORK),
     "overflows": Field((), Kind.COUNT, feature=Feature.REAL_NETWORK),  # Packets that found `under_way` full.
     "blocked_for": Field(("route",), Kind.TIME, feature=Feature.REAL_NETWORK),  # Until a route's last packet arrives.
-    "last_area": Field((), Kind.COST, feature=Feature.REAL_NETWORK),  # Under the true age, in the last step.
     "arrival_count": Field((), Kind.COUNT, feature=Feature.REAL_NETWORK),
     "under_way_count": Field((), Kind.COUNT, feature=Feature.REAL_NETWORK),
     "charge": Field((), Kind.STOCK, lambda scenario: scenario.battery.capacity, is_seen=True, feature=Feature.BATTERY),

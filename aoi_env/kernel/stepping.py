@@ -8,7 +8,6 @@ from aoi_env.base.arrays import Array, Bools, Floats, Ints
 from aoi_env.kernel.compiling import hot, routine
 from aoi_env.kernel.dynamics import advance, newest_sample_age, restart
 from aoi_env.kernel.layout import AGE, BUSY, SERVICE_AGE, column
-from aoi_env.kernel.real_network import true_age, true_age_area
 from aoi_env.kernel.sampling import Tables
 from aoi_env.kernel.state import IDLE, RESET, CopyState, State
 
@@ -114,13 +113,12 @@ def _step(
     tables: Tables, options: StepOptions, state: State, streams: Array, copy: Any, wait: float, mask: int
 ) -> Outcome:
     now = state[copy]
-    age = true_age(tables.network, now)
     if options.spaced:  # A spacing is the age of the newest sample at which to send.
         wait = max(wait - newest_sample_age(now), 0.0)
-    duration, ageing, impulse, event = advance(tables, tables.network, state, streams, copy, wait, mask)
+    duration, area, ageing, impulse, event = advance(tables, tables.network, state, streams, copy, wait, mask)
     now.episode_step += 1
     reward = _reward(tables, options, now, duration, ageing + impulse)
-    return reward, duration, true_age_area(tables.network, now, age, duration), ageing, impulse, event
+    return reward, duration, area, ageing, impulse, event
 
 
 @hot

@@ -122,7 +122,7 @@ def advance_all(
     for copy in range(len(state)):
         now = state[copy]
         age, mask = true_age(network, now), affordable(tables.battery, now, masks[copy])
-        duration, area, impulse, event = advance(tables, network, state, streams, np.uint64(copy), waits[copy], mask)
+        duration, _, area, impulse, event = advance(tables, network, state, streams, np.uint64(copy), waits[copy], mask)
         if network is None:
             _add_time(totals, age_limits, copy, age, duration, area)
         else:

@@ -131,7 +131,7 @@ def _trial_of_steps(tables: Tables, rule: Any, state: State, luck: Any, steps: i
         wait, mask, lead = _decide_as_timeout(table, now) if as_timeout else _decide(table, now)
         turns[lead] += keys[lead]
         streams[0] = stream = cycle + turns[lead] if tables.battery is None else streams[0]
-        duration, area, impulse, event = advance(tables, tables.network, state, streams, 0, wait, mask)
+        duration, _, area, impulse, event = advance(tables, tables.network, state, streams, 0, wait, mask)
         sent = event == SEND
         cost, samples, time = cost + (area + impulse), samples + sent, time + duration
         if _is_crowded(tables.network, now):
@@ -164,7 +164,7 @@ def _trial_of_parts(tables: Tables, rule: Any, state: State, luck: Any, parts: A
         steps_left, weight = _MOST_STEPS * (1 + (ends[part] - starts[part]) / tables.scale), weights[part]
         while now.clock < ends[part]:
             wait, mask, _ = _decide_as_timeout(numbers[0], now) if as_timeout else _decide(numbers[0], now)
-            duration, area, impulse, event = advance(tables, tables.network, state, streams, 0, wait, mask)
+            duration, _, area, impulse, event = advance(tables, tables.network, state, streams, 0, wait, mask)
             sent = event == SEND
             cost, samples, time = cost + weight * (area + impulse), samples + weight * sent, time + weight * duration
             steps_left -= 1

@@ -33,7 +33,7 @@ def test_compiled_code_follows_every_kernel_source_and_survives_damage(tmp_path)
 
     assert cost_of_a_send() == 0.3
     source = package / "kernel" / "dynamics.py"
-    source.write_text(source.read_text().replace("area, impulse, SEND", "area, 100 + impulse, SEND"))
+    source.write_text(source.read_text().replace("ageing, impulse, SEND", "ageing, 100 + impulse, SEND"))
     assert cost_of_a_send() == 100.3 and not list(package.rglob("*.nb[ic]"))
     files = list((tmp_path / "compiled").rglob("*step_one*.nbc"))
     for file in files:
