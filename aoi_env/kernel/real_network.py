@@ -16,19 +16,8 @@ import numpy as np
 from aoi_env.base.arrays import Array, Floats
 from aoi_env.kernel.compiling import hot
 from aoi_env.kernel.costs import age_area, ageing_cost, send_cost
-from aoi_env.kernel.sampling import (
-    DROPPED,
-    IN_ORDER,
-    LONGEST_WAIT,
-    LOST,
-    PenaltyTerms,
-    RealNetwork,
-    Tables,
-    draw_delay,
-    quantile,
-    uniform,
-)
-from aoi_env.kernel.state import ARRIVED, IDLE, MOST_UNDER_WAY, CopyState, State
+from aoi_env.kernel.sampling import LONGEST_WAIT, LOST, PenaltyTerms, RealNetwork, Tables, draw_delay, quantile, uniform
+from aoi_env.kernel.state import ARRIVED, DELIVERY, IDLE, MOST_UNDER_WAY, SEND, CopyState, State
 
 # The columns of `under_way`. The second and third are the ages that the sample will have at those events.
 SAMPLE_AGE, ARRIVES_AT, ACKNOWLEDGED_AT, ROUTE = range(4)
@@ -52,14 +41,6 @@ def true_age(network: RealNetwork | None, now: CopyState) -> float:
 
 
 @hot
-def true_age_area(network: RealNetwork | None, now: CopyState, age: float, duration: float) -> float:
-    """Of the step just taken, which began at this `age`."""
-    if network is None:
-        return age_area(age, duration)
-    return now.last_area
-
-
-@hot
 def _time_to_acknowledgement(now: CopyState) -> float:
     soonest = np.inf
     for packet in range(np.uint64(now.under_way_count)):  # An unsigned index spares the check for a negative one.
@@ -68,11 +49,11 @@ def _time_to_acknowledgement(now: CopyState) -> float:
 
 
 @hot
-def _pass_time(now: CopyState, duration: float) -> float:
+def _pass_time(now: CopyState, duration: float) -> tuple[float, float]:
     """Move the packets and the true age on, and list the arrivals that lower it, the latest first.
 
-    Returns the age of the freshest sample that is acknowledged at the end, or infinity. The loop goes from the freshest
-    sample back, so a packet counts if it arrives before all so far.
+    Returns the area under the true age, and the age of the freshest sample that is acknowledged at the end, or
+    infinity. The loop goes from the freshest sample back, so a packet counts if it arrives before all so far.
     """
     packets, count, area = np.uint64(now.under_way_count), np.uint64(0), 0.0
     first_time, first_age, received, acknowledged = np.inf, np.inf, now.true_age, np.inf
@@ -90,16 +71,16 @@ def _pass_time(now: CopyState, duration: float) -> float:
         area += age_area(age + time, min(first_time, duration) - time) if counts else 0.0
         first_time, first_age = time if counts else first_time, age if counts else first_age
         received = min(received, first_age)
-    now.last_area = area + age_area(now.true_age, min(first_time, duration))
+    area += age_area(now.true_age, min(first_time, duration))
     now.arrival_count, now.true_age = count, received + duration
-    return acknowledged
+    return area, acknowledged
 
 
 @hot
-def _penalty_area(penalty: PenaltyTerms | None, now: CopyState, age: float, duration: float) -> float:
-    """Of the step just taken, which began at this `age`."""
+def _penalty_area(penalty: PenaltyTerms | None, now: CopyState, age: float, duration: float, plain: float) -> float:
+    """Of the step just taken, which began at this `age`. `plain` is its area under the age itself."""
     if penalty is None:
-        return now.last_area
+        return plain
     area, end = 0.0, duration
     for arrival in range(int(now.arrival_count)):
         area += ageing_cost(penalty, now.arrivals[arrival, AGE_AFTER], end - now.arrivals[arrival, TIME])
@@ -159,24 +140,22 @@ def _append(now: CopyState, route: int, arrives_at: float, acknowledged_at: floa
 @hot
 def _send(tables: Tables, network: RealNetwork, now: CopyState, streams: Array, copy: Any, mask: int) -> None:
     """A packet that may be destroyed needs an entry of its own. Otherwise one entry stands for all with that sample."""
-    if network.replaced == DROPPED:
+    if network.drops:
         _prune(now, mask, np.inf, np.inf)
     first_arrival = first_acknowledgement = np.inf
     for route in range(len(now.delay)):
         if mask >> route & 1:
             delay = draw_delay(tables, None, route, streams, copy, now.clock)
-            if network.replaced == IN_ORDER and delay < LOST:
+            if network.keeps_order and delay < LOST:
                 delay = now.blocked_for[route] = max(delay, now.blocked_for[route])
             drawn = quantile(tables, network.ack_rows[route], uniform(streams, copy))
             acknowledged_at = delay + delay * network.ack_echoes[route] + drawn
             now.service_age[route], now.delay[route] = 0.0, delay  # It stays busy until the sender hears of an arrival.
-            first_arrival, first_acknowledgement = (
-                min(first_arrival, delay),
-                min(first_acknowledgement, acknowledged_at),
-            )
-            if network.replaced == DROPPED:
+            first_arrival = min(first_arrival, delay)
+            first_acknowledgement = min(first_acknowledgement, acknowledged_at)
+            if network.drops:
                 _append(now, route, delay, acknowledged_at)
-    if network.replaced != DROPPED:
+    if not network.drops:
         _prune(now, 0, first_arrival, first_acknowledgement)
         _append(now, 0, first_arrival, first_acknowledgement)
 
@@ -184,21 +163,21 @@ def _send(tables: Tables, network: RealNetwork, now: CopyState, streams: Array, 
 @hot
 def advance_on_real_network(
     tables: Tables, network: RealNetwork, now: CopyState, streams: Array, copy: Any, wait: float, mask: int
-) -> tuple[float, float, float, bool]:
+) -> tuple[float, float, float, float, int]:
     """As `advance` in `dynamics.py`."""
     duration = max(min(wait, LONGEST_WAIT * tables.scale, _time_to_acknowledgement(now)), 0.0)
     age = now.true_age
-    acknowledged = _pass_time(now, duration)
-    area = _penalty_area(tables.penalty, now, age, duration)
+    area, acknowledged = _pass_time(now, duration)
+    ageing = _penalty_area(tables.penalty, now, age, duration, area)
     now.clock += duration
     _update_senders_view(now, duration, acknowledged)
     if acknowledged < np.inf:
         _forget_acknowledgements(now)
-        return duration, area, 0.0, False
+        return duration, area, ageing, 0.0, DELIVERY
 
     impulse = send_cost(tables, now, copy, mask)
     _send(tables, network, now, streams, copy, mask)
-    return duration, area, impulse, True
+    return duration, area, ageing, impulse, SEND
 
 
 def is_real(state: State) -> bool:
