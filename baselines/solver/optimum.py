@@ -1,10 +1,9 @@
 """The optimum: from a scenario to a cached solution."""
 
-import math
 import time
 from collections.abc import Callable
 from dataclasses import fields, replace
-from itertools import islice
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,15 +19,15 @@ from baselines import cache as results
 from baselines.errors import NeverSend
 from baselines.rules.named import BASELINES, has_formula, rule
 from baselines.solver.acoe.grid import Axes, Grid
-from baselines.solver.acoe.iteration import GridSolution, usage
-from baselines.solver.acoe.problem import GridPolicy, belief_cells, build_problem, memory_needed
+from baselines.solver.acoe.iteration import GridSolution
+from baselines.solver.acoe.problem import GridPolicy, belief_cells, build_problem
 from baselines.solver.basis import basis_for, with_price
-from baselines.solver.budget import Mix, Part, within_budget
+from baselines.solver.budget import Mix, Part, best_mix
 from baselines.solver.checking import checked
-from baselines.solver.refinement import LEAST_ERROR, check_error, check_memory, on_uniform_grid, refine, refinements
+from baselines.solver.refinement import LEAST_ERROR, check_error, check_grid, on_coarse_grid, on_uniform_grid, refine
 from baselines.solver.solution import Solution
 from baselines.solver.tails import truncation_error
-from baselines.support import SOLVER, UNIFORM_GRID
+from baselines.support import SOLVER
 
 # The rules that may be optimal: they are tuned to the whole cost, and keep to a budget.
 _CONTENDERS = [name for name, baseline in BASELINES.items() if baseline.counts_costs and baseline.keeps_budget]
@@ -115,18 +114,17 @@ def _solve(
     scenario: Scenario, buckets: Floats | None, tolerance: float | None, grid: Grid | None, cache: bool
 ) -> Solution:
     if grid is not None:
-        UNIFORM_GRID.check(scenario)
-        check_memory(scenario, memory_needed(grid.nodes, grid.nodes, grid.waits, len(scenario.routes)))
+        check_grid(scenario, grid)
     started = time.perf_counter()
     entry = results.entry_for(scenario, None if buckets is None else buckets.tolist(), tolerance, grid)
     if cache and (stored := _load(entry, scenario, buckets)):
         return stored
 
-    def at_price(price: float) -> tuple[GridSolution, float]:
-        priced = with_price(scenario, price)
+    def solver(priced: Scenario) -> tuple[GridSolution, float]:
         return refine(priced, buckets, tolerance) if grid is None else on_uniform_grid(priced, grid)
 
-    mix = _mix(scenario, buckets, at_price)
+    with one_blas_thread():
+        mix = best_mix(scenario, buckets, solver)
     solution = _assemble(scenario, mix, buckets)
     _check_that_sending_pays(solution, is_rough=grid is not None)
     if grid is None and scenario.penalty:  # Refuse at once where the grid's limits leave too much open.
@@ -142,23 +140,12 @@ def _solve(
     return solution
 
 
-def _mix(scenario: Scenario, buckets: Floats | None, at_price: Callable[[float], tuple[GridSolution, float]]) -> Mix:
-    with one_blas_thread():
-        if scenario.max_sampling_rate:
-            return within_budget(scenario, buckets, at_price)
-        on_grid, error = at_price(0.0)
-        return Mix([Part(on_grid, usage(on_grid), price=0.0)], error, price=0.0)
-
-
 def coarse_optimum(scenario: Scenario) -> Solution:
     """Quickly, for its policy alone: its cost is unchecked, and its `error` is unknown."""
     grids = _WITH_BATTERY_AND_PENALTY if scenario.battery and scenario.penalty else _COARSE_GRIDS
-
-    def at_price(price: float) -> tuple[GridSolution, float]:
-        *_, solution = islice(refinements(with_price(scenario, price)), grids)
-        return solution, math.nan
-
-    return _assemble(scenario, _mix(_solvable(scenario), None, at_price), None)
+    with one_blas_thread():
+        mix = best_mix(_solvable(scenario), None, partial(on_coarse_grid, buckets=None, grids=grids))
+    return _assemble(scenario, mix, None)
 
 
 def _no_worse_than_rules(solution: Solution) -> Solution:
@@ -197,7 +184,7 @@ def _without_stops(solution: GridSolution) -> GridSolution:
 
 
 def _assemble(scenario: Scenario, mix: Mix, buckets: Floats | None) -> Solution:
-    parts, error, price = mix
+    parts, price = mix.parts, mix.price
 
     def mean(figure: Callable[[Part], Any]) -> Any:
         return sum(part.share * figure(part) for part in parts)
@@ -216,7 +203,7 @@ def _assemble(scenario: Scenario, mix: Mix, buckets: Floats | None) -> Solution:
     return Solution(
         scenario,
         cost,
-        error + truncation_error(scenario, main.solution, transmissions),
+        max(part.error for part in parts) + mix.error + truncation_error(scenario, main.solution, transmissions),
         age=mean(lambda part: part.usage.age) if scenario.penalty else penalty,
         penalty=max(penalty, 0.0) if scenario.penalty else penalty,
         route_shares=tuple((transmissions / transmissions.sum()).tolist()),

@@ -3,29 +3,31 @@
 import math
 import sys
 from collections.abc import Iterator
-from itertools import count
+from itertools import count, islice
 from typing import NamedTuple
 
 import numpy as np
 
 from aoi_env.base.arrays import Floats
 from aoi_env.base.errors import InputError
-from aoi_env.base.progress import ProgressCallback, working_on
+from aoi_env.base.progress import working_on
 from aoi_env.scenarios.penalty import PiecewiseLinear
 from aoi_env.scenarios.scenario import Scenario
 from aoi_env.scenarios.timescale import cost_scale
 from baselines.errors import NotConverged, TooLarge
 from baselines.solver.acoe.grid import BELIEF_SHARES, Axes, Grid, around_recurring_waits, fitted_axes, uniform_axes
 from baselines.solver.acoe.iteration import GridSolution, start_from_coarse, start_from_open_loop
-from baselines.solver.acoe.problem import NEVER, build_problem, count_layouts, memory_needed
+from baselines.solver.acoe.problem import NEVER, build_problem
 from baselines.solver.basis import basis_for, preempting_is_expensive
 from baselines.solver.tails import HORIZON, resolution, truncation_error
+from baselines.support import UNIFORM_GRID
 
 MEMORY_LIMIT = 4e9  # In bytes: what a laptop can spare.
 
 # Errors, relative to the cost.
 LEAST_ERROR = 3e-5  # Policy iteration itself stops at about a third of this, so less is never claimed.
 TOLERANCE = {1: 5e-5, 2: 5e-4, 3: 5e-3}  # The default aim, by route count.
+_WITH_MEMORY_OR_BATTERY = {1: 5e-4, 2: 5e-3}  # There, each grid takes far more work.
 _WITH_CORNERS = {1: 5e-4, 2: 1.5e-3, 3: 5e-3}  # Under a deadline or a table, where the grids converge more slowly.
 # A grid's error grows with the square of the penalty's exponent. Above this one, so does the aim on one route.
 _USUAL_POWER = 3
@@ -41,12 +43,10 @@ _DEFAULT_WORK = {1: 1e9, 2: 1.5e9, 3: 4e9}
 
 # With a memory, by the number of routes and of those that have one: the first density, and the first cells of a belief.
 _FIRST_WITH_BELIEFS = {(1, 1): (32, 4 * BELIEF_SHARES), (2, 1): (14, 2 * BELIEF_SHARES), (2, 2): (8, BELIEF_SHARES)}
-_TOLERANCE_WITH_BELIEFS = {1: 5e-4, 2: 5e-3}  # The default aim, by route count.
 _BELIEF_SHRINKING = (1 / 4, 1 / 2)  # Halving a belief's cells leaves a share of its error between these.
 
-# With a battery, by route count. Each state takes far more work, so the grids start coarser and the aim is lower.
-_FIRST_WITH_BATTERY = {1: 32, 2: 8}
-_TOLERANCE_WITH_BATTERY = {1: 5e-4, 2: 5e-3}
+# With a battery, each state takes far more work, so the grids start coarser.
+_FIRST_WITH_BATTERY = {1: 32, 2: 8}  # By route count.
 _WORK_WITH_BATTERY = 1.5e8  # At each charge, so that a larger battery gets no coarser grid.
 
 # From one grid to the next.
@@ -61,7 +61,19 @@ class _Size(NamedTuple):
     work: float  # The candidate decisions in one sweep.
 
 
-def check_memory(scenario: Scenario, needed: float) -> None:
+def _size(ages: int, service_ages: int, line_nodes: int, routes: int, beliefs: int = 1, charges: int = 1) -> _Size:
+    """The memory is that at the peak: the chain and the Krylov vectors for each state, the deliveries for each line."""
+    # All patterns of service ages, less those in which no route is idle or fresh.
+    layouts = float((service_ages + 1) ** routes - (service_ages - 1) ** routes) * beliefs
+    corners = 2 * routes if beliefs > 1 else routes
+    bytes_per_state, bytes_per_line_node = 200 + 24 * corners, 6 * routes * corners
+    if charges > 1:  # In the place of the deliveries come the `stops` of two policies.
+        bytes_per_line_node = 2 * ages
+    memory = layouts * charges * (ages * bytes_per_state + line_nodes * bytes_per_line_node)
+    return _Size(memory, work=layouts * ages * line_nodes * 2**routes)
+
+
+def _check_memory(scenario: Scenario, needed: float) -> None:
     if needed > MEMORY_LIMIT:
         raise TooLarge(
             f"{scenario.name}: the grid would need {needed / 1e9:.3g} GB, and the limit is {MEMORY_LIMIT / 1e9:g} GB. "
@@ -84,7 +96,7 @@ class _Grids:
         # The grids that the error estimate needs must fit the limits.
         while self._density > _LEAST_DENSITY and self.size(_LEAST_GRIDS - 1).work > _default_work(scenario):
             self._density -= 1
-        check_memory(scenario, self.size(_LEAST_GRIDS - 1).memory)
+        _check_memory(scenario, self.size(_LEAST_GRIDS - 1).memory)
 
     def _axes(self, level: int, coarser: GridSolution | None = None) -> Axes:
         axes = fitted_axes(self._basis, self._density * 2**level, self._buckets)
@@ -95,11 +107,9 @@ class _Grids:
 
     def size(self, level: int, belief_level: int = 0) -> _Size:
         axes, beliefs = self._axes(level), (self._belief_cells * 2**belief_level + 1) ** self._with_memory
-        routes, line_nodes = len(axes.marks), len(axes.waits) + axes.marks.size
-        states = count_layouts(len(axes.service_ages), routes) * beliefs * len(axes.ages)
+        line_nodes = len(axes.waits) + axes.marks.size
         charges = self._scenario.battery.capacity + 1 if self._scenario.battery else 1
-        memory = memory_needed(len(axes.ages), len(axes.service_ages), line_nodes, routes, beliefs, charges)
-        return _Size(memory, work=states * line_nodes * 2.0**routes)
+        return _size(len(axes.ages), len(axes.service_ages), line_nodes, len(axes.marks), beliefs, charges)
 
     def fits(self, level: int, belief_level: int, work_limit: float) -> bool:
         memory, work = self.size(level, belief_level)
@@ -122,7 +132,7 @@ class _Grids:
 
     def finer_in_beliefs(self, level: int, solution: GridSolution, work_limit: float) -> Iterator[GridSolution]:
         """The same, from this `solution` on."""
-        check_memory(self._scenario, self.size(level, _LEAST_GRIDS - 1).memory)
+        _check_memory(self._scenario, self.size(level, _LEAST_GRIDS - 1).memory)
         yield solution
         for belief_level in count(1):
             if belief_level >= _LEAST_GRIDS and not self.fits(level, belief_level, work_limit):
@@ -135,49 +145,43 @@ def refinements(scenario: Scenario, buckets: Floats | None = None) -> Iterator[G
     return _Grids(scenario, buckets).finer_in_time(math.inf)
 
 
-def estimate_error(costs: list[float]) -> float:
-    """The error of the last of three or more costs from grids whose steps halve.
+def on_coarse_grid(scenario: Scenario, buckets: Floats | None, grids: int) -> tuple[GridSolution, float]:
+    """The solution on the last of the first few `grids`. Its error is unknown."""
+    *_, solution = islice(refinements(scenario, buckets), grids)
+    return solution, math.nan
+
+
+def estimate_error(solutions: list[GridSolution]) -> float:
+    """The error of the last cost, from three or more grids whose steps halve.
 
     The last change equals that error at first order, and is three times it at second order. Where the changes
     shrink more slowly than that, their geometric tail is taken. The change before the last guards against two grids
     that agree by chance.
     """
+    costs = [solution.cost_rate for solution in solutions]
     last, before = abs(costs[-1] - costs[-2]), abs(costs[-2] - costs[-3])
     shrinking = min(last / max(before, sys.float_info.min), _SLOWEST_SHRINKING)
     from_last = _ERROR_MARGIN * last * max(1.0, shrinking / (1 - shrinking))
     return max(from_last, before / _ERROR_FALL, LEAST_ERROR * costs[-1])
 
 
-def _fraction_done(costs: list[float], allowed_error: float) -> float:
-    if len(costs) < _LEAST_GRIDS:
-        grids_to_go = _LEAST_GRIDS - len(costs)
-    else:
-        grids_to_go = math.ceil(math.log(estimate_error(costs) / allowed_error, _ERROR_FALL))
-    return _TIME_GROWTH**-grids_to_go
-
-
-def _until_settled(
-    scenario: Scenario, solutions: Iterator[GridSolution], aim: float, report_progress: ProgressCallback
-) -> Iterator[GridSolution]:
+def _until_settled(scenario: Scenario, finer: Iterator[GridSolution], aim: float, title: str) -> list[GridSolution]:
     """Stop at the relative error `aim`, or once the error is below the part that no finer grid would remove."""
-    costs: list[float] = []
-    for solution in solutions:
-        if not costs:
-            lasting_error = truncation_error(scenario, solution) if scenario.penalty else 0.0
-        costs.append(solution.cost_rate)
-        yield solution
-        allowed_error = max(aim * abs(solution.cost_rate), lasting_error, sys.float_info.min)
-        if len(costs) >= _LEAST_GRIDS and estimate_error(costs) <= allowed_error:
-            return
-        report_progress(_fraction_done(costs, allowed_error))
-
-
-def _last_and_costs(solutions: Iterator[GridSolution]) -> tuple[GridSolution, list[float]]:
-    """The earlier solutions are let go, to save memory."""
-    costs = []
-    for solution in solutions:
-        costs.append(solution.cost_rate)
-    return solution, costs
+    solutions: list[GridSolution] = []
+    with working_on(title) as report_progress:
+        for solution in finer:
+            if not solutions:
+                lasting_error = truncation_error(scenario, solution) if scenario.penalty else 0.0
+            solutions.append(solution)
+            allowed_error = max(aim * abs(solution.cost_rate), lasting_error, sys.float_info.min)
+            if len(solutions) < _LEAST_GRIDS:
+                grids_to_go = _LEAST_GRIDS - len(solutions)
+            elif (error := estimate_error(solutions)) <= allowed_error:
+                break
+            else:
+                grids_to_go = math.ceil(math.log(error / allowed_error, _ERROR_FALL))
+            report_progress(_TIME_GROWTH**-grids_to_go)
+    return solutions
 
 
 def _refine_with_beliefs(
@@ -188,25 +192,21 @@ def _refine_with_beliefs(
     A grid that is fine in both would be too large, and their errors could cancel unseen. So the two errors are added.
     The cost is corrected by what the finer steps in time changed, and extrapolated in the beliefs.
     """
-    with working_on(f"Solving {scenario.name}, 1 of 2") as report_progress:
-        in_time = list(_until_settled(scenario, grids.finer_in_time(work_limit), aim / 2, report_progress))
-    time_costs = [solution.cost_rate for solution in in_time]
+    in_time = _until_settled(scenario, grids.finer_in_time(work_limit), aim / 2, f"Solving {scenario.name}, 1 of 2")
     level = max((level for level in range(len(in_time)) if grids.fits(level, _LEAST_GRIDS - 1, work_limit)), default=0)
     level = max(level, 1)  # The first grid is too rough for a good policy.
     finer = grids.finer_in_beliefs(level, in_time[level], work_limit)
+    time_costs, time_error = [solution.cost_rate for solution in in_time], estimate_error(in_time)
     del in_time
-    with working_on(f"Solving {scenario.name}, 2 of 2") as report_progress:
-        solution, costs = _last_and_costs(_until_settled(scenario, finer, aim / 2, report_progress))
-    before, last = np.diff(costs)[-2:]
+    in_beliefs = _until_settled(scenario, finer, aim / 2, f"Solving {scenario.name}, 2 of 2")
+    before, last = np.diff([solution.cost_rate for solution in in_beliefs[-3:]])
     shrinking = float(np.clip(last / before, *_BELIEF_SHRINKING)) if before * last > 0 else 0.0
-    cost = costs[-1] + last * shrinking / (1 - shrinking) + time_costs[-1] - time_costs[level]
-    return solution._replace(cost_rate=float(cost)), estimate_error(time_costs) + estimate_error(costs)
+    cost = in_beliefs[-1].cost_rate + last * shrinking / (1 - shrinking) + time_costs[-1] - time_costs[level]
+    return in_beliefs[-1]._replace(cost_rate=float(cost)), time_error + estimate_error(in_beliefs)
 
 
 def _aim(scenario: Scenario) -> float:
-    if scenario.battery:
-        return _TOLERANCE_WITH_BATTERY[scenario.route_count]
-    aim = (_TOLERANCE_WITH_BELIEFS if scenario.longest_memory else TOLERANCE)[scenario.route_count]
+    aim = (_WITH_MEMORY_OR_BATTERY if scenario.longest_memory or scenario.battery else TOLERANCE)[scenario.route_count]
     if isinstance(scenario.penalty, PiecewiseLinear):
         return max(aim, _WITH_CORNERS[scenario.route_count])
     return max(aim, TOLERANCE[1] * (scenario.ageing.growth / _USUAL_POWER) ** 2)
@@ -219,10 +219,8 @@ def refine(scenario: Scenario, buckets: Floats | None, tolerance: float | None) 
     if scenario.longest_memory:
         solution, error = _refine_with_beliefs(scenario, grids, aim, work_limit)
     else:
-        with working_on(f"Solving {scenario.name}") as report_progress:
-            solutions = _until_settled(scenario, grids.finer_in_time(work_limit), aim, report_progress)
-            solution, costs = _last_and_costs(solutions)
-        error = estimate_error(costs)
+        solutions = _until_settled(scenario, grids.finer_in_time(work_limit), aim, f"Solving {scenario.name}")
+        solution, error = solutions[-1], estimate_error(solutions)
     if not scenario.max_sampling_rate:  # Under a budget, the cost at one price is not yet the answer.
         check_error(scenario, solution.cost_rate, error, tolerance)
     return solution, error
@@ -254,6 +252,11 @@ def check_error(scenario: Scenario, cost: float, error: float, tolerance: float 
             f"short of the relative error {tolerance or _WORST_ERROR:g}."
             + _what_can_be_solved(scenario, cost, tolerance or _WORST_ERROR)
         )
+
+
+def check_grid(scenario: Scenario, grid: Grid) -> None:
+    UNIFORM_GRID.check(scenario)
+    _check_memory(scenario, _size(grid.nodes, grid.nodes, grid.waits, scenario.route_count).memory)
 
 
 def on_uniform_grid(scenario: Scenario, grid: Grid) -> tuple[GridSolution, float]:

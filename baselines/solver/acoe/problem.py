@@ -102,11 +102,6 @@ def value_unit(problem: GridProblem, cost_rate: float) -> float:
     return min(problem.slope * problem.scale, _COST_SCALE_SLACK * abs(cost_rate)) * problem.scale
 
 
-def count_layouts(nodes: int, routes: int) -> int:
-    """All patterns of service ages, less those in which no route is idle or fresh."""
-    return (nodes + 1) ** routes - (nodes - 1) ** routes
-
-
 def belief_cells(problem: GridProblem) -> int:
     return 0 if problem.belief_axes is None else problem.belief_axes.nodes.shape[1] - 1
 
@@ -116,18 +111,6 @@ def count_corners(problem: GridProblem) -> int:
     nodes. Those are the beliefs, and the service ages of all routes but one."""
     with_memory = 0 if problem.belief_axes is None else np.count_nonzero(problem.belief_axes.rates)
     return problem.layouts.shape[1] + int(with_memory)
-
-
-def memory_needed(
-    ages: int, service_ages: int, line_nodes: int, routes: int, beliefs: int = 1, charges: int = 1
-) -> float:
-    """Bytes at the peak: the linear system and the Krylov vectors for each state, the deliveries for each layout."""
-    corners = 2 * routes if beliefs > 1 else routes
-    bytes_per_state, bytes_per_line_node = 200 + 24 * corners, 6 * routes * corners
-    if charges > 1:  # In their place come the `stops` of two policies.
-        bytes_per_line_node = 2 * ages
-    layouts = float(count_layouts(service_ages, routes)) * beliefs * charges
-    return layouts * (ages * bytes_per_state + line_nodes * bytes_per_line_node)
 
 
 def _lean(curve: SurvivalCurve, nodes: Floats, scale: float) -> Floats:
