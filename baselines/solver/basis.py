@@ -81,10 +81,9 @@ def _urgent_period(scenario: Scenario, curves: list[SurvivalCurve]) -> float:
     if not isinstance(penalty := scenario.penalty, PiecewiseLinear):
         return math.inf
     price_as_time, best = scenario.least_impulse / (penalty.ceiling - penalty.at(0.0)), []
-    for times, survival, _, _ in curves:
-        under_way = np.cumsum(np.diff(times) * (survival[1:] + survival[:-1]) / 2)
-        costs = (under_way + price_as_time) / np.maximum(1 - survival[1:], sys.float_info.epsilon)
-        best.append((costs.min(), times[1 + costs.argmin()]))
+    for curve in curves:
+        costs = (curve.areas[1:] + price_as_time) / np.maximum(1 - curve.survival[1:], sys.float_info.epsilon)
+        best.append((costs.min(), curve.times[1 + costs.argmin()]))
     return _URGENT_TIMEOUTS * min(best)[1]
 
 
@@ -118,21 +117,17 @@ def basis_for(scenario: Scenario, buckets: Floats | None) -> Basis:
     curves = [curve_of(law, route) for route, law in enumerate(scenario.routes)]
     if scenario.penalty and scenario.preemption_cost:
         timeout = max(timeout, longest_timeout(scenario, scale))
+    parts, shapes = [], curves.copy()
+    for route, law in enumerate(scenario.routes):
+        if law.switching_rate:
+            parts += [curve_of(part, route) for _, part in law.spells()]
+            shapes[route] = survival_curve(_evenly_mixed(law), scale)
     reach: float = _LONG_REACH if preempting_is_expensive(scenario) else 1
-    of_penalty = scenario.penalty, _urgent_period(scenario, curves)
-    if not scenario.longest_memory:
-        transit = min(open_loop.transit, _LONGEST_TRANSIT * scale)
-        return Basis(open_loop, curves, [], curves, reach, timeout, transit, *of_penalty, scenario.battery is not None)
-    parts = [
-        curve_of(part, route)
-        for route, law in enumerate(scenario.routes)
-        if law.switching_rate
-        for _, part in law.spells()
-    ]
-    shapes = [
-        survival_curve(_evenly_mixed(route), scale) if route.switching_rate else curve
-        for route, curve in zip(scenario.routes, curves, strict=True)
-    ]
-    period, transit = _in_the_worst_spells(scenario, open_loop)
-    reach *= max(period / scale / _USUAL_PERIOD, 1)
-    return Basis(open_loop, curves, parts, shapes, reach, timeout, transit, *of_penalty)
+    transit = min(open_loop.transit, _LONGEST_TRANSIT * scale)
+    if parts:
+        period, transit = _in_the_worst_spells(scenario, open_loop)
+        reach *= max(period / scale / _USUAL_PERIOD, 1)
+    urgent_period, has_battery = _urgent_period(scenario, curves), scenario.battery is not None
+    return Basis(
+        open_loop, curves, parts, shapes, reach, timeout, transit, scenario.penalty, urgent_period, has_battery
+    )

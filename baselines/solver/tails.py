@@ -41,10 +41,6 @@ class _Waiting(NamedTuple):
     def index_of(self, time: float) -> int:
         return min(int(np.searchsorted(self.times, time)), len(self.times) - 1)
 
-    def is_waited_out(self, index: int) -> bool:
-        """Whether from this time on, waiting for the delivery costs less than preempting does."""
-        return bool(self.ageing[index:].sum() < self.preempting[index])
-
     def by_timeout(self, index: int) -> Floats:
         """The cost from this time on, for a timeout at this time and at each later one."""
         return np.cumsum(np.append(0.0, self.ageing[index:-1])) + self.preempting[index:]
@@ -79,7 +75,8 @@ def _is_cut_at_horizon(scenario: Scenario, route: int, scale: float) -> bool:
         return False
     waiting = _waiting(scenario, 1 << route, scale)
     horizon = waiting.index_of(HORIZON * scale)
-    return bool(waiting.survival[horizon] >= NEVER) and waiting.is_waited_out(horizon)
+    is_waited_out = waiting.ageing[horizon:].sum() < waiting.preempting[horizon]  # That costs less than preempting.
+    return bool(waiting.survival[horizon] >= NEVER and is_waited_out)
 
 
 def within_horizon(curve: SurvivalCurve, scenario: Scenario, route: int, scale: float) -> SurvivalCurve:

@@ -114,6 +114,11 @@ class SurvivalCurve(NamedTuple):
     corners: Floats  # Its jumps and kinks, each of which needs a node.
     atoms: Floats
 
+    @property
+    def areas(self) -> Floats:
+        """Its integral up to each knot."""
+        return np.cumsum(np.append(0.0, np.diff(self.times) * (self.survival[1:] + self.survival[:-1]) / 2))
+
 
 class Basis(NamedTuple):
     """What all grids of a scenario rest on."""
@@ -127,16 +132,7 @@ class Basis(NamedTuple):
     longest_transit: float  # The mean time to a delivery under resending, in the worst spell.
     penalty: Penalty | None
     urgent_period: float  # Just before a deadline, resends may come about so often, whatever the usual period is.
-    has_battery: bool = False
-
-
-class _Split(NamedTuple):
-    """Where a cell would best be split. In a heap, the cell with the largest error comes first."""
-
-    negative_error: float
-    time: float
-    left: float
-    right: float
+    has_battery: bool
 
 
 def survival_curve(route: Law, scale: float) -> SurvivalCurve:
@@ -179,21 +175,22 @@ def _bends(curve: SurvivalCurve, nodes: Floats, count: int) -> Floats:
     back to before the peak, and so give it a second chance to arrive.
     """
 
-    def best_split(left: float, right: float) -> _Split:
+    def best_split(left: float, right: float) -> tuple[float, float, float, float]:
+        """The cell's error, negated so that the largest comes first in a heap; where to split it; and its ends."""
         inside = slice(np.searchsorted(curve.times, left, "right"), np.searchsorted(curve.times, right))
         times, ends = curve.times[inside], np.interp([left, right], curve.times, curve.survival)
         if not len(times) or right - left < _NEGLIGIBLE_BEND * right or ends[0] < _NEGLIGIBLE_BEND:
-            return _Split(0.0, left, left, right)
+            return 0.0, left, left, right
         misses = np.abs(curve.survival[inside] - np.interp(times, [left, right], ends))
-        return _Split(-misses.max() * math.sqrt((right - left) / ends[0]), times[misses.argmax()], left, right)
+        return -misses.max() * math.sqrt((right - left) / ends[0]), times[misses.argmax()], left, right
 
     heap = sorted(best_split(*cell) for cell in pairwise(nodes))
     added: list[float] = []
-    while len(added) < count and -heap[0].negative_error > _NEGLIGIBLE_BEND * math.sqrt(nodes[-1]):
-        split = heapq.heappop(heap)
-        added.append(split.time)
-        heapq.heappush(heap, best_split(split.left, split.time))
-        heapq.heappush(heap, best_split(split.time, split.right))
+    while len(added) < count and -heap[0][0] > _NEGLIGIBLE_BEND * math.sqrt(nodes[-1]):
+        _, time, left, right = heapq.heappop(heap)
+        added.append(time)
+        heapq.heappush(heap, best_split(left, time))
+        heapq.heappush(heap, best_split(time, right))
     return np.array(added)
 
 
@@ -224,17 +221,11 @@ def _ties(ends: Floats, steps: Floats, scale: float) -> Floats:
     return times if len(times) <= _MOST_TIES else np.empty(0)
 
 
-def _with_far_nodes(waits: Floats, allowed: Floats) -> tuple[Floats, Bools]:
-    """Add nodes that only serve to integrate the long waits of other policies."""
-    nodes = np.unique(np.concatenate([waits, allowed, waits[-1] * _FAR_WAITS]))
-    return nodes, np.isin(nodes, allowed)
-
-
-def _padded(marks: list[Floats]) -> Floats:
-    table = np.full((len(marks), max(map(len, marks)) + 1), np.inf)
-    for row, values in zip(table, marks, strict=True):
-        row[: len(values)] = values
-    return table
+def _line_nodes(waits: Floats, allowed: Floats, marks: list[Floats]) -> tuple[Floats, Bools, Floats]:
+    """`waits`, `may_send` and `marks` for `Axes`. The far nodes serve to integrate the long waits of other policies."""
+    nodes, width = np.unique(np.concatenate([waits, allowed, waits[-1] * _FAR_WAITS])), max(map(len, marks)) + 1
+    padded = np.array([np.pad(of_route, (0, width - len(of_route)), constant_values=np.inf) for of_route in marks])
+    return nodes, np.isin(nodes, allowed), padded
 
 
 def belief_nodes(route: Law, cells: int) -> Floats:
@@ -349,9 +340,8 @@ def fitted_axes(basis: Basis, density: float, buckets: Floats | None) -> Axes:
         allowed = np.append(waits, _far_waits(basis, density, waits[-1]))
     else:  # Even a wait of 0 sees a delivery that takes no time.
         allowed = np.maximum(buckets, _FIRST_KNOT * scale) if 0 in atoms else buckets
-    nodes, may_send = _with_far_nodes(waits, allowed)
     send_at_marks = allowed[-1] if buckets is None else _NOT_AT_MARKS
-    return Axes(ages, service_ages, nodes, may_send, _padded(marks), send_at_marks)
+    return Axes(ages, service_ages, *_line_nodes(waits, allowed, marks), send_at_marks)
 
 
 def around_recurring_waits(axes: Axes, basis: Basis, coarse_ages: Floats, idle_waits: Floats) -> Axes:
@@ -382,5 +372,4 @@ def uniform_axes(routes: int, grid: Grid) -> Axes:
     ages = np.arange(grid.nodes, dtype=np.float64) * grid.step
     even = ages[: min(2 * grid.waits // 3, grid.nodes - 1)]
     waits = np.concatenate([even, np.geomspace(even[-1], ages[-1], grid.waits - len(even) + 1)[1:]])
-    nodes, may_send = _with_far_nodes(waits, waits)
-    return Axes(ages, ages, nodes, may_send, _padded([np.empty(0)] * routes), _NOT_AT_MARKS)
+    return Axes(ages, ages, *_line_nodes(waits, waits, [np.empty(0)] * routes), _NOT_AT_MARKS)

@@ -133,11 +133,6 @@ def _guide(curves: list[SurvivalCurve], scale: float) -> tuple[Array, int]:
     return np.array(rows, dtype=np.int32), int(first)
 
 
-def _areas(curve: SurvivalCurve) -> Floats:
-    trapezoids = np.diff(curve.times) * (curve.survival[1:] + curve.survival[:-1]) / 2
-    return np.cumsum(np.append(0.0, trapezoids))
-
-
 def _lasted(laws: Laws, axes: BeliefAxes, service_ages: Floats) -> Floats:
     """[state, route, part]: the chance that a packet of that part lasts so long; 1 where that does not apply."""
     lasted = np.ones((*service_ages.shape, 2))
@@ -212,7 +207,7 @@ def build_problem(scenario: Scenario, basis: Basis, axes: Axes, belief_cells: in
         *_guide(with_parts, open_loop.time_scale),
         np.concatenate([curve.times for curve in with_parts]),
         np.concatenate([curve.survival for curve in with_parts]),
-        np.concatenate([_areas(curve) for curve in with_parts]),
+        np.concatenate([curve.areas for curve in with_parts]),
         np.array([np.interp(axes.service_ages, curve.times, curve.survival) for curve in curves]),
         np.array([_lean(curve, axes.service_ages, open_loop.time_scale) for curve in curves]),
     )
