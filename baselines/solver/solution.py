@@ -146,9 +146,9 @@ class Solution(PredictingPolicy):
 
     def regret_and_duration(self, states: States, waits: Floats, masks: Ints) -> tuple[Floats, Floats]:
         """Internal: the regrets of valid decisions, and the expected durations of their steps."""
-        values, durations = np.empty((2, len(waits)))
-        self._look_ahead(lookahead.action_values, states, waits, masks, values, durations)
-        return values - self.relative_value(states), durations
+        found = np.empty((len(waits), 2))
+        self._look_ahead(lookahead.action_values, states, waits, masks, found)
+        return found[:, 0] - self.relative_value(states), found[:, 1]
 
     def _look_ahead(
         self, kernel: Callable[..., None], states: States, *columns: Array, grid: GridSolution | None = None

@@ -6,12 +6,15 @@ from aoi_env.base.arrays import Floats
 from aoi_env.kernel.compiling import hot, routine
 from aoi_env.scenarios.penalty import Segments
 from baselines.solver.acoe.line import Line
-from baselines.solver.acoe.tables import locate
+from baselines.solver.acoe.problem import locate
 
 
 @routine
-def _accrue(penalty: Segments, line: Line, nodes: int, ages: Floats) -> None:
-    """Within a cell, S counts by its mean and by its first moment. That is exact wherever p is linear across it."""
+def accrue(penalty: Segments | None, line: Line, nodes: int, ages: Floats) -> None:
+    """Get a line that has just been traced ready for `ageing_cost` from these ages. `penalty` is the problem's."""
+    if penalty is None:
+        return
+    # Within a cell, S counts by its mean and by its first moment. That is exact wherever p is linear across it.
     starts, values, slopes, areas = penalty
     mean_survival, moment = line.weights[0], line.weights[1]
     for node in range(1, nodes):
@@ -33,13 +36,6 @@ def _accrue(penalty: Segments, line: Line, nodes: int, ages: Floats) -> None:
             if node > 0:
                 total += mean_survival[node] * (area - area_before) + moment[node] * (value - value_before)
             line.accrued[index, node], area_before, value_before = total, area, value
-
-
-@hot
-def accrue(penalty: Segments | None, line: Line, nodes: int, ages: Floats) -> None:
-    """Get a line that has just been traced ready for `ageing_cost` from these ages. `penalty` is the problem's."""
-    if penalty is not None:
-        _accrue(penalty, line, nodes, ages)
 
 
 @hot

@@ -13,7 +13,7 @@ start, each with the chance q, and one at its end with the chance r. That keeps 
 every stopping rule, and its variance to second order. A full battery takes no unit.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from aoi_env.base.arrays import Array, Floats, Ints
 from aoi_env.base.threads import in_parts
 from aoi_env.kernel.compiling import hot, routine
 from baselines.solver.acoe.ageing import accrue, ageing_cost
-from baselines.solver.acoe.interpolation import Start, Stencil, beyond, blend, locate_near, new_stencil, place, surround
+from baselines.solver.acoe.interpolation import beyond, blend, locate_near, place, surround
 from baselines.solver.acoe.line import (
     NEGLIGIBLE,
     Line,
@@ -31,7 +31,7 @@ from baselines.solver.acoe.line import (
     send_cost,
     trace_line,
 )
-from baselines.solver.acoe.problem import LAYOUTS_PER_THREAD, TIE, GridPolicy, GridProblem, first_row, value_unit
+from baselines.solver.acoe.problem import LAYOUTS_PER_THREAD, TIE, GridPolicy, GridProblem, Span, first_row, value_unit
 
 WAIT_ON = 0  # In a table of `stops`, where the other entries are the masks on which to send.
 
@@ -47,7 +47,6 @@ class Pass(NamedTuple):
 
 class Scratch(NamedTuple):
     line: Line
-    stencil: Stencil
     totals: Floats  # [charge, age]: U at the latest node.
     after: Floats  # [charge, mask, node of the ages]: the cost of a send there, and h after it.
     cells: Ints  # [age]: the cell that each starting age has reached at that node,
@@ -60,7 +59,6 @@ def new_scratch(problem: GridProblem) -> Scratch:
     line, charges, ages = new_line(problem), problem.charges, len(problem.axes.ages)
     return Scratch(
         line,
-        new_stencil(problem.layouts.shape[1]),
         totals=np.zeros((charges, ages)),
         after=np.zeros((charges, len(problem.impulse_costs), ages)),
         cells=np.zeros(ages, dtype=np.uint64),
@@ -95,10 +93,10 @@ def locate_ages(nodes: Floats, ages: Floats, elapsed: float, scratch: Scratch) -
 
 @hot
 def _back_across_cell(
-    problem: GridProblem, values: Floats, start: Start, node: int, ages: int, lowest_charge: int, scratch: Scratch
+    problem: GridProblem, values: Floats, node: int, ages: int, lowest_charge: int, scratch: Scratch
 ) -> float:
     """Turn `totals` from U(node + 1) into the square bracket of the equation. Returns q."""
-    line, stencil, totals = scratch.line, scratch.stencil, scratch.totals
+    line, stencil, totals = scratch.line, scratch.line.stencil, scratch.totals
     at_start, at_end = recharge_chances(problem, line, node)
     for charge in range(lowest_charge, problem.charges - 1):
         for index in range(ages):
@@ -106,7 +104,7 @@ def _back_across_cell(
     for route in range(len(stencil.cell)):
         arrival = line.arrival[node + 1, route]
         if arrival > NEGLIGIBLE:
-            age = place_delivery(problem, start, line, node + 1, route, stencil)
+            age = place_delivery(problem, line, node + 1, route)
             corners = surround(problem, 0, stencil)
             for charge in range(lowest_charge, problem.charges):
                 value = arrival * blend(problem, values[first_row(problem, charge) :], age, corners, stencil)
@@ -117,12 +115,12 @@ def _back_across_cell(
 
 @hot
 def _weigh_sends(
-    problem: GridProblem, values: Floats, start: Start, node: int, ages: int, lowest_charge: int, scratch: Scratch
+    problem: GridProblem, values: Floats, node: int, ages: int, lowest_charge: int, scratch: Scratch
 ) -> None:
     """Fill in `after` at the nodes around the `cells`, for the masks that each charge allows."""
-    stencil, service_age = scratch.stencil, start[0]
+    line, stencil, (service_age, _) = scratch.line, scratch.line.stencil, scratch.line.start
     low, high = scratch.cells[0], scratch.cells[ages - 1] + np.uint64(2)
-    place(problem, start, scratch.line.time[node], np.inf, stencil)
+    place(problem, line.start, line.time[node], np.inf, stencil)
     for mask in range(1, len(problem.impulse_costs)):
         # One route is fresh, so there are two corners at most.
         other, impulse = surround(problem, mask, stencil) - 1, send_cost(problem, service_age, mask)
@@ -143,15 +141,13 @@ def _sending(scratch: Scratch, node: int, charge: int, mask: int, index: int) ->
 
 
 @hot
-def _choose(
-    problem: GridProblem, start: Start, node: int, charge: int, margin: float, stops: Array, scratch: Scratch
-) -> None:
+def _choose(problem: GridProblem, node: int, charge: int, margin: float, stops: Array, scratch: Scratch) -> None:
     """Take the minimum for each age, where `totals` holds its second term. Ties go to a send, on the lower mask."""
-    totals = scratch.totals[charge]
+    totals, (service_age, _) = scratch.totals[charge], scratch.line.start
     for index in range(len(stops)):
         stops[index] = WAIT_ON
     for mask in range(1, len(problem.impulse_costs)):
-        if units_for(mask) > charge or (node == 0 and changes_nothing(start[0], mask)):
+        if units_for(mask) > charge or (node == 0 and changes_nothing(service_age, mask)):
             continue
         for index in range(len(stops)):
             value = _sending(scratch, node, charge, mask, index)
@@ -161,14 +157,7 @@ def _choose(
 
 @routine
 def work_back(
-    problem: GridProblem,
-    values: Floats,
-    start: Start,
-    ages: Floats,
-    nodes: int,
-    task: Pass,
-    stops: Array,
-    scratch: Scratch,
+    problem: GridProblem, values: Floats, ages: Floats, nodes: int, task: Pass, stops: Array, scratch: Scratch
 ) -> None:
     """Leave U(0) in `scratch.totals`, for the line that has just been traced. `stops` is [node, charge, age]."""
     line, totals, count = scratch.line, scratch.totals, len(ages)
@@ -184,8 +173,8 @@ def work_back(
                 scratch.running[index] += ageing_cost(problem.penalty, line, node, ages, index) + far_cost
         is_last, at_start = node == nodes - 1, 0.0
         if not is_last:
-            at_start = _back_across_cell(problem, values, start, node, count, task.lowest_charge, scratch)
-        _weigh_sends(problem, values, start, node, count, task.lowest_charge, scratch)
+            at_start = _back_across_cell(problem, values, node, count, task.lowest_charge, scratch)
+        _weigh_sends(problem, values, node, count, task.lowest_charge, scratch)
 
         for charge in range(capacity, task.lowest_charge - 1, -1):
             if is_last:  # Here the sender must send. The line is so long that it is never left without charge.
@@ -195,7 +184,7 @@ def work_back(
                 for index in range(count):
                     totals[charge, index] += at_start * (totals[charge + 1, index] - totals[charge, index])
             if charge >= task.chooses_from:
-                _choose(problem, start, node, charge, margin, stops[node, charge], scratch)
+                _choose(problem, node, charge, margin, stops[node, charge], scratch)
                 continue
             for index in range(count):
                 mask = stops[node, charge, index]
@@ -214,20 +203,13 @@ def first_stop(line: Line, nodes: int, stops: Array, charge: int, index: int) ->
 
 @routine
 def _sweep(
-    problem: GridProblem,
-    values: Floats,
-    task: Pass,
-    policy: GridPolicy,
-    out: Floats,
-    start: int,
-    stop: int,
-    scratch: Scratch,
+    problem: GridProblem, policy: GridPolicy, values: Floats, task: Pass, out: Floats, layouts: Span, scratch: Scratch
 ) -> None:
     ages = problem.axes.ages
-    for layout in range(start, stop):
+    for layout in range(*layouts):
         origin, stops = (problem.layouts[layout], problem.beliefs[layout]), policy.stops[layout]
         nodes = trace_line(problem, origin, np.inf, False, scratch.line)
-        work_back(problem, values, origin, ages, nodes, task, stops, scratch)
+        work_back(problem, values, ages, nodes, task, stops, scratch)
         for charge in range(problem.charges):
             row = first_row(problem, charge) + layout
             for index in range(len(ages)):
@@ -237,23 +219,12 @@ def _sweep(
                     policy.wait[row, index], policy.mask[row, index] = decision
 
 
-def _sweep_all(problem: GridProblem, values: Floats, task: Pass, policy: GridPolicy) -> Floats:
+def sweep_back(problem: GridProblem, policy: GridPolicy, values: Floats, task: Pass) -> Floats:
+    """The right-hand side of the ACOE in all stored states. Where the `task` chooses, it fills in the `policy`."""
     out = np.empty(values.shape)
 
     def sweep(start: int, stop: int) -> None:
-        _sweep(problem, values, task, policy, out, start, stop, new_scratch(problem))
+        _sweep(problem, policy, values, task, out, (start, stop), new_scratch(problem))
 
     in_parts(sweep, len(problem.layouts), LAYOUTS_PER_THREAD)
     return out
-
-
-def best_stops(problem: GridProblem, cost_rate: float, values: Floats) -> tuple[GridPolicy, Floats]:
-    """The greedy policy for h, and the right-hand side of the ACOE under it."""
-    shape = len(problem.layouts), len(new_line(problem).time), problem.charges, len(problem.axes.ages)
-    policy = GridPolicy(np.empty(values.shape), np.empty(values.shape, dtype=np.uint8), np.zeros(shape, dtype=np.uint8))
-    return policy, _sweep_all(problem, values, Pass(cost_rate), policy)
-
-
-def follow(problem: GridProblem, policy: GridPolicy, values: Floats, **task: Any) -> Floats:
-    """The right-hand side of the ACOE under this policy. The keywords are those of `Pass`."""
-    return _sweep_all(problem, values, Pass(chooses_from=problem.charges, **task), policy)

@@ -12,17 +12,17 @@ from aoi_env.base.arrays import Array, Floats
 from aoi_env.kernel.compiling import hot, routine
 from baselines.solver.acoe.battery import (
     WAIT_ON,
+    Pass,
     Scratch,
-    follow,
     locate_ages,
     new_scratch,
     recharge_chances,
+    sweep_back,
     units_for,
 )
-from baselines.solver.acoe.interpolation import Start, older_share, place, surround
+from baselines.solver.acoe.interpolation import older_share, place, surround
 from baselines.solver.acoe.line import NEGLIGIBLE, place_delivery, trace_line
-from baselines.solver.acoe.problem import GridPolicy, GridProblem, first_row
-from baselines.solver.acoe.tables import locate
+from baselines.solver.acoe.problem import GridPolicy, GridProblem, first_row, locate
 
 
 class _Flows(NamedTuple):
@@ -34,30 +34,30 @@ class _Flows(NamedTuple):
 
 
 @hot
-def _pass_on_sends(problem: GridProblem, start: Start, layout: int, node: int, flows: _Flows, scratch: Scratch) -> None:
+def _pass_on_sends(problem: GridProblem, layout: int, node: int, flows: _Flows, scratch: Scratch) -> None:
     """Move what `scratch.after` has gathered at this node to the states after the sends."""
-    stencil = scratch.stencil
-    place(problem, start, scratch.line.time[node], np.inf, stencil)
+    line, stencil = scratch.line, scratch.line.stencil
+    place(problem, line.start, line.time[node], np.inf, stencil)
     for mask in range(1, len(problem.impulse_costs)):
         corners = surround(problem, mask, stencil)
         for charge in range(units_for(mask), problem.charges):
             sent, row = scratch.after[charge, mask], first_row(problem, charge - units_for(mask))
             for index in range(len(sent)):
                 if sent[index] != 0:
-                    flow, sent[index] = sent[index] * scratch.line.survival[node], 0.0
+                    flow, sent[index] = sent[index] * line.survival[node], 0.0
                     flows.sends[layout, mask] += flow
                     for corner in range(corners):
                         flows.after_sends[row + stencil.layout[corner], index] += flow * stencil.weight[corner]
 
 
 @hot
-def _pass_on_deliveries(problem: GridProblem, start: Start, node: int, flows: _Flows, scratch: Scratch) -> None:
+def _pass_on_deliveries(problem: GridProblem, node: int, flows: _Flows, scratch: Scratch) -> None:
     """Add those in the cell that ends at `node`, of the senders in `scratch.totals`."""
-    line, stencil = scratch.line, scratch.stencil
+    line, stencil = scratch.line, scratch.line.stencil
     for route in range(len(stencil.cell)):
         if line.arrival[node, route] <= NEGLIGIBLE:
             continue
-        cell, fraction = locate(problem.axes.ages, place_delivery(problem, start, line, node, route, stencil))
+        cell, fraction = locate(problem.axes.ages, place_delivery(problem, line, node, route))
         corners = surround(problem, 0, stencil)
         for charge in range(problem.charges):
             flow, weight_after = line.arrival[node, route] * scratch.totals[charge].sum(), 1.0
@@ -74,11 +74,10 @@ def _work_forward(problem: GridProblem, stops: Array, visits: Floats, flows: _Fl
     """The transpose of `work_back`. `scratch.totals` holds the visits that still wait, as if nothing could arrive."""
     ages, waiting, capacity = problem.axes.ages, scratch.totals, problem.charges - 1
     for layout in range(len(problem.layouts)):
-        origin = problem.layouts[layout], problem.beliefs[layout]
         for charge in range(capacity + 1):
             for index in range(len(ages)):
                 waiting[charge, index] = visits[first_row(problem, charge) + layout, index]
-        nodes = trace_line(problem, origin, np.inf, False, scratch.line)
+        nodes = trace_line(problem, (problem.layouts[layout], problem.beliefs[layout]), np.inf, False, scratch.line)
         for node in range(nodes):
             at_start, at_end = recharge_chances(problem, scratch.line, node) if node < nodes - 1 else (0.0, 0.0)
             locate_ages(ages, ages, scratch.line.time[node], scratch)
@@ -93,9 +92,9 @@ def _work_forward(problem: GridProblem, stops: Array, visits: Floats, flows: _Fl
                     elif charge < capacity:
                         waiting[charge, index] -= at_start * flow
                         waiting[charge + 1, index] += at_start * flow
-            _pass_on_sends(problem, origin, layout, node, flows, scratch)
+            _pass_on_sends(problem, layout, node, flows, scratch)
             if node < nodes - 1:
-                _pass_on_deliveries(problem, origin, node + 1, flows, scratch)
+                _pass_on_deliveries(problem, node + 1, flows, scratch)
             for charge in range(capacity - 1, -1, -1):
                 for index in range(len(ages)):
                     waiting[charge + 1, index] += at_end * waiting[charge, index]
@@ -109,12 +108,13 @@ class BatteryChain:
         free_sends = np.zeros_like(problem.impulse_costs)
         self._problem = problem._replace(impulse_costs=free_sends, preemption_cost=0.0, far_slope=0.0)
         self._policy, no_values = policy, np.zeros(policy.wait.shape)
-        self.cost = follow(problem, policy, no_values)
-        self.duration = follow(self._problem, policy, no_values, counts_ageing=False, cost_rate=-1.0)
+        self._no_costs = Pass(counts_ageing=False, chooses_from=problem.charges)
+        self.cost = sweep_back(problem, policy, no_values, Pass(chooses_from=problem.charges))
+        self.duration = sweep_back(self._problem, policy, no_values, self._no_costs._replace(cost_rate=-1.0))
 
     def back_up(self, known: Floats, values: Floats) -> Floats:
         by_row = np.ascontiguousarray(values.reshape(known.shape).T)
-        return (known + follow(self._problem, self._policy, by_row, counts_ageing=False).T).ravel()
+        return (known + sweep_back(self._problem, self._policy, by_row, self._no_costs).T).ravel()
 
     def _flows(self, visits: Floats) -> _Flows:
         problem = self._problem

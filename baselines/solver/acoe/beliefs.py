@@ -11,8 +11,7 @@ import numpy as np
 
 from aoi_env.base.arrays import Floats
 from aoi_env.kernel.compiling import hot
-from baselines.solver.acoe.problem import BELIEF, FIRST_FACTOR, NO_PACKET, SECOND_FACTOR, BeliefAxes, Laws
-from baselines.solver.acoe.tables import look_up
+from baselines.solver.acoe.problem import BELIEF, FIRST_FACTOR, NO_PACKET, SECOND_FACTOR, BeliefAxes, Laws, look_up
 
 
 @hot

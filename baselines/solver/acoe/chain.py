@@ -1,4 +1,8 @@
-"""A policy's embedded Markov chain on the grid. A state's number is age index × count of layouts + layout."""
+"""A policy's embedded Markov chain without a battery, and the products with its matrix and with the transpose.
+
+A state's number is age index × count of layouts + layout. Sends only raise the age, so one Gauss-Seidel pass from the
+highest age down carries h from one delivery to the next.
+"""
 
 from typing import NamedTuple
 
@@ -8,12 +12,13 @@ from aoi_env.base.arrays import Array, Floats, Ints
 from aoi_env.base.threads import in_parts
 from aoi_env.kernel.compiling import hot, routine
 from baselines.solver.acoe.ageing import accrue, ageing_cost
-from baselines.solver.acoe.interpolation import Stencil, beyond, new_stencil, older_share, place, surround
+from baselines.solver.acoe.interpolation import beyond, older_share, place, surround
 from baselines.solver.acoe.line import NEGLIGIBLE, Line, new_line, place_delivery, send_cost, trace_line
-from baselines.solver.acoe.problem import LAYOUTS_PER_THREAD, GridPolicy, GridProblem, count_corners
-from baselines.solver.acoe.tables import locate
+from baselines.solver.acoe.problem import LAYOUTS_PER_THREAD, GridPolicy, GridProblem, Span, count_corners, locate
 
 _MOST_STAYING = 1 - 1e-15  # Keeps a division by the chance of leaving finite.
+_PER_THREAD_IN_A_PRODUCT = 4000  # Layouts. Each takes little time there, so fewer are not worth handing over.
+_NO_FLOW = 1e-16  # In decisions per time scale. Over millions of states, it is still far below any tolerance.
 
 
 class SendMoves(NamedTuple):
@@ -50,7 +55,7 @@ class _SoFar(NamedTuple):
     far_cost: Floats  # What h adds for those that leave an age beyond the last.
 
 
-def build_moves(problem: GridProblem, policy: GridPolicy) -> Moves:
+def _build_moves(problem: GridProblem, policy: GridPolicy) -> Moves:
     layouts, ages = policy.wait.shape
     routes, nodes = problem.layouts.shape[1], len(new_line(problem).time)
     corners = count_corners(problem)
@@ -58,24 +63,16 @@ def build_moves(problem: GridProblem, policy: GridPolicy) -> Moves:
     room_per_layout = nodes * routes * 2 * corners  # At each node any route may deliver, into two ages at each corner.
     room = layouts * room_per_layout  # The pages that stay unwritten cost nothing.
     cost, duration, send_chance = np.empty((3, layouts, ages))
-    moves = Moves(
-        cost,
-        duration,
-        send_chance,
-        SendMoves(np.empty(shape, dtype=np.uint32), np.empty(shape), *np.empty((2, ages, layouts))),
-        DeliveryMoves(
-            np.empty(layouts, dtype=np.int64),
-            np.empty(layouts, dtype=np.int64),
-            np.empty(room, dtype=np.uint32),
-            np.empty(room),
-            np.empty((layouts, ages), dtype=np.uint32),
-        ),
-    )
+    starts, ends = np.empty((2, layouts), dtype=np.int64)
+    used = np.empty((layouts, ages), dtype=np.uint32)
+    deliveries = DeliveryMoves(starts, ends, np.empty(room, dtype=np.uint32), np.empty(room), used)
+    sends = SendMoves(np.empty(shape, dtype=np.uint32), np.empty(shape), *np.empty((2, ages, layouts)))
+    moves = Moves(cost, duration, send_chance, sends, deliveries)
 
     def fill(start: int, stop: int) -> None:
-        moves.deliveries.starts[start] = start * room_per_layout
+        starts[start] = start * room_per_layout
         so_far = _SoFar(np.empty(nodes, dtype=np.int64), np.empty(nodes))
-        _fill(problem, policy, moves, start, stop, new_line(problem), new_stencil(routes), so_far)
+        _fill(problem, policy, moves, (start, stop), new_line(problem), so_far)
 
     in_parts(fill, layouts, 4 * LAYOUTS_PER_THREAD)  # A layout takes less work here than in an improvement.
     return moves
@@ -83,21 +80,15 @@ def build_moves(problem: GridProblem, policy: GridPolicy) -> Moves:
 
 @hot
 def _list_deliveries(
-    problem: GridProblem,
-    layout: int,
-    nodes: int,
-    deliveries: DeliveryMoves,
-    line: Line,
-    stencil: Stencil,
-    so_far: _SoFar,
+    problem: GridProblem, layout: int, nodes: int, deliveries: DeliveryMoves, line: Line, so_far: _SoFar
 ) -> None:
-    origin, entry, far_cost = (problem.layouts[layout], problem.beliefs[layout]), deliveries.starts[layout], 0.0
+    stencil, entry, far_cost = line.stencil, deliveries.starts[layout], 0.0
     for node in range(nodes):
         for route in range(len(stencil.cell)):
             arrival = line.arrival[node, route]
             if arrival <= NEGLIGIBLE:
                 continue
-            age = place_delivery(problem, origin, line, node, route, stencil)
+            age = place_delivery(problem, line, node, route)
             cell, fraction = locate(problem.axes.ages, age)
             far_cost += arrival * beyond(problem, age)
             weight_after = 1.0
@@ -112,43 +103,20 @@ def _list_deliveries(
     deliveries.ends[layout] = entry
 
 
-@hot
-def _staying(sends: SendMoves, index: int, layout: int) -> float:
-    """The probability that a send comes straight back to its state."""
-    _, layouts, corners = sends.state.shape
-    total, fraction, state = 0.0, sends.fraction[index, layout], index * layouts + layout
-    for corner in range(corners):
-        target = np.int64(sends.state[index, layout, corner])
-        if target == state:
-            total += sends.weight[index, layout, corner] * (1 - fraction)
-        elif target + layouts == state:
-            total += sends.weight[index, layout, corner] * fraction
-    return min(total, _MOST_STAYING)
-
-
 @routine
-def _fill(
-    problem: GridProblem,
-    policy: GridPolicy,
-    moves: Moves,
-    start: int,
-    stop: int,
-    line: Line,
-    stencil: Stencil,
-    so_far: _SoFar,
-) -> None:
-    ages = problem.axes.ages
+def _fill(problem: GridProblem, policy: GridPolicy, moves: Moves, layouts: Span, line: Line, so_far: _SoFar) -> None:
+    ages, stencil = problem.axes.ages, line.stencil
     sends, deliveries = moves.sends, moves.deliveries
-    for layout in range(start, stop):
+    for layout in range(*layouts):
         service_age, longest = problem.layouts[layout], 0.0
         origin = service_age, problem.beliefs[layout]
         for index in range(len(ages)):
             longest = max(longest, policy.wait[layout, index])
         nodes = trace_line(problem, origin, longest, False, line)
         accrue(problem.penalty, line, nodes, ages)
-        if layout > start:
+        if layout > layouts[0]:
             deliveries.starts[layout] = deliveries.ends[layout - 1]
-        _list_deliveries(problem, layout, nodes, deliveries, line, stencil, so_far)
+        _list_deliveries(problem, layout, nodes, deliveries, line, so_far)
 
         wait, mask, node, corners = -1.0, 0, 0, 0
         for index in range(len(ages)):
@@ -166,10 +134,116 @@ def _fill(
             moves.cost[layout, index] = running + survival * at_send
             moves.duration[layout, index], moves.send_chance[layout, index] = line.duration[node], survival
             deliveries.used[layout, index] = so_far.entries[node]
-            cell, sends.fraction[index, layout] = locate(ages, age)
+            cell, fraction = locate(ages, age)
+            # The send comes straight back to its state if it keeps both the node of the age and the layout.
+            keeps_age, staying = max(1 - abs(cell - index + fraction), 0.0), 0.0
             for corner in range(sends.state.shape[2]):
                 # Spare corners repeat the last one, with no weight.
                 target = stencil.layout[min(corner, corners - 1)]
+                weight = survival * stencil.weight[corner] if corner < corners else 0.0
                 sends.state[index, layout, corner] = cell * len(problem.layouts) + target
-                sends.weight[index, layout, corner] = survival * stencil.weight[corner] if corner < corners else 0.0
-            sends.repeats[index, layout] = 1 / (1 - _staying(sends, index, layout))
+                sends.weight[index, layout, corner] = weight
+                staying += weight * keeps_age if target == layout else 0.0
+            sends.fraction[index, layout] = fraction
+            sends.repeats[index, layout] = 1 / (1 - min(staying, _MOST_STAYING))
+
+
+@routine
+def _deliver(deliveries: DeliveryMoves, values: Floats, out: Floats, start: int, stop: int, partial: Floats) -> None:
+    """Add to `out[age, layout]` the expectation of `values` over the step's deliveries. `partial` is scratch space."""
+    for layout in range(start, stop):
+        first, total = np.uint64(deliveries.starts[layout]), 0.0
+        partial[0] = 0.0
+        for entry in range(first, np.uint64(deliveries.ends[layout])):
+            total += deliveries.weight[entry] * values[deliveries.state[entry]]
+            partial[np.uint64(entry - first + 1)] = total
+        for index in range(len(out)):
+            out[index, layout] += partial[deliveries.used[layout, index]]
+
+
+@routine
+def _deliver_transposed(deliveries: DeliveryMoves, visits: Floats, out: Floats, partial: Floats) -> None:
+    for layout in range(visits.shape[1]):
+        first, count, total = np.uint64(deliveries.starts[layout]), 0, 0.0
+        for index in range(len(visits)):
+            if visits[index, layout] != 0:
+                count = max(count, deliveries.used[layout, index])
+        if count == 0:
+            continue
+        for entry in range(count + 1):
+            partial[entry] = 0.0
+        for index in range(len(visits)):
+            partial[min(deliveries.used[layout, index], count)] += visits[index, layout]
+        for entry in range(count - 1, -1, -1):
+            total += partial[entry + 1]
+            place = first + np.uint64(entry)
+            out[deliveries.state[place]] += deliveries.weight[place] * total
+
+
+@routine
+def _gauss_seidel(sends: SendMoves, known: Floats, values: Floats) -> None:
+    """Solve values = known + sends·values in one pass, from the highest age down."""
+    ages, layouts, corners = sends.state.shape
+    older = np.uint64(layouts)  # From a state to the one of the next age.
+    for index in range(ages - 1, -1, -1):
+        for layout in range(layouts):
+            state, younger_sum, older_sum = np.uint64(index * layouts + layout), 0.0, 0.0
+            values[state] = 0.0
+            for corner in range(corners):
+                target, weight = np.uint64(sends.state[index, layout, corner]), sends.weight[index, layout, corner]
+                younger_sum += weight * values[target]
+                older_sum += weight * values[target + older]
+            after = younger_sum + sends.fraction[index, layout] * (older_sum - younger_sum)
+            values[state] = (known[index, layout] + after) * sends.repeats[index, layout]
+
+
+@routine
+def _gauss_seidel_transposed(sends: SendMoves, flows: Floats, visits: Floats) -> None:
+    """Pass on what flows into each state. `flows` is left with what reached a state after its turn."""
+    ages, layouts, corners = sends.state.shape
+    older = np.uint64(layouts)
+    for index in range(ages):
+        for layout in range(layouts - 1, -1, -1):
+            state = np.uint64(index * layouts + layout)
+            visits[index, layout] = 0.0
+            if abs(flows[state]) > _NO_FLOW:  # Most states are never visited.
+                flow, fraction = flows[state] * sends.repeats[index, layout], sends.fraction[index, layout]
+                visits[index, layout] = flow
+                for corner in range(corners):
+                    target = np.uint64(sends.state[index, layout, corner])
+                    flows[target] += flow * sends.weight[index, layout, corner] * (1 - fraction)
+                    flows[target + older] += flow * sends.weight[index, layout, corner] * fraction
+            flows[state] = 0.0
+
+
+class Chain:
+    """What policy evaluation needs of a chain. `cost` and `duration` are those of one step, by [layout, age]."""
+
+    def __init__(self, problem: GridProblem, policy: GridPolicy) -> None:
+        self.cost, self.duration, self._send_chances, self._sends, self._deliveries = _build_moves(problem, policy)
+        self._masks, self._mask_count = policy.mask, len(problem.impulse_costs)
+        self._partial = np.empty((self._deliveries.ends - self._deliveries.starts).max() + 1)
+
+    def back_up(self, known: Floats, values: Floats) -> Floats:
+        """[state]: the steps' `known` terms by [age, layout], plus the `values` that follow. It may overwrite both."""
+
+        def deliver(start: int, stop: int) -> None:
+            _deliver(self._deliveries, values, known, start, stop, self._partial.copy())
+
+        in_parts(deliver, known.shape[1], _PER_THREAD_IN_A_PRODUCT)
+        _gauss_seidel(self._sends, known, values)
+        return values
+
+    def pass_on(self, arrivals: Floats, visits: Floats) -> Floats:
+        """The transpose of `back_up`: where these `arrivals` go next. It fills in their `visits` by [age, layout]."""
+        flows = arrivals.copy()
+        _gauss_seidel_transposed(self._sends, flows, visits)
+        _deliver_transposed(self._deliveries, visits, flows, self._partial)
+        return flows
+
+    def events(self, visits: Floats) -> tuple[Floats, Floats]:
+        """From `visits` by [layout, age]: the sends by [layout, mask], and the deliveries by the age that follows."""
+        sends, arrivals = visits * self._send_chances, np.zeros(visits.size)
+        by_mask = [sends.sum(axis=1, where=self._masks == mask) for mask in range(self._mask_count)]
+        _deliver_transposed(self._deliveries, np.ascontiguousarray(visits.T), arrivals, self._partial)
+        return np.column_stack(by_mask), arrivals.reshape(visits.T.shape).sum(axis=1)

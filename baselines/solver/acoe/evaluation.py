@@ -11,8 +11,8 @@ import numpy as np
 
 from aoi_env.base.arrays import Floats
 from baselines.solver.acoe.battery_chain import BatteryChain
+from baselines.solver.acoe.chain import Chain
 from baselines.solver.acoe.problem import GridPolicy, GridProblem, value_unit
-from baselines.solver.acoe.products import Chain
 
 AnyChain = Chain | BatteryChain
 
@@ -82,18 +82,13 @@ def evaluate(
     known = np.empty_like(duration)
 
     # h is 0 at the origin, so that entry of the vector of unknowns holds the rate.
-    def product(unknowns: Floats) -> Floats:
-        values = unknowns.ravel().copy()
+    def product(scaled: Floats) -> Floats:
+        unknowns = scaled.ravel() * units
+        values = unknowns.copy()
         rate, values[origin] = values[origin], 0.0
-        values = chain.back_up(np.multiply(duration, -rate, out=known), values)
-        np.subtract(unknowns.ravel(), values, out=values)
-        values[origin] -= rate
-        return values
-
-    def scaled_product(unknowns: Floats) -> Floats:
-        result = product(unknowns.ravel() * units)
-        result /= units
-        return result
+        unknowns -= chain.back_up(np.multiply(duration, -rate, out=known), values)
+        unknowns[origin] -= rate
+        return np.divide(unknowns, units, out=unknowns)
 
     known[:] = chain.cost.T
     target, start = chain.back_up(known, np.zeros(known.size)), np.zeros(known.size)
@@ -104,7 +99,7 @@ def evaluate(
     if guess is not None:
         start = (guess.values.T.ravel() - guess.values[origin, 0]) / units
         start[origin] = guess.cost_rate * problem.scale / units[origin]
-    solution, solved = _solve(scaled_product, target, start, tolerance)
+    solution, solved = _solve(product, target, start, tolerance)
     solution *= units
     rate = solution[origin] / problem.scale
     solution[origin] = 0.0

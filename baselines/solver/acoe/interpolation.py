@@ -15,8 +15,7 @@ from aoi_env.base.arrays import Floats, Ints
 from aoi_env.kernel.compiling import hot
 from aoi_env.scenarios.penalty import Segments
 from baselines.solver.acoe.beliefs import beliefs_after
-from baselines.solver.acoe.problem import LEAST_SURVIVAL, NO_PACKET, BeliefAxes, GridProblem, Laws
-from baselines.solver.acoe.tables import locate, look_up
+from baselines.solver.acoe.problem import LEAST_SURVIVAL, NO_PACKET, BeliefAxes, GridProblem, Laws, locate, look_up
 
 Start = tuple[Floats, Floats]  # Where a line starts, by route: the service ages, and the terms of the beliefs.
 
@@ -26,7 +25,8 @@ class Stencil(NamedTuple):
 
     cell: Ints  # [route]: the cell of the service age; -1 for an idle route.
     fraction: Floats  # [route]: the weight of that cell's upper node.
-    pending: Floats  # [route]: the fractions that `surround` has not used yet; then those of the beliefs.
+    pending: Floats  # [axis]: the fractions that `surround` has not used yet, of the service ages and then any beliefs.
+    strides: Ints  # [axis]: what the next node of a service age adds to a layout's code, or of a belief to its index.
     belief: Floats  # [kept or sent, route]: the belief if nothing is sent on the route, and if something is.
     hint: Ints  # The cells that were found last: one for each route, then that of the age.
     layout: Ints  # [corner]: the corners of the simplex,
@@ -36,11 +36,16 @@ class Stencil(NamedTuple):
 KEPT, SENT = range(2)
 
 
-def new_stencil(routes: int) -> Stencil:
+def new_stencil(problem: GridProblem) -> Stencil:
+    routes, base = problem.layouts.shape[1], len(problem.axes.service_ages) + 1
+    strides = [base**route for route in range(routes)]
+    if problem.belief_axes:
+        strides.extend(problem.belief_axes.strides)
     return Stencil(
         cell=np.zeros(routes, dtype=np.int64),
         fraction=np.zeros(routes),
-        pending=np.zeros(2 * routes),
+        pending=np.zeros(len(strides)),
+        strides=np.array(strides, dtype=np.int64),
         belief=np.zeros((2, routes)),
         hint=np.zeros(routes + 1, dtype=np.int64),
         layout=np.zeros(2 * routes + 1, dtype=np.int64),
@@ -119,37 +124,21 @@ def _lowest_beliefs(axes: BeliefAxes | None, mask: int, stencil: Stencil) -> int
 
 
 @hot
-def _next_belief(axes: BeliefAxes | None, stencil: Stencil) -> tuple[float, int, int]:
-    """The largest pending fraction of a belief, its place in `pending`, and its stride."""
-    largest, chosen, stride = 0.0, 0, 0
-    if axes is not None:
-        routes = len(stencil.cell)
-        for route in range(routes):
-            if stencil.pending[routes + route] > largest:
-                largest, chosen, stride = stencil.pending[routes + route], routes + route, axes.strides[route]
-    return largest, chosen, stride
-
-
-@hot
 def surround(problem: GridProblem, mask: int, stencil: Stencil) -> int:
     """Fill in the layouts and weights around the placed packets, with fresh ones on `mask`. Returns their count."""
-    routes, base = len(stencil.cell), len(problem.axes.service_ages) + 1
-    code, stride = 0, 1
+    routes, code = len(stencil.cell), 0
     for route in range(routes):
         fresh = mask >> route & 1
-        code += stride * (1 if fresh else stencil.cell[route] + 1)
+        code += stencil.strides[route] * (1 if fresh else stencil.cell[route] + 1)
         stencil.pending[route] = 0.0 if fresh else stencil.fraction[route]
-        stride *= base
     # Kuhn's triangulation: from the lowest corner, step up one axis at a time, in order of falling fraction. Each
     # corner weighs the difference between the fractions before and after it.
     count, previous, offset = 0, 1.0, _lowest_beliefs(problem.belief_axes, mask, stencil)
     while True:
-        largest, chosen, offset_step = _next_belief(problem.belief_axes, stencil)
-        step, stride = 0, 1
-        for route in range(routes):
-            if stencil.pending[route] > largest:
-                largest, chosen, step, offset_step = stencil.pending[route], route, stride, 0
-            stride *= base
+        largest, chosen = 0.0, 0
+        for axis in range(len(stencil.pending)):
+            if stencil.pending[axis] > largest:
+                largest, chosen = stencil.pending[axis], axis
         if previous > largest:
             stencil.layout[count], stencil.weight[count] = problem.layout_at[code] + offset, previous - largest
             count += 1
@@ -157,7 +146,10 @@ def surround(problem: GridProblem, mask: int, stencil: Stencil) -> int:
             return count
         stencil.pending[chosen] = 0.0
         previous = largest
-        code, offset = code + step, offset + offset_step
+        if chosen < routes:
+            code += stencil.strides[chosen]
+        else:
+            offset += stencil.strides[chosen]
 
 
 @hot

@@ -12,7 +12,7 @@ from baselines.errors import NotConverged
 from baselines.solver.acoe.evaluation import Evaluation, build_chain, evaluate, visit_rates
 from baselines.solver.acoe.improvement import improve
 from baselines.solver.acoe.interpolation import Stencil, blend, new_stencil, place, surround
-from baselines.solver.acoe.problem import NO_PACKET, GridPolicy, GridProblem, value_unit
+from baselines.solver.acoe.problem import NO_PACKET, GridPolicy, GridProblem, Span, first_row, value_unit
 
 # The relative tolerance of the evaluation in each round; the last holds from then on. Early rounds only point the way.
 _TOLERANCES = (1e-5, 1e-7, 1e-8, 1e-9)
@@ -30,6 +30,8 @@ _SETTLED = 1e-5  # A relative change of the cost that is well below the least er
 # the coarse grid's longest wait, and of the open-loop policy's period.
 _HORIZON_PER_WAIT, _HORIZON_PER_PERIOD = 1.2, 0.1
 _LAYOUTS_PER_THREAD = 2000  # Interpolating takes little time for each, so fewer are not worth handing over.
+
+_Tables = tuple[Floats, Floats]  # h by [layout, age], and the longest wait by layout.
 
 
 class GridSolution(NamedTuple):
@@ -56,7 +58,7 @@ def policy_iteration(
         del chain  # Here and below, `del` lowers the peak of memory.
         if not solved and guess is not None:
             current = _damped_value_iteration(problem, guess)
-        improved, best = improve(problem, *current)
+        improved, best = improve(problem, current)
         noise = (_NOISE if round_number < _LATE_ROUND else _LATE_NOISE) * unit
         gains = (current.values - best - noise).clip(0) / step_size
         if solved and round_number > 0:  # The first evaluation is too rough to stop on.
@@ -84,68 +86,55 @@ def _has_settled(previous_rate: float, cost_rate: float, gains: Floats) -> bool:
     return abs(cost_rate - previous_rate) <= _SETTLED * cost_rate and gains.mean() <= _MEAN_GAIN
 
 
-def _damped_value_iteration(problem: GridProblem, start: Evaluation) -> Evaluation:
+def _damped_value_iteration(problem: GridProblem, current: Evaluation) -> Evaluation:
     """The fallback for a policy whose chain is so nearly multichain that the linear solver cannot evaluate it."""
-    values = start.values
     for _ in range(_DAMPED_SWEEPS):
-        values = (values + improve(problem, start.cost_rate, values).values) / 2
-    return Evaluation(start.cost_rate, values)
+        current = current._replace(values=(current.values + improve(problem, current).values) / 2)
+    return current
 
 
 def start_from_open_loop(problem: GridProblem, mask: int, timeout: float) -> GridSolution:
     """Solve, starting from a policy that waits for one open-loop period if idle, and for the `timeout` if busy."""
     shape = problem.charges * len(problem.layouts), len(problem.axes.ages)
     if problem.recharge_rate:  # The greedy policy for h = 0 sends once the age costs more than the open-loop policy.
-        return policy_iteration(problem, improve(problem, problem.slope * problem.scale, np.zeros(shape)).policy, None)
+        level = Evaluation(problem.slope * problem.scale, np.zeros(shape))
+        return policy_iteration(problem, improve(problem, level).policy, None)
     allowed = problem.axes.waits[problem.axes.may_send]
     wanted = np.where((problem.layouts != NO_PACKET).any(axis=1), timeout, problem.period)
     waits = allowed[np.minimum(np.searchsorted(allowed, wanted), len(allowed) - 1)].repeat(shape[1]).reshape(shape)
     return policy_iteration(problem, GridPolicy(waits, np.full(shape, mask, dtype=np.uint8)), None)
 
 
-class _ValueTable(NamedTuple):
-    values: Floats  # [layout, age]: h.
-    longest_wait: Floats  # [layout]
-
-
 def start_from_coarse(problem: GridProblem, coarse: GridSolution) -> GridSolution:
     """Solve, starting with the policy that is greedy for a coarser grid's h."""
-    layouts, routes = problem.layouts.shape
-    by_charge = (np.split(table, problem.charges) for table in (coarse.values, coarse.policy.wait.max(axis=1)))
-    known = list(map(_ValueTable, *by_charge))
-    values, longest_wait = np.empty((len(known), layouts, len(problem.axes.ages))), np.empty((len(known), layouts))
+    rows = problem.charges * len(problem.layouts)
+    known = coarse.values, coarse.policy.wait.max(axis=1)
+    values, longest_waits = np.empty((rows, len(problem.axes.ages))), np.zeros(rows)
 
     def interpolate(start: int, stop: int) -> None:
-        origins = problem.layouts[start:stop], problem.beliefs[start:stop]
-        for block, table in enumerate(known):
-            out = _ValueTable(values[block, start:stop], longest_wait[block, start:stop])
-            _interpolate(coarse.problem, table, origins, problem.axes.ages, out, new_stencil(routes))
+        out = values, longest_waits
+        _interpolate(coarse.problem, known, problem, out, (start, stop), new_stencil(coarse.problem))
 
-    in_parts(interpolate, layouts, _LAYOUTS_PER_THREAD)
-    guess = Evaluation(coarse.cost_rate, values.reshape(-1, len(problem.axes.ages)))
-    horizons = _HORIZON_PER_WAIT * longest_wait.ravel() + _HORIZON_PER_PERIOD * problem.period
-    return policy_iteration(problem, improve(problem, *guess, horizons).policy, guess)
+    in_parts(interpolate, len(problem.layouts), _LAYOUTS_PER_THREAD)
+    guess = Evaluation(coarse.cost_rate, values)
+    horizons = _HORIZON_PER_WAIT * longest_waits + _HORIZON_PER_PERIOD * problem.period
+    return policy_iteration(problem, improve(problem, guess, horizons).policy, guess)
 
 
 @routine
 def _interpolate(
-    coarse: GridProblem,
-    known: _ValueTable,
-    origins: tuple[Floats, Floats],
-    ages: Floats,
-    out: _ValueTable,
-    stencil: Stencil,
+    coarse: GridProblem, known: _Tables, fine: GridProblem, out: _Tables, layouts: Span, stencil: Stencil
 ) -> None:
-    """From the coarse grid's table, the one at these layouts' service ages and beliefs, and at these ages."""
-    service_ages, beliefs = origins
-    for layout in range(len(service_ages)):
-        place(coarse, (service_ages[layout], beliefs[layout]), 0.0, np.inf, stencil)
-        corners, longest = surround(coarse, 0, stencil), 0.0
-        for corner in range(corners):
-            longest = max(longest, known.longest_wait[stencil.layout[corner]])
-        out.longest_wait[layout] = longest
-        for index in range(len(ages)):
-            out.values[layout, index] = blend(coarse, known.values, ages[index], corners, stencil)
+    (known_values, known_waits), (values, waits) = known, out
+    for layout in range(*layouts):
+        place(coarse, (fine.layouts[layout], fine.beliefs[layout]), 0.0, np.inf, stencil)
+        corners = surround(coarse, 0, stencil)
+        for charge in range(fine.charges):
+            row, first = first_row(fine, charge) + layout, first_row(coarse, charge)
+            for corner in range(corners):
+                waits[row] = max(waits[row], known_waits[first + stencil.layout[corner]])
+            for index, age in enumerate(fine.axes.ages):
+                values[row, index] = blend(coarse, known_values[first:], age, corners, stencil)
 
 
 class Usage(NamedTuple):

@@ -8,8 +8,8 @@ from aoi_env.base.arrays import Bools, Floats, Ints
 from aoi_env.kernel.compiling import hot, routine
 from baselines.solver.acoe.beliefs import drifted, survival_under
 from baselines.solver.acoe.grid import INSTANT
-from baselines.solver.acoe.interpolation import KEPT, Start, Stencil, place, value_at
-from baselines.solver.acoe.problem import BELIEF, NEVER, NO_PACKET, BeliefAxes, GridProblem
+from baselines.solver.acoe.interpolation import KEPT, Start, Stencil, new_stencil, place, value_at
+from baselines.solver.acoe.problem import BELIEF, NEVER, NO_PACKET, SECOND_FACTOR, BeliefAxes, GridProblem, Laws
 
 NEGLIGIBLE = 1e-14  # A delivery that is less likely than this is left out.
 # The process restarts at this rate per time scale. Constant delays allow separate cycles, and the restarts make
@@ -20,6 +20,8 @@ LEAK = 2e-7
 class Line(NamedTuple):
     """Scratch space. Entry k describes the line up to its node k, or the cell that ends there."""
 
+    start: Start  # A copy of the state from which the line was traced, without its age.
+    stencil: Stencil  # For the states that follow its sends and deliveries.
     time: Floats
     may_send: Bools
     survival: Floats  # S
@@ -46,8 +48,9 @@ def new_line(problem: GridProblem) -> Line:
     may_send, next_mark = np.zeros(size, dtype=bool), np.zeros(routes, dtype=np.int64)
     by_route = np.zeros((_OF_SECOND + 1, routes))
     for_penalty = np.empty((len(problem.axes.ages) if problem.penalty else 0, size)), np.empty((2, size))
+    start, stencil = (np.zeros(routes), np.zeros((routes, SECOND_FACTOR + 1))), new_stencil(problem)
     arrivals = arrival, arrival_time, arrival_belief
-    return Line(time, may_send, survival, duration, area, *arrivals, next_mark, by_route, *for_penalty)
+    return Line(start, stencil, time, may_send, survival, duration, area, *arrivals, next_mark, by_route, *for_penalty)
 
 
 @hot
@@ -62,9 +65,9 @@ def _learn_from_arrival(
 
 
 @hot
-def _cross_cell(problem: GridProblem, origin: Start, line: Line, node: int) -> None:
+def _cross_cell(problem: GridProblem, line: Line, node: int) -> None:
     """Fill in `node` from the node before it."""
-    service_age, beliefs = origin
+    service_age, beliefs = line.start
     routes, start, width = len(service_age), line.time[node - 1], line.time[node] - line.time[node - 1]
     survival, integral = line.by_route[_SURVIVAL], line.by_route[_INTEGRAL]
     hazard, position = line.by_route[_HAZARD], line.by_route[_POSITION]
@@ -114,10 +117,18 @@ def _cross_cell(problem: GridProblem, origin: Start, line: Line, node: int) -> N
 
 
 @hot
-def _start_with_belief(axes: BeliefAxes | None, beliefs: Floats, line: Line, route: int) -> None:
-    """The survival function starts at 1, also where the factors leave out a part that is due at once."""
+def _start_route(laws: Laws, axes: BeliefAxes | None, start: Start, route: int, line: Line) -> None:
+    """Fill in this route's part of the first node."""
+    (service_age, beliefs), (own_service_age, own_beliefs) = start, line.start
+    own_service_age[route], line.next_mark[route], line.arrival[0, route] = service_age[route], 0, 0.0
+    if service_age[route] != NO_PACKET:
+        survival, integral, _ = survival_under(laws, axes, beliefs, route, service_age[route])
+        line.by_route[_SURVIVAL, route], line.by_route[_INTEGRAL, route] = survival, integral
     if axes is not None:  # noqa: SIM102 (numba settles this test alone at compile time)
         if axes.rates[route] > 0:
+            for term in range(beliefs.shape[1]):
+                own_beliefs[route, term] = beliefs[route, term]
+            # The survival function starts at 1, also where the factors leave out a part that is due at once.
             line.by_route[_SURVIVAL, route], line.by_route[_OF_SECOND, route] = 1.0, beliefs[route, BELIEF]
 
 
@@ -127,7 +138,7 @@ def trace_line(problem: GridProblem, start: Start, until: float, exactly: bool, 
 
     With a battery, a recharge can lead to a longer wait. So the line goes on to its end after an exact node.
     """
-    axes, (service_age, beliefs) = problem.axes, start
+    axes, (service_age, _) = problem.axes, start
     last, exact_node = len(axes.waits) - 1, until if exactly else 0.0
     while not axes.may_send[last]:
         last -= 1
@@ -136,13 +147,7 @@ def trace_line(problem: GridProblem, start: Start, until: float, exactly: bool, 
     elif problem.charges > 1:
         until = max(until, axes.waits[last])
     for route in range(len(service_age)):
-        line.next_mark[route], line.arrival[0, route] = 0, 0.0
-        if service_age[route] != NO_PACKET:
-            survival, integral, _ = survival_under(
-                problem.laws, problem.belief_axes, beliefs, route, service_age[route]
-            )
-            line.by_route[_SURVIVAL, route], line.by_route[_INTEGRAL, route] = survival, integral
-            _start_with_belief(problem.belief_axes, beliefs, line, route)
+        _start_route(problem.laws, problem.belief_axes, start, route, line)
     line.time[0], line.may_send[0], line.survival[0] = 0.0, axes.may_send[0], 1.0
     line.duration[0] = line.area[0] = 0.0
 
@@ -162,7 +167,7 @@ def trace_line(problem: GridProblem, start: Start, until: float, exactly: bool, 
         if time == next_wait:
             line.may_send[node] = axes.may_send[upcoming]
             upcoming += 1
-        _cross_cell(problem, start, line, node)
+        _cross_cell(problem, line, node)
     return node + 1
 
 
@@ -173,26 +178,23 @@ def _take_in_delivery(axes: BeliefAxes | None, route: int, belief: float, delay:
 
 
 @hot
-def place_delivery(problem: GridProblem, start: Start, line: Line, node: int, route: int, stencil: Stencil) -> float:
+def place_delivery(problem: GridProblem, line: Line, node: int, route: int) -> float:
     """Place the state that follows this route's delivery in the cell that ends at `node`. Returns the new age."""
-    service_age, _ = start
-    elapsed = line.arrival_time[node, route]
-    place(problem, start, elapsed, service_age[route], stencil)
-    age = service_age[route] + elapsed
-    _take_in_delivery(problem.belief_axes, route, line.arrival_belief[node, route], age, stencil)
+    service_age, elapsed = line.start[0][route], line.arrival_time[node, route]
+    place(problem, line.start, elapsed, service_age, line.stencil)
+    age = service_age + elapsed
+    _take_in_delivery(problem.belief_axes, route, line.arrival_belief[node, route], age, line.stencil)
     return age
 
 
 @hot
-def delivery_value(
-    problem: GridProblem, values: Floats, start: Start, line: Line, node: int, stencil: Stencil
-) -> float:
+def delivery_value(problem: GridProblem, values: Floats, line: Line, node: int) -> float:
     """What the cell that ends at `node` adds to C. A delivery resets the age, so the old age does not enter."""
     total = 0.0
-    for route in range(len(stencil.cell)):
+    for route in range(line.arrival.shape[1]):
         if line.arrival[node, route] > NEGLIGIBLE:
-            age = place_delivery(problem, start, line, node, route, stencil)
-            total += line.arrival[node, route] * value_at(problem, values, age, 0, stencil)
+            age = place_delivery(problem, line, node, route)
+            total += line.arrival[node, route] * value_at(problem, values, age, 0, line.stencil)
     return total
 
 

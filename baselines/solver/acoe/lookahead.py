@@ -9,11 +9,10 @@ from aoi_env.kernel.compiling import hot, routine
 from aoi_env.kernel.sampling import LONGEST_WAIT
 from baselines.solver.acoe.ageing import accrue, ageing_cost
 from baselines.solver.acoe.battery import WAIT_ON, Pass, Scratch, first_stop, new_scratch, units_for, work_back
-from baselines.solver.acoe.interpolation import Stencil, new_stencil, place, surround, value_at
+from baselines.solver.acoe.interpolation import place, surround, value_at
 from baselines.solver.acoe.iteration import GridSolution
 from baselines.solver.acoe.line import Line, changes_nothing, delivery_value, new_line, send_cost, trace_line
-from baselines.solver.acoe.problem import TIE, GridProblem, first_row, value_unit
-from baselines.solver.acoe.tables import locate
+from baselines.solver.acoe.problem import TIE, GridProblem, first_row, locate, value_unit
 
 # These multiply the longest wait at the surrounding nodes, and the open-loop policy's period.
 _SLACK_PER_WAIT, _SLACK_PER_PERIOD = 0.1, 0.03  # Waits this close are one decision, and may be interpolated.
@@ -30,12 +29,10 @@ class Batch(NamedTuple):
     charges: Ints  # 0 without a battery.
 
 
-def scratch_for(problem: GridProblem) -> tuple[Line, Stencil, Charging]:
-    """The last three arguments of the kernels."""
-    if not problem.recharge_rate:
-        return new_line(problem), new_stencil(problem.layouts.shape[1]), None
-    battery = new_scratch(problem)
-    return battery.line, battery.stencil, battery
+def scratch_for(problem: GridProblem) -> tuple[Line, Charging]:
+    """The last two arguments of the kernels."""
+    battery = new_scratch(problem) if problem.recharge_rate else None
+    return battery.line if battery else new_line(problem), battery
 
 
 @hot
@@ -49,22 +46,22 @@ def _is_stored(service_age: Floats) -> bool:
 
 @routine
 def _search(
-    solution: GridSolution, batch: Batch, row: int, horizon: float, line: Line, stencil: Stencil, battery: Charging
+    solution: GridSolution, batch: Batch, row: int, horizon: float, line: Line, battery: Charging
 ) -> tuple[float, float, int]:
     """The least right-hand side of the ACOE among the waits up to `horizon`, with its wait and mask."""
-    problem, values = solution.problem, solution.values
+    problem, values, stencil = solution.problem, solution.values, line.stencil
     ages, service_age, charge = batch.ages[row : row + 1], batch.service_ages[row], batch.charges[row]
     start = service_age, batch.beliefs[row]
     age, nodes = ages[0], trace_line(problem, start, horizon, False, line)
     if battery is not None:
         task = Pass(solution.cost_rate, True, charge, charge)
-        work_back(problem, values, start, ages, nodes, task, battery.stops, battery)
+        work_back(problem, values, ages, nodes, task, battery.stops, battery)
         wait, mask = first_stop(line, nodes, battery.stops, charge, 0)
         return battery.totals[charge, 0], wait, mask
     best, best_wait, best_mask, deliveries = np.inf, 0.0, 1, 0.0
     accrue(problem.penalty, line, nodes, ages)
     for node in range(nodes):
-        deliveries += delivery_value(problem, values, start, line, node, stencil)
+        deliveries += delivery_value(problem, values, line, node)
         if not line.may_send[node]:
             continue
         ageing = ageing_cost(problem.penalty, line, node, ages, 0)
@@ -80,11 +77,9 @@ def _search(
 
 
 @routine
-def decide(
-    solution: GridSolution, batch: Batch, waits: Floats, masks: Ints, line: Line, stencil: Stencil, battery: Charging
-) -> None:
+def decide(solution: GridSolution, batch: Batch, waits: Floats, masks: Ints, line: Line, battery: Charging) -> None:
     """Where the surrounding nodes agree, interpolate their decision. Elsewhere solve the ACOE for this very state."""
-    problem, policy = solution.problem, solution.policy
+    problem, policy, stencil = solution.problem, solution.policy, line.stencil
     ages, service_ages, beliefs, charges = batch
     waits_are_continuous = problem.axes.send_at_marks > 0
     for row in range(len(waits)):
@@ -107,22 +102,20 @@ def decide(
                 waits[row], masks[row] = min(max(mean, shortest), longest), anywhere
                 continue
             horizon = _HORIZON_PER_WAIT * longest + _HORIZON_PER_PERIOD * problem.period
-        _, waits[row], masks[row] = _search(solution, batch, row, horizon, line, stencil, battery)
+        _, waits[row], masks[row] = _search(solution, batch, row, horizon, line, battery)
 
 
 @routine
-def relative_values(
-    solution: GridSolution, batch: Batch, out: Floats, line: Line, stencil: Stencil, battery: Charging
-) -> None:
+def relative_values(solution: GridSolution, batch: Batch, out: Floats, line: Line, battery: Charging) -> None:
     """h in `out`: interpolated where the state lies among the layouts, and from the ACOE elsewhere."""
     ages, service_ages, beliefs, charges = batch
     for row in range(len(out)):
         if _is_stored(service_ages[row]):
-            place(solution.problem, (service_ages[row], beliefs[row]), 0.0, np.inf, stencil)
+            place(solution.problem, (service_ages[row], beliefs[row]), 0.0, np.inf, line.stencil)
             values = solution.values[first_row(solution.problem, charges[row]) :]
-            out[row] = value_at(solution.problem, values, ages[row], 0, stencil)
+            out[row] = value_at(solution.problem, values, ages[row], 0, line.stencil)
         else:
-            out[row], _, _ = _search(solution, batch, row, np.inf, line, stencil, battery)
+            out[row], _, _ = _search(solution, batch, row, np.inf, line, battery)
 
 
 @hot
@@ -142,40 +135,29 @@ def _with_battery(
         in_cell = (line.duration[node + 1] - line.duration[node]) / line.survival[node]
         until_recharge = -np.expm1(-rate * in_cell) / rate if rate > 0 else in_cell
         duration += line.survival[node] * np.exp(-rate * line.time[node]) * until_recharge
-    start, task = (batch.service_ages[row], batch.beliefs[row]), Pass(solution.cost_rate, True, charge, charge + 1)
-    work_back(problem, solution.values, start, batch.ages[row : row + 1], nodes, task, battery.stops, battery)
+    task = Pass(solution.cost_rate, True, charge, charge + 1)
+    work_back(problem, solution.values, batch.ages[row : row + 1], nodes, task, battery.stops, battery)
     return battery.totals[charge, 0], duration
 
 
 @routine
 def action_values(
-    solution: GridSolution,
-    batch: Batch,
-    waits: Floats,
-    masks: Ints,
-    out: Floats,
-    durations: Floats,
-    line: Line,
-    stencil: Stencil,
-    battery: Charging,
+    solution: GridSolution, batch: Batch, waits: Floats, masks: Ints, out: Floats, line: Line, battery: Charging
 ) -> None:
-    """Q* in `out`, and the steps' expected durations."""
+    """In each row of `out`: Q*, and the step's expected duration."""
     problem, values = solution.problem, solution.values
-    ages, service_ages, beliefs, _ = batch
     for row in range(len(waits)):
-        age, service_age, wait = ages[row], service_ages[row], min(waits[row], LONGEST_WAIT * problem.scale)
-        start = service_age, beliefs[row]
-        last = trace_line(problem, start, wait, True, line) - 1
+        ages, service_age, mask = batch.ages[row : row + 1], batch.service_ages[row], masks[row]
+        wait = min(waits[row], LONGEST_WAIT * problem.scale)
+        last = trace_line(problem, (service_age, batch.beliefs[row]), wait, True, line) - 1
         if battery is not None:
-            out[row], durations[row] = _with_battery(solution, batch, row, wait, masks[row], last + 1, battery)
+            out[row, 0], out[row, 1] = _with_battery(solution, batch, row, wait, mask, last + 1, battery)
             continue
-        accrue(problem.penalty, line, last + 1, ages[row : row + 1])
-        total = (
-            ageing_cost(problem.penalty, line, last, ages[row : row + 1], 0) - solution.cost_rate * line.duration[last]
-        )
+        accrue(problem.penalty, line, last + 1, ages)
+        total = ageing_cost(problem.penalty, line, last, ages, 0) - solution.cost_rate * line.duration[last]
         for node in range(last + 1):
-            total += delivery_value(problem, values, start, line, node, stencil)
-        place(problem, start, line.time[last], np.inf, stencil)
-        after = value_at(problem, values, age + line.time[last], masks[row], stencil)
-        out[row] = total + line.survival[last] * (send_cost(problem, service_age, masks[row]) + after)
-        durations[row] = line.duration[last]
+            total += delivery_value(problem, values, line, node)
+        place(problem, line.start, line.time[last], np.inf, line.stencil)
+        after = value_at(problem, values, ages[0] + line.time[last], mask, line.stencil)
+        out[row, 0] = total + line.survival[last] * (send_cost(problem, service_age, mask) + after)
+        out[row, 1] = line.duration[last]

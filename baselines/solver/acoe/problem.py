@@ -12,6 +12,8 @@ from aoi_env.scenarios.penalty import Penalty, PiecewiseLinear, Segments
 from aoi_env.scenarios.scenario import Scenario
 from baselines.solver.acoe.grid import Axes, Basis, SurvivalCurve, belief_nodes
 
+Span = tuple[int, int]  # The range of layouts that one thread works on.
+
 NO_PACKET = -1.0  # The service age of an idle route.
 LAYOUTS_PER_THREAD = 40  # Fewer are not worth handing over.
 TIE = 1e-11  # Values closer than this, in the unit of h, differ by rounding alone.
@@ -23,7 +25,7 @@ BELIEF, FIRST_FACTOR, SECOND_FACTOR = range(3)
 
 # A guide table narrows the search for a time among a law's knots. A positive float's bits rise with its value, so its
 # leading bits number the bins of a logarithmic scale.
-GUIDE_SHIFT = 42  # It leaves the exponent and ten more bits: 1024 bins to the octave.
+_GUIDE_SHIFT = 42  # It leaves the exponent and ten more bits: 1024 bins to the octave.
 _GUIDED_TIMES = (1e-6, 1e3)  # In time scales. Rarer times share the first and the last bin.
 
 # A smooth penalty is cut into pieces at the ages of the grid, and at these, in time scales, up to the longest wait.
@@ -124,13 +126,36 @@ def _lean(curve: SurvivalCurve, nodes: Floats, scale: float) -> Floats:
 
 
 def _guide(curves: list[SurvivalCurve], scale: float) -> tuple[Array, int]:
-    first, last = (np.array(_GUIDED_TIMES) * scale).view(np.int64) >> GUIDE_SHIFT
-    bin_edges = np.concatenate([[0.0], (np.arange(first + 1, last) << GUIDE_SHIFT).view(np.float64), [np.inf]])
+    first, last = (np.array(_GUIDED_TIMES) * scale).view(np.int64) >> _GUIDE_SHIFT
+    bin_edges = np.concatenate([[0.0], (np.arange(first + 1, last) << _GUIDE_SHIFT).view(np.float64), [np.inf]])
     rows, first_knot = [], 0
     for curve in curves:
         rows.append(first_knot + np.searchsorted(curve.times[1:-1], bin_edges, "right"))
         first_knot += len(curve.times)
     return np.array(rows, dtype=np.int32), int(first)
+
+
+@hot
+def locate(nodes: Floats, value: float) -> tuple[int, float]:
+    """The cell of `value` and the fraction of the way through it, clamped to the last node."""
+    low, size = 0, len(nodes) - 1
+    while size > 1:
+        half = size >> 1
+        low = low + half if nodes[low + half] <= value else low
+        size -= half
+    return low, min((value - nodes[low]) / (nodes[low + 1] - nodes[low]), 1.0)
+
+
+@hot
+def look_up(laws: Laws, law: int, time: float) -> tuple[float, float]:
+    """A law's survival function, and its integral from 0."""
+    leading_bits = int(np.float64(time).view(np.int64) >> _GUIDE_SHIFT)
+    guide_bin = min(max(leading_bits - laws.guide_start, 0), laws.guide.shape[1] - 2)
+    start = laws.guide[law, guide_bin]
+    cell, fraction = locate(laws.times[start : laws.guide[law, guide_bin + 1] + 2], time)
+    knot = start + cell
+    survival = laws.survival[knot] + fraction * (laws.survival[knot + 1] - laws.survival[knot])
+    return survival, laws.area[knot] + (time - laws.times[knot]) * (survival + laws.survival[knot]) / 2
 
 
 def _lasted(laws: Laws, axes: BeliefAxes, service_ages: Floats) -> Floats:

@@ -3,6 +3,7 @@ import pytest
 
 from aoi_env import load_scenario
 from baselines.solver.acoe import lookahead
+from baselines.solver.acoe.evaluation import Evaluation
 from baselines.solver.acoe.grid import BELIEF_SHARES, Grid, uniform_axes
 from baselines.solver.acoe.improvement import improve
 from baselines.solver.acoe.iteration import GridSolution
@@ -22,11 +23,11 @@ def test_improvement_sums_all_five_corners_of_three_routes_with_two_beliefs():
     assert count_corners(problem) == 5
 
     values = np.random.default_rng(0).uniform(1, 2, (len(problem.layouts), len(axes.ages)))
-    policy, improved = improve(problem, 2.0, values)
+    policy, improved = improve(problem, Evaluation(2.0, values))
     # The look-ahead values the same decisions, at the age 0, by an interpolation of its own.
-    expected, durations = np.empty((2, len(values)))
+    expected = np.empty((len(values), 2))
     states = lookahead.Batch(np.zeros(len(values)), problem.layouts, problem.beliefs, np.zeros(len(values), dtype=int))
     decisions = policy.wait[:, 0].copy(), policy.mask[:, 0].astype(np.int64)
     solution = GridSolution(problem, 2.0, values, policy)
-    lookahead.action_values(solution, states, *decisions, expected, durations, *lookahead.scratch_for(problem))
-    assert improved[:, 0] == pytest.approx(expected, rel=1e-9)
+    lookahead.action_values(solution, states, *decisions, expected, *lookahead.scratch_for(problem))
+    assert improved[:, 0] == pytest.approx(expected[:, 0], rel=1e-9)
