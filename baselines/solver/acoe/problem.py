@@ -12,6 +12,8 @@ from aoi_env.scenarios.penalty import Penalty, PiecewiseLinear, Segments
 from aoi_env.scenarios.scenario import Scenario
 from baselines.solver.acoe.grid import Axes, Basis, SurvivalCurve, belief_nodes
 
+Span = tuple[int, int]  # The range of layouts that one thread works on.
+
 NO_PACKET = -1.0  # The service age of an idle route.
 LAYOUTS_PER_THREAD = 40  # Fewer are not worth handing over.
 TIE = 1e-11  # Values closer than this, in the unit of h, differ by rounding alone.
@@ -23,7 +25,7 @@ BELIEF, FIRST_FACTOR, SECOND_FACTOR = range(3)
 
 # A guide table narrows the search for a time among a law's knots. A positive float's bits rise with its value, so its
 # leading bits number the bins of a logarithmic scale.
-GUIDE_SHIFT = 42  # It leaves the exponent and ten more bits: 1024 bins to the octave.
+_GUIDE_SHIFT = 42  # It leaves the exponent and ten more bits: 1024 bins to the octave.
 _GUIDED_TIMES = (1e-6, 1e3)  # In time scales. Rarer times share the first and the last bin.
 
 # A smooth penalty is cut into pieces at the ages of the grid, and at these, in time scales, up to the longest wait.
@@ -102,11 +104,6 @@ def value_unit(problem: GridProblem, cost_rate: float) -> float:
     return min(problem.slope * problem.scale, _COST_SCALE_SLACK * abs(cost_rate)) * problem.scale
 
 
-def count_layouts(nodes: int, routes: int) -> int:
-    """All patterns of service ages, less those in which no route is idle or fresh."""
-    return (nodes + 1) ** routes - (nodes - 1) ** routes
-
-
 def belief_cells(problem: GridProblem) -> int:
     return 0 if problem.belief_axes is None else problem.belief_axes.nodes.shape[1] - 1
 
@@ -116,18 +113,6 @@ def count_corners(problem: GridProblem) -> int:
     nodes. Those are the beliefs, and the service ages of all routes but one."""
     with_memory = 0 if problem.belief_axes is None else np.count_nonzero(problem.belief_axes.rates)
     return problem.layouts.shape[1] + int(with_memory)
-
-
-def memory_needed(
-    ages: int, service_ages: int, line_nodes: int, routes: int, beliefs: int = 1, charges: int = 1
-) -> float:
-    """Bytes at the peak: the linear system and the Krylov vectors for each state, the deliveries for each layout."""
-    corners = 2 * routes if beliefs > 1 else routes
-    bytes_per_state, bytes_per_line_node = 200 + 24 * corners, 6 * routes * corners
-    if charges > 1:  # In their place come the `stops` of two policies.
-        bytes_per_line_node = 2 * ages
-    layouts = float(count_layouts(service_ages, routes)) * beliefs * charges
-    return layouts * (ages * bytes_per_state + line_nodes * bytes_per_line_node)
 
 
 def _lean(curve: SurvivalCurve, nodes: Floats, scale: float) -> Floats:
@@ -141,8 +126,8 @@ def _lean(curve: SurvivalCurve, nodes: Floats, scale: float) -> Floats:
 
 
 def _guide(curves: list[SurvivalCurve], scale: float) -> tuple[Array, int]:
-    first, last = (np.array(_GUIDED_TIMES) * scale).view(np.int64) >> GUIDE_SHIFT
-    bin_edges = np.concatenate([[0.0], (np.arange(first + 1, last) << GUIDE_SHIFT).view(np.float64), [np.inf]])
+    first, last = (np.array(_GUIDED_TIMES) * scale).view(np.int64) >> _GUIDE_SHIFT
+    bin_edges = np.concatenate([[0.0], (np.arange(first + 1, last) << _GUIDE_SHIFT).view(np.float64), [np.inf]])
     rows, first_knot = [], 0
     for curve in curves:
         rows.append(first_knot + np.searchsorted(curve.times[1:-1], bin_edges, "right"))
@@ -150,9 +135,27 @@ def _guide(curves: list[SurvivalCurve], scale: float) -> tuple[Array, int]:
     return np.array(rows, dtype=np.int32), int(first)
 
 
-def _areas(curve: SurvivalCurve) -> Floats:
-    trapezoids = np.diff(curve.times) * (curve.survival[1:] + curve.survival[:-1]) / 2
-    return np.cumsum(np.append(0.0, trapezoids))
+@hot
+def locate(nodes: Floats, value: float) -> tuple[int, float]:
+    """The cell of `value` and the fraction of the way through it, clamped to the last node."""
+    low, size = 0, len(nodes) - 1
+    while size > 1:
+        half = size >> 1
+        low = low + half if nodes[low + half] <= value else low
+        size -= half
+    return low, min((value - nodes[low]) / (nodes[low + 1] - nodes[low]), 1.0)
+
+
+@hot
+def look_up(laws: Laws, law: int, time: float) -> tuple[float, float]:
+    """A law's survival function, and its integral from 0."""
+    leading_bits = int(np.float64(time).view(np.int64) >> _GUIDE_SHIFT)
+    guide_bin = min(max(leading_bits - laws.guide_start, 0), laws.guide.shape[1] - 2)
+    start = laws.guide[law, guide_bin]
+    cell, fraction = locate(laws.times[start : laws.guide[law, guide_bin + 1] + 2], time)
+    knot = start + cell
+    survival = laws.survival[knot] + fraction * (laws.survival[knot + 1] - laws.survival[knot])
+    return survival, laws.area[knot] + (time - laws.times[knot]) * (survival + laws.survival[knot]) / 2
 
 
 def _lasted(laws: Laws, axes: BeliefAxes, service_ages: Floats) -> Floats:
@@ -229,7 +232,7 @@ def build_problem(scenario: Scenario, basis: Basis, axes: Axes, belief_cells: in
         *_guide(with_parts, open_loop.time_scale),
         np.concatenate([curve.times for curve in with_parts]),
         np.concatenate([curve.survival for curve in with_parts]),
-        np.concatenate([_areas(curve) for curve in with_parts]),
+        np.concatenate([curve.areas for curve in with_parts]),
         np.array([np.interp(axes.service_ages, curve.times, curve.survival) for curve in curves]),
         np.array([_lean(curve, axes.service_ages, open_loop.time_scale) for curve in curves]),
     )
