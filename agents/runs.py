@@ -115,7 +115,7 @@ def _stored_type(field: Field[Any]) -> tuple[Any, Any]:
 
 
 _NOT_STORED = {"method", "scenario", "scenario_id", "violation", "violation_ci95", "network_gaps", "horizon"}
-_NOT_STORED |= {"sampling_rate_ci95"}
+_NOT_STORED |= {"sampling_rate_ci95", "penalty_ci95"}
 _RENAMED = {"steps": "scored_steps", "copies": "scored_copies"}  # A run has `steps` of its own.
 _STORED = {_RENAMED.get(each.name, each.name): each for each in fields(FamilyScore) if each.name not in _NOT_STORED}
 _STORED_TYPES: Any = {name: _stored_type(field) for name, field in _STORED.items()}

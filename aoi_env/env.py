@@ -33,7 +33,8 @@ class AoIEnv(Core, gym.Env[Any, Any]):
     With a `battery`, each packet takes one unit of charge, and a unit that is stored also ends the step. A send uses as
     many of its routes as there is charge for, the lowest numbers first. With no charge, the action has no effect.
 
-    Actions, by `actions`:
+    Actions, by `actions`::
+
         "pair"   MultiDiscrete: the wait bucket, and k for the routes in the bit mask k + 1 (route 1 is the lowest bit)
         "flat"   Discrete: bucket * (2^N - 1) + k
         "box"    Box in [-1, 1]: a position along the buckets, then a number for each route, which is used if that
@@ -44,19 +45,22 @@ class AoIEnv(Core, gym.Env[Any, Any]):
         "spacing-box"  Box in [-1, 1]: N positions along the spacings, N bids, and N numbers. The highest bid leads, at
                        its own spacing, and a route joins if its number is above 0.5.
 
-    Observations, by `observation`:
+    Observations, by `observation`::
+
         "raw"     float32 Box: the age, N busy flags, N service ages; with a battery, then the charge
         "scaled"  the same, with log(1 + 3x / time_scale) for each time x, and the charge over the capacity
         "dict"    the raw values under "age", "busy", "service_age" and any "charge"
 
-    What follows the state in an observation, by `knowledge`:
+    What follows the state in an observation, by `knowledge`::
+
         "state"       nothing
         "estimates"   15 features of each route's law, estimated from what the sender has seen in this episode
         "laws"        the same features of the true laws
         "deliveries"  N flags: the routes that delivered in the last step
         "belief"      for each route with a memory, the chance of each part but the first; on a busy route, at the send
 
-    Reward, by `reward`:
+    Reward, by `reward`::
+
         "centered"  (reference_rate * duration - cost) / (time_scale * cost_scale); None stands for the running rate
         "cost"      -cost
 

@@ -30,8 +30,8 @@ from baselines.scoring.estimators import reference_for
 from baselines.scoring.reference import best_rule
 
 SHORT, FULL, ON_MEMORY = 300_000, 3_000_000, 8_000_000
-# No setting was tuned on these seeds. Our PPO's settings were changed after a look at the seed 200.
-FIVE_SEEDS, THREE_SEEDS = range(200, 205), range(201, 204)
+# No setting was tuned on these seeds, but for our PPO's at the full budget, which were changed after a look at 200.
+FIVE_SEEDS, THREE_SEEDS, LATER_SEEDS = range(200, 205), range(200, 203), range(201, 204)
 STOCK = {  # By its name in a report, each method's --algo.
     "SB3 PPO": "scripts/stock_learners.py:ppo",
     "SB3 SAC": "scripts/stock_learners.py:sac",
@@ -49,7 +49,7 @@ class Plan(NamedTuple):
     algo: str
     suites: tuple[str, ...]
     budget: int
-    seeds: range = THREE_SEEDS
+    seeds: range = LATER_SEEDS
     flags: tuple[str, ...] = ()
 
     @property
@@ -66,7 +66,9 @@ class Plan(NamedTuple):
 def plans() -> Iterator[Plan]:
     for budget in (SHORT, FULL):
         yield from (Plan(method, algo, ("core", "extended"), budget, FIVE_SEEDS) for method, algo in STOCK.items())
-        yield from (Plan(method, algo, ("core", "extended"), budget) for method, algo in OURS.items())
+        for method, algo in OURS.items():
+            seeds = LATER_SEEDS if (algo, budget) == ("ppo", FULL) else THREE_SEEDS
+            yield Plan(method, algo, ("core", "extended"), budget, seeds)
     yield from (Plan(method, algo, ("hard",), FULL) for method, algo in (STOCK | OURS).items())
     without_memory = [name for name in SUITES["hard"].scenarios if not load_scenario(name).longest_memory]
     for budget in (3000, 30_000):

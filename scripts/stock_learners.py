@@ -60,7 +60,7 @@ def train(
 
 
 def ppo(scenario: Any, steps: int, seed: int, **changes: Any) -> Scores:
-    settings = {"copies": 512, "n_steps": 16, "batch_size": 2048, "n_epochs": 2, "gae_lambda": 0.6}
+    settings: dict[str, Any] = {"copies": 512, "n_steps": 16, "batch_size": 2048, "n_epochs": 2, "gae_lambda": 0.6}
     if steps < SHORT_BUDGET:
         settings = {"copies": 128, "n_steps": 8, "batch_size": 512, "n_epochs": 4, "gae_lambda": 0.3}
     settings |= {"learning_rate": 4e-3, "gamma": 0.98, "ent_coef": 0.04, "policy_kwargs": dict(PPO_POLICY)}

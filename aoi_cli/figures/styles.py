@@ -1,10 +1,9 @@
 """The colour and the dashes that stand for a policy or a method. No two in a figure share either."""
 
 from collections.abc import Iterable
+from colorsys import hsv_to_rgb
 from itertools import count
 from typing import Any
-
-from matplotlib.colors import hsv_to_rgb, to_hex
 
 from baselines import RULES
 
@@ -29,7 +28,7 @@ _DASHES, _DOT, _SPACE = (4, 1, 9), 1, 1.3  # In widths of the line.
 
 def _style(number: int) -> dict[str, Any]:
     """The first line is solid. The others have a dash of one of a few lengths, and more and more dots after it."""
-    colour = _COLOURS[number] if number < len(_COLOURS) else to_hex(hsv_to_rgb((number * _HUE_STEP % 1, 0.9, 0.65)))
+    colour = _COLOURS[number] if number < len(_COLOURS) else hsv_to_rgb(number * _HUE_STEP % 1, 0.9, 0.65)
     dots, length = divmod(number - 1, len(_DASHES))
     pattern = (_DASHES[length], _SPACE, *(_DOT, _SPACE) * dots)
     if dots and pattern[0] == _DOT:  # Dots after a dot would look like any other dotted line, so they come in groups.

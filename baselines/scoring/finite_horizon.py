@@ -167,6 +167,7 @@ class FiniteHorizon:
             worst_network=self._networks[worst].name,
             network_gaps=tuple(gaps.tolist()),
             horizon=self.horizon,
+            penalty_ci95=math.nan,
             regret=tuple((excess_by_span / reference_costs[:, None]).mean(axis=0).cumsum().tolist()),
             **scenario_fields(self.scenario),
             **fields,

@@ -31,7 +31,7 @@ class Score(Performance, _InOrder):
     """A `Performance`, and how far it is from the optimum. Costs and times are in the scenario's unit.
 
     `Performance` describes `cost`, `age`, `route_shares`, `diverged`, `warning`, `sampling_rate`, `sampling_rate_ci95`,
-    `peak_age`, `violation`, `violation_ci95` and `penalty`.
+    `peak_age`, `violation`, `violation_ci95`, `penalty` and `penalty_ci95`.
 
     Attributes:
         gap: `cost` over the reference's cost, minus 1. It is never clipped. The reference is the optimum, or where

@@ -60,7 +60,7 @@ class Performance:
         violation_ci95: The half-width of the 95% interval on that share, in the same form.
         penalty: The mean penalty, which is the cost without that of the sends. Without a penalty, it is `age`.
         sampling_rate_ci95: The half-width of the 95% interval on `sampling_rate`; 0 for a formula.
-        penalty_ci95: The same for `penalty`.
+        penalty_ci95: The same for `penalty`. It is not measured on a family.
     """
 
     cost: float

@@ -74,7 +74,7 @@ class Grid:
     Args:
         step: Δt, the distance between nodes.
         max_age: y_max, the largest age; at least 4 steps.
-        waits: |Θ|, the number of waits that are tried; from 4 to 100,000.
+        waits: The number of waits that are tried, the size of the paper's Θ; from 4 to 100,000.
 
     Raises:
         InputError: If a value is out of its range.

@@ -65,6 +65,19 @@ def test_a_suite_stands_for_its_scenarios_and_its_budget_unless_steps_are_given(
     assert budgets("many-routes", "--steps", 7) == {"Quad": 7, "Constellation": 7}
 
 
+@pytest.mark.parametrize(("words", "knowledge"), [(["hard"], "state"), (["memory"], "belief")])
+def test_the_hard_suite_withholds_the_belief_from_our_learners(aoi, monkeypatch, words, knowledge):
+    planned = []
+
+    def note_only(jobs, *_):
+        planned.extend(job for job in jobs if job.scenario.name == "Handover")
+        return [Outcome(job, "failed", "not run") for job in jobs]
+
+    monkeypatch.setattr("aoi_cli.commands.training.run_jobs", note_only)
+    aoi("sweep", *words, "--seeds", 1, code=1)
+    assert [job.settings.resolved(job.scenario).knowledge for job in planned] == [knowledge]
+
+
 def test_the_manual_lists_each_suite_as_it_is():
     page = (Path(__file__).parents[3] / "docs" / "benchmark.md").read_text(encoding="utf-8")
     for name, suite in SUITES.items():
