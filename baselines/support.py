@@ -51,7 +51,7 @@ WAITING_FORMULAS = Support(
 )
 TRUE_VALUES = Support(
     "true values",
-    "route prices, preemption cost, budget, penalty, 4 to 8 routes, memory, large memory, battery",
+    "route prices, preemption cost, budget, penalty, 4 to 8 routes, memory, large memory, battery, large battery",
     dict.fromkeys(_IN_REPLAY, "An observation does not tell the place in the trace. Turn replay off.")
     | {
         Feature.FAMILY: "An observation does not tell the network. Make an env of one of them.",

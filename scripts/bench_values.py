@@ -34,7 +34,7 @@ def main() -> None:
             observations, *_ = envs.step(envs.action_space.sample())
         true_values(agent, envs, observations[:1], gamma=0, rollouts=1)  # It solves and compiles, if need be.
         started = time.process_time()
-        sharp = true_values(agent, envs, observations, gamma=options.gamma, rollouts=ROLLOUTS)
+        sharp = true_values(agent, envs, observations, gamma=options.gamma, rollouts=ROLLOUTS, control_variate=True)
         halfway = time.process_time()
         plain = true_values(
             agent, envs, observations, gamma=options.gamma, rollouts=PLAIN_ROLLOUTS, control_variate=False, seed=1

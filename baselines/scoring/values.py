@@ -192,7 +192,7 @@ def true_values(
     deterministic: bool | None = None,
     rollouts: int | None = None,
     max_steps: int = 2048,
-    control_variate: bool = True,
+    control_variate: bool | None = None,
     seed: int = 0,
 ) -> Values:
     """The expected return of an agent's own policy from each observation, to set beside a critic's outputs.
@@ -206,9 +206,10 @@ def true_values(
             agent's own rate per unit time, and the start state has the value 0.
         discount_by: "step"; or "time", for a factor of `gamma` ** duration after each step's reward.
         deterministic: Passed on to the agent. A critic of PPO or SAC is that of the policy that samples: give False.
-        rollouts: From each observation, rounded up to a multiple of 16. By default 32, or 256 without an optimum.
+        rollouts: From each state, rounded up to a multiple of 16. By default 32, or 256 without a control variate.
         max_steps: The limit on a rollout that is slow to forget its start.
-        control_variate: Whether to solve the scenario, where that can be done, and so cut the variance.
+        control_variate: Whether to solve the scenario, where that can be done, and so cut the variance. By default
+            that is done except with a battery, where plain rollouts reach the same precision sooner.
         seed: The same seed gives the same result if the agent is deterministic.
 
     Returns:
@@ -234,8 +235,9 @@ def true_values(
     if deterministic is None and policy.may_sample:
         warn_user("these are the values of the agent's greedy policy. Is that meant? Give deterministic=True or False.")
     keywords, optimum = _env_keywords(convert, policy, gamma, by_time), None
-    with suppress(NeverSend, NotConverged):
-        optimum = true_optimum(scenario) if control_variate else None
+    if control_variate or (control_variate is None and not scenario.battery):
+        with suppress(NeverSend, NotConverged):
+            optimum = true_optimum(scenario)
     in_each_group = math.ceil((rollouts or (_ROLLOUTS if optimum else _PLAIN_ROLLOUTS)) / _GROUPS)
     runs = _Rollouts(policy, convert, keywords, optimum, gamma, by_time, in_each_group, np.random.default_rng(seed))
     (value, ci95), steps = np.full((2, len(states.age)), np.nan), _FIRST_STEPS

@@ -28,13 +28,13 @@ def small(tmp_path):
 def test_a_scan_bisects_the_capacity_in_whole_numbers(is_log, first_on_route_2):
     axis, tried = scan.Axis("battery.capacity", (1.0, 10.0, 30.0), is_log), []
 
-    def preference(base, values, name):
-        tried.append(values[axis.key])
-        return Preference((1 + (values[axis.key] >= first_on_route_2),))
+    def trial(base, key, value, name):
+        tried.append(value)
+        return scan.Trial(value, None, Preference((1 + (value >= first_on_route_2),)))
 
-    points = [scan.ScanPoint({}, preferences={"optimum": preference(0, {axis.key: at}, "")}) for at in axis.values]
-    scorer, workers = SimpleNamespace(names=["optimum"], preference=preference), SimpleNamespace(count=1)
-    _, (crossing,) = scan._bisect(workers, load_scenario("Harvest"), axis, scorer, points)
+    points = [scan.ScanPoint({}, preferences={"optimum": trial(0, "", at, "").preference}) for at in axis.values]
+    scorer, workers = SimpleNamespace(names=["optimum"], trial=trial), SimpleNamespace(count=1)
+    (crossing,) = scan._bisect(workers, load_scenario("Harvest"), axis, scorer, points).crossings
     assert (crossing.low, crossing.value, crossing.high) == (first_on_route_2 - 1, first_on_route_2, first_on_route_2)
     assert all(value.is_integer() for value in tried) and len(set(tried)) == len(tried) <= 9
 
