@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from aoi_cli.report.remarks import is_within_budget
-from aoi_cli.scores import LEAST_SHOWN, WORTH_SHOWING
+from aoi_cli.scores import LEAST_SHOWN
 from aoi_cli.sheets import FORMAT_VERSION
 from aoi_cli.terminal import figure, plain
 
@@ -35,6 +35,10 @@ _BREAK = re.compile(r"(?<=[_=/:])(?=.)|(?<=-)(?=[^-])")  # Where a word may be b
 _LONGEST_PIECE = 14  # A longer one would run into the next column, so it may be broken anywhere.
 _LIGATURE = re.compile(r"([-',])(?=\1)")  # TeX would set -- as one dash.
 _RULES = "".join(rf"\providecommand{{\{name}rule}}{{\hline}}" for name in ("top", "mid", "bottom"))
+_MACROS = (  # A score's half-width, and the second line of a cell.
+    r"\def\aoinoise#1{\allowbreak\,{\fontsize{6}{9}\selectfont$\pm$#1}}"
+    r"\def\aoibelow#1{\par{\fontsize{7}{9}\selectfont #1}}"
+)
 
 
 def _character(char: str) -> str:
@@ -57,31 +61,30 @@ def escaped(text: str) -> str:
     return " ".join(map(_word, unicodedata.normalize("NFC", plain(text)).split(" ")))
 
 
-def _percent(gap: float, mark: str = "", decimals: int = 2) -> str:
+def _percent(gap: float, mark: str = "") -> str:
     if not math.isfinite(gap):
         return "--" if math.isnan(gap) else r"$\infty$"
-    number = f"{100 * gap:.{decimals}f}".replace("-", "$-$")
+    number = f"{100 * gap:.2f}".replace("-", "$-$")
     return f"{_MARKS[mark]}{{{number}}}" if mark else number
 
 
-def _plus_or_minus(half_width: float) -> str:
-    return rf"\,{{\fontsize{{6}}{{9}}\selectfont$\pm${100 * max(half_width, LEAST_SHOWN):.2f}}}"
+def _with_noise(gap: float, mark: str, half_width: float) -> str:
+    noise = rf"\aoinoise{{{100 * max(half_width, LEAST_SHOWN):.2f}}}" if math.isfinite(gap) and half_width > 0 else ""
+    return _percent(gap, mark) + noise
 
 
 def _span(low: float, high: float) -> str:
-    """Gaps above 10% lose a decimal, so that the span fits its column."""
-    ends = (_percent(end, decimals=2 if high < 0.1 else 1) for end in (low, high))
-    return (" to " if low < 0 else r"--\allowbreak{}").join(ends)
+    return _percent(low) + (" to " if low < 0 else "--") + _percent(high)
 
 
 def _line(name: str, *cells: str) -> str:
     """`name` and the cells are LaTeX. In a column of the kind p, the usual end of a line would not end the row."""
     centered = (rf"\centering {cell}\strut" for cell in cells)
-    return " & ".join([rf"\raggedright\hangindent 1em {name}\strut", *centered]) + r" \tabularnewline"
+    return " & ".join([rf"\raggedright\hangindent 1em {name}\strut", *centered]) + r" \tabularnewline[2pt]"
 
 
 def _below(*asides: str) -> str:
-    return rf"\par{{\fontsize{{7}}{{9}}\selectfont {', '.join(asides)}}}" if asides else ""
+    return rf"\aoibelow{{{', '.join(asides)}}}" if asides else ""
 
 
 def _failures(row: dict[str, Any]) -> list[str]:
@@ -95,8 +98,7 @@ def _cell(section: dict[str, Any], row: dict[str, Any]) -> str:
     asides = [_span(row["best_gap"], row["worst_gap"])] if row["seeds"] > 1 else []
     if section["reference"].kind != "optimum":
         asides.append(f"cost {figure(row['median_cost'])}")
-    noise = _plus_or_minus(row["gap_ci95"]) if math.isfinite(row["median_gap"]) and row["gap_ci95"] > 0 else ""
-    return _percent(row["median_gap"], row["mark"]) + r"\allowbreak" + noise + _below(*asides, *_failures(row))
+    return _with_noise(row["median_gap"], row["mark"], row["gap_ci95"]) + _below(*asides, *_failures(row))
 
 
 def _scenario_column(section: dict[str, Any], names: list[str]) -> list[str]:
@@ -104,8 +106,7 @@ def _scenario_column(section: dict[str, Any], names: list[str]) -> list[str]:
     reference, rules = section["reference"], section["rows"][0]
     origin = [] if reference.kind == "optimum" else [f"from the best known cost, {figure(reference.cost)}"]
     cells = {row["method"]: _cell(section, row) for row in section["rows"]}
-    noise = _plus_or_minus(rules["best_rule_gap_ci95"]) if rules["best_rule_gap_ci95"] >= WORTH_SHOWING else ""
-    rule = _percent(rules["best_rule_gap"], section["rule_mark"]) + r"\allowbreak" + noise
+    rule = _with_noise(rules["best_rule_gap"], section["rule_mark"], rules["best_rule_gap_ci95"])
     heading = escaped(section["name"]) + _below(*origin)
     return [heading, *(cells.get(name, "--") for name in names), rule + _below(escaped(rules["best_rule"]))]
 
@@ -121,7 +122,7 @@ def _mean_column(overall: list[dict[str, Any]], names: list[str], scenarios: int
 
 def _conditions(rows: list[dict[str, Any]]) -> Iterator[str]:
     """What a comparison of these runs must take into account."""
-    seeds = "/".join(map(str, sorted({row["seeds"] for row in rows})))
+    seeds = " or ".join(map(str, sorted({row["seeds"] for row in rows})))
     yield "1 seed" if seeds == "1" else f"{seeds} seeds"
     steps = {row["budget"] if is_within_budget(row["steps"], row["budget"]) else row["steps"] for row in rows}
     yield " or ".join(sorted(f"{count:,}" if count else "an unknown number of" for count in steps)) + " steps"
@@ -146,6 +147,7 @@ def latex_table(names: list[str], sections: list[dict[str, Any]], overall: list[
     lines = [
         f"% From `aoi report`, format_version {FORMAT_VERSION}. With booktabs loaded, it has that package's rules.",
         rf"\begingroup\fontsize{{8}}{{9}}\selectfont\setlength{{\tabcolsep}}{{0pt}}{_RULES}",
+        _MACROS,
         r"\begin{tabular}{" + "".join(rf"p{{{width:.4f}\linewidth}}" for width in widths) + "}",
     ]
     for start in range(0, len(columns), side_by_side):
