@@ -78,6 +78,8 @@ def _settings(algo: str, seed: int, steps: int | None, overrides: list[str]) -> 
 
 def _maker(algo: str, steps: int | None, overrides: list[str]) -> Callable[[int, Suite], Settings | Learner]:
     """A function from a seed and a suite to a run's settings. A user's code is read here, once for all runs."""
+    if algo == "planner":  # It has none of the settings that a suite gives to the others.
+        return lambda seed, suite: _settings(algo, seed, steps or suite.steps, overrides)
     if not _is_users(algo):
         return lambda seed, suite: _settings(algo, seed, steps or suite.steps, [*suite.settings, *overrides])
     (code, function), options = find_learner(algo), _values(overrides)

@@ -78,6 +78,10 @@ def test_the_hard_suite_withholds_the_belief_from_our_learners(aoi, monkeypatch,
     assert [job.settings.resolved(job.scenario).knowledge for job in planned] == [knowledge]
 
 
+def test_the_planner_is_refused_on_the_hard_suite_for_handovers_memory(aoi):
+    assert "memory" in aoi("sweep", "hard", "--algo", "planner", "--steps", 3000, code=2)
+
+
 def test_the_manual_lists_each_suite_as_it_is():
     page = (Path(__file__).parents[3] / "docs" / "benchmark.md").read_text(encoding="utf-8")
     for name, suite in SUITES.items():
