@@ -3,7 +3,7 @@
     python scripts/make_references.py runs/references
 
 Run it in the project's folder. A sweep whose command is among the shipped ones is kept, unless --anew names it.
-All of them take about twelve hours of one core. Finished runs are skipped, so it can be stopped and started again.
+All of them take about seven hours of one core. Finished runs are skipped, so it can be stopped and started again.
 It prints the tables for docs/results.md.
 """
 
@@ -29,7 +29,7 @@ from baselines import rule
 from baselines.scoring.estimators import reference_for
 from baselines.scoring.reference import best_rule
 
-SHORT, FULL, ON_MEMORY = 300_000, 3_000_000, 8_000_000
+SHORT, FULL = 300_000, 3_000_000
 # No setting was tuned on these seeds, but for our PPO's at the full budget, which were changed after a look at 200.
 FIVE_SEEDS, THREE_SEEDS, LATER_SEEDS = range(200, 205), range(200, 203), range(201, 204)
 STOCK = {  # By its name in a report, each method's --algo.
@@ -50,7 +50,6 @@ class Plan(NamedTuple):
     suites: tuple[str, ...]
     budget: int
     seeds: range = LATER_SEEDS
-    flags: tuple[str, ...] = ()
 
     @property
     def scenarios(self) -> list[str]:
@@ -59,7 +58,7 @@ class Plan(NamedTuple):
     @property
     def command(self) -> str:
         seeds = f"{self.seeds[0]}-{self.seeds[-1]}"
-        flags = ["--algo", self.algo, "--seeds", seeds, "--steps", str(self.budget), *self.flags]
+        flags = ["--algo", self.algo, "--seeds", seeds, "--steps", str(self.budget)]
         return shlex.join(["aoi", "sweep", *self.suites, *flags])
 
 
@@ -73,9 +72,6 @@ def plans() -> Iterator[Plan]:
     without_memory = [name for name in SUITES["hard"].scenarios if not load_scenario(name).longest_memory]
     for budget in (3000, 30_000):
         yield Plan(f"planner, {budget:,} steps", "planner", ("core", "extended", *without_memory), budget)
-    yield Plan("aoi-env PPO", "ppo", ("memory",), ON_MEMORY, flags=("--set", "knowledge=state"))
-    yield Plan("aoi-env PPO with the belief", "ppo", ("memory",), ON_MEMORY)
-    yield Plan("SB3 PPO on frames", "scripts/stock_learners.py:ppo_on_frames", ("memory",), ON_MEMORY)
 
 
 def rounded(value: Any) -> Any:
@@ -161,7 +157,7 @@ def main() -> None:
     content = references.References(sweeps=sweeps).model_dump(exclude_defaults=True)
     record = {"format_version": runs.FORMAT_VERSION} | rounded(content)
     write_text(references.FILE, json.dumps(record, separators=(",", ":")) + "\n")
-    for budget in (FULL, SHORT, ON_MEMORY):
+    for budget in (FULL, SHORT):
         print(*(f"| {' | '.join(row)} |" for row in table(sweeps, budget)), "", sep="\n")
 
 

@@ -30,7 +30,6 @@ _ACCENTS = dict(
 # The columns of gaps that fit side by side on a narrow page: under short headings, and under any others.
 _MOST_COLUMNS, _SHORT_HEADING, _FEWER_COLUMNS = 7, 9, 5
 _NAME_WIDTH, _GAPS_WIDTH, _WIDEST_COLUMN = 0.22, 0.775, 0.2  # As shares of the line.
-_MARKS = {"best": r"\textbf", "tied": r"\underline", "": ""}
 _BREAK = re.compile(r"(?<=[_=/:])(?=.)|(?<=-)(?=[^-])")  # Where a word may be broken at the end of a line.
 _LONGEST_PIECE = 14  # A longer one would run into the next column, so it may be broken anywhere.
 _LIGATURE = re.compile(r"([-',])(?=\1)")  # TeX would set -- as one dash.
@@ -64,8 +63,8 @@ def escaped(text: str) -> str:
 def _percent(gap: float, mark: str = "") -> str:
     if not math.isfinite(gap):
         return "--" if math.isnan(gap) else r"$\infty$"
-    number = f"{100 * gap:.2f}".replace("-", "$-$")
-    return f"{_MARKS[mark]}{{{number}}}" if mark else number
+    number = f"${100 * gap:.2f}$"
+    return {"best": rf"{{\boldmath{number}}}", "tied": rf"\underline{{{number}}}"}.get(mark, number)
 
 
 def _with_noise(gap: float, mark: str, half_width: float) -> str:

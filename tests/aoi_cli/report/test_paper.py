@@ -242,7 +242,7 @@ def test_the_table_with_all_references_fits_a_small_page_and_tells_of_unequal_te
     aoi("report", "--references", "--latex", "table.tex")
     table = Path("table.tex").read_text("ascii")
     assert "other (1 seed, 2,000,000 steps, told the reference's cost)" in table
-    assert table.count(r"\textbf{") == 7 + 1  # One in each scenario, and one in the notes.
+    assert table.count(r"\boldmath") == 7  # One in each scenario.
     for preamble in PREAMBLES:
         compile_paper(preamble)
 
@@ -261,9 +261,9 @@ def test_the_table_and_the_figures_compile_into_a_paper_and_are_never_replaced_u
     assert [name.rpartition("-")[2] for name in figures] == ["curves.pdf", "maps.pdf", "figures/profile.pdf"]
     table, low, high = Path("table.tex").read_text("ascii"), 100 * scored().gap, 100 * scored(bucket=31).gap
     own = 100 * np.hypot(scored().gap_ci95, scored(bucket=31).gap_ci95) / 2**0.5
-    cell = rf"{(low + high) / 2:.2f}}}?\\aoinoise{{{own:.2f}}}\\aoibelow{{{low:.2f}--{high:.2f}}}"
+    cell = rf"{(low + high) / 2:.2f}\$}}?\\aoinoise{{{own:.2f}}}\\aoibelow{{\${low:.2f}\$--\${high:.2f}\$}}"
     assert len(re.findall(cell, table)) == len(AWKWARD)
-    assert re.search(r"stops the clock \(1 seed\).*infty.* 1 diverged", table) and "Medians of 2 seeds" in table
+    assert re.search(r"stops the clock \(1 seed\).*infty.*{1 diverged}", table) and "Medians of 2 seeds" in table
     pictures = "".join(rf"\pdfximage width 9cm{{{name}}}\noindent\pdfrefximage\pdflastximage\par" for name in figures)
     compile_paper(PREAMBLES[0], pictures)
     for flag, name in (("--latex", "table.tex"), ("--figures", "figures")):

@@ -16,8 +16,9 @@ from agents import runs
 from agents.results import save_result
 from agents.sweep.suites import SUITES
 from aoi_cli.figures.plots import COLOURS
+from aoi_cli.figures.styles import line_styles
 from aoi_cli.report import references
-from aoi_cli.report.curves import curves_figure, line_styles
+from aoi_cli.report.curves import curves_figure
 from aoi_cli.report.entries import Entry
 from aoi_cli.report.methods import renamed
 from aoi_cli.report.remarks import cautions, on_references
@@ -31,6 +32,8 @@ ROOT = Path(__file__).parents[3]
 METHODS = ("SB3 PPO", "SB3 SAC", "SB3 DQN", "aoi-env PPO", "aoi-env SAC", "Q-learning")
 SCENARIOS = (*SUITES["core"].scenarios, *SUITES["extended"].scenarios)
 SHORT, FULL = 300_000, 3_000_000
+HARD = SUITES["hard"].scenarios
+PLANNERS = {"planner, 3,000 steps": 3000, "planner, 30,000 steps": 30_000}
 
 
 @cache
@@ -51,35 +54,49 @@ def manuals_table(budget):
     return {row[0]: dict(zip(heading[1:], row[1:], strict=True)) for row in rows}
 
 
-def test_each_method_has_five_whole_runs_on_both_suites_at_both_budgets_in_under_a_megabyte():
-    assert set(shipped()) == {
-        (steps, name, method) for steps in (SHORT, FULL) for name in SCENARIOS for method in METHODS
+def test_each_method_has_whole_runs_on_its_suites_in_under_two_megabytes():
+    expected = {(steps, name, method) for steps in (SHORT, FULL) for name in SCENARIOS for method in METHODS}
+    expected |= {(FULL, name, method) for name in HARD for method in METHODS}
+    expected |= {
+        (steps, name, method) for method, steps in PLANNERS.items() for name in {*SCENARIOS, *HARD} - {"Handover"}
     }
+    assert set(shipped()) == expected
     for (budget, _, _), entries in shipped().items():
-        assert len({entry.seed for entry in entries}) == len(entries) == 5
+        assert len({entry.seed for entry in entries}) == len(entries) >= 3
         for entry in entries:
             assert entry.result.steps == pytest.approx(budget, rel=0.02) and len(entry.curve) >= 3
             assert entry.keywords["told_optimum"] is False and f"--steps {budget}" in entry.command
             assert entry.result.gap == pytest.approx(entry.result.cost / entry.result.reference.cost - 1, abs=1e-5)
     for sweep in runs.read_record(references.FILE, references.References).sweeps:
-        assert {"aoi-env", "numpy", "stable-baselines3", "torch"} <= sweep.versions.keys()
-    assert references.FILE.stat().st_size < 1_000_000
+        assert {"aoi-env", "numpy"} <= sweep.versions.keys() and ("torch" in sweep.versions or sweep.budget < SHORT)
+    assert references.FILE.stat().st_size < 2_000_000
+
+
+@pytest.mark.parametrize("name", HARD)
+@pytest.mark.parametrize("method", METHODS)
+def test_on_the_hard_suite_no_model_free_reference_is_near_the_optimum_and_each_score_is_sharp(name, method):
+    for entry in shipped()[FULL, name, method]:
+        assert entry.result.gap >= 0.02 and entry.result.gap_ci95 < entry.result.gap / 4
+        assert entry.keywords["knowledge"] == "state"
 
 
 @pytest.mark.parametrize("budget", [SHORT, FULL])
 def test_the_manuals_table_has_the_shipped_medians(budget):
     table = manuals_table(budget)
-    assert tuple(table) == SCENARIOS
+    assert tuple(table) == SCENARIOS + HARD * (budget == FULL)
     for name, row in table.items():
-        for method in METHODS:
-            gaps = [entry.result.gap for entry in shipped()[budget, name, method]]
+        for method in list(row)[1:]:
+            gaps = [entry.result.gap for entry in shipped().get((PLANNERS.get(method, budget), name, method), ())]
+            if not gaps:
+                assert row[method] == ""
+                continue
             median, diverged = 100 * statistics.median(gaps), sum(map(math.isinf, gaps))
             expected = f"{median:.2f}".replace("inf", "∞").replace("-", "−") + (f" ({diverged})" if diverged else "")
             assert row[method] == expected, (name, method)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", SCENARIOS)
+@pytest.mark.parametrize("name", SCENARIOS + HARD)
 def test_the_shipped_gaps_are_from_todays_optimum(name):
     reference = reference_for(name)
     for entries in (each for key, each in shipped().items() if key[1] == name):
@@ -129,7 +146,7 @@ def beside(folder):
     for _, methods in gather([folder], with_references=True)[0]:
         for method in methods:
             by_name[method.name].append(method)
-            if method.is_shipped:
+            if method.is_shipped and "planner" not in method.name:
                 (budget,) = {entry.budget for entry in method.entries}
                 budgets[method.scenario_name].append(budget)
     return dict(budgets), " ".join(on_references(by_name))
@@ -173,20 +190,30 @@ def test_a_reference_is_drawn_as_the_median_of_its_seeds_and_the_users_method_ke
     save(method="zzz")
     ((_, methods),) = gather([tmp_path], with_references=True)[0]
     styles = line_styles(method.name for method in methods)
-    (axes,) = curves_figure(methods, styles, reference_for("S3"), "timeout", 0.04).axes
+    (axes,) = curves_figure(methods[1:], styles, reference_for("S3"), "timeout", 0.04).axes
     assert styles["zzz"]["color"] == COLOURS[0]
-    for line, method in zip(axes.lines[:6], methods[1:], strict=True):
+    for line, method in zip(axes.lines[:8], methods[1:], strict=True):
         gaps = [[point.gap for point in entry.curve] for entry in method.entries]
-        assert line.get_label() == method.name and line.get_ydata().tolist() == np.median(gaps, axis=0).tolist()
+        medians = np.median(gaps, axis=0).tolist()
+        assert line.get_label() == method.name
+        assert line.get_ydata().tolist() == ([medians[-1]] * 2 if "planner" in method.name else medians)
 
 
-def test_without_runs_all_the_references_are_shown_and_draw_no_caution():
+def test_references_can_be_chosen_by_a_part_of_their_names(save, tmp_path):
+    save()
+    ((_, methods),) = gather([tmp_path], with_references=True, chosen=["sb3 p", "30,000"])[0]
+    assert [method.name for method in methods] == ["mine", "reference: SB3 PPO", "reference: planner, 30,000 steps"]
+    with pytest.raises(InputError, match=r"--reference td3: .* reference: SB3 PPO"):
+        gather([tmp_path], with_references=True, chosen=["td3"])
+
+
+def test_without_runs_all_the_references_are_shown_and_each_kept_to_its_budget():
     groups, left_out = gather([], with_references=True)
     by_name = defaultdict(list)
     for method in (method for _, methods in groups for method in methods):
         by_name[method.name].append(method)
-    assert [len(each) for each in by_name.values()] == [len(SCENARIOS)] * 12
-    assert not left_out and not [*cautions(by_name)]
+    assert sum(map(len, by_name.values())) == len(shipped()) and len(by_name) == 2 * len(METHODS) + len(PLANNERS)
+    assert not left_out and not any("budget" in caution or "no figure" in caution for caution in cautions(by_name))
 
 
 @pytest.mark.slow
@@ -194,7 +221,10 @@ def test_the_report_sets_the_references_beside_a_users_run_only_if_asked(save, a
     save()
     assert [row["method"] for row in aoi("report", "--json")["summary"]] == ["mine"]
     summary = aoi("report", "--references", "--latex", "table.tex", "--overwrite", "--json")["summary"]
-    assert [row["method"] for row in summary] == ["mine", *sorted(f"reference: {method}" for method in METHODS)]
+    assert [row["method"] for row in summary] == [
+        "mine",
+        *sorted(f"reference: {method}" for method in (*METHODS, *PLANNERS)),
+    ]
     for row in summary[1:]:
         shown = manuals_table(FULL)["S3"][row["method"].removeprefix("reference: ")].split()[0]
         assert f"{100 * row['median_gap']:.2f}" == shown and f"${shown}$" in Path("table.tex").read_text()

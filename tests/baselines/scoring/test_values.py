@@ -53,7 +53,7 @@ def assert_covers(result, truth, truth_ci95=0.0):
 @pytest.mark.parametrize(("gamma", "by"), [(0, "step"), (0.9, "step"), (0.999, "step"), (0.9, "time"), (1, "step")])
 def test_the_intervals_cover_a_closed_form(gamma, by, control_variate):
     env, observations = AoIVectorEnv(64, ONE_ROUTE, actions="exact", reward="cost"), one_route_observations(16)
-    options = {"discount_by": by, "control_variate": control_variate, "rollouts": 32 if control_variate else 64}
+    options = {"discount_by": by, "control_variate": control_variate, "rollouts": 64}
     result = true_values(update_or_wait, env, observations, gamma=gamma, **options)
     truth = closed_form(observations, gamma, by == "time")
     assert_covers(result, truth)
