@@ -77,7 +77,7 @@ def on_references(methods: ByName) -> Iterator[str]:
     shipped = [method for method in every if method.is_shipped]
     covered = {method.scenario_name for method in shipped}
     if bare := dict.fromkeys(method.scenario_name for method in every if method.scenario_name not in covered):
-        yield f"There are no references for {', '.join(bare)}. They cover the suites core, extended and hard, unchanged."
+        yield f"There are no references for {', '.join(bare)}. They cover the suites core, extended and hard."
     if not shipped:
         return
     matched = [method for method in shipped if not method.entries[0].has_own_budget]
