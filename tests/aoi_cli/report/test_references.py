@@ -54,7 +54,7 @@ def manuals_table(budget):
     return {row[0]: dict(zip(heading[1:], row[1:], strict=True)) for row in rows}
 
 
-def test_each_method_has_whole_runs_on_its_suites_in_under_two_megabytes():
+def test_each_method_has_whole_runs_on_its_suites_in_under_a_megabyte():
     expected = {(steps, name, method) for steps in (SHORT, FULL) for name in SCENARIOS for method in METHODS}
     expected |= {(FULL, name, method) for name in HARD for method in METHODS}
     expected |= {
@@ -69,7 +69,7 @@ def test_each_method_has_whole_runs_on_its_suites_in_under_two_megabytes():
             assert entry.result.gap == pytest.approx(entry.result.cost / entry.result.reference.cost - 1, abs=1e-5)
     for sweep in runs.read_record(references.FILE, references.References).sweeps:
         assert {"aoi-env", "numpy"} <= sweep.versions.keys() and ("torch" in sweep.versions or sweep.budget < SHORT)
-    assert references.FILE.stat().st_size < 2_000_000
+    assert references.FILE.stat().st_size < 1_000_000
 
 
 @pytest.mark.parametrize("name", HARD)
