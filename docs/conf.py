@@ -49,7 +49,7 @@ def _api_entries() -> str:
         if name not in aoi_env.__all__ and not (inspect.isclass(value) and value.__module__.startswith("agents.")):
             continue
         if inspect.isclass(value):
-            members = ":inherited-members: Env, VectorEnv, VecEnv, BaseModel, BaseCallback, RolloutBuffer, tuple, int"
+            members = ":inherited-members: Env, VectorEnv, VecEnv, BaseModel, BaseCallback, BaseBuffer, tuple, int"
             entries.append(f".. autoclass:: aoi_env.{name}\n   :members:\n   {members}, BaseException, StatePolicy")
         elif callable(value):
             entries.append(f".. autofunction:: aoi_env.{name}")
