@@ -17,6 +17,9 @@ _BOLD: dict[str, Any] = {"linewidth": 2, "marker": "."}
 _BEHIND: dict[str, Any] = {"linewidth": 1.1, "zorder": 1.9}  # A reference must not hide the user's.
 _MILLION = 1e6
 _FEW_STEPS = 1000  # A user's curve that starts sooner needs a logarithmic axis to be seen.
+# One wild checkpoint would flatten all the curves. So the axis ends at this multiple of the highest last gap, or at
+# the second number if that is higher.
+_HEADROOM, _LEAST_CUT = 5, 1.0
 _BRIEF = 0.05  # A reference that ends within this share of a linear axis is drawn as a level line, at its last gap.
 
 
@@ -60,7 +63,9 @@ def curves_figure(
     axes.axhline(rule_gap, color="black", linewidth=1, linestyle="--", label=f"best rule: {rule_name}")
     axes.set_yscale("symlog", linthresh=0.01, linscale=0.7)
     axes.margins(y=0.05)  # On this scale, or the highest point lies on the frame.
-    axes.set_ylim(min(-0.003, 1.3 * floor, *(1.2 * gaps.min() for _, gaps in curves)), None)
+    last_gaps = np.concatenate([[_LEAST_CUT / _HEADROOM, rule_gap], *(gaps[:, -1] for _, gaps in curves)])
+    top = min(axes.get_ylim()[1], _HEADROOM * last_gaps[np.isfinite(last_gaps)].max())
+    axes.set_ylim(min(-0.003, 1.3 * floor, *(1.2 * gaps.min() for _, gaps in curves)), top)
     axes.set(title=label(methods[0].scenario_name), ylabel="gap (logarithmic above 1%)")
     axes.set(**{"xscale": "log", "xlabel": "env steps"} if is_log else {"xlim": 0, "xlabel": "million env steps"})
     if axes.get_ylim()[1] < 1:

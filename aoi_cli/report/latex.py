@@ -29,15 +29,18 @@ _ACCENTS = dict(
 )
 # The columns of gaps that fit side by side on a narrow page: under short headings, and under any others.
 _MOST_COLUMNS, _SHORT_HEADING, _FEWER_COLUMNS = 7, 9, 5
-_NAME_WIDTH, _GAPS_WIDTH, _WIDEST_COLUMN = 0.22, 0.775, 0.2  # As shares of the line.
+_NAME_WIDTH, _GAPS_WIDTH, _WIDEST_COLUMN = 0.2, 0.798, 0.2  # As shares of the line.
 _BREAK = re.compile(r"(?<=[_=/:])(?=.)|(?<=-)(?=[^-])")  # Where a word may be broken at the end of a line.
 _LONGEST_PIECE = 14  # A longer one would run into the next column, so it may be broken anywhere.
 _LIGATURE = re.compile(r"([-',])(?=\1)")  # TeX would set -- as one dash.
 _RULES = "".join(rf"\providecommand{{\{name}rule}}{{\hline}}" for name in ("top", "mid", "bottom"))
-_MACROS = (  # A score's half-width, and the second line of a cell.
-    r"\def\aoinoise#1{\allowbreak\,{\fontsize{6}{9}\selectfont$\pm$#1}}"
-    r"\def\aoibelow#1{\par{\fontsize{7}{9}\selectfont #1}}"
+# Sets the type in a size of #1 points, and defines a score's half-width in #2 and the second line of a cell in #3.
+_SIZES = (
+    r"\def\aoisizes#1#2#3{\fontsize{#1}{#1}\linespread{1.12}\selectfont"
+    r"\def\aoinoise##1{\allowbreak\,{\fontsize{#2}{#1}\selectfont$\pm$##1}}"
+    r"\def\aoibelow##1{\par{\fontsize{#3}{#1}\selectfont ##1}}}"
 )
+_NARROW_COLUMN = "48pt"  # In a narrower one, the type is a point smaller.
 
 
 def _character(char: str) -> str:
@@ -145,8 +148,9 @@ def latex_table(names: list[str], sections: list[dict[str, Any]], overall: list[
     widths = [_NAME_WIDTH, *[min(_GAPS_WIDTH / side_by_side, _WIDEST_COLUMN)] * side_by_side]
     lines = [
         f"% From `aoi report`, format_version {FORMAT_VERSION}. With booktabs loaded, it has that package's rules.",
-        rf"\begingroup\fontsize{{8}}{{9}}\selectfont\setlength{{\tabcolsep}}{{0pt}}{_RULES}",
-        _MACROS,
+        rf"\begingroup\setlength{{\tabcolsep}}{{0pt}}{_RULES}",
+        _SIZES,
+        rf"\ifdim{widths[-1]:.4f}\linewidth\string<{_NARROW_COLUMN}\aoisizes756\else\aoisizes867\fi",
         r"\begin{tabular}{" + "".join(rf"p{{{width:.4f}\linewidth}}" for width in widths) + "}",
     ]
     for start in range(0, len(columns), side_by_side):
@@ -161,6 +165,6 @@ def latex_table(names: list[str], sections: list[dict[str, Any]], overall: list[
     lines += [
         r"\bottomrule",
         r"\end{tabular}\par\smallskip",
-        rf"\fontsize{{7}}{{8}}\selectfont\raggedright {notes}\par",
+        rf"\fontsize{{7}}{{7}}\selectfont\raggedright {notes}\par",
     ]
     return "\n".join([*lines, f"% {escaped(page)} has each method's settings, and any cautions.", r"\endgroup", ""])
