@@ -40,7 +40,7 @@ _SIZES = (
     r"\def\aoinoise##1{\allowbreak\,{\fontsize{#2}{#1}\selectfont$\pm$##1}}"
     r"\def\aoibelow##1{\par{\fontsize{#3}{#1}\selectfont ##1}}}"
 )
-_NARROW_COLUMN = "48pt"  # In a narrower one, the type is a point smaller.
+_NARROW_LINE = "420pt"  # On a page with a shorter line, a table of many columns is set a point smaller.
 
 
 def _character(char: str) -> str:
@@ -50,7 +50,7 @@ def _character(char: str) -> str:
     letter, mark = parts[0], parts[1:]
     if letter.isascii() and mark in _ACCENTS:
         return rf"\{_ACCENTS[mark]}{{{letter}}}"
-    return f"(U+{ord(char):04X})"  # pdfLaTeX would stop at it.
+    return rf"(U+{ord(char):04X})\allowbreak{{}}"  # pdfLaTeX would stop at it.
 
 
 def _word(word: str) -> str:
@@ -146,11 +146,12 @@ def latex_table(names: list[str], sections: list[dict[str, Any]], overall: list[
     is_short = all(len(word) <= _SHORT_HEADING for section in sections for word in _BREAK.split(section["name"]))
     side_by_side = math.ceil(len(columns) / math.ceil(len(columns) / (_MOST_COLUMNS if is_short else _FEWER_COLUMNS)))
     widths = [_NAME_WIDTH, *[min(_GAPS_WIDTH / side_by_side, _WIDEST_COLUMN)] * side_by_side]
+    narrow_line = _NARROW_LINE if len(columns) > _FEWER_COLUMNS else "0pt"
     lines = [
         f"% From `aoi report`, format_version {FORMAT_VERSION}. With booktabs loaded, it has that package's rules.",
         rf"\begingroup\setlength{{\tabcolsep}}{{0pt}}{_RULES}",
         _SIZES,
-        rf"\ifdim{widths[-1]:.4f}\linewidth\string<{_NARROW_COLUMN}\aoisizes756\else\aoisizes867\fi",
+        rf"\aoisizes867\ifdim\linewidth\string<{narrow_line}\aoisizes756\fi",
         r"\begin{tabular}{" + "".join(rf"p{{{width:.4f}\linewidth}}" for width in widths) + "}",
     ]
     for start in range(0, len(columns), side_by_side):

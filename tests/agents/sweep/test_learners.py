@@ -290,7 +290,7 @@ def test_the_example_learns_and_the_manuals_commands_lead_to_a_table(aoi, learne
     sweep, report = (re.search(f"^aoi ({verb} .*)", page, re.MULTILINE)[1].split() for verb in ("sweep", "report"))
     aoi(*(word.replace("core", "S3") for word in sweep), "--steps", 1_000_000, "--seeds", 1)
     row, *references = aoi(*report, "--json")["summary"]
-    assert len(references) == 6
+    assert len(references) == 8
     assert 0 < row["median_gap"] < learned_gap and row["told_optimum"] is False
     assert f"${100 * row['median_gap']:.2f}$" in Path("table.tex").read_text()
 

@@ -212,7 +212,7 @@ def test_a_bad_curve_is_refused_and_nothing_is_written(save, tmp_path):
 
 def test_latex_gets_users_text_as_text():
     assert escaped(r"\a{b}_1 5% --é") == r"\textbackslash{}a\{b\}\_\allowbreak{}1 5\% -{}-\allowbreak{}\'{e}"
-    assert escaped("λ学\n") == r"$\lambda$(U+5B66)\textbackslash{}n"
+    assert escaped("λ学\n") == r"$\lambda$(U+5B66)\allowbreak{}\textbackslash{}n"
 
 
 # The first has the page of llncs. In the second, = is active, as under Turkish babel.
