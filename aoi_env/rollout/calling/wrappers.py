@@ -22,6 +22,8 @@ _TRANSPARENT = {
     *("Monitor", "VecMonitor", "VecCheckNan", "VecVideoRecorder"),
     *("SyncVectorEnv", "AsyncVectorEnv", "DummyVecEnv", "SubprocVecEnv", "SB3VecEnv"),
 }
+# These change observations, but end no episode either.
+_KEEP_EPISODES = {"VecNormalize", "VecFrameStack", "NormalizeObservation", "FrameStackObservation"}
 _NO_VARIANCE = 1e-3  # A normaliser that has seen only first observations, which are all alike, has less than this.
 
 
@@ -30,6 +32,7 @@ class Wrapper(NamedTuple):
 
     name: str
     is_transparent: bool
+    may_end_episodes: bool  # Other than at its `step_limit`.
     changes_rewards: bool
     step_limit: float
     has_action_masks: bool
@@ -52,9 +55,11 @@ def _describe(wrapper: Any) -> Wrapper:
     name, statistics = type(wrapper).__name__, _observation_statistics(wrapper)
     changes_rewards_only = isinstance(wrapper, gym.RewardWrapper) or vars(wrapper).get("norm_obs") is False
     step_limit = vars(wrapper).get("_max_episode_steps") if isinstance(wrapper, gym.wrappers.TimeLimit) else None
+    is_transparent = name in _TRANSPARENT or changes_rewards_only
     return Wrapper(
         name=name,
-        is_transparent=name in _TRANSPARENT or changes_rewards_only,
+        is_transparent=is_transparent,
+        may_end_episodes=not (is_transparent or name in _KEEP_EPISODES),
         changes_rewards=isinstance(wrapper, gym.RewardWrapper) or "Reward" in name or "norm_reward" in vars(wrapper),
         step_limit=step_limit or math.inf,
         has_action_masks=defines(wrapper, "action_masks"),

@@ -3,7 +3,6 @@
 import numpy as np
 
 from aoi_env.base.arrays import Floats, Ints
-from aoi_env.rollout.calling.wrappers import altering
 from aoi_env.rollout.measuring.driving import Driver
 from aoi_env.rollout.measuring.recording import StepLog
 from aoi_env.rollout.measuring.samples import WINDOW_STEPS, ClockSpans, DecisionLog, Window
@@ -37,8 +36,9 @@ class EnvSource:
 
     def _find_episode_steps(self, longest: int) -> int:
         """A stated limit holds under wrappers that we know. Any other wrapper may end episodes, so then it is seen."""
-        limits = [int(limit) for limit in self._driver.env.step_limits if limit <= longest]
-        if altering(self._driver.env.wrappers) or len(self._driver.env.step_limits) > 1:
+        env = self._driver.env
+        limits = [int(limit) for limit in env.step_limits if limit <= longest]
+        if any(wrapper.may_end_episodes for wrapper in env.wrappers) or len(env.step_limits) > 1:
             return self._watch_first_episodes(max([_LONGEST_EPISODE, *limits]))
         return limits[0] if limits else 0
 

@@ -108,6 +108,18 @@ def test_a_stack_of_frames_is_applied():
     assert agrees(evaluate(by_first_number, stacked(), EVENTS), rolled_out(by_first_number, stacked(), 1500))
 
 
+def test_wrappers_that_end_no_episode_cost_no_extra_steps():
+    """Under an unknown wrapper, each copy is first watched for 10,000 steps, to see whether its episode ends."""
+    calls = []
+
+    def counted(seen):
+        calls.append(None)
+        return by_first_number(seen)
+
+    evaluate(counted, VecFrameStack(SB3VecEnv("S3", 100, max_episode_steps=None), 3), EVENTS)
+    assert EVENTS / 100 <= len(calls) < 2000
+
+
 class Remembering:
     """It acts on the last observation but one, which it has only if its state is carried."""
 
