@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from aoi_cli import arguments
-from aoi_cli.figures.plots import COLOURS, own_style, save
-from aoi_cli.figures.styles import line_styles
+from aoi_cli.figures.plots import own_style, save
+from aoi_cli.figures.styles import COLOURS, line_styles
 from aoi_cli.inputs import claim
 from aoi_cli.sheets import write_csv
 from aoi_cli.terminal import explain, figure, note, percent, print_json, print_table, say, track

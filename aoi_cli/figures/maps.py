@@ -17,7 +17,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from aoi_cli.figures.paths import bad_part
-from aoi_cli.figures.plots import COLOURS, label, own_style, shortened
+from aoi_cli.figures.plots import label, own_style, shortened
+from aoi_cli.figures.styles import COLOURS
 from aoi_env import InputError, Policy, Scenario, States
 from aoi_env.base.arrays import Bools, Floats, Ints
 from aoi_env.base.errors import whole_number

@@ -6,7 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from aoi_cli.figures.plots import COLOURS, own_style
+from aoi_cli.figures.plots import own_style
+from aoi_cli.figures.styles import COLOURS
 from aoi_cli.terminal import plain
 from aoi_env import Event, Policy, Scenario
 from aoi_env.base.arrays import Floats

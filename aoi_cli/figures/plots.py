@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from aoi_cli.figures.styles import Styles, line_styles
+from aoi_cli.figures.styles import COLOURS, Styles, line_styles
 from aoi_cli.terminal import plain
 from aoi_env import Family, InputError, Policy, Scenario
 from aoi_env.base.files import atomic
@@ -21,8 +21,6 @@ from aoi_env.rollout.measuring.simulation import run_policy
 from aoi_env.scenarios.timescale import horizon_of, time_scale
 from aoi_env.traces.recording import Recording
 
-# Okabe and Ito's colours, which stay apart for colour-blind readers.
-COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000"]
 _AGE_LIMITS = np.linspace(0, 5, 200)  # In time scales.
 _AGE_EVENTS = 1_000_000
 _LEGEND_WIDTH, _LEGEND_LINES = 36, 6

@@ -12,8 +12,8 @@ from matplotlib.patches import Patch, Rectangle
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import PercentFormatter
 
-from aoi_cli.figures.plots import COLOURS, chart_style, label, own_style, plain_log_ticks, shortened
-from aoi_cli.figures.styles import line_styles
+from aoi_cli.figures.plots import chart_style, label, own_style, plain_log_ticks, shortened
+from aoi_cli.figures.styles import COLOURS, line_styles
 from aoi_cli.scores import row_name
 from aoi_env import Scenario
 from aoi_env.scenarios.varying import numbers_of

@@ -9,26 +9,18 @@ from baselines import RULES
 
 Styles = dict[str, dict[str, Any]]  # For each name, keywords of matplotlib's `plot`.
 
-# Okabe and Ito's colours without the pale yellow, and then some of Paul Tol's. Both suit colour-blind readers.
-_COLOURS = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#CC79A7",
-    "#56B4E9",
-    "#D55E00",
-    "#7F7F7F",
-    "#882255",
-    "#999933",
-    "#332288",
-)
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000"]
+# Their yellow is too pale for a line, and black is the optimum's. So lines go on with a grey and some of Paul Tol's.
+_LINE_COLOURS = (*COLOURS[:6], "#7F7F7F", "#882255", "#999933", "#332288")
 _HUE_STEP = 0.382  # The golden angle, as a share of the colour wheel. It keeps any further colours apart.
 _DASHES, _DOT, _SPACE = (4, 1, 9), 1, 1.3  # In widths of the line.
 
 
 def _style(number: int) -> dict[str, Any]:
     """The first line is solid. The others have a dash of one of a few lengths, and more and more dots after it."""
-    colour = _COLOURS[number] if number < len(_COLOURS) else hsv_to_rgb(number * _HUE_STEP % 1, 0.9, 0.65)
+    is_listed = number < len(_LINE_COLOURS)
+    colour = _LINE_COLOURS[number] if is_listed else hsv_to_rgb(number * _HUE_STEP % 1, 0.9, 0.65)
     dots, length = divmod(number - 1, len(_DASHES))
     pattern = (_DASHES[length], _SPACE, *(_DOT, _SPACE) * dots)
     if dots and pattern[0] == _DOT:  # Dots after a dot would look like any other dotted line, so they come in groups.

@@ -17,8 +17,8 @@ from agents.sweep.naming import file_name
 from aoi_cli import arguments
 from aoi_cli.figures.maps import MAX_PANEL_ROUTES, Drawn, policy_figure
 from aoi_cli.figures.paths import path_figure
-from aoi_cli.figures.plots import COLOURS, fit_to_width, regret_over_time_figure, render, save
-from aoi_cli.figures.styles import Styles, line_styles
+from aoi_cli.figures.plots import fit_to_width, regret_over_time_figure, render, save
+from aoi_cli.figures.styles import COLOURS, Styles, line_styles
 from aoi_cli.inputs import claim
 from aoi_cli.report.curves import curve_rows, curves_figure
 from aoi_cli.report.entries import Entry
