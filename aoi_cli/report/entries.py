@@ -32,15 +32,11 @@ class Entry:
     command: str | None = None
     files: dict[str, str | None] = field(default_factory=dict)  # The digests of a user's learner.
     run: runs.Run | None = None  # Only for one of ours.
+    has_own_budget: bool = False  # Whether it is a reference that is shown beside runs of any budget.
 
     @property
     def is_shipped(self) -> bool:
         return self.folder is None
-
-    @property
-    def has_own_budget(self) -> bool:
-        """Whether it is a reference that is named by its budget, as the planner is. It is shown beside any other."""
-        return self.is_shipped and f"{self.budget:,} steps" in self.method
 
     def set_up_columns(self) -> dict[str, Any]:
         return {"budget": self.budget} | {name: self.keywords.get(name) for name in KEYWORDS}

@@ -24,6 +24,7 @@ class Sweep(BaseModel):
     versions: dict[str, str]
     files: dict[str, str | None]
     runs: dict[str, list[SavedScore]]  # By the name of a built-in scenario.
+    has_own_budget: bool = False  # Such a method has its budget in its name, and is shown beside runs of any budget.
 
 
 class References(BaseModel):
@@ -34,10 +35,10 @@ def shipped(chosen: Sequence[str] = ()) -> list[Entry]:
     """All of them; or those whose name holds one of the `chosen` texts, in any case."""
     entries = []
     for sweep in runs.read_record(FILE, References).sweeps:
+        about = sweep.model_dump(include={"budget", "command", "has_own_budget"})
         for name, scores in sweep.runs.items():
             for entry in (entry_of(None, load_scenario(name), score) for score in scores):
-                method = f"reference: {entry.method}"
-                entries.append(replace(entry, method=method, budget=sweep.budget, command=sweep.command))
+                entries.append(replace(entry, method=f"reference: {entry.method}", **about))
     names = dict.fromkeys(entry.method for entry in entries)
     for text in chosen:
         if not any(text.lower() in name.lower() for name in names):

@@ -60,7 +60,8 @@ def cautions(methods: ByName) -> Iterator[str]:
         yield "The methods do not all cover the same scenarios. Compare the interquartile means of those that do."
     for name, on_each_scenario in methods.items():
         taken = ((entry.result.steps, entry.budget) for method in on_each_scenario for entry in method.entries)
-        for steps, budget in [pair for pair in taken if not is_within_budget(*pair)][:1]:
+        if missed := [(steps or 0, budget or 1) for steps, budget in taken if not is_within_budget(steps, budget)]:
+            steps, budget = max(missed, key=lambda pair: abs(pair[0] / pair[1] - 1))
             yield f"{name} did not keep to its budget: a run ended after {steps:,} steps, where it had {budget:,}."
 
 
@@ -77,7 +78,7 @@ def on_references(methods: ByName) -> Iterator[str]:
     shipped = [method for method in every if method.is_shipped]
     covered = {method.scenario_name for method in shipped}
     if bare := dict.fromkeys(method.scenario_name for method in every if method.scenario_name not in covered):
-        yield f"There are no references for {', '.join(bare)}. They cover the suites core, extended and hard."
+        yield f"There are no references for {', '.join(bare)}. They cover the suites core, extended, hard and memory."
     if not shipped:
         return
     matched = [method for method in shipped if not method.entries[0].has_own_budget]
@@ -88,8 +89,8 @@ def on_references(methods: ByName) -> Iterator[str]:
             f"budget or recorded none: {'; '.join(uneven)}. For an even comparison, train with --steps {budgets[-1]}."
         )
     yield (
-        "The references ship with aoi-env. SB3 is stable-baselines3 with its stock policy classes. Those and "
-        "Q-learning count with their last score. aoi-env's PPO and SAC count with their best checkpoint, scored anew. "
-        "They had far more tuning than the others, and their defaults have seen the extended suite. The planner "
-        "learns a model: it estimates the delay laws, and solves its estimate."
+        "The references ship with aoi-env. SB3 is stable-baselines3, or sb3-contrib, with its stock policy classes. "
+        "Those and Q-learning count with their last score. aoi-env's PPO and SAC count with their best checkpoint, "
+        "scored anew. They had far more tuning than the others, and their defaults have seen the suites extended and "
+        "memory. The planner learns a model: it estimates the delay laws, and solves its estimate."
     )

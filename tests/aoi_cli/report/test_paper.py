@@ -161,6 +161,15 @@ def test_too_few_seeds_and_a_broken_budget_draw_a_caution(save, tmp_path):
     assert "after 1,000 steps, where it had 500" in " ".join(cautions(by_name(tmp_path)))
 
 
+def test_the_caution_on_a_broken_budget_names_the_worst_run(save, tmp_path):
+    for steps in (2000, 5000, 1500):
+        folder = save()
+        as_a_learners(folder, steps=1000)
+        record = json.loads((folder / runs.SCORE).read_text())
+        (folder / runs.SCORE).write_text(json.dumps(record | {"steps": steps}))
+    assert "after 5,000 steps, where it had 1,000" in " ".join(cautions(by_name(tmp_path)))
+
+
 def test_a_saved_curve_is_drawn_in_order_and_goes_with_its_score(save, tmp_path):
     early, doubtful = scored(bucket=31), replace(scored(), warning="too short")
     folder = save(method=AWKWARD[-1], curve={np.int64(1000): scored(), 500: early, 700: doubtful})

@@ -15,8 +15,7 @@ import pytest
 from agents import runs
 from agents.results import save_result
 from agents.sweep.suites import SUITES
-from aoi_cli.figures.plots import COLOURS
-from aoi_cli.figures.styles import line_styles
+from aoi_cli.figures.styles import COLOURS, line_styles
 from aoi_cli.report import references
 from aoi_cli.report.curves import curves_figure
 from aoi_cli.report.entries import Entry
