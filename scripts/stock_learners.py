@@ -1,8 +1,9 @@
-"""stable-baselines3's PPO, SAC and DQN with their stock policy classes, as the references run them.
+"""stable-baselines3's PPO, SAC and DQN, and sb3-contrib's RecurrentPPO, as the references run them.
 
     aoi sweep core --algo stock_learners.py:ppo --seeds 5 --out runs/stock
 
-docs/results.md tells how the settings were tuned. `--set` reaches `copies`, `frames` and the library's keywords.
+Each has its stock policy class, and docs/results.md tells how the settings were tuned. `--set` reaches `copies`,
+`frames` and the library's keywords.
 """
 
 from collections.abc import Iterator
@@ -23,6 +24,8 @@ POLICY = {"net_arch": [64, 64], "activation_fn": torch.nn.ReLU, "optimizer_kwarg
 # The library sets this eps for PPO's Adam only if it is given no optimizer_kwargs at all.
 PPO_POLICY = POLICY | {"optimizer_kwargs": {"fused": True, "eps": 1e-5}}
 FRAMES = 8
+# What a probe finds out pays off many steps later, so PPO looks further ahead on routes with a memory.
+ON_MEMORY: dict[str, Any] = {"gamma": 0.995, "gae_lambda": 0.7, "ent_coef": 0.01}
 CURVE_POINTS, LEAST_STEPS_BETWEEN_POINTS = 10, 100_000
 CURVE_COPIES, CURVE_EPISODE_STEPS = 128, 200  # A point of the curve is one short episode in each copy.
 FINAL_EVENTS = 250_000
@@ -32,9 +35,8 @@ def train(
     algorithm: Any, scenario: Any, steps: int, seed: int, env_keywords: dict[str, Any], settings: dict[str, Any]
 ) -> Scores:
     """The learning rate falls to 0. The reward is centered on the env's own cost rate, and not on the optimum's."""
-
-    frames = settings.pop("frames", 1)
-    if frames > 1:
+    frames, policy = settings.pop("frames", 1), settings.pop("policy", "MlpPolicy")
+    if frames > 1 or policy == "MlpLstmPolicy":
         env_keywords = env_keywords | {"knowledge": "deliveries"}
 
     def make_envs(copies: int, **keywords: Any) -> VecEnv:
@@ -45,7 +47,7 @@ def train(
     torch.distributions.Distribution.set_default_validate_args(False)  # Those checks only cost time.
     envs, first_rate = make_envs(settings.pop("copies")), settings.pop("learning_rate")
     settings = {"policy_kwargs": dict(POLICY), "seed": seed, "device": "cpu"} | settings
-    model = algorithm("MlpPolicy", envs, lambda share_left: first_rate * max(share_left, 0), **settings)
+    model = algorithm(policy, envs, lambda share_left: first_rate * max(share_left, 0), **settings)
     # A reset draws a route's hidden state afresh, so a scenario with a memory is scored without episodes.
     has_memory = scenario.longest_memory > 0
     curve_envs = make_envs(CURVE_COPIES, max_episode_steps=-1 if has_memory else CURVE_EPISODE_STEPS)
@@ -59,17 +61,25 @@ def train(
     yield model.num_timesteps, evaluate(model, curve_envs if has_memory else envs, events=FINAL_EVENTS)
 
 
-def ppo(scenario: Any, steps: int, seed: int, **changes: Any) -> Scores:
+def ppo(scenario: Any, steps: int, seed: int, algorithm: Any = PPO, **changes: Any) -> Scores:
     settings: dict[str, Any] = {"copies": 512, "n_steps": 16, "batch_size": 2048, "n_epochs": 2, "gae_lambda": 0.6}
     if steps < SHORT_BUDGET:
         settings = {"copies": 128, "n_steps": 8, "batch_size": 512, "n_epochs": 4, "gae_lambda": 0.3}
     settings |= {"learning_rate": 4e-3, "gamma": 0.98, "ent_coef": 0.04, "policy_kwargs": dict(PPO_POLICY)}
-    return train(PPO, scenario, steps, seed, {"actions": "spacing", "max_episode_steps": 200}, settings | changes)
+    return train(algorithm, scenario, steps, seed, {"actions": "spacing", "max_episode_steps": 200}, settings | changes)
 
 
 def ppo_on_frames(scenario: Any, steps: int, seed: int, **changes: Any) -> Scores:
-    """The same PPO sees its last few observations, each with the flags of the routes that delivered."""
-    return ppo(scenario, steps, seed, **{"frames": FRAMES} | changes)
+    """It sees its last few observations, each with the flags of the routes that delivered."""
+    return ppo(scenario, steps, seed, **ON_MEMORY | {"frames": FRAMES} | changes)
+
+
+def recurrent_ppo(scenario: Any, steps: int, seed: int, **changes: Any) -> Scores:
+    """It sees the flags of the routes that delivered. This one needs `pip install sb3-contrib`."""
+    from sb3_contrib import RecurrentPPO
+
+    network = {"policy": "MlpLstmPolicy", "policy_kwargs": PPO_POLICY | {"lstm_hidden_size": 32, "net_arch": [64]}}
+    return ppo(scenario, steps, seed, RecurrentPPO, **ON_MEMORY | network | changes)
 
 
 def sac(scenario: Any, steps: int, seed: int, **changes: Any) -> Scores:

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from agents.results import load_result
+
 SCRIPTS = Path(__file__).parents[2] / "scripts"
 
 
@@ -66,3 +68,12 @@ def test_a_zoo_run_gets_the_score_that_it_has_in_the_zoos_own_env(aoi, learned_g
     assert (
         found["cost"] == pytest.approx(expected.cost, abs=found["ci95"] + expected.ci95) and found["gap"] < learned_gap
     )
+
+
+@pytest.mark.frameworks
+@pytest.mark.parametrize("learner", ["ppo_on_frames", "recurrent_ppo"])
+def test_the_references_with_a_memory_of_their_own_learn_and_see_the_deliveries(aoi, learner, learned_gap):
+    algo = f"{SCRIPTS / 'stock_learners.py'}:{learner}"
+    (run,) = aoi("sweep", "S3", "--algo", algo, "--seeds", "1", "--steps", "150000", "--json")["runs"]
+    assert 0 < run["gap"] < learned_gap
+    assert load_result(run["out"])[1].env_keywords["knowledge"] == "deliveries"
