@@ -1,5 +1,6 @@
 """What a paper takes from the report: rows that pool seeds alone, the remarks on them, the table and the figures."""
 
+import json
 import os
 import re
 import shutil
