@@ -2,9 +2,9 @@
 
     python scripts/make_references.py runs/references
 
-Run it in the project's folder. A sweep whose command is among the shipped ones is kept, unless --anew names it.
-All of them take about seven hours of one core. Finished runs are skipped, so it can be stopped and started again.
-It prints the tables for docs/results.md.
+Run it in the project's folder, with the train extra and sb3-contrib. The runs that ship are kept, unless --anew names
+their method, so it trains only the seeds that are missing. All of them take about twelve hours of one core. Finished
+runs are skipped, so it can be stopped and started again. It prints the tables for docs/results.md.
 """
 
 import argparse
@@ -14,6 +14,7 @@ import shlex
 import statistics
 import subprocess
 import sys
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple, cast
@@ -29,9 +30,10 @@ from baselines import rule
 from baselines.scoring.estimators import reference_for
 from baselines.scoring.reference import best_rule
 
-SHORT, FULL = 300_000, 3_000_000
+SHORT, FULL, LONG = 300_000, 3_000_000, 8_000_000
 # No setting was tuned on these seeds, but for our PPO's at the full budget, which were changed after a look at 200.
-FIVE_SEEDS, THREE_SEEDS, LATER_SEEDS = range(200, 205), range(200, 203), range(201, 204)
+FIRST_SEEDS, LATER_SEEDS = range(200, 205), range(201, 206)
+THREE_SEEDS = LATER_SEEDS[:3]
 STOCK = {  # By its name in a report, each method's --algo.
     "SB3 PPO": "scripts/stock_learners.py:ppo",
     "SB3 SAC": "scripts/stock_learners.py:sac",
@@ -39,6 +41,10 @@ STOCK = {  # By its name in a report, each method's --algo.
     "Q-learning": "scripts/example_q_learning.py:learn",
 }
 OURS = {"aoi-env PPO": "ppo", "aoi-env SAC": "sac"}
+REMEMBERING = {  # These run only where routes have a memory. Elsewhere, the past tells nothing that the state does not.
+    "SB3 PPO on 8 frames": "scripts/stock_learners.py:ppo_on_frames",
+    "SB3 RecurrentPPO": "scripts/stock_learners.py:recurrent_ppo",
+}
 DIGITS = 7  # Far finer than any score's interval, and the file is half the size.
 
 
@@ -49,7 +55,8 @@ class Plan(NamedTuple):
     algo: str
     suites: tuple[str, ...]
     budget: int
-    seeds: range = LATER_SEEDS
+    seeds: range
+    setting: str | None = None
 
     @property
     def scenarios(self) -> list[str]:
@@ -59,19 +66,28 @@ class Plan(NamedTuple):
     def command(self) -> str:
         seeds = f"{self.seeds[0]}-{self.seeds[-1]}"
         flags = ["--algo", self.algo, "--seeds", seeds, "--steps", str(self.budget)]
+        if self.setting:
+            flags += ["--set", self.setting]
         return shlex.join(["aoi", "sweep", *self.suites, *flags])
 
 
 def plans() -> Iterator[Plan]:
     for budget in (SHORT, FULL):
-        yield from (Plan(method, algo, ("core", "extended"), budget, FIVE_SEEDS) for method, algo in STOCK.items())
+        yield from (Plan(method, algo, ("core", "extended"), budget, FIRST_SEEDS) for method, algo in STOCK.items())
         for method, algo in OURS.items():
-            seeds = LATER_SEEDS if (algo, budget) == ("ppo", FULL) else THREE_SEEDS
+            seeds = LATER_SEEDS if (algo, budget) == ("ppo", FULL) else FIRST_SEEDS
             yield Plan(method, algo, ("core", "extended"), budget, seeds)
-    yield from (Plan(method, algo, ("hard",), FULL) for method, algo in (STOCK | OURS).items())
+    for method, algo in (STOCK | OURS).items():
+        # On Backup, stock SAC's seed 204 delivers too seldom for a score, and so cannot be packed; see docs/results.md.
+        yield Plan(method, algo, ("hard",), FULL, THREE_SEEDS if method == "SB3 SAC" else LATER_SEEDS)
     without_memory = [name for name in SUITES["hard"].scenarios if not load_scenario(name).longest_memory]
     for budget in (3000, 30_000):
-        yield Plan(f"planner, {budget:,} steps", "planner", ("core", "extended", *without_memory), budget)
+        yield Plan(f"planner, {budget:,} steps", "planner", ("core", "extended", *without_memory), budget, THREE_SEEDS)
+    for method, algo in REMEMBERING.items():
+        yield Plan(method, algo, ("Handover",), FULL, LATER_SEEDS)
+        yield Plan(method, algo, ("memory",), LONG, THREE_SEEDS)
+    yield Plan("aoi-env PPO", "ppo", ("memory",), LONG, THREE_SEEDS, "knowledge=state")
+    yield Plan("aoi-env PPO with the belief", "ppo", ("memory",), LONG, THREE_SEEDS)
 
 
 def rounded(value: Any) -> Any:
@@ -112,8 +128,25 @@ def made(plan: Plan, out: Path) -> references.Sweep:
         for name in plan.scenarios
     }
     return references.Sweep(
-        budget=plan.budget, command=plan.command, versions=versions, files=entries[0].files, runs=scores
+        budget=plan.budget,
+        command=plan.command,
+        versions=versions,
+        files=entries[0].files,
+        runs=scores,
+        has_own_budget=plan.algo == "planner",
     )
+
+
+def is_part_of(sweep: references.Sweep, plan: Plan) -> bool:
+    methods = {score.method for scores in sweep.runs.values() for score in scores}
+    return (methods, sweep.budget, list(sweep.runs)) == ({plan.method}, plan.budget, plan.scenarios)
+
+
+def completed(plan: Plan, kept: list[references.Sweep], out: Path) -> list[references.Sweep]:
+    """Further seeds are a sweep of their own, since other versions of the libraries may have made them."""
+    done = [score.seed for sweep in kept for scores in sweep.runs.values() for score in scores]
+    missing = range(max(done) + 1, plan.seeds.stop) if done else plan.seeds
+    return [*kept, made(plan._replace(seeds=missing), out)] if missing else kept
 
 
 def percent(gap: float) -> str:
@@ -135,8 +168,12 @@ def rule_cell(name: str) -> str:
 
 def table(sweeps: list[references.Sweep], budget: int) -> Iterator[list[str]]:
     """The planner has budgets of its own, and stands in the table of the full one."""
-    shown = [each for each in sweeps if each.budget == budget or (budget == FULL and each.budget < SHORT)]
-    cells = {(name, scores[0].method): cell(scores) for sweep in shown for name, scores in sweep.runs.items()}
+    shown = [each for each in sweeps if each.budget == budget or (budget == FULL and each.has_own_budget)]
+    pooled: dict[tuple[str, str], list[SavedScore]] = defaultdict(list)
+    for sweep in shown:
+        for name, scores in sweep.runs.items():
+            pooled[name, scores[0].method] += scores
+    cells = {key: cell(scores) for key, scores in pooled.items()}
     names, methods = (dict.fromkeys(part) for part in zip(*cells, strict=True))
     yield [f"{budget:,} steps", "Best rule", *methods]
     yield ["---"] * (2 + len(methods))
@@ -149,15 +186,16 @@ def main() -> None:
     parser.add_argument("out", type=Path, help="the folder for the runs")
     parser.add_argument("--anew", nargs="+", default=[], metavar="TEXT", help="remake the methods whose name has this")
     options = parser.parse_args()
-    shipped = {sweep.command: sweep for sweep in runs.read_record(references.FILE, references.References).sweeps}
+    shipped = runs.read_record(references.FILE, references.References).sweeps
     sweeps = []
     for plan in plans():
-        is_kept = plan.command in shipped and not any(text in plan.method for text in options.anew)
-        sweeps.append(shipped[plan.command] if is_kept else made(plan, options.out))
+        is_anew = any(text in plan.method for text in options.anew)
+        kept = [] if is_anew else [sweep for sweep in shipped if is_part_of(sweep, plan)]
+        sweeps += completed(plan, kept, options.out)
     content = references.References(sweeps=sweeps).model_dump(exclude_defaults=True)
     record = {"format_version": runs.FORMAT_VERSION} | rounded(content)
     write_text(references.FILE, json.dumps(record, separators=(",", ":")) + "\n")
-    for budget in (FULL, SHORT):
+    for budget in (FULL, SHORT, LONG):
         print(*(f"| {' | '.join(row)} |" for row in table(sweeps, budget)), "", sep="\n")
 
 

@@ -97,18 +97,23 @@ def overview(methods: ByName) -> list[dict[str, Any]]:
 
 @chart_style
 def profile_figure(methods: ByName, styles: Styles) -> Figure:
-    """For each gap, the share of runs that are within it. Each scenario counts the same."""
+    """For each gap, the share of runs that are within it. Each scenario counts the same.
+
+    A method that ran on only some of the scenarios says so in the legend, since those may be the easier ones.
+    """
     known = {name: each for name, each in methods.items() if all(method.has_gaps for method in each)}
     gaps = {name: [method.gaps for method in on_each_scenario] for name, on_each_scenario in known.items()}
     every = np.array([gap for scenarios in gaps.values() for seeds in scenarios for gap in seeds])
     levels = np.geomspace(1e-4, 2 * every[np.isfinite(every)].max(initial=0.01), 300)
     picture = Figure(figsize=(8, 3.6), layout="constrained")
     axes = picture.subplots()
+    scenario_count = len({method.scenario_name for each in methods.values() for method in each})
     for name, scenarios in gaps.items():
+        coverage = f" (on {len(scenarios)} of {scenario_count})" if len(scenarios) < scenario_count else ""
         weights = _weights(scenarios)
         colour = styles[name]["color"]
         within = weights @ (np.concatenate(scenarios)[:, None] <= levels)
-        axes.plot(levels, within, drawstyle="steps-post", label=legend_label(name), **styles[name])
+        axes.plot(levels, within, drawstyle="steps-post", label=legend_label(name + coverage), **styles[name])
         if (drawn := _resampled(scenarios)) is not None:
             band = _interval(np.column_stack([(drawn <= level) @ weights for level in levels]))
             axes.fill_between(levels, band[0], band[1], step="post", color=colour, alpha=0.15, linewidth=0)

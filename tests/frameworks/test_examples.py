@@ -76,4 +76,4 @@ def test_the_references_with_a_memory_of_their_own_learn_and_see_the_deliveries(
     algo = f"{SCRIPTS / 'stock_learners.py'}:{learner}"
     (run,) = aoi("sweep", "S3", "--algo", algo, "--seeds", "1", "--steps", "150000", "--json")["runs"]
     assert 0 < run["gap"] < learned_gap
-    assert load_result(run["out"])[1].env_keywords["knowledge"] == "deliveries"
+    assert load_result(Path(run["out"]))[1].env_keywords["knowledge"] == "deliveries"

@@ -19,6 +19,7 @@ from agents.settings import Settings
 from aoi_cli.figures.styles import line_styles
 from aoi_cli.report.curves import curve_rows, curves_figure
 from aoi_cli.report.latex import escaped
+from aoi_cli.report.overview import profile_figure
 from aoi_cli.report.remarks import cautions, set_ups
 from aoi_cli.report.summary import gather
 from aoi_env import InputError, load_scenario
@@ -160,6 +161,14 @@ def test_too_few_seeds_and_a_broken_budget_draw_a_caution(save, tmp_path):
     assert said == ""
     as_a_learners(folder, steps=500)
     assert "after 1,000 steps, where it had 500" in " ".join(cautions(by_name(tmp_path)))
+
+
+def test_the_profile_tells_which_methods_lack_a_scenario(save, tmp_path):
+    for scenario, method in [("S3", "both"), ("S4", "both"), ("S3", "one")]:
+        save(scenario=scenario, method=method)
+    methods = by_name(tmp_path)
+    (axes,) = profile_figure(methods, line_styles(methods)).axes
+    assert axes.get_legend_handles_labels()[1] == ["both", "one (on 1 of 2)"]
 
 
 def test_the_caution_on_a_broken_budget_names_the_worst_run(save, tmp_path):

@@ -5,6 +5,7 @@ import re
 import shutil
 import statistics
 from collections import defaultdict
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -30,8 +31,10 @@ from baselines.scoring.reference import best_rule
 ROOT = Path(__file__).parents[3]
 METHODS = ("SB3 PPO", "SB3 SAC", "SB3 DQN", "aoi-env PPO", "aoi-env SAC", "Q-learning")
 SCENARIOS = (*SUITES["core"].scenarios, *SUITES["extended"].scenarios)
-SHORT, FULL = 300_000, 3_000_000
-HARD = SUITES["hard"].scenarios
+SHORT, FULL, LONG = 300_000, 3_000_000, 8_000_000
+HARD, MEMORY = SUITES["hard"].scenarios, SUITES["memory"].scenarios
+REMEMBERING = ("SB3 PPO on 8 frames", "SB3 RecurrentPPO")
+KNOWLEDGE = dict.fromkeys(REMEMBERING, "deliveries") | {"aoi-env PPO": "state", "aoi-env PPO with the belief": "belief"}
 PLANNERS = {"planner, 3,000 steps": 3000, "planner, 30,000 steps": 30_000}
 
 
@@ -59,12 +62,15 @@ def test_each_method_has_whole_runs_on_its_suites_in_under_a_megabyte():
     expected |= {
         (steps, name, method) for method, steps in PLANNERS.items() for name in {*SCENARIOS, *HARD} - {"Handover"}
     }
+    expected |= {(FULL, "Handover", method) for method in REMEMBERING}
+    expected |= {(LONG, name, method) for name in MEMORY for method in KNOWLEDGE}
     assert set(shipped()) == expected
-    for (budget, _, _), entries in shipped().items():
+    for (budget, _, method), entries in shipped().items():
         assert len({entry.seed for entry in entries}) == len(entries) >= 3
         for entry in entries:
             assert entry.result.steps == pytest.approx(budget, rel=0.02) and len(entry.curve) >= 3
             assert entry.keywords["told_optimum"] is False and f"--steps {budget}" in entry.command
+            assert entry.keywords["knowledge"] == KNOWLEDGE.get(method, "state")
             assert entry.result.gap == pytest.approx(entry.result.cost / entry.result.reference.cost - 1, abs=1e-5)
     for sweep in runs.read_record(references.FILE, references.References).sweeps:
         assert {"aoi-env", "numpy"} <= sweep.versions.keys() and ("torch" in sweep.versions or sweep.budget < SHORT)
@@ -73,16 +79,23 @@ def test_each_method_has_whole_runs_on_its_suites_in_under_a_megabyte():
 
 @pytest.mark.parametrize("name", HARD)
 @pytest.mark.parametrize("method", METHODS)
-def test_on_the_hard_suite_no_model_free_reference_is_near_the_optimum_and_each_score_is_sharp(name, method):
+def test_on_the_hard_suite_no_run_without_a_model_or_a_memory_is_near_the_optimum_and_each_is_sharp(name, method):
     for entry in shipped()[FULL, name, method]:
-        assert entry.result.gap >= 0.02 and entry.result.gap_ci95 < entry.result.gap / 4
-        assert entry.keywords["knowledge"] == "state"
+        assert entry.result.diverged or (entry.result.gap >= 0.02 and entry.result.gap_ci95 < entry.result.gap / 4)
 
 
-@pytest.mark.parametrize("budget", [SHORT, FULL])
-def test_the_manuals_table_has_the_shipped_medians(budget):
+@pytest.mark.parametrize("method", REMEMBERING)
+def test_on_the_hard_suite_the_median_of_a_reference_with_a_memory_is_not_near_the_optimum(method):
+    """Single runs can be, as the manual says."""
+    results = [entry.result for entry in shipped()[FULL, "Handover", method]]
+    median = statistics.median(result.gap for result in results)
+    assert median >= 0.02 and all(result.diverged or result.gap_ci95 < median / 4 for result in results)
+
+
+@pytest.mark.parametrize(("budget", "names"), [(SHORT, SCENARIOS), (FULL, SCENARIOS + HARD), (LONG, MEMORY)])
+def test_the_manuals_table_has_the_shipped_medians(budget, names):
     table = manuals_table(budget)
-    assert tuple(table) == SCENARIOS + HARD * (budget == FULL)
+    assert tuple(table) == names
     for name, row in table.items():
         for method in list(row)[1:]:
             gaps = [entry.result.gap for entry in shipped().get((PLANNERS.get(method, budget), name, method), ())]
@@ -95,7 +108,7 @@ def test_the_manuals_table_has_the_shipped_medians(budget):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", SCENARIOS + HARD)
+@pytest.mark.parametrize("name", dict.fromkeys(SCENARIOS + HARD + MEMORY))
 def test_the_shipped_gaps_are_from_todays_optimum(name):
     reference = reference_for(name)
     for entries in (each for key, each in shipped().items() if key[1] == name):
@@ -167,6 +180,13 @@ def test_two_budgets_meet_both_sets_of_references(save, tmp_path):
     save(steps=FULL)
     budgets, said = beside(tmp_path)
     assert sorted(budgets["S3"]) == [SHORT] * 6 + [FULL] * 6 and "another budget" not in said
+
+
+@pytest.mark.parametrize(("steps", "count"), [(FULL, len(METHODS) + len(REMEMBERING)), (LONG, len(KNOWLEDGE))])
+def test_a_scenario_of_two_suites_gets_the_references_of_the_one_whose_budget_the_run_had(steps, count):
+    mine = replace(shipped()[FULL, "Handover", "SB3 PPO"][0], folder=Path("mine"), budget=steps)
+    found = references.beside([mine], references.shipped())
+    assert {entry.budget for entry in found} == {steps} and len({entry.method for entry in found}) == count
 
 
 def test_references_go_by_a_scenarios_content_and_not_by_its_name(save, tmp_path):
