@@ -45,7 +45,9 @@ REMEMBERING = {  # These run only where routes have a memory. Elsewhere, the pas
     "SB3 PPO on 8 frames": "scripts/stock_learners.py:ppo_on_frames",
     "SB3 RecurrentPPO": "scripts/stock_learners.py:recurrent_ppo",
 }
-DIGITS = 7  # Far finer than any score's interval, and the file is half the size.
+# Significant digits of a final score and of a point on a curve. Both are finer than their intervals,
+# and keep the file under a megabyte.
+DIGITS, CURVE_DIGITS = 7, 4
 
 
 class Plan(NamedTuple):
@@ -87,17 +89,17 @@ def plans() -> Iterator[Plan]:
         yield Plan(method, algo, ("Handover",), FULL, LATER_SEEDS)
         yield Plan(method, algo, ("memory",), LONG, THREE_SEEDS)
     yield Plan("aoi-env PPO", "ppo", ("memory",), LONG, THREE_SEEDS, "knowledge=state")
-    yield Plan("aoi-env PPO with the belief", "ppo", ("memory",), LONG, THREE_SEEDS)
+    yield Plan("aoi-env PPO given the belief", "ppo", ("memory",), LONG, THREE_SEEDS)
 
 
-def rounded(value: Any) -> Any:
+def rounded(value: Any, digits: int = DIGITS) -> Any:
     """With null for what is infinite or undefined, as in every record."""
     if isinstance(value, dict):
-        return {key: rounded(each) for key, each in value.items()}
+        return {key: rounded(each, CURVE_DIGITS if key == "curve" else digits) for key, each in value.items()}
     if isinstance(value, list):
-        return [rounded(each) for each in value]
+        return [rounded(each, digits) for each in value]
     if isinstance(value, float):
-        return float(f"{value:.{DIGITS}g}") if math.isfinite(value) else None
+        return float(f"{value:.{digits}g}") if math.isfinite(value) else None
     return value
 
 

@@ -160,8 +160,8 @@ def latex_table(names: list[str], sections: list[dict[str, Any]], overall: list[
         lines += [_line(*cells) for cells in of_methods if any(cell != "--" for cell in cells[1:])] + [_line(*of_rule)]
     notes = (
         rf"Medians of {seeds} after {steps}, unless a row says otherwise; $\pm$ one score's 95\% interval; below, the "
-        r"range. \textbf{Bold}: the lowest. \underline{Underlined}: cannot be told from it. IQM: interquartile mean, "
-        r"with its 95\% interval."
+        r"range. \textbf{Bold}: the lowest. \underline{Underlined}: no other is clearly lower. IQM: interquartile "
+        r"mean, with its 95\% interval."
     )
     lines += [
         r"\bottomrule",

@@ -37,8 +37,11 @@ def interquartile_mean(gaps: Floats, weights: Floats) -> Floats:
 
 def marks(contestants: list[tuple[list[float], float]]) -> list[str]:
     """For each, given as its seeds' gaps and a score's half-width: "best" for the lowest median, "tied" for one that
-    cannot be told from it, or "". A tie does as well as the best in at least 2.5% of the bootstrap's resamples, in
-    which the seeds are drawn anew and each score gets its noise."""
+    no other clearly beats, or "".
+
+    A tie does as well as each rival in at least 2.5% of the bootstrap's resamples, in which the seeds are drawn anew
+    and each score gets its noise. If it were compared with the best alone, one diverged seed there would tie them all.
+    """
     generator, resampled = np.random.default_rng(0), []
     for gaps, ci95 in contestants:
         drawn = generator.choice(gaps, (_RESAMPLES, len(gaps)))
@@ -46,7 +49,8 @@ def marks(contestants: list[tuple[list[float], float]]) -> list[str]:
     medians = np.array([np.median(gaps) for gaps, _ in contestants])
     is_finite = np.isfinite(medians)
     best = np.where(is_finite, medians, np.inf).argmin()
-    is_tied = np.mean(np.array(resampled) <= resampled[best], axis=1) >= _TAIL
+    rivals = np.array(resampled)[is_finite]
+    is_tied = [(np.mean(own <= rivals, axis=1) >= _TAIL).all() for own in resampled]
     return np.select([~is_finite, medians == medians[best], is_tied], ["", "best", "tied"], "").tolist()
 
 

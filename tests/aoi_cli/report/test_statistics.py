@@ -38,6 +38,11 @@ def test_single_scores_are_told_apart_by_their_own_intervals(ci95, mark):
     assert marks([([1.0], ci95), ([1.1], ci95)]) == ["best", mark]
 
 
+def test_one_diverged_seed_of_the_best_method_does_not_tie_a_method_that_another_clearly_beats():
+    shaky, steady, poor = [2.1, 2.2, 2.3, 2.4, math.inf], [2.6, 2.7, 2.8, 2.9, 3.0], [18, 18.5, 19, 19.5, 20]
+    assert marks([(shaky, 0.3), (steady, 0.3), (poor, 0.3)]) == ["best", "tied", ""]
+
+
 def test_a_gap_that_is_infinite_or_unknown_is_never_marked():
     assert marks([([math.inf], math.nan), ([math.nan, 0.0], 1.0), ([5.0], 0.0)]) == ["", "", "best"]
     assert marks([([math.inf], math.nan)]) == [""]
