@@ -34,7 +34,10 @@ SCENARIOS = (*SUITES["core"].scenarios, *SUITES["extended"].scenarios)
 SHORT, FULL, LONG = 300_000, 3_000_000, 8_000_000
 HARD, MEMORY = SUITES["hard"].scenarios, SUITES["memory"].scenarios
 REMEMBERING = ("SB3 PPO on 8 frames", "SB3 RecurrentPPO")
-KNOWLEDGE = dict.fromkeys(REMEMBERING, "deliveries") | {"aoi-env PPO": "state", "aoi-env PPO given the belief": "belief"}
+KNOWLEDGE = dict.fromkeys(REMEMBERING, "deliveries") | {
+    "aoi-env PPO": "state",
+    "aoi-env PPO given the belief": "belief",
+}
 PLANNERS = {"planner, 3,000 steps": 3000, "planner, 30,000 steps": 30_000}
 
 
