@@ -10,6 +10,7 @@ import numpy as np
 
 from agents import runs
 from agents.sweep.naming import distinct_name
+from agents.sweep.suites import SUITES
 from aoi_cli.report import references
 from aoi_cli.report.entries import Entry, open_entry
 from aoi_cli.report.methods import named_by_method, renamed
@@ -20,6 +21,9 @@ from aoi_env.scenarios.identity import same_dynamics
 from baselines.scoring.reference import Reference
 
 _SAME_OPTIMUM = 0.002  # Of the cost. Two releases' solvers may differ by so much, and a run then keeps its own gap.
+# The order of the built-in scenarios in a report. Those of the suite hard stand side by side, at the end.
+_HARD = SUITES["hard"].scenarios
+_ORDER = (*(name for name in SCENARIOS if name not in _HARD), *_HARD)
 
 
 @dataclass(frozen=True)
@@ -157,7 +161,7 @@ def gather(
             left_out.append(f"{entry.folder}: it repeats the method and the seed of another run.")
 
     def place(scenario: ScenarioOrFamily) -> tuple[int, str, bool]:
-        return (*SCENARIOS, scenario.name).index(scenario.name), scenario.name, scenario.replay
+        return (*_ORDER, scenario.name).index(scenario.name), scenario.name, scenario.replay
 
     def methods(scenario: ScenarioOrFamily) -> list[Method]:
         scenario_name = distinct_name(scenario, groups) + " (replay)" * scenario.replay
