@@ -234,7 +234,8 @@ def test_without_runs_all_the_references_are_shown_and_each_kept_to_its_budget()
     by_name = defaultdict(list)
     for method in (method for _, methods in groups for method in methods):
         by_name[method.name].append(method)
-    assert sum(map(len, by_name.values())) == len(shipped()) and len(by_name) == 2 * len(METHODS) + len(PLANNERS)
+    assert sum(map(len, by_name.values())) == len(shipped())
+    assert len(by_name) == len({(budget, method) for budget, _, method in shipped()})
     assert not left_out and not any("budget" in caution or "no figure" in caution for caution in cautions(by_name))
 
 
