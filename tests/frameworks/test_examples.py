@@ -71,9 +71,9 @@ def test_a_zoo_run_gets_the_score_that_it_has_in_the_zoos_own_env(aoi, learned_g
 
 
 @pytest.mark.frameworks
-@pytest.mark.parametrize("learner", ["ppo_on_frames", "recurrent_ppo"])
-def test_the_references_with_a_memory_of_their_own_learn_and_see_the_deliveries(aoi, learner, learned_gap):
+@pytest.mark.parametrize(("learner", "steps"), [("ppo_on_frames", 1_000_000), ("recurrent_ppo", 300_000)])
+def test_the_references_with_a_memory_of_their_own_learn_and_see_the_deliveries(aoi, learner, steps, learned_gap):
     algo = f"{SCRIPTS / 'stock_learners.py'}:{learner}"
-    (run,) = aoi("sweep", "S3", "--algo", algo, "--seeds", "1", "--steps", "150000", "--json")["runs"]
+    (run,) = aoi("sweep", "S3", "--algo", algo, "--seeds", "1", "--steps", str(steps), "--json")["runs"]
     assert 0 < run["gap"] < learned_gap
     assert load_result(Path(run["out"]))[1].env_keywords["knowledge"] == "deliveries"
